@@ -1,0 +1,81 @@
+"""Hidden state, noise levels and dynamics from a noisy, gappy time series."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchnpsem import systems
+    from torchnpsem.core.errors import FitWarning, InputError
+    from torchnpsem.dynamics.anchored import AnchoredLLR
+    from torchnpsem.dynamics.base import Dynamics
+    from torchnpsem.dynamics.catalog import Catalog
+    from torchnpsem.dynamics.known import FunctionDynamics, ODEDynamics
+    from torchnpsem.dynamics.linear import LinearDynamics
+    from torchnpsem.dynamics.llr import LLR
+    from torchnpsem.dynamics.neural import NeuralDynamics
+    from torchnpsem.evaluation import evaluate
+    from torchnpsem.io.reader import read_table
+    from torchnpsem.many import fit_many
+    from torchnpsem.model import NPSEM
+    from torchnpsem.core.posterior import Posterior
+    from torchnpsem.smoothers.cpfbs import CPFBS
+    from torchnpsem.smoothers.enks import EnKS
+    from torchnpsem.training.reports import Callback, History, Report
+
+__version__ = "0.1.0"
+__all__ = [
+    "CPFBS",
+    "LLR",
+    "NPSEM",
+    "AnchoredLLR",
+    "Callback",
+    "Catalog",
+    "Dynamics",
+    "EnKS",
+    "FitWarning",
+    "FunctionDynamics",
+    "History",
+    "InputError",
+    "LinearDynamics",
+    "NeuralDynamics",
+    "ODEDynamics",
+    "Posterior",
+    "Report",
+    "evaluate",
+    "fit_many",
+    "read_table",
+    "systems",
+]
+
+# Names load on first use, so that `torchnpsem --help` does not wait for torch.
+_HOMES = {
+    "core.errors": ("FitWarning", "InputError"),
+    "dynamics.anchored": ("AnchoredLLR",),
+    "dynamics.base": ("Dynamics",),
+    "dynamics.catalog": ("Catalog",),
+    "dynamics.known": ("FunctionDynamics", "ODEDynamics"),
+    "dynamics.linear": ("LinearDynamics",),
+    "dynamics.llr": ("LLR",),
+    "dynamics.neural": ("NeuralDynamics",),
+    "evaluation": ("evaluate",),
+    "io.reader": ("read_table",),
+    "many": ("fit_many",),
+    "model": ("NPSEM",),
+    "core.posterior": ("Posterior",),
+    "smoothers.cpfbs": ("CPFBS",),
+    "smoothers.enks": ("EnKS",),
+    "training.reports": ("Callback", "History", "Report"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "systems":
+        return import_module("torchnpsem.systems")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"torchnpsem.{home}"), name)
+    raise AttributeError(f"module 'torchnpsem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

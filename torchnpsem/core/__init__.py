@@ -1,0 +1,1 @@
+"""Sequences, noise, observations and posteriors: what every other part builds on."""

@@ -1,0 +1,77 @@
+"""Precision, randomness, threads and memory: the policies that all numerical code shares."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.core.errors import check_count
+
+# The most numbers that one working tensor should hold. Long series are cut into chunks to fit.
+CPU_CHUNK_ELEMENTS = 2**22
+ACCELERATOR_CHUNK_ELEMENTS = 2**26
+# Below this many steps a second thread gains nothing, and on a busy machine it costs tenfold.
+SINGLE_THREAD_STEPS = 20_000
+
+
+def precise(tensor: Tensor) -> Tensor:
+    """Return `tensor` in float64, which on Apple's GPUs means on the CPU."""
+    return tensor.cpu().double() if tensor.device.type == "mps" else tensor.double()
+
+
+def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Cast and move a result; float64 stays on the CPU where the device has none."""
+    if device.type == "mps" and dtype == torch.float64:
+        return tensor.cpu().double()
+    return tensor.to(dtype).to(device)
+
+
+def chunks(count: int, elements_each: int, device: torch.device) -> list[slice]:
+    """Cut `count` items into nearly equal runs that each fit the memory budget."""
+    budget = CPU_CHUNK_ELEMENTS if device.type == "cpu" else ACCELERATOR_CHUNK_ELEMENTS
+    runs = max(1, -(-count * elements_each // budget))
+    size = max(1, -(-count // runs))
+    return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]
+
+
+def resolve_seed(seed: int | None) -> int:
+    return secrets.randbits(31) if seed is None else check_count("seed", seed, 0)
+
+
+def make_generator(device: torch.device, seed: int, *stream: int) -> torch.Generator:
+    """Return the generator of one named stream of a seed.
+
+    Each iteration has its own stream, so a resumed fit needs no generator state.
+    """
+    generator = torch.Generator("cpu" if device.type == "meta" else device)
+    state = np.random.SeedSequence(seed, spawn_key=stream).generate_state(1)
+    return generator.manual_seed(int(state[0]))
+
+
+@contextmanager
+def borrowed_global_generator(generator: torch.Generator) -> Iterator[None]:
+    """Seed torch's global generator for code that takes no other (dropout), then restore it."""
+    device = generator.device
+    accelerated = device.type != "cpu"
+    with torch.random.fork_rng(
+        [device] if accelerated else [], device_type=device.type if accelerated else "cuda"
+    ):
+        torch.default_generator.manual_seed(generator.initial_seed())
+        if accelerated:
+            torch.get_device_module(device).manual_seed(generator.initial_seed())
+        yield
+
+
+@contextmanager
+def threads_for(steps: int, expensive: bool = False) -> Iterator[None]:
+    """Run short series on one thread, which also makes their results the same on any core count."""
+    threads = torch.get_num_threads()
+    if steps < SINGLE_THREAD_STEPS and not expensive:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

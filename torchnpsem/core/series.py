@@ -1,0 +1,72 @@
+"""Standardised observations on the device, with all sequences laid end to end.
+
+Where a sequence starts, the state is drawn from the prior and forgets its predecessor. That one
+rule lets every filter treat many sequences of any lengths as a single long one.
+
+Shapes throughout the package: T steps, d state and p observed components, c covariate features,
+S paths, N particles, B blocks of L steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+
+# The prior of a sequence's first state is N(0, PRIOR_VARIANCE I), in standardised units.
+PRIOR_VARIANCE = 2.0
+
+
+@dataclass(frozen=True)
+class Series:
+    values: Tensor  # (T, p), zero where missing
+    observed: Tensor  # (T, p), bool
+    starts: Tensor  # (T,), bool
+    covariates: Tensor  # (T, c): standardised z_t, then its lagged differences
+    raw_covariates: Tensor  # z_t in the user's units, for the user's own dynamics
+    H: Tensor | None = None  # (T, p, d); None for the identity and for a function
+    known_R: Tensor | None = None  # (T, p, p)
+    weights: Tensor | None = None  # (T, p): each value's noise variance is divided by its weight
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Series":
+        present = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Series(**{name: change(part) for name, part in present.items() if part is not None})
+
+    def in_float64(self) -> "Series":
+        return self.map(
+            lambda part: precise(part) if part.is_floating_point() else precise(part) > 0
+        )
+
+    def at(self, times: Tensor) -> "Series":
+        """Gather steps of any shape. Times out of range become empty one-step sequences."""
+        inside = times.clamp(0, len(self) - 1)
+        outside = inside != times
+        taken = self.map(lambda part: part[inside])
+        return replace(
+            taken.without(outside.unsqueeze(-1)),
+            starts=taken.starts | outside,
+        )
+
+    def stretch(self, steps: slice) -> "Series":
+        """Cut out consecutive steps as a series of their own."""
+        taken = self.map(lambda part: part[steps])
+        first = torch.arange(len(taken), device=self.starts.device) == 0
+        return replace(taken, starts=taken.starts | first)
+
+    def without(self, hidden: Tensor) -> "Series":
+        observed = self.observed & ~hidden
+        return replace(self, observed=observed, values=self.values * observed)
+
+    @staticmethod
+    def join(parts: list["Series"]) -> "Series":
+        names = [
+            field.name for field in fields(Series) if getattr(parts[0], field.name) is not None
+        ]
+        return Series(
+            **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+        )

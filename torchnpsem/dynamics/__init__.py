@@ -1,0 +1,1 @@
+"""The map m: one interface, and the estimators behind it."""

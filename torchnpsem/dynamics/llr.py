@@ -1,0 +1,154 @@
+"""Local linear regression, the paper's estimator: one weighted fit for every query."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.errors import check_choice, check_count, optional_count
+from torchnpsem.core.runtime import chunks
+from torchnpsem.dynamics.base import CloudDynamics, with_covariates
+from torchnpsem.dynamics.catalog import Catalog
+from torchnpsem.dynamics.neighbors import NeighborIndex
+
+CANDIDATES = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
+MOST_ROWS = 200_000
+VALIDATION_ROWS = 400
+# Relative to weights that sum to one and offsets of at most one.
+RIDGE = 1e-6
+# The support reaches just past the last neighbour, so that equidistant ones keep some weight.
+SUPPORT = 1.001
+
+
+class LLR(CloudDynamics):
+    """The paper's dynamics. All queries of a particle cloud share one FAISS search.
+
+    Args:
+        neighbors: k, in catalog rows. None chooses it by cross-validation at each update.
+        lag: on the data being fitted, rows fewer than `lag` steps from the query are left out.
+        kernel: the support of the tricube weights, the neighbours' smallest "box" or "ball".
+        paths: the most sampled paths that the catalog keeps. None keeps all.
+        regress_on_covariates: whether covariates enter the regression as well as the search.
+    """
+
+    expensive = True
+    table: Tensor  # (D + d, n): the catalog's inputs, then their successors
+    clock: Tensor  # (n,): the rows' times, with `lag` added at every start of a sequence
+    sequence_starts: Tensor
+
+    def __init__(
+        self,
+        neighbors: int | None = None,
+        lag: int = 5,
+        kernel: str = "box",
+        paths: int | None = 5,
+        regress_on_covariates: bool = True,
+    ) -> None:
+        super().__init__("table", "clock", "sequence_starts")
+        self.clock, self.sequence_starts = self.clock.long(), self.sequence_starts.long()
+        check_choice("kernel", kernel, ("box", "ball"))
+        self.neighbors = optional_count("neighbors", neighbors)
+        self.lag = check_count("lag", lag, 0)
+        self.kernel = kernel
+        self.paths = optional_count("paths", paths)
+        self.regress_on_covariates = bool(regress_on_covariates)
+        self._indexed: tuple[Tensor, NeighborIndex] | None = None
+
+    def settings(self) -> dict[str, Any]:
+        names = ("neighbors", "lag", "kernel", "paths", "regress_on_covariates")
+        return {name: getattr(self, name) for name in names}
+
+    def diagnostics(self) -> dict[str, float]:
+        return {"neighbors": min(self.notes["k"], len(self.clock))}
+
+    def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        self.notes = {}
+
+    def refit(self, catalog: Catalog) -> None:
+        # Pooled paths replace those of the last sweep; more of them would slow every search.
+        paths = self.notes.get("paths", 1) if catalog.final else self.paths or len(catalog.paths)
+        pairs = catalog.pairs(min(MOST_ROWS, paths * int(catalog.usable.sum())))
+        self.table = torch.cat([pairs.inputs, pairs.successors], 1).T.contiguous()
+        self.sequence_starts = catalog.starts.nonzero().squeeze(1)
+        self.clock = self._clock_of(pairs.times)
+        unchanged = self.notes.get("paths") == pairs.paths
+        self.notes.update(paths=pairs.paths, width=pairs.inputs.shape[1])
+        self.notes["k"] = self.neighbors or self._cross_validate(unchanged, catalog.generator)
+
+    def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
+        queries, k = with_covariates(cloud, covariates), self.notes["k"]
+        clock = None if times is None else self._clock_of(times).repeat_interleave(cloud.shape[1])
+        means = [
+            self._regress(queries[run], *self.nearest(queries[run], k, _part(clock, run)))
+            for run in chunks(len(queries), 16 * k * len(self.table), queries.device)
+        ]
+        return torch.cat(means).view_as(cloud)
+
+    def nearest(self, queries: Tensor, k: int, clock: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the k nearest rows that are not left out, and a mask for when too few remain."""
+        left_out = 0 if clock is None else max(2 * self.lag - 1, 0) * self.notes["paths"]
+        rows = self._index().search(queries, k + left_out)[1]
+        if clock is None or not left_out:
+            return rows, torch.ones_like(rows, dtype=torch.bool)
+        kept = (self.clock[rows] - clock.unsqueeze(1)).abs_() >= self.lag
+        # Kept rows close up in order. The others all land in a last column, which is dropped.
+        places = (kept.cumsum(1) - 1).masked_fill_(~kept, k).clamp_max_(k)
+        rows = rows.new_full((len(rows), k + 1), -1).scatter_(1, places, rows)[:, :k]
+        return rows.clamp_min(0), rows >= 0
+
+    def _regress(self, queries: Tensor, rows: Tensor, kept: Tensor) -> Tensor:
+        width = queries.shape[1]
+        near = self.table.index_select(1, rows.flatten()).unflatten(1, rows.shape)  # (D + d, m, k)
+        kept, successors = kept.to(queries), near[width:]
+        offsets = (near[:width] - queries.T.unsqueeze(-1)) * kept
+        if self.kernel == "box":
+            sizes = offsets.abs()
+            distances = sizes / (SUPPORT * sizes.amax(-1, keepdim=True) + 1e-12)
+            weights = (1 - distances.pow(3)).prod(0).pow(3)
+        else:
+            squares = offsets.square().sum(0)
+            squares = squares / (SUPPORT**2 * squares.amax(-1, keepdim=True) + 1e-24)
+            weights = (1 - squares.pow(1.5)).pow(3)
+        weights = (weights + 1e-20) * kept
+        weights = weights / weights.sum(-1, keepdim=True).clamp_min(1e-30)
+
+        regressors = offsets if self.regress_on_covariates else offsets[: len(successors)]
+        centre, level = (regressors * weights).sum(-1).T, (successors * weights).sum(-1).T
+        centred = regressors - centre.T.unsqueeze(-1)
+        weighted = (centred * weights).transpose(0, 1)
+        gram = weighted @ centred.permute(1, 2, 0)
+        scale = gram.diagonal(0, -2, -1) + centre.square()
+        gram = gram + (RIDGE * scale + 1e-12).diag_embed()
+        cross = weighted @ (successors - level.T.unsqueeze(-1)).permute(1, 2, 0)
+        slopes = torch.linalg.solve_ex(gram, cross).result
+        means = level - (centre.unsqueeze(-1) * slopes).sum(1)
+        # A slope fitted to few points must not carry a far query away for good.
+        lowest, highest = self.table[width:].aminmax(dim=1)
+        return means.nan_to_num(0.0).clamp(2 * lowest - highest, 2 * highest - lowest)
+
+    def _cross_validate(self, near_last_choice: bool, generator: torch.Generator) -> int:
+        """Score each k on left-out rows. One search, at the largest, serves them all."""
+        width, count = self.notes["width"], len(self.clock)
+        candidates = [k for k in CANDIDATES if 2 * width + 2 <= k <= count] or [count]
+        if near_last_choice and self.notes["k"] in candidates:
+            position = candidates.index(self.notes["k"])
+            candidates = candidates[max(position - 1, 0) : position + 2]
+        chosen = torch.randperm(count, generator=generator, device=self.table.device)
+        chosen = chosen[:VALIDATION_ROWS]
+        queries, successors = self.table[:width, chosen].T, self.table[width:, chosen].T
+        rows, kept = self.nearest(queries.contiguous(), candidates[-1], self.clock[chosen])
+        errors = [self._regress(queries, rows[:, :k], kept[:, :k]) - successors for k in candidates]
+        return candidates[int(torch.stack(errors).square().mean(1).log().sum(1).argmin())]
+
+    def _clock_of(self, times: Tensor) -> Tensor:
+        return times + self.lag * torch.bucketize(times, self.sequence_starts, right=True)
+
+    def _index(self) -> NeighborIndex:
+        if self._indexed is None or self._indexed[0] is not self.table:
+            points = self.table[: self.notes["width"]].T.contiguous()
+            self._indexed = self.table, NeighborIndex(points)
+        return self._indexed[1]
+
+
+def _part(clock: Tensor | None, run: slice) -> Tensor | None:
+    return None if clock is None else clock[run]

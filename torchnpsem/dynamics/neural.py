@@ -1,0 +1,115 @@
+"""A neural network in the place of local regression."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnpsem.core.errors import InputError, check_count
+from torchnpsem.core.runtime import borrowed_global_generator
+from torchnpsem.core.sampling import uniform
+from torchnpsem.dynamics.catalog import Catalog
+from torchnpsem.dynamics.networks import Copies, Networks, StackedPerceptrons
+from torchnpsem.dynamics.optimizing import OptimizerOption, check_learning_rate, descend
+from torchnpsem.dynamics.residual import Folds, ResidualDynamics
+
+MOST_ROWS = 400_000
+BATCH_ROWS = 256
+# The first and the last refit take this many times the steps of the others.
+FIRST_EFFORT, LAST_EFFORT = 8, 25
+
+
+class NeuralDynamics(ResidualDynamics):
+    """A network on the residual of the linear start, trained a little further at each iteration.
+
+    Args:
+        module: maps standardised rows (n, d + c) to corrections (n, d). None is a small network.
+        optimizer: an optimiser of `module`, or a function from parameters to one.
+        learning_rate: of Adam, the default optimiser.
+        steps: gradient steps per iteration.
+        hidden: the width of the default network's two layers.
+        folds: each run of time is smoothed by a copy of the network that never trained on it.
+        lag: the least margin, in steps, that is left out around a fold.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module | None = None,
+        optimizer: OptimizerOption | None = None,
+        learning_rate: float = 0.01,
+        steps: int = 20,
+        hidden: int = 32,
+        folds: int = 5,
+        lag: int = 5,
+    ) -> None:
+        super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0))
+        if module is not None and not (isinstance(module, nn.Module) and [*module.parameters()]):
+            raise InputError(
+                "module must be a torch.nn.Module with parameters. For a map that is already "
+                "known, use FunctionDynamics."
+            )
+        if module is None and isinstance(optimizer, torch.optim.Optimizer):
+            raise InputError(
+                "An optimiser needs its module. Pass both, or for the default network a "
+                "function: optimizer=lambda parameters: torch.optim.SGD(parameters, 0.1)."
+            )
+        self.optimizer, self.learning_rate = optimizer, check_learning_rate(learning_rate)
+        self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
+        self.networks: Networks = (
+            StackedPerceptrons(folds + 1, hidden) if module is None else Copies(folds + 1, module)
+        )
+        self._optimizers: list[torch.optim.Optimizer] = []
+
+    def settings(self) -> dict[str, Any]:
+        names = ("learning_rate", "steps", "hidden", "folds", "lag")
+        return {name: getattr(self, name) for name in names}
+
+    def optimizers(self) -> list[torch.optim.Optimizer]:
+        return self._optimizers
+
+    def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        super().reset(linear, generator)
+        self.networks.eval()
+        with borrowed_global_generator(generator):
+            self._optimizers = self.networks.start(
+                linear, self.optimizer, self.learning_rate, generator
+            )
+
+    def train(self, mode: bool = True) -> "NeuralDynamics":
+        # Dropout and batch statistics belong to `refit` alone: m must be a function.
+        return super().train(False)
+
+    def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
+        return self.networks.by_fold(inputs.clamp(self.lowest, self.highest), folds)
+
+    def refit(self, catalog: Catalog) -> None:
+        folds = self.cut_into_folds(catalog.pairs(MOST_ROWS), catalog.memory)
+        effort = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
+        steps = effort * self.steps
+        batches = iter(self._draw_rows(folds, steps, catalog.generator))
+        inputs, residuals = folds.inputs.flatten(0, 1), folds.residuals.flatten(0, 1)
+        spread = residuals.square().mean(0).sqrt().clamp_min(1e-6)
+
+        def loss() -> Tensor:
+            rows = next(batches)
+            errors = (self.networks(inputs[rows]) - residuals[rows]) / spread
+            return errors.square().mean((1, 2)).sum()
+
+        self.networks.train()
+        try:
+            with borrowed_global_generator(catalog.generator):
+                # Ending each refit at a low rate keeps the optimiser's jitter out of Q.
+                descend(loss, self._optimizers, steps, anneal=True)
+        finally:
+            self.networks.eval()
+
+    def _draw_rows(self, folds: Folds, steps: int, generator: torch.Generator) -> Tensor:
+        """Return rows (steps, members, batch) that skip each member's fold and its margin."""
+        size = folds.present.shape[1]
+        members = torch.arange(self.folds + 1, device=folds.inputs.device).unsqueeze(1)
+        first = (members * size - folds.margin).clamp(0, folds.rows)
+        skipped = ((members + 1) * size + folds.margin).clamp(0, folds.rows) - first
+        skipped[-1] = 0
+        draws = 1 - uniform((steps, len(members), BATCH_ROWS), folds.inputs, generator)
+        rows = (draws * (folds.rows - skipped)).long()
+        return (rows + skipped * (rows >= first)).clamp_max(folds.rows - 1)

@@ -1,0 +1,29 @@
+"""A progress bar on standard error."""
+
+import sys
+
+from tqdm import tqdm
+
+from torchnpsem.training.reports import Callback, Report
+from torchnpsem.training.run import Run
+
+
+class ProgressBar(Callback):
+    bar: tqdm | None = None
+
+    def on_start(self, run: Run) -> None:
+        # In a log file every redraw stays, so redraw seldom there.
+        interval = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+        self.bar = tqdm(
+            desc="npSEM", total=run.iterations, initial=run.state.iteration, mininterval=interval
+        )
+
+    def on_iteration(self, report: Report) -> None:
+        assert self.bar is not None
+        scalars = report.scalars()
+        self.bar.set_postfix({name: f"{scalars[name]:.3g}" for name in ("Q", "R")}, refresh=False)
+        self.bar.update()
+
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()

@@ -1,0 +1,1 @@
+"""Samplers of the hidden path given a model and the observations."""

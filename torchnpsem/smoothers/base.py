@@ -1,0 +1,39 @@
+"""The smoother seam: a model, data and a reference path in; sampled paths out."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.series import Series
+from torchnpsem.core.statespace import StateSpace
+
+
+@dataclass(frozen=True)
+class Sweep:
+    paths: Tensor  # (S, T, d); the first is the next reference path
+    means: Tensor  # (S, T, d): m at each path's previous state; zero where a sequence starts
+    noise_scales: Tensor | None  # (S, T, d), where Q varies with the state
+    finite: Tensor  # (), bool: whether the dynamics returned finite values throughout
+
+
+class Smoother(ABC):
+    # Sweeps that `smooth` discards, then keeps, unless told otherwise.
+    burn_in: ClassVar[int] = 0
+    default_sweeps: ClassVar[int] = 1
+
+    @abstractmethod
+    def sweep(
+        self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
+    ) -> Sweep:
+        """Sample paths given a reference path (T, d), without reading anything back to the host."""
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments, as plain values."""
+        return {}
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+        return f"{type(self).__name__}({listed})"

@@ -1,0 +1,48 @@
+"""Cutting time into blocks that are processed side by side.
+
+A filter with few particles spends its time on call overhead. With B blocks at once, a sweep over
+T steps takes L = T / B rounds of tensor operations.
+"""
+
+import torch
+from torch import Tensor
+
+SHORTEST_BLOCK = 12
+LONGEST_BLOCK = 256
+
+
+def block_length_for(memory: int) -> int:
+    """Blocks must be long enough for their middle to move freely of the fixed states at the cuts."""
+    return min(max(2 * memory, SHORTEST_BLOCK), LONGEST_BLOCK)
+
+
+def random_blocks(
+    steps: int, length: int, device: torch.device, generator: torch.Generator
+) -> Tensor:
+    """Return times (L + 1, B) cut at a random offset. The first and last rows are the cuts.
+
+    Times outside the series are padding, so a series that fits in one block has no cut in it.
+    """
+    if length >= steps:
+        return torch.arange(-1, steps + 1, device=device).unsqueeze(1)
+    offset = torch.randint(1, length + 1, (), device=device, generator=generator)
+    firsts = torch.arange(0, steps + length - 1, length, device=device) - offset
+    return firsts + torch.arange(length + 1, device=device).unsqueeze(1)
+
+
+def overlapping_windows(
+    steps: int, length: int, warm_up: int, device: torch.device
+) -> tuple[Tensor, int]:
+    """Return times (1 + warm-up + L, B), and the warm-up that each window discards.
+
+    A filter forgets where it began, so after the warm-up a window agrees with an unbroken run.
+    """
+    if steps <= length + warm_up:
+        return torch.arange(-1, steps, device=device).unsqueeze(1), 0
+    firsts = torch.arange(0, steps, length, device=device)
+    return firsts + torch.arange(-1 - warm_up, length, device=device).unsqueeze(1), warm_up
+
+
+def in_time_order(blocks: Tensor) -> Tensor:
+    """Lay blocks (L, B, ...) end to end, (B L, ...)."""
+    return blocks.transpose(0, 1).flatten(0, 1)

@@ -1,0 +1,43 @@
+"""What the test systems share: isotropic noise, and simulation."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.errors import InputError, check_count
+from torchnpsem.core.posterior import Simulation
+from torchnpsem.core.runtime import make_generator, resolve_seed
+from torchnpsem.core.sampling import normal
+from torchnpsem.dynamics.base import Dynamics
+
+# Steps that are simulated and dropped, so that a sequence begins on the attractor.
+SPIN_UP = 100
+
+
+class System(ABC):
+    names: tuple[str, ...]
+    origin: tuple[float, ...]
+
+    def __init__(self, Q: float, R: float) -> None:
+        if not (Q >= 0 and R >= 0):
+            raise InputError(f"Q and R are variances and cannot be negative, but are {Q}, {R}.")
+        identity = torch.eye(len(self.names), dtype=torch.float64)
+        self.Q, self.R = Q * identity, R * identity
+
+    @abstractmethod
+    def dynamics(self) -> Dynamics:
+        """Return the true m."""
+
+    def simulate(self, steps: int, seed: int | None = None) -> Simulation:
+        """Return the true states and their noisy observations, each (steps, d), in float64."""
+        generator = make_generator(self.Q.device, resolve_seed(seed))
+        shape = (SPIN_UP + check_count("steps", steps), len(self.names))
+        states: Tensor = normal(shape, self.Q, generator) * self.Q.diagonal().sqrt()
+        dynamics, state = self.dynamics(), self.Q.new_tensor([[self.origin]])
+        state = state + 0.1 * normal(tuple(state.shape), state, generator)
+        for row in states:
+            state = row.add_(dynamics.predict(state, state.new_empty(1, 0), None)[0, 0])[None, None]
+        states = states[SPIN_UP:]
+        noise = normal(tuple(states.shape), states, generator) * self.R.diagonal().sqrt()
+        return Simulation(states, states + noise)

@@ -1,0 +1,60 @@
+"""Moves of the Markov chain, and passes over a series, that fitting and smoothing share."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.observation import noise_variances
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.series import Series
+from torchnpsem.core.statespace import StateSpace
+from torchnpsem.smoothers.particle_filter import FilteredSeries, filter_series
+from torchnpsem.training.estimates import Estimates
+from torchnpsem.training.first_path import linearised, memory_of
+
+# Likelihoods that only steer or monitor a fit are taken over at most this many first steps.
+SCORED_STEPS = 10_000
+SHORTEST_WARM_UP = 8
+
+
+def current_memory(model: Estimates, series: Series, diagonal_R: bool) -> int:
+    """Return the memory of the linear start's map under the current Q and R."""
+    Q, R = precise(model.standard_Q), precise(model.standard_R)
+    head = linearised(series.stretch(slice(SCORED_STEPS)), model.standard_H(), len(Q))
+    return memory_of(replace(model.linear_model(diagonal_R), Q=Q, R=R), head)
+
+
+def squared_residuals(space: StateSpace, series: Series, path: Tensor) -> Tensor:
+    """Return (y - H x)^2 in units of the noise variance, before any latent weight, (T, p)."""
+    residuals = space.residuals(series, path.unsqueeze(0))[0]
+    return residuals.square() / noise_variances(replace(series, weights=None), space.R)
+
+
+def draw_weights(
+    space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Tensor | None, Tensor | None]:
+    """Under Student tails, draw the latent weights, and give each value's outlier probability."""
+    if space.tails is None:
+        return None, None
+    return space.tails.sample_weights(squared_residuals(space, series, path), generator)
+
+
+def one_step_errors(space: StateSpace, series: Series, path: Tensor) -> Tensor:
+    """Return x_t - m(x_{t-1}), (T, d). The rows where a sequence starts mean nothing."""
+    times, previous = torch.arange(len(path), device=path.device), path.roll(1, 0).unsqueeze(1)
+    runs = chunks(len(path), 4096, path.device)
+    return path - torch.cat([space.transition(previous[run], times[run]) for run in runs])[:, 0]
+
+
+def filtered(
+    space: StateSpace, series: Series, guess: Tensor, particles: int, generator: torch.Generator
+) -> FilteredSeries:
+    """Filter the first SCORED_STEPS steps."""
+    head, warm_up = series.stretch(slice(SCORED_STEPS)), max(2 * space.memory, SHORTEST_WARM_UP)
+    return filter_series(space, head, guess, particles, warm_up, generator)
+
+
+def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Generator) -> Tensor:
+    """Let the dynamics recover the part of the state that the linear model cannot see."""
+    return filter_series(space, series, path, 128, max(4 * space.memory, 48), generator).means

@@ -1,0 +1,113 @@
+"""Keeping a fit on disk as it goes, and continuing it exactly."""
+
+import hashlib
+import json
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.training.estimates import Estimates
+from torchnpsem.training.problem import Problem, State, Stream
+from torchnpsem.training.reports import History, Report
+from torchnpsem.training.storage import PathLike, read_file, write_file
+
+SECONDS_BETWEEN_WRITES = 2.0
+LARGEST_SHARE_OF_TIME = 0.04
+
+
+def digest(*tensors: Tensor | None) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        if tensor is not None:
+            values = tensor.cpu().double().nan_to_num(torch.inf).contiguous().numpy()
+            hashed.update(str(values.shape).encode() + values.tobytes())
+    return hashed.hexdigest()
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike, data: str, settings: dict[str, Any]) -> None:
+        """Open the file at `path`, if there is one, and check that it belongs to this fit."""
+        self.path, self.data = Path(path), data
+        self.settings = json.loads(json.dumps(settings, default=repr))
+        self.stored = read_file(path, "checkpoint") if self.path.exists() else None
+        self.due = 0.0
+        if self.stored is not None:
+            if self.stored["data"] != data:
+                raise self._mismatch("other data")
+            # Settings that a later release adds are absent from an older file, and go unchecked.
+            changed = _differences(self.stored["settings"], self.settings)
+            if changed:
+                raise self._mismatch(f"other settings ({'; '.join(changed)})")
+
+    def seed(self, asked: int | None) -> int | None:
+        if self.stored is None:
+            return asked
+        if asked not in (None, self.stored["seed"]):
+            raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
+        return self.stored["seed"]
+
+    def restore(self, model: Estimates, problem: Problem) -> tuple[State, History] | None:
+        stored, self.stored = self.stored, None
+        if stored is None:
+            return None
+        # Starting the dynamics builds the optimisers; loading then overwrites what it drew.
+        linear = stored["model"]["linear_coefficients"].to(problem.series.values)
+        model.dynamics.reset(linear, problem.generator(Stream.START))
+        try:
+            model.load_state_dict(stored["model"])
+            for optimizer, saved in zip(
+                model.dynamics.optimizers(), stored["optimizers"], strict=True
+            ):
+                optimizer.load_state_dict(saved)
+        except (RuntimeError, ValueError) as error:
+            raise self._mismatch("other settings (another module or optimiser)") from error
+        state = {
+            name: value.to(model.device) if isinstance(value, Tensor) else value
+            for name, value in stored["state"].items()
+        }
+        rows = zip(stored["Q"], stored["R"], json.loads(stored["reports"]), strict=True)
+        reports = [Report(Q=Q, R=R, **rest) for Q, R, rest in rows]
+        return State(**state), History(reports, problem.seed)
+
+    def write_if_due(self, model: Estimates, state: State, history: History) -> None:
+        if time.monotonic() >= self.due:
+            self.write(model, state, history)
+
+    def write(self, model: Estimates, state: State, history: History) -> None:
+        began = time.monotonic()
+        plain = [field.name for field in fields(Report) if field.name not in ("Q", "R")]
+        contents = {
+            "data": self.data,
+            "settings": self.settings,
+            "seed": history.seed,
+            "model": dict(model.state_dict()),
+            "optimizers": [optimizer.state_dict() for optimizer in model.dynamics.optimizers()],
+            "state": vars(state),
+            "Q": history.Q,
+            "R": history.R,
+            "reports": json.dumps([{name: getattr(r, name) for name in plain} for r in history]),
+        }
+        write_file(self.path, "checkpoint", contents)
+        cost = time.monotonic() - began
+        self.due = began + max(SECONDS_BETWEEN_WRITES, cost / LARGEST_SHARE_OF_TIME)
+
+    def _mismatch(self, difference: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} was written by a fit with {difference}. Repeat that "
+            "fit's data and options to continue it, or give another path to start afresh."
+        )
+
+
+def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    found = []
+    for name, value in stored.items():
+        if isinstance(value, dict) and isinstance(current.get(name), dict):
+            found += _differences(value, current[name])
+        elif value != current.get(name):
+            found.append(f"{name} was {value!r} and is now {current.get(name)!r}")
+    return found

@@ -1,0 +1,70 @@
+"""The end of a fit: average out the sampling noise, and keep only what the data support."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.dynamics.residual import ResidualDynamics
+from torchnpsem.training.chain import filtered
+from torchnpsem.training.estimates import Estimates
+from torchnpsem.training.problem import Problem, State, Stream
+from torchnpsem.training.reports import History
+from torchnpsem.training.step import MOST_POOLED_PATHS
+
+STRENGTHS = (1.0, 0.7, 0.35, 0.0)
+SCORING_PARTICLES = 128
+# A full-strength lead over the linear model of this much per value needs no closer look.
+DECISIVE_LEAD = 0.1
+
+
+def finish(model: Estimates, problem: Problem, state: State, history: History) -> None:
+    model.last_state = state.reference_path[-1].clone()
+    if not history:
+        if isinstance(model.dynamics, ResidualDynamics):
+            _weaken(model, 0.0, model.standard_Q, model.standard_R)
+        return
+    count = min(MOST_POOLED_PATHS, max(len(history) // 2, 1))
+    recent, encoder = History(history[-count:]), model.encoder
+    model.standard_Q = encoder.states.standardize_covariance(recent.Q.mean(0)).to(state.pool)
+    model.standard_R = encoder.observations.standardize_covariance(recent.R.mean(0)).to(state.pool)
+    if not model.dynamics.learns or model.catalog != "smoothed":
+        return
+    paths, generator = state.pool[-count:], problem.generator(Stream.FINISH)
+    catalog = problem.catalog(paths, generator, state.iteration, state.memory, final=True)
+    model.refit(catalog, problem.series)
+    if isinstance(model.dynamics, ResidualDynamics):
+        _choose_strength(model, problem, state)
+
+
+def _choose_strength(model: Estimates, problem: Problem, state: State) -> None:
+    """Move back towards the linear start as far as left-out observations ask for it.
+
+    Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
+    """
+    series, Q, R = (
+        replace(problem.series, weights=state.weights),
+        model.standard_Q,
+        model.standard_R,
+    )
+
+    def score(strength: float) -> float:
+        _weaken(model, strength, Q, R)
+        space = replace(model.bind(series, problem.forms, state.memory, leave_out=True), tails=None)
+        generator = problem.generator(Stream.FINISH, 1)
+        result = filtered(space, series, state.reference_path, SCORING_PARTICLES, generator)
+        values = series.observed[: len(result.means)].sum().clamp_min(1)
+        return float((result.log_likelihoods.sum() / values).nan_to_num(-torch.inf))
+
+    scores = {strength: score(strength) for strength in (1.0, 0.0)}
+    if not scores[1.0] > scores[0.0] + DECISIVE_LEAD:
+        scores.update({strength: score(strength) for strength in STRENGTHS[1:-1]})
+    _weaken(model, max(scores, key=scores.__getitem__), Q, R)
+
+
+def _weaken(model: Estimates, strength: float, Q: Tensor, R: Tensor) -> None:
+    model.dynamics.notes["strength"] = strength
+    # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit them.
+    model.standard_Q = model.linear_Q.lerp(Q, strength) if model.local_noise is None else Q
+    keeps_R = model.local_noise is not None or model.tails is not None
+    model.standard_R = R if keeps_R else model.linear_R.lerp(R, strength)

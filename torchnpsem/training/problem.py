@@ -1,0 +1,62 @@
+"""What stays fixed during a fit, and the state that changes."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.covariance import CovarianceForm
+from torchnpsem.core.runtime import make_generator
+from torchnpsem.core.series import Series
+from torchnpsem.dynamics.catalog import Catalog
+
+
+class Stream(IntEnum):
+    """Independent random streams of one seed, so that watching a fit cannot change it."""
+
+    START = 0
+    ITERATION = 1
+    FINISH = 2
+    MONITOR = 3
+    INFERENCE = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    series: Series
+    forms: tuple[CovarianceForm, CovarianceForm]  # of Q and R
+    truth: Tensor | None  # (T, d), standardised, NaN where unknown
+    seed: int
+
+    def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
+        return make_generator(self.series.values.device, self.seed, stream, iteration)
+
+    def catalog(
+        self,
+        paths: Tensor,
+        generator: torch.Generator,
+        iteration: int,
+        memory: int,
+        known: Tensor | None = None,
+        final: bool = False,
+    ) -> Catalog:
+        """Make a catalog of `paths`, from the pairs whose two steps are `known` (T,)."""
+        starts = self.series.starts
+        usable = ~starts if known is None else ~starts & known & known.roll(1)
+        covariates = self.series.covariates
+        return Catalog(paths, covariates, usable, starts, generator, iteration, final, memory)
+
+
+@dataclass(frozen=True)
+class State:
+    """With the model's own state dict, all that a resumed fit needs."""
+
+    iteration: int
+    memory: int
+    pool: Tensor  # (P, T, d): the reference paths of the last iterations, newest last
+    weights: Tensor | None  # (T, p): the latent weights of Student tails
+
+    @property
+    def reference_path(self) -> Tensor:
+        return self.pool[-1]
