@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchnpsem.core.posterior import Posterior
     from torchnpsem.smoothers.cpfbs import CPFBS
     from torchnpsem.smoothers.enks import EnKS
-    from torchnpsem.training.reports import Callback, History, Report
+    from torchnpsem.training.reports import Callback, History, Report, TrueNoise
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "ODEDynamics",
     "Posterior",
     "Report",
+    "TrueNoise",
     "evaluate",
     "fit_many",
     "read_table",
@@ -64,7 +65,7 @@ _HOMES = {
     "core.posterior": ("Posterior",),
     "smoothers.cpfbs": ("CPFBS",),
     "smoothers.enks": ("EnKS",),
-    "training.reports": ("Callback", "History", "Report"),
+    "training.reports": ("Callback", "History", "Report", "TrueNoise"),
 }
 
 

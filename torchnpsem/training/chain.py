@@ -40,10 +40,10 @@ def draw_weights(
     return space.tails.sample_weights(squared_residuals(space, series, path), generator)
 
 
-def one_step_errors(space: StateSpace, series: Series, path: Tensor) -> Tensor:
-    """Return x_t - m(x_{t-1}), (T, d). The rows where a sequence starts mean nothing."""
-    times, previous = torch.arange(len(path), device=path.device), path.roll(1, 0).unsqueeze(1)
-    runs = chunks(len(path), 4096, path.device)
+def one_step_errors(space: StateSpace, path: Tensor, first: int = 0) -> Tensor:
+    """Return x_t - m(x_{t-1}) from step `first` on. Rows without a predecessor mean nothing."""
+    times = torch.arange(first, first + len(path), device=path.device)
+    previous, runs = path.roll(1, 0).unsqueeze(1), chunks(len(path), 4096, path.device)
     return path - torch.cat([space.transition(previous[run], times[run]) for run in runs])[:, 0]
 
 

@@ -49,7 +49,7 @@ def _has_spikes(model: Estimates, problem: Problem, state: State) -> bool:
     space = model.bind(series, problem.forms, state.memory, leave_out=True)
     squares = squared_residuals(space, series, path)
     # A spike that the path has followed shows as a far jump, and straight away another.
-    jumps: Tensor = one_step_errors(space, series, path).square() / space.Q.diagonal()
+    jumps: Tensor = one_step_errors(space, path).square() / space.Q.diagonal()
     jumps = jumps * ~series.starts.unsqueeze(1)
     jumps = jumps[1:].minimum(jumps[:-1])
     far = (squares > FAR**2).sum() + (jumps > FAR**2).sum()

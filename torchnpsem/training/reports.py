@@ -86,3 +86,17 @@ class Callback:
 
     def close(self) -> None:
         """Called last, however the fit ended."""
+
+
+class TrueNoise(Callback):
+    """Tell the monitors the true Q and R of a simulation, to be drawn beside the estimates."""
+
+    def __init__(self, Q: float | Tensor, R: float | Tensor) -> None:
+        matrices = {
+            "Q": torch.atleast_2d(torch.as_tensor(Q)),
+            "R": torch.atleast_2d(torch.as_tensor(R)),
+        }
+        self.levels = {name: float(m.diagonal().double().mean()) for name, m in matrices.items()}
+
+    def on_start(self, run: "Run") -> None:
+        run.known_noise.update(self.levels)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.training import stopping
-from torchnpsem.training.chain import filtered
+from torchnpsem.training.chain import filtered, one_step_errors
 from torchnpsem.training.checkpoint import Checkpoint
 from torchnpsem.training.doubts import check_fit, warn
 from torchnpsem.training.estimates import Estimates
@@ -40,6 +41,7 @@ class Run:
     ) -> None:
         self.model, self.problem, self.iterations = model, problem, iterations
         self.validation, self.checkpoint = validation, checkpoint
+        self.known_noise: dict[str, float] = {}
 
     def execute(self, callbacks: Sequence[Callback]) -> History:
         model, problem, checkpoint = self.model, self.problem, self.checkpoint
@@ -76,6 +78,23 @@ class Run:
         counts = precise(problem.series.observed[: len(result.means)].sum(0))
         units = counts @ model.encoder.observations.spread.log()
         return float((precise(result.log_likelihoods).sum() - units) / counts.sum().clamp_min(1))
+
+    def true_noise_levels(self) -> dict[str, float]:
+        """Return the mean variance of Q and of R, as far as they are known.
+
+        `known_noise` comes first. Otherwise the true states show R, and under a known m Q too.
+        """
+        model, series, truth = self.model, self.problem.series, self.problem.truth
+        levels = {}
+        if truth is not None:
+            space = model.bind(series, self.problem.forms, 1)
+            residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
+            levels["R"] = precise(residuals) * model.encoder.observations.spread
+            if not model.dynamics.learns and not truth.isnan().any():
+                errors = one_step_errors(space, truth)[~series.starts]
+                levels["Q"] = precise(errors) * model.encoder.states.spread
+        found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
+        return found | self.known_noise
 
     def _start_or_resume(self) -> None:
         resumed = self.checkpoint and self.checkpoint.restore(self.model, self.problem)

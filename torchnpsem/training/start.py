@@ -115,7 +115,7 @@ def _true_catalog(model: Estimates, problem: Problem, generator: torch.Generator
 def _split_noise_evenly(model: Estimates, problem: Problem, seen: Series, catalog: Catalog) -> None:
     """A one-step error between noisy values holds Q once and R about twice."""
     space = model.bind(problem.series, problem.forms, catalog.memory, leave_out=True)
-    errors = one_step_errors(space, problem.series, catalog.paths[0])[catalog.usable]
+    errors = one_step_errors(space, catalog.paths[0])[catalog.usable]
     check_finite(errors.isfinite().all())
     variances: Tensor = errors.square().mean(0) / 3
     observed = variances if seen.H is None else (seen.H.square() @ variances).mean(0)

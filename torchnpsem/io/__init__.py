@@ -1,0 +1,1 @@
+"""Files to tables and back. Nothing here imports torch, so `inspect` answers quickly."""

@@ -1,0 +1,114 @@
+"""What a cell or a column name looks like."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from torchnpsem.core.errors import InputError
+
+MISSING_WORDS = frozenset(
+    "na n/a n.a. nan -nan nat <na> null nul none nil missing mm m nd n.d. n/d nodata #n/a #na #nv "
+    r"#value! #div/0! #num! #ref! #null! \n".split()
+)
+MISSING_MARKS = re.compile(r"[-\u2013\u2014.?*/_]*")
+NUMBER = re.compile(
+    r"""['=]?"?[-+\u2212<>]?\s?[.,]?\d[\d.,'\u2019\s]*([eEdD][-+]?\d+)?"?\s?[^\d\s]{0,4}"""
+)
+CLOCK = re.compile(
+    r"\d{1,2}([:h]\d\d(:\d\d([.,]\d+)?)?|\.\d\d\.\d\d|(?=\s*[ap]\.?m))\s*([ap]\.?m\.?)?"
+    r"\s*([a-z]{1,4})?\s*([-+]\d\d:?(\d\d)?)?",
+    re.IGNORECASE,
+)
+# The first letters of the months in English, German, French, Spanish, Italian and Dutch.
+_MONTH_STEMS = (
+    "jan ene gen",
+    "feb fev",
+    "mar mrz mrt maa",
+    "apr avr abr",
+    "may mai mag mei",
+    "jun juin giu",
+    "jul juil lug",
+    "aug aou ago",
+    "sep set",
+    "oct okt ott",
+    "nov",
+    "dec dez dic",
+)
+MONTHS = {stem: month for month, stems in enumerate(_MONTH_STEMS, 1) for stem in stems.split()}
+_NUMERIC_DATE = re.compile(
+    r"(?<![\d.,])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))(?!\d|\.\d)"
+    r"|^\d{8}[T _-]\d\d|^\d{4}[-/]\d\d$|^\d\d?/\d{4}$|^\d{4}\s?\u5e74"
+)
+_WORDED_DATE = re.compile(r"([^\W\d_]{3,9})\.?[-\s,./]*\d")
+_UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+
+
+def is_missing(cell: str) -> bool:
+    cell = cell.strip().casefold()
+    return cell in MISSING_WORDS or cell == "no data" or bool(MISSING_MARKS.fullmatch(cell))
+
+
+def month_of(word: str) -> int | None:
+    word = unicodedata.normalize("NFKD", word.casefold()).encode("ascii", "ignore").decode()
+    return MONTHS.get(word[:4]) or MONTHS.get(word[:3])
+
+
+def is_date(cell: str) -> bool:
+    cell = cell.strip().lstrip("'")
+    if len(cell) > 60:
+        return False
+    found = _NUMERIC_DATE.search(cell)
+    if found:
+        # A date may follow a weekday or a clock, but not a label such as "Exported on".
+        before = cell[: found.start()].strip(' ,="')
+        return not before or bool(
+            CLOCK.fullmatch(before) or re.fullmatch(r"\w{2,3}\.?|\w+day", before)
+        )
+    year_or_day = re.search(r"(?<!\d)(19|20)\d\d(?!\d)|^\d\d?[-\s./]*[^\W\d]+[-\s./]*\d\d", cell)
+    return bool(year_or_day) and any(month_of(word) for word in _WORDED_DATE.findall(cell))
+
+
+def kind_of(cell: str) -> str:
+    """Return "empty", "clock", "date", "number" or "text"."""
+    cell = cell.strip()
+    if is_missing(cell):
+        return "empty"
+    if CLOCK.fullmatch(cell):
+        return "date" if _NUMERIC_DATE.search(cell) else "clock"
+    if is_date(cell):
+        return "date"
+    return "number" if NUMBER.fullmatch(cell) else "text"
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("'#").split())
+
+
+def bare(name: str) -> str:
+    """Fold a name, and drop a unit in brackets from its end."""
+    return _UNIT_SUFFIX.sub("", folded(name))
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Return the positions of the names that match most closely: exactly, in any case, or bare."""
+    for spelling, target in ((str, wanted), (folded, folded(wanted)), (bare, folded(wanted))):
+        found = [position for position, name in enumerate(names) if spelling(name) == target]
+        if found:
+            return found
+    return []
+
+
+def find_column(wanted: str, names: Sequence[str]) -> int:
+    found = matches(wanted, names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise InputError(
+            f"{len(found)} columns match {wanted!r}: {[names[position] for position in found]}. "
+            "Spell the name exactly, or rename one of them in the file."
+        )
+    close = get_close_matches(wanted, names, 1)
+    listed = ", ".join(map(repr, names[:40])) + (", ..." if len(names) > 40 else "")
+    hint = f"Did you mean {close[0]!r}? " if close else ""
+    raise InputError(f"There is no column {wanted!r}. {hint}Choose from: {listed}.")

@@ -1,0 +1,173 @@
+"""Dates and clocks written as text, in the usual spellings."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io.cells import month_of
+from torchnpsem.io.options import Notify, ReadOptions
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?")
+_ZONE = r"\s*(?:[ap]\.?m\b\.?)?\s*(?:(?!(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[a-z]{1,5}\b)?\s*(?:[-+]\d\d?:?(?:\d\d)?(?!\d))?"
+_CLOCK_PART = re.compile(
+    rf"(?<![\d+])\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{_ZONE}"
+    rf"|(?<=[\sT_])(?:\d\d?[.-]\d\d(?:[.-]\d\d)?|\d\d?(?=\s*[ap]\.?m)){_ZONE}$"
+    rf"|(?:(?<=\d{{8}}[\sT_-])|(?<=\d{{4}}-\d\d-\d\d[\sT_]))(?:\d\d){{1,3}}{_ZONE}$",
+    re.IGNORECASE,
+)
+_CLOCK = re.compile(
+    r"(\d\d?)(?:[:h.-]?(\d\d)(?:[:.-]?(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\b\.?)?\s*([a-z]{1,5})?"
+    r"\s*(?:([-+])(\d\d?):?(\d\d)?)?",
+    re.IGNORECASE,
+)
+# Hours east of Greenwich. Abbreviations with several meanings, such as IST, are left out.
+ZONES = {
+    **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
+    **{"west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3},
+    **{"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+    **{"jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
+}
+ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+MICROSECONDS = 1_000_000
+NOT_A_TIME = np.datetime64("NaT", "us")
+
+
+@dataclass(frozen=True)
+class Times:
+    values: np.ndarray  # datetime64[us], or float64 where time is a plain number; NaT where unread
+    in_utc: bool = False
+    day_first: bool | None = None
+
+
+def parse_texts(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times:
+    """Read cells that hold a date, a clock, or both."""
+    first = _ISO.fullmatch(str(cells.dropna().iloc[0]))
+    if first and (times := _parse_iso(cells, bool(first["zone"]))):
+        return times
+    dates: dict[str, int] = {}
+    clocks: dict[str, int] = {}
+    date_codes, clock_codes = [], []
+    for cell in cells.fillna("").tolist():
+        cell = str(cell).strip(" '=\"")
+        found = _CLOCK_PART.search(cell)
+        day = f"{cell[: found.start()]} {cell[found.end() :]}" if found else cell
+        date_codes.append(dates.setdefault(day, len(dates)))
+        clock_codes.append(clocks.setdefault(found[0].strip() if found else "", len(clocks)))
+    days, day_first = parse_dates(list(dates), options, notify)
+    offsets, in_utc = parse_clocks(list(clocks), notify)
+    return Times(days[date_codes] + offsets[clock_codes], in_utc, day_first)
+
+
+def _parse_iso(cells: pd.Series, zoned: bool) -> Times | None:
+    try:
+        if zoned and not cells.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[-+]\d\d:?\d\d)$").all():
+            return None
+        parsed = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", utc=zoned, cache=False))
+    except (ValueError, TypeError, AttributeError):
+        return None
+    return Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)
+
+
+def parse_clocks(texts: Sequence[str], notify: Notify) -> tuple[np.ndarray, bool]:
+    """Return the time since midnight, in UTC if the clocks name a zone, and whether they do."""
+    offsets = np.zeros(len(texts), "timedelta64[us]")
+    zones: dict[str, str] = {}
+    for position, text in enumerate(texts):
+        found = _CLOCK.fullmatch(text)
+        if not found:
+            offsets[position] = np.timedelta64("NaT") if text else 0
+            continue
+        hour, minute, second, half, zone, sign, zone_hour, zone_minute = found.groups("")
+        hours, zone = int(hour), zone.casefold()
+        seconds = 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
+        valid = int(minute or 0) < 60 and (hours <= 12 if half else 3600 * hours + seconds <= 86400)
+        hours = hours % 12 + 12 * (half.casefold() == "p") if half else hours
+        east = (
+            int(f"{sign}1") * (int(zone_hour) + int(zone_minute or 0) / 60)
+            if sign
+            else ZONES.get(zone, 0)
+        )
+        zones["known" if sign or zone in ZONES else zone] = text
+        total = round(MICROSECONDS * (3600 * (hours - east) + seconds))
+        offsets[position] = total if valid else np.timedelta64("NaT")
+    if len(zones) > 1:
+        raise InputError(
+            f"Times with and without a known zone are mixed, as in {list(zones.values())}. Write "
+            "them all with an offset such as +01:00, or all without."
+        )
+    if set(zones) - {"", "known"}:
+        notify(f"the zone {next(iter(zones)).upper()} is not known, so times stay as written")
+    return offsets, "known" in zones
+
+
+def parse_dates(
+    texts: Sequence[str], options: ReadOptions, notify: Notify
+) -> tuple[np.ndarray, bool | None]:
+    """Return the dates, and whether the day comes first where that was a question."""
+    fields = [_fields(text) for text in texts]
+    readings = {name: _dates(fields, order) for name, order in ORDERS.items()}
+    open_texts = [text for text, (_, settled) in zip(texts, fields, strict=True) if not settled]
+    if not open_texts:
+        return readings["year first"], None
+    if options.day_first is not None:
+        return readings["day first" if options.day_first else "month first"], options.day_first
+    failures = {name: int(np.isnat(days).sum()) for name, days in readings.items()}
+    possible = [name for name in ORDERS if failures[name] == min(failures.values())]
+    if "year first" in possible and len(possible) > 1:
+        # Two-digit years: read from the wrong end, the days become years and the span explodes.
+        spans = {name: _span(readings[name]) for name in possible}
+        shortest = min(spans, key=spans.__getitem__)
+        possible = [shortest] if shortest == "year first" else possible[:-1]
+    if len(possible) == 2:
+        if np.array_equal(*(readings[name] for name in possible), equal_nan=True):
+            return readings["day first"], None
+        if options.usually_day_first is None:
+            raise InputError(
+                f"Dates such as {open_texts[-1].strip()!r} can be read with the day or the month "
+                "first. Say which with --day-first or --month-first."
+            )
+        possible = ["day first" if options.usually_day_first else "month first"]
+    notify(f"dates are read {possible[0]}")
+    return readings[possible[0]], {"day first": True, "month first": False}.get(possible[0])
+
+
+def full_year(year: int) -> int:
+    return year if year >= 100 else year + (2000 if year < 69 else 1900)
+
+
+def _fields(text: str) -> tuple[tuple[str, ...], bool]:
+    """Return a date's three numbers, and whether they are known to be year, month and day."""
+    numbers = re.findall(r"\d+", text)
+    months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_of(word))]
+    if months and len(numbers) in (1, 2):
+        numbers = ["1", *numbers] if len(numbers) == 1 else numbers
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return (year, str(months[-1]), day), True
+    if len(numbers) == 1 and len(numbers[0]) == 8:
+        return (numbers[0][:4], numbers[0][4:6], numbers[0][6:]), True
+    if len(numbers) == 2 and 4 in map(len, numbers):
+        return (*sorted(numbers, key=len, reverse=True), "1"), True
+    return (tuple(numbers), len(numbers[0]) == 4) if len(numbers) == 3 else ((), True)
+
+
+def _dates(fields: list[tuple[tuple[str, ...], bool]], order: tuple[int, ...]) -> np.ndarray:
+    days = np.full(len(fields), NOT_A_TIME)
+    for position, (numbers, settled) in enumerate(fields):
+        try:
+            year, month, day = numbers if settled else (numbers[place] for place in order)
+            if len(year) in (2, 4):
+                whole = int(year) if len(year) == 4 else full_year(int(year))
+                days[position] = date(whole, int(month), int(day))
+        except (ValueError, OverflowError):
+            continue
+    return days
+
+
+def _span(days: np.ndarray) -> float:
+    known = days[~np.isnat(days)].astype(np.int64)
+    return float(np.ptp(known)) if len(known) else 0.0

@@ -1,0 +1,118 @@
+"""Where the table lies in the first lines of a text: its separator, header and first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io.cells import kind_of, matches
+
+BODY_LINES = 60
+COMMENT = re.compile(r"\s*\"?(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|//(?!/)|!)")
+RULE = re.compile(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*")
+UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[/%\u00b0\u00b2\u00b3\u00b5^].*|(deg|yyyy|hh:|unit).*|-*|[kcmn]?[msgvw]|[hk]?pa|mbar|mb"
+    r"|[cfk]|sec(ond)?s?|met(er|re)s?|utc|yr|mo|dy|hr|mn|ft|kn|kts?|knots|nmi|pp[mbt]|psu|hz"
+    r"|celsius|ts|rn|avg|smp|tot|min|max|\d+[sdn]",
+    re.IGNORECASE,
+)
+Rows = list[list[str]]
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise InputError(f"A line is no table row ({error}). Export the data as CSV.") from error
+    return [cell.strip() for cell in cells]
+
+
+def is_content(line: str) -> bool:
+    return bool(line.strip(" \t,;|")) and not COMMENT.match(line) and not RULE.fullmatch(line)
+
+
+def find_separator(lines: list[str]) -> str:
+    """Return the mark that cuts most rows into equally many cells; " " for any run of spaces."""
+    content = [line for line in lines if is_content(line)]
+    body = [line for line in content if re.search(r"\d", line)][-BODY_LINES:]
+    for separator in "\t;|,":
+        widths = Counter(len(split(line, separator)) for line in body)
+        if widths[1] > 0.4 * len(body):
+            continue
+        # Under a header without commas, commas between digits are decimal marks.
+        first = next((i for i, line in enumerate(content) if separator in line), 0)
+        decimal = separator == "," and not re.search(
+            r"(?<!\d),|,(?!\d)", "\n".join(content[first:])
+        )
+        if not (decimal and first and not any(re.search(r"\.\d+,|,\d+\.", line) for line in body)):
+            return separator
+    return " "
+
+
+def find_first_row(lines: list[str], rows: Rows) -> int:
+    """Return the first line that looks like the rows further down."""
+    content = [number for number, line in enumerate(lines) if is_content(line)]
+    kinds = _column_kinds([rows[number] for number in content[len(content) // 3 :][-BODY_LINES:]])
+
+    def agreement(number: int) -> tuple[int, int]:
+        pairs = [(kind, kind_of(cell)) for kind, cell in zip(kinds, rows[number], strict=False)]
+        pairs = [pair for pair in pairs if pair[0] != "text" and "empty" not in pair]
+        if "date" in kinds:
+            pairs = [pair for pair in pairs if pair[0] == "date"]
+        same = sum(kind == found for kind, found in pairs)
+        return same, len(pairs) - same
+
+    for position, number in enumerate(content):
+        same, different = agreement(number)
+        if not same and not different and position and "date" not in kinds:
+            same = all(kind_of(cell) == "empty" for cell in rows[number])
+        numbering = rows[number] == [str(column) for column in range(len(kinds))] and len(kinds) > 1
+        if same <= different or (position == 0 and (different or numbering)):
+            continue
+        # Numbers in a block of facts above the table have the table's header still to come.
+        ahead = [n for n in content[position + 1 : position + 4] if rows[n] not in rows[:number]]
+        headers = [n for n in ahead if agreement(n)[0] == 0 and len(rows[n]) >= len(kinds)]
+        if not any(sum(kind_of(cell) == "text" for cell in rows[n]) > 1 for n in headers):
+            return number
+    raise InputError(
+        "No rows of numbers were found. Give a table with one row per time, and a column for "
+        "each quantity."
+    )
+
+
+def find_header(lines: list[str], rows: Rows, first: int, wanted: Sequence[str]) -> int | None:
+    """Return the line of column names: of those above the first row, the nearest but for units."""
+    above = [n for n in range(first - 1, -1, -1) if any(rows[n]) and not RULE.fullmatch(lines[n])]
+    for number in above if wanted else ():
+        named = all(matches(name, rows[number]) for name in wanted)
+        if named and len(rows[number]) > (len(rows[first]) > 2):
+            return number
+    filled = max(sum(map(bool, row)) for row in rows[first : first + 5])
+    # A header may be a name short: over an index, or over a date and a clock.
+    needed = max(filled - 1, min(filled, 2))
+    full = [n for n in above[:30] if sum(map(bool, rows[n])) >= needed or rows[n][:1] == [""]]
+    exact = [n for n in full if is_content(lines[n])] or full
+    names = [number for number in exact if not is_units(rows[number])]
+    return names[0] if names else exact[-1] if exact else None
+
+
+def is_units(row: list[str]) -> bool:
+    cells = [cell for cell in row if cell]
+    units = [cell for cell in cells if len(cell.split()) < 3 and UNIT.fullmatch(cell)]
+    # "Speed (m/s)" and "Date/Time" hold a slash, but are names.
+    units = [cell for cell in units if not re.match(r"\w+\s*[(\[]|[^\W\d]{4,}/[^\W\d]{4,}", cell)]
+    return len(units) > len(cells) / 2 or (len(units) == len(cells) / 2 and not row[0])
+
+
+def _column_kinds(body: Rows) -> list[str]:
+    width = Counter(map(len, body)).most_common(1)[0][0] if body else 0
+    kinds = []
+    for column in range(width):
+        counts = Counter(kind_of(row[column]) for row in body if column < len(row))
+        del counts["empty"]
+        # Between equals, text loses: in a very short file it is the header.
+        kinds.append(max(counts, key=lambda kind: (counts[kind], kind != "text"), default="number"))
+    return kinds

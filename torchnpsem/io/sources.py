@@ -1,0 +1,87 @@
+"""Opening a file by what it holds, whatever its name: text, an archive, or a binary table."""
+
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io import binary
+from torchnpsem.io.options import (
+    LARGEST_FILE_BYTES,
+    LARGEST_UNPACKED_BYTES,
+    Notify,
+    ReadOptions,
+    check_limit,
+)
+from torchnpsem.io.text import Grid, read_text
+
+STREAMS = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+SPLIT_IT = "Split the file, or keep fewer columns."
+
+
+def open_source(path: Path, wanted: Sequence[str], options: ReadOptions, notify: Notify) -> Grid:
+    try:
+        check_limit(path.stat().st_size, LARGEST_FILE_BYTES, "The file's size in bytes", SPLIT_IT)
+        with path.open("rb") as file:
+            contents = file.read() if path.is_file() else _read_to_limit(file)
+    except OSError as error:
+        raise InputError(f"The file cannot be opened: {error.strerror}. Check the path.") from error
+    try:
+        contents = _unpacked(contents, notify)
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+    ) as error:
+        raise InputError(f"The archive cannot be unpacked ({error}). Download it again.") from error
+    if contents.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return binary.read_spreadsheet(contents, wanted, options, notify)
+    if contents.startswith(b"PAR1"):
+        return binary.read_parquet(contents)
+    if contents.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
+        return binary.read_netcdf(contents, wanted, notify)
+    return read_text(contents, wanted, options, notify)
+
+
+def _unpacked(contents: bytes, notify: Notify) -> bytes:
+    for magic, opener in STREAMS.items():
+        if contents.startswith(magic):
+            with opener(io.BytesIO(contents)) as stream:
+                return _read_to_limit(stream)
+    if not contents.startswith(b"PK\x03\x04"):
+        return contents
+    with zipfile.ZipFile(io.BytesIO(contents)) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+        check_limit(size, LARGEST_UNPACKED_BYTES, "The unpacked size in bytes", SPLIT_IT)
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            return contents  # a spreadsheet
+        names = [
+            name
+            for name in archive.namelist()
+            if not name.endswith("/")
+            and not Path(name).name.casefold().startswith((".", "readme", "licen"))
+        ]
+        if len(names) != 1:
+            raise InputError(
+                f"The archive holds {len(names)} data files ({', '.join(names[:5])}). Unpack it, "
+                "and give the one that you want."
+            )
+        notify(f"unpacked {names[0]!r}")
+        return archive.read(names[0])
+
+
+def _read_to_limit(stream: io.BufferedIOBase) -> bytes:
+    parts, size = [], 0
+    while part := stream.read(2**24):
+        parts.append(part)
+        size += len(part)
+        check_limit(size, LARGEST_UNPACKED_BYTES, "The unpacked size in bytes", SPLIT_IT)
+    return b"".join(parts)

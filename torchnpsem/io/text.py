@@ -1,0 +1,174 @@
+"""Delimited and space-aligned text to a grid of cells. pandas does the parsing."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io import layout
+from torchnpsem.io.aligned import cut_aligned
+from torchnpsem.io.encodings import as_utf8
+from torchnpsem.io.numbers import decimal_mark_shown_by
+from torchnpsem.io.options import MOST_COLUMNS, Notify, ReadOptions, check_limit
+
+SAMPLE_LINES, SAMPLE_BYTES = 600, 2**22
+SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+# Left to pandas, for speed. Rarer words for "missing" are found when a column is converted.
+COMMON_MISSING = ["", "NA", "NaN", "nan", "MM", "N/A", "null", "NULL"]
+_COMMENT_LINE = re.compile(
+    rb"^[ \t]*(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|// |[-=_+| ]*[-=_]{5}[-=_+| ]*$).*", re.M
+)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells as the file has them. Columns are numbered; the index counts lines, for messages."""
+
+    names: list[str]
+    cells: pd.DataFrame
+    decimal: str | None = None  # None where the file does not show it
+
+    @staticmethod
+    def of(frame: pd.DataFrame) -> "Grid":
+        cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
+        return Grid([str(name) for name in frame.columns], cells)
+
+
+def read_text(
+    contents: bytes,
+    wanted: Sequence[str],
+    options: ReadOptions,
+    notify: Notify,
+    separator: str | None = None,
+) -> Grid:
+    contents = as_utf8(contents, notify).rstrip(b"\n")
+    lines = _first_lines(contents)
+    if not any(line.strip() for line in lines):
+        raise InputError("The file is empty. Check the download.")
+    if lines[0].lstrip().startswith(("{", "[{", "<?xml", "<!", "<html")):
+        raise InputError("The file is JSON, XML or a web page, not a table. Download it as CSV.")
+    separator = separator or layout.find_separator(lines)
+    widest = max(len(line.split(None if separator == " " else separator)) for line in lines)
+    check_limit(widest, MOST_COLUMNS, "The number of columns", "Put time along the rows.")
+    uncommented = [
+        re.sub(r"^\s*(#(?!N/?[AV])|%|//)+", lambda m: " " * len(m[0]), line) for line in lines
+    ]
+    rows = [layout.split(line, separator) for line in uncommented]
+    first = layout.find_first_row(lines, rows)
+    header = layout.find_header(lines, rows, first, wanted)
+    # Blank rows under the header count: without a time column they are steps.
+    while first - 1 > (header or 0) and not any(rows[first - 1]) and lines[first - 1].strip():
+        first -= 1
+    body = contents.split(b"\n", first)[-1]
+    comments = any(mark in body for mark in (b"#", b"%", b"// ", b"-----", b"====="))
+    body = _COMMENT_LINE.sub(b"#", body) if comments else body
+    skipped = _lines_equal_to(body, b"#") if comments else np.zeros(0, int)
+    body = re.sub(rb"(?m)^#$", b"", body) if len(skipped) else body
+
+    sample = [
+        cell for n in range(first, len(rows)) if layout.is_content(lines[n]) for cell in rows[n]
+    ]
+    decimal = options.decimal or decimal_mark_shown_by(sample, separator)
+    notify(_description(separator, decimal, header, first))
+    names = [] if header is None else rows[header]
+    if separator == " ":
+        text = None if header is None else uncommented[header]
+        names, body = cut_aligned(text, body.decode().split("\n"), first + 1)
+        separator = "\t"
+    cells = _parse(body, separator, decimal, len(names), first)
+    cells = _without_blank_lines(cells, body, skipped)
+    return Grid(_complete(names, cells), cells, decimal)
+
+
+def _first_lines(contents: bytes) -> list[str]:
+    """Return enough lines to get well past any preamble."""
+    lines = contents[:SAMPLE_BYTES].decode(errors="ignore").split("\n")
+    lines = lines[:-1] if len(contents) > SAMPLE_BYTES and len(lines) > 1 else lines
+    numeric = 0
+    for number, line in enumerate(lines):
+        numeric += layout.is_content(line) and 3 * sum(map(str.isdigit, line[:200])) > len(
+            line[:200].replace(" ", "")
+        )
+        if numeric > SAMPLE_LINES // 3 or number > 10 * SAMPLE_LINES:
+            return lines[: number + 1]
+    return lines
+
+
+def _parse(
+    body: bytes, separator: str, decimal: str | None, named: int, first: int
+) -> pd.DataFrame:
+    head = body[:65536].decode(errors="ignore").split("\n")[:200]
+    width = max(named, *(len(layout.split(line, separator)) for line in head), 1)
+    # The spare column shows a row with too many cells.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            cells = pd.read_csv(
+                io.BytesIO(body),
+                sep=separator,
+                header=None,
+                names=range(width + 1),
+                decimal=decimal or ".",
+                keep_default_na=False,
+                na_values=COMMON_MISSING,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                float_precision="round_trip" if len(body) < SAMPLE_BYTES else None,
+            )
+    except pd.errors.ParserError as error:
+        cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + first}", str(error))
+        raise InputError(
+            f"The rows do not form a table: {cause.split('error: ')[-1].strip()}. Look there for "
+            "a stray separator or quotation mark."
+        ) from error
+    cells.index = pd.RangeIndex(first + 1, first + 1 + len(cells))
+    filled = [column for column in cells if column >= named and cells[column].notna().any()]
+    if named and filled and not (filled == [named] and _has_row_labels(cells, named)):
+        line = cells[filled[0]].first_valid_index()
+        raise InputError(
+            f"Line {line} has more cells than the header's {named}. A decimal comma or a stray "
+            "separator may have split a value: put quotation marks around it, or name the column."
+        )
+    return cells.iloc[:, : max(named, *(column + 1 for column in filled), 1)]
+
+
+def _has_row_labels(cells: pd.DataFrame, named: int) -> bool:
+    """R writes row numbers, with no name above them."""
+    labels = pd.to_numeric(cells[0], errors="coerce").to_numpy()
+    return len(labels) > 2 and bool((labels == np.arange(1, len(labels) + 1)).all())
+
+
+def _lines_equal_to(body: bytes, text: bytes) -> np.ndarray:
+    """Return the numbers, from 0, of the lines that are just `text`: one byte, or none."""
+    data = np.frombuffer(body + b"\n", np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    found = np.diff(ends, prepend=-1) == len(text) + 1
+    return np.flatnonzero(found & (data[ends - 1] == text[0]) if text else found)
+
+
+def _without_blank_lines(cells: pd.DataFrame, body: bytes, comments: np.ndarray) -> pd.DataFrame:
+    if b"\n\n" not in body and not len(comments):
+        return cells
+    blank = _lines_equal_to(body, b"")
+    # In a single column a blank line is how a missing value is written, unless all are spaced so.
+    if cells.shape[1] == 1 and not np.isin(np.arange(1, len(cells), 2), blank).all():
+        blank = comments
+    return cells[~(np.isin(np.arange(len(cells)), blank) & cells.isna().all(axis=1))]
+
+
+def _complete(names: list[str], cells: pd.DataFrame) -> list[str]:
+    names = [""] * (cells.shape[1] - len(names)) + names
+    return [name.strip() or f"column{position + 1}" for position, name in enumerate(names)]
+
+
+def _description(separator: str, decimal: str | None, header: int | None, first: int) -> str:
+    parts = [f"cells separated by {SEPARATOR_NAMES[separator]}"]
+    parts += ["decimal comma"] if decimal == "," else []
+    parts += ["no header" if header is None else f"names on line {header + 1}"]
+    return ", ".join([*parts, f"data from line {first + 1}"])

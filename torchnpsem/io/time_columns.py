@@ -1,0 +1,231 @@
+"""Finding the time of each row: in one column or spread over several, as text or as numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io.cells import bare, find_column, kind_of, month_of
+from torchnpsem.io.dates import MICROSECONDS, Times, full_year, parse_clocks, parse_texts
+from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.io.text import Grid
+
+PART_NAMES = {
+    "year": "year yy yyyy yr jahr annee année an ano año anno",
+    "month": "month mm mo mon monat mois mes mese",
+    "day": "day dd dy da tag jour dia día giorno",
+    "day of year": "doy dayofyear yday jday julianday",
+    "hour": "hour hh hr hours stunde heure hora ora hhmm hrmn time",
+    "minute": "minute mm mn min mi minutes minuto",
+    "second": "second ss sec seconds",
+}
+TIME_NAME = re.compile(
+    r"(.*[\W_])?(date|time|datetime|timestamp|datum|zeit|fecha|epoch|unixtime|yyyymmdd\w*)([\W_].*)?"
+)
+COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour")
+EPOCH_UNITS = {1e8: MICROSECONDS, 1e11: 1000, 1e14: 1, 1e17: 1e-3}
+SPREADSHEET_DAY_ZERO = np.datetime64("1899-12-30", "us")
+HOUR = 3600 * MICROSECONDS
+
+
+def find_times(
+    grid: Grid, taken: Collection[int], options: ReadOptions, notify: Notify
+) -> tuple[Times | None, list[int]]:
+    """Return each row's time and the columns that give it. `taken` columns hold the values."""
+    if options.time is not None and [name.casefold() for name in options.time] == ["none"]:
+        return None, []
+    if options.time is None:
+        columns = [column for column in grid.cells if column not in taken]
+    else:
+        columns = [find_column(name, grid.names) for name in options.time]
+    kinds = {column: _kind(grid.cells[column]) for column in columns}
+    columns = [column for column in columns if kinds[column] != "empty"]
+    parts = _parts(grid, [column for column in columns if kinds[column] != "date"])
+    clock = next((column for column in columns if kinds[column] == "clock"), None)
+    named = [c for c in columns if options.time or TIME_NAME.fullmatch(bare(grid.names[c]))]
+    dated = [column for column in columns if kinds[column] == "date"]
+
+    if dated:
+        used = [max(dated, key=lambda column: grid.cells[column].head(1000).nunique())]
+        times = _from_dates(grid.cells[used[0]], options, notify)
+    elif "year" in parts and ({"month", "day of year"} & set(parts)):
+        used = [parts[part] for part in ("year", "month", "day", "day of year") if part in parts]
+        times = Times(_from_parts({part: _numbers(grid.cells[c]) for part, c in parts.items()}))
+    elif found := _from_numbers(grid, columns, named, kinds, bool(options.time), notify):
+        times, used = found
+    elif clock is not None:
+        return Times(_elapsed(_clock_offsets(grid.cells[clock], notify)[0])), [clock]
+    else:
+        _refuse_unread(grid, named, kinds, bool(options.time))
+        return None, []
+    if times.values.dtype.kind == "M" and _only_midnights(times.values):
+        return _with_clock(grid, times, used, clock, parts, notify)
+    return times, used
+
+
+def _kind(cells: pd.Series) -> str:
+    present = cells.dropna()
+    if present.empty:
+        return "empty"
+    if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
+        return "date"
+    if cells.dtype.kind in "fiub":
+        return "number"
+    sample = [str(cell) for cell in present.iloc[:: 1 + len(present) // 100]]
+    # 18.00.00 is a clock, and 18.03.04 a date: a date has no month 0 or above 12.
+    dotted = [re.fullmatch(r"\d\d?\.(\d\d)\.\d\d", cell) for cell in sample]
+    if any(found and not 0 < int(found[1]) <= 12 for found in dotted):
+        return "clock"
+    counts = Counter(map(kind_of, sample))
+    del counts["empty"]
+    return counts.most_common(1)[0][0] if counts else "empty"
+
+
+def _parts(grid: Grid, columns: list[int]) -> dict[str, int]:
+    """Match columns to year, month and so on. Of two called MM, the first is the month."""
+    parts: dict[str, int] = {}
+    for column in columns:
+        name = re.sub(r"[\W_]", "", bare(grid.names[column]))
+        for part, spellings in PART_NAMES.items():
+            if part not in parts and name in spellings.split():
+                if part in ("minute", "second") and "hour" not in parts:
+                    continue
+                parts[part] = column
+                break
+    return parts
+
+
+def _numbers(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind not in "fiub":
+        spelled = {
+            cell: month_of(str(cell)) or str(cell).replace(",", ".")
+            for cell in cells.dropna().unique()
+        }
+        cells = pd.to_numeric(cells.astype(object).map(spelled), errors="coerce")
+    return cells.to_numpy(np.float64, na_value=np.nan)
+
+
+def _from_dates(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times:
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        cells = cells.dt.to_timestamp()
+    if cells.dtype.kind != "M":
+        return parse_texts(
+            cells if cells.dtype != object else cells.astype("string"), options, notify
+        )
+    index = pd.DatetimeIndex(cells)
+    zoned = index.tz is not None
+    return Times((index.tz_convert(None) if zoned else index).as_unit("us").to_numpy(), zoned)
+
+
+def _from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
+    years = parts["year"]
+    years = np.where(years < 100, years + np.where(years < full_year(68) - 1999, 2000, 1900), years)
+    by_month = "month" in parts and ("day" in parts or "day of year" not in parts)
+    fields = {"year": years, "month": 1, "day": 1}
+    if by_month:
+        fields |= {part: parts[part] for part in ("month", "day") if part in parts}
+    days = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(fields), errors="coerce")).as_unit("us")
+    return days.to_numpy() + (0 if by_month else _duration(parts["day of year"] - 1, 24 * HOUR))
+
+
+def _duration(counts: np.ndarray, microseconds: float) -> np.ndarray:
+    total = np.round(counts * microseconds)
+    return np.where(np.abs(total) < 2**62, total, np.nan).astype("timedelta64[us]")
+
+
+def _from_numbers(
+    grid: Grid, columns: list[int], named: list[int], kinds: dict, chosen: bool, notify: Notify
+) -> tuple[Times, list[int]] | None:
+    counters = [column for column in columns if bare(grid.names[column]) in COUNTER_NAMES]
+    numeric = [c for c in (*named, *counters, *columns[:1]) if kinds[c] == "number"]
+    for column in numeric:
+        values = _numbers(grid.cells[column])
+        steps = np.diff(values[~np.isnan(values)])
+        ordered = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.98
+        if (dates := _compact_dates(values)) is not None and (column in named or ordered):
+            return Times(dates), [column]
+        if column not in named and not (column in counters and ordered and steps.all()):
+            continue
+        typical = np.nanmedian(values)
+        for least, unit in EPOCH_UNITS.items():
+            if least <= typical < 50 * least:
+                notify(f"{grid.names[column]!r} is read as Unix time")
+                return Times(np.datetime64(0, "us") + _duration(values, unit), True), [column]
+        spreadsheet_like = "dat" in bare(grid.names[column]) or np.median(np.abs(steps)) < 0.9
+        if np.nanmin(values) > 20_000 and np.nanmax(values) < 80_000 and spreadsheet_like:
+            notify(f"{grid.names[column]!r} is read as spreadsheet day numbers")
+            seconds = np.round(values * 86400)
+            return Times(SPREADSHEET_DAY_ZERO + _duration(seconds, MICROSECONDS)), [column]
+        if ordered or chosen or bare(grid.names[column]) == "time":
+            return Times(values), [column]
+    return None
+
+
+def _compact_dates(values: np.ndarray) -> np.ndarray | None:
+    """Read numbers such as 20240131, 2024013118 or 202401311830."""
+    digits = len(f"{np.nanmedian(values):.0f}")
+    if digits not in (8, 10, 12, 14) or np.nanmax(values % 1) > 0:
+        return None
+    padded = values * 10.0 ** (14 - digits)
+    year, month, day, hour, minute, second = (
+        padded // 10.0**power % (100 if power < 10 else 10_000) for power in (10, 8, 6, 4, 2, 0)
+    )
+    valid = (year > 1700) & (year < 2200) & (hour <= 24) & (minute < 60) & (second < 60)
+    days = _from_parts({"year": np.where(valid, year, np.nan), "month": month, "day": day})
+    if np.isnat(days).sum() > np.isnan(values).sum() + 0.02 * len(values):
+        return None
+    return days + _duration(3600 * hour + 60 * minute + second, MICROSECONDS)
+
+
+def _only_midnights(values: np.ndarray) -> bool:
+    return bool(((values == values.astype("datetime64[D]")) | np.isnat(values)).all())
+
+
+def _with_clock(
+    grid: Grid, times: Times, used: list[int], clock: int | None, parts: dict, notify: Notify
+) -> tuple[Times, list[int]]:
+    if clock is not None:
+        offsets, in_utc = _clock_offsets(grid.cells[clock], notify)
+        return replace(times, values=times.values + offsets, in_utc=in_utc), [*used, clock]
+    if "hour" not in parts or parts["hour"] in used:
+        return times, used
+    hours = _numbers(grid.cells[parts["hour"]])
+    if np.nanmax(hours, initial=0) > 24:  # as 1830, or 183000
+        packed = hours * (100 if np.nanmax(hours) <= 2400 else 1)
+        hours = packed // 10_000 + packed // 100 % 100 / 60 + packed % 100 / 3600
+    elif 0 < np.nanmax(hours, initial=0) < 1:  # a spreadsheet's fraction of a day
+        hours = 24 * hours
+    seconds, used = np.round(3600 * hours), [*used, parts["hour"]]
+    for part, size in (("minute", 60), ("second", 1)):
+        if part in parts:
+            seconds, used = seconds + size * _numbers(grid.cells[parts[part]]), [*used, parts[part]]
+    return replace(times, values=times.values + _duration(seconds, MICROSECONDS)), used
+
+
+def _clock_offsets(cells: pd.Series, notify: Notify) -> tuple[np.ndarray, bool]:
+    codes, distinct = pd.factorize(cells)
+    offsets, in_utc = parse_clocks([str(cell).strip() for cell in distinct], notify)
+    return np.append(offsets, np.timedelta64("NaT"))[codes], in_utc
+
+
+def _elapsed(offsets: np.ndarray) -> np.ndarray:
+    """Return seconds for clocks without a date: a jump back of over half a day is a midnight."""
+    seconds = offsets / np.timedelta64(1, "s")
+    known = ~np.isnan(seconds)
+    seconds[known] = np.unwrap(seconds[known], period=86400)
+    return seconds
+
+
+def _refuse_unread(grid: Grid, named: list[int], kinds: dict, chosen: bool) -> None:
+    for column in named:
+        example = str(grid.cells[column].dropna().iloc[-1])
+        if chosen or (kinds[column] == "text" and re.search(r"\d", example)):
+            raise InputError(
+                f"Column {grid.names[column]!r} holds values such as {example[:60]!r}, which "
+                "cannot be read as times. Write them as 2024-01-31 18:30, choose other columns "
+                "with --time, or take the rows as steps with --time none."
+            )

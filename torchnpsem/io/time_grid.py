@@ -1,0 +1,105 @@
+"""Records onto an even grid: absent rows become gaps, and a very long break a new sequence."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io import steps
+from torchnpsem.io.clock import Clock
+from torchnpsem.io.options import MOST_STEPS, Notify, ReadOptions, check_limit
+from torchnpsem.io.records import merge_repeats
+
+# A break is over LONG_BREAK absent rows, or over SHORT_BREAK and more than the file has.
+LONG_BREAK, SHORT_BREAK = 500, 100
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    clock: Clock
+    step: int
+
+    def following(self, index: pd.Index, count: int) -> pd.Index:
+        last = self.clock.ticks(index[-1:])[0]
+        return self.clock.index(last + self.step * np.arange(1, count + 1))
+
+
+def on_grid(
+    frame: pd.DataFrame, options: ReadOptions, notify: Notify
+) -> tuple[list[pd.DataFrame], TimeGrid]:
+    clock = Clock.of(frame.index, options.every)
+    ticks, filled = clock.ticks(frame.index), frame.notna().any(axis=1).to_numpy()
+    filled = filled if filled.any() else ~filled
+    if options.every is None:
+        step = _find_step(ticks, filled, frame, options.duplicates is not None)
+    else:
+        step = clock.parse_step(options.every)
+    # A chosen step that is finer than the rows must not turn every spacing into a break.
+    spacing = max(step, int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
+    runs = [run for run in _runs(ticks, spacing) if filled[run].any()]
+    total = sum(int(ticks[run.stop - 1] - ticks[run.start]) // step + 1 for run in runs)
+    remedy = "Look for a mistyped time, or choose a longer step with --every."
+    check_limit(total, MOST_STEPS, f"The number of steps of {clock.describe(step)}", remedy)
+
+    sequences, moved, merged = [], 0, 0
+    for run in runs:
+        rows, times = frame.iloc[run][filled[run]], ticks[run][filled[run]]
+        phase = steps.find_phase(times, step)
+        slots = steps.nearest_slots(times, step, phase)
+        moved += int((slots * step + phase != times).sum())
+        rows = merge_repeats(rows.set_axis(slots), options.duplicates or "mean", lambda _: None)
+        merged += len(slots) - len(rows)
+        first = min(slots[0], -((phase - ticks[run.start]) // step))
+        last = max(slots[-1], (ticks[run.stop - 1] - phase) // step)
+        every_slot = np.arange(first, last + 1)
+        sequences.append(rows.reindex(every_slot).set_axis(clock.index(every_slot * step + phase)))
+
+    count = sum(map(len, sequences))
+    notify(f"step {clock.describe(step)}: {count} steps in {len(sequences)} sequence(s)")
+    if moved:
+        notify(f"moved {moved} rows to the nearest step")
+    if merged:
+        notify(
+            f"{merged} rows share a step with another; their {options.duplicates or 'mean'} is used"
+        )
+    for sequence in [part for part in sequences if len(part) == 1 < len(sequences)][:5]:
+        notify(f"the row at {sequence.index[0]} is far from all others. Is its time mistyped?")
+    return sequences, TimeGrid(clock, step)
+
+
+def _runs(ticks: np.ndarray, step: int) -> list[slice]:
+    absent = np.diff(ticks) // step
+    breaks = np.flatnonzero(absent > min(LONG_BREAK, max(SHORT_BREAK, len(ticks)))) + 1
+    edges = [0, *breaks.tolist(), len(ticks)]
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+
+
+def _find_step(ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_merge: bool) -> int:
+    if len(ticks) < 2:
+        raise InputError("The file has a single row, so it shows no step. Give one with --every.")
+    # The rows with values decide; if they are too few to show a step, all rows do.
+    candidates = steps.candidate_steps(ticks[filled]) + steps.candidate_steps(ticks)
+    row_spacing = int(np.median(np.diff(ticks)))
+    for step in candidates:
+        runs = [run for run in _runs(ticks, max(step, row_spacing)) if filled[run].any()]
+        parts = ((ticks[run][filled[run]], frame.iloc[run][filled[run]]) for run in runs)
+        if all(_holds(times, rows, step, may_merge) for times, rows in parts):
+            return step
+    spacings = pd.Series(frame.index[1:] - frame.index[:-1])
+    raise InputError(
+        f"The rows are not evenly spaced: they lie from {spacings.min()} to {spacings.max()} "
+        f"apart, typically {spacings.median()}. Choose a step with --every (such as --every 1h); "
+        "values within one step are then averaged."
+    )
+
+
+def _holds(times: np.ndarray, rows: pd.DataFrame, step: int, may_merge: bool) -> bool:
+    phase = steps.find_phase(times, step)
+    if not steps.fits(times, step, phase):
+        return False
+    slots = steps.nearest_slots(times, step, phase)
+    if may_merge or np.diff(slots).all():
+        return True
+    groups = rows.groupby(slots)
+    return not (groups.min() < groups.max()).to_numpy().any()

@@ -1,0 +1,28 @@
+"""Results to CSV and JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchnpsem.core.files import write_atomically
+
+# A spreadsheet runs a cell that begins with one of these.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(path: Path, frame: pd.DataFrame, index_label: str = "time") -> None:
+    header = [as_cell(str(name)) for name in frame.columns]
+    text = frame.to_csv(
+        header=header, index_label=index_label, float_format="%.14g", lineterminator="\n"
+    )
+    write_atomically(path, text.encode())
+
+
+def write_json(path: Path, contents: dict[str, Any]) -> None:
+    write_atomically(path, (json.dumps(contents, indent=2, default=repr) + "\n").encode())
+
+
+def as_cell(text: str) -> str:
+    return f"'{text}" if text.lstrip(" ").startswith(FORMULA_STARTS) else text

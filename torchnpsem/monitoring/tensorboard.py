@@ -1,0 +1,138 @@
+"""The TensorBoard callback."""
+
+import re
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from torch.utils.tensorboard.summary import custom_scalars
+from torch.utils.tensorboard.writer import FileWriter
+
+from torchnpsem.core.errors import WriteError
+from torchnpsem.monitoring.snapshots import Snapshots
+from torchnpsem.training.reports import Callback, History, Report
+from torchnpsem.training.results import column_names
+from torchnpsem.training.run import Run
+from torchnpsem.training.storage import PathLike
+
+FLUSH_SECONDS = 1
+LAYOUT = {
+    "Noise levels": {
+        "Q (process noise)": ["Multiline", ["theta/Q$", "true/Q$"]],
+        "R (observation noise)": ["Multiline", ["theta/R$", "true/R$"]],
+        "Errors": ["Multiline", ["rmse/.*"]],
+    },
+    "Health": {
+        "Log-likelihood per value": ["Multiline", ["fit/log_likelihood"]],
+        "Share of the path replaced": ["Multiline", ["sampler/replaced"]],
+        "Seconds per phase": ["Multiline", ["time/.*"]],
+    },
+}
+
+
+class TensorBoardLogger(Callback):
+    def __init__(self, log_dir: PathLike, settings: dict[str, Any]) -> None:
+        self.log_dir, self.settings = log_dir, settings
+        self.writer: FileWriter | None = None
+
+    def on_start(self, run: Run) -> None:
+        self.run, self.last_snapshot = run, -1
+        try:
+            self.writer = FileWriter(str(self.log_dir), max_queue=100, flush_secs=FLUSH_SECONDS)
+        except OSError as error:
+            raise WriteError(
+                f"Cannot write TensorBoard events to {self.log_dir}: {error.strerror}. Choose "
+                "another log_dir (--log-dir)."
+            ) from error
+        # TensorBoard drops what was logged before from this step on, so the curve never doubles.
+        restart = Event(session_log=SessionLog(status=SessionLog.START))
+        resumed = run.state.iteration
+        self.writer.add_event(restart, resumed + 1 if resumed else 0)
+        self._write(0, custom_scalars(LAYOUT))
+        self._write(0, hparams_pb(dict(_flattened(self.settings)) | {"seed": run.problem.seed}))
+        state_names, observed_names = column_names(run.model)
+        self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
+        self.true_levels = run.true_noise_levels()
+        self.snapshots = Snapshots(run)
+        # A killed fit may have lost its last events, and the directory may be a new one.
+        for report in run.history[_last_logged_step(self.log_dir, resumed) :]:
+            self._write_scalars(report)
+
+    def on_iteration(self, report: Report) -> None:
+        self._write_scalars(report)
+        if _snapshot_due(report.iteration):
+            self._write_snapshot()
+
+    def on_end(self, history: History) -> None:
+        if self.last_snapshot != self.run.state.iteration:
+            self._write_snapshot()
+
+    def close(self) -> None:
+        if self.writer is not None:
+            self.writer.close()
+
+    def _write_scalars(self, report: Report) -> None:
+        scalars = {
+            "rmse/one_step": report.rmse_one_step,
+            "rmse/state": report.rmse_state,
+            "rmse/validation": report.rmse_validation,
+            "sampler/replaced": report.replaced,
+            **{f"catalog/{name}": value for name, value in report.diagnostics.items()},
+            **{f"time/{phase}": value for phase, value in report.seconds.items()},
+            **{f"true/{name}": value for name, value in self.true_levels.items()},
+        }
+        for symbol, matrix in (("Q", report.Q), ("R", report.R)):
+            variances = matrix.diagonal().tolist()
+            scalars[f"theta/{symbol}"] = sum(variances) / len(variances)
+            for name, variance in zip(self.tags[symbol], variances, strict=True):
+                scalars[f"theta/{symbol}_{name}"] = variance
+        known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
+        self._write(report.iteration, Summary(value=known))
+
+    def _write_snapshot(self) -> None:
+        self.last_snapshot = self.run.state.iteration
+        values = [Summary.Value(tag="fit/log_likelihood", simple_value=self.run.log_likelihood())]
+        for tag, (png, width, height) in self.snapshots.frames().items():
+            image = Summary.Image(
+                width=width, height=height, colorspace=3, encoded_image_string=png
+            )
+            values.append(Summary.Value(tag=tag, image=image))
+        self._write(self.last_snapshot, Summary(value=values))
+
+    def _write(self, step: int, summary: Summary) -> None:
+        assert self.writer is not None
+        self.writer.add_summary(summary, step, time.time())
+
+
+def _snapshot_due(iteration: int) -> bool:
+    """Often at first, when the catalog changes most."""
+    return iteration in (1, 4, 12, 30) or iteration % 60 == 0
+
+
+def _last_logged_step(log_dir: PathLike, most: int) -> int:
+    if most == 0:
+        return 0
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(log_dir)).Reload()
+    logged = events.Scalars("theta/Q") if "theta/Q" in events.Tags()["scalars"] else []
+    return min(max((event.step for event in logged), default=0), most)
+
+
+def _tag_names(names: list[str]) -> list[str]:
+    """A slash would open a new group of tags, and control characters break the page."""
+    cleaned = [re.sub(r"[/\\\x00-\x1f]", "_", name) for name in names]
+    clash = len(set(cleaned)) < len(cleaned)
+    return [f"{name}_{position}" for position, name in enumerate(cleaned)] if clash else cleaned
+
+
+def _flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            yield name, value["kind"]
+            yield from ((f"{name}.{key}", item) for key, item in _flattened(value["settings"]))
+        elif value is not None:
+            yield name, value if isinstance(value, bool | int | float | str) else str(value)
