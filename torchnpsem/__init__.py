@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchnpsem import systems
     from torchnpsem.core.errors import FitWarning, InputError
+    from torchnpsem.core.posterior import Posterior
     from torchnpsem.dynamics.anchored import AnchoredLLR
     from torchnpsem.dynamics.base import Dynamics
     from torchnpsem.dynamics.catalog import Catalog
@@ -15,9 +16,8 @@ if TYPE_CHECKING:
     from torchnpsem.dynamics.neural import NeuralDynamics
     from torchnpsem.evaluation import evaluate
     from torchnpsem.io.reader import read_table
-    from torchnpsem.many import fit_many
+    from torchnpsem.jobs.many import fit_many
     from torchnpsem.model import NPSEM
-    from torchnpsem.core.posterior import Posterior
     from torchnpsem.smoothers.cpfbs import CPFBS
     from torchnpsem.smoothers.enks import EnKS
     from torchnpsem.training.reports import Callback, History, Report, TrueNoise
@@ -60,7 +60,7 @@ _HOMES = {
     "dynamics.neural": ("NeuralDynamics",),
     "evaluation": ("evaluate",),
     "io.reader": ("read_table",),
-    "many": ("fit_many",),
+    "jobs.many": ("fit_many",),
     "model": ("NPSEM",),
     "core.posterior": ("Posterior",),
     "smoothers.cpfbs": ("CPFBS",),

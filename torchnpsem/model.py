@@ -88,7 +88,7 @@ class NPSEM(FittedModel):
     def paper(cls, **changes: Any) -> Self:
         """Return the configuration of Chau, Ailliot and Monbet, with any arguments changed."""
         arguments: dict[str, Any] = {
-            "dynamics": LLR(lag=5, kernel="box", regress_on_covariates=False),
+            "dynamics": LLR(lag=5, kernel="box", paths=2, regress_on_covariates=False),
             "smoother": CPFBS(particles=10, trajectories=5, proposal="bootstrap"),
             "Q": "isotropic",
             "R": "isotropic",
@@ -116,6 +116,7 @@ class NPSEM(FittedModel):
         callbacks: Iterable[Callback | Callable[[Report], Any]] = (),
         seed: int | None = None,
         progress: bool = True,
+        resume: bool = True,
     ) -> History:
         """Estimate m, Q and R afresh. If the fit fails, the model stays as it was.
 
@@ -128,13 +129,14 @@ class NPSEM(FittedModel):
             log_dir: where to write TensorBoard events.
             checkpoint: a file that is written as the fit goes, and continued from if it exists.
             callbacks: `Callback`s, or functions of a `Report`. Returning True stops the fit.
+            resume: False replaces an existing checkpoint instead of continuing from it.
         """
         iterations = optional_count("iterations", iterations, 0)
         monitors = assemble_callbacks(callbacks, log_dir, progress, self.settings)
         data = self.encoder.read(y, covariates, self.H, self.R_option, fitted=False)
         check_enough(data, self.encoder.lags)
         check_even_spacing(data)
-        saver = None if checkpoint is None else self._open_checkpoint(checkpoint, data)
+        saver = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
         seed = resolve_seed(seed if saver is None else saver.seed(seed))
         with self._restored_on_failure(), threads_for(len(data.y.values), self.dynamics.expensive):
             self.notes = {"fitted": True}
@@ -197,10 +199,10 @@ class NPSEM(FittedModel):
     def _calibrate(self, y: Any, covariates: Any, seed: int) -> None:
         self.fit(y, covariates, iterations=0, seed=seed, progress=False)
 
-    def _open_checkpoint(self, path: PathLike, data: Data) -> Checkpoint:
+    def _open_checkpoint(self, path: PathLike, data: Data, resume: bool) -> Checkpoint:
         covariates = None if data.covariates is None else data.covariates.values
         settings = self.settings | {"precision": str(self.standard_Q.dtype)}
-        return Checkpoint(path, digest(data.y.values, data.starts, covariates), settings)
+        return Checkpoint(path, digest(data.y.values, data.starts, covariates), settings, resume)
 
     @contextmanager
     def _restored_on_failure(self) -> Iterator[None]:

@@ -14,6 +14,10 @@ class NotFittedError(InputError, RuntimeError):
     """The model was asked for a result before it was fitted."""
 
 
+class CheckpointMismatch(InputError):
+    """A checkpoint belongs to a fit with other data or settings."""
+
+
 class WriteError(InputError, OSError):
     """A result could not be written."""
 

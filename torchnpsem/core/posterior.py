@@ -1,6 +1,6 @@
 """What smoothing, forecasting and simulation return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -77,6 +77,6 @@ class Posterior:
 
     def plot(self, level: float = 0.95, truth: object = None) -> "Figure":
         """Draw observations, mean and band. The figure shows in a notebook, or has `savefig`."""
-        from torchnpsem.plots import posterior_figure
+        from torchnpsem.plots.posterior import posterior_figure
 
         return posterior_figure([self], level, truth)

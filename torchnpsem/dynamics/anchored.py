@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.errors import InputError, check_count, optional_count
-from torchnpsem.core.runtime import chunks
-from torchnpsem.dynamics import local_fits
+from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.dynamics.catalog import Catalog
+from torchnpsem.dynamics.local_fits import LocalEquations
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
 from torchnpsem.dynamics.polynomials import factor_selection, term_count
 from torchnpsem.dynamics.residual import Folds, ResidualDynamics
 
 # Candidates for cross-validation. A span is the share of the catalog that an anchor reaches.
 SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
-RIDGES = (1e-4, 1e-3, 0.01, 0.1, 0.5, 2.5, 12.0, 60.0, 300.0)
-HIGHEST_DEGREE = 3
-MOST_TERMS = 36
+FIRST_RIDGE_UPDATES = 6
+MOST_MISSING_INFORMATION = 10
+HIGHEST_DEGREE = 5
+MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
+# A new choice must lower the left-out squared error by this share: less is chance.
+LEAST_GAIN = 0.003
 MOST_ROWS, MOST_FINAL_ROWS, MOST_SEARCHED_ROWS = 100_000, 400_000, 4000
 SMALLEST_RADIUS = 0.05
 # An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
@@ -30,7 +33,6 @@ SHARPNESS, REACH = 8.0, 2.2
 class Choice(NamedTuple):
     span: int  # position in SPANS
     degree: int
-    ridge: int  # position in RIDGES
 
 
 class AnchoredLLR(ResidualDynamics):
@@ -39,7 +41,7 @@ class AnchoredLLR(ResidualDynamics):
     Args:
         anchors: how many local fits. None grows with the series, from 4 to 128.
         neighbors: k, the steps that each fit reaches.
-        degree: of the local polynomials, 1 to 3.
+        degree: of the local polynomials, 1 to 5.
         folds: the runs of time that are left out in turn.
         lag: the least margin, in steps, that is left out around a fold.
     """
@@ -48,6 +50,7 @@ class AnchoredLLR(ResidualDynamics):
     reaches: Tensor  # (A, len(SPANS)): each anchor's radius at each span
     gate: Tensor  # (2 D + 1, A + 1): (u^2, u, 1) @ gate are the logits of the blend
     factors: Tensor  # (D + 1, degree F): see `factor_selection`
+    ridges: Tensor  # (d, F)
     coefficients: Tensor  # (K + 1, A + 1, d F); the last anchor is the fall-back, all zero
 
     def __init__(
@@ -58,13 +61,13 @@ class AnchoredLLR(ResidualDynamics):
         folds: int = 10,
         lag: int = 5,
     ) -> None:
-        buffers = ("centres", "reaches", "gate", "factors", "coefficients")
+        buffers = ("centres", "reaches", "gate", "factors", "ridges", "coefficients")
         super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0), *buffers)
         self.anchors = optional_count("anchors", anchors)
         self.neighbors = optional_count("neighbors", neighbors, 2)
         self.degree = optional_count("degree", degree)
         if (degree or 1) > HIGHEST_DEGREE:
-            raise InputError(f"degree must be 1, 2, 3 or None, not {degree}.")
+            raise InputError(f"degree must be None or 1 to {HIGHEST_DEGREE}, not {degree}.")
 
     def settings(self) -> dict[str, Any]:
         names = ("anchors", "neighbors", "degree", "folds", "lag")
@@ -76,7 +79,6 @@ class AnchoredLLR(ResidualDynamics):
         return {
             "neighbors": min(neighbors, self.notes["steps"]),
             "degree": choice.degree,
-            "ridge": RIDGES[choice.ridge],
         }
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
@@ -102,16 +104,16 @@ class AnchoredLLR(ResidualDynamics):
         pairs = catalog.pairs(MOST_FINAL_ROWS if catalog.final else MOST_ROWS)
         folds = self.cut_into_folds(pairs, catalog.memory)
         self.notes["steps"] = len(pairs) // pairs.paths
-        if catalog.final or "choice" not in self.notes or _tuning_due(catalog.iteration):
+        missing = min(catalog.memory, MOST_MISSING_INFORMATION)
+        if "choice" not in self.notes or (_tuning_due(catalog.iteration) and not catalog.final):
             self._place_anchors(pairs.inputs[:: pairs.paths], catalog.generator)
-            choice = self._cross_validate(folds, 3 if catalog.iteration == 0 else 1)
+            self._cross_validate(folds, missing)
         else:
-            choice = Choice(*self.notes["choice"])
-        self._adopt(choice, self._moments(folds, choice))
+            self._fit(folds, Choice(*self.notes["choice"]), precise(self.ridges), missing)
 
     def _place_anchors(self, points: Tensor, generator: torch.Generator) -> None:
         steps = len(points)
-        count = min(self.anchors or min(max(steps // 32, 4), round(steps**0.5), 128), steps)
+        count = min(self.anchors or min(max(steps // 40, 4), round(0.65 * steps**0.5), 128), steps)
         points = points[:: -(-steps // MOST_SEARCHED_ROWS)].contiguous()
         previous = self.centres if "choice" in self.notes else None
         self.centres = kmeans(points, count, generator, previous)
@@ -121,42 +123,45 @@ class AnchoredLLR(ResidualDynamics):
         beyond = points.new_tensor([max(span, 1.0) ** 0.5 for span in spans])
         self.reaches = (1.001 * squares[:, ranks].sqrt() * beyond).clamp_min(SMALLEST_RADIUS)
 
-    def _cross_validate(self, folds: Folds, rounds: int) -> Choice:
-        """Walk downhill on the left-out error, from the last choice."""
-        degree = self.degree or (2 if self._allowed(Choice(0, 2, 0)) else 1)
-        span = max(span for span in range(5) if self._allowed(Choice(span, degree, 0)))
-        best = Choice(*self.notes.get("choice", (span, degree, 3)))
+    def _cross_validate(self, folds: Folds, missing: float) -> None:
+        """Walk downhill on the left-out error, from the last choice or else a wide, smooth one."""
+        spans, degrees = range(3), range(1, HIGHEST_DEGREE + 1)
+        first = max(filter(self._allowed, (Choice(s, d) for s in spans for d in degrees)))
+        best = Choice(*self.notes.get("choice", first))
+        ridges = {best: precise(self.ridges)} if "choice" in self.notes else {}
         errors: dict[Choice, float] = {}
-        moments: dict[tuple[int, int], Tensor] = {}
-        for _ in range(rounds):
+        for _ in range(2):
             for candidate in (best, *filter(self._allowed, _neighbours_of(best))):
-                if candidate[:2] not in moments:
-                    moments[candidate[:2]] = self._moments(folds, candidate)
                 if candidate not in errors:
-                    self._adopt(candidate, moments[candidate[:2]])
+                    self._fit(folds, candidate, ridges.get(candidate), missing)
+                    ridges[candidate] = precise(self.ridges)
                     errors[candidate] = self._left_out_error(folds)
-            best = min(errors, key=errors.__getitem__)
-        return best
+            challenger = min(errors, key=errors.__getitem__)
+            if not errors[challenger] < errors[best] - LEAST_GAIN:
+                break
+            best = challenger
+        self._fit(folds, best, ridges[best], missing)
 
     def _allowed(self, choice: Choice) -> bool:
-        span, degree, ridge = choice
-        if not (0 <= span < len(SPANS) and 0 <= ridge < len(RIDGES)):
+        span, degree = choice
+        if not (0 <= span < len(SPANS) and 0 < degree <= HIGHEST_DEGREE):
             return False
-        terms = term_count(self.centres.shape[1], max(degree, 0))
-        affordable = degree == 1 or (1 < degree <= HIGHEST_DEGREE and terms <= MOST_TERMS)
+        terms = term_count(self.centres.shape[1], degree)
+        affordable = degree == 1 or terms <= (MOST_QUADRATIC_TERMS if degree == 2 else MOST_TERMS)
         covering = SPANS[span] * len(self.centres) >= 1.5
         return (degree == self.degree if self.degree else affordable) and (
             span == 0 if self.neighbors else covering
         )
 
-    def _moments(self, folds: Folds, choice: Choice) -> Tensor:
-        radii = self.reaches[:, choice.span]
-        return local_fits.left_out_moments(folds, self.centres, radii, choice.degree)
-
-    def _adopt(self, choice: Choice, moments: Tensor) -> None:
+    def _fit(self, folds: Folds, choice: Choice, ridges: Tensor | None, missing: float) -> None:
         centres, radii = self.centres, self.reaches[:, choice.span]
-        solved = local_fits.solve(moments, centres, radii, choice.degree, RIDGES[choice.ridge])
-        self.coefficients = torch.nn.functional.pad(solved.mT.flatten(2).to(centres), (0, 0, 0, 1))
+        equations = LocalEquations(folds, centres, radii, choice.degree)
+        for _ in range(FIRST_RIDGE_UPDATES if ridges is None else 1):
+            ridges = equations.first_ridges() if ridges is None else ridges
+            ridges = equations.better_ridges(ridges, missing)
+        assert ridges is not None
+        self.ridges, solved = ridges.to(centres), equations.coefficients(ridges).to(centres)
+        self.coefficients = torch.nn.functional.pad(solved.flatten(2), (0, 0, 0, 1))
         expanded = [torch.ones_like(centres), -2 * centres, centres.square().sum(1, keepdim=True)]
         gate = torch.cat(expanded, 1).T * (-SHARPNESS / radii.square())
         self.gate = torch.nn.functional.pad(gate, (0, 1))
@@ -172,19 +177,15 @@ class AnchoredLLR(ResidualDynamics):
         for rows in chunks(size, 4 * count * max(self.coefficients.shape[1:]), own.device):
             errors = folds.residuals[:, rows] - self.correction(folds.inputs[:, rows], own)
             squares += (errors.square() * folds.present[:, rows, None]).sum((0, 1))
-        return float(squares.clamp_min(1e-30).log().sum().nan_to_num(torch.inf))
+        return float(squares.clamp_min(1e-30).log().mean().nan_to_num(torch.inf))
 
 
 def _tuning_due(iteration: int) -> bool:
-    """The catalog changes fast at first, and then hardly at all."""
-    return iteration in (0, 1, 2, 4, 7) or iteration % (10 if iteration < 60 else 20) == 0
+    """At 0, 1, 2, 4, 8, ...: the catalog changes fast at first, and then hardly at all."""
+    return iteration.bit_count() <= 1
 
 
 def _neighbours_of(choice: Choice) -> list[Choice]:
     # A higher degree needs a wider span to show its worth, so those two also move together.
-    moves = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (-2, 1, 0)]
-    return [
-        Choice(*(value + sign * change for value, change in zip(choice, move, strict=True)))
-        for move in moves
-        for sign in (1, -1)
-    ]
+    moves = [(1, 0), (-1, 0), (0, 1), (0, -1), (-1, 1)]
+    return [Choice(choice.span + span, choice.degree + degree) for span, degree in moves]

@@ -3,10 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchnpsem.core.observation import invert_lower
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.dynamics.neighbors import squared_distances
 from torchnpsem.dynamics.polynomials import monomials, product_positions, recentring, term_count
 from torchnpsem.dynamics.residual import Folds
+
+
+FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE, LARGEST_MOVE = 1e-3, 1e-7, 300.0, 8.0
+# Under tricube weights w, noise enters a fit as mean(w^2) / mean(w) of its variance: about this.
+NOISE_SHARE = 0.4
 
 
 def tricube(squares: Tensor) -> Tensor:
@@ -28,31 +34,59 @@ def left_out_moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) 
     return torch.cat([total - own, total]) / folds.paths
 
 
-def solve(moments: Tensor, anchors: Tensor, radii: Tensor, degree: int, ridge: float) -> Tensor:
-    """Return coefficients (K + 1, A, F, d) of the monomials of the inputs.
+class LocalEquations:
+    """The normal equations of every fit, in its anchor's coordinates (u - anchor) / radius.
 
-    The ridge acts on each polynomial written around its anchor in units of its radius, and is
-    counted in steps: it is the weight of that many pairs which show no correction.
+    Each output has a ridge for each monomial, (d, F), shared by all anchors. It is counted in
+    steps: it weighs as much as that many pairs which show no correction.
     """
-    width = anchors.shape[1]
-    products = term_count(width, 2 * degree)
-    local = recentring(precise(anchors), precise(radii), degree)
-    gram = moments[..., product_positions(width, degree, moments.device)]
-    gram += ridge * local.mT @ local
-    gram.diagonal(0, -2, -1).mul_(1 + 1e-12)
-    right = moments[..., products:].unflatten(-1, (gram.shape[-1], -1))
-    root = torch.linalg.cholesky_ex(gram).L
-    half = torch.linalg.solve_triangular(root, right, upper=False)
-    return torch.linalg.solve_triangular(root.mT, half, upper=True).nan_to_num_(0.0, 0.0, 0.0)
+
+    def __init__(self, folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> None:
+        moments = left_out_moments(folds, anchors, radii, degree)
+        width, size, radii = anchors.shape[1], folds.residuals.shape[-1], precise(radii)
+        self.to_global = recentring(-precise(anchors) / radii.unsqueeze(1), 1 / radii, degree)
+        gram = moments[..., product_positions(width, degree, moments.device)]
+        self.gram = self.to_global.mT @ gram @ self.to_global  # (K + 1, A, F, F)
+        right = moments[..., term_count(width, 2 * degree) : -size].unflatten(-1, (-1, size))
+        self.right = right.mT @ self.to_global  # (K + 1, A, d, F)
+        self.squares, self.weight = moments[-1, :, -size:].sum(0), moments[-1, :, 0].sum()
+
+    def first_ridges(self) -> Tensor:
+        return torch.full_like(self.right[0, 0], FIRST_RIDGE)
+
+    def coefficients(self, ridges: Tensor) -> Tensor:
+        """Return (K + 1, A, d, F), for the monomials of u itself."""
+        return _solve(self.gram, self.right, ridges)[0] @ self.to_global.mT
+
+    def better_ridges(self, ridges: Tensor, missing: float) -> Tensor:
+        """Take a step towards the ridges of highest evidence (MacKay 1992).
+
+        Sampled paths seem to hold `missing` times the information that the observations do.
+        """
+        solved, roots = _solve(self.gram[-1], self.right[-1], ridges)
+        explained = (solved * (self.right[-1] + ridges * solved)).sum((0, 2))
+        noise = ((self.squares - explained) / self.weight).clamp_min(1e-12).unsqueeze(1)
+        determined = (1 - ridges * invert_lower(roots).square().sum(-2)).clamp(0, 1)
+        determined = determined / (determined + missing * (1 - determined))
+        best = NOISE_SHARE * noise * determined.mean(0) / solved.square().mean(0)
+        best = best.nan_to_num(LARGEST_RIDGE).clamp(ridges / LARGEST_MOVE, ridges * LARGEST_MOVE)
+        return best.clamp(SMALLEST_RIDGE, LARGEST_RIDGE)
+
+
+def _solve(gram: Tensor, right: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
+    roots = torch.linalg.cholesky_ex(gram.unsqueeze(-3) + ridges.diag_embed()).L
+    half = torch.linalg.solve_triangular(roots, right.unsqueeze(-1), upper=False)
+    solved = torch.linalg.solve_triangular(roots.mT, half, upper=True)
+    return solved.squeeze(-1).nan_to_num_(0.0, 0.0, 0.0), roots
 
 
 def _moments(
     folds: Folds, start: int, end: int, anchors: Tensor, radii: Tensor, degree: int
 ) -> Tensor:
-    """Sum the monomials up to twice the degree, then those up to the degree times the residuals."""
+    """Sum the monomials up to twice the degree, those up to the degree times r, and r^2."""
     count, _, width = folds.inputs.shape
     terms = term_count(width, degree)
-    columns = term_count(width, 2 * degree) + terms * folds.residuals.shape[-1]
+    columns = term_count(width, 2 * degree) + (terms + 1) * folds.residuals.shape[-1]
     total = precise(anchors.new_zeros(count, len(anchors), columns))
     for run in chunks(end - start, 4 * count * max(columns, len(anchors)), anchors.device):
         rows = slice(start + run.start, start + run.stop)
@@ -61,7 +95,9 @@ def _moments(
         weights = precise(weights.mul_(folds.present[:, rows].flatten()))
         powers = monomials(precise(inputs).T.contiguous(), 2 * degree)
         residuals = precise(folds.residuals[:, rows].flatten(0, 1)).T.contiguous()
-        table = torch.cat([powers, (powers[:terms, None] * residuals).flatten(0, 1)])
+        table = torch.cat(
+            [powers, (powers[:terms, None] * residuals).flatten(0, 1), residuals.square()]
+        )
         by_fold = (count, run.stop - run.start)
         total.baddbmm_(
             weights.unflatten(1, by_fold).transpose(0, 1),

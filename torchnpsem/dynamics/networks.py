@@ -11,6 +11,9 @@ from torchnpsem.core.sampling import normal
 from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
 
 
+GAINS = (0.5, 0.5, 0.0)
+
+
 class Networks(nn.Module):
     def start(
         self,
@@ -50,7 +53,7 @@ class StackedPerceptrons(Networks):
     ) -> list[torch.optim.Optimizer]:
         widths = (linear.shape[1] - 1, self.hidden, self.hidden, len(linear))
         # The last layer starts at zero, so a fit starts at the linear model.
-        for layer, gain in enumerate((1.0, 1.0, 0.0)):
+        for layer, gain in enumerate(GAINS):
             weight = normal(widths[layer : layer + 2], linear, generator) / widths[layer] ** 0.5
             bias = 0.5 * normal((1, widths[layer + 1]), linear, generator)
             self.weights[layer] = nn.Parameter(gain * weight.repeat(self.members, 1, 1))

@@ -36,9 +36,9 @@ class NeuralDynamics(ResidualDynamics):
         self,
         module: nn.Module | None = None,
         optimizer: OptimizerOption | None = None,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.004,
         steps: int = 20,
-        hidden: int = 32,
+        hidden: int = 48,
         folds: int = 5,
         lag: int = 5,
     ) -> None:

@@ -8,8 +8,35 @@ from difflib import get_close_matches
 from torchnpsem.core.errors import InputError
 
 MISSING_WORDS = frozenset(
-    "na n/a n.a. nan -nan nat <na> null nul none nil missing mm m nd n.d. n/d nodata #n/a #na #nv "
-    r"#value! #div/0! #num! #ref! #null! \n".split()
+    [
+        "na",
+        "n/a",
+        "n.a.",
+        "nan",
+        "-nan",
+        "nat",
+        "<na>",
+        "null",
+        "nul",
+        "none",
+        "nil",
+        "missing",
+        "mm",
+        "m",
+        "nd",
+        "n.d.",
+        "n/d",
+        "nodata",
+        "#n/a",
+        "#na",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "#null!",
+        "\\n",
+    ]
 )
 MISSING_MARKS = re.compile(r"[-\u2013\u2014.?*/_]*")
 NUMBER = re.compile(

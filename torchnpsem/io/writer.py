@@ -12,12 +12,16 @@ from torchnpsem.core.files import write_atomically
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_csv(path: Path, frame: pd.DataFrame, index_label: str = "time") -> None:
+def write_csv(path: Path | None, frame: pd.DataFrame) -> None:
+    """Write to `path`, or without one to standard output."""
     header = [as_cell(str(name)) for name in frame.columns]
     text = frame.to_csv(
-        header=header, index_label=index_label, float_format="%.14g", lineterminator="\n"
+        header=header, index_label="time", float_format="%.14g", lineterminator="\n"
     )
-    write_atomically(path, text.encode())
+    if path is None:
+        print(text, end="")
+    else:
+        write_atomically(path, text.encode())
 
 
 def write_json(path: Path, contents: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 from torch import Tensor
 
-from torchnpsem import plots
+from torchnpsem.plots import style
 from torchnpsem.training.chain import one_step_errors
 from torchnpsem.training.results import column_names
 from torchnpsem.training.run import Run
@@ -29,7 +29,7 @@ class Animation:
         for artist in moving:
             artist.set_animated(True)
         for axes in figure.axes:
-            plots.tidy(axes)
+            style.tidy(axes)
             axes.autoscale_view()
             axes.set_autoscale_on(False)
             axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -52,7 +52,7 @@ class Animation:
 class Snapshots:
     def __init__(self, run: Run) -> None:
         self.run, series = run, run.problem.series
-        self.names = [plots.as_text(name) for name in column_names(run.model)[0][:MOST_COMPONENTS]]
+        self.names = [style.as_text(name) for name in column_names(run.model)[0][:MOST_COMPONENTS]]
         # Begin where the data do, not in a leading gap.
         first = min(int(series.observed.any(1).byte().argmax()), max(len(series) - SERIES_STEPS, 0))
         self.steps = slice(first, min(first + SCATTERED_STEPS, len(series)))
@@ -87,7 +87,7 @@ class Snapshots:
 
     def _scatter_axes(self) -> Animation:
         count, path = len(self.names), self._numbers(self.run.state.reference_path[self.steps])
-        figure = plots.new_figure(max(3.1 * count, 5.6), 3.4, layout=None)
+        figure = style.new_figure(max(3.1 * count, 5.6), 3.4, layout=None)
         margins = {"left": 0.12 if count == 1 else 0.08, "right": 0.98, "bottom": 0.15, "top": 0.88}
         grid = figure.subplots(1, count, squeeze=False, gridspec_kw=margins | {"wspace": 0.33})
         self.catalog, self.map = [], []
@@ -98,10 +98,10 @@ class Snapshots:
                 axes.plot(*pairs, color="#b8b8b8", markersize=5, label="observed", **DOTS)
             states = path[:, column]
             self.catalog += axes.plot(
-                states, states, color=plots.ESTIMATE, markersize=4, label="catalog", **DOTS
+                states, states, color=style.ESTIMATE, markersize=4, label="catalog", **DOTS
             )
             self.map += axes.plot(
-                [], [], color=plots.ACCENT, markersize=3, label="learned map", **DOTS
+                [], [], color=style.ACCENT, markersize=3, label="learned map", **DOTS
             )
             axes.set(xlabel=f"{name} at t - 1", ylabel=f"{name} at t")
         _legend(figure)
@@ -111,7 +111,7 @@ class Snapshots:
         count, truth = len(self.names), self.run.problem.truth
         path = self._numbers(self.run.state.reference_path[self.steps][:SERIES_STEPS])
         time, height = self.steps.start + np.arange(len(path)), 1.8 + 0.9 * count
-        figure = plots.new_figure(8, height, layout=None)
+        figure = style.new_figure(8, height, layout=None)
         margins = {"left": 0.1, "right": 0.98, "bottom": 0.5 / height, "top": 0.89}
         grid = figure.subplots(count, 1, sharex=True, squeeze=False, gridspec_kw=margins)
         self.mean, self.band = [], []
@@ -119,17 +119,17 @@ class Snapshots:
             if self.observed is not None:
                 values = self.observed[:SERIES_STEPS, column]
                 axes.plot(
-                    time, values, color=plots.OBSERVED, markersize=6, label="observed", **DOTS
+                    time, values, color=style.OBSERVED, markersize=6, label="observed", **DOTS
                 )
-            self.mean += axes.plot(time, path[:, column], color=plots.ESTIMATE, lw=1, label="mean")
+            self.mean += axes.plot(time, path[:, column], color=style.ESTIMATE, lw=1, label="mean")
             corner = [[time[0], path[0, column]]]
             self.band.append(
-                Polygon(corner, color=plots.ESTIMATE, alpha=0.25, lw=0, label="95% band")
+                Polygon(corner, color=style.ESTIMATE, alpha=0.25, lw=0, label="95% band")
             )
             axes.add_patch(self.band[-1])
             if truth is not None:
                 states = self._numbers(truth[self.steps][:SERIES_STEPS])[:, column]
-                axes.plot(time, states, "--", color=plots.TRUTH, lw=0.8, label="truth")
+                axes.plot(time, states, "--", color=style.TRUTH, lw=0.8, label="truth")
             axes.margins(0.005, 0.12)
             axes.set_ylabel(name)
         grid[-1, 0].set_xlabel("step")

@@ -33,7 +33,7 @@ class CPFBS(Smoother):
     """
 
     burn_in = 15
-    default_sweeps = 120
+    default_sweeps = 240
 
     def __init__(
         self,

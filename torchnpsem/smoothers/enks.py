@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import InputError, check_count
+from torchnpsem.core.errors import InputError, check_count, optional_count
 from torchnpsem.core.observation import whiten
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.sampling import normal
@@ -25,17 +25,19 @@ class EnKS(Smoother):
     """An approximate smoother, exact only for a linear model and many members.
 
     Args:
-        members: the size of the ensemble, and the number of paths that a sweep returns.
+        members: the size of the ensemble.
+        trajectories: how many members a sweep returns as paths. None is all of them.
     """
 
     burn_in = 1
     default_sweeps = 10
 
-    def __init__(self, members: int = 20) -> None:
+    def __init__(self, members: int = 20, trajectories: int | None = None) -> None:
         self.members = check_count("members", members, 3)
+        self.trajectories = optional_count("trajectories", trajectories)
 
     def settings(self) -> dict[str, Any]:
-        return {"members": self.members}
+        return {"members": self.members, "trajectories": self.trajectories}
 
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
@@ -47,7 +49,7 @@ class EnKS(Smoother):
                 f"Use EnKS(members={4 * size}) or more."
             )
         forecasts, analyses = self._filter(model, series, reference_path, generator)
-        members = _smooth(forecasts, analyses, series.starts)  # (T, N, d)
+        members = _smooth(forecasts, analyses, series.starts)[:, : self.trajectories]  # (T, N, d)
         times, previous = torch.arange(steps, device=members.device), members.roll(1, 0)
         predictions = [
             model.predict(previous[run], times[run], series.starts[run, None, None])

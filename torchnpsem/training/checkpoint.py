@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.core.errors import CheckpointMismatch
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.problem import Problem, State, Stream
 from torchnpsem.training.reports import History, Report
@@ -30,11 +30,11 @@ def digest(*tensors: Tensor | None) -> str:
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, data: str, settings: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, data: str, settings: dict[str, Any], resume: bool) -> None:
         """Open the file at `path`, if there is one, and check that it belongs to this fit."""
         self.path, self.data = Path(path), data
         self.settings = json.loads(json.dumps(settings, default=repr))
-        self.stored = read_file(path, "checkpoint") if self.path.exists() else None
+        self.stored = read_file(path, "checkpoint") if resume and self.path.exists() else None
         self.due = 0.0
         if self.stored is not None:
             if self.stored["data"] != data:
@@ -96,10 +96,10 @@ class Checkpoint:
         cost = time.monotonic() - began
         self.due = began + max(SECONDS_BETWEEN_WRITES, cost / LARGEST_SHARE_OF_TIME)
 
-    def _mismatch(self, difference: str) -> InputError:
-        return InputError(
+    def _mismatch(self, difference: str) -> CheckpointMismatch:
+        return CheckpointMismatch(
             f"The checkpoint {self.path} was written by a fit with {difference}. Repeat that "
-            "fit's data and options to continue it, or give another path to start afresh."
+            "fit's data and options to continue it, or start afresh with resume=False (no --resume)."
         )
 
 

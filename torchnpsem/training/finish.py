@@ -1,9 +1,9 @@
 """The end of a fit: average out the sampling noise, and keep only what the data support."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchnpsem.dynamics.residual import ResidualDynamics
 from torchnpsem.training.chain import filtered
@@ -22,7 +22,7 @@ def finish(model: Estimates, problem: Problem, state: State, history: History) -
     model.last_state = state.reference_path[-1].clone()
     if not history:
         if isinstance(model.dynamics, ResidualDynamics):
-            _weaken(model, 0.0, model.standard_Q, model.standard_R)
+            _blender(model, model.dynamics)(0.0)
         return
     count = min(MOST_POOLED_PATHS, max(len(history) // 2, 1))
     recent, encoder = History(history[-count:]), model.encoder
@@ -34,22 +34,20 @@ def finish(model: Estimates, problem: Problem, state: State, history: History) -
     catalog = problem.catalog(paths, generator, state.iteration, state.memory, final=True)
     model.refit(catalog, problem.series)
     if isinstance(model.dynamics, ResidualDynamics):
-        _choose_strength(model, problem, state)
+        _choose_strength(model, problem, state, _blender(model, model.dynamics))
 
 
-def _choose_strength(model: Estimates, problem: Problem, state: State) -> None:
+def _choose_strength(
+    model: Estimates, problem: Problem, state: State, blend: Callable[[float], None]
+) -> None:
     """Move back towards the linear start as far as left-out observations ask for it.
 
     Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
     """
-    series, Q, R = (
-        replace(problem.series, weights=state.weights),
-        model.standard_Q,
-        model.standard_R,
-    )
+    series = replace(problem.series, weights=state.weights)
 
     def score(strength: float) -> float:
-        _weaken(model, strength, Q, R)
+        blend(strength)
         space = replace(model.bind(series, problem.forms, state.memory, leave_out=True), tails=None)
         generator = problem.generator(Stream.FINISH, 1)
         result = filtered(space, series, state.reference_path, SCORING_PARTICLES, generator)
@@ -59,12 +57,19 @@ def _choose_strength(model: Estimates, problem: Problem, state: State) -> None:
     scores = {strength: score(strength) for strength in (1.0, 0.0)}
     if not scores[1.0] > scores[0.0] + DECISIVE_LEAD:
         scores.update({strength: score(strength) for strength in STRENGTHS[1:-1]})
-    _weaken(model, max(scores, key=scores.__getitem__), Q, R)
+    blend(max(scores, key=scores.__getitem__))
 
 
-def _weaken(model: Estimates, strength: float, Q: Tensor, R: Tensor) -> None:
-    model.dynamics.notes["strength"] = strength
-    # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit them.
-    model.standard_Q = model.linear_Q.lerp(Q, strength) if model.local_noise is None else Q
-    keeps_R = model.local_noise is not None or model.tails is not None
-    model.standard_R = R if keeps_R else model.linear_R.lerp(R, strength)
+def _blender(model: Estimates, dynamics: ResidualDynamics) -> Callable[[float], None]:
+    """Return a function that sets the model between its linear start (0) and where it is now (1)."""
+    linear, Q, R = dynamics.linear, model.standard_Q, model.standard_R
+
+    def blend(strength: float) -> None:
+        dynamics.notes["strength"] = strength
+        dynamics.linear = model.linear_coefficients.lerp(linear, strength)
+        # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
+        if model.local_noise is None:
+            model.standard_Q = model.linear_Q.lerp(Q, strength)
+            model.standard_R = model.linear_R.lerp(R, strength) if model.tails is None else R
+
+    return blend

@@ -31,7 +31,7 @@ class Summary:
 
 def default_sweeps(model: Estimates, steps: int) -> int:
     sweeps = model.smoother.default_sweeps
-    return max(sweeps // 3, 5) if model.dynamics.expensive or steps > LONG_SERIES else sweeps
+    return max(sweeps // 6, 5) if model.dynamics.expensive or steps > LONG_SERIES else sweeps
 
 
 def prepare(

@@ -9,10 +9,11 @@ from torchnpsem.core.errors import InputError
 from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import check_finite
 from torchnpsem.dynamics.catalog import Catalog
-from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.dynamics.linear import LinearDynamics, least_squares
 from torchnpsem.smoothers.kalman import LinearModel
 from torchnpsem.training import first_path
 from torchnpsem.training.chain import (
+    SCORED_STEPS,
     current_memory,
     draw_weights,
     filtered,
@@ -50,15 +51,16 @@ def start(model: Estimates, problem: Problem) -> State:
     # in R, and EM is very slow to leave either corner. An even split is then the better start.
     even_split_is_better = False
     if not plain and not isinstance(model.dynamics, LinearDynamics):
-        catalog = fixed.get(model.catalog) or observed
-        _begin(model, problem, catalog)
-        _split_noise_evenly(model, problem, cleaned, catalog)
+        pairs = observed.pairs(SCORED_STEPS)
+        regression = least_squares(pairs.inputs, pairs.successors).to(mean)
+        _begin(model, problem, fixed.get(model.catalog) or observed, regression)
+        _split_noise_evenly(model, problem, cleaned, observed)
         even_split_is_better = _gain_over_linear(model, problem, cleaned, mean) > CLEAR_GAIN
     if even_split_is_better:
         path, memory = observed.paths[0], current_memory(model, series, diagonal_R)
     else:
         path, model.standard_Q, model.standard_R = samples[0], model.linear_Q, model.linear_R
-        _begin(model, problem, fixed.get(model.catalog) or own)
+        _begin(model, problem, fixed.get(model.catalog) or own, model.linear_coefficients)
     space = model.bind(series, forms, memory, leave_out=True)
     if model.hides_state and not model.dynamics.standardized:
         path = refined(space, series, path, generator)
@@ -80,8 +82,8 @@ def _fit_linear(model: Estimates, problem: Problem) -> tuple[LinearModel, Series
     return fit_linear(series, problem.forms, size, model.start_iterations), series
 
 
-def _begin(model: Estimates, problem: Problem, catalog: Catalog) -> None:
-    model.dynamics.reset(model.linear_coefficients, catalog.generator)
+def _begin(model: Estimates, problem: Problem, catalog: Catalog, linear: Tensor) -> None:
+    model.dynamics.reset(linear, catalog.generator)
     # The linear start is already the best linear map; a refit on samples would only add noise.
     if not isinstance(model.dynamics, LinearDynamics) or model.catalog != "smoothed":
         model.refit(catalog, problem.series)

@@ -23,6 +23,7 @@ MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
 SCORED_PATHS = 10
 # Each EM move of a log variance is stretched by this. Below 2 the iteration still converges.
 OVER_RELAXATION = 1.8
+PULL, PULL_RANGE = 80.0, 0.5
 TAILS_EVERY = 5
 MEMORY_UPDATES = (10, 30, 90)
 
@@ -45,6 +46,8 @@ def step(model: Estimates, problem: Problem, state: State) -> tuple[State, Repor
     R = estimate_R(series, space.residuals(series, sweep.paths), space.R, problem.forms[1])
     if model.start_iterations is None:
         Q, R = _stretch(space.Q, Q, problem.forms[0]), _stretch(space.R, R, problem.forms[1])
+        if model.dynamics.learns and model.H is None and model.catalog == "smoothed":
+            Q = _pull_together(Q, R, pairs / len(errors), problem.forms)
     model.standard_Q, model.standard_R = Q, R
     path, space = sweep.paths[0], replace(space, R=R)
     if space.tails is not None and iteration % TAILS_EVERY == 0:
@@ -94,6 +97,22 @@ def _stretch(old: Tensor, new: Tensor, form: CovarianceForm) -> Tensor:
     factors = (new.diagonal() / old.diagonal()).clamp(0.7, 1.4) ** ((OVER_RELAXATION - 1) / 2)
     stretched = new * factors.outer(factors)
     return form.estimate(stretched) if form.diagonal else stretched
+
+
+def _pull_together(
+    Q: Tensor, R: Tensor, steps: Tensor, forms: tuple[CovarianceForm, CovarianceForm]
+) -> Tensor:
+    """Apply a weak prior that the components split their noise alike between Q and R.
+
+    An error in m passes for process noise in whichever component the data say least about. The
+    prior is heavy-tailed, so it lets go of a component that really differs.
+    """
+    if any(form.kind != "diagonal" for form in forms):
+        return Q
+    ratios = (Q.diagonal() / R.diagonal()).log()
+    offsets = ratios - ratios.mean()
+    pull = (PULL / steps).clamp_max(0.1) * offsets / (1 + (offsets / PULL_RANGE).square())
+    return Q * (-pull).exp()
 
 
 def _report(

@@ -1,49 +1,32 @@
-"""Figures, shared by TensorBoard, the commands and the experiments. They never touch pyplot."""
+"""Observations, mean and band over time."""
 
-import io
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+
+from torchnpsem.plots.style import (
+    ACCENT,
+    ESTIMATE,
+    MOST_COMPONENTS,
+    OBSERVED,
+    TRUTH,
+    as_text,
+    legend_above,
+    new_figure,
+    tidy,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from torchnpsem.core.posterior import Posterior
 
-OBSERVED, ESTIMATE, TRUTH, ACCENT = "#8a8a8a", "#0868ac", "#111111", "#d95f02"
-MOST_COMPONENTS, MOST_SEQUENCES = 6, 6
+MOST_SEQUENCES = 6
 # A longer series gets a second panel, which shows a stretch of DETAIL_STEPS steps.
 LEGIBLE_STEPS, DETAIL_STEPS = 1200, 300
 MOST_DRAWN_STEPS = 20_000
-
-
-class NotebookFigure(Figure):
-    """A figure that shows itself in a notebook, although pyplot does not know of it."""
-
-    def _repr_png_(self) -> bytes:
-        return png_bytes(self)
-
-
-def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
-    figure = NotebookFigure((width, height), layout=layout)
-    FigureCanvasAgg(figure)
-    return figure
-
-
-def png_bytes(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
-
-
-def as_text(name: str) -> str:
-    """Keep a user's name from being read as mathematics, or from crowding out the plot."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
 
 
 def posterior_figure(
@@ -112,27 +95,6 @@ def draw_band(
         axes.plot(time, truth, "--", color=TRUTH, lw=0.8, label="truth")
     tidy(axes, dates=time.dtype.kind == "M")
     axes.margins(x=0.005)
-
-
-def tidy(axes: Axes, dates: bool = False) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    if dates:
-        locator = AutoDateLocator(minticks=3, maxticks=8)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-
-
-def legend_above(figure: Figure, axes: Axes, title: str | None = None) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False, title=title)
-
-
-def time_axis(index: pd.Index) -> np.ndarray:
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
-    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
 def _curves(posterior: "Posterior", level: float, truth: Any) -> dict[str, np.ndarray]:

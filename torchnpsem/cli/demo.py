@@ -1,0 +1,63 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchnpsem.cli import flags
+from torchnpsem.core.errors import check_choice
+
+STEPS = 1000
+
+
+def demo(
+    system: Annotated[str, Argument(metavar="[lorenz63|sinus]")] = "lorenz63",
+    out: Annotated[Path | None, Option(metavar="DIR", help="Default: demo_<system>.")] = None,
+    iterations: flags.Iterations = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    dynamics: flags.Dynamics = "anchored",
+    smoother: flags.Smoother = "cpfbs",
+    log_dir: flags.LogDir = None,
+) -> None:
+    """Fit a simulated system, and compare the estimates with the truth."""
+    check_choice("system", system, ("lorenz63", "sinus"))
+    import pandas as pd
+
+    from torchnpsem.jobs.fitting import OUTPUTS, check_outputs, write_results
+    from torchnpsem.jobs.options import ModelOptions
+    from torchnpsem.systems import Lorenz63, Sinus
+    from torchnpsem.training.reports import TrueNoise
+
+    out, seed = out or Path(f"demo_{system}"), seed or 0
+    log_dir = flags.log_dir_for(out, log_dir)
+    check_outputs([out / name for name in OUTPUTS], [])
+    model = ModelOptions(
+        dynamics, smoother, iterations=iterations, seed=seed, device=device
+    ).build()
+    known = Lorenz63() if system == "lorenz63" else Sinus()
+    states, observations = known.simulate(STEPS, seed)
+    y = pd.DataFrame(observations.numpy(), columns=known.names)
+    callbacks = [TrueNoise(known.Q, known.R)]
+    history = model.fit(
+        y, iterations=iterations, truth=states, log_dir=log_dir, callbacks=callbacks, seed=seed
+    )
+    posterior = model.smooth(y, seed=seed)
+    write_results(out, model, history, [posterior], {"system": system}, truth=states)
+
+    lower, upper = (bound.cpu() for bound in posterior.interval(0.95))
+    before, after = (
+        (x.cpu() - states).square().mean().sqrt() for x in (observations, posterior.mean)
+    )
+    print(f"{system}: {STEPS} noisy steps and no equations, {len(history)} iterations")
+    print(f"{'':24}{'estimate':>10}{'truth':>10}")
+    for label, estimate, truth in (
+        ("process noise Q", model.Q, known.Q),
+        ("observation noise R", model.R, known.R),
+    ):
+        print(f"{label:24}{estimate.diagonal().mean():10.3f}{truth.diagonal().mean():10.3f}")
+    print(f"RMSE of the state: {after:.3f}, down from {before:.3f} in the observations")
+    print(
+        f"The 95% band holds {((lower <= states) & (states <= upper)).double().mean():.1%} of the true states"
+    )
+    print(f"Picture: {out / 'smoothed.png'}")
+    print(f"To see the fit in TensorBoard: {flags.tensorboard_command(log_dir)}")

@@ -1,0 +1,86 @@
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from torchnpsem.cli import flags
+
+
+def fit(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Several get a model each.")],
+    out: flags.OutFolder,
+    columns: flags.Columns = None,
+    covariates: flags.Covariates = None,
+    covariates_file: flags.CovariatesFile = None,
+    log: flags.Log = None,
+    errors: flags.Errors = None,
+    time: flags.Time = None,
+    every: flags.Every = None,
+    missing: flags.Missing = None,
+    day_first: flags.DayFirst = False,
+    month_first: flags.MonthFirst = False,
+    decimal: flags.Decimal = None,
+    duplicates: flags.Duplicates = None,
+    sheet: flags.Sheet = None,
+    iterations: flags.Iterations = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    dynamics: flags.Dynamics = "anchored",
+    smoother: flags.Smoother = "cpfbs",
+    tails: flags.Tails = "gaussian",
+    process_noise: flags.ProcessNoise = "diagonal",
+    observation_noise: flags.ObservationNoise = "diagonal",
+    log_dir: flags.LogDir = None,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue from the checkpoint in --out.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler. Default: this machine.")
+    ] = None,
+) -> None:
+    """Learn a file's dynamics and noise levels, and fill its gaps."""
+    from torchnpsem.io.reader import print_notice
+    from torchnpsem.jobs.fitting import CHECKPOINT, fit_file
+    from torchnpsem.jobs.many import fit_files
+    from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
+
+    options = FitOptions(
+        Columns(flags.names(columns) or None, *map(flags.names, (covariates, log, errors))),
+        flags.reading(time, every, missing, day_first, month_first, decimal, duplicates, sheet),
+        ModelOptions(
+            dynamics, smoother, tails, process_noise, observation_noise, iterations, seed, device
+        ),
+        covariates_file,
+    )
+    log_dir = flags.log_dir_for(out, log_dir)
+    if len(files) > 1 or scheduler is not None:
+        _report_outcomes(fit_files(files, out, options, scheduler, log_dir, print_notice))
+        return
+    try:
+        summary = fit_file(files[0], out, options, log_dir, resume, print_notice)
+    except (KeyboardInterrupt, SystemExit):
+        saved = (out / CHECKPOINT).exists()
+        print_notice(
+            "stopped" + ("; to continue, repeat the command with --resume" if saved else "")
+        )
+        raise
+    print(
+        f"{summary['steps']} steps in {summary['sequences']} sequence(s), {summary['iterations']} iterations"
+    )
+    for position, name in enumerate(summary["columns"]):
+        Q, R = (summary[symbol][position][position] for symbol in "QR")
+        label = f"log {name}" if name in summary["log"] else name
+        print(f"{label}: process noise Q = {Q:.4g}, observation noise R = {R:.4g} (variances)")
+    print(f"In {out}: model.pt, smoothed.csv, smoothed.png, summary.json")
+    print(f"To see the fit: {flags.tensorboard_command(log_dir)}")
+
+
+def _report_outcomes(outcomes: list[Any]) -> None:
+    for outcome in outcomes:
+        if outcome.error is None:
+            print(f"{outcome.path}: {outcome.status}, results in {outcome.out}")
+        else:
+            print(f"error: {outcome.path} failed. {outcome.error}", file=sys.stderr)
+    if any(outcome.error is not None for outcome in outcomes):
+        raise SystemExit(2)

@@ -1,0 +1,100 @@
+"""The flags that several commands share."""
+
+import csv
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.io.options import ReadOptions
+
+File = Annotated[
+    Path, Argument(metavar="FILE", help="Text (zipped too), Excel, Parquet or NetCDF.")
+]
+Model = Annotated[Path, Argument(metavar="MODEL", help="A model.pt that `fit` wrote.")]
+OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+OutFile = Annotated[Path | None, Option(metavar="FILE.csv", help="Default: standard output.")]
+
+Columns = Annotated[str | None, Option(metavar="A,B", help="The columns to model.")]
+Covariates = Annotated[str | None, Option(metavar="C,D", help="Columns that drive the dynamics.")]
+CovariatesFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Take the covariates from here, joined on time.")
+]
+Log = Annotated[str | None, Option(metavar="A", help="Model the logarithm of these columns.")]
+Errors = Annotated[
+    str | None, Option(metavar="E,F", help="For each of --columns, its known standard deviations.")
+]
+
+Time = Annotated[str | None, Option(metavar="NAME", help="The time column(s), or 'none'.")]
+Every = Annotated[str | None, Option(metavar="1h", help="The time step.")]
+Missing = Annotated[str | None, Option(metavar="V,...", help="The codes for missing, or 'none'.")]
+DayFirst = Annotated[bool, Option("--day-first", help="01/02 is the first of February.")]
+MonthFirst = Annotated[bool, Option("--month-first", help="01/02 is the second of January.")]
+Decimal = Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")]
+Duplicates = Annotated[
+    str | None, Option(metavar="RULE", help="Of two values for one time: first, last or mean.")
+]
+Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+
+Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
+Seed = Annotated[
+    int | None, Option(metavar="N", help="The same seed repeats a result. Default: 0.")
+]
+Device = Annotated[
+    str | None, Option(metavar="NAME", help="Default: a GPU if there is one, or cpu.")
+]
+Dynamics = Annotated[str, Option(metavar="KIND", help="anchored, llr, linear or neural.")]
+Smoother = Annotated[str, Option(metavar="KIND", help="cpfbs or enks.")]
+Tails = Annotated[str, Option(metavar="KIND", help="gaussian, or student for data with spikes.")]
+ProcessNoise = Annotated[
+    str, Option("--Q", metavar="FORM", help="Process noise: isotropic, diagonal, full or local.")
+]
+ObservationNoise = Annotated[
+    str, Option("--R", metavar="FORM", help="Observation noise: isotropic, diagonal or full.")
+]
+LogDir = Annotated[
+    Path | None, Option(metavar="DIR", help="For TensorBoard. Default: tb_logs/<name of --out>.")
+]
+
+
+def names(text: str | None) -> tuple[str, ...]:
+    """Split at commas, but for those in quotation marks or brackets."""
+    guarded = re.sub(
+        r"[(\[][^()\[\]]*[)\]]", lambda found: found[0].replace(",", "\x1f"), text or ""
+    )
+    cells = next(csv.reader([guarded.replace("\n", " ")], skipinitialspace=True), [])
+    return tuple(cell.strip().replace("\x1f", ",") for cell in cells if cell.strip())
+
+
+def reading(
+    time: str | None,
+    every: str | None,
+    missing: str | None,
+    day_first: bool,
+    month_first: bool,
+    decimal: str | None,
+    duplicates: str | None,
+    sheet: str | None,
+) -> ReadOptions:
+    if day_first and month_first:
+        raise InputError("--day-first and --month-first contradict each other. Give one.")
+    order = day_first if day_first or month_first else None
+    codes = None if missing is None else names(missing)
+    return ReadOptions(names(time) or None, every, codes, order, decimal, duplicates, sheet)
+
+
+def log_dir_for(out: Path, log_dir: Path | None) -> Path:
+    return log_dir or Path("tb_logs") / out.resolve().name
+
+
+def tensorboard_command(log_dir: Path) -> str:
+    """Name the program beside this Python where it is not on the path, as in an inactive .venv."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    on_path = shutil.which("tensorboard") == str(beside) or not beside.exists()
+    program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
+    return shlex.join(["tensorboard" if on_path else str(program), "--logdir", str(log_dir)])

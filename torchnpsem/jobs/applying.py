@@ -1,0 +1,113 @@
+"""Smoothing and forecasting a file with a saved model, which remembers how to read it."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import pandas as pd
+
+from torchnpsem.core.errors import InputError, check_count
+from torchnpsem.inference import LONGEST_FORECAST
+from torchnpsem.io.covariates import join_covariates, reaches
+from torchnpsem.io.options import Notify, ReadOptions, check_limit
+from torchnpsem.io.reader import as_names, print_notice
+from torchnpsem.jobs.dataset import Dataset
+from torchnpsem.jobs.fitting import check_outputs
+from torchnpsem.jobs.options import Columns, choose_device
+from torchnpsem.model import NPSEM
+
+
+def open_inputs(
+    model_path: Path,
+    path: Path,
+    covariates_file: Path | None,
+    out: Path | None,
+    device: str | None,
+    reading: ReadOptions,
+    *renamed: tuple[str, ...],
+) -> tuple[NPSEM, Dataset]:
+    """Load a model and read a file for it. `renamed` are its values, covariates and error bars."""
+    check_outputs([out] if out else [], [model_path, path, covariates_file])
+    model = NPSEM.load(model_path).to(choose_device(device))
+    given = Columns(renamed[0], renamed[1], errors=renamed[2])
+    data = _read_for(model, path, given, covariates_file, reading, print_notice)
+    # Results carry this file's names, so the model takes those on, in order.
+    model.encoder.notes.update(
+        names=data.names, covariate_names=list(data.columns.covariates) or None
+    )
+    return model, data
+
+
+def _read_for(
+    model: NPSEM,
+    path: Path,
+    given: Columns,
+    covariates_file: Path | None,
+    reading: ReadOptions,
+    notify: Notify,
+) -> Dataset:
+    """Read `path` as the model's own file was read, but for what `given` and `reading` overrule."""
+    notes, remembered = model.encoder.notes, model.notes.get("file", {})
+    unnamed = {"values": notes["names"], "covariates": notes["covariate_names"] or ()}
+    known = Columns(
+        **{key: as_names(names) for key, names in remembered.get("columns", unnamed).items()}
+    )
+    columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
+    for flag, names, count in (
+        ("--columns", columns.values or [None], len(model.R)),
+        ("--covariates", columns.covariates, model.encoder.covariate_count),
+    ):
+        if len(names) != count:
+            raise InputError(f"The model takes {count} column(s) for {flag}. Name that many.")
+    # Columns under new names are transformed as the ones that they stand for.
+    old, new = ((*(part.values or ()), *part.covariates) for part in (known, columns))
+    columns = replace(
+        columns, log=tuple(b for a, b in zip(old, new, strict=False) if a in known.log)
+    )
+    options = remembered.get("reading", {}) | {
+        k: v for k, v in asdict(reading).items() if v is not None
+    }
+    data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
+    if "file" in model.notes and data.table.step != remembered["reading"]["every"]:
+        fitted = remembered["reading"]["every"] or "one row"
+        notify(
+            f"the model was fitted at a step of {fitted}; here a step is {data.table.step or 'one row'}"
+        )
+    return data
+
+
+def smooth_file(model: NPSEM, data: Dataset, seed: int) -> pd.DataFrame:
+    posteriors = model.smooth(data.y, data.covariates, seed=seed, R=data.known_R)
+    return pd.concat([data.restored(part).to_frame() for part in posteriors])
+
+
+def forecast_file(
+    model: NPSEM, data: Dataset, steps: int, seed: int, notify: Notify
+) -> pd.DataFrame:
+    """Forecast from the end of the last sequence."""
+    check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
+    table, y, covariates, future = data.table, data.y[-1], None, None
+    R = None if data.known_R is None else data.known_R[-len(y) :]
+    index, records = table.grid.following(y.index, steps), table.covariate_records
+    if records is not None:
+        if not reaches(records, index):
+            # Rows past the last observation may be there to hold the future covariates.
+            y = y.loc[: y.last_valid_index()]
+            index = table.grid.following(y.index, steps)
+        if not reaches(records, index):
+            raise InputError(
+                f"The model needs {list(records)} up to {index[-1]}, but they end at "
+                f"{records.dropna().index.max()}. Add rows with those covariates and nothing else "
+                "to the file, give them in --covariates-file, or lower --steps."
+            )
+        covariates = [(data.covariates or [])[-1].iloc[: len(y)]]
+        future = [data.modelled(join_covariates(records, index, notify)).to_numpy()]
+    notify(f"forecasting from {y.index[-1]}")
+    (posterior,) = model.forecast(
+        [y],
+        steps,
+        covariates,
+        future_covariates=future,
+        seed=seed,
+        R=None if R is None else R[: len(y)],
+    )
+    return data.restored(posterior).to_frame().set_axis(index)

@@ -1,0 +1,113 @@
+"""Fitting one file, and writing the model and its results into a folder."""
+
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchnpsem.core.errors import InputError
+from torchnpsem.core.files import write_atomically
+from torchnpsem.core.posterior import Posterior
+from torchnpsem.io.options import Notify
+from torchnpsem.io.writer import write_csv, write_json
+from torchnpsem.jobs.dataset import Dataset
+from torchnpsem.jobs.options import FitOptions
+from torchnpsem.model import NPSEM
+from torchnpsem.plots.posterior import posterior_figure
+from torchnpsem.plots.style import png_bytes
+from torchnpsem.training.reports import History
+
+CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
+OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", SUMMARY, CHECKPOINT)
+
+
+def fit_file(
+    path: Path,
+    out: Path,
+    options: FitOptions,
+    log_dir: Path | None,
+    resume: bool,
+    notify: Notify,
+    progress: bool = True,
+    extra: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Return the summary, which is written last, so that it marks a finished fit."""
+    check_outputs([out / name for name in OUTPUTS], [path, options.covariates_file])
+    data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
+    model = options.model.build(data.known_R)
+    y, covariates = data.y, data.covariates
+    resuming = resume and (out / CHECKPOINT).exists()
+    if resume and progress:
+        notify(
+            f"continuing from {out / CHECKPOINT}"
+            if resuming
+            else f"no checkpoint in {out}: starting afresh"
+        )
+    history = model.fit(
+        y,
+        covariates,
+        iterations=options.model.iterations,
+        seed=options.model.seed if resuming else options.model.seed or 0,
+        log_dir=log_dir,
+        checkpoint=out / CHECKPOINT,
+        resume=resume,
+        progress=progress,
+    )
+    reading = asdict(options.reading) | {"every": data.table.step, "day_first": None}
+    model.notes["file"] = {
+        "columns": asdict(data.columns),
+        "reading": reading | {"usually_day_first": data.table.day_first},
+    }
+    posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]
+    described = {
+        "covariates": data.columns.covariates,
+        "log": data.columns.log,
+        "step": data.table.step,
+    }
+    return write_results(out, model, history, posteriors, described | (extra or {}))
+
+
+def write_results(
+    out: Path,
+    model: NPSEM,
+    history: History,
+    posteriors: list[Posterior],
+    extra: dict[str, Any],
+    truth: object = None,
+) -> dict[str, Any]:
+    summary = {
+        "columns": posteriors[0].names,
+        "Q": model.Q.tolist(),
+        "R": model.R.tolist(),
+        "iterations": len(history),
+        "settled": history.settled,
+        "seed": history.seed,
+        "steps": sum(len(posterior.mean) for posterior in posteriors),
+        "sequences": len(posteriors),
+        **({} if model.tails is None else {"tails": asdict(model.tails)}),
+        **extra,
+        "settings": model.settings,
+    }
+    model.save(out / "model.pt")
+    write_csv(out / "smoothed.csv", pd.concat([posterior.to_frame() for posterior in posteriors]))
+    write_atomically(out / "smoothed.png", png_bytes(posterior_figure(posteriors, truth=truth)))
+    write_json(out / SUMMARY, summary)
+    return summary
+
+
+def check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:
+    """Refuse, before any work is done, to write over an input or where nothing can be written."""
+    for output in outputs:
+        existing = next(path for path in (output, *output.resolve().parents) if path.exists())
+        if output.exists() and any(p and p.exists() and output.samefile(p) for p in inputs):
+            raise InputError(
+                f"{output} is an input, and would be overwritten. Choose another --out."
+            )
+        if output.is_dir():
+            raise InputError(f"{output} is a folder, where a file is to go. Choose another --out.")
+        if (existing != output and not existing.is_dir()) or not os.access(existing, os.W_OK):
+            raise InputError(
+                f"{existing} is not a folder that can be written. Choose another --out."
+            )

@@ -1,0 +1,196 @@
+"""One model for each of many files, on a Dask cluster."""
+
+import hashlib
+import json
+import logging
+import os
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchnpsem.core.errors import CheckpointMismatch, FitWarning, InputError, import_extra
+from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.io.reader import PathLike, as_names, print_notice
+from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
+from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
+
+CONNECT_SECONDS = 10
+# Thread counts and warning filters belong to the process, so a worker runs one fit at a time.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    path: Path
+    out: Path
+    status: str  # "fitted", "skipped" or "failed"
+    summary: dict[str, Any] | None = None
+    error: str | None = None
+    notices: tuple[str, ...] = ()
+
+
+def fit_many(
+    paths: Iterable[PathLike],
+    out: PathLike,
+    columns: str | Iterable[str] | None = None,
+    *,
+    covariates: str | Iterable[str] = (),
+    covariates_file: PathLike | None = None,
+    log: str | Iterable[str] = (),
+    errors: str | Iterable[str] = (),
+    scheduler: Any = None,
+    log_dir: PathLike | None = None,
+    quiet: bool = False,
+    **options: Any,
+) -> list[Outcome]:
+    """Fit each file into out/<its name>, skipping those that are done. A bad file fails alone.
+
+    Args:
+        scheduler: a Dask client or address. None starts a cluster on 127.0.0.1. The workers must
+            see the same paths.
+        options: the flags of `torchnpsem fit`: iterations, seed, dynamics, every, and so on.
+    """
+    groups = [{field.name for field in fields(kind)} for kind in (ReadOptions, ModelOptions)]
+    if unknown := set(options) - groups[0] - groups[1]:
+        raise InputError(f"Unknown options {sorted(unknown)}. Use {sorted(groups[0] | groups[1])}.")
+    options |= {name: as_names(options.get(name)) for name in ("time", "missing")}
+    reading, model = ({key: options[key] for key in group & set(options)} for group in groups)
+    roles = Columns(
+        as_names(columns), *(as_names(names) or () for names in (covariates, log, errors))
+    )
+    second = None if covariates_file is None else Path(covariates_file)
+    settings = FitOptions(roles, ReadOptions(**reading), ModelOptions(**model), second)
+    files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+    notify = (lambda _: None) if quiet else print_notice
+    return fit_files(
+        files, Path(out), settings, scheduler, Path(log_dir) if log_dir else None, notify
+    )
+
+
+def fit_files(
+    paths: list[Path],
+    out: Path,
+    options: FitOptions,
+    scheduler: Any,
+    log_dir: Path | None,
+    notify: Notify,
+) -> list[Outcome]:
+    if options.covariates_file is not None:
+        options = replace(options, covariates_file=options.covariates_file.resolve())
+    folders = dict(zip(paths, _folder_names(paths), strict=True))
+    marks = {path: _fingerprint(path, options) for path in paths}
+    outcomes = {p: done for p in paths if (done := _finished(p, out / folders[p], marks[p]))}
+    pending = [path for path in paths if path not in outcomes]
+    for path in outcomes:
+        notify(f"{path}: already done, skipped")
+    if pending:
+        distributed = import_extra("distributed", "dask", "Fitting several files")
+        with _client(distributed, scheduler, len(pending)) as client:
+            futures = {}
+            for path in pending:
+                logs = log_dir and (log_dir / folders[path]).resolve()
+                task = (path.resolve(), (out / folders[path]).resolve(), options, logs, marks[path])
+                futures[client.submit(_fit_one, *task, torch.get_num_threads(), pure=False)] = path
+            for future in distributed.as_completed(futures, loop=client.loop):
+                path = futures[future]
+                try:
+                    outcome = future.result()
+                except Exception as error:  # such as a file that kills every worker it meets
+                    outcome = Outcome(path, out, "failed", error=f"{type(error).__name__}: {error}")
+                outcomes[path] = replace(outcome, path=path, out=out / folders[path])
+                for notice in (*outcome.notices, f"{path}: {outcome.status}"):
+                    notify(notice)
+    return [outcomes[path] for path in paths]
+
+
+def _fit_one(
+    path: Path, out: Path, options: FitOptions, log_dir: Path | None, mark: str | None, threads: int
+) -> Outcome:
+    notices: list[str] = []
+
+    def run(resume: bool) -> dict[str, Any]:
+        notices.clear()
+        return fit_file(
+            path, out, options, log_dir, resume, notices.append, False, {"fingerprint": mark}
+        )
+
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        # A long series' rounding depends on the thread count, so use that of a single run.
+        torch.set_num_threads(threads)
+        try:
+            try:
+                summary = run(resume=True)
+            except CheckpointMismatch:
+                summary = run(resume=False)
+        except InputError as error:
+            return Outcome(path, out, "failed", error=str(error), notices=tuple(notices))
+    notices += [f"{path.name}: warning: {w.message}" for w in caught if w.category is FitWarning]
+    return Outcome(path, out, "fitted", summary, notices=tuple(notices))
+
+
+@contextmanager
+def _client(distributed: Any, scheduler: Any, tasks: int) -> Iterator[Any]:
+    with ExitStack() as stack:
+        if scheduler is None:
+            cluster = distributed.LocalCluster(
+                n_workers=min(tasks, distributed.system.CPU_COUNT),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                silence_logs=logging.CRITICAL,
+                memory_limit=None,
+            )
+            scheduler = stack.enter_context(cluster)
+        if not isinstance(scheduler, distributed.Client):
+            try:
+                scheduler = distributed.Client(
+                    scheduler, timeout=CONNECT_SECONDS, set_as_default=False
+                )
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No Dask scheduler answers at {scheduler}. Check --scheduler, or leave it "
+                    "out to use this machine."
+                ) from error
+            stack.enter_context(scheduler)
+        yield scheduler
+
+
+def _folder_names(paths: list[Path]) -> list[str]:
+    for naming in (
+        lambda p: p.stem,
+        lambda p: p.name,
+        lambda p: f"{p.resolve().parent.name}_{p.name}",
+    ):
+        names = [naming(path) for path in paths]
+        if len({name.casefold() for name in names}) == len(names):
+            return names
+    raise InputError("Two files would share a folder of results. List each once, or rename one.")
+
+
+def _fingerprint(path: Path, options: FitOptions) -> str | None:
+    digest = hashlib.sha256(repr(replace(options, covariates_file=None)).encode())
+    try:
+        for source in filter(None, (path, options.covariates_file)):
+            with source.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    except OSError:
+        return None  # The fit will say what is wrong with the file.
+    return digest.hexdigest()
+
+
+def _finished(path: Path, out: Path, fingerprint: str | None) -> Outcome | None:
+    try:
+        summary = json.loads((out / SUMMARY).read_text())
+    except (OSError, ValueError):
+        return None
+    whole = all((out / name).exists() for name in OUTPUTS[:-1])
+    same = fingerprint is not None and summary.get("fingerprint") == fingerprint
+    return Outcome(path, out, "skipped", summary) if whole and same else None

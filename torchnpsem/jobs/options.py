@@ -1,0 +1,92 @@
+"""Everything that decides the result of fitting a file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+
+from torchnpsem.core.covariance import ESTIMATED
+from torchnpsem.core.errors import InputError, check_choice, optional_count
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.dynamics.llr import LLR
+from torchnpsem.dynamics.neural import NeuralDynamics
+from torchnpsem.io.options import ReadOptions
+from torchnpsem.model import NPSEM
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.smoothers.enks import EnKS
+
+DYNAMICS = {"anchored": AnchoredLLR, "llr": LLR, "linear": LinearDynamics, "neural": NeuralDynamics}
+SMOOTHERS = {"cpfbs": CPFBS, "enks": EnKS}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns of a file play which part. A model remembers them."""
+
+    values: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] = ()
+    log: tuple[str, ...] = ()
+    errors: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    dynamics: str = "anchored"
+    smoother: str = "cpfbs"
+    tails: str = "gaussian"
+    Q: str = "diagonal"
+    R: str = "diagonal"
+    iterations: int | None = None
+    seed: int | None = None
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        _kind("--dynamics", self.dynamics, DYNAMICS)
+        _kind("--smoother", self.smoother, SMOOTHERS)
+        check_choice("--tails", self.tails, ("gaussian", "student"))
+        check_choice("--Q", self.Q, (*ESTIMATED, "local"))
+        check_choice("--R", self.R, ESTIMATED)
+        optional_count("--iterations", self.iterations, 0)
+        optional_count("--seed", self.seed, 0)
+
+    def build(self, known_R: object = None) -> NPSEM:
+        model = NPSEM(
+            _kind("--dynamics", self.dynamics, DYNAMICS)(),
+            _kind("--smoother", self.smoother, SMOOTHERS)(),
+            Q=self.Q,
+            R=self.R if known_R is None else known_R,
+            observation_tails=self.tails,
+        )
+        return model.to(choose_device(self.device))
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    columns: Columns = field(default_factory=Columns)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    model: ModelOptions = field(default_factory=ModelOptions)
+    covariates_file: Path | None = None
+
+
+def choose_device(name: str | None) -> torch.device:
+    if name in (None, "auto"):
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    try:
+        torch.ones(1, device=name).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"--device {name} cannot be used here ({str(error).splitlines()[0][:100]}). "
+            "Use --device cpu, or install a build of torch for that device."
+        ) from error
+    return torch.device(str(name))
+
+
+def _kind(flag: str, name: str, kinds: dict) -> type:
+    """Accept the short name, or that of the Python class, in any case."""
+    spelled = name.casefold().replace("-", "").replace("_", "")
+    short = next(
+        (key for key, kind in kinds.items() if kind.__name__.casefold() == spelled), spelled
+    )
+    check_choice(flag, short if short in kinds else name, kinds)
+    return kinds[short]

@@ -1,0 +1,1 @@
+"""Figures for TensorBoard, the commands and the experiments. They never touch pyplot."""

@@ -1,0 +1,58 @@
+"""The picture of an evaluation: each method's error, and what it made of a few hidden stretches."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchnpsem.plots import style
+
+if TYPE_CHECKING:
+    from torchnpsem.evaluation import Evaluation
+
+COLOURS = {"npSEM": style.ESTIMATE, "linear": style.ACCENT, "interpolation": "#1b9e77"}
+EXAMPLES = 3
+
+
+def evaluation_figure(evaluation: "Evaluation") -> Figure:
+    table, every_name = evaluation.table, list(evaluation.observations)
+    names = list(table.index.unique("column"))[: style.MOST_COMPONENTS]
+    figure = style.new_figure(13, 1 + 2.6 * len(names))
+    grid = figure.subplots(len(names), 1 + EXAMPLES, squeeze=False)
+    for (bars, *examples), name in zip(grid, names, strict=True):
+        errors = table.loc[name, "rmse"]
+        drawn = bars.bar(errors.index, errors, color=[COLOURS[method] for method in errors.index])
+        bars.bar_label(drawn, fmt="%.3g")
+        bars.set_ylabel(f"{style.as_text(name)}\nRMSE on hidden values")
+        style.tidy(bars)
+        column = every_name.index(name)
+        own = [steps for steps in evaluation.stretches if evaluation.hidden[steps, column].any()]
+        # The longest stretches show the most, and their choice does not depend on who wins.
+        longest = sorted(own, key=lambda steps: steps.start - steps.stop)[:EXAMPLES]
+        for axes, stretch in zip(examples, longest, strict=False):
+            _draw_example(axes, evaluation, column, stretch)
+    style.legend_above(figure, grid[0, 1])
+    return figure
+
+
+def _draw_example(axes: Axes, evaluation: "Evaluation", column: int, stretch: slice) -> None:
+    context = max((stretch.stop - stretch.start) // 2, 12)
+    steps = slice(max(stretch.start - context, 0), stretch.stop + context)
+    time = style.time_axis(evaluation.observations.index)[steps]
+    if time.dtype.kind == "M" and np.diff(time).max() > 2 * np.diff(time).min():
+        steps = slice(stretch.start - 1, stretch.stop + 1)  # Stay inside the sequence.
+        time = style.time_axis(evaluation.observations.index)[steps]
+    values, hidden = (
+        evaluation.observations.to_numpy()[steps, column],
+        evaluation.hidden[steps, column],
+    )
+    axes.plot(time[~hidden], values[~hidden], ".", color=style.OBSERVED, label="kept")
+    axes.plot(time[hidden], values[hidden], "o", color=style.TRUTH, markersize=3, label="hidden")
+    for method, estimate in evaluation.estimates.items():
+        axes.plot(time, estimate[steps, column], color=COLOURS[method], lw=1.1, label=method)
+    lower, upper = (bound[steps, column] for bound in evaluation.bands["npSEM"])
+    axes.vlines(
+        time, lower, upper, color=style.ESTIMATE, alpha=0.25, lw=3, label="npSEM's 95% band"
+    )
+    style.tidy(axes, dates=time.dtype.kind == "M")
