@@ -47,6 +47,8 @@ class NPSEM(FittedModel):
             the "observations" or the "truth".
         start_iterations: None starts from the most likely linear model, and accelerates EM. A
             count starts from that many Kalman EM iterations, and runs plain EM, as the paper does.
+        rebalance: whether to start from an even split of the noise between Q and R, where that
+            is clearly more likely than the linear start.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class NPSEM(FittedModel):
         state_dim: int | None = None,
         catalog: str = "smoothed",
         start_iterations: int | None = None,
+        rebalance: bool = True,
     ) -> None:
         super().__init__()
         if not isinstance(dynamics, Dynamics | None):
@@ -83,6 +86,7 @@ class NPSEM(FittedModel):
         self.observation_tails, self.catalog = observation_tails, catalog
         self.state_dim = optional_count("state_dim", state_dim)
         self.start_iterations = optional_count("start_iterations", start_iterations, 0)
+        self.rebalance = bool(rebalance)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

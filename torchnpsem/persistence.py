@@ -36,6 +36,7 @@ def configuration(model: Estimates) -> dict[str, Any]:
         "state_dim": model.state_dim,
         "catalog": model.catalog,
         "start_iterations": model.start_iterations,
+        "rebalance": model.rebalance,
     }
 
 

@@ -9,7 +9,6 @@ from torchnpsem.dynamics.neighbors import squared_distances
 from torchnpsem.dynamics.polynomials import monomials, product_positions, recentring, term_count
 from torchnpsem.dynamics.residual import Folds
 
-
 FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE, LARGEST_MOVE = 1e-3, 1e-7, 300.0, 8.0
 # Under tricube weights w, noise enters a fit as mean(w^2) / mean(w) of its variance: about this.
 NOISE_SHARE = 0.4

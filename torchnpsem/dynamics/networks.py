@@ -10,7 +10,6 @@ from torchnpsem.core.errors import InputError
 from torchnpsem.core.sampling import normal
 from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
 
-
 GAINS = (0.5, 0.5, 0.0)
 
 

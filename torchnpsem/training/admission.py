@@ -38,9 +38,9 @@ def check_enough(data: Data, lags: int) -> None:
 def check_even_spacing(data: Data) -> None:
     """Rows are steps, whatever their index says; warn where it says otherwise."""
     for index in data.y.indexes:
-        if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and not index.inferred_freq:
+        if isinstance(index, pd.DatetimeIndex) and len(index) > 2:
             spacing = index[1:] - index[:-1]
-            if spacing.min() <= pd.Timedelta(0) or spacing.max() > 1.5 * spacing.min():
+            if spacing.min() <= pd.Timedelta(0) or spacing.max() > 1.6 * spacing.min():
                 warn(
                     "The time index of y is not evenly increasing, but each row is taken as one "
                     "step. Insert the absent rows with asfreq() or resample()."

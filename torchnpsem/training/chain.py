@@ -11,7 +11,7 @@ from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace
 from torchnpsem.smoothers.particle_filter import FilteredSeries, filter_series
 from torchnpsem.training.estimates import Estimates
-from torchnpsem.training.first_path import linearised, memory_of
+from torchnpsem.training.first_path import linearised, memory_of, smooth_linearly
 
 # Likelihoods that only steer or monitor a fit are taken over at most this many first steps.
 SCORED_STEPS = 10_000
@@ -23,6 +23,20 @@ def current_memory(model: Estimates, series: Series, diagonal_R: bool) -> int:
     Q, R = precise(model.standard_Q), precise(model.standard_R)
     head = linearised(series.stretch(slice(SCORED_STEPS)), model.standard_H(), len(Q))
     return memory_of(replace(model.linear_model(diagonal_R), Q=Q, R=R), head)
+
+
+def starting_path(
+    model: Estimates, series: Series, diagonal_R: bool, generator: torch.Generator
+) -> Tensor:
+    """Sample the linear start's smoother, but under the current R.
+
+    The linear start may have R near zero. Its paths then sit on the observations, where they
+    outweigh every bootstrap particle and are never replaced.
+    """
+    linear = model.linear_model(diagonal_R)
+    shortfall = (precise(model.standard_Q) - linear.Q).diagonal().clamp_min(0).diag()
+    linear = replace(linear, Q=linear.Q + shortfall, R=precise(model.standard_R))
+    return smooth_linearly(linear, series, 1, generator)[1][0]
 
 
 def squared_residuals(space: StateSpace, series: Series, path: Tensor) -> Tensor:

@@ -37,6 +37,7 @@ class Estimates(Stored):
     state_dim: int | None
     catalog: str
     start_iterations: int | None
+    rebalance: bool
 
     standard_Q: Tensor  # (d, d)
     standard_R: Tensor  # (p, p)

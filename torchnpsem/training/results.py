@@ -1,5 +1,7 @@
 """From standardised summaries on the device back to the user's sequences, units and index."""
 
+from typing import Any
+
 import pandas as pd
 import torch
 from torch import Tensor
@@ -52,13 +54,19 @@ def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index
     """Continue an index of times or numbers; any other continues as step numbers."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pd.DatetimeIndex) and (index.freq or index.inferred_freq):
-        frequency = index.freq or index.inferred_freq
+    if isinstance(index, pd.DatetimeIndex) and (frequency := _frequency(index)):
         return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     if index is None or len(index) < 2 or index.dtype.kind not in "iufmM":
         return pd.RangeIndex(length, length + steps)
     step = (index[1:] - index[:-1]).sort_values()[(len(index) - 1) // 2]
     return pd.Index([index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name)
+
+
+def _frequency(index: pd.DatetimeIndex) -> Any:
+    """Calendar steps, such as months, are not a fixed length of time."""
+    if index.freq is not None or len(index) < 3:
+        return index.freq
+    return pd.DatetimeIndex(index, freq="infer").freq
 
 
 def _numbered(stem: str, count: int) -> list[str]:

@@ -10,7 +10,7 @@ from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace, check_finite
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.training import first_path
-from torchnpsem.training.chain import current_memory, draw_weights, refined
+from torchnpsem.training.chain import current_memory, draw_weights, refined, starting_path
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.start import SPIKE_ROUNDS
 
@@ -31,7 +31,7 @@ class Summary:
 
 def default_sweeps(model: Estimates, steps: int) -> int:
     sweeps = model.smoother.default_sweeps
-    return max(sweeps // 6, 5) if model.dynamics.expensive or steps > LONG_SERIES else sweeps
+    return max(sweeps // (6 if steps > LONG_SERIES else 3 if model.dynamics.expensive else 1), 5)
 
 
 def prepare(
@@ -43,7 +43,7 @@ def prepare(
     seen = first_path.linearised(series, model.standard_H(), len(linear.Q))
     for _ in range(0 if model.tails is None else SPIKE_ROUNDS):
         seen = first_path.without_spikes(linear, seen)
-    path = first_path.smooth_linearly(linear, seen, 1, generator)[1][0]
+    path = starting_path(model, seen, forms[1].diagonal, generator)
     space = model.bind(series, forms, current_memory(model, series, forms[1].diagonal))
     return space, refined(space, series, path, generator) if model.hides_state else path
 

@@ -19,6 +19,7 @@ from torchnpsem.training.chain import (
     filtered,
     one_step_errors,
     refined,
+    starting_path,
 )
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.linear_start import fit_linear
@@ -50,14 +51,15 @@ def start(model: Estimates, problem: Problem) -> State:
     # Where the dynamics are far from linear, the linear model may put all the noise in Q or all
     # in R, and EM is very slow to leave either corner. An even split is then the better start.
     even_split_is_better = False
-    if not plain and not isinstance(model.dynamics, LinearDynamics):
+    if model.rebalance and not isinstance(model.dynamics, LinearDynamics):
         pairs = observed.pairs(SCORED_STEPS)
         regression = least_squares(pairs.inputs, pairs.successors).to(mean)
         _begin(model, problem, fixed.get(model.catalog) or observed, regression)
         _split_noise_evenly(model, problem, cleaned, observed)
         even_split_is_better = _gain_over_linear(model, problem, cleaned, mean) > CLEAR_GAIN
     if even_split_is_better:
-        path, memory = observed.paths[0], current_memory(model, series, diagonal_R)
+        path = starting_path(model, cleaned, diagonal_R, generator)
+        memory = current_memory(model, series, diagonal_R)
     else:
         path, model.standard_Q, model.standard_R = samples[0], model.linear_Q, model.linear_R
         _begin(model, problem, fixed.get(model.catalog) or own, model.linear_coefficients)

@@ -1,0 +1,99 @@
+"""The accuracy tables: default settings on simulated systems and on real waves."""
+
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+
+from study.runner import Study, parse
+from study.scores import coverage, noise_levels, rmse
+from study.systems import HELD_OUT_SEED, best_possible, make_system, simulated
+from study.waves import NOISES, SITES, noisy_waves, sarimax
+from torchnpsem import NPSEM, AnchoredLLR, NeuralDynamics
+
+SYSTEMS = ("Lorenz-63", "sinus", "Ricker", "Van der Pol", "Ikeda", "Thomas")
+DYNAMICS = {"AnchoredLLR": AnchoredLLR, "NeuralDynamics": NeuralDynamics}
+WAVE_DRAWS = 3
+
+
+def on_system(study: Study, log_dir: Path, dynamics: str, system: str, seed: int) -> dict:
+    steps, known = study.steps(1000), make_system(system)
+    model, learning = NPSEM(DYNAMICS[dynamics]()), simulated(system, steps, seed)
+    history = model.fit(
+        learning.observations,
+        iterations=study.default_iterations,
+        truth=learning.states,
+        log_dir=log_dir,
+        seed=seed,
+        progress=False,
+    )
+    states, observations = simulated(system, steps, HELD_OUT_SEED + seed)
+    posterior, levels = (
+        model.smooth(observations, seed=seed, sweeps=study.sweeps),
+        noise_levels(model),
+    )
+    return {
+        "rmse": rmse(posterior.mean, states),
+        "Q / true": levels["Q"] / float(known.Q[0, 0]),
+        "R / true": levels["R"] / float(known.R[0, 0]),
+        "coverage": coverage(posterior, states),
+        "iterations": len(history),
+    }
+
+
+def on_waves(
+    study: Study, log_dir: Path, dynamics: str, site: str, noise: float, seed: int
+) -> dict:
+    waves, model = noisy_waves(study, site, noise, seed), NPSEM(DYNAMICS[dynamics]())
+    model.fit(
+        waves.observations[:-1],
+        waves.covariates[:-1],
+        iterations=study.default_iterations,
+        log_dir=log_dir,
+        seed=seed,
+        progress=False,
+    )
+    posterior = model.smooth(
+        waves.observations[-1], waves.covariates[-1], seed=seed, sweeps=study.sweeps
+    )
+    return waves.scores(posterior.mean) | {"coverage": coverage(posterior, waves.truth[-1])}
+
+
+def rivals(study: Study, log_dir: Path, site: str, noise: float, seed: int) -> dict:
+    waves = noisy_waves(study, site, noise, seed)
+    return {
+        f"{rival} {where}": error
+        for rival in ("SARIMAX", "AR(1)")
+        for where, error in waves.scores(sarimax(waves, rival == "SARIMAX")).items()
+    }
+
+
+def systems_table(study: Study) -> pd.DataFrame:
+    systems = SYSTEMS[:2] if study.tiny else SYSTEMS
+    cases = [{"system": s, "seed": seed} for s, seed in product(systems, range(study.repetitions))]
+    runs = study.run_all(on_system, ({"dynamics": kind} | c for kind in DYNAMICS for c in cases))
+    runs = runs.merge(study.run_all(best_possible, cases))
+    runs.insert(3, "RMSE / best", runs["rmse"] / runs["best"])
+    return runs.drop(columns="seed").groupby(["dynamics", "system"], sort=False).mean()
+
+
+def waves_table(study: Study) -> pd.DataFrame:
+    grid = product(
+        SITES, NOISES[:1] if study.tiny else NOISES, range(min(study.repetitions, WAVE_DRAWS))
+    )
+    cases = [{"site": site, "noise": noise, "seed": seed} for site, noise, seed in grid]
+    runs = study.run_all(on_waves, ({"dynamics": kind} | c for kind in DYNAMICS for c in cases))
+    runs = runs.merge(study.run_all(rivals, cases))
+    for rival, where in product(("SARIMAX", "AR(1)"), ("overall", "gaps")):
+        runs[f"{where} / {rival}"] = runs[where] / runs.pop(f"{rival} {where}")
+    return runs.drop(columns="seed").groupby(["dynamics", "site", "noise"], sort=False).mean()
+
+
+def main(argv: list[str] | None = None) -> None:
+    study = parse(__doc__, 5, argv)
+    study.write_table("accuracy_systems", systems_table(study))
+    study.write_table("accuracy_waves", waves_table(study))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What the experiments share: options, finished runs, data and scores."""

@@ -1,0 +1,27 @@
+"""The algorithms that can run on real waves, where no true m exists."""
+
+from pathlib import Path
+
+from study.algorithms import DEFAULT, budget, configure
+from study.runner import Study
+from study.waves import noisy_waves, sarimax
+
+RIVALS = ["AR(1)", "SARIMAX"]
+ON_WAVES = [f"{s} {kind}" for s in ("CPF-BS", "EnKS") for kind in ("update", "no update")] + [
+    DEFAULT
+]
+PICTURED_HOURS = 240
+
+
+def wave_run(
+    study: Study, log_dir: Path, algorithm: str, site: str, noise: float, iterations: int, seed: int
+) -> dict:
+    waves = noisy_waves(study, site, noise, seed)
+    if algorithm in RIVALS:
+        return waves.scores(sarimax(waves, with_covariates=algorithm == "SARIMAX"))
+    model, (_, sweeps) = configure(algorithm), budget(study, algorithm)
+    y, z = waves.observations, waves.covariates
+    model.fit(y[:-1], z[:-1], iterations=iterations, log_dir=log_dir, seed=seed, progress=False)
+    posterior = model.smooth(y[-1], z[-1], seed=seed, sweeps=sweeps)
+    band = posterior.to_frame().head(PICTURED_HOURS).to_dict("list")
+    return waves.scores(posterior.mean) | ({"band": band} if seed == 0 else {})

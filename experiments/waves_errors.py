@@ -1,0 +1,29 @@
+"""Waves: the error in log height at three noise levels, overall and inside the gaps."""
+
+from study.algorithms import compare
+from study.charts import draw_against, legend_beside
+from study.runner import parse
+from study.wave_algorithms import ON_WAVES, RIVALS, wave_run
+from study.waves import NOISES, SITES
+from torchnpsem.plots import style
+
+
+def main(argv: list[str] | None = None) -> None:
+    study = parse(__doc__, 10, argv)
+    noises = NOISES[1:2] if study.tiny else NOISES
+    runs = compare(study, wave_run, RIVALS + ON_WAVES, site=SITES, noise=noises)
+    figure = style.new_figure(11, 7.5)
+    for row, site in zip(figure.subplots(2, 2, sharey="row"), SITES, strict=True):
+        for axes, where in zip(row, ("overall", "gaps"), strict=True):
+            draw_against(axes, runs[runs["site"] == site], "noise", where)
+            axes.set(
+                title=f"{site}, {where}", xlabel="noise added (sd)", ylabel="RMSE of log height"
+            )
+    legend_beside(figure, axes)
+    study.write_figure("waves_errors", figure)
+    table = runs.pivot_table(["overall", "gaps"], ["site", "algorithm"], "noise", sort=False)
+    study.write_table("waves_errors", table)
+
+
+if __name__ == "__main__":
+    main()

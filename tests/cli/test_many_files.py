@@ -1,0 +1,63 @@
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pandas as pd
+from distributed import Client, LocalCluster
+
+from tests.support import run_command, sinus_data
+from torchnpsem import fit_many
+
+
+def write_files(count):
+    for seed in range(count):
+        pd.DataFrame(sinus_data(100, seed)[1], columns=["v"]).to_csv(f"s{seed}.csv", index=False)
+    return [f"s{seed}.csv" for seed in range(count)]
+
+
+def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
+    files = write_files(2)
+    Path("bad.csv").write_text("w\n1\n2\n")
+    assert (
+        run_command("fit", *files, "bad.csv", "--columns", "v", "--iterations", 3, "--out", "all")
+        == 2
+    )
+    assert "no column 'v'" in capsys.readouterr().err
+    run_command("fit", files[1], "--columns", "v", "--iterations", 3, "--out", "one")
+    assert Path("all/s1/smoothed.csv").read_text() == Path("one/smoothed.csv").read_text()
+    outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
+    assert [outcome.status for outcome in outcomes] == ["skipped", "skipped"]
+
+
+def test_every_result_arrives_although_a_worker_is_killed():
+    files = write_files(4)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor() as pool,
+    ):
+        process_ids = client.run(os.getpid)
+        run = pool.submit(
+            fit_many,
+            files,
+            "all",
+            "v",
+            iterations=60,
+            scheduler=cluster.scheduler_address,
+            quiet=True,
+        )
+        while len(list(Path().glob("all/*/checkpoint.pt"))) < 2:
+            assert not run.done(), run.result()
+            time.sleep(0.01)
+        busy = next(worker for worker, tasks in client.processing().items() if tasks)
+        os.kill(process_ids[busy], signal.SIGKILL)
+        assert not run.done()
+        assert [outcome.status for outcome in run.result(timeout=200)] == ["fitted"] * 4
+        # A file that has changed is fitted again, although its old checkpoint is in the way.
+        Path(files[0]).write_text(Path(files[1]).read_text())
+        outcomes = fit_many(files, "all", "v", iterations=60, scheduler=client, quiet=True)
+    assert [outcome.status for outcome in outcomes] == ["fitted"] + ["skipped"] * 3
+    assert Path("all/s0/smoothed.csv").read_text() == Path("all/s1/smoothed.csv").read_text()

@@ -1,0 +1,114 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import fitted, linear_data, same_state
+from torchnpsem import NPSEM, TrueNoise
+
+STATES, VALUES = linear_data(150, missing=0.1)
+Y = pd.DataFrame(VALUES, columns=["hs", "m/s $^$"])
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+def fit(iterations, **options):
+    model = NPSEM()
+    return model, model.fit(
+        Y, iterations=iterations, log_dir="logs", seed=0, progress=False, **options
+    )
+
+
+def events():
+    return EventAccumulator("logs", {"scalars": 0, "images": 0}).Reload()
+
+
+def test_every_tag_is_logged_and_logging_changes_nothing():
+    model, history = fit(5, truth=STATES, validation=Y, callbacks=[TrueNoise(0.25, 0.35)])
+    logged = events()
+    assert set(logged.Tags()["scalars"]) >= {
+        "theta/Q",
+        "theta/R",
+        "theta/Q_hs",
+        "theta/R_m_s $^$",
+        "rmse/one_step",
+        "rmse/state",
+        "rmse/validation",
+        "catalog/neighbors",
+        "fit/log_likelihood",
+        "sampler/replaced",
+        "time/sample",
+        "time/refit",
+        "true/Q",
+    }
+    assert [event.value for event in logged.Scalars("theta/Q")] == pytest.approx(
+        history.to_frame()["Q"].tolist()
+    )
+    for tag in ("catalog/scatter", "state/series"):
+        assert [image.step for image in logged.Images(tag)] == [1, 4, 5]
+    assert logged.PluginTagToContent("hparams")
+    assert same_state(model, fitted(Y, None, 5))
+    exact = model.log_likelihood(Y, seed=0) / Y.count().sum()
+    assert logged.Scalars("fit/log_likelihood")[-1].value == pytest.approx(exact, abs=0.08)
+
+
+def test_a_resumed_run_draws_one_unbroken_curve():
+    fit(3, checkpoint="run.pt")
+    shutil.copy("run.pt", "older.pt")
+    fit(6, checkpoint="run.pt")
+    # As after a kill, the events now reach further than the checkpoint.
+    fit(9, checkpoint="older.pt")
+    assert [event.step for event in events().Scalars("theta/Q")] == list(range(1, 10))
+
+
+def test_events_appear_while_the_fit_is_running():
+    def wait_for_events(report):
+        deadline = time.monotonic() + 30
+        while report.iteration == 2 and "theta/Q" not in events().Tags()["scalars"]:
+            assert time.monotonic() < deadline
+            time.sleep(0.2)
+
+    assert len(fit(3, callbacks=[wait_for_events])[1]) == 3
+
+
+@pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="Chromium is not installed")
+def test_the_real_server_shows_curves_and_images_in_a_browser():
+    from playwright.sync_api import expect, sync_playwright
+
+    fit(12, truth=STATES)
+    command = [
+        sys.executable,
+        "-m",
+        "tensorboard.main",
+        "--logdir=logs",
+        "--host=127.0.0.1",
+        "--port=0",
+    ]
+    with subprocess.Popen(
+        [*command, "--load_fast=false"], stderr=subprocess.PIPE, text=True
+    ) as server:
+        try:
+            address = next(
+                found[0] for line in server.stderr if (found := re.search(r"http://127\S+", line))
+            )
+            with sync_playwright() as playwright:
+                flags = ["--disable-gpu", "--disable-background-networking"]
+                page = playwright.chromium.launch(executable_path=CHROMIUM, args=flags).new_page()
+                page.route(lambda url: not url.startswith(address), lambda route: route.abort())
+                expect.set_options(timeout=60_000)
+                page.goto(f"{address}#custom_scalars")
+                chart = page.locator(
+                    "tf-custom-scalar-multi-line-chart-card", has_text="process noise"
+                )
+                expect(chart.locator("path.line[d*='L']").first).to_be_attached()
+                page.goto(f"{address}#images")
+                card = page.locator("tf-image-loader", has_text="catalog/scatter")
+                expect(card.locator("img")).to_have_js_property("naturalHeight", 340)
+                expect(card.locator("paper-slider")).to_have_attribute("aria-valuemax", "2")
+        finally:
+            server.kill()

@@ -1,0 +1,50 @@
+"""Each experiment at a tiny size."""
+
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from paper import SCRIPTS
+from tests.support import needs_real_data
+
+
+def run(script, folder):
+    import_module(script).main(["--tiny", "--out", str(folder), "--log-dir", str(folder / "logs")])
+    return folder / "tiny"
+
+
+def check_scripts(scripts, folder):
+    for script in scripts:
+        out = run(script, folder)
+        numbers = pd.read_csv(out / f"{script}.csv").iloc[-1, -1]
+        assert np.isfinite(float(numbers))
+        assert list(out.glob(f"{script}*.png"))
+    assert list((folder / "logs").rglob("events.*"))
+
+
+def test_the_simulated_figures_and_that_finished_runs_are_kept(tmp_path, capsys):
+    check_scripts([script for script in SCRIPTS if not script.startswith("waves")], tmp_path)
+    capsys.readouterr()
+    run("lorenz_length", tmp_path)
+    assert "running" not in capsys.readouterr().err
+
+
+@needs_real_data
+def test_the_wave_figures(tmp_path):
+    check_scripts([script for script in SCRIPTS if script.startswith("waves")], tmp_path)
+
+
+@needs_real_data
+def test_the_accuracy_tables(tmp_path):
+    out = run("accuracy", tmp_path)
+    assert pd.read_csv(out / "accuracy_systems.csv")["RMSE / best"].between(0.5, 5).all()
+    assert pd.read_csv(out / "accuracy_waves.csv")["overall / SARIMAX"].between(0.1, 10).all()
+
+
+@pytest.mark.parametrize(
+    ("script", "table"), [("robustness", "robustness"), ("benchmark", "benchmark")]
+)
+def test_the_other_measurements(script, table, tmp_path):
+    assert pd.read_csv(run(script, tmp_path) / f"{table}.csv")["value"].gt(0).all()
