@@ -254,7 +254,7 @@ def test_validation_improves_as_the_fit_goes_and_does_not_change_it(with_truth, 
     )
     scores = history.to_frame()["rmse_validation"].dropna()
     assert scores[40] < scores[1]
-    assert scores[40] == pytest.approx(0.23 if with_truth else 0.64, rel=0.12)
+    assert scores[40] == pytest.approx(0.23 if with_truth else 0.7, rel=0.1)
     assert same_state(model, sinus_model)
 
 

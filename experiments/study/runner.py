@@ -27,12 +27,13 @@ class Study:
     repetitions: int
     iterations: int
     enks_iterations: int
-    algorithms: list[str] | None
+    only: list[str] | None
     tiny: bool
     jobs: int
     out: Path
     log_dir: Path
     data: Path
+    device: str = "cpu"
 
     def steps(self, full: int) -> int:
         return max(full // 12, 30) if self.tiny else full
@@ -75,7 +76,8 @@ def parse(description: str | None, repetitions: int, argv: list[str] | None = No
     add("--repetitions", type=_positive, help=f"independent data sets (default {repetitions})")
     add("--iterations", type=_positive, help="of the paper's algorithms (default 150)")
     add("--enks-iterations", type=_positive, help="of those with EnKS, which settle sooner")
-    add("--algorithms", nargs="+", metavar="NAME", help="only these, where a script compares all")
+    add("--only", nargs="+", metavar="NAME", help="just these algorithms or workloads")
+    add("--device", default="cpu", help="for the benchmark")
     add("--tiny", action="store_true", help="a few seconds' run that only shows the script works")
     add("--jobs", type=_positive, default=1, help="runs at a time, one core each")
     add("--out", type=Path, default=REPOSITORY / "experiments" / "results")

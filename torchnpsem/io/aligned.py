@@ -18,7 +18,8 @@ def cut_aligned(header: str | None, lines: list[str], first_line: int) -> tuple[
     widths = {len(rows[number]) for number in data}
     if len(widths) == 1:
         names = _named(header, names, rows[data[0]])
-        if header is None or len(names) in widths:
+        row_labels = len(names) + 1 in widths and rows[data[0]][0] == "1"
+        if header is None or len(names) in widths or row_labels:
             width = len(rows[data[0]])
             return names, "\n".join("\t".join(row[:width]) for row in rows).encode()
     # Blank cells, or names with spaces: only the positions of the characters can tell.

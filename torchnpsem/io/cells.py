@@ -7,36 +7,9 @@ from difflib import get_close_matches
 
 from torchnpsem.core.errors import InputError
 
-MISSING_WORDS = frozenset(
-    [
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "<na>",
-        "null",
-        "nul",
-        "none",
-        "nil",
-        "missing",
-        "mm",
-        "m",
-        "nd",
-        "n.d.",
-        "n/d",
-        "nodata",
-        "#n/a",
-        "#na",
-        "#nv",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#ref!",
-        "#null!",
-        "\\n",
-    ]
+MISSING_WORDS = re.compile(
+    r"n[./]?[ad]\.?|-?nan|nat|<na>|null?|none|nil|missing|mm?|no ?data|\\n"
+    r"|#(n/?[av]|value!|div/0!|num!|ref!|null!)"
 )
 MISSING_MARKS = re.compile(r"[-\u2013\u2014.?*/_]*")
 NUMBER = re.compile(
@@ -73,7 +46,7 @@ _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 
 def is_missing(cell: str) -> bool:
     cell = cell.strip().casefold()
-    return cell in MISSING_WORDS or cell == "no data" or bool(MISSING_MARKS.fullmatch(cell))
+    return bool(MISSING_WORDS.fullmatch(cell) or MISSING_MARKS.fullmatch(cell))
 
 
 def month_of(word: str) -> int | None:

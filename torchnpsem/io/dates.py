@@ -13,7 +13,10 @@ from torchnpsem.io.cells import month_of
 from torchnpsem.io.options import Notify, ReadOptions
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?")
-_ZONE = r"\s*(?:[ap]\.?m\b\.?)?\s*(?:(?!(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))[a-z]{1,5}\b)?\s*(?:[-+]\d\d?:?(?:\d\d)?(?!\d))?"
+_ZONE = (
+    r"\s*(?:[ap]\.?m\b\.?)?\s*(?:(?!jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{1,5}\b)?"
+    r"\s*(?:[-+]\d\d?:?(?:\d\d)?(?!\d))?"
+)
 _CLOCK_PART = re.compile(
     rf"(?<![\d+])\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{_ZONE}"
     rf"|(?<=[\sT_])(?:\d\d?[.-]\d\d(?:[.-]\d\d)?|\d\d?(?=\s*[ap]\.?m)){_ZONE}$"

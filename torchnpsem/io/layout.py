@@ -42,14 +42,21 @@ def find_separator(lines: list[str]) -> str:
         widths = Counter(len(split(line, separator)) for line in body)
         if widths[1] > 0.4 * len(body):
             continue
-        # Under a header without commas, commas between digits are decimal marks.
-        first = next((i for i, line in enumerate(content) if separator in line), 0)
-        decimal = separator == "," and not re.search(
-            r"(?<!\d),|,(?!\d)", "\n".join(content[first:])
-        )
-        if not (decimal and first and not any(re.search(r"\.\d+,|,\d+\.", line) for line in body)):
+        if separator != "," or not _commas_are_decimal(content):
             return separator
     return " "
+
+
+def _commas_are_decimal(content: list[str]) -> bool:
+    """They are where all stand between digits, under a header that has none."""
+    inner = [bool(re.fullmatch(r"[^,]*(?:(?<=\d),\d[^,]*)+", line)) for line in content]
+    first = inner.index(True) if any(inner) else 0
+    rows = "\n".join(content[first : first + BODY_LINES])
+    return (
+        first > 0
+        and "," not in content[first - 1]
+        and not re.search(r"\D,|,\D|\.\d+,|,\d+\.", rows)
+    )
 
 
 def find_first_row(lines: list[str], rows: Rows) -> int:

@@ -119,7 +119,6 @@ def _parse(
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,
-                float_precision="round_trip" if len(body) < SAMPLE_BYTES else None,
             )
     except pd.errors.ParserError as error:
         cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + first}", str(error))

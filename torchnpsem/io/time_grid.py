@@ -1,6 +1,7 @@
 """Records onto an even grid: absent rows become gaps, and a very long break a new sequence."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -72,14 +73,15 @@ def _runs(ticks: np.ndarray, step: int) -> list[slice]:
     absent = np.diff(ticks) // step
     breaks = np.flatnonzero(absent > min(LONG_BREAK, max(SHORT_BREAK, len(ticks)))) + 1
     edges = [0, *breaks.tolist(), len(ticks)]
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _find_step(ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_merge: bool) -> int:
     if len(ticks) < 2:
         raise InputError("The file has a single row, so it shows no step. Give one with --every.")
     # The rows with values decide; if they are too few to show a step, all rows do.
-    candidates = steps.candidate_steps(ticks[filled]) + steps.candidate_steps(ticks)
+    candidates = steps.candidate_steps(ticks[filled]) if filled.sum() > 2 else []
+    candidates += steps.candidate_steps(ticks)
     row_spacing = int(np.median(np.diff(ticks)))
     for step in candidates:
         runs = [run for run in _runs(ticks, max(step, row_spacing)) if filled[run].any()]

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -140,7 +141,7 @@ def _client(distributed: Any, scheduler: Any, tasks: int) -> Iterator[Any]:
     with ExitStack() as stack:
         if scheduler is None:
             cluster = distributed.LocalCluster(
-                n_workers=min(tasks, distributed.system.CPU_COUNT),
+                n_workers=min(tasks, import_module("dask.system").CPU_COUNT),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,

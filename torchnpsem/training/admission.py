@@ -17,7 +17,7 @@ def check_enough(data: Data, lags: int) -> None:
     needed = max(FEWEST_STEPS, y.width + covariates + 3)
     usable = min(int(observed.any(1).sum()), steps - len(y.lengths) + 1)
     for column, count in enumerate(observed.sum(0).tolist()):
-        if count == 0:
+        if count == 0 and steps >= needed:
             raise InputError(f"Column {y.label(column)} of y is never observed. Leave it out.")
     if usable < needed:
         hint = " If time runs along the columns, transpose y." if y.width > steps else ""

@@ -1,0 +1,222 @@
+"""What the benchmark times. Each runs in a new process, so that its peak memory is its own."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import venv
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from study.runner import REPOSITORY, Study
+from study.scores import rmse
+from study.systems import HELD_OUT_SEED, best_possible, simulated
+from study.timing import peak_gibibytes, seconds_of
+from torchnpsem import CPFBS, NPSEM, LinearDynamics, NeuralDynamics, read_table
+from torchnpsem.systems import Lorenz63, Sinus
+
+PEERS = ("particles==0.4", "pykalman==0.11.2")
+SCALING_ITERATIONS = 40
+
+
+def fitting(
+    study: Study, model: NPSEM, y: object, iterations: int | None, repeats: int = 1, **more: object
+) -> float:
+    model.to(study.device)
+    iterations = 2 if study.tiny else iterations
+    return seconds_of(
+        lambda: model.fit(y, iterations=iterations, seed=0, progress=False, **more), repeats
+    )
+
+
+def over_best(study: Study, model: NPSEM) -> float:
+    states, y = simulated("Lorenz-63", study.steps(1000), HELD_OUT_SEED)
+    best = study.run_grid(best_possible, system=["Lorenz-63"], seed=[0])["best"].item()
+    return rmse(model.smooth(y, seed=0, sweeps=study.sweeps).mean.cpu(), states) / best
+
+
+def default_fit(study: Study) -> dict:
+    y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM()
+    result = {"150 iterations, first call (s)": fitting(study, model, y, 150)}
+    result["150 iterations (s)"] = fitting(study, model, y, 150, 3)
+    result["150 iterations, peak GiB"] = peak_gibibytes()
+    history = model.fit(y, iterations=2 if study.tiny else 150, seed=0, progress=False)
+    result |= {
+        f"  of which {p} (s)": sum(r.seconds[p] for r in history) for p in history[0].seconds
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"plain": {}, "TensorBoard": {"log_dir": folder}}
+        options["checkpoints"] = {"checkpoint": Path(folder) / "run.pt", "resume": False}
+        rounds = [
+            {k: fitting(study, model, y, None, **v) for k, v in options.items()}
+            for _ in range(1 if study.tiny else 4)
+        ]
+    best = pd.DataFrame(rounds).min()
+    result |= {
+        f"time with {name} / without": best[name] / best["plain"] for name in list(options)[1:]
+    }
+    return result | {
+        "default fit (s)": best["plain"],
+        "T = 1000, RMSE / best": over_best(study, model),
+    }
+
+
+def neural_fit(study: Study) -> dict:
+    y = simulated("Lorenz-63", study.steps(1000), 0).observations
+    return {"NeuralDynamics, default fit (s)": fitting(study, NPSEM(NeuralDynamics()), y, None)}
+
+
+def paper_fit(study: Study) -> dict:
+    y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM.paper()
+    seconds = fitting(study, model, y, 150)
+    return {"paper(), 150 iterations (s)": seconds, "paper(), RMSE / best": over_best(study, model)}
+
+
+def long_lorenz(steps: int) -> Tensor:
+    """Return observations. For one long trajectory, plain floats are far quicker than tensors."""
+    rng, state, size = np.random.default_rng(0), (8.0, 0.0, 30.0), 0.02
+
+    def slope(x: float, y: float, z: float) -> tuple[float, float, float]:
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    def ahead(direction: tuple, share: float) -> tuple:
+        x, y, z = state
+        return x + share * direction[0], y + share * direction[1], z + share * direction[2]
+
+    rows = rng.standard_normal((steps, 3))
+    for row in rows:
+        for _ in range(4):
+            k1 = slope(*state)
+            k2 = slope(*ahead(k1, size / 2))
+            k3 = slope(*ahead(k2, size / 2))
+            k4 = slope(*ahead(k3, size))
+            state = ahead(
+                [a + 2 * b + 2 * c + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)], size / 6
+            )
+        row += state
+        state = row.tolist()
+    return torch.tensor(rows + Lorenz63().R[0, 0].item() ** 0.5 * rng.standard_normal(rows.shape))
+
+
+def scaling(study: Study) -> dict:
+    y, model = long_lorenz(1000 if study.tiny else 100_000), NPSEM()
+    tenth = y[: len(y) // 10]
+    fitting(study, model, tenth[:100], 1)
+    short, many, long = (
+        fitting(study, model, data, SCALING_ITERATIONS)
+        for data in (tenth, list(tenth.chunk(100 if not study.tiny else 5)), y)
+    )
+    result = {
+        f"T = 10,000, {SCALING_ITERATIONS} iterations (s)": short,
+        "time at T = 100,000 / at 10,000": long / short,
+        "time for 100 sequences of 100 / one of 10,000": many / short,
+        "T = 100,000, RMSE / best": over_best(study, model),
+    }
+    model.smooth(y, seed=0, sweeps=study.sweeps)
+    return result | {"T = 100,000, fit and smooth, peak GiB": peak_gibibytes()}
+
+
+def million_steps(study: Study) -> dict:
+    y, model = long_lorenz(200 if study.tiny else 1_000_000), NPSEM()
+    seconds = fitting(study, model, y, 3)
+    model.smooth(y, seed=0, sweeps=3).to_frame()
+    return {
+        "T = 1,000,000, 3 iterations (s)": seconds,
+        "T = 1,000,000, fit and smooth, peak GiB": peak_gibibytes(),
+    }
+
+
+def linear_start(study: Study) -> dict:
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    y = simulated("Lorenz-63", study.steps(1000), 0).observations
+    model, centred = NPSEM(LinearDynamics(), Q="full").to(study.device), (y - y.mean(0)).numpy()
+    ours = seconds_of(lambda: model.fit(y, iterations=0, seed=0, progress=False), 3)
+    rival, fits = VARMAX(centred, order=(1, 0), trend="n", measurement_error=True), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        theirs = seconds_of(
+            lambda: fits.append(rival.fit(disp=False, maxiter=2 if study.tiny else 500))
+        )
+    return {
+        "linear start (s)": ours,
+        "linear start, minus log-likelihood": -model.log_likelihood(y),
+        "statsmodels (s)": theirs,
+        "statsmodels, minus log-likelihood": -fits[0].llf,
+    }
+
+
+def against_peers(study: Study) -> dict:
+    (states, y), system = simulated("sinus", study.steps(1000), HELD_OUT_SEED), Sinus()
+    good_enough = 1.01 * study.run_grid(best_possible, system=["sinus"], seed=[0])["best"].item()
+    model = NPSEM(system.dynamics(), CPFBS(10, 5, "bootstrap"), Q=system.Q, R=system.R).to(
+        study.device
+    )
+    history = model.fit(y, iterations=2 if study.tiny else 50, seed=0, progress=False)
+    result = {"one sweep (s)": float(np.median([report.seconds["sample"] for report in history]))}
+    model.smoother = CPFBS()
+    for sweeps in (5, 10, 15, 20, 30, 45, 70, 100):
+        means = [model.smooth(y, seed=seed, sweeps=sweeps).mean.cpu() for seed in range(3)]
+        if study.tiny or np.mean([rmse(mean, states) for mean in means]) <= good_enough:
+            break
+    result["smoothing to 1% (s)"] = seconds_of(lambda: model.smooth(y, seed=0, sweeps=sweeps), 3)
+    if study.tiny:
+        return result
+    with tempfile.TemporaryDirectory() as folder:
+        lorenz, data = simulated("Lorenz-63", 1000, 0).observations, Path(folder) / "data.npz"
+        np.savez(data, y=y[:, 0], states=states[:, 0], lorenz=lorenz, good_enough=good_enough)
+        command = [_peers_python(), REPOSITORY / "experiments" / "peers.py", data]
+        theirs = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return result | {
+        "particles, one sweep / ours": theirs["sweep"] / result["one sweep (s)"],
+        "particles, smoothing / ours": theirs["smoothing"] / result["smoothing to 1% (s)"],
+        "pykalman, 100 iterations (s)": theirs["pykalman"],
+        "pykalman, minus log-likelihood": -theirs["pykalman likelihood"],
+    }
+
+
+def reading(study: Study) -> dict:
+    rows = 1000 if study.tiny else 1_000_000
+    index = pd.date_range("2000-01-01", periods=rows, freq="10min", name="time")
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(rows, 3)).round(3), index, list("abc")
+    )
+    result = {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "long.csv"
+        for name, form in (("ISO", None), ("day-first", "%d/%m/%Y %H:%M")):
+            frame.to_csv(path, date_format=form)
+            theirs = seconds_of(
+                lambda form=form: pd.read_csv(path, parse_dates=["time"], date_format=form), 2
+            )
+            ours = seconds_of(lambda: read_table(path, list("abc"), day_first=True, quiet=True), 2)
+            result[f"reading a million rows, {name} dates / pandas"] = ours / theirs
+    return result | {"reading, peak GiB": peak_gibibytes()}
+
+
+def start_up(study: Study) -> dict:
+    def launch(*arguments: str) -> float:
+        command = [sys.executable, *arguments]
+        return seconds_of(
+            lambda: subprocess.run(command, capture_output=True, check=True), 1 if study.tiny else 5
+        )
+
+    return {
+        "--help / import torch": launch("-m", "torchnpsem", "--help") / launch("-c", "import torch")
+    }
+
+
+def _peers_python() -> Path:
+    """`particles` pins an older NumPy, so the peers get an environment of their own."""
+    folder = REPOSITORY / "experiments" / ".peers"
+    python, ready = folder / "bin" / "python", folder / "ready"
+    if not ready.exists():
+        venv.create(folder, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True)
+        ready.touch()
+    return python
