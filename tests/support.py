@@ -62,7 +62,7 @@ def prior_of(model):
 
 
 def grid_smoother(y, mean_of, Q, R, prior):
-    """Forward-backward on a fine grid: exact means, deviations and log-likelihood in one dimension."""
+    """Forward-backward on a fine grid: exact means, deviations and log-likelihood."""
     grid = np.linspace(-3.5, 3.5, 501)
     move = norm.pdf(grid[None], mean_of(grid)[:, None], Q**0.5)
     move /= move.sum(1, keepdims=True)

@@ -69,7 +69,7 @@ class NPSEM(FittedModel):
         super().__init__()
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
-                f"dynamics must be an instance of Dynamics, such as AnchoredLLR(), not {dynamics!r}. "
+                f"dynamics must be a Dynamics object, such as AnchoredLLR(), not {dynamics!r}. "
                 "Wrap a known map in FunctionDynamics, and a network in NeuralDynamics."
             )
         if not isinstance(smoother, Smoother | None):

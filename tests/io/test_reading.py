@@ -38,6 +38,9 @@ def hours(count, start="2024-01-01"):
         ("v\n1\n\n3\n4\n", [1, NAN, 3, 4]),
         ("v\n1\n\n3\n\n4\n", [1, 3, 4]),
         ("v\n1,5\n2\n3,25\n", [1.5, 2, 3.25]),
+        ('v\n1\n""\n3\n', [1, NAN, 3]),
+        ("a,v\n-,-\n1,2\n   \n3,\uff14\n", [2, 4]),
+        ("v,a\n#DIV/0!,1\n2,3\n4,5\n", [NAN, 2, 4]),
         ("v\nNaN\n2\n3\n", [NAN, 2, 3]),
         ("a,v\n1,2\n,\n\n3,4\n", [2, NAN, 4]),
         ("t,v\n0.0,1\n0.1,2\n0.4,3\n", [1, 2, NAN, NAN, 3]),
@@ -127,13 +130,15 @@ def test_two_readings_stop_until_a_flag_settles_them(text, message, options, val
         (b"PAR1 cut short", "cannot be read"),
         (b"\x89HDF cut short", "cannot be read"),
         ("time,hs\n1,2\n2,3\n", "no column 'v'.*'hs'"),
+        ("v,a\nabout 2,1\n2,3\n4,5\n", "'about 2' on line 2"),
+        (timed(["2024-01-O1 00:00", *hours(3)]), "Line 2 has values"),
         ("v,v\n1,2\n2,3\n", "2 columns match"),
         (timed(hours(4), [1, "2,5", 3, 4]), "Line 3 has more cells"),
         (timed([*hours(3), "2024-02-30 03:00", *hours(3, "2024-01-02")]), "Line 5 has values"),
         (timed(["2024-01-01 00:00Z", "2024-01-01 01:00", "2024-01-01 02:00Z"]), "zone"),
         ("v" + ",a" * 20_000 + "\n1" + ",2" * 20_000, "number of columns"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_unusable_files_name_the_cause(text, message):
     with pytest.raises(InputError, match=message):
@@ -141,7 +146,7 @@ def test_unusable_files_name_the_cause(text, message):
 
 
 def test_limits_on_the_grid_and_the_unpacked_size(monkeypatch):
-    with pytest.raises(InputError, match="number of steps.*limit"):
+    with pytest.raises(InputError, match=r"number of steps.*limit"):
         read(timed(hours(100)), every="1ms")
     monkeypatch.setattr(sources, "LARGEST_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacked size"):

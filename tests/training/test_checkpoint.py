@@ -117,7 +117,7 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", refuse)
-    with pytest.raises(InputError, match="No space left.*Free some disk space"):
+    with pytest.raises(InputError, match=r"No space left.*Free some disk space"):
         fit(checkpoint="run.pt")
     assert saved_iteration() == 2
     assert os.listdir() == ["run.pt"]

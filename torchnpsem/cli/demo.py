@@ -56,8 +56,7 @@ def demo(
     ):
         print(f"{label:24}{estimate.diagonal().mean():10.3f}{truth.diagonal().mean():10.3f}")
     print(f"RMSE of the state: {after:.3f}, down from {before:.3f} in the observations")
-    print(
-        f"The 95% band holds {((lower <= states) & (states <= upper)).double().mean():.1%} of the true states"
-    )
+    covered = ((lower <= states) & (states <= upper)).double().mean()
+    print(f"The 95% band holds {covered:.1%} of the true states")
     print(f"Picture: {out / 'smoothed.png'}")
     print(f"To see the fit in TensorBoard: {flags.tensorboard_command(log_dir)}")

@@ -65,9 +65,7 @@ def fit(
             "stopped" + ("; to continue, repeat the command with --resume" if saved else "")
         )
         raise
-    print(
-        f"{summary['steps']} steps in {summary['sequences']} sequence(s), {summary['iterations']} iterations"
-    )
+    print("{steps} steps in {sequences} sequence(s), {iterations} iterations".format(**summary))
     for position, name in enumerate(summary["columns"]):
         Q, R = (summary[symbol][position][position] for symbol in "QR")
         label = f"log {name}" if name in summary["log"] else name

@@ -95,6 +95,7 @@ def log_dir_for(out: Path, log_dir: Path | None) -> Path:
 def tensorboard_command(log_dir: Path) -> str:
     """Name the program beside this Python where it is not on the path, as in an inactive .venv."""
     beside = Path(sys.executable).with_name("tensorboard")
+    runs = log_dir.parent if log_dir.parent.name == "tb_logs" else log_dir
     on_path = shutil.which("tensorboard") == str(beside) or not beside.exists()
     program = beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
-    return shlex.join(["tensorboard" if on_path else str(program), "--logdir", str(log_dir)])
+    return shlex.join(["tensorboard" if on_path else str(program), "--logdir", str(runs)])

@@ -1,4 +1,4 @@
-"""What users pass (tensors, arrays, pandas objects, lists of them), checked and copied to float64."""
+"""Tensors, arrays, pandas objects and lists of them, checked and copied to float64."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -115,7 +115,8 @@ def as_array(item: Any, role: str) -> np.ndarray:
         array = np.ma.asarray(item)
         if item is None or array.dtype.kind not in "biufO":
             raise TypeError(f"its type is {type(item).__name__} of {array.dtype}")
-        return array.astype(np.float32 if array.dtype == np.float32 else np.float64).filled(np.nan)
+        dtype = np.float32 if array.dtype == np.float32 else np.float64
+        return np.ma.filled(array.astype(dtype), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{role} is not an array of real numbers ({error}). Pass a tensor, an array, a "

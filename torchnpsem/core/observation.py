@@ -18,7 +18,7 @@ LOG_TWO_PI = math.log(2 * math.pi)
 
 @dataclass(frozen=True)
 class Whitening:
-    """For each step, the W that makes W (y - H x) standard normal, with zeros for missing values."""
+    """For each step, the W that makes W (y - H x) standard normal; zero where y is missing."""
 
     matrix: Tensor  # (..., p, p), or only its diagonal (..., p)
     log_normalizer: Tensor  # (...): the log density of a residual of zero

@@ -1,6 +1,5 @@
 """The dynamics seam: a module that maps states to the means of their successors."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -64,10 +63,9 @@ class Dynamics(Stored):
 
 
 class CloudDynamics(Dynamics):
-    """The built-in estimators: standardised, and written for whole clouds."""
+    """The built-in estimators: standardised, and defined by `predict`."""
 
     standardized = True
-    predict: Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
     def forward(self, states: Tensor, covariates: Tensor | None = None) -> Tensor:
         if covariates is None:

@@ -39,7 +39,7 @@ def cut_aligned(header: str | None, lines: list[str], first_line: int) -> tuple[
 
 
 def _has_values(row: list[str]) -> bool:
-    return row[0][-1].isdigit() or (
+    return row[0][-1:].isdigit() or (
         is_content(row[0]) and 2 * sum(kind_of(cell) != "text" for cell in row) >= len(row)
     )
 

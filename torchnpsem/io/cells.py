@@ -38,7 +38,7 @@ _MONTH_STEMS = (
 MONTHS = {stem: month for month, stems in enumerate(_MONTH_STEMS, 1) for stem in stems.split()}
 _NUMERIC_DATE = re.compile(
     r"(?<![\d.,])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))(?!\d|\.\d)"
-    r"|^\d{8}[T _-]\d\d|^\d{4}[-/]\d\d$|^\d\d?/\d{4}$|^\d{4}\s?\u5e74"
+    r"|^\d{8}[T _:-]\d\d|^\d{4}[-/]\d\d$|^\d\d?/\d{4}$|^\d{4}\s?\u5e74"
 )
 _WORDED_DATE = re.compile(r"([^\W\d_]{3,9})\.?[-\s,./]*\d")
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")

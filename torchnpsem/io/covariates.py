@@ -49,7 +49,7 @@ def reaches(records: pd.DataFrame, index: pd.Index) -> bool:
 def _positions(index: pd.Index, other: pd.Index) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex) != isinstance(other, pd.DatetimeIndex):
         raise InputError(
-            "Only one of the two files has dates, so they cannot be joined. Give both a time column."
+            "Only one of the two files has dates, so they cannot be joined. Give both dates."
         )
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None).as_unit("us").to_numpy().astype(np.int64).astype(np.float64)

@@ -20,7 +20,7 @@ _ZONE = (
 _CLOCK_PART = re.compile(
     rf"(?<![\d+])\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)?{_ZONE}"
     rf"|(?<=[\sT_])(?:\d\d?[.-]\d\d(?:[.-]\d\d)?|\d\d?(?=\s*[ap]\.?m)){_ZONE}$"
-    rf"|(?:(?<=\d{{8}}[\sT_-])|(?<=\d{{4}}-\d\d-\d\d[\sT_]))(?:\d\d){{1,3}}{_ZONE}$",
+    rf"|(?:(?<=\d{{8}}[\sT_:-])|(?<=\d{{4}}-\d\d-\d\d[\sT_]))(?:\d\d){{1,3}}{_ZONE}$",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(
@@ -127,7 +127,7 @@ def parse_dates(
         shortest = min(spans, key=spans.__getitem__)
         possible = [shortest] if shortest == "year first" else possible[:-1]
     if len(possible) == 2:
-        if np.array_equal(*(readings[name] for name in possible), equal_nan=True):
+        if np.array_equal(readings[possible[0]], readings[possible[1]], equal_nan=True):
             return readings["day first"], None
         if options.usually_day_first is None:
             raise InputError(
@@ -151,6 +151,8 @@ def _fields(text: str) -> tuple[tuple[str, ...], bool]:
         numbers = ["1", *numbers] if len(numbers) == 1 else numbers
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         return (year, str(months[-1]), day), True
+    if re.search(r"\d[a-su-z]|[a-z]\d", text, re.IGNORECASE):
+        return (), True  # a letter typed for a digit
     if len(numbers) == 1 and len(numbers[0]) == 8:
         return (numbers[0][:4], numbers[0][4:6], numbers[0][6:]), True
     if len(numbers) == 2 and 4 in map(len, numbers):

@@ -75,7 +75,8 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
     for position, number in enumerate(content):
         same, different = agreement(number)
         if not same and not different and position and "date" not in kinds:
-            same = all(kind_of(cell) == "empty" for cell in rows[number])
+            dashes = set(rows[number]) == {"-"} and len(kinds) > 1  # "no unit"
+            same = not dashes and all(kind_of(cell) == "empty" for cell in rows[number])
         numbering = rows[number] == [str(column) for column in range(len(kinds))] and len(kinds) > 1
         if same <= different or (position == 0 and (different or numbering)):
             continue
@@ -104,6 +105,16 @@ def find_header(lines: list[str], rows: Rows, first: int, wanted: Sequence[str])
     exact = [n for n in full if is_content(lines[n])] or full
     names = [number for number in exact if not is_units(rows[number])]
     return names[0] if names else exact[-1] if exact else None
+
+
+def first_row_under(header: int, lines: list[str], rows: Rows, first: int) -> int:
+    """Take in the rows above `first` that are data too: empty ones, and damaged ones."""
+    for number in range(first - 1, header, -1):
+        empty = not any(rows[number]) and bool(lines[number].strip())
+        numbers = any(re.fullmatch(r"[-+]?\d*[.,]?\d+", cell) for cell in rows[number])
+        if (empty and number == first - 1) or (numbers and is_content(lines[number])):
+            first = number
+    return first
 
 
 def is_units(row: list[str]) -> bool:

@@ -1,6 +1,7 @@
 """A column of cells to numbers, whatever their decimal mark and grouping."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -47,14 +48,21 @@ def to_numbers(
         values = np.array([*numbers, np.nan], np.float64)[codes]
     if np.isinf(values).any() and not {"inf", "-inf"} & {word.casefold() for word in missing}:
         raise InputError(
-            f"Column {name!r} has an infinite value on line {cells.index[np.isinf(values).argmax()]}. "
+            f"Column {name!r} has an infinite value on line {cells.index[np.isinf(values)][0]}. "
             "Correct it, or mark it as missing with --missing inf."
         )
     return np.where(np.isinf(values), np.nan, values)
 
 
 def _tidy(cell: str) -> str:
-    cell = cell.strip().casefold().removeprefix("'").replace("\u2212", "-").replace("\u2013", "-")
+    cell = (
+        unicodedata.normalize("NFKC", cell)
+        .strip()
+        .casefold()
+        .removeprefix("'")
+        .replace("\u2212", "-")
+        .replace("\u2013", "-")
+    )
     cell = cell[2:-1] if cell.startswith('="') else cell
     cell = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", cell)
     return _TRUTH_VALUES.get(cell) or re.sub(r"(?<=\d)d(?=[-+]?\d+$)", "e", cell)

@@ -6,7 +6,7 @@ import io
 import lzma
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torchnpsem.core.errors import InputError
@@ -20,7 +20,7 @@ from torchnpsem.io.options import (
 )
 from torchnpsem.io.text import Grid, read_text
 
-STREAMS = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+STREAMS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 SPLIT_IT = "Split the file, or keep fewer columns."
 
 

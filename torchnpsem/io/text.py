@@ -55,16 +55,13 @@ def read_text(
     separator = separator or layout.find_separator(lines)
     widest = max(len(line.split(None if separator == " " else separator)) for line in lines)
     check_limit(widest, MOST_COLUMNS, "The number of columns", "Put time along the rows.")
-    uncommented = [
-        re.sub(r"^\s*(#(?!N/?[AV])|%|//)+", lambda m: " " * len(m[0]), line) for line in lines
-    ]
+    uncommented = [_without_comment_mark(line) for line in lines]
     rows = [layout.split(line, separator) for line in uncommented]
     first = layout.find_first_row(lines, rows)
     header = layout.find_header(lines, rows, first, wanted)
-    # Blank rows under the header count: without a time column they are steps.
-    while first - 1 > (header or 0) and not any(rows[first - 1]) and lines[first - 1].strip():
-        first -= 1
+    first = first if header is None else layout.first_row_under(header, lines, rows, first)
     body = contents.split(b"\n", first)[-1]
+    body = re.sub(rb"(?m)^ +$", b"", body) if b" \n" in body else body
     comments = any(mark in body for mark in (b"#", b"%", b"// ", b"-----", b"====="))
     body = _COMMENT_LINE.sub(b"#", body) if comments else body
     skipped = _lines_equal_to(body, b"#") if comments else np.zeros(0, int)
@@ -83,6 +80,13 @@ def read_text(
     cells = _parse(body, separator, decimal, len(names), first)
     cells = _without_blank_lines(cells, body, skipped)
     return Grid(_complete(names, cells), cells, decimal)
+
+
+def _without_comment_mark(line: str) -> str:
+    """A header is often commented out. Spaces take the mark's place, to keep it aligned."""
+    if not layout.COMMENT.match(line):
+        return line
+    return re.sub(r"^\s*[#%/!]+", lambda mark: " " * len(mark[0]), line)
 
 
 def _first_lines(contents: bytes) -> list[str]:
@@ -156,7 +160,8 @@ def _without_blank_lines(cells: pd.DataFrame, body: bytes, comments: np.ndarray)
         return cells
     blank = _lines_equal_to(body, b"")
     # In a single column a blank line is how a missing value is written, unless all are spaced so.
-    if cells.shape[1] == 1 and not np.isin(np.arange(1, len(cells), 2), blank).all():
+    double_spaced = len(blank) > 1 and np.isin(np.arange(1, len(cells), 2), blank).all()
+    if cells.shape[1] == 1 and not double_spaced:
         blank = comments
     return cells[~(np.isin(np.arange(len(cells)), blank) & cells.isna().all(axis=1))]
 

@@ -49,7 +49,7 @@ def _read_for(
     notes, remembered = model.encoder.notes, model.notes.get("file", {})
     unnamed = {"values": notes["names"], "covariates": notes["covariate_names"] or ()}
     known = Columns(
-        **{key: as_names(names) for key, names in remembered.get("columns", unnamed).items()}
+        **{key: as_names(names) or () for key, names in remembered.get("columns", unnamed).items()}
     )
     columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
     for flag, names, count in (
@@ -69,9 +69,7 @@ def _read_for(
     data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
     if "file" in model.notes and data.table.step != remembered["reading"]["every"]:
         fitted = remembered["reading"]["every"] or "one row"
-        notify(
-            f"the model was fitted at a step of {fitted}; here a step is {data.table.step or 'one row'}"
-        )
+        notify(f"the model has a step of {fitted}; here it is {data.table.step or 'one row'}")
     return data
 
 

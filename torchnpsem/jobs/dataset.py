@@ -91,7 +91,7 @@ class Dataset:
             if len(bad):
                 raise InputError(
                     f"--log {name} needs values above zero, but {len(bad)} are not, the first "
-                    f"{bad.iloc[0]:g} at {bad.index[0]}. Drop --log, or list such values in --missing."
+                    f"{bad.iloc[0]:g} at {bad.index[0]}. Drop --log, or list them in --missing."
                 )
             frame[name] = np.log(frame[name])
         return frame

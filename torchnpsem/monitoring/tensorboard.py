@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
@@ -52,7 +53,8 @@ class TensorBoardLogger(Callback):
         resumed = run.state.iteration
         self.writer.add_event(restart, resumed + 1 if resumed else 0)
         self._write(0, custom_scalars(LAYOUT))
-        self._write(0, hparams_pb(dict(_flattened(self.settings)) | {"seed": run.problem.seed}))
+        settings = dict(_flattened(self.settings)) | {"seed": run.problem.seed}
+        self._write(0, hparams_pb(settings, trial_id=Path(self.log_dir).resolve().name))
         state_names, observed_names = column_names(run.model)
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()

@@ -50,9 +50,10 @@ def _draw_example(axes: Axes, evaluation: "Evaluation", column: int, stretch: sl
     axes.plot(time[~hidden], values[~hidden], ".", color=style.OBSERVED, label="kept")
     axes.plot(time[hidden], values[hidden], "o", color=style.TRUTH, markersize=3, label="hidden")
     for method, estimate in evaluation.estimates.items():
-        axes.plot(time, estimate[steps, column], color=COLOURS[method], lw=1.1, label=method)
+        width = 2.6 if method == "npSEM" else 1.0  # It must show where the lines coincide.
+        axes.plot(time, estimate[steps, column], color=COLOURS[method], lw=width, label=method)
     lower, upper = (bound[steps, column] for bound in evaluation.bands["npSEM"])
     axes.vlines(
         time, lower, upper, color=style.ESTIMATE, alpha=0.25, lw=3, label="npSEM's 95% band"
     )
-    style.tidy(axes, dates=time.dtype.kind == "M")
+    style.tidy(axes, dates=time.dtype.kind == "M", ticks=4)

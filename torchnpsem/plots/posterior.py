@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 MOST_SEQUENCES = 6
 # A longer series gets a second panel, which shows a stretch of DETAIL_STEPS steps.
-LEGIBLE_STEPS, DETAIL_STEPS = 1200, 300
+LEGIBLE_STEPS, DETAIL_STEPS = 800, 150
 MOST_DRAWN_STEPS = 20_000
 
 
@@ -66,7 +66,10 @@ def posterior_figure(
         )
         if count < total
     ]
-    title = f"showing {' and '.join(omitted)}" if omitted else None
+    remarks = [f"Showing {' and '.join(omitted)}."] if omitted else []
+    if all(part.std.max() < 1e-3 * (part.mean.max() - part.mean.min()) for part in shown):
+        remarks.append("The band is thinner than the line: the data show next to no noise.")
+    title = " ".join(remarks) or None
     legend_above(figure, grid[0, 0], title)
     return figure
 
@@ -81,7 +84,7 @@ def draw_band(
     observed: np.ndarray | None = None,
     truth: np.ndarray | None = None,
 ) -> None:
-    dense = len(time) > LEGIBLE_STEPS
+    dense = len(time) > 2 * LEGIBLE_STEPS
     if observed is not None and np.isfinite(observed).any():
         size = 1.2 if dense else 3
         axes.plot(

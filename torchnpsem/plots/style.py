@@ -39,10 +39,10 @@ def as_text(name: str) -> str:
     return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
 
 
-def tidy(axes: Axes, dates: bool = False) -> None:
+def tidy(axes: Axes, dates: bool = False, ticks: int = 8) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     if dates:
-        locator = AutoDateLocator(minticks=3, maxticks=8)
+        locator = AutoDateLocator(minticks=2, maxticks=ticks)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 

@@ -12,7 +12,7 @@ LONGEST_BLOCK = 256
 
 
 def block_length_for(memory: int) -> int:
-    """Blocks must be long enough for their middle to move freely of the fixed states at the cuts."""
+    """A block's middle must be able to move freely of the fixed states at the cuts."""
     return min(max(2 * memory, SHORTEST_BLOCK), LONGEST_BLOCK)
 
 

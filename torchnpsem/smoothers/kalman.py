@@ -105,7 +105,7 @@ def kalman_filter(model: LinearModel, series: Series) -> Filtered:
 
 def kalman_smoother(model: LinearModel, series: Series) -> Smoothed:
     filtered = kalman_filter(model, series)
-    # Rolling brings step 0 to the end. It starts a sequence, so the last gain is zero, as it must be.
+    # Rolling brings step 0 to the end. It starts a sequence, so the last gain is duly zero.
     cross = filtered.transitions.roll(-1, 0) @ filtered.covariances
     gains = _solve(filtered.predicted_covariances.roll(-1, 0), cross).mT
     means, covariances = backward_affine(

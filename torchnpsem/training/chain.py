@@ -14,7 +14,7 @@ from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.first_path import linearised, memory_of, smooth_linearly
 
 # Likelihoods that only steer or monitor a fit are taken over at most this many first steps.
-SCORED_STEPS = 10_000
+SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 SHORTEST_WARM_UP = 8
 
 
@@ -64,8 +64,9 @@ def one_step_errors(space: StateSpace, path: Tensor, first: int = 0) -> Tensor:
 def filtered(
     space: StateSpace, series: Series, guess: Tensor, particles: int, generator: torch.Generator
 ) -> FilteredSeries:
-    """Filter the first SCORED_STEPS steps."""
-    head, warm_up = series.stretch(slice(SCORED_STEPS)), max(2 * space.memory, SHORTEST_WARM_UP)
+    """Filter the first steps of the series: enough of them to score a model."""
+    head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else SCORED_STEPS))
+    warm_up = max(2 * space.memory, SHORTEST_WARM_UP)
     return filter_series(space, head, guess, particles, warm_up, generator)
 
 

@@ -66,7 +66,7 @@ class Checkpoint:
                 optimizer.load_state_dict(saved)
         except (RuntimeError, ValueError) as error:
             raise self._mismatch("other settings (another module or optimiser)") from error
-        state = {
+        state: dict[str, Any] = {
             name: value.to(model.device) if isinstance(value, Tensor) else value
             for name, value in stored["state"].items()
         }
@@ -99,7 +99,7 @@ class Checkpoint:
     def _mismatch(self, difference: str) -> CheckpointMismatch:
         return CheckpointMismatch(
             f"The checkpoint {self.path} was written by a fit with {difference}. Repeat that "
-            "fit's data and options to continue it, or start afresh with resume=False (no --resume)."
+            "fit's data and options, or start afresh with resume=False (without --resume)."
         )
 
 

@@ -137,6 +137,7 @@ class Estimates(Stored):
             noise_scale=None if local_noise is None else noise_scale,
             H_function=self.standard_H(),
             tails=self.tails,
+            expensive=self.dynamics.expensive,
         )
 
     def bind_linear(self, space: StateSpace, series: Series) -> StateSpace:

@@ -61,7 +61,7 @@ def _choose_strength(
 
 
 def _blender(model: Estimates, dynamics: ResidualDynamics) -> Callable[[float], None]:
-    """Return a function that sets the model between its linear start (0) and where it is now (1)."""
+    """Return a function that sets the model between its linear start (0) and its present (1)."""
     linear, Q, R = dynamics.linear, model.standard_Q, model.standard_R
 
     def blend(strength: float) -> None:

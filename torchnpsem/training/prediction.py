@@ -45,7 +45,7 @@ def filtered_cloud(
 def propagate(
     space: StateSpace, cloud: Tensor, first: int, end: int, generator: torch.Generator
 ) -> Tensor:
-    """Move a cloud (1, N, d) through the steps from `first` to `end`, giving paths (N, steps, d)."""
+    """Move a cloud (1, N, d) from step `first` to `end`, giving paths (N, steps, d)."""
     root, clouds = torch.linalg.cholesky_ex(space.Q).L.T, []
     for times in torch.arange(first, end, device=cloud.device).unsqueeze(1):
         noise = normal(tuple(cloud.shape), cloud, generator) @ root

@@ -20,7 +20,7 @@ LONG_SERIES = 50_000
 
 @dataclass(frozen=True)
 class Summary:
-    """Standardised. The moments are of every sampled path, `samples` of those that fit in memory."""
+    """Standardised. The moments are of every path; `samples` are those that fit in memory."""
 
     mean: Tensor  # (T, d), float64
     variance: Tensor
