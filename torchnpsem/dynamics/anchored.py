@@ -19,7 +19,6 @@ from torchnpsem.dynamics.residual import Folds, ResidualDynamics
 # Candidates for cross-validation. A span is the share of the catalog that an anchor reaches.
 SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
 FIRST_RIDGE_UPDATES = 6
-MOST_MISSING_INFORMATION = 10
 HIGHEST_DEGREE = 5
 MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
 # A new choice must lower the left-out squared error by this share: less is chance.
@@ -104,12 +103,11 @@ class AnchoredLLR(ResidualDynamics):
         pairs = catalog.pairs(MOST_FINAL_ROWS if catalog.final else MOST_ROWS)
         folds = self.cut_into_folds(pairs, catalog.memory)
         self.notes["steps"] = len(pairs) // pairs.paths
-        missing = min(catalog.memory, MOST_MISSING_INFORMATION)
         if "choice" not in self.notes or (_tuning_due(catalog.iteration) and not catalog.final):
             self._place_anchors(pairs.inputs[:: pairs.paths], catalog.generator)
-            self._cross_validate(folds, missing)
+            self._cross_validate(folds)
         else:
-            self._fit(folds, Choice(*self.notes["choice"]), precise(self.ridges), missing)
+            self._fit(folds, Choice(*self.notes["choice"]), precise(self.ridges))
 
     def _place_anchors(self, points: Tensor, generator: torch.Generator) -> None:
         steps = len(points)
@@ -123,7 +121,7 @@ class AnchoredLLR(ResidualDynamics):
         beyond = points.new_tensor([max(span, 1.0) ** 0.5 for span in spans])
         self.reaches = (1.001 * squares[:, ranks].sqrt() * beyond).clamp_min(SMALLEST_RADIUS)
 
-    def _cross_validate(self, folds: Folds, missing: float) -> None:
+    def _cross_validate(self, folds: Folds) -> None:
         """Walk downhill on the left-out error, from the last choice or else a wide, smooth one."""
         spans, degrees = range(3), range(1, HIGHEST_DEGREE + 1)
         first = max(filter(self._allowed, (Choice(s, d) for s in spans for d in degrees)))
@@ -133,14 +131,14 @@ class AnchoredLLR(ResidualDynamics):
         for _ in range(2):
             for candidate in (best, *filter(self._allowed, _neighbours_of(best))):
                 if candidate not in errors:
-                    self._fit(folds, candidate, ridges.get(candidate), missing)
+                    self._fit(folds, candidate, ridges.get(candidate))
                     ridges[candidate] = precise(self.ridges)
                     errors[candidate] = self._left_out_error(folds)
             challenger = min(errors, key=errors.__getitem__)
             if not errors[challenger] < errors[best] - LEAST_GAIN:
                 break
             best = challenger
-        self._fit(folds, best, ridges[best], missing)
+        self._fit(folds, best, ridges[best])
 
     def _allowed(self, choice: Choice) -> bool:
         span, degree = choice
@@ -153,12 +151,12 @@ class AnchoredLLR(ResidualDynamics):
             span == 0 if self.neighbors else covering
         )
 
-    def _fit(self, folds: Folds, choice: Choice, ridges: Tensor | None, missing: float) -> None:
+    def _fit(self, folds: Folds, choice: Choice, ridges: Tensor | None) -> None:
         centres, radii = self.centres, self.reaches[:, choice.span]
         equations = LocalEquations(folds, centres, radii, choice.degree)
         for _ in range(FIRST_RIDGE_UPDATES if ridges is None else 1):
             ridges = equations.first_ridges() if ridges is None else ridges
-            ridges = equations.better_ridges(ridges, missing)
+            ridges = equations.better_ridges(ridges)
         assert ridges is not None
         self.ridges, solved = ridges.to(centres), equations.coefficients(ridges).to(centres)
         self.coefficients = torch.nn.functional.pad(solved.flatten(2), (0, 0, 0, 1))

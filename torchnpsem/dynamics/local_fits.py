@@ -10,8 +10,10 @@ from torchnpsem.dynamics.polynomials import monomials, product_positions, recent
 from torchnpsem.dynamics.residual import Folds
 
 FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE, LARGEST_MOVE = 1e-3, 1e-7, 300.0, 8.0
-# Under tricube weights w, noise enters a fit as mean(w^2) / mean(w) of its variance: about this.
-NOISE_SHARE = 0.4
+# Under tricube weights w, noise enters a fit with only a share of its variance.
+NOISE_SHARE = 0.3
+# Sampled paths seem to hold about this many times the information that the observations do.
+APPARENT_INFORMATION = 10
 
 
 def tricube(squares: Tensor) -> Tensor:
@@ -57,16 +59,13 @@ class LocalEquations:
         """Return (K + 1, A, d, F), for the monomials of u itself."""
         return _solve(self.gram, self.right, ridges)[0] @ self.to_global.mT
 
-    def better_ridges(self, ridges: Tensor, missing: float) -> Tensor:
-        """Take a step towards the ridges of highest evidence (MacKay 1992).
-
-        Sampled paths seem to hold `missing` times the information that the observations do.
-        """
+    def better_ridges(self, ridges: Tensor) -> Tensor:
+        """Take a step towards the ridges of highest evidence (MacKay 1992)."""
         solved, roots = _solve(self.gram[-1], self.right[-1], ridges)
         explained = (solved * (self.right[-1] + ridges * solved)).sum((0, 2))
         noise = ((self.squares - explained) / self.weight).clamp_min(1e-12).unsqueeze(1)
         determined = (1 - ridges * invert_lower(roots).square().sum(-2)).clamp(0, 1)
-        determined = determined / (determined + missing * (1 - determined))
+        determined = determined / (determined + APPARENT_INFORMATION * (1 - determined))
         best = NOISE_SHARE * noise * determined.mean(0) / solved.square().mean(0)
         best = best.nan_to_num(LARGEST_RIDGE).clamp(ridges / LARGEST_MOVE, ridges * LARGEST_MOVE)
         return best.clamp(SMALLEST_RIDGE, LARGEST_RIDGE)

@@ -10,7 +10,8 @@ from torchnpsem.core.errors import InputError
 from torchnpsem.core.sampling import normal
 from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
 
-GAINS = (0.5, 0.5, 0.0)
+# Small weights start a smooth function; zeros in the last layer start at the linear model.
+GAINS = (0.35, 0.5, 0.0)
 
 
 class Networks(nn.Module):
@@ -29,7 +30,7 @@ class Networks(nn.Module):
         raise NotImplementedError
 
     def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        """Map blocks (B, N, D) by the members `folds` (B,), or else by the last."""
+        """Map blocks (B, N, D) by the members `folds` (B,), or without them for new data."""
         raise NotImplementedError
 
 
@@ -51,12 +52,12 @@ class StackedPerceptrons(Networks):
         generator: torch.Generator,
     ) -> list[torch.optim.Optimizer]:
         widths = (linear.shape[1] - 1, self.hidden, self.hidden, len(linear))
-        # The last layer starts at zero, so a fit starts at the linear model.
         for layer, gain in enumerate(GAINS):
-            weight = normal(widths[layer : layer + 2], linear, generator) / widths[layer] ** 0.5
-            bias = 0.5 * normal((1, widths[layer + 1]), linear, generator)
-            self.weights[layer] = nn.Parameter(gain * weight.repeat(self.members, 1, 1))
-            self.biases[layer] = nn.Parameter(gain * bias.repeat(self.members, 1, 1))
+            fan_in, fan_out = widths[layer : layer + 2]
+            weight = normal((self.members, fan_in, fan_out), linear, generator) / fan_in**0.5
+            bias = 0.5 * normal((self.members, 1, fan_out), linear, generator)
+            self.weights[layer] = nn.Parameter(gain * weight)
+            self.biases[layer] = nn.Parameter(gain * bias)
         return [make_optimizer(optimizer, self, learning_rate)]
 
     def forward(self, inputs: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
@@ -68,7 +69,9 @@ class StackedPerceptrons(Networks):
     def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         if folds is not None:
             return self(inputs, folds)
-        return self(inputs.flatten(0, 1)[None], slice(-1, None))[0].unflatten(0, inputs.shape[:2])
+        # The members began from different weights, so their mean is better than any one of them.
+        rows = inputs.flatten(0, 1).expand(self.members, -1, -1)
+        return self(rows).mean(0).unflatten(0, inputs.shape[:2])
 
 
 class Copies(Networks):

@@ -39,7 +39,7 @@ class NeuralDynamics(ResidualDynamics):
         learning_rate: float = 0.004,
         steps: int = 20,
         hidden: int = 48,
-        folds: int = 5,
+        folds: int = 8,
         lag: int = 5,
     ) -> None:
         super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0))
