@@ -83,17 +83,18 @@ class FittedModel(Estimates):
     ) -> Any:
         """Return the `Posterior` of the hidden state; for a list of sequences, a list of them.
 
-        More `sweeps` give steadier bands. `H` and `R` give this data's own per-step values.
+        `sweeps` fixes their number; otherwise they stop once the mean is steady. `H` and `R` give
+        this data's own per-step values.
         """
         sweeps = optional_count("sweeps", sweeps)
         model, data, generator = self._open(y, covariates, H, R, seed)
         series = model.encoder.encode(data, model.standard_Q)
-        sweeps = sweeps or smoothing.default_sweeps(model, len(series))
+        stop_early, sweeps = sweeps is None, sweeps or smoothing.default_sweeps(model, len(series))
         burn_in = min(model.smoother.burn_in, max(sweeps // 3, 1))
         with threads_for(len(series), model.dynamics.expensive):
             space, path = smoothing.prepare(model, series, generator)
             summary = smoothing.sample_posterior(
-                model.smoother, space, series, path, burn_in, sweeps, generator
+                model.smoother, space, series, path, burn_in, sweeps, generator, stop_early
             )
         check_mixing(summary.replaced)
         found = results.posteriors(model, summary, data.y)

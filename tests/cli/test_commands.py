@@ -86,6 +86,14 @@ def test_a_forecast_takes_future_covariates_from_rows_without_values(buoy, capsy
     assert list(pd.to_datetime(pd.read_csv("f.csv")["time"])) == list(buoy.index[-5:])
 
 
+def test_a_model_remembers_its_file_of_covariates(buoy):
+    buoy[["hs"]].to_csv("buoy.csv")
+    buoy[["wind"]][::2].to_csv("wind.csv")
+    assert run_command(*FIT, "--covariates", "wind", "--covariates-file", "wind.csv") == 0
+    assert run_command("smooth", "out/model.pt", "buoy.csv", "--out", "again.csv") == 0
+    assert Path("again.csv").read_text() == Path("out/smoothed.csv").read_text()
+
+
 def test_resume_ends_where_one_run_does(buoy):
     run_command(*FIT, "--iterations", 6, "--out", "whole")
     run_command(*FIT)

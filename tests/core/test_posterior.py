@@ -39,6 +39,13 @@ def test_the_interval_holds_its_share_of_the_samples(sinus_model):
         posterior.interval(95)
 
 
+def test_smoothing_stops_once_the_mean_is_steady(sinus_model):
+    y = sinus_data(500)[1]
+    first, second = (sinus_model.smooth(y, seed=seed) for seed in (0, 1))
+    worth = 2 * first.std.square().mean() / (first.mean - second.mean).square().mean()
+    assert worth.item() == pytest.approx(smoothing.ENOUGH_PATHS, rel=0.35)
+
+
 def test_a_long_posterior_keeps_its_summaries_but_few_samples(sinus_model, monkeypatch):
     y = sinus_data(100)[1]
     whole = sinus_model.smooth(y, seed=0, sweeps=40)

@@ -66,7 +66,16 @@ def _read_for(
     options = remembered.get("reading", {}) | {
         k: v for k, v in asdict(reading).items() if v is not None
     }
-    data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
+    try:
+        data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
+    except InputError:
+        earlier = remembered.get("covariates_file")
+        if covariates_file is not None or earlier is None:
+            raise
+        notify(
+            f"taking the covariates from {earlier}, as the fit did (--covariates-file overrules)"
+        )
+        data = Dataset.read(path, columns, Path(earlier), ReadOptions(**options), notify)
     if "file" in model.notes and data.table.step != remembered["reading"]["every"]:
         fitted = remembered["reading"]["every"] or "one row"
         notify(f"the model has a step of {fitted}; here it is {data.table.step or 'one row'}")

@@ -58,6 +58,7 @@ def fit_file(
     reading = asdict(options.reading) | {"every": data.table.step, "day_first": None}
     model.notes["file"] = {
         "columns": asdict(data.columns),
+        "covariates_file": options.covariates_file and str(options.covariates_file),
         "reading": reading | {"usually_day_first": data.table.day_first},
     }
     posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]

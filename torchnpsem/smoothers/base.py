@@ -20,7 +20,7 @@ class Sweep:
 
 
 class Smoother(ABC):
-    # Sweeps that `smooth` discards, then keeps, unless told otherwise.
+    # Sweeps that `smooth` discards, and the most that it then keeps, unless told otherwise.
     burn_in: ClassVar[int] = 0
     default_sweeps: ClassVar[int] = 1
 

@@ -32,8 +32,8 @@ class CPFBS(Smoother):
         block_length: steps between cuts. None derives it from the linear start's memory.
     """
 
-    burn_in = 15
-    default_sweeps = 240
+    burn_in = 10
+    default_sweeps = 300
 
     def __init__(
         self,

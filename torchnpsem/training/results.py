@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.inputs import Sequences
 from torchnpsem.core.posterior import Posterior
-from torchnpsem.core.runtime import placed
+from torchnpsem.core.runtime import chunks, placed
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.smoothing import Summary
 
@@ -31,7 +31,8 @@ def posteriors(model: Estimates, summary: Summary, y: Sequences) -> list[Posteri
 
     scale, (names, observation_names) = model.encoder.states, column_names(model)
     mean, std = place(scale.restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
-    samples = torch.stack([place(scale.restore(path)) for path in summary.samples])
+    runs = chunks(len(summary.samples), summary.mean.numel(), model.device)
+    samples = torch.cat([place(scale.restore(summary.samples[run])) for run in runs])
     outlying, results, first = summary.outlier_probability, [], 0
     for length, index in zip(y.lengths, y.indexes, strict=True):
         steps, first = slice(first, first + length), first + length

@@ -1,5 +1,6 @@
 """Smoothing with a fitted model: run the chain, and summarise its paths as they come."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,6 +17,9 @@ from torchnpsem.training.start import SPIKE_ROUNDS
 
 MOST_KEPT_VALUES = 20_000_000
 LONG_SERIES = 50_000
+# With this many independent paths, sampling adds a third of a percent to the error of the mean.
+ENOUGH_PATHS = 160
+BATCH_SWEEPS, FEWEST_BATCHES = 10, 4
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,43 @@ def prepare(
     return space, refined(space, series, path, generator) if model.hides_state else path
 
 
+class Moments:
+    """Running moments of paths, and the Monte Carlo error of their mean, by batch means.
+
+    They are taken about a nearby path, so they do not cancel however narrow the posterior.
+    """
+
+    def __init__(self, origin: Tensor) -> None:
+        self.origin, self.count, self.batches = origin, 0, 0
+        self.total, self.squares = precise(0 * origin), precise(0 * origin)
+        self.total_before_batch, self.batch_squares = self.total, self.total.sum()
+
+    def add(self, paths: Tensor) -> None:
+        offsets = paths - self.origin
+        self.total = self.total + precise(offsets.sum(0))
+        self.squares += precise(offsets.square().sum(0))
+        self.count += len(paths)
+
+    def mean(self) -> Tensor:
+        return precise(self.origin) + self.total / self.count
+
+    def variance(self) -> Tensor:
+        scatter = self.squares - self.total.square() / self.count
+        return scatter.clamp_min(0) / max(self.count - 1, 1)
+
+    def end_batch(self) -> float:
+        """Return how many independent paths those so far are worth."""
+        self.batch_squares = (
+            self.batch_squares + (self.total - self.total_before_batch).square().sum()
+        )
+        self.total_before_batch, self.batches = self.total, self.batches + 1
+        if self.batches < FEWEST_BATCHES:
+            return 0.0
+        scatter = self.batch_squares - self.total.square().sum() / self.batches
+        error = scatter * self.batches / (self.batches - 1) / self.count**2
+        return float(self.variance().sum() / error)
+
+
 def sample_posterior(
     smoother: Smoother,
     space: StateSpace,
@@ -56,39 +97,31 @@ def sample_posterior(
     burn_in: int,
     sweeps: int,
     generator: torch.Generator,
+    stop_early: bool = False,
 ) -> Summary:
-    total, squares = precise(torch.zeros_like(path)), precise(torch.zeros_like(path))
     outlying, replaced = torch.zeros_like(series.values), path.new_zeros(())
-    finite, kept, count, origin = path.sum().isfinite(), [], 0, path
+    finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
     room = max(MOST_KEPT_VALUES // path.numel(), 4)
     weights, _ = draw_weights(space, series, path, generator)
-    for position in range(-burn_in, sweeps):
+    for done in range(1 - burn_in, sweeps + 1):
         sweep = smoother.sweep(space, replace(series, weights=weights), path, generator)
         changed, path = (sweep.paths[0] != path).any(1), sweep.paths[0]
         weights, probability = draw_weights(space, series, path, generator)
         finite = finite & sweep.finite
-        if position < 0:
-            origin = path
+        if done <= 0:
+            moments = Moments(path) if done == 0 else moments
             continue
-        # Moments about a nearby path do not cancel, however narrow the posterior.
-        offsets = sweep.paths - origin
-        total += precise(offsets.sum(0))
-        squares += precise(offsets.square().sum(0))
-        count += len(offsets)
+        moments.add(sweep.paths)
         replaced += changed.float().mean()
         if probability is not None:
             outlying += probability
-        share = room * (position + 1) // sweeps - room * position // sweeps
-        if share:
+        if share := math.ceil(room * done / sweeps) - math.ceil(room * (done - 1) / sweeps):
             kept.append(sweep.paths[:share].clone())
+        if stop_early and done % BATCH_SWEEPS == 0 and moments.end_batch() >= ENOUGH_PATHS:
+            break
     check_finite(finite)
-    mean = total / count
-    variance = (squares - count * mean.square()).clamp_min(0) / max(count - 1, 1)
-    probability = (outlying / sweeps).where(series.observed, torch.nan)
-    return Summary(
-        mean + precise(origin),
-        variance,
-        torch.cat(kept),
-        None if space.tails is None else probability,
-        float(replaced) / sweeps,
+    probability = (
+        None if space.tails is None else (outlying / done).where(series.observed, torch.nan)
     )
+    samples = torch.cat(kept)
+    return Summary(moments.mean(), moments.variance(), samples, probability, float(replaced) / done)
