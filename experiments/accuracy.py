@@ -71,7 +71,8 @@ def rivals(study: Study, log_dir: Path, site: str, noise: float, seed: int) -> d
 def systems_table(study: Study) -> pd.DataFrame:
     systems = SYSTEMS[:2] if study.tiny else SYSTEMS
     cases = [{"system": s, "seed": seed} for s, seed in product(systems, range(study.repetitions))]
-    runs = study.run_all(on_system, ({"dynamics": kind} | c for kind in DYNAMICS for c in cases))
+    neural = [{"dynamics": "NeuralDynamics"} | c for c in cases if c["system"] in SYSTEMS[:2]]
+    runs = study.run_all(on_system, [{"dynamics": "AnchoredLLR"} | c for c in cases] + neural)
     runs = runs.merge(study.run_all(best_possible, cases))
     runs.insert(3, "RMSE / best", runs["rmse"] / runs["best"])
     return runs.drop(columns="seed").groupby(["dynamics", "system"], sort=False).mean()

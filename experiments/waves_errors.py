@@ -11,9 +11,11 @@ from torchnpsem.plots import style
 def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 10, argv)
     noises = NOISES[1:2] if study.tiny else NOISES
-    runs = compare(study, wave_run, RIVALS + ON_WAVES, site=SITES, noise=noises)
-    figure = style.new_figure(11, 7.5)
-    for row, site in zip(figure.subplots(2, 2, sharey="row"), SITES, strict=True):
+    sites = [site for site in SITES if site in (study.only or ())] or SITES
+    runs = compare(study, wave_run, RIVALS + ON_WAVES, site=sites, noise=noises)
+    figure = style.new_figure(11, 3.8 * len(sites))
+    grid = figure.subplots(len(sites), 2, sharey="row", squeeze=False)
+    for row, site in zip(grid, sites, strict=True):
         for axes, where in zip(row, ("overall", "gaps"), strict=True):
             draw_against(axes, runs[runs["site"] == site], "noise", where)
             axes.set(

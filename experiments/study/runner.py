@@ -76,7 +76,7 @@ def parse(description: str | None, repetitions: int, argv: list[str] | None = No
     add("--repetitions", type=_positive, help=f"independent data sets (default {repetitions})")
     add("--iterations", type=_positive, help="of the paper's algorithms (default 150)")
     add("--enks-iterations", type=_positive, help="of those with EnKS, which settle sooner")
-    add("--only", nargs="+", metavar="NAME", help="just these algorithms or workloads")
+    add("--only", nargs="+", metavar="NAME", help="just these algorithms, sites or workloads")
     add("--device", default="cpu", help="for the benchmark")
     add("--tiny", action="store_true", help="a few seconds' run that only shows the script works")
     add("--jobs", type=_positive, default=1, help="runs at a time, one core each")

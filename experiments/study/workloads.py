@@ -21,7 +21,7 @@ from torchnpsem import CPFBS, NPSEM, LinearDynamics, NeuralDynamics, read_table
 from torchnpsem.systems import Lorenz63, Sinus
 
 PEERS = ("particles==0.4", "pykalman==0.11.2")
-SCALING_ITERATIONS = 40
+SCALING_ITERATIONS = 30
 
 
 def fitting(
@@ -117,7 +117,7 @@ def scaling(study: Study) -> dict:
         "time for 100 sequences of 100 / one of 10,000": many / short,
         "T = 100,000, RMSE / best": over_best(study, model),
     }
-    model.smooth(y, seed=0, sweeps=study.sweeps)
+    model.smooth(y, seed=0, sweeps=study.sweeps or 18)  # enough to fill the room for samples
     return result | {"T = 100,000, fit and smooth, peak GiB": peak_gibibytes()}
 
 
@@ -160,7 +160,11 @@ def against_peers(study: Study) -> dict:
     history = model.fit(y, iterations=2 if study.tiny else 50, seed=0, progress=False)
     result = {"one sweep (s)": float(np.median([report.seconds["sample"] for report in history]))}
     model.smoother = CPFBS()
-    for sweeps in (5, 10, 15, 20, 30, 45, 70, 100):
+    result["smoothing, default settings (s)"] = seconds_of(
+        lambda: model.smooth(y, seed=0, sweeps=study.sweeps)
+    )
+    model.smoother = CPFBS(particles=64, trajectories=16, block_length=30)
+    for sweeps in (2, 3, 4, 5, 6, 8, 11, 15, 20, 30):
         means = [model.smooth(y, seed=seed, sweeps=sweeps).mean.cpu() for seed in range(3)]
         if study.tiny or np.mean([rmse(mean, states) for mean in means]) <= good_enough:
             break

@@ -14,13 +14,15 @@ VALUES = np.round(12 + np.sin(np.arange(30)), 1)
 # What stands above the rows, a row, the code for a missing value, and the column to ask for.
 FORMS = {
     "field widths under the header": (
-        "# Provisional data, subject to revision\n#\nagency\tsite\tdatetime\ttz\tflow\tflow_cd\n5s\t15s\t20d\t6s\t14n\t10s",
+        "# Provisional data, subject to revision\n#\n"
+        "agency\tsite\tdatetime\ttz\tflow\tflow_cd\n5s\t15s\t20d\t6s\t14n\t10s",
         "ABCD\t01646500\t{t:%Y-%m-%d %H:%M}\tEST\t{v}\tP",
         "",
         "flow",
     ),
     "four header lines": (
-        '"LOG5","site","CR1","123"\n"TIMESTAMP","RECORD","T_Avg","Volt"\n"TS","RN","Deg C","Volts"\n"","","Avg","Smp"',
+        '"LOG5","site","CR1","123"\n"TIMESTAMP","RECORD","T_Avg","Volt"\n'
+        '"TS","RN","Deg C","Volts"\n"","","Avg","Smp"',
         '"{t:%Y-%m-%d %H:%M:%S}",{n},{v},12.1',
         '"NAN"',
         "T_Avg",
@@ -38,7 +40,8 @@ FORMS = {
         "TT_TU",
     ),
     "a block of facts, then parts": (
-        "-BEGIN HEADER-\nDates: 07/13/1998 through 07/14/1998\nLatitude 47.4, Longitude -3.1\n-END HEADER-\nYEAR,MO,DY,HR,T2M",
+        "-BEGIN HEADER-\nDates: 07/13/1998 through 07/14/1998\nLatitude 47.4, Longitude -3.1\n"
+        "-END HEADER-\nYEAR,MO,DY,HR,T2M",
         "{t.year},{t.month},{t.day},{t.hour},{v}",
         "-999.0",
         "T2M",

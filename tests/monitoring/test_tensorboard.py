@@ -29,7 +29,7 @@ def events():
 
 
 def test_every_tag_is_logged_and_logging_changes_nothing():
-    model, history = fit(5, truth=STATES, validation=Y, callbacks=[TrueNoise(0.25, 0.35)])
+    model, history = fit(7, truth=STATES, validation=Y, callbacks=[TrueNoise(0.25, 0.35)])
     logged = events()
     assert set(logged.Tags()["scalars"]) >= {
         "theta/Q",
@@ -50,9 +50,9 @@ def test_every_tag_is_logged_and_logging_changes_nothing():
         history.to_frame()["Q"].tolist()
     )
     for tag in ("catalog/scatter", "state/series"):
-        assert [image.step for image in logged.Images(tag)] == [1, 4, 5]
+        assert [image.step for image in logged.Images(tag)] == [1, 6, 7]
     assert logged.PluginTagToContent("hparams")
-    assert same_state(model, fitted(Y, None, 5))
+    assert same_state(model, fitted(Y, None, 7))
     exact = model.log_likelihood(Y, seed=0) / Y.count().sum()
     assert logged.Scalars("fit/log_likelihood")[-1].value == pytest.approx(exact, abs=0.08)
 

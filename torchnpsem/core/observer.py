@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import least_squares
 from torch import Tensor
 
 from torchnpsem.core.errors import InputError
@@ -74,7 +75,6 @@ def scale_through_function(
     function: Observer, size: int, centre: Tensor, spread: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Find a state that gives the observations' centre, and the spread that gives theirs."""
-    from scipy.optimize import least_squares
 
     def misfit(state: np.ndarray) -> np.ndarray:
         fitted = function(torch.from_numpy(state).unsqueeze(0))[0]

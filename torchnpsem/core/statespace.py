@@ -25,6 +25,7 @@ class StateSpace:
     noise_scale: CloudMap | None = None  # multiplies the standard deviations of Q
     H_function: Callable[[Tensor], Tensor] | None = None
     tails: StudentTails | None = None
+    built_in: bool = False  # whether none of the user's own code runs in a sweep
     expensive: bool = False  # see `Dynamics.expensive`
 
     def predict(self, cloud: Tensor, times: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:

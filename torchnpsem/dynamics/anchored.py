@@ -24,6 +24,8 @@ MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
 # A new choice must lower the left-out squared error by this share: less is chance.
 LEAST_GAIN = 0.003
 MOST_ROWS, MOST_FINAL_ROWS, MOST_SEARCHED_ROWS = 100_000, 400_000, 4000
+# The paths of one sweep are so alike that more of them add little.
+MOST_PATHS = 2
 SMALLEST_RADIUS = 0.05
 # An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
 SHARPNESS, REACH = 8.0, 2.2
@@ -38,7 +40,7 @@ class AnchoredLLR(ResidualDynamics):
     """The default dynamics. Whatever is None is chosen from the data.
 
     Args:
-        anchors: how many local fits. None grows with the series, from 4 to 128.
+        anchors: how many local fits. None grows with the series, from 4 to 64.
         neighbors: k, the steps that each fit reaches.
         degree: of the local polynomials, 1 to 5.
         folds: the runs of time that are left out in turn.
@@ -47,10 +49,10 @@ class AnchoredLLR(ResidualDynamics):
 
     centres: Tensor  # (A, D)
     reaches: Tensor  # (A, len(SPANS)): each anchor's radius at each span
-    gate: Tensor  # (2 D + 1, A + 1): (u^2, u, 1) @ gate are the logits of the blend
-    factors: Tensor  # (D + 1, degree F): see `factor_selection`
+    gate: Tensor  # (A + 1, 2 D + 1): gate @ (u^2, u, 1) are the logits of the blend
+    factors: Tensor  # (degree F, D + 1): see `factor_selection`
     ridges: Tensor  # (d, F)
-    coefficients: Tensor  # (K + 1, A + 1, d F); the last anchor is the fall-back, all zero
+    coefficients: Tensor  # (K + 1, d F, A + 1); the last anchor is the fall-back, all zero
 
     def __init__(
         self,
@@ -81,26 +83,31 @@ class AnchoredLLR(ResidualDynamics):
         }
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        rows = inputs.flatten(0, 1)
-        logits = torch.cat([rows.square(), rows], 1)
-        logits = torch.addmm(self.gate[-1], logits, self.gate[:-1])
-        # The floor keeps exp() out of denormal numbers, which are many times slower.
-        weights = logits.clamp_min(-SHARPNESS * REACH**2 - 20).softmax(-1)
-        factors = torch.addmm(
-            self.factors[-1], rows.clamp(self.lowest, self.highest), self.factors[:-1]
+        # Particles run along the last axis throughout, where the processor can vectorise.
+        points = inputs.flatten(0, 1).T.contiguous()  # (D, B N)
+        logits = torch.addmm(
+            self.gate[:, -1:], self.gate[:, :-1], torch.cat([points * points, points])
         )
-        terms, *others = factors.chunk(self.notes["choice"][1], 1)
+        # The floor keeps exp() out of denormal numbers, which are many times slower.
+        weights = logits.clamp_min(-SHARPNESS * REACH**2 - 20).softmax(0)
+        points = points.clamp(self.lowest.unsqueeze(1), self.highest.unsqueeze(1))
+        factors = torch.addmm(self.factors[:, -1:], self.factors[:, :-1], points)
+        terms, *others = factors.chunk(self.notes["choice"][1])
         for other in others:
             terms = terms * other
         if folds is None:
-            blended = weights @ self.coefficients[-1]
-        else:
-            blended = torch.bmm(weights.unflatten(0, inputs.shape[:2]), self.coefficients[folds])
-        blended = blended.view(len(rows), len(self.linear), -1)
-        return (blended * terms.unsqueeze(1)).sum(-1).unflatten(0, inputs.shape[:2])
+            blended = (self.coefficients[-1] @ weights).unflatten(0, (-1, len(terms)))
+            return (blended * terms).sum(1).T.unflatten(0, inputs.shape[:2])
+        weights, terms = (
+            part.unflatten(1, inputs.shape[:2]).transpose(0, 1) for part in (weights, terms)
+        )
+        blended = torch.bmm(self.coefficients.index_select(0, folds), weights)
+        return (blended.unflatten(1, (-1, terms.shape[1])) * terms.unsqueeze(1)).sum(2).mT
 
     def refit(self, catalog: Catalog) -> None:
-        pairs = catalog.pairs(MOST_FINAL_ROWS if catalog.final else MOST_ROWS)
+        pairs = catalog.pairs(
+            MOST_FINAL_ROWS if catalog.final else min(MOST_ROWS, MOST_PATHS * catalog.steps)
+        )
         folds = self.cut_into_folds(pairs, catalog.memory)
         self.notes["steps"] = len(pairs) // pairs.paths
         if "choice" not in self.notes or (_tuning_due(catalog.iteration) and not catalog.final):
@@ -111,7 +118,7 @@ class AnchoredLLR(ResidualDynamics):
 
     def _place_anchors(self, points: Tensor, generator: torch.Generator) -> None:
         steps = len(points)
-        count = min(self.anchors or min(max(steps // 40, 4), round(0.65 * steps**0.5), 128), steps)
+        count = min(self.anchors or min(max(steps // 40, 4), round(0.45 * steps**0.5), 64), steps)
         points = points[:: -(-steps // MOST_SEARCHED_ROWS)].contiguous()
         previous = self.centres if "choice" in self.notes else None
         self.centres = kmeans(points, count, generator, previous)
@@ -159,13 +166,13 @@ class AnchoredLLR(ResidualDynamics):
             ridges = equations.better_ridges(ridges)
         assert ridges is not None
         self.ridges, solved = ridges.to(centres), equations.coefficients(ridges).to(centres)
-        self.coefficients = torch.nn.functional.pad(solved.flatten(2), (0, 0, 0, 1))
+        self.coefficients = torch.nn.functional.pad(solved.flatten(2).mT, (0, 1)).contiguous()
         expanded = [torch.ones_like(centres), -2 * centres, centres.square().sum(1, keepdim=True)]
-        gate = torch.cat(expanded, 1).T * (-SHARPNESS / radii.square())
-        self.gate = torch.nn.functional.pad(gate, (0, 1))
+        gate = torch.cat(expanded, 1) * (-SHARPNESS / radii.square().unsqueeze(1))
+        self.gate = torch.nn.functional.pad(gate, (0, 0, 0, 1))
         self.gate[-1, -1] = -SHARPNESS * REACH**2
         selection = factor_selection(centres.shape[1], choice.degree)
-        self.factors = selection.transpose(0, 1).flatten(1).to(centres)
+        self.factors = selection.mT.flatten(0, 1).to(centres)
         self.notes["choice"] = list(choice)
 
     def _left_out_error(self, folds: Folds) -> float:
@@ -179,8 +186,8 @@ class AnchoredLLR(ResidualDynamics):
 
 
 def _tuning_due(iteration: int) -> bool:
-    """At 0, 1, 2, 4, 8, ...: the catalog changes fast at first, and then hardly at all."""
-    return iteration.bit_count() <= 1
+    """At 0, 1, 4, 16, 64, ...: the catalog changes fast at first, and then hardly at all."""
+    return iteration == 0 or (iteration.bit_count() == 1 and iteration.bit_length() % 2 == 1)
 
 
 def _neighbours_of(choice: Choice) -> list[Choice]:

@@ -1,5 +1,7 @@
 """Tricube-weighted polynomial regressions at a set of anchors, for every left-out fold at once."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -23,11 +25,7 @@ def tricube(squares: Tensor) -> Tensor:
 
 def left_out_moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
     """Return (K + 1, A, moments): weighted sums without each fold and its margin, then with all."""
-    size, margin = folds.inputs.shape[1], folds.margin
-    heads, middles, tails = (
-        _moments(folds, start, end, anchors, radii, degree)
-        for start, end in ((0, margin), (margin, size - margin), (size - margin, size))
-    )
+    heads, middles, tails = _moments(folds, anchors, radii, degree)
     own = heads + middles + tails
     total = own.sum(0, keepdim=True)
     own[:-1] += heads[1:]
@@ -78,27 +76,27 @@ def _solve(gram: Tensor, right: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]
     return solved.squeeze(-1).nan_to_num_(0.0, 0.0, 0.0), roots
 
 
-def _moments(
-    folds: Folds, start: int, end: int, anchors: Tensor, radii: Tensor, degree: int
-) -> Tensor:
-    """Sum the monomials up to twice the degree, those up to the degree times r, and r^2."""
-    count, _, width = folds.inputs.shape
-    terms = term_count(width, degree)
+def _moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
+    """Sum the monomials up to twice the degree, those up to the degree times r, and r^2.
+
+    Returns (3, K, A, moments), for each fold's first margin, middle and last margin.
+    """
+    count, size, width = folds.inputs.shape
+    terms, edges = term_count(width, degree), (0, folds.margin, size - folds.margin, size)
     columns = term_count(width, 2 * degree) + (terms + 1) * folds.residuals.shape[-1]
-    total = precise(anchors.new_zeros(count, len(anchors), columns))
-    for run in chunks(end - start, 4 * count * max(columns, len(anchors)), anchors.device):
-        rows = slice(start + run.start, start + run.stop)
+    totals = precise(anchors.new_zeros(3, count, len(anchors), columns))
+    for rows in chunks(size, 4 * count * max(columns, len(anchors)), anchors.device):
         inputs = folds.inputs[:, rows].flatten(0, 1)
         weights = tricube(squared_distances(anchors, inputs).div_(radii.square().unsqueeze(1)))
         weights = precise(weights.mul_(folds.present[:, rows].flatten()))
         powers = monomials(precise(inputs).T.contiguous(), 2 * degree)
         residuals = precise(folds.residuals[:, rows].flatten(0, 1)).T.contiguous()
-        table = torch.cat(
-            [powers, (powers[:terms, None] * residuals).flatten(0, 1), residuals.square()]
+        products = (powers[:terms, None] * residuals).flatten(0, 1)
+        table = torch.cat([powers, products, residuals.square()])
+        weights, table = (
+            part.unflatten(1, (count, -1)).transpose(0, 1) for part in (weights, table)
         )
-        by_fold = (count, run.stop - run.start)
-        total.baddbmm_(
-            weights.unflatten(1, by_fold).transpose(0, 1),
-            table.unflatten(1, by_fold).permute(1, 2, 0),
-        )
-    return total
+        for total, ends in zip(totals, pairwise(edges), strict=True):
+            part = slice(*(max(end - rows.start, 0) for end in ends))
+            total.baddbmm_(weights[..., part], table[..., part].mT)
+    return totals

@@ -50,7 +50,7 @@ class ResidualDynamics(CloudDynamics):
         inputs = with_covariates(cloud, covariates)
         folds = None if times is None else torch.bucketize(times, self.fold_ends)
         correction = self.correction(inputs.unflatten(0, cloud.shape[:2]), folds)
-        linear = apply_linear(self.linear, inputs).view_as(correction)
+        linear = apply_linear(self.linear, inputs).view(correction.shape)
         return linear.add(correction, alpha=self.notes["strength"])
 
     def cut_into_folds(self, pairs: Pairs, memory: int) -> Folds:

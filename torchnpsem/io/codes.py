@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
 from torchnpsem.io.options import Notify
 
@@ -38,7 +39,8 @@ def blank_codes(
 
 
 def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    tally = pd.Series(values).value_counts(sort=False).sort_index()
+    distinct, counts = tally.index.to_numpy(), tally.to_numpy()
     codes: list[float] = []
     while len(distinct):
         # Codes at the other end, or several at this one, must not pass for the data's range.

@@ -81,7 +81,7 @@ def _find_step(ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_m
         raise InputError("The file has a single row, so it shows no step. Give one with --every.")
     # The rows with values decide; if they are too few to show a step, all rows do.
     candidates = steps.candidate_steps(ticks[filled]) if filled.sum() > 2 else []
-    candidates += steps.candidate_steps(ticks)
+    candidates += [] if candidates and filled.all() else steps.candidate_steps(ticks)
     row_spacing = int(np.median(np.diff(ticks)))
     for step in candidates:
         runs = [run for run in _runs(ticks, max(step, row_spacing)) if filled[run].any()]

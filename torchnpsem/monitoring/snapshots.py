@@ -45,7 +45,10 @@ class Animation:
         for artist in (*self.moving, self.caption):
             self.figure.draw_artist(artist)
         image, buffer = Image.fromarray(np.asarray(self.canvas.buffer_rgba())), io.BytesIO()
-        image.convert("RGB").save(buffer, "png", compress_level=1)
+        # TensorBoard checksums events in pure Python, so a small file matters most.
+        image.convert("RGB").quantize(48, Image.Quantize.FASTOCTREE).save(
+            buffer, "png", compress_level=3
+        )
         return buffer.getvalue(), *image.size
 
 

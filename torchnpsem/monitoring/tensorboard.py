@@ -111,7 +111,7 @@ class TensorBoardLogger(Callback):
 
 def _snapshot_due(iteration: int) -> bool:
     """Often at first, when the catalog changes most."""
-    return iteration in (1, 4, 12, 30) or iteration % 60 == 0
+    return iteration in (1, 6, 30) or iteration % 150 == 0
 
 
 def _last_logged_step(log_dir: PathLike, most: int) -> int:

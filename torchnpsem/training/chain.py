@@ -1,5 +1,6 @@
 """Moves of the Markov chain, and passes over a series, that fitting and smoothing share."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
@@ -9,12 +10,15 @@ from torchnpsem.core.observation import noise_variances
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace
+from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.particle_filter import FilteredSeries, filter_series
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.first_path import linearised, memory_of, smooth_linearly
 
 # Likelihoods that only steer or monitor a fit are taken over at most this many first steps.
 SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
+# Enough to show a large difference between two models.
+GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
 SHORTEST_WARM_UP = 8
 
 
@@ -37,6 +41,14 @@ def starting_path(
     shortfall = (precise(model.standard_Q) - linear.Q).diagonal().clamp_min(0).diag()
     linear = replace(linear, Q=linear.Q + shortfall, R=precise(model.standard_R))
     return smooth_linearly(linear, series, 1, generator)[1][0]
+
+
+def run_sweep(
+    smoother: Smoother, space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> Sweep:
+    """Inference mode makes each operation cheaper, but the user's own code may need autograd."""
+    with torch.inference_mode() if space.built_in else nullcontext():
+        return smoother.sweep(space, series, path, generator)
 
 
 def squared_residuals(space: StateSpace, series: Series, path: Tensor) -> Tensor:
@@ -62,10 +74,15 @@ def one_step_errors(space: StateSpace, path: Tensor, first: int = 0) -> Tensor:
 
 
 def filtered(
-    space: StateSpace, series: Series, guess: Tensor, particles: int, generator: torch.Generator
+    space: StateSpace,
+    series: Series,
+    guess: Tensor,
+    particles: int,
+    generator: torch.Generator,
+    steps: int = SCORED_STEPS,
 ) -> FilteredSeries:
     """Filter the first steps of the series: enough of them to score a model."""
-    head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else SCORED_STEPS))
+    head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else steps))
     warm_up = max(2 * space.memory, SHORTEST_WARM_UP)
     return filter_series(space, head, guess, particles, warm_up, generator)
 

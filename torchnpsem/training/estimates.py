@@ -16,6 +16,7 @@ from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace
 from torchnpsem.core.stored import Stored
 from torchnpsem.core.tails import StudentTails
+from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.base import Dynamics, apply_linear, with_covariates
 from torchnpsem.dynamics.catalog import Catalog
 from torchnpsem.dynamics.local_noise import LocalNoise
@@ -137,6 +138,7 @@ class Estimates(Stored):
             noise_scale=None if local_noise is None else noise_scale,
             H_function=self.standard_H(),
             tails=self.tails,
+            built_in=type(self.dynamics) is AnchoredLLR and self.H_callable is None,
             expensive=self.dynamics.expensive,
         )
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from torchnpsem.dynamics.residual import ResidualDynamics
-from torchnpsem.training.chain import filtered
+from torchnpsem.training.chain import GLANCE_PARTICLES, GLANCED_STEPS, SCORED_STEPS, filtered
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.problem import Problem, State, Stream
 from torchnpsem.training.reports import History
@@ -46,18 +46,17 @@ def _choose_strength(
     """
     series = replace(problem.series, weights=state.weights)
 
-    def score(strength: float) -> float:
+    def score(strength: float, particles: int, steps: int) -> float:
         blend(strength)
         space = replace(model.bind(series, problem.forms, state.memory, leave_out=True), tails=None)
         generator = problem.generator(Stream.FINISH, 1)
-        result = filtered(space, series, state.reference_path, SCORING_PARTICLES, generator)
+        result = filtered(space, series, state.reference_path, particles, generator, steps)
         values = series.observed[: len(result.means)].sum().clamp_min(1)
         return float((result.log_likelihoods.sum() / values).nan_to_num(-torch.inf))
 
-    scores = {strength: score(strength) for strength in (1.0, 0.0)}
-    if not scores[1.0] > scores[0.0] + DECISIVE_LEAD:
-        scores.update({strength: score(strength) for strength in STRENGTHS[1:-1]})
-    blend(max(scores, key=scores.__getitem__))
+    linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))
+    if not full > linear + DECISIVE_LEAD:
+        blend(max(STRENGTHS, key=lambda strength: score(strength, SCORING_PARTICLES, SCORED_STEPS)))
 
 
 def _blender(model: Estimates, dynamics: ResidualDynamics) -> Callable[[float], None]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 from torch import Tensor
 
 from torchnpsem.core.covariance import CovarianceForm
@@ -165,8 +166,6 @@ class _Coordinates:
 
 
 def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
-    from scipy.optimize import minimize
-
     found = expectations(model, series)
     values = int(series.observed.sum())
     coordinates = _Coordinates(model, found, forms, values / len(model.R))

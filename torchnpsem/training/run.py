@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.training import stopping
-from torchnpsem.training.chain import filtered, one_step_errors
+from torchnpsem.training.chain import GLANCE_PARTICLES, filtered, one_step_errors
 from torchnpsem.training.checkpoint import Checkpoint
 from torchnpsem.training.doubts import check_fit, warn
 from torchnpsem.training.estimates import Estimates
@@ -22,7 +22,6 @@ from torchnpsem.training.step import step
 from torchnpsem.training.validation import Validation
 
 VALIDATE_EVERY = 5
-MONITOR_PARTICLES = 32
 
 
 class Run:
@@ -74,7 +73,7 @@ class Run:
         space = model.bind(problem.series, problem.forms, state.memory, leave_out=True)
         # The same random numbers every time make the curve smooth.
         generator = problem.generator(Stream.MONITOR)
-        result = filtered(space, problem.series, state.reference_path, MONITOR_PARTICLES, generator)
+        result = filtered(space, problem.series, state.reference_path, GLANCE_PARTICLES, generator)
         counts = precise(problem.series.observed[: len(result.means)].sum(0))
         units = counts @ model.encoder.observations.spread.log()
         return float((precise(result.log_likelihoods).sum() - units) / counts.sum().clamp_min(1))

@@ -11,7 +11,13 @@ from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace, check_finite
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.training import first_path
-from torchnpsem.training.chain import current_memory, draw_weights, refined, starting_path
+from torchnpsem.training.chain import (
+    current_memory,
+    draw_weights,
+    refined,
+    run_sweep,
+    starting_path,
+)
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.start import SPIKE_ROUNDS
 
@@ -104,7 +110,7 @@ def sample_posterior(
     room = max(MOST_KEPT_VALUES // path.numel(), 4)
     weights, _ = draw_weights(space, series, path, generator)
     for done in range(1 - burn_in, sweeps + 1):
-        sweep = smoother.sweep(space, replace(series, weights=weights), path, generator)
+        sweep = run_sweep(smoother, space, replace(series, weights=weights), path, generator)
         changed, path = (sweep.paths[0] != path).any(1), sweep.paths[0]
         weights, probability = draw_weights(space, series, path, generator)
         finite = finite & sweep.finite
