@@ -15,9 +15,10 @@ def main(argv: list[str] | None = None) -> None:
     figure = style.new_figure(12, 4.5)
     for axes, symbol, truth in zip(figure.subplots(1, 2), "QR", (1.0, 4.0), strict=True):
         for algorithm, group in runs.groupby("algorithm", sort=False):
-            curve = pd.DataFrame(group[f"{symbol} by iteration"].tolist()).mean()[
-                : study.iterations
+            curves = [
+                pd.Series(curve[: study.iterations]) for curve in group[f"{symbol} by iteration"]
             ]
+            curve = pd.concat(curves, axis=1).mean(axis=1)
             axes.plot(curve.index + 1, curve, **look(algorithm))
         axes.axhline(truth, color="red", ls=":", label="truth")
         axes.set(xlabel="iteration", ylabel=f"{symbol}, mean of the repetitions", ylim=(0, None))
