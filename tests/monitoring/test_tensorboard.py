@@ -101,6 +101,12 @@ def test_the_real_server_shows_curves_and_images_in_a_browser():
                 page = playwright.chromium.launch(executable_path=CHROMIUM, args=flags).new_page()
                 page.route(lambda url: not url.startswith(address), lambda route: route.abort())
                 expect.set_options(timeout=60_000)
+                # The page asks only once, so the server must have read the events by then.
+                images = f"{address}data/plugin/images/images?run=.&tag=state/series&sample=0"
+                deadline = time.monotonic() + 60
+                while page.request.get(images).text().count('"step"') < 3:
+                    assert time.monotonic() < deadline
+                    time.sleep(0.2)
                 page.goto(f"{address}#custom_scalars")
                 chart = page.locator(
                     "tf-custom-scalar-multi-line-chart-card", has_text="process noise"
