@@ -49,7 +49,7 @@ def check_sensible(model, y):
     posterior = model.smooth(y, seed=0, sweeps=8)
     spread, centre = np.nanstd(y, 0) + 1e-3 * (np.nanstd(y, 0) == 0), np.nanmean(y, 0)
     for matrix in (model.Q, model.R):
-        assert torch.linalg.eigvalsh(matrix / np.outer(spread, spread)).min() > 0
+        assert torch.linalg.eigvalsh(matrix / torch.tensor(np.outer(spread, spread))).min() > 0
     assert posterior.samples.isfinite().all()
     assert (np.abs(posterior.mean.numpy() - centre) / spread).max() < 20
     assert rmse((posterior.mean.numpy() - y) / spread, 0) < 1.15

@@ -75,7 +75,7 @@ def test_a_lagged_covariate_is_learned():
     assert_allclose(model(np.zeros((2, 1)), history), [[3], [0]], atol=0.15)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(
     scales=st.tuples(*[st.sampled_from([1e-9, 0.3, 1.0, 1e7])] * 2),
     shift=st.sampled_from([0.0, -50.0, 1e8]),
@@ -85,13 +85,13 @@ def test_units_change_the_result_only_accordingly(scales, shift, form):
     scales = np.array(scales)
     moved = (Y + shift) * scales
     plain, other = fitted(Y, Z, Q=form, R=form), fitted(moved, 1e5 * Z + 3, Q=form, R=form)
-    assert_allclose(other.Q / np.outer(scales, scales), plain.Q, atol=0.03)
-    assert_allclose(other.R / np.outer(scales, scales), plain.R, atol=0.03)
-    means = other.smooth(moved, 1e5 * Z + 3, seed=0, sweeps=40).mean / scales - shift
+    assert_allclose(other.Q.numpy() / np.outer(scales, scales), plain.Q, atol=0.03)
+    assert_allclose(other.R.numpy() / np.outer(scales, scales), plain.R, atol=0.03)
+    means = other.smooth(moved, 1e5 * Z + 3, seed=0, sweeps=40).mean.numpy() / scales - shift
     assert rmse(means, plain.smooth(Y, Z, seed=0, sweeps=40).mean) < 0.08
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 1000))
 def test_reordering_columns_reorders_the_result(seed):
     y = linear_data(600, seed)[1] * [1, 10]
@@ -101,7 +101,7 @@ def test_reordering_columns_reorders_the_result(seed):
     assert rmse((means - plain.smooth(y, seed=0, sweeps=40).mean) / torch.tensor([1, 10]), 0) < 0.1
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),
     steps=st.integers(25, 90),

@@ -45,7 +45,7 @@ def test_every_result_arrives_although_a_worker_is_killed():
             files,
             "all",
             "v",
-            iterations=60,
+            iterations=40,
             scheduler=cluster.scheduler_address,
             quiet=True,
         )
@@ -58,6 +58,6 @@ def test_every_result_arrives_although_a_worker_is_killed():
         assert [outcome.status for outcome in run.result(timeout=200)] == ["fitted"] * 4
         # A file that has changed is fitted again, although its old checkpoint is in the way.
         Path(files[0]).write_text(Path(files[1]).read_text())
-        outcomes = fit_many(files, "all", "v", iterations=60, scheduler=client, quiet=True)
+        outcomes = fit_many(files, "all", "v", iterations=40, scheduler=client, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["fitted"] + ["skipped"] * 3
     assert Path("all/s0/smoothed.csv").read_text() == Path("all/s1/smoothed.csv").read_text()

@@ -27,7 +27,7 @@ def test_the_paper_s_sem_recovers_the_sinus_noise_within_15_percent():
 def test_isotropic_means_isotropic_in_the_user_s_units():
     model = fitted(linear_data(200)[1] * [1, 30], Q="isotropic", R="isotropic")
     for matrix in (model.Q, model.R):
-        assert_allclose(matrix, matrix[0, 0] * np.eye(2), rtol=1e-5)
+        assert_allclose(matrix, matrix[0, 0].item() * np.eye(2), rtol=1e-5)
 
 
 @pytest.mark.parametrize("fixed", [0.25, [0.2, 0.5], Q])

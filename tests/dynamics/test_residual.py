@@ -66,8 +66,8 @@ def test_anchored_is_exact_on_a_quadratic_map_and_linear_far_from_its_catalog():
     "make",
     [
         lambda: AnchoredLLR(8, 80, 2, folds=5),
-        NeuralDynamics,
-        lambda: NeuralDynamics(small_network()),
+        lambda: NeuralDynamics(folds=5),
+        lambda: NeuralDynamics(small_network(), learning_rate=0.01, folds=5),
     ],
 )
 def test_a_step_is_predicted_without_its_own_fold(make):

@@ -11,7 +11,15 @@ from tests.support import needs_real_data
 
 
 def run(script, folder):
-    import_module(script).main(["--tiny", "--out", str(folder), "--log-dir", str(folder / "logs")])
+    # One script runs all the algorithms; the others differ only in what they vary and draw.
+    only = (
+        []
+        if script in ("lorenz_parameters", "benchmark")
+        else ["--only", "CPF-BS update", "SARIMAX", "default"]
+    )
+    import_module(script).main(
+        ["--tiny", "--out", str(folder), "--log-dir", str(folder / "logs"), *only]
+    )
     return folder / "tiny"
 
 

@@ -23,8 +23,8 @@ from torchnpsem.training.start import SPIKE_ROUNDS
 
 MOST_KEPT_VALUES = 20_000_000
 LONG_SERIES = 50_000
-# With this many independent paths, sampling adds a third of a percent to the error of the mean.
-ENOUGH_PATHS = 160
+# With this many independent paths, sampling adds a sixth of a percent to the error of the mean.
+ENOUGH_PATHS = 320
 BATCH_SWEEPS, FEWEST_BATCHES = 10, 4
 
 

@@ -23,7 +23,7 @@ MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
 SCORED_PATHS = 10
 # Each EM move of a log variance is stretched by this. Below 2 the iteration still converges.
 OVER_RELAXATION = 1.8
-PULL, PULL_RANGE = 80.0, 0.5
+PULL, PULL_RANGE = 100.0, 0.5
 TAILS_EVERY = 5
 MEMORY_UPDATES = (10, 30, 90)
 
