@@ -10,8 +10,8 @@ from torchnpsem.plots import style
 
 def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 10, argv)
-    noises = NOISES[1:2] if study.tiny else NOISES
-    sites = [site for site in SITES if site in (study.only or ())] or SITES
+    noises = study.chosen(NOISES[1:2] if study.tiny else NOISES)
+    sites = study.chosen(SITES)
     runs = compare(study, wave_run, RIVALS + ON_WAVES, site=sites, noise=noises)
     figure = style.new_figure(11, 3.8 * len(sites))
     grid = figure.subplots(len(sites), 2, sharey="row", squeeze=False)

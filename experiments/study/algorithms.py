@@ -49,7 +49,7 @@ def compare(
     study: Study, function: Callable, algorithms: list[str], **grid: Iterable
 ) -> pd.DataFrame:
     """Run each algorithm on every combination in `grid`, and repeat."""
-    chosen = [name for name in algorithms if name in (study.only or ())] or algorithms
+    chosen = study.chosen(algorithms)
     cases = [
         {"seed": seed, "algorithm": name, "iterations": budget(study, name)[0]}
         | dict(zip(grid, values, strict=True))

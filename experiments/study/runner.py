@@ -5,7 +5,7 @@ import json
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from itertools import product, repeat
@@ -47,6 +47,10 @@ class Study:
     def sweeps(self) -> int | None:
         return 2 if self.tiny else None
 
+    def chosen(self, options: Sequence) -> Sequence:
+        """Return the options that --only names, or all if it names none of them."""
+        return [option for option in options if str(option) in (self.only or ())] or options
+
     def run_all(self, function: Callable[..., dict], cases: Iterable[dict]) -> pd.DataFrame:
         """Return a row for each case: its arguments, then what `function` gave for them."""
         arguments = (repeat(self), repeat(function), list(cases))
@@ -76,7 +80,12 @@ def parse(description: str | None, repetitions: int, argv: list[str] | None = No
     add("--repetitions", type=_positive, help=f"independent data sets (default {repetitions})")
     add("--iterations", type=_positive, help="of the paper's algorithms (default 150)")
     add("--enks-iterations", type=_positive, help="of those with EnKS, which settle sooner")
-    add("--only", nargs="+", metavar="NAME", help="just these algorithms, sites or workloads")
+    add(
+        "--only",
+        nargs="+",
+        metavar="NAME",
+        help="just these algorithms, sites, noises or workloads",
+    )
     add("--device", default="cpu", help="for the benchmark")
     add("--tiny", action="store_true", help="a few seconds' run that only shows the script works")
     add("--jobs", type=_positive, default=1, help="runs at a time, one core each")
