@@ -14,11 +14,11 @@ def main(argv: list[str] | None = None) -> None:
     first = runs[runs["seed"] == 0].set_index("algorithm")["catalogs"]
     panels = {
         "observations": simulated("sinus", study.steps(1000), 0).observations,
-        **{f"CPF-BS update, {when}": path for when, path in first["CPF-BS update"].items()},
-        "default NPSEM(), last": first[DEFAULT]["last"],
+        **{f"CPF-BS update, {when}": path for when, path in first.get("CPF-BS update", {}).items()},
+        **({"default NPSEM(), last": first[DEFAULT]["last"]} if DEFAULT in first else {}),
     }
     figure, grid = style.new_figure(2.6 * len(panels), 3), np.linspace(-1.8, 1.8, 200)
-    row = figure.subplots(1, len(panels), sharex=True, sharey=True)
+    row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, path) in zip(row, panels.items(), strict=True):
         axes.plot(path[:-1], path[1:], ".", color=style.ESTIMATE, markersize=2)
         axes.plot(grid, np.sin(3 * grid), color=style.ACCENT, label="true m")

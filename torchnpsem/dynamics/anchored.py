@@ -47,6 +47,9 @@ class AnchoredLLR(ResidualDynamics):
         lag: the least margin, in steps, that is left out around a fold.
     """
 
+    # A polynomial that only just helps on the data fitted does harm at their edges.
+    doubt = 12.0
+
     centres: Tensor  # (A, D)
     reaches: Tensor  # (A, len(SPANS)): each anchor's radius at each span
     gate: Tensor  # (A + 1, 2 D + 1): gate @ (u^2, u, 1) are the logits of the blend

@@ -1,6 +1,7 @@
 """Dynamics that learn a correction to the linear start, and leave out whole folds of time."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,6 +28,9 @@ class ResidualDynamics(CloudDynamics):
     There is one correction for each fold, learned without it, and a last one from all the data.
     A fit ends by setting `strength` from how well left-out observations are predicted.
     """
+
+    # The log-likelihood that a correction at full strength must gain before it is believed.
+    doubt: ClassVar[float] = 0.0
 
     linear: Tensor  # (d, D + 1)
     fold_ends: Tensor  # (K - 1,): the last step of each fold but the last

@@ -34,11 +34,13 @@ def finish(model: Estimates, problem: Problem, state: State, history: History) -
     catalog = problem.catalog(paths, generator, state.iteration, state.memory, final=True)
     model.refit(catalog, problem.series)
     if isinstance(model.dynamics, ResidualDynamics):
-        _choose_strength(model, problem, state, _blender(model, model.dynamics))
+        _choose_strength(
+            model, problem, state, _blender(model, model.dynamics), model.dynamics.doubt
+        )
 
 
 def _choose_strength(
-    model: Estimates, problem: Problem, state: State, blend: Callable[[float], None]
+    model: Estimates, problem: Problem, state: State, blend: Callable[[float], None], doubt: float
 ) -> None:
     """Move back towards the linear start as far as left-out observations ask for it.
 
@@ -52,7 +54,8 @@ def _choose_strength(
         generator = problem.generator(Stream.FINISH, 1)
         result = filtered(space, series, state.reference_path, particles, generator, steps)
         values = series.observed[: len(result.means)].sum().clamp_min(1)
-        return float((result.log_likelihoods.sum() / values).nan_to_num(-torch.inf))
+        total = result.log_likelihoods.sum() - doubt * strength**2
+        return float((total / values).nan_to_num(-torch.inf))
 
     linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))
     if not full > linear + DECISIVE_LEAD:
