@@ -35,18 +35,19 @@ def measure(study: Study, workload: Callable[[Study], dict]) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    study, tables = parse(__doc__, 1, argv), []
-    for workload in WORKLOADS:
-        if workload.__name__ not in (study.only or [workload.__name__]):
-            continue
+    study = parse(__doc__, 1, argv)
+    names = [workload.__name__ for workload in WORKLOADS]
+    if not set(study.only or ()) <= set(names):
+        raise SystemExit(f"--only takes {names}.")
+    for name in study.only or names:
+        workload = getattr(workloads, name)
         if study.tiny:
-            tables.append(measure(study, workload))
-            continue
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            tables.append(process.submit(measure, study, workload).result())
-    if not tables:
-        raise SystemExit(f"--only takes {[workload.__name__ for workload in WORKLOADS]}.")
-    study.write_table("benchmark", pd.concat(tables))
+            table = measure(study, workload)
+        else:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                table = process.submit(measure, study, workload).result()
+        # A table each, so that a run cut short keeps what it has measured.
+        study.write_table(f"benchmark_{name}", table)
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ class Study:
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         write_atomically(self.out / f"{name}.csv", table.to_csv(float_format="%.4g").encode())
-        print(f"\n{name}\n{table.to_string(float_format='{:.3f}'.format)}")
+        print(f"\n{name}\n{table.to_string(float_format='{:.3f}'.format)}", flush=True)
 
     def write_figure(self, name: str, figure: Figure) -> None:
         self.out.mkdir(parents=True, exist_ok=True)
@@ -84,7 +84,7 @@ def parse(description: str | None, repetitions: int, argv: list[str] | None = No
         "--only",
         nargs="+",
         metavar="NAME",
-        help="just these algorithms, sites, noises or workloads",
+        help="just these algorithms, models, systems, sites, noises or workloads",
     )
     add("--device", default="cpu", help="for the benchmark")
     add("--tiny", action="store_true", help="a few seconds' run that only shows the script works")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmark import WORKLOADS
 from paper import SCRIPTS
 from tests.support import needs_real_data
 
@@ -51,8 +52,8 @@ def test_the_accuracy_tables(tmp_path):
     assert pd.read_csv(out / "accuracy_waves.csv")["overall / SARIMAX"].between(0.1, 10).all()
 
 
-@pytest.mark.parametrize(
-    ("script", "table"), [("robustness", "robustness"), ("benchmark", "benchmark")]
-)
-def test_the_other_measurements(script, table, tmp_path):
-    assert pd.read_csv(run(script, tmp_path) / f"{table}.csv")["value"].gt(0).all()
+@pytest.mark.parametrize(("script", "count"), [("robustness", 1), ("benchmark", len(WORKLOADS))])
+def test_the_other_measurements(script, count, tmp_path):
+    tables = [pd.read_csv(path) for path in run(script, tmp_path).glob(f"{script}*.csv")]
+    assert len(tables) == count
+    assert all(table["value"].gt(0).all() for table in tables)
