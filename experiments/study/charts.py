@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from study.runner import Study
 from torchnpsem.plots import style
 
 COLOURS = {"no update": "#d95f02", "update": "#0868ac", "perfect": "#1b9e77", "true m": "#777777"}
@@ -31,3 +32,14 @@ def draw_against(axes: Axes, runs: pd.DataFrame, x: str, y: str) -> None:
 
 def legend_beside(figure: Figure, axes: Axes) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+
+
+def write_errors_against(study: Study, name: str, runs: pd.DataFrame, x: str, label: str) -> None:
+    """Write the figure and the table of each algorithm's RMSE against the column `x`."""
+    figure = style.new_figure(8.5, 4.8)
+    axes = figure.subplots()
+    draw_against(axes, runs, x, "rmse")
+    axes.set(xlabel=label, ylabel="RMSE on a new sequence")
+    legend_beside(figure, axes)
+    study.write_figure(name, figure)
+    study.write_table(name, runs.pivot_table("rmse", "algorithm", x, sort=False))
