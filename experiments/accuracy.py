@@ -9,16 +9,23 @@ from study.runner import Study, parse
 from study.scores import coverage, noise_levels, rmse
 from study.systems import HELD_OUT_SEED, best_possible, make_system, simulated
 from study.waves import NOISES, SITES, noisy_waves, sarimax
-from torchnpsem import NPSEM, AnchoredLLR, NeuralDynamics
+from torchnpsem import NPSEM, EnKS, NeuralDynamics
 
 SYSTEMS = ("Lorenz-63", "sinus", "Ricker", "Van der Pol", "Ikeda", "Thomas")
-DYNAMICS = {"AnchoredLLR": AnchoredLLR, "NeuralDynamics": NeuralDynamics}
+MODELS = {
+    "AnchoredLLR": NPSEM,
+    "NeuralDynamics": lambda: NPSEM(NeuralDynamics()),
+    "paper": NPSEM.paper,
+    "paper with EnKS": lambda: NPSEM.paper(smoother=EnKS()),
+}
+SYSTEMS_OF = dict(zip(MODELS, (SYSTEMS, SYSTEMS[:2], SYSTEMS[:1], SYSTEMS[:1]), strict=True))
+ON_WAVES = ("AnchoredLLR", "NeuralDynamics")
 WAVE_DRAWS = 3
 
 
-def on_system(study: Study, log_dir: Path, dynamics: str, system: str, seed: int) -> dict:
+def on_system(study: Study, log_dir: Path, kind: str, system: str, seed: int) -> dict:
     steps, known = study.steps(1000), make_system(system)
-    model, learning = NPSEM(DYNAMICS[dynamics]()), simulated(system, steps, seed)
+    model, learning = MODELS[kind](), simulated(system, steps, seed)
     history = model.fit(
         learning.observations,
         iterations=study.default_iterations,
@@ -41,10 +48,8 @@ def on_system(study: Study, log_dir: Path, dynamics: str, system: str, seed: int
     }
 
 
-def on_waves(
-    study: Study, log_dir: Path, dynamics: str, site: str, noise: float, seed: int
-) -> dict:
-    waves, model = noisy_waves(study, site, noise, seed), NPSEM(DYNAMICS[dynamics]())
+def on_waves(study: Study, log_dir: Path, kind: str, site: str, noise: float, seed: int) -> dict:
+    waves, model = noisy_waves(study, site, noise, seed), MODELS[kind]()
     model.fit(
         waves.observations[:-1],
         waves.covariates[:-1],
@@ -69,13 +74,17 @@ def rivals(study: Study, log_dir: Path, site: str, noise: float, seed: int) -> d
 
 
 def systems_table(study: Study) -> pd.DataFrame:
-    systems = SYSTEMS[:2] if study.tiny else SYSTEMS
-    cases = [{"system": s, "seed": seed} for s, seed in product(systems, range(study.repetitions))]
-    neural = [{"dynamics": "NeuralDynamics"} | c for c in cases if c["system"] in SYSTEMS[:2]]
-    runs = study.run_all(on_system, [{"dynamics": "AnchoredLLR"} | c for c in cases] + neural)
-    runs = runs.merge(study.run_all(best_possible, cases))
+    cases = [
+        {"kind": kind, "system": system, "seed": seed}
+        for kind in study.chosen(list(MODELS))
+        for system in study.chosen(SYSTEMS_OF[kind])[: 2 if study.tiny else None]
+        for seed in range(study.repetitions)
+    ]
+    runs = study.run_all(on_system, cases)
+    systems, seeds = runs["system"].unique(), range(study.repetitions)
+    runs = runs.merge(study.run_grid(best_possible, system=systems, seed=seeds))
     runs.insert(3, "RMSE / best", runs["rmse"] / runs["best"])
-    return runs.drop(columns="seed").groupby(["dynamics", "system"], sort=False).mean()
+    return runs.drop(columns="seed").groupby(["kind", "system"], sort=False).mean()
 
 
 def waves_table(study: Study) -> pd.DataFrame:
@@ -83,17 +92,21 @@ def waves_table(study: Study) -> pd.DataFrame:
         SITES, NOISES[:1] if study.tiny else NOISES, range(min(study.repetitions, WAVE_DRAWS))
     )
     cases = [{"site": site, "noise": noise, "seed": seed} for site, noise, seed in grid]
-    runs = study.run_all(on_waves, ({"dynamics": kind} | c for kind in DYNAMICS for c in cases))
+    kinds = study.chosen(ON_WAVES)
+    runs = study.run_all(on_waves, ({"kind": kind} | case for kind in kinds for case in cases))
     runs = runs.merge(study.run_all(rivals, cases))
     for rival, where in product(("SARIMAX", "AR(1)"), ("overall", "gaps")):
         runs[f"{where} / {rival}"] = runs[where] / runs.pop(f"{rival} {where}")
-    return runs.drop(columns="seed").groupby(["dynamics", "site", "noise"], sort=False).mean()
+    return runs.drop(columns="seed").groupby(["kind", "site", "noise"], sort=False).mean()
 
 
 def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 5, argv)
     study.write_table("accuracy_systems", systems_table(study))
-    study.write_table("accuracy_waves", waves_table(study))
+    if study.data.is_dir():
+        study.write_table("accuracy_waves", waves_table(study))
+    else:
+        print(f"The waves are skipped: their files are not in {study.data}. See --data.")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from study.algorithms import compare
 from study.charts import draw_against, legend_beside
 from study.runner import parse
-from study.wave_algorithms import ON_WAVES, RIVALS, wave_run
+from study.wave_algorithms import NOISELESS, ON_WAVES, RIVALS, wave_run
 from study.waves import NOISES, SITES
 from torchnpsem.plots import style
 
@@ -23,7 +23,9 @@ def main(argv: list[str] | None = None) -> None:
             )
     legend_beside(figure, axes)
     study.write_figure("waves_errors", figure)
-    table = runs.pivot_table(["overall", "gaps"], ["site", "algorithm"], "noise", sort=False)
+    table = runs.pivot_table(
+        ["overall", "gaps", NOISELESS], ["site", "algorithm"], "noise", sort=False
+    )
     study.write_table("waves_errors", table)
 
 
