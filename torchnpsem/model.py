@@ -12,6 +12,7 @@ from torchnpsem import persistence
 from torchnpsem.core.covariance import ESTIMATED, read_noise_option
 from torchnpsem.core.encoding import Data, Encoder
 from torchnpsem.core.errors import InputError, check_choice, check_count, optional_count
+from torchnpsem.core.files import PathLike
 from torchnpsem.core.observer import read_H
 from torchnpsem.core.runtime import resolve_seed, threads_for
 from torchnpsem.dynamics.anchored import AnchoredLLR
@@ -27,7 +28,7 @@ from torchnpsem.training.checkpoint import Checkpoint, digest
 from torchnpsem.training.problem import Problem
 from torchnpsem.training.reports import Callback, History, Report
 from torchnpsem.training.run import Run
-from torchnpsem.training.storage import PathLike, read_file, write_file
+from torchnpsem.training.storage import read_file, write_file
 from torchnpsem.training.validation import Validation, read_truth
 
 

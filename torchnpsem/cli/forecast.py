@@ -30,7 +30,7 @@ def forecast(
     The model remembers its columns, logarithms and time step.
     """
     from torchnpsem.io.reader import print_notice
-    from torchnpsem.io.writer import write_csv
+    from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
     reading = flags.reading(
@@ -40,6 +40,4 @@ def forecast(
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed
     )
-    write_csv(out, applying.forecast_file(fitted, data, steps, seed or 0, print_notice))
-    if out is not None:
-        print(f"wrote {out}")
+    deliver_csv(out, applying.forecast_file(fitted, data, steps, seed or 0, print_notice))

@@ -24,7 +24,7 @@ def smooth(
 
     The model remembers its columns, logarithms and time step.
     """
-    from torchnpsem.io.writer import write_csv
+    from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
     reading = flags.reading(
@@ -34,6 +34,4 @@ def smooth(
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed
     )
-    write_csv(out, applying.smooth_file(fitted, data, seed or 0))
-    if out is not None:
-        print(f"wrote {out}")
+    deliver_csv(out, applying.smooth_file(fitted, data, seed or 0))

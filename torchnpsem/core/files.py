@@ -6,6 +6,8 @@ from pathlib import Path
 
 from torchnpsem.core.errors import WriteError
 
+PathLike = str | os.PathLike[str]
+
 
 def write_atomically(path: Path, contents: bytes) -> None:
     path = path.resolve()

@@ -24,16 +24,14 @@ def cut_aligned(header: str | None, lines: list[str], first_line: int) -> tuple[
             return names, "\n".join("\t".join(row[:width]) for row in rows).encode()
     # Blank cells, or names with spaces: only the positions of the characters can tell.
     spans = _spans([lines[number].expandtabs() for number in data])
-    rows = [[line.expandtabs()[start:end].strip() for start, end in spans] for line in lines]
+    rows = [_cut(line, spans) for line in lines]
     for number in data:
         if any(" " in cell and kind_of(cell) == "number" for cell in rows[number]):
             raise InputError(
                 f"The rows have {sorted(widths)} cells that do not line up (see line "
                 f"{first_line + number}), so a value's column is unclear. Write NaN in blank cells."
             )
-    if header is not None and len(spans) < len(re.split(r"\s{2,}|\t", header.strip())) == len(
-        names
-    ):
+    if header is not None and len(spans) < len(_widely_spaced(header)) == len(names):
         return _by_header(header, lines)
     return _names_over(header or "", spans), "\n".join(map("\t".join, rows)).encode()
 
@@ -47,13 +45,22 @@ def _has_values(row: list[str]) -> bool:
 def _named(header: str | None, names: list[str], row: list[str]) -> list[str]:
     """Where one name stands over a date and a clock, give the clock a column of its own."""
     kinds = [kind_of(cell) for cell in row]
-    for candidate in (names, re.split(r"\s{2,}|\t", (header or "").strip())):
+    for candidate in (names, _widely_spaced(header or "")):
         if len(candidate) == len(row):
             return candidate
         if len(candidate) == len(row) - 1 and "clock" in kinds[1:]:
             position = kinds.index("clock", 1)
             return [*candidate[:position], "", *candidate[position:]]
     return names
+
+
+def _widely_spaced(header: str) -> list[str]:
+    return re.split(r"\s{2,}|\t", header.strip())
+
+
+def _cut(line: str, spans: list[tuple[int, int]]) -> list[str]:
+    line = line.expandtabs()
+    return [line[start:end].strip() for start, end in spans]
 
 
 def _spans(lines: list[str]) -> list[tuple[int, int]]:
@@ -77,7 +84,5 @@ def _names_over(header: str, spans: list[tuple[int, int]]) -> list[str]:
 def _by_header(header: str, lines: list[str]) -> tuple[list[str], bytes]:
     """Some column is blank throughout, so the header has to show where it lies."""
     spans = _spans([line.expandtabs() for line in (header, *lines)])
-    rows = (
-        "\t".join(line.expandtabs()[start:end].strip() for start, end in spans) for line in lines
-    )
+    rows = ("\t".join(_cut(line, spans)) for line in lines)
     return _names_over(header, spans), "\n".join(rows).encode()

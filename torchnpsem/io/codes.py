@@ -28,8 +28,7 @@ def blank_codes(
     """Return `values` with NaN for the `given` codes, or if None for those that the values show."""
     codes = find_codes(values, name, notify) if given is None else _parsed(given)
     for code in codes:
-        # A code stored as float32 is a little off its decimal spelling.
-        found = (values == code) | (values == float(np.float32(np.clip(code, -3e38, 3e38))))
+        found = (values == code) | (values == _in_float32(code))
         if found.any():
             notify(
                 f"{name!r}: {code:.10g} means missing ({found.sum()} values; --missing overrules)"
@@ -65,8 +64,13 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
     return codes
 
 
+def _in_float32(value: float) -> float:
+    """A code stored as float32 is a little off its decimal spelling."""
+    return float(np.float32(np.clip(value, -3e38, 3e38)))
+
+
 def _is_spelled_like_code(value: float) -> bool:
-    single = value == float(np.float32(np.clip(value, -3e38, 3e38))) and value % 1 != 0
+    single = value == _in_float32(value) and value % 1 != 0
     return abs(value) >= HUGE or bool(_CODE.fullmatch(f"{value:.{7 if single else 12}g}"))
 
 

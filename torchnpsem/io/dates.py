@@ -37,6 +37,8 @@ ZONES = {
 }
 ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 MICROSECONDS = 1_000_000
+# Two-digit years from this one on are in the 1900s, as in POSIX.
+PIVOT_YEAR = 69
 NOT_A_TIME = np.datetime64("NaT", "us")
 
 
@@ -140,7 +142,7 @@ def parse_dates(
 
 
 def full_year(year: int) -> int:
-    return year if year >= 100 else year + (2000 if year < 69 else 1900)
+    return year if year >= 100 else year + (2000 if year < PIVOT_YEAR else 1900)
 
 
 def _fields(text: str) -> tuple[tuple[str, ...], bool]:

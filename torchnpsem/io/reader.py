@@ -1,6 +1,5 @@
 """The one reader behind every command."""
 
-import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.core.errors import InputError
+from torchnpsem.core.files import PathLike
 from torchnpsem.io.clock import Clock
 from torchnpsem.io.covariates import join_covariates
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.records import read_records
 from torchnpsem.io.time_grid import TimeGrid, on_grid
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, repr=False)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchnpsem.core.errors import InputError
 from torchnpsem.io.cells import bare, find_column, kind_of, month_of
-from torchnpsem.io.dates import MICROSECONDS, Times, full_year, parse_clocks, parse_texts
+from torchnpsem.io.dates import MICROSECONDS, PIVOT_YEAR, Times, parse_clocks, parse_texts
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.text import Grid
 
@@ -123,7 +123,7 @@ def _from_dates(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times
 
 def _from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
     years = parts["year"]
-    years = np.where(years < 100, years + np.where(years < full_year(68) - 1999, 2000, 1900), years)
+    years = np.where(years < 100, years + np.where(years < PIVOT_YEAR, 2000, 1900), years)
     by_month = "month" in parts and ("day" in parts or "day of year" not in parts)
     fields = {"year": years, "month": 1, "day": 1}
     if by_month:

@@ -24,6 +24,13 @@ def write_csv(path: Path | None, frame: pd.DataFrame) -> None:
         write_atomically(path, text.encode())
 
 
+def deliver_csv(path: Path | None, frame: pd.DataFrame) -> None:
+    """Write a command's only result, and say where it went."""
+    write_csv(path, frame)
+    if path is not None:
+        print(f"wrote {path}")
+
+
 def write_json(path: Path, contents: dict[str, Any]) -> None:
     write_atomically(path, (json.dumps(contents, indent=2, default=repr) + "\n").encode())
 

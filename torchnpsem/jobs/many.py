@@ -16,8 +16,9 @@ from typing import Any
 import torch
 
 from torchnpsem.core.errors import CheckpointMismatch, FitWarning, InputError, import_extra
+from torchnpsem.core.files import PathLike
 from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.reader import PathLike, as_names, print_notice
+from torchnpsem.io.reader import as_names, print_notice
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
 from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
 

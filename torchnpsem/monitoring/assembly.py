@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from torchnpsem.core.errors import InputError
+from torchnpsem.core.files import PathLike
 from torchnpsem.monitoring.progress import ProgressBar
 from torchnpsem.training.reports import Callback, Report
-from torchnpsem.training.storage import PathLike
 
 
 class _FunctionCallback(Callback):

@@ -13,11 +13,11 @@ from torch.utils.tensorboard.summary import custom_scalars
 from torch.utils.tensorboard.writer import FileWriter
 
 from torchnpsem.core.errors import WriteError
+from torchnpsem.core.files import PathLike
 from torchnpsem.monitoring.snapshots import Snapshots
 from torchnpsem.training.reports import Callback, History, Report
 from torchnpsem.training.results import column_names
 from torchnpsem.training.run import Run
-from torchnpsem.training.storage import PathLike
 
 FLUSH_SECONDS = 1
 LAYOUT = {

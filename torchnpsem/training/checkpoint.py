@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.errors import CheckpointMismatch
+from torchnpsem.core.files import PathLike
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.problem import Problem, State, Stream
 from torchnpsem.training.reports import History, Report
-from torchnpsem.training.storage import PathLike, read_file, write_file
+from torchnpsem.training.storage import read_file, write_file
 
 SECONDS_BETWEEN_WRITES = 2.0
 LARGEST_SHARE_OF_TIME = 0.04

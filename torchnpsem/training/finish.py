@@ -34,19 +34,17 @@ def finish(model: Estimates, problem: Problem, state: State, history: History) -
     catalog = problem.catalog(paths, generator, state.iteration, state.memory, final=True)
     model.refit(catalog, problem.series)
     if isinstance(model.dynamics, ResidualDynamics):
-        _choose_strength(
-            model, problem, state, _blender(model, model.dynamics), model.dynamics.doubt
-        )
+        _choose_strength(model, model.dynamics, problem, state)
 
 
 def _choose_strength(
-    model: Estimates, problem: Problem, state: State, blend: Callable[[float], None], doubt: float
+    model: Estimates, dynamics: ResidualDynamics, problem: Problem, state: State
 ) -> None:
     """Move back towards the linear start as far as left-out observations ask for it.
 
     Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
     """
-    series = replace(problem.series, weights=state.weights)
+    series, blend = replace(problem.series, weights=state.weights), _blender(model, dynamics)
 
     def score(strength: float, particles: int, steps: int) -> float:
         blend(strength)
@@ -54,7 +52,7 @@ def _choose_strength(
         generator = problem.generator(Stream.FINISH, 1)
         result = filtered(space, series, state.reference_path, particles, generator, steps)
         values = series.observed[: len(result.means)].sum().clamp_min(1)
-        total = result.log_likelihoods.sum() - doubt * strength**2
+        total = result.log_likelihoods.sum() - dynamics.doubt * strength**2
         return float((total / values).nan_to_num(-torch.inf))
 
     linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))

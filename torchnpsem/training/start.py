@@ -43,8 +43,6 @@ def start(model: Estimates, problem: Problem) -> State:
     mean, samples = first_path.smooth_linearly(linear, cleaned, CATALOG_SAMPLES, generator)
     if model.local_noise is not None:
         model.local_noise.reset(mean, series.covariates, generator)
-    plain, memory = model.start_iterations is not None, current_memory(model, series, diagonal_R)
-    own = problem.catalog(mean[None] if plain else samples, generator, 0, memory)
     observed = _observed_catalog(problem, linear, cleaned, generator)
     fixed = {"observations": observed, "truth": _true_catalog(model, problem, generator)}
 
@@ -57,12 +55,15 @@ def start(model: Estimates, problem: Problem) -> State:
         _begin(model, problem, fixed.get(model.catalog) or observed, regression)
         _split_noise_evenly(model, problem, cleaned, observed)
         even_split_is_better = _gain_over_linear(model, problem, cleaned, mean) > CLEAR_GAIN
+    if not even_split_is_better:
+        model.standard_Q, model.standard_R = model.linear_Q, model.linear_R
+    memory = current_memory(model, series, diagonal_R)
     if even_split_is_better:
         path = starting_path(model, cleaned, diagonal_R, generator)
-        memory = current_memory(model, series, diagonal_R)
     else:
-        path, model.standard_Q, model.standard_R = samples[0], model.linear_Q, model.linear_R
-        _begin(model, problem, fixed.get(model.catalog) or own, model.linear_coefficients)
+        path, paths = samples[0], samples if model.start_iterations is None else mean[None]
+        catalog = fixed.get(model.catalog) or problem.catalog(paths, generator, 0, memory)
+        _begin(model, problem, catalog, model.linear_coefficients)
     space = model.bind(series, forms, memory, leave_out=True)
     if model.hides_state and not model.dynamics.standardized:
         path = refined(space, series, path, generator)

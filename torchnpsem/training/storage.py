@@ -1,7 +1,6 @@
 """Model and checkpoint files: written whole or not at all, and read without running code."""
 
 import io
-import os
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,9 @@ from typing import Any
 import torch
 
 from torchnpsem.core.errors import InputError
-from torchnpsem.core.files import write_atomically
+from torchnpsem.core.files import PathLike, write_atomically
 
 FORMAT_VERSION = 1
-PathLike = str | os.PathLike[str]
 
 
 def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
