@@ -206,3 +206,9 @@ def test_agency_downloads(name, column, observed, mean, first, seconds):
         seconds,
     )
     assert found["mean"] == pytest.approx(mean, abs=5e-5)
+
+
+def test_a_separator_at_the_end_of_every_line_adds_no_column():
+    Path("a.csv").write_text(FRAME.to_csv(lineterminator=",,\n"))
+    assert list(read_table("a.csv", quiet=True).frame) == ["hs", "p"]
+    check("a.csv")

@@ -79,6 +79,8 @@ def read_text(
         separator = "\t"
     cells = _parse(body, separator, decimal, len(names), first)
     cells = _without_blank_lines(cells, body, skipped)
+    while len(names) == cells.shape[1] > 1 and not names[-1] and cells.iloc[:, -1].isna().all():
+        names, cells = names[:-1], cells.iloc[:, :-1]  # Every line ends with a separator.
     return Grid(_complete(names, cells), cells, decimal)
 
 
