@@ -7,7 +7,15 @@ import pytest
 import torch
 
 from tests.support import covered, fitted, linear_data, rmse, sinus_data
-from torchnpsem import CPFBS, LLR, AnchoredLLR, FitWarning, FunctionDynamics, NeuralDynamics
+from torchnpsem import (
+    CPFBS,
+    LLR,
+    AnchoredLLR,
+    FitWarning,
+    FunctionDynamics,
+    InputError,
+    NeuralDynamics,
+)
 
 STATES, Y = linear_data(200)
 RANDOM = np.random.default_rng(0)
@@ -59,6 +67,29 @@ def check_sensible(model, y):
 @pytest.mark.parametrize("name", HARD)
 def test_hard_data_give_a_sensible_result(name, setting):
     check_sensible(fitted(HARD[name], None, 6, **SETTINGS[setting]()), HARD[name])
+
+
+@pytest.mark.parametrize(
+    ("scales", "options", "message"),
+    [
+        ([1e-7, 1e7], {"Q": "isotropic"}, 'Q="diagonal", or rescale'),
+        ([1e-12, 1e12], {"R": "isotropic"}, 'R="diagonal", or rescale'),
+        (1e-25, {"Q": 1.0, "R": 1.0}, "Q is too large"),
+        (1e17, {"Q": 1.0, "R": 1.0}, "Q is too small"),
+        (1e25, {"R": 1.0}, "R is too small"),
+        (1e-25, {"R": np.ones_like(Y)}, "R is too large"),
+        (1e25, {"R": np.ones_like(Y)}, "R is too small"),
+    ],
+)
+def test_noise_that_the_units_rule_out_is_refused(scales, options, message):
+    with pytest.raises(InputError, match=message):
+        fitted(Y * scales, **options)
+
+
+@pytest.mark.parametrize("options", [{"Q": "isotropic"}, {"R": 1.0}])
+def test_noise_that_ill_suits_the_units_warns(options):
+    with pytest.warns(FitWarning, match="spread"):
+        assert fitted(Y * [1e-3, 1], **options).Q.isfinite().all()
 
 
 def test_twenty_columns():

@@ -23,7 +23,7 @@ from torchnpsem.inference import FittedModel
 from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.training.admission import check_enough, check_even_spacing
+from torchnpsem.training.admission import check_enough, check_even_spacing, check_noise_scales
 from torchnpsem.training.checkpoint import Checkpoint, digest
 from torchnpsem.training.problem import Problem
 from torchnpsem.training.reports import Callback, History, Report
@@ -148,6 +148,7 @@ class NPSEM(FittedModel):
             self.learn_scales(data)
             series = self.encoder.encode(data, self.standard_Q)
             problem = Problem(series, self.forms(series), read_truth(self, truth, data), seed)
+            check_noise_scales(problem)
             held_out = None if validation is None else Validation.read(self, validation)
             return Run(self, problem, iterations, held_out, saver).execute(monitors)
 

@@ -1,13 +1,17 @@
-"""Whether data are enough to fit on."""
+"""Whether data are enough to fit on, and suit the noise model."""
 
 import pandas as pd
+import torch
 
 from torchnpsem.core.encoding import Data
 from torchnpsem.core.errors import InputError
 from torchnpsem.training.doubts import warn
+from torchnpsem.training.problem import Problem
 
 FEWEST_STEPS = 10
 LARGEST_STATE = 100
+# Ratios of standard deviations. Past the second, the smaller is lost in the larger's rounding.
+DOUBTFUL_RATIO, HOPELESS_RATIO = 100.0, 1e8
 
 
 def check_enough(data: Data, lags: int) -> None:
@@ -46,3 +50,34 @@ def check_even_spacing(data: Data) -> None:
                     "step. Insert the absent rows with asfreq() or resample()."
                 )
                 return
+
+
+def check_noise_scales(problem: Problem) -> None:
+    """Fixed and isotropic noise are in the user's units, so standardising cannot tame them."""
+    limits = torch.finfo(problem.series.values.dtype)
+    # Where both are next to nil, the data's squared distances in units of the noise overflow.
+    nil = all(form.template.max() < 1e8 * limits.tiny for form in problem.forms)
+    for name, form in zip("QR", problem.forms, strict=True):
+        least, most = map(float, form.template.diagonal().aminmax())
+        if form.kind == "isotropic":
+            _check_spreads_alike(name, most, least)
+        elif form.kind == "fixed":
+            remedy = f"Give {name} as variances in the units of the data, or have it estimated."
+            if nil or least < limits.tiny:
+                raise InputError(f"{name} is too small for the spread of the data. {remedy}")
+            if most > limits.max ** (2 / 3 if name == "Q" else 1):
+                raise InputError(f"{name} is too large for the spread of the data. {remedy}")
+            # One step's huge error bar is a fair way to set its value aside.
+            if most > DOUBTFUL_RATIO**2 and (name == "Q" or problem.series.known_R is None):
+                warn(f"{name} is far larger than the spread of the data allows. {remedy}")
+
+
+def _check_spreads_alike(name: str, most: float, least: float) -> None:
+    message = (
+        f'{name}="isotropic" gives all columns the same noise, but their spreads differ by a '
+        f'factor of over {DOUBTFUL_RATIO:g}. Use {name}="diagonal", or rescale them.'
+    )
+    if most > least * HOPELESS_RATIO**2:
+        raise InputError(message)
+    if most > least * DOUBTFUL_RATIO**2:
+        warn(message)
