@@ -59,6 +59,13 @@ def test_a_single_block_reproduces_the_kalman_smoother(proposal):
     check_against_kalman(CPFBS(200, 40, proposal, block_length=1000), y, 300, copies=1)
 
 
+@pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
+def test_three_particles_stay_exact_through_a_gap_where_none_is_resampled(proposal):
+    _, y = linear_data(STEPS)
+    y[6:14] = np.nan
+    check_against_kalman(CPFBS(3, 2, proposal), y, 150, copies=200)
+
+
 def test_cpfbs_with_diagonal_noise():
     _, y = linear_data(STEPS, missing=0.25)
     check_against_kalman(CPFBS(10, 2), y, 100, Q=np.diag([0.3, 0.2]), R=np.diag([0.4, 0.1]))
@@ -102,7 +109,18 @@ def test_cpfbs_reproduces_a_grid_smoother_on_the_sinus_model(proposal):
     smoother = CPFBS(24, 4, proposal, block_length=8)
     model = fitted(y, None, 0, dynamics=Sinus().dynamics(), smoother=smoother, Q=0.1, R=0.1)
     mean, std, likelihood = grid_smoother(y, lambda x: np.sin(3 * x), 0.1, 0.1, prior_of(model))
-    posterior = model.smooth(y, seed=0, sweeps=600)
+    posterior = model.smooth(y, seed=0, sweeps=900)
     assert rmse(posterior.mean[:, 0], mean) < 0.012
     assert rmse(posterior.std[:, 0], std) < 0.012
     assert model.log_likelihood(y, seed=0, particles=5000) == pytest.approx(likelihood, abs=0.7)
+
+
+def test_bands_reach_their_full_width_in_gaps_that_are_long_but_rare():
+    y = np.random.default_rng(0).normal(0, 0.2, (8000, 1)).cumsum(0)
+    y[np.arange(len(y)) % 500 // 30 == 8] = np.nan
+    model = fitted(y, None, 0, dynamics=FunctionDynamics(lambda x: x), Q=0.04, R=0.001)
+    one = np.eye(1)
+    exact = statsmodels_smoother(y, one, 0.04 * one, 0.001 * one, prior=prior_of(model))
+    middles = np.arange(255, len(y), 500)
+    variances = model.smooth(y, seed=0, sweeps=30).std[middles, 0].numpy() ** 2
+    assert variances.mean() == pytest.approx(exact.smoothed_state_cov[0, 0, 255], rel=0.25)

@@ -42,6 +42,11 @@ class Series:
             lambda part: precise(part) if part.is_floating_point() else precise(part) > 0
         )
 
+    def longest_gap(self) -> int:
+        """Return the most steps in a row for which one column is missing."""
+        counts = torch.arange(1, len(self) + 1, device=self.starts.device).unsqueeze(1)
+        return int((counts - (counts * self.observed).cummax(0).values).max())
+
     def at(self, times: Tensor) -> "Series":
         """Gather steps of any shape. Times out of range become empty one-step sequences."""
         inside = times.clamp(0, len(self) - 1)

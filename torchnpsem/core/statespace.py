@@ -27,6 +27,7 @@ class StateSpace:
     tails: StudentTails | None = None
     built_in: bool = False  # whether none of the user's own code runs in a sweep
     expensive: bool = False  # see `Dynamics.expensive`
+    gap: int = 0  # the length of a gap that this sweep should be able to redraw whole
 
     def predict(self, cloud: Tensor, times: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the next state's mean and noise scale; the prior's where `starts` (B, 1, 1)."""

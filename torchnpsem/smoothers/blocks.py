@@ -11,9 +11,12 @@ SHORTEST_BLOCK = 12
 LONGEST_BLOCK = 256
 
 
-def block_length_for(memory: int) -> int:
-    """A block's middle must be able to move freely of the fixed states at the cuts."""
-    return min(max(2 * memory, SHORTEST_BLOCK), LONGEST_BLOCK)
+def block_length_for(memory: int, gap: int = 0) -> int:
+    """A block's middle must be able to move freely of the fixed states at the cuts.
+
+    A gap of the given length falls between two cuts two times in three.
+    """
+    return min(max(2 * memory, 3 * gap, SHORTEST_BLOCK), LONGEST_BLOCK)
 
 
 def random_blocks(

@@ -29,7 +29,7 @@ class CPFBS(Smoother):
         particles: N_f, the size of the cloud in each block.
         trajectories: N_s, the paths drawn by each sweep.
         proposal: "adapted" moves particles towards the next observation; "bootstrap" does not.
-        block_length: steps between cuts. None derives it from the linear start's memory.
+        block_length: steps between cuts. None derives it from the series' memory and its gaps.
     """
 
     burn_in = 10
@@ -59,7 +59,7 @@ class CPFBS(Smoother):
         device = reference_path.device
         # Given the latent weights in `series`, the noise is Gaussian.
         model = replace(model, tails=None)
-        length = self.block_length or block_length_for(model.memory)
+        length = self.block_length or block_length_for(model.memory, model.gap)
         times = random_blocks(steps, length, device, generator)
         elements = len(times) * size * 4 * max(self.particles, size)
         parts = [

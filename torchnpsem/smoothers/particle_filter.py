@@ -42,9 +42,16 @@ class ParticleFilter:
         self.model = model
         self.times = times.clamp(0, len(series) - 1)
         self.starts = window.starts[..., None, None]
-        self.uniforms = uniform(shape, model.Q, generator)
+        uniforms = uniform(shape, model.Q, generator)
         noise = normal((*shape, len(model.Q)), model.Q, generator)
         self.proposal = make_proposal(proposal, model, window, noise)
+        # In a gap the weights are equal, and resampling would only thin the cloud down to copies of
+        # a few particles. Evenly spaced numbers give each particle itself as its ancestor.
+        in_gap = ~window.observed.any(-1, keepdim=True)
+        if not self.proposal.looks_ahead:
+            in_gap = in_gap.roll(1, 0)  # The first step's weights are equal in any case.
+        even = (torch.arange(particles, device=times.device) + 0.5) / particles
+        self.uniforms = even.to(uniforms).where(in_gap, uniforms)
 
     def run(self, cloud: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
         """Advance `cloud` (B, N, d), keeping its first particle on `reference_path` (L, B, d)."""

@@ -22,6 +22,7 @@ from torchnpsem.core.statespace import StateSpace
 
 class Proposal(ABC):
     log_normalizer: Tensor  # (L, B)
+    looks_ahead = True  # whether ancestors are weighed by this step's observation, or by the last
 
     @abstractmethod
     def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor | None:
@@ -45,6 +46,8 @@ def make_proposal(kind: str, model: StateSpace, window: Series, noise: Tensor) -
 
 
 class Bootstrap(Proposal):
+    looks_ahead = False
+
     def __init__(self, model: StateSpace, window: Series, noise: Tensor) -> None:
         self.model, self.window = model, window
         self.noise = noise @ model.noise_root(window.starts).mT

@@ -11,6 +11,7 @@ from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import StateSpace
 from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.blocks import block_length_for
 from torchnpsem.smoothers.particle_filter import FilteredSeries, filter_series
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.first_path import linearised, memory_of, smooth_linearly
@@ -20,6 +21,7 @@ SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 # Enough to show a large difference between two models.
 GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
 SHORTEST_WARM_UP = 8
+SPAN_GAPS_EVERY = 5
 
 
 def current_memory(model: Estimates, series: Series, diagonal_R: bool) -> int:
@@ -41,6 +43,15 @@ def starting_path(
     shortfall = (precise(model.standard_Q) - linear.Q).diagonal().clamp_min(0).diag()
     linear = replace(linear, Q=linear.Q + shortfall, R=precise(model.standard_R))
     return smooth_linearly(linear, series, 1, generator)[1][0]
+
+
+def spanning_gaps(space: StateSpace, longest_gap: int, sweep: int) -> StateSpace:
+    """Ask every few sweeps for blocks that hold whole gaps, where the usual ones hardly do.
+
+    Cuts inside a gap let the path move only a little at a time, never to another route across it.
+    """
+    too_short = block_length_for(space.memory) < 1.5 * longest_gap
+    return replace(space, gap=longest_gap) if too_short and sweep % SPAN_GAPS_EVERY == 1 else space
 
 
 def run_sweep(

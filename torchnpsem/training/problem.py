@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,6 +29,10 @@ class Problem:
     forms: tuple[CovarianceForm, CovarianceForm]  # of Q and R
     truth: Tensor | None  # (T, d), standardised, NaN where unknown
     seed: int
+
+    @cached_property
+    def longest_gap(self) -> int:
+        return self.series.longest_gap()
 
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
         return make_generator(self.series.values.device, self.seed, stream, iteration)

@@ -16,6 +16,7 @@ from torchnpsem.training.chain import (
     draw_weights,
     refined,
     run_sweep,
+    spanning_gaps,
     starting_path,
 )
 from torchnpsem.training.estimates import Estimates
@@ -109,8 +110,10 @@ def sample_posterior(
     finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
     room = max(MOST_KEPT_VALUES // path.numel(), 4)
     weights, _ = draw_weights(space, series, path, generator)
+    longest_gap = series.longest_gap()
     for done in range(1 - burn_in, sweeps + 1):
-        sweep = run_sweep(smoother, space, replace(series, weights=weights), path, generator)
+        spanning = spanning_gaps(space, longest_gap, done + burn_in)
+        sweep = run_sweep(smoother, spanning, replace(series, weights=weights), path, generator)
         changed, path = (sweep.paths[0] != path).any(1), sweep.paths[0]
         weights, probability = draw_weights(space, series, path, generator)
         finite = finite & sweep.finite

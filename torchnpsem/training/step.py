@@ -13,7 +13,13 @@ from torchnpsem.core.runtime import precise
 from torchnpsem.core.statespace import check_finite
 from torchnpsem.core.tails import StudentTails
 from torchnpsem.smoothers.base import Sweep
-from torchnpsem.training.chain import current_memory, draw_weights, run_sweep, squared_residuals
+from torchnpsem.training.chain import (
+    current_memory,
+    draw_weights,
+    run_sweep,
+    spanning_gaps,
+    squared_residuals,
+)
 from torchnpsem.training.estimates import Estimates
 from torchnpsem.training.problem import Problem, State, Stream
 from torchnpsem.training.reports import Report
@@ -35,6 +41,7 @@ def step(model: Estimates, problem: Problem, state: State) -> tuple[State, Repor
 
     # E-step: sample paths under the current m, Q and R.
     space = model.bind(series, problem.forms, state.memory, leave_out=True)
+    space = spanning_gaps(space, problem.longest_gap, iteration)
     sweep = run_sweep(model.smoother, space, series, state.reference_path, generator)
     check_finite(sweep.finite)
     sampled = time.perf_counter()
