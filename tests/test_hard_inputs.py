@@ -16,6 +16,7 @@ from torchnpsem import (
     InputError,
     NeuralDynamics,
 )
+from torchnpsem.systems import Lorenz63
 
 STATES, Y = linear_data(200)
 RANDOM = np.random.default_rng(0)
@@ -90,6 +91,15 @@ def test_noise_that_the_units_rule_out_is_refused(scales, options, message):
 def test_noise_that_ill_suits_the_units_warns(options):
     with pytest.warns(FitWarning, match="spread"):
         assert fitted(Y * [1e-3, 1], **options).Q.isfinite().all()
+
+
+def test_columns_that_are_seen_in_turn_are_not_taken_for_noise():
+    states, y = Lorenz63().simulate(600, seed=1)
+    y[torch.arange(600)[:, None] % 3 != torch.arange(3)] = torch.nan
+    model = fitted(y, None, 30)
+    assert model.R.diag().min() > 1
+    assert model.R.diag().max() < 10
+    assert rmse(model.smooth(y, seed=0, sweeps=10).mean, states) < 2.5
 
 
 def test_twenty_columns():

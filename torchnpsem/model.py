@@ -49,7 +49,7 @@ class NPSEM(FittedModel):
         start_iterations: None starts from the most likely linear model, and accelerates EM. A
             count starts from that many Kalman EM iterations, and runs plain EM, as the paper does.
         rebalance: whether to start from an even split of the noise between Q and R, where that
-            is clearly more likely than the linear start.
+            is clearly more likely than the linear start, or the columns are seen only in turn.
     """
 
     def __init__(

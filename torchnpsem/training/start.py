@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.errors import InputError
+from torchnpsem.core.runtime import precise
 from torchnpsem.core.series import Series
 from torchnpsem.core.statespace import check_finite
 from torchnpsem.dynamics.catalog import Catalog
@@ -30,6 +31,8 @@ SPIKE_ROUNDS, SPIKE_EM_STEPS = 3, 5
 CATALOG_SAMPLES = 4
 # The gain in log-likelihood for which the linear start's noise levels are given up.
 CLEAR_GAIN = 10.0
+# The guess for a state seen in pieces: each step keeps this share of the last, with Q = R = this.
+PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
 
 
 def start(model: Estimates, problem: Problem) -> State:
@@ -44,25 +47,22 @@ def start(model: Estimates, problem: Problem) -> State:
     if model.local_noise is not None:
         model.local_noise.reset(mean, series.covariates, generator)
     observed = _observed_catalog(problem, linear, cleaned, generator)
-    fixed = {"observations": observed, "truth": _true_catalog(model, problem, generator)}
+    fixed = (
+        observed if model.catalog == "observations" else _true_catalog(model, problem, generator)
+    )
 
-    # Where the dynamics are far from linear, the linear model may put all the noise in Q or all
-    # in R, and EM is very slow to leave either corner. An even split is then the better start.
-    even_split_is_better = False
-    if model.rebalance and not isinstance(model.dynamics, LinearDynamics):
-        pairs = observed.pairs(SCORED_STEPS)
-        regression = least_squares(pairs.inputs, pairs.successors).to(mean)
-        _begin(model, problem, fixed.get(model.catalog) or observed, regression)
-        _split_noise_evenly(model, problem, cleaned, observed)
-        even_split_is_better = _gain_over_linear(model, problem, cleaned, mean) > CLEAR_GAIN
-    if not even_split_is_better:
-        model.standard_Q, model.standard_R = model.linear_Q, model.linear_R
-    memory = current_memory(model, series, diagonal_R)
-    if even_split_is_better:
+    rebalance = model.rebalance and not isinstance(model.dynamics, LinearDynamics)
+    path: Tensor | None
+    if rebalance and model.H_callable is None and _seen_in_pieces(cleaned):
+        path = _begin_by_interpolation(model, problem, cleaned, fixed, generator)
+    elif rebalance and _begin_evenly(model, problem, cleaned, mean, observed, fixed):
         path = starting_path(model, cleaned, diagonal_R, generator)
     else:
+        path, model.standard_Q, model.standard_R = None, model.linear_Q, model.linear_R
+    memory = current_memory(model, series, diagonal_R)
+    if path is None:
         path, paths = samples[0], samples if model.start_iterations is None else mean[None]
-        catalog = fixed.get(model.catalog) or problem.catalog(paths, generator, 0, memory)
+        catalog = fixed or problem.catalog(paths, generator, 0, memory)
         _begin(model, problem, catalog, model.linear_coefficients)
     space = model.bind(series, forms, memory, leave_out=True)
     if model.hides_state and not model.dynamics.standardized:
@@ -92,6 +92,67 @@ def _begin(model: Estimates, problem: Problem, catalog: Catalog, linear: Tensor)
         model.refit(catalog, problem.series)
 
 
+def _regression(catalog: Catalog) -> Tensor:
+    pairs = catalog.pairs(SCORED_STEPS)
+    return least_squares(pairs.inputs, pairs.successors).to(catalog.paths)
+
+
+def _begin_evenly(
+    model: Estimates,
+    problem: Problem,
+    seen: Series,
+    guess: Tensor,
+    observed: Catalog,
+    fixed: Catalog | None,
+) -> bool:
+    """Start from the observations with the noise split evenly; say whether that is clearly better.
+
+    Where the dynamics are far from linear, the linear model may put all the noise in Q or all in
+    R, and EM is very slow to leave either corner.
+    """
+    _begin(model, problem, fixed or observed, _regression(observed))
+    _split_noise_evenly(model, problem, seen, observed)
+    return _gain_over_linear(model, problem, seen, guess) > CLEAR_GAIN
+
+
+def _seen_in_pieces(seen: Series) -> bool:
+    """Whether the whole state is seen in time, but hardly ever at two steps in a row."""
+    size, counts = seen.values.shape[1], seen.observed.sum(1)
+    if seen.H is not None:
+        size = seen.H.shape[-1]
+        if torch.linalg.matrix_rank((seen.H.mT @ seen.H).mean(0), hermitian=True) < size:
+            return False
+    whole, part = (int((rows[1:] & rows[:-1]).sum()) for rows in (counts >= size, counts > 0))
+    return whole < _enough_pairs(seen) <= part
+
+
+def _enough_pairs(seen: Series) -> int:
+    return max(FEWEST_OBSERVED_PAIRS, len(seen) // 20)
+
+
+def _begin_by_interpolation(
+    model: Estimates,
+    problem: Problem,
+    seen: Series,
+    fixed: Catalog | None,
+    generator: torch.Generator,
+) -> Tensor:
+    """Start from each component's own interpolation, and return a path.
+
+    The linear model may take a component that is seldom seen for pure noise. With no observed
+    catalog to contradict it, EM would never learn otherwise.
+    """
+    Q, R = (NEUTRAL_NOISE * torch.eye(len(m)).to(m) for m in (model.linear_Q, model.linear_R))
+    coefficients = PERSISTENCE * torch.eye(*model.linear_coefficients.shape).to(Q)
+    model.standard_Q, model.standard_R = problem.forms[0].estimate(Q), problem.forms[1].estimate(R)
+    neutral = LinearModel(precise(coefficients), precise(Q), precise(R), diagonal_R=True)
+    mean, samples = first_path.smooth_linearly(neutral, seen, 1, generator)
+    memory = first_path.memory_of(neutral, seen.stretch(slice(SCORED_STEPS)))
+    catalog = problem.catalog(mean[None], generator, 0, memory)
+    _begin(model, problem, fixed or catalog, _regression(catalog))
+    return samples[0]
+
+
 def _observed_catalog(
     problem: Problem, linear: LinearModel, seen: Series, generator: torch.Generator
 ) -> Catalog:
@@ -104,7 +165,7 @@ def _observed_catalog(
     path, _ = first_path.smooth_linearly(exact, replace(seen, known_R=None), 1, generator)
     for known in (seen.observed.all(1), seen.observed.any(1), None):
         catalog = problem.catalog(path[None], generator, 0, 1, known)
-        if catalog.usable.sum() >= max(FEWEST_OBSERVED_PAIRS, len(seen) // 20):
+        if catalog.usable.sum() >= _enough_pairs(seen):
             break
     return catalog
 
