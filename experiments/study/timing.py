@@ -22,6 +22,12 @@ def seconds_of(function: Callable[[], object], repeats: int = 1) -> float:
     return min(timings)
 
 
+def best_in_turns(functions: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Time the functions in turn, so that a slow spell of the machine does not bend their ratio."""
+    timings = [{name: seconds_of(call) for name, call in functions.items()} for _ in range(rounds)]
+    return {name: min(timing[name] for timing in timings) for name in functions}
+
+
 def peak_gibibytes() -> float:
     """Return this process's peak resident memory."""
     if sys.platform == "linux":  # There getrusage also counts the parent's peak.

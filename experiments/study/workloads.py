@@ -6,6 +6,8 @@ import sys
 import tempfile
 import venv
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,21 +18,20 @@ from torch import Tensor
 from study.runner import REPOSITORY, Study
 from study.scores import rmse
 from study.systems import HELD_OUT_SEED, best_possible, simulated
-from study.timing import peak_gibibytes, seconds_of
-from torchnpsem import CPFBS, NPSEM, LinearDynamics, NeuralDynamics, read_table
+from study.timing import best_in_turns, peak_gibibytes, seconds_of
+from torchnpsem import CPFBS, NPSEM, History, LinearDynamics, NeuralDynamics, read_table
 from torchnpsem.systems import Lorenz63, Sinus
 
 PEERS = ("particles==0.4", "pykalman==0.11.2")
 SCALING_ITERATIONS = 30
 
 
-def fitting(
-    study: Study, model: NPSEM, y: object, iterations: int | None, repeats: int = 1, **more: object
-) -> float:
-    model.to(study.device)
+def fitter(
+    study: Study, model: NPSEM, y: object, iterations: int | None, **more: object
+) -> Callable[[], History]:
     iterations = 2 if study.tiny else iterations
-    return seconds_of(
-        lambda: model.fit(y, iterations=iterations, seed=0, progress=False, **more), repeats
+    return partial(
+        model.to(study.device).fit, y, iterations=iterations, seed=0, progress=False, **more
     )
 
 
@@ -42,21 +43,19 @@ def over_best(study: Study, model: NPSEM) -> float:
 
 def default_fit(study: Study) -> dict:
     y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM()
-    result = {"150 iterations, first call (s)": fitting(study, model, y, 150)}
-    result["150 iterations (s)"] = fitting(study, model, y, 150, 3)
+    fit = fitter(study, model, y, 150)
+    result = {"150 iterations, first call (s)": seconds_of(fit)}
+    result["150 iterations (s)"] = seconds_of(fit, 3)
     result["150 iterations, peak GiB"] = peak_gibibytes()
-    history = model.fit(y, iterations=2 if study.tiny else 150, seed=0, progress=False)
+    history = fit()
     result |= {
         f"  of which {p} (s)": sum(r.seconds[p] for r in history) for p in history[0].seconds
     }
     with tempfile.TemporaryDirectory() as folder:
         options = {"plain": {}, "TensorBoard": {"log_dir": folder}}
         options["checkpoints"] = {"checkpoint": Path(folder) / "run.pt", "resume": False}
-        rounds = [
-            {k: fitting(study, model, y, None, **v) for k, v in options.items()}
-            for _ in range(1 if study.tiny else 4)
-        ]
-    best = pd.DataFrame(rounds).min()
+        fits = {name: fitter(study, model, y, None, **more) for name, more in options.items()}
+        best = best_in_turns(fits, 1 if study.tiny else 6)
     result |= {
         f"time with {name} / without": best[name] / best["plain"] for name in list(options)[1:]
     }
@@ -68,12 +67,13 @@ def default_fit(study: Study) -> dict:
 
 def neural_fit(study: Study) -> dict:
     y = simulated("Lorenz-63", study.steps(1000), 0).observations
-    return {"NeuralDynamics, default fit (s)": fitting(study, NPSEM(NeuralDynamics()), y, None)}
+    fit = fitter(study, NPSEM(NeuralDynamics()), y, None)
+    return {"NeuralDynamics, default fit (s)": seconds_of(fit)}
 
 
 def paper_fit(study: Study) -> dict:
     y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM.paper()
-    seconds = fitting(study, model, y, 150)
+    seconds = seconds_of(fitter(study, model, y, 150))
     return {"paper(), 150 iterations (s)": seconds, "paper(), RMSE / best": over_best(study, model)}
 
 
@@ -106,11 +106,9 @@ def long_lorenz(steps: int) -> Tensor:
 def scaling(study: Study) -> dict:
     y, model = long_lorenz(1000 if study.tiny else 100_000), NPSEM()
     tenth = y[: len(y) // 10]
-    fitting(study, model, tenth[:100], 1)
-    short, many, long = (
-        fitting(study, model, data, SCALING_ITERATIONS)
-        for data in (tenth, list(tenth.chunk(100 if not study.tiny else 5)), y)
-    )
+    inputs = {"short": tenth, "many": list(tenth.chunk(5 if study.tiny else 100)), "long": y}
+    fits = {name: fitter(study, model, data, SCALING_ITERATIONS) for name, data in inputs.items()}
+    short, many, long = best_in_turns(fits, 1 if study.tiny else 3).values()
     result = {
         f"T = 10,000, {SCALING_ITERATIONS} iterations (s)": short,
         "time at T = 100,000 / at 10,000": long / short,
@@ -123,7 +121,7 @@ def scaling(study: Study) -> dict:
 
 def million_steps(study: Study) -> dict:
     y, model = long_lorenz(200 if study.tiny else 1_000_000), NPSEM()
-    seconds = fitting(study, model, y, 3)
+    seconds = seconds_of(fitter(study, model, y, 3))
     model.smooth(y, seed=0, sweeps=3).to_frame()
     return {
         "T = 1,000,000, 3 iterations (s)": seconds,
@@ -154,10 +152,8 @@ def linear_start(study: Study) -> dict:
 def against_peers(study: Study) -> dict:
     (states, y), system = simulated("sinus", study.steps(1000), HELD_OUT_SEED), Sinus()
     good_enough = 1.01 * study.run_grid(best_possible, system=["sinus"], seed=[0])["best"].item()
-    model = NPSEM(system.dynamics(), CPFBS(10, 5, "bootstrap"), Q=system.Q, R=system.R).to(
-        study.device
-    )
-    history = model.fit(y, iterations=2 if study.tiny else 50, seed=0, progress=False)
+    model = NPSEM(system.dynamics(), CPFBS(10, 5, "bootstrap"), Q=system.Q, R=system.R)
+    history = fitter(study, model, y, 50)()
     result = {"one sweep (s)": float(np.median([report.seconds["sample"] for report in history]))}
     model.smoother = CPFBS()
     result["smoothing, default settings (s)"] = seconds_of(
@@ -195,10 +191,11 @@ def reading(study: Study) -> dict:
         path = Path(folder) / "long.csv"
         for name, form in (("ISO", None), ("day-first", "%d/%m/%Y %H:%M")):
             frame.to_csv(path, date_format=form)
-            theirs = seconds_of(
-                lambda form=form: pd.read_csv(path, parse_dates=["time"], date_format=form), 2
-            )
-            ours = seconds_of(lambda: read_table(path, list("abc"), day_first=True, quiet=True), 2)
+            readers = {
+                "pandas": partial(pd.read_csv, path, parse_dates=["time"], date_format=form),
+                "ours": partial(read_table, path, list("abc"), day_first=True, quiet=True),
+            }
+            theirs, ours = best_in_turns(readers, 1 if study.tiny else 3).values()
             result[f"reading a million rows, {name} dates / pandas"] = ours / theirs
     return result | {"reading, peak GiB": peak_gibibytes()}
 

@@ -72,7 +72,7 @@ def _parse_iso(cells: pd.Series, zoned: bool) -> Times | None:
     try:
         if zoned and not cells.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[-+]\d\d:?\d\d)$").all():
             return None
-        parsed = pd.DatetimeIndex(pd.to_datetime(cells, format="ISO8601", utc=zoned, cache=False))
+        parsed = pd.to_datetime(cells.to_numpy(), format="ISO8601", utc=zoned, cache=False)
     except (ValueError, TypeError, AttributeError):
         return None
     return Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)

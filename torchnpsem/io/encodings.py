@@ -20,7 +20,8 @@ def as_utf8(contents: bytes, notify: Notify) -> bytes:
     encoding = _encoding(contents)
     if encoding != "utf-8":
         contents = contents.decode(encoding, "replace").encode()
-    contents = contents.replace(codecs.BOM_UTF8, b"").rstrip(b"\x00\x1a")
+    contents = contents if contents.isascii() else contents.replace(codecs.BOM_UTF8, b"")
+    contents = contents.rstrip(b"\x00\x1a")
     if (
         b"\x00" in contents
         or len(re.findall(rb"[\x01-\x08\x0e-\x19]", contents[:SAMPLE_BYTES])) > 10

@@ -62,7 +62,7 @@ def read_text(
     first = first if header is None else layout.first_row_under(header, lines, rows, first)
     body = contents.split(b"\n", first)[-1]
     body = re.sub(rb"(?m)^ +$", b"", body) if b" \n" in body else body
-    comments = any(mark in body for mark in (b"#", b"%", b"// ", b"-----", b"====="))
+    comments = any(_holds(body, mark) for mark in (b"#", b"%", b"// ", b"-----", b"====="))
     body = _COMMENT_LINE.sub(b"#", body) if comments else body
     skipped = _lines_equal_to(body, b"#") if comments else np.zeros(0, int)
     body = re.sub(rb"(?m)^#$", b"", body) if len(skipped) else body
@@ -82,6 +82,11 @@ def read_text(
     while len(names) == cells.shape[1] > 1 and not names[-1] and cells.iloc[:, -1].isna().all():
         names, cells = names[:-1], cells.iloc[:, :-1]  # Every line ends with a separator.
     return Grid(_complete(names, cells), cells, decimal)
+
+
+def _holds(body: bytes, mark: bytes) -> bool:
+    """A search for one byte is far quicker, and often settles it."""
+    return mark[:1] in body and mark in body
 
 
 def _without_comment_mark(line: str) -> str:
@@ -158,7 +163,7 @@ def _lines_equal_to(body: bytes, text: bytes) -> np.ndarray:
 
 
 def _without_blank_lines(cells: pd.DataFrame, body: bytes, comments: np.ndarray) -> pd.DataFrame:
-    if b"\n\n" not in body and not len(comments):
+    if cells[0].notna().all() or (b"\n\n" not in body and not len(comments)):
         return cells
     blank = _lines_equal_to(body, b"")
     # In a single column a blank line is how a missing value is written, unless all are spaced so.
