@@ -20,7 +20,7 @@ MODELS = {
 }
 SYSTEMS_OF = dict(zip(MODELS, (SYSTEMS, SYSTEMS[:2], SYSTEMS[:1], SYSTEMS[:1]), strict=True))
 ON_WAVES = ("AnchoredLLR", "NeuralDynamics")
-WAVE_DRAWS = 3
+SEEDS, WAVE_DRAWS = 5, 3
 
 
 def on_system(study: Study, log_dir: Path, kind: str, system: str, seed: int) -> dict:
@@ -88,9 +88,10 @@ def systems_table(study: Study) -> pd.DataFrame:
 
 
 def waves_table(study: Study) -> pd.DataFrame:
-    grid = product(
-        SITES, NOISES[:1] if study.tiny else NOISES, range(min(study.repetitions, WAVE_DRAWS))
-    )
+    # The aims are stated for three draws; asking for more seeds than the default gives more.
+    draws = study.repetitions if study.repetitions > SEEDS else min(study.repetitions, WAVE_DRAWS)
+    noises = NOISES[:1] if study.tiny else study.chosen(NOISES)
+    grid = product(study.chosen(SITES), noises, range(draws))
     cases = [{"site": site, "noise": noise, "seed": seed} for site, noise, seed in grid]
     kinds = study.chosen(ON_WAVES)
     runs = study.run_all(on_waves, ({"kind": kind} | case for kind in kinds for case in cases))
@@ -101,7 +102,7 @@ def waves_table(study: Study) -> pd.DataFrame:
 
 
 def main(argv: list[str] | None = None) -> None:
-    study = parse(__doc__, 5, argv)
+    study = parse(__doc__, SEEDS, argv)
     study.write_table("accuracy_systems", systems_table(study))
     if study.data.is_dir():
         study.write_table("accuracy_waves", waves_table(study))
