@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+# Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint
 
