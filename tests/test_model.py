@@ -1,6 +1,7 @@
 """NPSEM as a user holds it: inputs, options, PyTorch habits and errors."""
 
 import copy
+import functools
 import os
 import random
 
@@ -75,6 +76,12 @@ def test_a_lagged_covariate_is_learned():
     assert_allclose(model(np.zeros((2, 1)), history), [[3], [0]], atol=0.15)
 
 
+@functools.cache
+def in_plain_units(form):
+    model = fitted(Y, Z, Q=form, R=form)
+    return model, model.smooth(Y, Z, seed=0, sweeps=40).mean
+
+
 @settings(max_examples=4)
 @given(
     scales=st.tuples(*[st.sampled_from([1e-9, 0.3, 1.0, 1e7])] * 2),
@@ -84,11 +91,12 @@ def test_a_lagged_covariate_is_learned():
 def test_units_change_the_result_only_accordingly(scales, shift, form):
     scales = np.array(scales)
     moved = (Y + shift) * scales
-    plain, other = fitted(Y, Z, Q=form, R=form), fitted(moved, 1e5 * Z + 3, Q=form, R=form)
+    plain, plain_means = in_plain_units(form)
+    other = fitted(moved, 1e5 * Z + 3, Q=form, R=form)
     assert_allclose(other.Q.numpy() / np.outer(scales, scales), plain.Q, atol=0.03)
     assert_allclose(other.R.numpy() / np.outer(scales, scales), plain.R, atol=0.03)
     means = other.smooth(moved, 1e5 * Z + 3, seed=0, sweeps=40).mean.numpy() / scales - shift
-    assert rmse(means, plain.smooth(Y, Z, seed=0, sweeps=40).mean) < 0.08
+    assert rmse(means, plain_means) < 0.08
 
 
 @settings(max_examples=2)
@@ -168,19 +176,24 @@ OPTIONS = {
 }
 
 
+def Q_with(kind, **options):
+    required = {ODEDynamics: {"field": decay, "dt": 0.1}, NeuralDynamics: {"steps": 1}}
+    options = required.get(kind, {}) | options
+    role = "smoother" if kind in (CPFBS, EnKS) else "dynamics"
+    model = NPSEM(**options) if kind is NPSEM else NPSEM(**{role: kind(**options)})
+    return model.fit(np.sin(2 * Y), Z, iterations=2, seed=0, progress=False).Q
+
+
+@functools.cache
+def default_Q(kind):
+    return Q_with(kind)
+
+
 @pytest.mark.parametrize(
     ("kind", "name"), [(kind, name) for kind in OPTIONS for name in OPTIONS[kind]]
 )
 def test_every_option_changes_the_result(kind, name):
-    def result(**options):
-        options = {ODEDynamics: {"field": decay, "dt": 0.1}, NeuralDynamics: {"steps": 1}}.get(
-            kind, {}
-        ) | options
-        role = "smoother" if kind in (CPFBS, EnKS) else "dynamics"
-        model = NPSEM(**options) if kind is NPSEM else NPSEM(**{role: kind(**options)})
-        return model.fit(np.sin(2 * Y), Z, iterations=2, seed=0, progress=False).Q
-
-    assert not torch.equal(result(), result(**{name: OPTIONS[kind][name]}))
+    assert not torch.equal(default_Q(kind), Q_with(kind, **{name: OPTIONS[kind][name]}))
 
 
 def test_the_options_of_a_call_change_its_result(sinus_model):

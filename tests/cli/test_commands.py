@@ -1,3 +1,4 @@
+import contextlib
 import json
 import subprocess
 import sys
@@ -14,13 +15,17 @@ from torchnpsem import NPSEM
 FIT = ("fit", "buoy.csv", "--columns", "hs", "--log", "hs", "--out", "out", "--iterations", 3)
 
 
-@pytest.fixture
-def buoy():
+def buoy_frame():
     index = pd.date_range("2024-01-10", periods=200, freq="h", name="time")
-    frame = pd.DataFrame(
+    return pd.DataFrame(
         {"hs": 10 * np.exp(sinus_data(200)[1][:, 0]), "wind": np.sin(np.arange(200))}, index
     )
-    frame.drop(index[50:60]).to_csv("buoy.csv", date_format="%d/%m/%Y %H:%M")
+
+
+@pytest.fixture
+def buoy():
+    frame = buoy_frame()
+    frame.drop(frame.index[50:60]).to_csv("buoy.csv", date_format="%d/%m/%Y %H:%M")
     return frame
 
 
@@ -128,9 +133,21 @@ def test_bad_input_exits_2_and_overwrites_nothing(buoy, flags, message, capsys):
     assert snapshot(".") == before
 
 
+@pytest.fixture(scope="module")
+def plain_fit(tmp_path_factory):
+    """The arguments of a short fit, and the table that it writes."""
+    folder = tmp_path_factory.mktemp("plain")
+    buoy_frame()[:40].to_csv(folder / "buoy.csv")
+    fit = ("fit", folder / "buoy.csv", "--columns", "hs,wind", "--iterations", 1)
+    with contextlib.chdir(folder):
+        assert run_command(*fit, "--out", "out") == 0
+    return fit, (folder / "out/smoothed.csv").read_text()
+
+
 @pytest.mark.parametrize(
     "flags",
     [
+        [],
         ["--tails", "student"],
         ["--Q", "local"],
         ["--R", "full"],
@@ -140,12 +157,11 @@ def test_bad_input_exits_2_and_overwrites_nothing(buoy, flags, message, capsys):
         ["--every", "2h"],
     ],
 )
-def test_each_flag_changes_the_result(buoy, flags):
-    buoy[:40].to_csv("buoy.csv")
-    fit = ("fit", "buoy.csv", "--columns", "hs,wind", "--iterations", 1)
-    assert run_command(*fit, "--out", "a") == run_command(*fit, "--out", "b", *flags) == 0
-    assert Path("a/smoothed.csv").read_text() != Path("b/smoothed.csv").read_text()
-    assert ("hs_outlier" in pd.read_csv("b/smoothed.csv")) == ("student" in flags)
+def test_each_flag_changes_the_result(plain_fit, flags):
+    fit, plain_table = plain_fit
+    assert run_command(*fit, "--out", "out", *flags) == 0
+    assert (Path("out/smoothed.csv").read_text() != plain_table) == bool(flags)
+    assert ("hs_outlier" in pd.read_csv("out/smoothed.csv")) == ("student" in flags)
 
 
 def test_error_bars_set_the_width_of_the_band(buoy):
