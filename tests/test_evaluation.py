@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import sinus_data
 from torchnpsem import InputError, evaluate
-from torchnpsem.evaluation import choose_stretches
+from torchnpsem.evaluation import Evaluation, choose_stretches
 
 
 def test_hidden_stretches_copy_the_real_gaps():
@@ -40,6 +40,29 @@ def test_on_a_random_walk_it_says_that_interpolation_does_as_well():
     result = evaluate(y, iterations=5, seed=0, progress=False)
     assert "A simpler method, plain interpolation, does" in result.verdict
     assert len(result.plot().axes) == 4
+
+
+def tied_evaluation(step):
+    """All three methods make the same errors, in two stretches."""
+    values = np.sin(np.arange(200.0))[:, None]
+    frame = pd.DataFrame(values, pd.date_range("2024-01-10 00:10", periods=200, freq=step), ["v"])
+    stretches, hidden = [slice(20, 34), slice(90, 124)], np.zeros((200, 1), bool)
+    hidden[np.r_[tuple(stretches)]] = True
+    estimates = dict.fromkeys(("npSEM", "linear", "interpolation"), values + 0.1)
+    return Evaluation(frame, hidden, stretches, estimates, {"npSEM": (values - 1, values + 1)})
+
+
+def test_a_tie_is_called_a_tie():
+    assert tied_evaluation("h").verdict.count("npSEM's error is the same.") == 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("step", ["3s", "3min", "1h", "36h", "14D"])
+def test_the_picture_finds_date_ticks_at_any_step(step):
+    figure = tied_evaluation(step).plot()
+    figure.draw_without_rendering()
+    assert all(2 <= len(axes.get_xticks()) <= 8 for axes in figure.axes[1:3])
+    assert not figure.axes[3].axison
 
 
 def test_too_short_a_series_is_refused():

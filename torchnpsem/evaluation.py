@@ -67,11 +67,10 @@ class Evaluation:
             if gain > max(LEAST_GAIN, 2 * error):
                 sentences.append(f"npSEM's error is {gain:.0%} below that of {titles[rival]}.")
             else:
-                change = f"{abs(gain):.0%} {'lower' if gain > 0 else 'higher'}"
                 outcome = "better" if -gain > max(LEAST_GAIN, 2 * error) else "as well"
                 sentences.append(
                     f"A simpler method, {titles[rival]}, does {outcome} here: npSEM's error is "
-                    f"{change}, give or take {2 * error:.0%}."
+                    f"{_in_words(gain, 2 * error)}."
                 )
         covered = self.table.xs(OURS, level="method")["coverage"].mean()
         doubt = ", so take it as too narrow" if covered < 0.88 else ""
@@ -108,6 +107,12 @@ class Evaluation:
         ratio = ours.sum() / theirs.sum()
         error = np.sqrt(np.sum((ours - ratio * theirs) ** 2)) / theirs.sum()
         return 1 - ratio**0.5, error / (2 * max(ratio, 1e-12) ** 0.5)
+
+
+def _in_words(gain: float, margin: float) -> str:
+    change = f"{abs(gain):.0%} {'lower' if gain > 0 else 'higher'}"
+    change = change if round(gain, 2) else "the same"
+    return f"{change}, give or take {margin:.0%}" if round(margin, 2) else change
 
 
 def evaluate(

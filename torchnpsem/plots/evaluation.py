@@ -32,6 +32,8 @@ def evaluation_figure(evaluation: "Evaluation") -> Figure:
         longest = sorted(own, key=lambda steps: steps.start - steps.stop)[:EXAMPLES]
         for axes, stretch in zip(examples, longest, strict=False):
             _draw_example(axes, evaluation, column, stretch)
+        for axes in examples[len(longest) :]:
+            axes.set_axis_off()
     style.legend_above(figure, grid[0, 1])
     return figure
 
@@ -56,4 +58,4 @@ def _draw_example(axes: Axes, evaluation: "Evaluation", column: int, stretch: sl
     axes.vlines(
         time, lower, upper, color=style.ESTIMATE, alpha=0.25, lw=3, label="npSEM's 95% band"
     )
-    style.tidy(axes, dates=time.dtype.kind == "M", ticks=4)
+    style.tidy(axes, dates=time.dtype.kind == "M", ticks=style.FEWEST_DATE_TICKS)

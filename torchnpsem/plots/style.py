@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 OBSERVED, ESTIMATE, TRUTH, ACCENT = "#8a8a8a", "#0868ac", "#111111", "#d95f02"
 MOST_COMPONENTS = 6
+# With fewer, matplotlib finds no interval for some spans of time, and warns.
+FEWEST_DATE_TICKS = 6
 
 
 class NotebookFigure(Figure):
