@@ -1,5 +1,8 @@
 import os
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -38,3 +41,16 @@ def sinus_model():
     model = NPSEM()
     model.fit(sinus_data(600)[1], iterations=40, seed=0, progress=False)
     return model
+
+
+@pytest.fixture
+def buoy_file(in_scratch_folder):
+    """Invented values, in the layout that the guide speaks of."""
+    rng, height = np.random.default_rng(0), 0.0
+    lines = ["#YY  MM DD hh mm WSPD  WVHT", "#yr  mo dy hr mn  m/s     m"]
+    for n, time in enumerate(pd.date_range("2024-05-01", periods=150, freq="h")):
+        wind = 6 + 3 * np.sin(n / 9)
+        height = 0.7 * height + 0.02 * wind + 0.05 * rng.normal()
+        seen = 99 if n % 40 in (5, 6, 7) else np.exp(height + 0.05 * rng.normal())
+        lines.append(f"{time:%Y %m %d %H %M} {wind:4.1f} {seen:5.2f}")
+    Path("buoy.txt").write_text("\n".join(lines))

@@ -1,5 +1,6 @@
 """Data and oracles that share no code with the package."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.stats import norm
 
 from torchnpsem import NPSEM, FunctionDynamics
 from torchnpsem.cli import main
-from torchnpsem.core.series import PRIOR_VARIANCE, Series
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 REAL_DATA = REPOSITORY.parent / "shared" / "data"
@@ -122,3 +123,7 @@ def run_command(*arguments):
     with pytest.raises(SystemExit) as stop:
         main([str(argument) for argument in arguments])
     return stop.value.code
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)

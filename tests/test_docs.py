@@ -2,32 +2,17 @@
 
 import re
 import shlex
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import REPOSITORY, run_command
+from tests.support import REPOSITORY, code_blocks, run_command
 
 PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.fixture(autouse=True)
-def buoy_file(in_scratch_folder):
-    """Invented values, in the layout that the guide speaks of."""
-    rng, height = np.random.default_rng(0), 0.0
-    lines = ["#YY  MM DD hh mm WSPD  WVHT", "#yr  mo dy hr mn  m/s     m"]
-    for n, time in enumerate(pd.date_range("2024-05-01", periods=150, freq="h")):
-        wind = 6 + 3 * np.sin(n / 9)
-        height = 0.7 * height + 0.02 * wind + 0.05 * rng.normal()
-        seen = 99 if n % 40 in (5, 6, 7) else np.exp(height + 0.05 * rng.normal())
-        lines.append(f"{time:%Y %m %d %H %M} {wind:4.1f} {seen:5.2f}")
-    Path("buoy.txt").write_text("\n".join(lines))
+RELEASED = code_blocks(REPOSITORY / "tests" / "released" / "programs.md", "python")
+pytestmark = pytest.mark.usefixtures("buoy_file")
 
 
 @pytest.mark.parametrize(
@@ -35,7 +20,8 @@ def buoy_file(in_scratch_folder):
     [
         pytest.param(code, id=f"{page.stem}-{number}")
         for page in PAGES
-        for number, code in enumerate(blocks(page, "python"))
+        for number, code in enumerate(code_blocks(page, "python"))
+        if code not in RELEASED  # Those run in a test of their own.
     ],
 )
 def test_a_python_example_runs_a_fit(code, capsys):
@@ -44,7 +30,7 @@ def test_a_python_example_runs_a_fit(code, capsys):
 
 
 def test_the_guide_s_commands_run():
-    lines = "".join(blocks(REPOSITORY / "docs" / "getting-started.md", "sh")).splitlines()
+    lines = "".join(code_blocks(REPOSITORY / "docs" / "getting-started.md", "sh")).splitlines()
     for line in lines:
         if line.startswith("torchnpsem"):
             assert run_command(*shlex.split(line)[1:]) == 0, line

@@ -1,26 +1,32 @@
 """Hidden state, noise levels and dynamics from a noisy, gappy time series."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchnpsem.moved import MovedModules
+
 if TYPE_CHECKING:
     from torchnpsem import systems
-    from torchnpsem.core.errors import FitWarning, InputError
-    from torchnpsem.core.posterior import Posterior
     from torchnpsem.dynamics.anchored import AnchoredLLR
-    from torchnpsem.dynamics.base import Dynamics
-    from torchnpsem.dynamics.catalog import Catalog
     from torchnpsem.dynamics.known import FunctionDynamics, ODEDynamics
     from torchnpsem.dynamics.linear import LinearDynamics
     from torchnpsem.dynamics.llr import LLR
     from torchnpsem.dynamics.neural import NeuralDynamics
+    from torchnpsem.errors import FitWarning, InputError
     from torchnpsem.evaluation import evaluate
+    from torchnpsem.fitting.callbacks import Callback, TrueNoise
     from torchnpsem.io.reader import read_table
     from torchnpsem.jobs.many import fit_many
     from torchnpsem.model import NPSEM
-    from torchnpsem.smoothers.cpfbs import CPFBS
-    from torchnpsem.smoothers.enks import EnKS
-    from torchnpsem.training.reports import Callback, History, Report, TrueNoise
+    from torchnpsem.results.history import History, Report
+    from torchnpsem.results.posterior import Posterior
+    from torchnpsem.smoothers.ensemble.enks import EnKS
+    from torchnpsem.smoothers.particle.cpfbs import CPFBS
+    from torchnpsem.ssm.catalog import Catalog
+    from torchnpsem.ssm.dynamics import Dynamics
+
+sys.meta_path.append(MovedModules())
 
 __version__ = "0.1.0"
 __all__ = [
@@ -50,10 +56,10 @@ __all__ = [
 
 # Names load on first use, so that `torchnpsem --help` does not wait for torch.
 _HOMES = {
-    "core.errors": ("FitWarning", "InputError"),
+    "errors": ("FitWarning", "InputError"),
     "dynamics.anchored": ("AnchoredLLR",),
-    "dynamics.base": ("Dynamics",),
-    "dynamics.catalog": ("Catalog",),
+    "ssm.dynamics": ("Dynamics",),
+    "ssm.catalog": ("Catalog",),
     "dynamics.known": ("FunctionDynamics", "ODEDynamics"),
     "dynamics.linear": ("LinearDynamics",),
     "dynamics.llr": ("LLR",),
@@ -62,10 +68,11 @@ _HOMES = {
     "io.reader": ("read_table",),
     "jobs.many": ("fit_many",),
     "model": ("NPSEM",),
-    "core.posterior": ("Posterior",),
-    "smoothers.cpfbs": ("CPFBS",),
-    "smoothers.enks": ("EnKS",),
-    "training.reports": ("Callback", "History", "Report", "TrueNoise"),
+    "results.posterior": ("Posterior",),
+    "smoothers.particle.cpfbs": ("CPFBS",),
+    "smoothers.ensemble.enks": ("EnKS",),
+    "fitting.callbacks": ("Callback", "TrueNoise"),
+    "results.history": ("History", "Report"),
 }
 
 

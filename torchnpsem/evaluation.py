@@ -2,117 +2,25 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchnpsem.core.errors import InputError
-from torchnpsem.core.inputs import read_sequences
 from torchnpsem.core.runtime import resolve_seed
+from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.errors import InputError
 from torchnpsem.model import NPSEM
+from torchnpsem.results.evaluation import INTERPOLATION, LINEAR, OURS, Evaluation
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-OURS, LINEAR, INTERPOLATION = "npSEM", "linear", "interpolation"
 # Gap lengths for data that have no gaps of their own.
 STAND_IN_GAPS = (1, 3, 6, 12, 24)
+# With fewer, the scores have no standard error to speak of.
 FEWEST_STRETCHES = 4
-# npSEM counts as better only by more than this, and by more than twice the standard error.
-LEAST_GAIN = 0.02
+# Ten draws then lie beyond each bound of the band.
 BAND_DRAWS = 400
-
-
-@dataclass(frozen=True, repr=False)
-class Evaluation:
-    """Arrays are (T, p), with several sequences end to end."""
-
-    observations: pd.DataFrame
-    hidden: np.ndarray  # which values were hidden
-    stretches: list[slice]
-    estimates: dict[str, np.ndarray]  # by method
-    bands: dict[str, tuple[np.ndarray, np.ndarray]]  # 95%, for an observation; NaN if not hidden
-
-    def __repr__(self) -> str:
-        count = f"{self.hidden.sum()} values hidden in {len(self.stretches)} stretches"
-        table = self.table.to_string(float_format="{:.4g}".format, na_rep="-")
-        return f"{count}\n{table}\n{self.verdict}"
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """RMSE, mean absolute error and the share covered by the band, by column and method."""
-        rows, values = {}, self.observations.to_numpy()
-        for column, name in enumerate(self.observations):
-            hidden = self.hidden[:, column]
-            for method, estimate in self.estimates.items() if hidden.any() else ():
-                truth = values[hidden, column]
-                errors = estimate[hidden, column] - truth
-                row = {"rmse": np.sqrt(np.mean(errors**2)), "mae": np.abs(errors).mean()}
-                if method in self.bands:
-                    lower, upper = (bound[hidden, column] for bound in self.bands[method])
-                    row["coverage"] = np.mean((lower <= truth) & (truth <= upper))
-                rows[name, method] = row
-        return pd.DataFrame(rows).T.rename_axis(["column", "method"])
-
-    @property
-    def verdict(self) -> str:
-        gains = {rival: self._gain_over(rival) for rival in (INTERPOLATION, LINEAR)}
-        titles = {INTERPOLATION: "plain interpolation", LINEAR: "the linear model"}
-        sentences = []
-        for rival, (gain, error) in gains.items():
-            if gain > max(LEAST_GAIN, 2 * error):
-                sentences.append(f"npSEM's error is {gain:.0%} below that of {titles[rival]}.")
-            else:
-                outcome = "better" if -gain > max(LEAST_GAIN, 2 * error) else "as well"
-                sentences.append(
-                    f"A simpler method, {titles[rival]}, does {outcome} here: npSEM's error is "
-                    f"{_in_words(gain, 2 * error)}."
-                )
-        covered = self.table.xs(OURS, level="method")["coverage"].mean()
-        doubt = ", so take it as too narrow" if covered < 0.88 else ""
-        return "\n".join(
-            [*sentences, f"The 95% band holds {covered:.0%} of the hidden values{doubt}."]
-        )
-
-    def summary(self) -> dict[str, Any]:
-        """Return the result as values that JSON can hold."""
-        columns: dict[str, dict[str, Any]] = {}
-        for (name, method), scores in self.table.iterrows():
-            columns.setdefault(name, {})[method] = scores.dropna().to_dict()
-        counts = {"hidden_values": int(self.hidden.sum()), "stretches": len(self.stretches)}
-        return counts | {"columns": columns, "verdict": self.verdict}
-
-    def plot(self) -> "Figure":
-        from torchnpsem.plots.evaluation import evaluation_figure
-
-        return evaluation_figure(self)
-
-    def _gain_over(self, rival: str) -> tuple[float, float]:
-        """Return the relative fall in RMSE, and its standard error over the hidden stretches."""
-        values = self.observations.to_numpy()
-        squares = [
-            np.where(self.hidden, self.estimates[method] - values, 0) ** 2
-            for method in (OURS, rival)
-        ]
-        scale = np.maximum(squares[1].sum(0), 1e-300)
-        ours, theirs = (
-            np.array([(part[steps] / scale).sum() for steps in self.stretches]) for part in squares
-        )
-        if theirs.sum() == 0:
-            return 0.0, 0.0
-        ratio = ours.sum() / theirs.sum()
-        error = np.sqrt(np.sum((ours - ratio * theirs) ** 2)) / theirs.sum()
-        return 1 - ratio**0.5, error / (2 * max(ratio, 1e-12) ** 0.5)
-
-
-def _in_words(gain: float, margin: float) -> str:
-    change = f"{abs(gain):.0%} {'lower' if gain > 0 else 'higher'}"
-    change = change if round(gain, 2) else "the same"
-    return f"{change}, give or take {margin:.0%}" if round(margin, 2) else change
 
 
 def evaluate(
@@ -129,14 +37,22 @@ def evaluate(
     """Hide stretches of y shaped like its own gaps, fit on the rest, and score three methods.
 
     Args:
+        y: (T,) or (T, p) with NaN where missing, or a list of sequences.
+        covariates: (T, c), or a list of them.
         model: the configuration to try; a copy of it is fitted. None is `NPSEM()`.
         share: about how much of the observed data to hide.
+        iterations: of the fit. None stops once Q and R have settled.
+        seed: makes the hidden stretches and the fit repeatable.
+        progress: whether to show the fit's bar.
         transform: an increasing function of values (..., p), such as exp, applied before scoring.
+
+    Returns:
+        An `Evaluation`, with its `table`, `verdict` and `plot()`.
     """
     if not 0 < share <= 0.5:
         raise InputError(f"share must lie above 0 and at most at 0.5, not {share!r}.")
     ours = NPSEM() if model is None else copy.deepcopy(model)
-    if ours.H is not None:
+    if ours.config.H is not None:
         raise InputError("evaluate compares states with observations, so it needs H=None.")
     data, seed = read_sequences(y, "y"), resolve_seed(seed)
     values, rng = data.values.numpy(), np.random.default_rng(seed)
@@ -147,9 +63,9 @@ def evaluate(
     given = frames if data.listed else frames[0]
     linear = NPSEM(
         LinearDynamics(),
-        Q="diagonal" if ours.local_noise else ours.Q_option,
-        R=ours.R_option,
-        covariate_lags=ours.encoder.lags,
+        Q="diagonal" if ours.config.local_Q else ours.config.Q,
+        R=ours.config.R,
+        covariate_lags=ours.config.covariate_lags,
     ).to(ours.device)
     restore = transform or np.asarray
     estimates, bands = {}, {}

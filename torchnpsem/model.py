@@ -1,38 +1,58 @@
-"""NPSEM, the module that users hold."""
+"""NPSEM, the module that users hold. It checks arguments, converts units and delegates."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem import persistence
-from torchnpsem.core.covariance import ESTIMATED, read_noise_option
-from torchnpsem.core.encoding import Data, Encoder
-from torchnpsem.core.errors import InputError, check_choice, check_count, optional_count
+from torchnpsem.config import ESTIMATED, Config
 from torchnpsem.core.files import PathLike
-from torchnpsem.core.observer import read_H
-from torchnpsem.core.runtime import resolve_seed, threads_for
+from torchnpsem.core.runtime import make_generator, placed, resolve_seed, threads_for
+from torchnpsem.data import decoding
+from torchnpsem.data.encoding import Data, Encoder, is_per_step
+from torchnpsem.data.inputs import as_array
+from torchnpsem.data.noise_options import read_noise_option
+from torchnpsem.data.observer import dtype_for, read_H, read_per_step
+from torchnpsem.data.rows import read_rows, split_off_future, standardize_rows, with_futures
+from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
-from torchnpsem.dynamics.base import Dynamics
 from torchnpsem.dynamics.llr import LLR
-from torchnpsem.dynamics.local_noise import LocalNoise
-from torchnpsem.inference import FittedModel
+from torchnpsem.errors import InputError, NotFittedError, check_choice, check_count, optional_count
+from torchnpsem.fitting import loop
+from torchnpsem.fitting.admission import check_enough, check_even_spacing, check_noise_scales
+from torchnpsem.fitting.callbacks import Callback
+from torchnpsem.fitting.problem import Problem, Stream
+from torchnpsem.fitting.validation import Validation, read_truth
+from torchnpsem.inference import likelihood, prediction, smoothing
+from torchnpsem.inference.tuning import LONGEST_FORECAST
 from torchnpsem.monitoring.assembly import assemble_callbacks
+from torchnpsem.results.history import History, Report
+from torchnpsem.results.posterior import Simulation
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.training.admission import check_enough, check_even_spacing, check_noise_scales
-from torchnpsem.training.checkpoint import Checkpoint, digest
-from torchnpsem.training.problem import Problem
-from torchnpsem.training.reports import Callback, History, Report
-from torchnpsem.training.run import Run
-from torchnpsem.training.storage import read_file, write_file
-from torchnpsem.training.validation import Validation, read_truth
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.ssm.covariance import forms_for
+from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.storage import settings
+from torchnpsem.storage.checkpoint import Checkpoint, digest
+from torchnpsem.storage.formats import read_file, write_file
+from torchnpsem.storage.module import ParameterModule
 
 
-class NPSEM(FittedModel):
+def _option(name: str) -> property:
+    """A field of the `Config`, as the attribute that was released."""
+
+    def change(model: "NPSEM", value: Any) -> None:
+        model.config = replace(model.config, **{name: value})
+
+    return property(lambda model: getattr(model.config, name), change)
+
+
+class NPSEM(ParameterModule):
     """The model x_t = m(x_{t-1}, z_t) + N(0, Q), y_t = H x_t + N(0, R), with m learned from y.
 
     Args:
@@ -52,6 +72,10 @@ class NPSEM(FittedModel):
             is clearly more likely than the linear start, or the columns are seen only in turn.
     """
 
+    Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
+    observation_tails, state_dim = map(_option, ("observation_tails", "state_dim"))
+    start_iterations, rebalance = map(_option, ("start_iterations", "rebalance"))
+
     def __init__(
         self,
         dynamics: Dynamics | None = None,
@@ -67,7 +91,6 @@ class NPSEM(FittedModel):
         start_iterations: int | None = None,
         rebalance: bool = True,
     ) -> None:
-        super().__init__()
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
                 f"dynamics must be a Dynamics object, such as AnchoredLLR(), not {dynamics!r}. "
@@ -77,21 +100,30 @@ class NPSEM(FittedModel):
             raise InputError(f"smoother must be CPFBS() or EnKS(), not {smoother!r}.")
         check_choice("observation_tails", observation_tails, ("gaussian", "student"))
         check_choice("catalog", catalog, ("smoothed", "observations", "truth"))
-        self.dynamics = AnchoredLLR() if dynamics is None else dynamics
+        config = Config(
+            Q=read_noise_option("Q", Q, (*ESTIMATED, "local")),
+            R=read_noise_option("R", R, ESTIMATED),
+            H=read_H(H),
+            covariate_lags=check_count("covariate_lags", covariate_lags, 0),
+            observation_tails=observation_tails,
+            state_dim=optional_count("state_dim", state_dim),
+            catalog=catalog,
+            start_iterations=optional_count("start_iterations", start_iterations, 0),
+            rebalance=bool(rebalance),
+        )
+        super().__init__(config, AnchoredLLR() if dynamics is None else dynamics)
         self.smoother = CPFBS() if smoother is None else smoother
-        self.Q_option = read_noise_option("Q", Q, (*ESTIMATED, "local"))
-        self.R_option = read_noise_option("R", R, ESTIMATED)
-        self.H = read_H(H)
-        self.encoder = Encoder(check_count("covariate_lags", covariate_lags, 0))
-        self.local_noise = LocalNoise() if isinstance(Q, str) and Q == "local" else None
-        self.observation_tails, self.catalog = observation_tails, catalog
-        self.state_dim = optional_count("state_dim", state_dim)
-        self.start_iterations = optional_count("start_iterations", start_iterations, 0)
-        self.rebalance = bool(rebalance)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
-        """Return the configuration of Chau, Ailliot and Monbet, with any arguments changed."""
+        """Return the configuration of Chau, Ailliot and Monbet, with any arguments changed.
+
+        Args:
+            changes: any arguments of `NPSEM`.
+
+        Returns:
+            A model that is not fitted yet.
+        """
         arguments: dict[str, Any] = {
             "dynamics": LLR(lag=5, kernel="box", paths=2, regress_on_covariates=False),
             "smoother": CPFBS(particles=10, trajectories=5, proposal="bootstrap"),
@@ -105,7 +137,19 @@ class NPSEM(FittedModel):
     @property
     def settings(self) -> dict[str, Any]:
         """The configuration, as values that JSON can hold."""
-        return persistence.plain_settings(self)
+        return settings.plain_settings(self._configuration())
+
+    @property
+    def Q(self) -> Tensor:
+        """The covariance of the process noise, (d, d). Where it is local, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.states.restore_covariance(self.standard_Q))
+
+    @property
+    def R(self) -> Tensor:
+        """The covariance of the observation noise, (p, p). Where it is per step, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
 
     @torch.no_grad()
     def fit(
@@ -134,29 +178,224 @@ class NPSEM(FittedModel):
             log_dir: where to write TensorBoard events.
             checkpoint: a file that is written as the fit goes, and continued from if it exists.
             callbacks: `Callback`s, or functions of a `Report`. Returning True stops the fit.
+            seed: makes the fit repeatable. None draws one, which the history keeps.
+            progress: whether to show a bar on standard error.
             resume: False replaces an existing checkpoint instead of continuing from it.
+
+        Returns:
+            The `History`: a `Report` for each iteration.
         """
+        config, like = self.config, self.standard_Q
         iterations = optional_count("iterations", iterations, 0)
         monitors = assemble_callbacks(callbacks, log_dir, progress, self.settings)
-        data = self.encoder.read(y, covariates, self.H, self.R_option, fitted=False)
-        check_enough(data, self.encoder.lags)
+        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        check_enough(data, config.covariate_lags)
         check_even_spacing(data)
-        saver = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
-        seed = resolve_seed(seed if saver is None else saver.seed(seed))
-        with self._restored_on_failure(), threads_for(len(data.y.values), self.dynamics.expensive):
-            self.notes = {"fitted": True}
-            self.learn_scales(data)
-            series = self.encoder.encode(data, self.standard_Q)
-            problem = Problem(series, self.forms(series), read_truth(self, truth, data), seed)
-            check_noise_scales(problem)
-            held_out = None if validation is None else Validation.read(self, validation)
-            return Run(self, problem, iterations, held_out, saver).execute(monitors)
+        keeper = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
+        seed = resolve_seed(seed if keeper is None else keeper.seed(seed))
+        steps = len(data.y.values)
+        with self._replaced_unless_failed(), threads_for(steps, self.dynamics.expensive):
+            encoder = Encoder.learned(data, config, self.device)
+            series = encoder.encode(data, like)
+            forms = forms_for(config, encoder, series.known_R)
+            truth = read_truth(truth, data, config, encoder, like)
+            check_noise_scales(series, forms)
+            if validation is not None:
+                validation = Validation.read(validation, config, encoder, like)
+            blank = replace(self.estimates(forms), encoder=encoder)
+            problem = Problem(config, self.smoother, series, truth, seed)
+            return loop.fit(blank, problem, iterations, validation, self, keeper, monitors)
+
+    def forward(self, x: Any, covariates: Any = None) -> Tensor:
+        """Apply the one-step map m, differentiably.
+
+        Args:
+            x: states (n, d).
+            covariates: (n, c), taken as steady, or (n, 1 + covariate_lags, c), oldest first.
+
+        Returns:
+            The means (n, d) of the next states.
+        """
+        self._check_fitted()
+        given = x if isinstance(x, Tensor) else torch.from_numpy(as_array(x, "x"))
+        dtype = given.dtype if given.is_floating_point() else torch.float64
+        states, history = read_rows(self.encoder, given, covariates)
+        if self.dynamics.standardized:
+            means = self.dynamics(*standardize_rows(self.encoder, states, history, self.standard_Q))
+            means = self.encoder.states.restore(means)
+        else:
+            wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
+            inputs = [states, history[:, -1]] if history.shape[-1] else [states]
+            means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
+        return placed(means, self.device, dtype).reshape(given.shape)
+
+    @torch.no_grad()
+    def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
+        """Return the process noise of the step from each state: Q, unless it is local.
+
+        Args:
+            x: states (n, d).
+            covariates: as for `model(x, covariates)`.
+
+        Returns:
+            Covariances (n, d, d).
+        """
+        Q = self.Q
+        states, history = read_rows(self.encoder, torch.from_numpy(as_array(x, "x")), covariates)
+        if self.local_noise is None:
+            return Q.expand(len(states), -1, -1)
+        cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+        scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
+        return Q * scales * scales.mT
+
+    @torch.no_grad()
+    def smooth(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        sweeps: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Reconstruct the hidden state from all the observations.
+
+        Args:
+            y: (T,) or (T, p) with NaN where missing, or a list of sequences.
+            covariates: (T, c), or a list of them, if the fit had any.
+            seed: makes the result repeatable.
+            sweeps: how many to keep. None stops once the mean is steady.
+            H: this data's own matrices (T, p, d), where H is per step.
+            R: this data's own variances (T, p) or matrices (T, p, p).
+
+        Returns:
+            A `Posterior` of T steps; for a list of sequences, a list of them.
+        """
+        sweeps = optional_count("sweeps", sweeps)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        parameters, series = model._on(data)
+        summary = smoothing.smooth(parameters, self.smoother, series, sweeps, generator)
+        found = decoding.posteriors(self.config, model.encoder, summary, data.y)
+        return found if data.y.listed else found[0]
+
+    @torch.no_grad()
+    def forecast(
+        self,
+        y: Any,
+        steps: int = 1,
+        covariates: Any = None,
+        *,
+        future_covariates: Any = None,
+        seed: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Predict the state over the steps that follow y.
+
+        Args:
+            y: the past, as for `smooth`.
+            steps: how far to look ahead.
+            covariates: (T, c), or (T + steps, c) with their future.
+            future_covariates: (steps, c), where `covariates` end with y.
+            seed: makes the result repeatable.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            A `Posterior` of `steps` steps; for a list of sequences, a list of them.
+        """
+        if check_count("steps", steps) > LONGEST_FORECAST:
+            raise InputError(f"steps={steps} is above the limit of {LONGEST_FORECAST}. Use fewer.")
+        if future_covariates is None and covariates is not None:
+            covariates, future_covariates = split_off_future(y, covariates, steps)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        found = []
+        for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
+            summary = prediction.forecast(*model._on(past.extended(steps, ahead)), steps, generator)
+            unobserved = decoding.following_steps(past.y, steps)
+            found += decoding.posteriors(self.config, model.encoder, summary, unobserved)
+        return found if data.y.listed else found[0]
+
+    @torch.no_grad()
+    def simulate(
+        self,
+        steps: int,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        initial_state: Any = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Simulation:
+        """Draw a new series from the model.
+
+        Args:
+            steps: its length.
+            covariates: (steps, c), if the fit had any.
+            seed: makes the result repeatable.
+            initial_state: (d,), the state before the first step. None is where the fitted data end.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            The states (steps, d) and their observations (steps, p).
+        """
+        self._check_fitted()
+        encoder, option = self.encoder, self.config.R
+        shape = (check_count("steps", steps), len(encoder.observations))
+        if R is None and is_per_step(option, shape[1]) and len(option) != steps:
+            R = self.R.expand(steps, -1, -1)
+        _, data, generator = self._open(np.zeros(shape), covariates, H, R, seed)
+        state = self.last_state
+        if initial_state is not None:
+            given = torch.from_numpy(as_array(initial_state, "initial_state")).flatten()
+            if given.shape != state.shape or not given.isfinite().all():
+                raise InputError(f"initial_state must be {len(state)} finite number(s).")
+            state = encoder.states.standardize(given).to(state)
+        path, values = prediction.simulate(*self._on(data), state, generator)
+        return Simulation(
+            self._for_user(encoder.states.restore(path)),
+            self._for_user(encoder.decode_values(values, data)),
+        )
+
+    @torch.no_grad()
+    def log_likelihood(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        particles: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> float:
+        """Score data under the model.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            particles: the size of the filter's cloud.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            log p(y): exact for `LinearDynamics`, else a particle filter's estimate.
+        """
+        particles = optional_count("particles", particles, 2)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        return likelihood.log_likelihood(*model._on(data), particles, generator)
 
     def save(self, path: PathLike) -> None:
-        """Write the fitted model. The file holds numbers and names, never code."""
+        """Write the fitted model. The file holds numbers and names, never code.
+
+        Args:
+            path: the file, which is replaced whole or not at all.
+        """
         self._check_fitted()
         state = {name: value.cpu() for name, value in self.state_dict().items()}
-        write_file(path, "model", {"settings": persistence.configuration(self), "state": state})
+        write_file(path, "model", {"settings": self._configuration(), "state": state})
 
     @classmethod
     def load(
@@ -167,10 +406,20 @@ class NPSEM(FittedModel):
         smoother: Smoother | None = None,
         H: Any = None,
     ) -> Self:
-        """Read a model onto the CPU. Any `dynamics` or `H` of your own must be passed again."""
+        """Read a model onto the CPU. Your own code is never stored, and must be passed again.
+
+        Args:
+            path: a file that `save` wrote, in this release or an earlier one.
+            dynamics: your own dynamics, built as for the fit. Their weights are restored.
+            smoother: your own smoother, or another to use instead of the stored one.
+            H: the function H, if it was one.
+
+        Returns:
+            The fitted model.
+        """
         stored = read_file(path, "model")
         supplied = {"dynamics": dynamics, "smoother": smoother, "H": H}
-        model = cls(**persistence.arguments(stored["settings"], supplied))
+        model = cls(**settings.arguments(stored["settings"], supplied))
         if stored["state"]["standard_Q"].dtype == torch.float64:
             model.double()
         try:
@@ -199,24 +448,43 @@ class NPSEM(FittedModel):
             if casts - {torch.float32, torch.float64}:
                 raise InputError("Half precision cannot hold these sums. Use float32 or float64.")
             if self.is_fitted:
-                self.encoder.notes["dtype"] = str(casts.pop()).removeprefix("torch.")
+                self.encoder.dtype_name = str(casts.pop()).removeprefix("torch.")
         return super()._apply(fn, recurse)
 
-    def _calibrate(self, y: Any, covariates: Any, seed: int) -> None:
-        self.fit(y, covariates, iterations=0, seed=seed, progress=False)
+    def _configuration(self) -> dict[str, Any]:
+        return settings.configuration(self.config, self.dynamics, self.smoother)
 
     def _open_checkpoint(self, path: PathLike, data: Data, resume: bool) -> Checkpoint:
         covariates = None if data.covariates is None else data.covariates.values
-        settings = self.settings | {"precision": str(self.standard_Q.dtype)}
-        return Checkpoint(path, digest(data.y.values, data.starts, covariates), settings, resume)
+        asked = self.settings | {"precision": str(self.standard_Q.dtype)}
+        return Checkpoint(self, path, digest(data.y.values, data.starts, covariates), asked, resume)
 
-    @contextmanager
-    def _restored_on_failure(self) -> Iterator[None]:
-        before = copy.deepcopy(self.state_dict()) if self.is_fitted else None
-        try:
-            yield
-        except BaseException:
-            self.notes = {}
-            if before is not None:
-                self.load_state_dict(before)
-            raise
+    def _open(
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
+    ) -> tuple["NPSEM", Data, torch.Generator]:
+        """Check a call's data. A model with nothing to estimate serves without a fit."""
+        model, config, seed = self, self.config, resolve_seed(seed)
+        if not self.is_fitted and config.fixed_noise and not self.dynamics.learns:
+            model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
+            model.fit(y, covariates, iterations=0, seed=seed, progress=False)
+        model._check_fitted()
+        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
+            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        R = config.R if R is None else read_per_step(R, "R")
+        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
+            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+        H = config.H if H is None else read_H(H)
+        data = model.encoder.read(y, covariates, H, R, fitted=True)
+        check_even_spacing(data)
+        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+
+    def _on(self, data: Data) -> tuple[Parameters, Series]:
+        series = self.encoder.encode(data, self.standard_Q)
+        return self.estimates(forms_for(self.config, self.encoder, series.known_R)), series
+
+    def _for_user(self, values: Tensor) -> Tensor:
+        return placed(values, self.device, self.encoder.user_dtype)
+
+    def _check_fitted(self) -> None:
+        if not self.is_fitted:
+            raise NotFittedError("The model is not fitted yet. Call fit(y), or use NPSEM.load.")

@@ -11,7 +11,7 @@ from study.runner import Study
 from study.scores import coverage, noise_levels, rmse
 from study.systems import HELD_OUT_SEED, make_system, simulated
 from torchnpsem import NPSEM, Callback, Dynamics, EnKS, History, TrueNoise
-from torchnpsem.training.run import Run
+from torchnpsem.fitting.run import Run
 
 CATALOGS = {"update": "smoothed", "no update": "observations", "perfect": "truth"}
 DEFAULT = "default"

@@ -6,7 +6,7 @@ import warnings
 import typer
 
 from torchnpsem.cli import demo, evaluate, fit, forecast, inspect, smooth
-from torchnpsem.core.errors import FitWarning, InputError
+from torchnpsem.errors import FitWarning, InputError
 
 app = typer.Typer(
     help="Hidden state, noise levels and dynamics from a noisy, gappy time series.",

@@ -4,7 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from torchnpsem.cli import flags
-from torchnpsem.core.errors import check_choice
+from torchnpsem.errors import check_choice
 
 STEPS = 1000
 
@@ -23,10 +23,10 @@ def demo(
     check_choice("system", system, ("lorenz63", "sinus"))
     import pandas as pd
 
+    from torchnpsem.fitting.callbacks import TrueNoise
     from torchnpsem.jobs.fitting import OUTPUTS, check_outputs, write_results
     from torchnpsem.jobs.options import ModelOptions
     from torchnpsem.systems import Lorenz63, Sinus
-    from torchnpsem.training.reports import TrueNoise
 
     out, seed = out or Path(f"demo_{system}"), seed or 0
     log_dir = flags.log_dir_for(out, log_dir)

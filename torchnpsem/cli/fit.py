@@ -7,6 +7,7 @@ from typer import Argument, Option
 from torchnpsem.cli import flags
 
 
+@flags.with_groups
 def fit(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="Several get a model each.")],
     out: flags.OutFolder,
@@ -15,22 +16,9 @@ def fit(
     covariates_file: flags.CovariatesFile = None,
     log: flags.Log = None,
     errors: flags.Errors = None,
-    time: flags.Time = None,
-    every: flags.Every = None,
-    missing: flags.Missing = None,
-    day_first: flags.DayFirst = False,
-    month_first: flags.MonthFirst = False,
-    decimal: flags.Decimal = None,
-    duplicates: flags.Duplicates = None,
-    sheet: flags.Sheet = None,
-    iterations: flags.Iterations = None,
-    seed: flags.Seed = None,
-    device: flags.Device = None,
-    dynamics: flags.Dynamics = "anchored",
-    smoother: flags.Smoother = "cpfbs",
-    tails: flags.Tails = "gaussian",
-    process_noise: flags.ProcessNoise = "diagonal",
-    observation_noise: flags.ObservationNoise = "diagonal",
+    *,
+    reading: flags.Reading,
+    model: flags.Modelling,
     log_dir: flags.LogDir = None,
     resume: Annotated[
         bool, Option("--resume", help="Continue from the checkpoint in --out.")
@@ -43,14 +31,12 @@ def fit(
     from torchnpsem.io.reader import print_notice
     from torchnpsem.jobs.fitting import CHECKPOINT, fit_file
     from torchnpsem.jobs.many import fit_files
-    from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
+    from torchnpsem.jobs.options import Columns, FitOptions
 
     options = FitOptions(
         Columns(flags.names(columns) or None, *map(flags.names, (covariates, log, errors))),
-        flags.reading(time, every, missing, day_first, month_first, decimal, duplicates, sheet),
-        ModelOptions(
-            dynamics, smoother, tails, process_noise, observation_noise, iterations, seed, device
-        ),
+        reading,
+        model,
         covariates_file,
     )
     log_dir = flags.log_dir_for(out, log_dir)

@@ -1,17 +1,23 @@
 """The flags that several commands share."""
 
 import csv
+import functools
+import inspect
 import re
 import shlex
 import shutil
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.options import ReadOptions
+
+if TYPE_CHECKING:
+    from torchnpsem.jobs.options import ModelOptions
 
 File = Annotated[
     Path, Argument(metavar="FILE", help="Text (zipped too), Excel, Parquet or NetCDF.")
@@ -71,21 +77,68 @@ def names(text: str | None) -> tuple[str, ...]:
     return tuple(cell.strip().replace("\x1f", ",") for cell in cells if cell.strip())
 
 
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Spell out each argument that is a group of flags: `Annotated[kind, function of flags]`."""
+    flat: list[inspect.Parameter] = []
+    groups = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        gather = getattr(parameter.annotation, "__metadata__", [None])[0]
+        if inspect.isfunction(gather):
+            groups[name] = gather
+            flat += inspect.signature(gather).parameters.values()
+        else:
+            flat.append(parameter.replace(kind=parameter.POSITIONAL_OR_KEYWORD))
+    signature = inspect.Signature(flat)
+
+    @functools.wraps(command)
+    def run(*arguments: Any, **options: Any) -> None:
+        given = signature.bind(*arguments, **options).arguments
+        for name, gather in groups.items():
+            own = set(inspect.signature(gather).parameters) & set(given)
+            given[name] = gather(**{flag: given.pop(flag) for flag in own})
+        command(**given)
+
+    vars(run)["__signature__"] = signature
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
 def reading(
-    time: str | None,
-    every: str | None,
-    missing: str | None,
-    day_first: bool,
-    month_first: bool,
-    decimal: str | None,
-    duplicates: str | None,
-    sheet: str | None,
+    time: Time = None,
+    every: Every = None,
+    missing: Missing = None,
+    day_first: DayFirst = False,
+    month_first: MonthFirst = False,
+    decimal: Decimal = None,
+    duplicates: Duplicates = None,
+    sheet: Sheet = None,
 ) -> ReadOptions:
     if day_first and month_first:
         raise InputError("--day-first and --month-first contradict each other. Give one.")
     order = day_first if day_first or month_first else None
     codes = None if missing is None else names(missing)
     return ReadOptions(names(time) or None, every, codes, order, decimal, duplicates, sheet)
+
+
+def modelling(
+    iterations: Iterations = None,
+    seed: Seed = None,
+    device: Device = None,
+    dynamics: Dynamics = "anchored",
+    smoother: Smoother = "cpfbs",
+    tails: Tails = "gaussian",
+    process_noise: ProcessNoise = "diagonal",
+    observation_noise: ObservationNoise = "diagonal",
+) -> "ModelOptions":
+    from torchnpsem.jobs.options import ModelOptions
+
+    return ModelOptions(
+        dynamics, smoother, tails, process_noise, observation_noise, iterations, seed, device
+    )
+
+
+Reading = Annotated[ReadOptions, reading]
+Modelling = Annotated["ModelOptions", modelling]
 
 
 def log_dir_for(out: Path, log_dir: Path | None) -> Path:

@@ -5,6 +5,7 @@ from typer import Option
 from torchnpsem.cli import flags
 
 
+@flags.with_groups
 def forecast(
     model: flags.Model,
     file: flags.File,
@@ -14,14 +15,8 @@ def forecast(
     covariates: flags.Covariates = None,
     covariates_file: flags.CovariatesFile = None,
     errors: flags.Errors = None,
-    time: flags.Time = None,
-    every: flags.Every = None,
-    missing: flags.Missing = None,
-    day_first: flags.DayFirst = False,
-    month_first: flags.MonthFirst = False,
-    decimal: flags.Decimal = None,
-    duplicates: flags.Duplicates = None,
-    sheet: flags.Sheet = None,
+    *,
+    reading: flags.Reading,
     seed: flags.Seed = None,
     device: flags.Device = None,
 ) -> None:
@@ -33,9 +28,6 @@ def forecast(
     from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
-    reading = flags.reading(
-        time, every, missing, day_first, month_first, decimal, duplicates, sheet
-    )
     renamed = map(flags.names, (columns, covariates, errors))
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed

@@ -6,27 +6,19 @@ from typer import Option
 from torchnpsem.cli import flags
 
 
+@flags.with_groups
 def inspect(
     file: flags.File,
     columns: flags.Columns = None,
     as_json: Annotated[bool, Option("--json", help="For programs.")] = False,
-    time: flags.Time = None,
-    every: flags.Every = None,
-    missing: flags.Missing = None,
-    day_first: flags.DayFirst = False,
-    month_first: flags.MonthFirst = False,
-    decimal: flags.Decimal = None,
-    duplicates: flags.Duplicates = None,
-    sheet: flags.Sheet = None,
+    *,
+    reading: flags.Reading,
 ) -> None:
     """Show how a file is read: its step, its sequences and each column."""
     import pandas as pd
 
     from torchnpsem.io.reader import print_notice, read_with
 
-    reading = flags.reading(
-        time, every, missing, day_first, month_first, decimal, duplicates, sheet
-    )
     summary = read_with(
         file, flags.names(columns) or None, None, None, reading, print_notice
     ).summary()

@@ -1,6 +1,7 @@
 from torchnpsem.cli import flags
 
 
+@flags.with_groups
 def smooth(
     model: flags.Model,
     file: flags.File,
@@ -9,14 +10,8 @@ def smooth(
     covariates: flags.Covariates = None,
     covariates_file: flags.CovariatesFile = None,
     errors: flags.Errors = None,
-    time: flags.Time = None,
-    every: flags.Every = None,
-    missing: flags.Missing = None,
-    day_first: flags.DayFirst = False,
-    month_first: flags.MonthFirst = False,
-    decimal: flags.Decimal = None,
-    duplicates: flags.Duplicates = None,
-    sheet: flags.Sheet = None,
+    *,
+    reading: flags.Reading,
     seed: flags.Seed = None,
     device: flags.Device = None,
 ) -> None:
@@ -27,9 +22,6 @@ def smooth(
     from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
-    reading = flags.reading(
-        time, every, missing, day_first, month_first, decimal, duplicates, sheet
-    )
     renamed = map(flags.names, (columns, covariates, errors))
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed

@@ -1,1 +1,1 @@
-"""Sequences, noise, observations and posteriors: what every other part builds on."""
+"""What all numerical code shares: precision, randomness, threads, stored modules and files."""

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from torchnpsem.core.errors import WriteError
+from torchnpsem.errors import WriteError
 
 PathLike = str | os.PathLike[str]
 

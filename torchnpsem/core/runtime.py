@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import check_count
+from torchnpsem.errors import check_count
 
 # The most numbers that one working tensor should hold. Long series are cut into chunks to fit.
 CPU_CHUNK_ELEMENTS = 2**22

@@ -1,10 +1,30 @@
 """A module whose whole fitted state travels in `state_dict`, whatever shape the data gave it."""
 
+import copy
 import json
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+class Note(Generic[T]):
+    """A typed attribute of a `Stored` module that is saved with it. None until it is set."""
+
+    def __init__(self, key: str = "") -> None:
+        self.key = key
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.key = self.key or name
+
+    def __get__(self, module: Any, owner: type | None = None) -> T:
+        value: Any = self if module is None else module.notes.get(self.key)
+        return value
+
+    def __set__(self, module: Any, value: T) -> None:
+        module.notes[self.key] = value
 
 
 class Stored(nn.Module):
@@ -22,6 +42,20 @@ class Stored(nn.Module):
 
     def adopts_stored_dtype(self) -> bool:
         return False
+
+    def forget_notes(self) -> None:
+        self.notes = {}
+
+    def shallow_copy(self) -> Self:
+        """Return a twin that shares all tensors, but whose buffers and notes can be set apart."""
+        twin = copy.copy(self)
+        twin.become(self)
+        return twin
+
+    def become(self, other: Self) -> None:
+        """Take on what `other` holds, so that whoever kept this object sees the new estimates."""
+        apart = ("_buffers", "_modules", "_parameters", "notes")
+        vars(self).update(vars(other) | {name: dict(vars(other)[name]) for name in apart})
 
     def get_extra_state(self) -> Tensor:
         encoded = bytearray(json.dumps(self.notes, sort_keys=True).encode())

@@ -8,27 +8,29 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import InputError, check_count, optional_count
 from torchnpsem.core.runtime import chunks, precise
-from torchnpsem.dynamics.catalog import Catalog
+from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.local_fits import LocalEquations
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
 from torchnpsem.dynamics.polynomials import factor_selection, term_count
 from torchnpsem.dynamics.residual import Folds, ResidualDynamics
-
-# Candidates for cross-validation. A span is the share of the catalog that an anchor reaches.
-SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
-FIRST_RIDGE_UPDATES = 6
-HIGHEST_DEGREE = 5
-MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
-# A new choice must lower the left-out squared error by this share: less is chance.
-LEAST_GAIN = 0.003
-MOST_ROWS, MOST_FINAL_ROWS, MOST_SEARCHED_ROWS = 100_000, 400_000, 4000
-# The paths of one sweep are so alike that more of them add little.
-MOST_PATHS = 2
-SMALLEST_RADIUS = 0.05
-# An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
-SHARPNESS, REACH = 8.0, 2.2
+from torchnpsem.dynamics.tuning import (
+    FIRST_RIDGE_UPDATES,
+    HIGHEST_DEGREE,
+    LEAST_CHOICE_GAIN,
+    MOST_PATHS,
+    MOST_QUADRATIC_TERMS,
+    MOST_REFIT_ROWS,
+    MOST_ROWS,
+    MOST_SEARCHED_ROWS,
+    MOST_TERMS,
+    REACH,
+    SHARPNESS,
+    SMALLEST_RADIUS,
+    SPANS,
+)
+from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.ssm.catalog import Catalog
 
 
 class Choice(NamedTuple):
@@ -49,6 +51,10 @@ class AnchoredLLR(ResidualDynamics):
 
     # A polynomial that only just helps on the data fitted does harm at their edges.
     doubt = 12.0
+    needs_autograd = False
+
+    choice = Note[list[int] | None]()  # a `Choice`, from the first refit on
+    steps = Note[int]()  # in the last catalog
 
     centres: Tensor  # (A, D)
     reaches: Tensor  # (A, len(SPANS)): each anchor's radius at each span
@@ -78,12 +84,16 @@ class AnchoredLLR(ResidualDynamics):
         return {name: getattr(self, name) for name in names}
 
     def diagnostics(self) -> dict[str, float]:
-        choice = Choice(*self.notes["choice"])
-        neighbors = self.neighbors or round(SPANS[choice.span] * self.notes["steps"])
+        choice = self._chosen
+        neighbors = self.neighbors or round(SPANS[choice.span] * self.steps)
         return {
-            "neighbors": min(neighbors, self.notes["steps"]),
+            "neighbors": min(neighbors, self.steps),
             "degree": choice.degree,
         }
+
+    def kernel_tensors(self) -> dict[str, Tensor] | None:
+        names = ("linear", "fold_ends", "lowest", "highest", "gate", "factors", "coefficients")
+        return None if self.own_code else {name: getattr(self, name) for name in names}
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         # Particles run along the last axis throughout, where the processor can vectorise.
@@ -95,7 +105,7 @@ class AnchoredLLR(ResidualDynamics):
         weights = logits.clamp_min(-SHARPNESS * REACH**2 - 20).softmax(0)
         points = points.clamp(self.lowest.unsqueeze(1), self.highest.unsqueeze(1))
         factors = torch.addmm(self.factors[:, -1:], self.factors[:, :-1], points)
-        terms, *others = factors.chunk(self.notes["choice"][1])
+        terms, *others = factors.chunk(self._chosen.degree)
         for other in others:
             terms = terms * other
         if folds is None:
@@ -109,21 +119,26 @@ class AnchoredLLR(ResidualDynamics):
 
     def refit(self, catalog: Catalog) -> None:
         pairs = catalog.pairs(
-            MOST_FINAL_ROWS if catalog.final else min(MOST_ROWS, MOST_PATHS * catalog.steps)
+            MOST_ROWS if catalog.final else min(MOST_REFIT_ROWS, MOST_PATHS * catalog.steps)
         )
         folds = self.cut_into_folds(pairs, catalog.memory)
-        self.notes["steps"] = len(pairs) // pairs.paths
-        if "choice" not in self.notes or (_tuning_due(catalog.iteration) and not catalog.final):
+        self.steps = len(pairs) // pairs.paths
+        if not self.choice or (_tuning_due(catalog.iteration) and not catalog.final):
             self._place_anchors(pairs.inputs[:: pairs.paths], catalog.generator)
             self._cross_validate(folds)
         else:
-            self._fit(folds, Choice(*self.notes["choice"]), precise(self.ridges))
+            self._fit(folds, self._chosen, precise(self.ridges))
+
+    @property
+    def _chosen(self) -> Choice:
+        assert self.choice is not None
+        return Choice(*self.choice)
 
     def _place_anchors(self, points: Tensor, generator: torch.Generator) -> None:
         steps = len(points)
         count = min(self.anchors or min(max(steps // 40, 4), round(0.45 * steps**0.5), 64), steps)
         points = points[:: -(-steps // MOST_SEARCHED_ROWS)].contiguous()
-        previous = self.centres if "choice" in self.notes else None
+        previous = self.centres if self.choice else None
         self.centres = kmeans(points, count, generator, previous)
         spans = [self.neighbors / steps if self.neighbors else span for span in SPANS]
         ranks = [min(max(round(span * len(points)), 2), len(points)) - 1 for span in spans]
@@ -135,8 +150,8 @@ class AnchoredLLR(ResidualDynamics):
         """Walk downhill on the left-out error, from the last choice or else a wide, smooth one."""
         spans, degrees = range(3), range(1, HIGHEST_DEGREE + 1)
         first = max(filter(self._allowed, (Choice(s, d) for s in spans for d in degrees)))
-        best = Choice(*self.notes.get("choice", first))
-        ridges = {best: precise(self.ridges)} if "choice" in self.notes else {}
+        best = Choice(*(self.choice or first))
+        ridges = {best: precise(self.ridges)} if self.choice else {}
         errors: dict[Choice, float] = {}
         for _ in range(2):
             for candidate in (best, *filter(self._allowed, _neighbours_of(best))):
@@ -145,7 +160,7 @@ class AnchoredLLR(ResidualDynamics):
                     ridges[candidate] = precise(self.ridges)
                     errors[candidate] = self._left_out_error(folds)
             challenger = min(errors, key=errors.__getitem__)
-            if not errors[challenger] < errors[best] - LEAST_GAIN:
+            if not errors[challenger] < errors[best] - LEAST_CHOICE_GAIN:
                 break
             best = challenger
         self._fit(folds, best, ridges[best])
@@ -176,7 +191,7 @@ class AnchoredLLR(ResidualDynamics):
         self.gate[-1, -1] = -SHARPNESS * REACH**2
         selection = factor_selection(centres.shape[1], choice.degree)
         self.factors = selection.mT.flatten(0, 1).to(centres)
-        self.notes["choice"] = list(choice)
+        self.choice = list(choice)
 
     def _left_out_error(self, folds: Folds) -> float:
         count, size = folds.present.shape

@@ -9,24 +9,32 @@ import torchdiffeq
 from torch import Tensor, nn
 from torchdiffeq._impl.odeint import SOLVERS
 
-from torchnpsem.core.errors import InputError, check_choice, check_count
 from torchnpsem.core.runtime import borrowed_global_generator
-from torchnpsem.dynamics.base import Dynamics, checked_output
-from torchnpsem.dynamics.catalog import Catalog
 from torchnpsem.dynamics.optimizing import (
     OptimizerOption,
     check_learning_rate,
     descend,
     make_optimizer,
 )
+from torchnpsem.dynamics.tuning import (
+    FIELD_BATCH_ROWS,
+    FIELD_FIRST_AND_LAST_STEPS,
+    FIELD_STEPS,
+    MOST_REFIT_ROWS,
+)
+from torchnpsem.errors import InputError, check_choice, check_count
+from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.dynamics import Dynamics, checked_output
 
 FIXED_STEP_METHODS = ("euler", "midpoint", "heun3", "rk4")
-BATCH_ROWS, MOST_ROWS = 512, 100_000
-GRADIENT_STEPS, FIRST_AND_LAST_STEPS = 4, 60
 
 
 class FunctionDynamics(Dynamics):
-    """A known map: `fn(states)`, or `fn(states, covariates)`, on rows (n, d) and (n, c)."""
+    """A known map, in the user's units.
+
+    Args:
+        fn: `fn(states)`, or `fn(states, covariates)`, from rows (n, d) and (n, c) to (n, d).
+    """
 
     def __init__(self, fn: Callable[..., Tensor]) -> None:
         super().__init__()
@@ -112,18 +120,20 @@ class ODEDynamics(Dynamics):
     def refit(self, catalog: Catalog) -> None:
         if not self.learns:
             return
-        pairs = catalog.pairs(MOST_ROWS)
+        pairs = catalog.pairs(MOST_REFIT_ROWS)
         spread = pairs.successors.std(0).clamp_min(1e-12)
 
         def loss() -> Tensor:
             rows = torch.randint(
-                len(pairs), (BATCH_ROWS,), generator=catalog.generator, device=spread.device
+                len(pairs), (FIELD_BATCH_ROWS,), generator=catalog.generator, device=spread.device
             )
             covariates = pairs.covariates[rows] if pairs.covariates.shape[1] else None
             errors = self(pairs.states[rows], covariates) - pairs.successors[rows]
             return (errors / spread).square().mean()
 
-        steps = FIRST_AND_LAST_STEPS if catalog.final or not catalog.iteration else GRADIENT_STEPS
+        steps = (
+            FIELD_FIRST_AND_LAST_STEPS if catalog.final or not catalog.iteration else FIELD_STEPS
+        )
         with borrowed_global_generator(catalog.generator):
             descend(loss, self._optimizers, steps, anneal=catalog.final)
 

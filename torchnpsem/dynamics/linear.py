@@ -5,9 +5,8 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
-from torchnpsem.dynamics.catalog import Catalog
-
-MOST_ROWS = 400_000
+from torchnpsem.dynamics.tuning import MOST_ROWS
+from torchnpsem.ssm.catalog import Catalog
 
 
 class LinearDynamics(CloudDynamics):
@@ -17,6 +16,13 @@ class LinearDynamics(CloudDynamics):
 
     def __init__(self) -> None:
         super().__init__("coefficients")
+
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def kernel_tensors(self) -> dict[str, Tensor] | None:
+        return None if self.own_code else {"linear": self.coefficients}
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         self.coefficients = linear

@@ -5,19 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import check_choice, check_count, optional_count
 from torchnpsem.core.runtime import chunks
+from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.base import CloudDynamics, with_covariates
-from torchnpsem.dynamics.catalog import Catalog
 from torchnpsem.dynamics.neighbors import NeighborIndex
-
-CANDIDATES = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
-MOST_ROWS = 200_000
-VALIDATION_ROWS = 400
-# Relative to weights that sum to one and offsets of at most one.
-RIDGE = 1e-6
-# The support reaches just past the last neighbour, so that equidistant ones keep some weight.
-SUPPORT = 1.001
+from torchnpsem.dynamics.tuning import (
+    LLR_RIDGE,
+    MOST_LLR_ROWS,
+    NEIGHBOR_COUNTS,
+    SUPPORT,
+    VALIDATION_ROWS,
+)
+from torchnpsem.errors import check_choice, check_count, optional_count
+from torchnpsem.ssm.catalog import Catalog
 
 
 class LLR(CloudDynamics):
@@ -32,6 +32,10 @@ class LLR(CloudDynamics):
     """
 
     expensive = True
+    k = Note[int]()
+    kept_paths = Note[int]("paths")
+    width = Note[int]()  # D
+
     table: Tensor  # (D + d, n): the catalog's inputs, then their successors
     clock: Tensor  # (n,): the rows' times, with `lag` added at every start of a sequence
     sequence_starts: Tensor
@@ -59,24 +63,24 @@ class LLR(CloudDynamics):
         return {name: getattr(self, name) for name in names}
 
     def diagnostics(self) -> dict[str, float]:
-        return {"neighbors": min(self.notes["k"], len(self.clock))}
+        return {"neighbors": min(self.k, len(self.clock))}
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
-        self.notes = {}
+        self.forget_notes()
 
     def refit(self, catalog: Catalog) -> None:
         # Pooled paths replace those of the last sweep; more of them would slow every search.
-        paths = self.notes.get("paths", 1) if catalog.final else self.paths or len(catalog.paths)
-        pairs = catalog.pairs(min(MOST_ROWS, paths * int(catalog.usable.sum())))
+        paths = (self.kept_paths or 1) if catalog.final else self.paths or len(catalog.paths)
+        pairs = catalog.pairs(min(MOST_LLR_ROWS, paths * int(catalog.usable.sum())))
         self.table = torch.cat([pairs.inputs, pairs.successors], 1).T.contiguous()
         self.sequence_starts = catalog.starts.nonzero().squeeze(1)
         self.clock = self._clock_of(pairs.times)
-        unchanged = self.notes.get("paths") == pairs.paths
-        self.notes.update(paths=pairs.paths, width=pairs.inputs.shape[1])
-        self.notes["k"] = self.neighbors or self._cross_validate(unchanged, catalog.generator)
+        unchanged = self.kept_paths == pairs.paths
+        self.kept_paths, self.width = pairs.paths, pairs.inputs.shape[1]
+        self.k = self.neighbors or self._cross_validate(unchanged, catalog.generator)
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
-        queries, k = with_covariates(cloud, covariates), self.notes["k"]
+        queries, k = with_covariates(cloud, covariates), self.k
         clock = None if times is None else self._clock_of(times).repeat_interleave(cloud.shape[1])
         means = [
             self._regress(queries[run], *self.nearest(queries[run], k, _part(clock, run)))
@@ -85,8 +89,17 @@ class LLR(CloudDynamics):
         return torch.cat(means).view_as(cloud)
 
     def nearest(self, queries: Tensor, k: int, clock: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return the k nearest rows that are not left out, and a mask for when too few remain."""
-        left_out = 0 if clock is None else max(2 * self.lag - 1, 0) * self.notes["paths"]
+        """Search the catalog.
+
+        Args:
+            queries: (m, D).
+            k: how many rows to find for each.
+            clock: (m,), the queries' times, or None to leave nothing out.
+
+        Returns:
+            The rows (m, k) that are nearest and not left out, and a mask for when too few remain.
+        """
+        left_out = 0 if clock is None else max(2 * self.lag - 1, 0) * self.kept_paths
         rows = self._index().search(queries, k + left_out)[1]
         if clock is None or not left_out:
             return rows, torch.ones_like(rows, dtype=torch.bool)
@@ -118,7 +131,7 @@ class LLR(CloudDynamics):
         weighted = (centred * weights).transpose(0, 1)
         gram = weighted @ centred.permute(1, 2, 0)
         scale = gram.diagonal(0, -2, -1) + centre.square()
-        gram = gram + (RIDGE * scale + 1e-12).diag_embed()
+        gram = gram + (LLR_RIDGE * scale + 1e-12).diag_embed()
         cross = weighted @ (successors - level.T.unsqueeze(-1)).permute(1, 2, 0)
         slopes = torch.linalg.solve_ex(gram, cross).result
         means = level - (centre.unsqueeze(-1) * slopes).sum(1)
@@ -128,10 +141,10 @@ class LLR(CloudDynamics):
 
     def _cross_validate(self, near_last_choice: bool, generator: torch.Generator) -> int:
         """Score each k on left-out rows. One search, at the largest, serves them all."""
-        width, count = self.notes["width"], len(self.clock)
-        candidates = [k for k in CANDIDATES if 2 * width + 2 <= k <= count] or [count]
-        if near_last_choice and self.notes["k"] in candidates:
-            position = candidates.index(self.notes["k"])
+        width, count = self.width, len(self.clock)
+        candidates = [k for k in NEIGHBOR_COUNTS if 2 * width + 2 <= k <= count] or [count]
+        if near_last_choice and self.k in candidates:
+            position = candidates.index(self.k)
             candidates = candidates[max(position - 1, 0) : position + 2]
         chosen = torch.randperm(count, generator=generator, device=self.table.device)
         chosen = chosen[:VALIDATION_ROWS]
@@ -145,7 +158,7 @@ class LLR(CloudDynamics):
 
     def _index(self) -> NeighborIndex:
         if self._indexed is None or self._indexed[0] is not self.table:
-            points = self.table[: self.notes["width"]].T.contiguous()
+            points = self.table[: self.width].T.contiguous()
             self._indexed = self.table, NeighborIndex(points)
         return self._indexed[1]
 

@@ -5,17 +5,19 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchnpsem.core.observation import invert_lower
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.dynamics.neighbors import squared_distances
 from torchnpsem.dynamics.polynomials import monomials, product_positions, recentring, term_count
 from torchnpsem.dynamics.residual import Folds
-
-FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE, LARGEST_MOVE = 1e-3, 1e-7, 300.0, 8.0
-# Under tricube weights w, noise enters a fit with only a share of its variance.
-NOISE_SHARE = 0.3
-# Sampled paths seem to hold about this many times the information that the observations do.
-APPARENT_INFORMATION = 10
+from torchnpsem.dynamics.tuning import (
+    APPARENT_INFORMATION,
+    FIRST_RIDGE,
+    LARGEST_RIDGE,
+    LARGEST_RIDGE_MOVE,
+    NOISE_SHARE,
+    SMALLEST_RIDGE,
+)
+from torchnpsem.ssm.observation import invert_lower
 
 
 def tricube(squares: Tensor) -> Tensor:
@@ -65,7 +67,9 @@ class LocalEquations:
         determined = (1 - ridges * invert_lower(roots).square().sum(-2)).clamp(0, 1)
         determined = determined / (determined + APPARENT_INFORMATION * (1 - determined))
         best = NOISE_SHARE * noise * determined.mean(0) / solved.square().mean(0)
-        best = best.nan_to_num(LARGEST_RIDGE).clamp(ridges / LARGEST_MOVE, ridges * LARGEST_MOVE)
+        best = best.nan_to_num(LARGEST_RIDGE).clamp(
+            ridges / LARGEST_RIDGE_MOVE, ridges * LARGEST_RIDGE_MOVE
+        )
         return best.clamp(SMALLEST_RIDGE, LARGEST_RIDGE)
 
 

@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
-from torchnpsem.core.stored import Stored
 from torchnpsem.dynamics.base import with_covariates
 from torchnpsem.dynamics.neighbors import kmeans, squared_distances
+from torchnpsem.dynamics.tuning import (
+    LARGEST_LOG_MOVE,
+    LOG_RANGE,
+    MOST_NOISE_ANCHORS,
+    MOST_NOISE_STEPS,
+    SMALLEST_PRIOR_VARIANCE,
+    STEPS_PER_NOISE_ANCHOR,
+)
+from torchnpsem.ssm.parameters import VaryingNoise
 
-MOST_ANCHORS, STEPS_PER_ANCHOR = 16, 80
-MOST_STEPS = 50_000
-SMALLEST_PRIOR_VARIANCE = 0.1
-# The log variance stays within this of the constant's, and moves at most LARGEST_MOVE at once.
-LOG_RANGE, LARGEST_MOVE = 6.0, 1.0
 
-
-class LocalNoise(Stored):
+class LocalNoise(VaryingNoise):
     centres: Tensor  # (A, D)
     sharpness: Tensor  # (1,)
     weights: Tensor  # (D + A, d)
@@ -29,8 +31,8 @@ class LocalNoise(Stored):
         super().__init__("centres", "sharpness", "weights", "level")
 
     def reset(self, path: Tensor, covariates: Tensor, generator: torch.Generator) -> None:
-        points = torch.cat([path, covariates], 1)[:: 1 + len(path) // MOST_STEPS].contiguous()
-        count = min(max(len(points) // STEPS_PER_ANCHOR, 2), MOST_ANCHORS)
+        points = torch.cat([path, covariates], 1)[:: 1 + len(path) // MOST_NOISE_STEPS].contiguous()
+        count = min(max(len(points) // STEPS_PER_NOISE_ANCHOR, 2), MOST_NOISE_ANCHORS)
         self.centres = kmeans(points, count, generator)
         spacing = squared_distances(self.centres, self.centres).topk(2, largest=False).values[:, 1]
         self.sharpness = 1.5 / spacing.mean(0, keepdim=True).clamp_min(1e-4)
@@ -38,13 +40,12 @@ class LocalNoise(Stored):
         self.level = path.new_zeros(path.shape[1])
 
     def forward(self, cloud: Tensor, covariates: Tensor) -> Tensor:
-        """Return the factor (B, N, d) on the standard deviations of Q."""
         features = self._features(with_covariates(cloud, covariates))
         return (0.5 * self._log_variance(features)).exp().view_as(cloud)
 
     def refit(self, states: Tensor, covariates: Tensor, squares: Tensor) -> None:
         """Take one penalised scoring step on squared residuals (n, S, d), given in units of Q."""
-        stride = 1 + len(states) // MOST_STEPS
+        stride = 1 + len(states) // MOST_NOISE_STEPS
         features = self._features(with_covariates(states[::stride], covariates[::stride]))
         ratios = squares[::stride].flatten(0, 1) / self._log_variance(features).exp()
         ratios = precise(ratios / ratios.mean(0).clamp_min(1e-20))
@@ -55,7 +56,7 @@ class LocalNoise(Stored):
         curvature = (share * centred.T @ centred).repeat(len(prior), 1, 1)
         curvature.diagonal(0, -2, -1).add_(prior.unsqueeze(1))
         move = torch.linalg.solve_ex(curvature, score.T.unsqueeze(-1)).result.squeeze(-1).T
-        move = move / ((centred @ move).abs().amax(0) / LARGEST_MOVE).clamp_min(1)
+        move = move / ((centred @ move).abs().amax(0) / LARGEST_LOG_MOVE).clamp_min(1)
         self.weights = (weights + move).to(self.weights)
         self.level = -(features @ self.weights).exp().mean(0).log()
 

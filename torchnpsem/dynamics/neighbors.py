@@ -7,11 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import chunks
-
-# Above this many points an inverted file replaces the exhaustive search.
-LARGEST_FLAT_INDEX = 20_000
-POINTS_PER_CELL = 256
-KMEANS_ROUNDS = 4
+from torchnpsem.dynamics.tuning import KMEANS_ROUNDS, LARGEST_FLAT_INDEX, POINTS_PER_CELL
 
 
 def faiss_serves(device: torch.device) -> bool:

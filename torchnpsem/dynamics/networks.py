@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnpsem.core.errors import InputError
 from torchnpsem.core.sampling import normal
 from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
-
-# Small weights start a smooth function; zeros in the last layer start at the linear model.
-GAINS = (0.35, 0.5, 0.0)
+from torchnpsem.dynamics.tuning import GAINS
+from torchnpsem.errors import InputError
 
 
 class Networks(nn.Module):
+    own_code = False
+
     def start(
         self,
         linear: Tensor,
@@ -76,6 +76,8 @@ class StackedPerceptrons(Networks):
 
 class Copies(Networks):
     """The user's module is the last member, so it is the one that ends up trained on everything."""
+
+    own_code = True
 
     def __init__(self, members: int, module: nn.Module) -> None:
         super().__init__()

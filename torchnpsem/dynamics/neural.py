@@ -5,18 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnpsem.core.errors import InputError, check_count
 from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import uniform
-from torchnpsem.dynamics.catalog import Catalog
 from torchnpsem.dynamics.networks import Copies, Networks, StackedPerceptrons
 from torchnpsem.dynamics.optimizing import OptimizerOption, check_learning_rate, descend
 from torchnpsem.dynamics.residual import Folds, ResidualDynamics
-
-MOST_ROWS = 400_000
-BATCH_ROWS = 256
-# The first and the last refit take this many times the steps of the others.
-FIRST_EFFORT, LAST_EFFORT = 8, 25
+from torchnpsem.dynamics.tuning import BATCH_ROWS, FIRST_EFFORT, LAST_EFFORT, MOST_ROWS
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.ssm.catalog import Catalog
 
 
 class NeuralDynamics(ResidualDynamics):
@@ -63,6 +59,10 @@ class NeuralDynamics(ResidualDynamics):
     def settings(self) -> dict[str, Any]:
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
         return {name: getattr(self, name) for name in names}
+
+    @property
+    def own_code(self) -> bool:
+        return super().own_code or self.networks.own_code
 
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return self._optimizers

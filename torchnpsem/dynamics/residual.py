@@ -1,13 +1,14 @@
 """Dynamics that learn a correction to the linear start, and leave out whole folds of time."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
-from torchnpsem.dynamics.catalog import Pairs
+from torchnpsem.ssm.catalog import Pairs
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class ResidualDynamics(CloudDynamics):
     A fit ends by setting `strength` from how well left-out observations are predicted.
     """
 
-    # The log-likelihood that a correction at full strength must gain before it is believed.
     doubt: ClassVar[float] = 0.0
+    strength = Note[float]()
 
     linear: Tensor  # (d, D + 1)
     fold_ends: Tensor  # (K - 1,): the last step of each fold but the last
@@ -44,7 +45,13 @@ class ResidualDynamics(CloudDynamics):
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         self.linear = linear
-        self.notes = {"strength": 1.0}
+        self.forget_notes()
+        self.strength = 1.0
+
+    def weakened(self, strength: float, linear: Tensor) -> Self:
+        weaker = self.shallow_copy()
+        weaker.strength, weaker.linear = strength, linear.lerp(self.linear, strength)
+        return weaker
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         """Map inputs (B, N, D) to (B, N, d), each block by the fit that left out its fold (B,)."""
@@ -55,7 +62,7 @@ class ResidualDynamics(CloudDynamics):
         folds = None if times is None else torch.bucketize(times, self.fold_ends)
         correction = self.correction(inputs.unflatten(0, cloud.shape[:2]), folds)
         linear = apply_linear(self.linear, inputs).view(correction.shape)
-        return linear.add(correction, alpha=self.notes["strength"])
+        return linear.add(correction, alpha=self.strength)
 
     def cut_into_folds(self, pairs: Pairs, memory: int) -> Folds:
         inputs, steps = pairs.inputs, len(pairs) // pairs.paths

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import kind_of
 from torchnpsem.io.layout import is_content, split
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError, import_extra
+from torchnpsem.errors import InputError, import_extra
 from torchnpsem.io.cells import matches
 from torchnpsem.io.options import MOST_COLUMNS, MOST_VALUES, Notify, ReadOptions, check_limit
 from torchnpsem.io.text import Grid, read_text

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from difflib import get_close_matches
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 
 MISSING_WORDS = re.compile(
     r"n[./]?[ad]\.?|-?nan|nat|<na>|null?|none|nil|missing|mm?|no ?data|\\n"

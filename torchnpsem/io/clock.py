@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 
 _MONTHS = re.compile(r"(\d*)\s*(months?|mo|MS|ME|years?|y|Y|YS)")
 _UNITS = (

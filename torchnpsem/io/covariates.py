@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.options import Notify
 
 # Past this share of steps outside a covariate's period, the files probably do not belong together.

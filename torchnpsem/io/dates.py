@@ -8,7 +8,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import month_of
 from torchnpsem.io.options import Notify, ReadOptions
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.options import Notify
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import kind_of, matches
 
 BODY_LINES = 60

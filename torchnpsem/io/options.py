@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchnpsem.core.errors import InputError, check_choice
+from torchnpsem.errors import InputError, check_choice
 
 LARGEST_FILE_BYTES = 2**31
 LARGEST_UNPACKED_BYTES = 2**30

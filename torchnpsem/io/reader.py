@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
 from torchnpsem.core.files import PathLike
+from torchnpsem.errors import InputError
 from torchnpsem.io.clock import Clock
 from torchnpsem.io.covariates import join_covariates
 from torchnpsem.io.options import Notify, ReadOptions
@@ -87,6 +87,8 @@ def read_table(
     """Read text (zipped too), a spreadsheet, Parquet or NetCDF, and say what was inferred.
 
     Args:
+        path: the file.
+        covariates_file: another file with the covariates, at any step.
         columns: the columns to read, in any letter case. None reads all that hold numbers.
         covariates: columns of this file or of `covariates_file`, joined on time, holes filled.
         time: the column or columns with the time, or "none" to take the rows as steps.
@@ -97,6 +99,9 @@ def read_table(
         duplicates: "first", "last" or "mean", for different values at one time.
         sheet: of a workbook.
         quiet: keep the notices in `Table.notices` only, off standard error.
+
+    Returns:
+        A `Table`, whose `sequences` and `covariates` are lists of frames, (T, p) and (T, c).
     """
     options = ReadOptions(
         as_names(time), every, as_names(missing), day_first, decimal, duplicates, sheet

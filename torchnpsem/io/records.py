@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import find_column, folded, kind_of
 from torchnpsem.io.codes import blank_codes
 from torchnpsem.io.dates import Times

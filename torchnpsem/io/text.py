@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io import layout
 from torchnpsem.io.aligned import cut_aligned
 from torchnpsem.io.encodings import as_utf8

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import bare, find_column, kind_of, month_of
 from torchnpsem.io.dates import MICROSECONDS, PIVOT_YEAR, Times, parse_clocks, parse_texts
 from torchnpsem.io.options import Notify, ReadOptions

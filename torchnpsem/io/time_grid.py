@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
+from torchnpsem.errors import InputError
 from torchnpsem.io import steps
 from torchnpsem.io.clock import Clock
 from torchnpsem.io.options import MOST_STEPS, Notify, ReadOptions, check_limit

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchnpsem.core.errors import InputError, check_count
-from torchnpsem.inference import LONGEST_FORECAST
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.inference.tuning import LONGEST_FORECAST
 from torchnpsem.io.covariates import join_covariates, reaches
 from torchnpsem.io.options import Notify, ReadOptions, check_limit
 from torchnpsem.io.reader import as_names, print_notice
@@ -31,9 +31,8 @@ def open_inputs(
     given = Columns(renamed[0], renamed[1], errors=renamed[2])
     data = _read_for(model, path, given, covariates_file, reading, print_notice)
     # Results carry this file's names, so the model takes those on, in order.
-    model.encoder.notes.update(
-        names=data.names, covariate_names=list(data.columns.covariates) or None
-    )
+    model.encoder.names = data.names
+    model.encoder.covariate_names = list(data.columns.covariates) or None
     return model, data
 
 
@@ -46,11 +45,10 @@ def _read_for(
     notify: Notify,
 ) -> Dataset:
     """Read `path` as the model's own file was read, but for what `given` and `reading` overrule."""
-    notes, remembered = model.encoder.notes, model.notes.get("file", {})
-    unnamed = {"values": notes["names"], "covariates": notes["covariate_names"] or ()}
-    known = Columns(
-        **{key: as_names(names) or () for key, names in remembered.get("columns", unnamed).items()}
-    )
+    encoder, remembered = model.encoder, model.source
+    unnamed = {"values": encoder.names, "covariates": encoder.covariate_names or ()}
+    roles = remembered["columns"] if remembered else unnamed
+    known = Columns(**{key: as_names(names) or () for key, names in roles.items()})
     columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
     for flag, names, count in (
         ("--columns", columns.values or [None], len(model.R)),
@@ -63,20 +61,20 @@ def _read_for(
     columns = replace(
         columns, log=tuple(b for a, b in zip(old, new, strict=False) if a in known.log)
     )
-    options = remembered.get("reading", {}) | {
+    options = (remembered["reading"] if remembered else {}) | {
         k: v for k, v in asdict(reading).items() if v is not None
     }
     try:
         data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
     except InputError:
-        earlier = remembered.get("covariates_file")
+        earlier = remembered["covariates_file"] if remembered else None
         if covariates_file is not None or earlier is None:
             raise
         notify(
             f"taking the covariates from {earlier}, as the fit did (--covariates-file overrules)"
         )
         data = Dataset.read(path, columns, Path(earlier), ReadOptions(**options), notify)
-    if "file" in model.notes and data.table.step != remembered["reading"]["every"]:
+    if remembered and data.table.step != remembered["reading"]["every"]:
         fitted = remembered["reading"]["every"] or "one row"
         notify(f"the model has a step of {fitted}; here it is {data.table.step or 'one row'}")
     return data

@@ -9,12 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import InputError
-from torchnpsem.core.posterior import Posterior
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import find_column
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import Table, read_with
 from torchnpsem.jobs.options import Columns
+from torchnpsem.results.posterior import Posterior
 
 
 @dataclass(frozen=True, repr=False, eq=False)

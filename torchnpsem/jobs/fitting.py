@@ -7,9 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchnpsem.core.errors import InputError
 from torchnpsem.core.files import write_atomically
-from torchnpsem.core.posterior import Posterior
+from torchnpsem.errors import InputError
 from torchnpsem.io.options import Notify
 from torchnpsem.io.writer import write_csv, write_json
 from torchnpsem.jobs.dataset import Dataset
@@ -17,7 +16,8 @@ from torchnpsem.jobs.options import FitOptions
 from torchnpsem.model import NPSEM
 from torchnpsem.plots.posterior import posterior_figure
 from torchnpsem.plots.style import png_bytes
-from torchnpsem.training.reports import History
+from torchnpsem.results.history import History
+from torchnpsem.results.posterior import Posterior
 
 CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
 OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", SUMMARY, CHECKPOINT)
@@ -56,9 +56,9 @@ def fit_file(
         progress=progress,
     )
     reading = asdict(options.reading) | {"every": data.table.step, "day_first": None}
-    model.notes["file"] = {
+    model.source = {
         "columns": asdict(data.columns),
-        "covariates_file": options.covariates_file and str(options.covariates_file),
+        "covariates_file": str(options.covariates_file) if options.covariates_file else None,
         "reading": reading | {"usually_day_first": data.table.day_first},
     }
     posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]

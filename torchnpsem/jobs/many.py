@@ -15,8 +15,8 @@ from typing import Any
 
 import torch
 
-from torchnpsem.core.errors import CheckpointMismatch, FitWarning, InputError, import_extra
 from torchnpsem.core.files import PathLike
+from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import as_names, print_notice
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
@@ -54,9 +54,21 @@ def fit_many(
     """Fit each file into out/<its name>, skipping those that are done. A bad file fails alone.
 
     Args:
+        paths: the files.
+        out: the folder for their folders of results.
+        columns: the columns to model.
+        covariates: the columns that drive the dynamics.
+        covariates_file: another file to take those from.
+        log: the columns whose logarithm is modelled.
+        errors: for each of `columns`, the column of its known standard deviations.
+        log_dir: the folder for their TensorBoard runs.
+        quiet: keep notices off standard error.
         scheduler: a Dask client or address. None starts a cluster on 127.0.0.1. The workers must
             see the same paths.
         options: the flags of `torchnpsem fit`: iterations, seed, dynamics, every, and so on.
+
+    Returns:
+        An `Outcome` for each file, in order.
     """
     groups = [{field.name for field in fields(kind)} for kind in (ReadOptions, ModelOptions)]
     if unknown := set(options) - groups[0] - groups[1]:

@@ -5,16 +5,16 @@ from pathlib import Path
 
 import torch
 
-from torchnpsem.core.covariance import ESTIMATED
-from torchnpsem.core.errors import InputError, check_choice, optional_count
+from torchnpsem.config import ESTIMATED
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
+from torchnpsem.errors import InputError, check_choice, optional_count
 from torchnpsem.io.options import ReadOptions
 from torchnpsem.model import NPSEM
-from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.enks import EnKS
+from torchnpsem.smoothers.ensemble.enks import EnKS
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
 
 DYNAMICS = {"anchored": AnchoredLLR, "llr": LLR, "linear": LinearDynamics, "neural": NeuralDynamics}
 SMOOTHERS = {"cpfbs": CPFBS, "enks": EnKS}

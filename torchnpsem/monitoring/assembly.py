@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from torchnpsem.core.errors import InputError
 from torchnpsem.core.files import PathLike
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.monitoring.progress import ProgressBar
-from torchnpsem.training.reports import Callback, Report
+from torchnpsem.results.history import Report
 
 
 class _FunctionCallback(Callback):

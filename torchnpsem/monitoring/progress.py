@@ -4,8 +4,9 @@ import sys
 
 from tqdm import tqdm
 
-from torchnpsem.training.reports import Callback, Report
-from torchnpsem.training.run import Run
+from torchnpsem.fitting.callbacks import Callback
+from torchnpsem.fitting.run import Run
+from torchnpsem.results.history import Report
 
 
 class ProgressBar(Callback):

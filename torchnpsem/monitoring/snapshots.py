@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 from torch import Tensor
 
+from torchnpsem.data.decoding import column_names
+from torchnpsem.fitting.run import Run
+from torchnpsem.inference.chain import one_step_errors
 from torchnpsem.plots import style
-from torchnpsem.training.chain import one_step_errors
-from torchnpsem.training.results import column_names
-from torchnpsem.training.run import Run
 
 MOST_COMPONENTS = 3
 SCATTERED_STEPS, SERIES_STEPS = 1000, 150
@@ -55,18 +55,23 @@ class Animation:
 class Snapshots:
     def __init__(self, run: Run) -> None:
         self.run, series = run, run.problem.series
-        self.names = [style.as_text(name) for name in column_names(run.model)[0][:MOST_COMPONENTS]]
+        self.names = [
+            style.as_text(name)
+            for name in column_names(run.problem.config, run.parameters.encoder)[0][
+                :MOST_COMPONENTS
+            ]
+        ]
         # Begin where the data do, not in a leading gap.
         first = min(int(series.observed.any(1).byte().argmax()), max(len(series) - SERIES_STEPS, 0))
         self.steps = slice(first, min(first + SCATTERED_STEPS, len(series)))
         self.paired = (~series.starts[self.steps][1:]).cpu().numpy()
         values = series.values[self.steps].where(series.observed[self.steps], torch.nan)
-        self.observed = self._numbers(values) if run.model.H is None else None
+        self.observed = self._numbers(values) if run.problem.config.H is None else None
         self.scatter, self.series = self._scatter_axes(), self._series_axes()
 
     def frames(self) -> dict[str, tuple[bytes, int, int]]:
-        run, model = self.run, self.run.model
-        space = model.bind(run.problem.series, run.problem.forms, 1, leave_out=True)
+        run = self.run
+        space = run.parameters.bind(run.problem.series, 1, leave_out=True)
         path = run.state.reference_path[self.steps]
         mapped = self._numbers(path - one_step_errors(space, path, self.steps.start))
         states = self._numbers(path)
@@ -86,7 +91,7 @@ class Snapshots:
         return {tag: item.frame(run.state.iteration) for tag, item in animations.items()}
 
     def _numbers(self, states: Tensor) -> np.ndarray:
-        return self.run.model.encoder.states.restore(states).cpu().numpy()
+        return self.run.parameters.encoder.states.restore(states).cpu().numpy()
 
     def _scatter_axes(self) -> Animation:
         count, path = len(self.names), self._numbers(self.run.state.reference_path[self.steps])

@@ -12,12 +12,13 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from torch.utils.tensorboard.summary import custom_scalars
 from torch.utils.tensorboard.writer import FileWriter
 
-from torchnpsem.core.errors import WriteError
 from torchnpsem.core.files import PathLike
+from torchnpsem.data.decoding import column_names
+from torchnpsem.errors import WriteError
+from torchnpsem.fitting.callbacks import Callback
+from torchnpsem.fitting.run import Run
 from torchnpsem.monitoring.snapshots import Snapshots
-from torchnpsem.training.reports import Callback, History, Report
-from torchnpsem.training.results import column_names
-from torchnpsem.training.run import Run
+from torchnpsem.results.history import History, Report
 
 FLUSH_SECONDS = 1
 LAYOUT = {
@@ -55,7 +56,7 @@ class TensorBoardLogger(Callback):
         self._write(0, custom_scalars(LAYOUT))
         settings = dict(_flattened(self.settings)) | {"seed": run.problem.seed}
         self._write(0, hparams_pb(settings, trial_id=Path(self.log_dir).resolve().name))
-        state_names, observed_names = column_names(run.model)
+        state_names, observed_names = column_names(run.problem.config, run.parameters.encoder)
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()
         self.snapshots = Snapshots(run)

@@ -1,21 +1,37 @@
 """The picture of an evaluation: each method's error, and what it made of a few hidden stretches."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchnpsem.plots import style
 
-if TYPE_CHECKING:
-    from torchnpsem.evaluation import Evaluation
+
+class Scored(Protocol):
+    """What is drawn of an `Evaluation`."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def observations(self) -> pd.DataFrame: ...
+    @property
+    def hidden(self) -> np.ndarray: ...
+    @property
+    def stretches(self) -> list[slice]: ...
+    @property
+    def estimates(self) -> dict[str, np.ndarray]: ...
+    @property
+    def bands(self) -> dict[str, tuple[np.ndarray, np.ndarray]]: ...
+
 
 COLOURS = {"npSEM": style.ESTIMATE, "linear": style.ACCENT, "interpolation": "#1b9e77"}
 EXAMPLES = 3
 
 
-def evaluation_figure(evaluation: "Evaluation") -> Figure:
+def evaluation_figure(evaluation: Scored) -> Figure:
     table, every_name = evaluation.table, list(evaluation.observations)
     names = list(table.index.unique("column"))[: style.MOST_COMPONENTS]
     figure = style.new_figure(13, 1 + 2.6 * len(names))
@@ -38,7 +54,7 @@ def evaluation_figure(evaluation: "Evaluation") -> Figure:
     return figure
 
 
-def _draw_example(axes: Axes, evaluation: "Evaluation", column: int, stretch: slice) -> None:
+def _draw_example(axes: Axes, evaluation: Scored, column: int, stretch: slice) -> None:
     context = max((stretch.stop - stretch.start) // 2, 12)
     steps = slice(max(stretch.start - context, 0), stretch.stop + context)
     time = style.time_axis(evaluation.observations.index)[steps]

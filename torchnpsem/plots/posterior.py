@@ -1,11 +1,13 @@
 """Observations, mean and band over time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from torchnpsem.plots.style import (
     ACCENT,
@@ -20,17 +22,32 @@ from torchnpsem.plots.style import (
     time_axis,
 )
 
-if TYPE_CHECKING:
-    from torchnpsem.core.posterior import Posterior
-
 MOST_SEQUENCES = 6
 # A longer series gets a second panel, which shows a stretch of DETAIL_STEPS steps.
 LEGIBLE_STEPS, DETAIL_STEPS = 800, 150
 MOST_DRAWN_STEPS = 20_000
 
 
+class Banded(Protocol):
+    """What is drawn of a `Posterior`."""
+
+    @property
+    def mean(self) -> Tensor: ...
+    @property
+    def std(self) -> Tensor: ...
+    @property
+    def observations(self) -> Tensor: ...
+    @property
+    def names(self) -> list[str]: ...
+    @property
+    def observation_names(self) -> list[str]: ...
+    @property
+    def index(self) -> pd.Index: ...
+    def interval(self, level: float) -> tuple[Tensor, Tensor]: ...
+
+
 def posterior_figure(
-    posteriors: Sequence["Posterior"], level: float = 0.95, truth: Any = None
+    posteriors: Sequence[Banded], level: float = 0.95, truth: Any = None
 ) -> Figure:
     """Draw a row for each component: of the longest sequences, if there are many."""
     names = posteriors[0].names[:MOST_COMPONENTS]
@@ -100,7 +117,7 @@ def draw_band(
     axes.margins(x=0.005)
 
 
-def _curves(posterior: "Posterior", level: float, truth: Any) -> dict[str, np.ndarray]:
+def _curves(posterior: Banded, level: float, truth: Any) -> dict[str, np.ndarray]:
     lower, upper = posterior.interval(level)
     parts = {"mean": posterior.mean, "lower": lower, "upper": upper}
     if posterior.names == posterior.observation_names:

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchnpsem.core.series import Series
-from torchnpsem.core.statespace import StateSpace
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.statespace import StateSpace
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,11 @@ class Smoother(ABC):
     # Sweeps that `smooth` discards, and the most that it then keeps, unless told otherwise.
     burn_in: ClassVar[int] = 0
     default_sweeps: ClassVar[int] = 1
+
+    @property
+    def own_code(self) -> bool:
+        """Whether this is the user's class, which a model file cannot hold."""
+        return not type(self).__module__.startswith("torchnpsem.")
 
     @abstractmethod
     def sweep(

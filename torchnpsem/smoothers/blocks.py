@@ -7,8 +7,7 @@ T steps takes L = T / B rounds of tensor operations.
 import torch
 from torch import Tensor
 
-SHORTEST_BLOCK = 12
-LONGEST_BLOCK = 256
+from torchnpsem.smoothers.tuning import LONGEST_BLOCK, SHORTEST_BLOCK
 
 
 def block_length_for(memory: int, gap: int = 0) -> int:

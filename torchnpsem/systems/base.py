@@ -5,17 +5,24 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchnpsem.core.errors import InputError, check_count
-from torchnpsem.core.posterior import Simulation
 from torchnpsem.core.runtime import make_generator, resolve_seed
 from torchnpsem.core.sampling import normal
-from torchnpsem.dynamics.base import Dynamics
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.results.posterior import Simulation
+from torchnpsem.ssm.dynamics import Dynamics
 
 # Steps that are simulated and dropped, so that a sequence begins on the attractor.
 SPIN_UP = 100
 
 
 class System(ABC):
+    """A system whose truth is known.
+
+    Args:
+        Q: the variance of each component's process noise.
+        R: the variance of its observation noise.
+    """
+
     names: tuple[str, ...]
     origin: tuple[float, ...]
 
@@ -30,7 +37,15 @@ class System(ABC):
         """Return the true m."""
 
     def simulate(self, steps: int, seed: int | None = None) -> Simulation:
-        """Return the true states and their noisy observations, each (steps, d), in float64."""
+        """Draw a sequence.
+
+        Args:
+            steps: its length.
+            seed: makes it repeatable.
+
+        Returns:
+            The true states and their noisy observations, each (steps, d), in float64.
+        """
         generator = make_generator(self.Q.device, resolve_seed(seed))
         shape = (SPIN_UP + check_count("steps", steps), len(self.names))
         states: Tensor = normal(shape, self.Q, generator) * self.Q.diagonal().sqrt()

@@ -13,7 +13,13 @@ LONGEST_SOLVER_STEP = 0.02
 
 
 class Lorenz63(System):
-    """The flow over `dt` plus N(0, Q I), observed with noise N(0, R I)."""
+    """The flow over `dt` plus N(0, Q I), observed with noise N(0, R I).
+
+    Args:
+        dt: the time between two rows.
+        Q: the variance of each component's process noise.
+        R: the variance of its observation noise.
+    """
 
     names, origin = ("x", "y", "z"), (8.0, 0.0, 30.0)
 
@@ -27,5 +33,14 @@ class Lorenz63(System):
 
     @staticmethod
     def field(t: Tensor, state: Tensor) -> Tensor:
+        """Evaluate the equations.
+
+        Args:
+            t: the time, on which they do not depend.
+            state: (n, 3).
+
+        Returns:
+            The velocities (n, 3).
+        """
         x, y, z = state.unbind(-1)
         return torch.stack([SIGMA * (y - x), x * (RHO - z) - y, x * y - BETA * z], -1)

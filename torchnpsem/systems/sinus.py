@@ -7,7 +7,12 @@ from torchnpsem.systems.base import System
 
 
 class Sinus(System):
-    """x_t = sin(3 x_{t-1}) + N(0, Q), observed with noise N(0, R)."""
+    """x_t = sin(3 x_{t-1}) + N(0, Q), observed with noise N(0, R).
+
+    Args:
+        Q: the variance of each component's process noise.
+        R: the variance of its observation noise.
+    """
 
     names, origin = ("x",), (0.5,)
 

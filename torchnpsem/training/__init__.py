@@ -1,1 +1,1 @@
-"""Fitting: the linear start, one EM step, the loop around it, and checkpoints."""
+"""Released import paths. The code is in `fitting`, `inference` and `storage`."""

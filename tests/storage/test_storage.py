@@ -1,0 +1,101 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from tests.storage.test_checkpoint import KINDS, Y, fit
+from tests.support import fitted, sinus_data
+from torchnpsem import LLR, NPSEM, AnchoredLLR, InputError, LinearDynamics, NeuralDynamics
+
+FORMAT_1 = Path(__file__).parents[1] / "formats" / "1"
+STORED_KINDS = {
+    "anchored": lambda: NPSEM(AnchoredLLR(), Q="local", observation_tails="student"),
+    "llr": lambda: NPSEM(LLR(paths=1)),
+    "linear": lambda: NPSEM(LinearDynamics()),
+    "neural": lambda: NPSEM(NeuralDynamics(hidden=4, steps=2, folds=3)),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_model_gives_the_same_results(kind):
+    model, _ = fit(kind, iterations=2)
+    model.save("model.pt")
+    assert torch.load("model.pt", weights_only=True)["format_version"] == 1
+    own = {"dynamics": KINDS[kind]().dynamics} if model.settings["dynamics"]["own_code"] else {}
+    if own:
+        with pytest.raises(InputError, match=r"NPSEM.load\(path, dynamics="):
+            NPSEM.load("model.pt")
+    ours, theirs = (
+        m.smooth(Y, seed=0, sweeps=3).samples for m in (model, NPSEM.load("model.pt", **own))
+    )
+    assert torch.equal(ours, theirs)
+
+
+def test_a_function_H_must_be_given_again():
+    model = fitted(Y, H=torch.sinh)
+    model.save("model.pt")
+    with pytest.raises(InputError, match="H="):
+        NPSEM.load("model.pt")
+    assert torch.equal(NPSEM.load("model.pt", H=torch.sinh).R, model.R)
+
+
+@pytest.mark.parametrize("kind", STORED_KINDS)
+def test_files_of_format_1_open_whole(kind):
+    """These files are never regenerated: every release must read them as they are."""
+    record = np.load(FORMAT_1 / "expected.npz")
+    y, z = record["y"], record["z"]
+    model = NPSEM.load(FORMAT_1 / f"{kind}_model.pt")
+    assert_allclose(model(record["x"], z[:5]).detach(), record[f"{kind}_map"], atol=1e-5)
+    assert_allclose([model.Q.item(), model.R.item()], record[f"{kind}_noise"], rtol=1e-6)
+    assert model.smooth(y, z, sweeps=2).mean.isfinite().all()
+    shutil.copy(FORMAT_1 / f"{kind}_checkpoint.pt", "run.pt")
+    history = STORED_KINDS[kind]().fit(y, z, iterations=8, checkpoint="run.pt", progress=False)
+    assert len(history) == 8
+    assert_allclose(history.Q[:6].flatten(), record[f"{kind}_history"])
+
+
+class Payload:
+    def __reduce__(self):
+        return Path.touch, (Path("ran"),)
+
+
+def damage(path, how):
+    contents = path.read_bytes()
+    if how == "truncated":
+        path.write_bytes(contents[: len(contents) // 2])
+    elif how == "one changed number":
+        stored = torch.load(path, weights_only=True)
+        numbers = stored.get("model", stored["state"])["dynamics.centres"].numpy().tobytes()
+        path.write_bytes(contents.replace(numbers, b"\0" * 4 + numbers[4:]))
+    elif how == "newer":
+        torch.save(torch.load(path, weights_only=True) | {"format_version": 2}, path)
+    else:
+        torch.save({"format_version": 1, "state": Payload()} if how == "code" else [1], path)
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ("truncated", "truncated"),
+        ("one changed number", "damaged"),
+        ("newer", "Upgrade torchnpsem"),
+        ("code", "another kind of file"),
+        ("foreign", "not a torchnpsem"),
+    ],
+)
+def test_unusable_files_are_named_and_run_no_code(how, message):
+    fit(checkpoint="run.pt", iterations=1)[0].save("model.pt")
+    for path, action in (("model.pt", NPSEM.load), ("run.pt", lambda path: fit(checkpoint=path))):
+        damage(Path(path), how)
+        with pytest.raises(InputError, match=message):
+            action(path)
+    assert not Path("ran").exists()
+
+
+def test_a_checkpoint_is_not_taken_for_a_model():
+    fit(y=sinus_data(50)[1], checkpoint="run.pt", iterations=1)
+    with pytest.raises(InputError, match="is a checkpoint, not a model"):
+        NPSEM.load("run.pt")

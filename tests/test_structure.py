@@ -1,0 +1,43 @@
+"""The direction of imports, and the public docstrings."""
+
+import inspect
+
+import pytest
+from importlinter.cli import lint_imports
+
+import torchnpsem
+from tests.support import REPOSITORY
+
+
+def test_a_part_imports_only_from_those_below_it():
+    assert lint_imports(str(REPOSITORY / "pyproject.toml"), no_cache=True) == 0
+
+
+def public_calls():
+    owners = [getattr(torchnpsem, name) for name in torchnpsem.__all__]
+    owners += [getattr(torchnpsem.systems, name) for name in torchnpsem.systems.__all__]
+    for owner in owners:
+        if inspect.isfunction(owner) or (inspect.isclass(owner) and "__init__" in vars(owner)):
+            yield owner
+        for name in vars(owner) if inspect.isclass(owner) else ():
+            if not name.startswith("_") and inspect.isroutine(getattr(owner, name)):
+                yield getattr(owner, name)
+
+
+@pytest.mark.parametrize("call", list(public_calls()), ids=lambda call: call.__qualname__)
+def test_a_public_docstring_gives_every_argument_and_the_result(call):
+    text, signature = inspect.getdoc(call) or "", inspect.signature(call)
+    if inspect.isfunction(call) and any(
+        hasattr(base, call.__name__) for base in defining_class(call).__mro__[1:]
+    ):
+        assert text  # An override inherits the account of its seam.
+        return
+    assert [
+        name for name in signature.parameters if name != "self" and f"{name}:" not in text
+    ] == []
+    assert inspect.isclass(call) or signature.return_annotation is None or "Return" in text
+
+
+def defining_class(function):
+    owner, _, _ = function.__qualname__.rpartition(".")
+    return getattr(inspect.getmodule(function), owner) if owner else object

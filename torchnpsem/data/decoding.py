@@ -1,0 +1,99 @@
+"""From standardised summaries on the device back to the user's sequences, units and index."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchnpsem.config import Config
+from torchnpsem.core.runtime import chunks, placed
+from torchnpsem.data.encoding import Encoder
+from torchnpsem.data.inputs import Sequences
+from torchnpsem.results.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class PathSummary:
+    """Standardised. The moments are of every path; `samples` are those that fit in memory."""
+
+    mean: Tensor  # (T, d), float64
+    variance: Tensor
+    samples: Tensor  # (S, T, d)
+    outlier_probability: Tensor | None = None  # (T, p)
+    replaced: float = 1.0
+
+
+def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]]:
+    """Return the names of the state's components and of the observed columns."""
+    given, width = encoder.names, len(encoder.observations)
+    if config.H is None:
+        names = given or _numbered("x", width)
+        return names, names
+    observed = given or _numbered("y", width)
+    states = _numbered("x", len(encoder.states))
+    return _numbered("state", len(states)) if set(states) & set(observed) else states, observed
+
+
+def posteriors(
+    config: Config, encoder: Encoder, summary: PathSummary, y: Sequences
+) -> list[Posterior]:
+    device = summary.samples.device
+
+    def place(values: Tensor) -> Tensor:
+        return placed(values, device, y.dtype)
+
+    scale, (names, observation_names) = encoder.states, column_names(config, encoder)
+    mean, std = place(scale.restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
+    runs = chunks(len(summary.samples), summary.mean.numel(), device)
+    samples = torch.cat([place(scale.restore(summary.samples[run])) for run in runs])
+    outlying, results, first = summary.outlier_probability, [], 0
+    for length, index in zip(y.lengths, y.indexes, strict=True):
+        steps, first = slice(first, first + length), first + length
+        results.append(
+            Posterior(
+                mean[steps],
+                std[steps],
+                samples[:, steps],
+                place(y.values[steps]),
+                names,
+                observation_names,
+                pd.RangeIndex(length) if index is None else index,
+                None if outlying is None else place(outlying[steps]),
+            )
+        )
+    return results
+
+
+def following_steps(y: Sequences, steps: int) -> Sequences:
+    """Return the unobserved `steps` that follow a single sequence."""
+    return replace(
+        y,
+        values=y.values.new_full((steps, y.width), torch.nan),
+        lengths=[steps],
+        indexes=[following_index(y.indexes[0], y.lengths[0], steps)],
+    )
+
+
+def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index:
+    """Continue an index of times or numbers; any other continues as step numbers."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
+    if isinstance(index, pd.DatetimeIndex) and (frequency := _frequency(index)):
+        return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index is None or len(index) < 2 or index.dtype.kind not in "iufmM":
+        return pd.RangeIndex(length, length + steps)
+    step = (index[1:] - index[:-1]).sort_values()[(len(index) - 1) // 2]
+    return pd.Index([index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name)
+
+
+def _frequency(index: pd.DatetimeIndex) -> Any:
+    """Calendar steps, such as months, are not a fixed length of time."""
+    if index.freq is not None or len(index) < 3:
+        return index.freq
+    return pd.DatetimeIndex(index, freq="infer").freq
+
+
+def _numbered(stem: str, count: int) -> list[str]:
+    return [f"{stem}{position}" for position in range(count)]

@@ -1,0 +1,209 @@
+"""From the user's arrays to a standardised `Series` on the device."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.config import Config
+from torchnpsem.core.runtime import placed, precise
+from torchnpsem.core.stored import Note, Stored
+from torchnpsem.data import observer
+from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
+from torchnpsem.data.noise_options import check_positive_definite
+from torchnpsem.data.scaling import Scale, centre_and_spread
+from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError
+
+# Float32 squares of standardised values must not overflow.
+FARTHEST_VALUE = 1e12
+
+
+@dataclass(frozen=True)
+class Data:
+    """One call's data, checked but still in the user's units."""
+
+    y: Sequences
+    covariates: Sequences | None
+    H: Tensor | None  # (T, p, d)
+    known_R: Tensor | None  # (T, p, p)
+
+    @property
+    def starts(self) -> Tensor:
+        starts = torch.zeros(len(self.y.values), dtype=torch.bool)
+        starts[torch.tensor([0, *self.y.lengths[:-1]]).cumsum(0)] = True
+        return starts
+
+    def sequence(self, position: int) -> "Data":
+        length = self.y.lengths[position]
+        first = sum(self.y.lengths[:position])
+        data = self._rows(torch.arange(first, first + length))
+        return replace(data, y=replace(data.y, indexes=[self.y.indexes[position]]))
+
+    def extended(self, steps: int, covariates: Tensor | None) -> "Data":
+        """Append unobserved steps, with their `covariates`, to a single sequence."""
+        length = len(self.y.values)
+        data = self._rows(torch.arange(length + steps).clamp_max(length - 1))
+        data.y.values[length:] = torch.nan
+        if data.covariates is not None and covariates is not None:
+            data.covariates.values[length:] = covariates
+        return data
+
+    def _rows(self, rows: Tensor) -> "Data":
+        """Copy some rows into one sequence."""
+
+        def of(part: Sequences) -> Sequences:
+            return replace(part, values=part.values[rows], lengths=[len(rows)], indexes=[None])
+
+        H, known_R = (None if part is None else part[rows] for part in (self.H, self.known_R))
+        return Data(of(self.y), self.covariates and of(self.covariates), H, known_R)
+
+
+class Encoder(Stored):
+    """Remembers the columns and scales of the data fitted on, and applies them to any other."""
+
+    names = Note[list[str] | None]()
+    covariate_names = Note[list[str] | None]()
+    dtype_name = Note[str]("dtype")
+
+    def __init__(self, lags: int) -> None:
+        super().__init__()
+        self.lags = lags
+        self.observations, self.states, self.features = Scale(), Scale(), Scale()
+
+    @property
+    def covariate_count(self) -> int:
+        return len(self.features) // (1 + self.lags)
+
+    @property
+    def user_dtype(self) -> torch.dtype:
+        return getattr(torch, self.dtype_name)
+
+    def read(self, y: Any, covariates: Any, H: Any, R: Any, fitted: bool) -> Data:
+        """Check one call's data; once `fitted`, against the columns that were fitted on."""
+        if fitted:
+            self.check_covariates_given(covariates)
+        expected = (self.names, len(self.observations)) if fitted else (None, None)
+        sequences = read_sequences(y, "y", *expected)
+        if covariates is not None:
+            count = self.covariate_count if fitted else None
+            names = self.covariate_names if fitted else None
+            covariates = read_covariates(covariates, sequences.lengths, names, count)
+        steps, width = sequences.values.shape
+        matrices = observer.matrices_for(H, steps, width) if isinstance(H, Tensor) else None
+        if fitted and matrices is not None and matrices.shape[-1] != len(self.states):
+            raise InputError(f"H must have {len(self.states)} columns, one for each state.")
+        known_R = _per_step_R(R, sequences) if is_per_step(R, width) else None
+        return Data(sequences, covariates, matrices, known_R)
+
+    def check_covariates_given(self, covariates: Any) -> None:
+        if covariates is None and self.covariate_count:
+            raise InputError(
+                f"The model was fitted with {self.covariate_count} covariate(s), so it needs "
+                "them here too. Pass covariates=."
+            )
+        if covariates is not None and not self.covariate_count:
+            raise InputError("The model was fitted without covariates. Leave them out, or refit.")
+
+    @staticmethod
+    def learned(data: Data, config: Config, device: torch.device) -> "Encoder":
+        """Return the encoder for a fit on `data`."""
+        encoder, values, function = Encoder(config.covariate_lags), data.y.values, config.H_function
+        size, (centre, spread) = (
+            _state_size(data, config),
+            centre_and_spread(values, config.student),
+        )
+        encoder.observations.set(centre, spread)
+        if data.H is not None:
+            encoder.states.set(*observer.scale_through_matrices(data.H, values, spread))
+        elif function is not None:
+
+            def on_host(states: Tensor) -> Tensor:
+                found = observer.call_H(function, states, data.y.width, data.y.dtype, device)
+                return found.cpu().double()
+
+            encoder.states.set(*observer.scale_through_function(on_host, size, centre, spread))
+        else:
+            encoder.states.set(centre, spread)
+        features = encoder.lagged(_covariate_values(data), data.starts)
+        encoder.features.set(*centre_and_spread(features))
+        encoder.names = data.y.names
+        encoder.covariate_names = data.covariates.names if data.covariates else None
+        encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
+        return encoder.to(device)
+
+    def lagged(self, covariates: Tensor, starts: Tensor) -> Tensor:
+        """Return z_t beside z_t - z_{t-l} for each lag l, never reaching across a start."""
+        times = torch.arange(len(starts))
+        firsts = (times * starts).cummax(0).values
+        earlier = [covariates[(times - lag).maximum(firsts)] for lag in range(1, self.lags + 1)]
+        return torch.cat([covariates, *(covariates - part for part in earlier)], 1)
+
+    def encode(self, data: Data, like: Tensor) -> Series:
+        def place(part: Tensor) -> Tensor:
+            return placed(part, like.device, like.dtype)
+
+        spread, covariates = self.observations.spread.cpu(), _covariate_values(data)
+        centre, H, known_R = self.observations.shift.cpu(), None, None
+        if data.H is not None:
+            centre = data.H @ self.states.shift.cpu()
+            H = place(data.H * self.states.spread.cpu() / spread.unsqueeze(1))
+        if data.known_R is not None:
+            known_R = place(data.known_R / spread.outer(spread))
+        values = ((data.y.values - centre) / spread).clamp(-FARTHEST_VALUE, FARTHEST_VALUE)
+        features = self.features.standardize(self.lagged(covariates, data.starts))
+        return Series(
+            values=place(values.nan_to_num(0.0)),
+            observed=(~values.isnan()).to(like.device),
+            starts=data.starts.to(like.device),
+            covariates=place(features.clamp(-FARTHEST_VALUE, FARTHEST_VALUE)),
+            raw_covariates=placed(
+                covariates, like.device, like.dtype if like.is_mps else torch.float64
+            ),
+            H=H,
+            known_R=known_R,
+        )
+
+    def decode_values(self, values: Tensor, data: Data) -> Tensor:
+        if data.H is None:
+            return self.observations.restore(values)
+        shift = self.states.shift
+        return data.H.to(shift) @ shift + precise(values) * self.observations.spread
+
+
+def is_per_step(R: Any, width: int) -> bool:
+    return isinstance(R, Tensor) and R.shape not in ((), (width,), (width, width))
+
+
+def _state_size(data: Data, config: Config) -> int:
+    width, fixed = data.y.width, config.Q
+    size = config.state_dim or (len(fixed) if isinstance(fixed, Tensor) and fixed.ndim else width)
+    given = width if config.H is None else size if data.H is None else data.H.shape[-1]
+    if config.state_dim not in (None, given):
+        raise InputError(
+            f"state_dim={config.state_dim}, but H and y call for {given}. Give H a column for "
+            "each state component; state_dim is only needed where H is a function."
+        )
+    return size
+
+
+def _covariate_values(data: Data) -> Tensor:
+    return data.y.values[:, :0] if data.covariates is None else data.covariates.values
+
+
+def _per_step_R(R: Tensor, y: Sequences) -> Tensor:
+    steps, width = y.values.shape
+    if R.shape not in ((steps,), (steps, width), (steps, width, width)):
+        raise InputError(
+            f"R has shape {tuple(R.shape)}, but y has {steps} steps of {width} columns. Give a "
+            f"number, a ({width}, {width}) matrix, or per step ({steps}, {width}) variances or "
+            f"({steps}, {width}, {width}) matrices; for new data, pass R= in the call."
+        )
+    matrices = R if R.ndim == 3 else R.reshape(steps, -1).expand(-1, width).diag_embed()
+    observed = ~y.values.isnan()
+    # What R says about a missing value is never used, so it may be NaN.
+    typical = matrices.diagonal(0, -2, -1).where(observed, torch.nan).nanmean(0).nan_to_num(1.0)
+    matrices = matrices.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), typical.diag())
+    check_positive_definite("R", matrices)
+    return matrices

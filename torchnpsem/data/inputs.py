@@ -1,0 +1,166 @@
+"""Tensors, arrays, pandas objects and lists of them, checked and copied to float64."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchnpsem.errors import InputError
+
+# Squares of anything larger overflow float64.
+LARGEST_VALUE = 1e150
+
+
+@dataclass(frozen=True)
+class Sequences:
+    """One or more sequences of the same columns, end to end on the CPU."""
+
+    values: Tensor  # (T, p), float64, NaN where missing
+    lengths: list[int]
+    names: list[str] | None
+    indexes: list[pd.Index | None]
+    dtype: torch.dtype
+    listed: bool
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    def label(self, column: int) -> str:
+        return repr(self.names[column]) if self.names else str(column)
+
+
+def read_sequences(
+    data: Any, role: str, names: list[str] | None = None, width: int | None = None
+) -> Sequences:
+    """Read `data`, lining its columns up with the `names` and `width` that a model expects."""
+    listed = isinstance(data, list | tuple) and any(_is_sequence(item) for item in data)
+    items = list(data) if listed else [data]
+    if listed and all(isinstance(item, list | tuple) for item in items):
+        raise InputError(
+            f"{role} is a list of lists, which could be rows or sequences. Pass one array of "
+            "shape (T, p), or a list of arrays."
+        )
+    names = names or _names(items[0], role)
+    arrays = [as_array(_in_order(item, names, role), role) for item in items]
+    arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
+    for array in arrays:
+        if array.ndim != 2 or array.size == 0:
+            raise InputError(
+                f"{role} must have shape (T,) or (T, p) and not be empty, but has shape "
+                f"{array.shape}. Pass several sequences as a list."
+            )
+        width = width or array.shape[1]
+        if array.shape[1] != width:
+            raise InputError(
+                f"{role} has {array.shape[1]} columns where {width} are expected. Give every "
+                "sequence the same columns as the data fitted on, with time along the rows."
+            )
+    single = all(array.dtype == np.float32 for array in arrays)
+    sequences = Sequences(
+        values=torch.from_numpy(np.concatenate(arrays, dtype=np.float64)).contiguous(),
+        lengths=[len(array) for array in arrays],
+        names=names,
+        indexes=[item.index if _is_pandas(item) else None for item in items],
+        dtype=torch.float32 if single else torch.float64,
+        listed=listed,
+    )
+    _reject(
+        sequences,
+        sequences.values.abs() > LARGEST_VALUE,
+        f"{role} has an infinite or overflowing value",
+        "Replace it with NaN to mark it as missing.",
+    )
+    return sequences
+
+
+def read_covariates(
+    data: Any, lengths: list[int], names: list[str] | None = None, width: int | None = None
+) -> Sequences:
+    covariates = read_sequences(data, "covariates", names, width)
+    if covariates.lengths != lengths:
+        raise InputError(
+            f"covariates have length {_listing(covariates.lengths)}, but {_listing(lengths)} "
+            "steps need them. Give one row of covariates per step, and one array per sequence."
+        )
+    _reject(
+        covariates,
+        covariates.values.isnan(),
+        "covariates have a missing value (NaN)",
+        "Fill the holes first, for example with DataFrame.interpolate().",
+    )
+    return covariates
+
+
+def as_array(item: Any, role: str) -> np.ndarray:
+    """Return float32 or float64 numbers, with NaN for whatever is masked."""
+    if isinstance(item, Tensor):
+        item = item.detach().cpu()
+        item = (item.float() if item.dtype in (torch.float16, torch.bfloat16) else item).numpy()
+    if isinstance(item, pd.Series):
+        item = item.to_frame()
+    if isinstance(item, pd.DataFrame):
+        for name, dtype in item.dtypes.items():
+            if dtype.kind not in "biuf":
+                raise InputError(
+                    f"Column {name!r} of {role} holds {dtype}, not numbers. Drop it, convert "
+                    "it with pandas.to_numeric, or make it the index if it is the time."
+                )
+        single = all(dtype == np.float32 for dtype in item.dtypes)
+        return item.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    try:
+        array = np.ma.asarray(item)
+        if item is None or array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {type(item).__name__} of {array.dtype}")
+        dtype = np.float32 if array.dtype == np.float32 else np.float64
+        return np.ma.filled(array.astype(dtype), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{role} is not an array of real numbers ({error}). Pass a tensor, an array, a "
+            "Series or a DataFrame."
+        ) from error
+
+
+def _is_pandas(item: Any) -> bool:
+    return isinstance(item, pd.Series | pd.DataFrame)
+
+
+def _is_sequence(item: Any) -> bool:
+    return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+
+
+def _names(item: Any, role: str) -> list[str] | None:
+    if isinstance(item, pd.Series) and item.name is not None:
+        return [str(item.name)]
+    if not isinstance(item, pd.DataFrame):
+        return None
+    names = [str(name) for name in item.columns]
+    if len(set(names)) < len(names):
+        raise InputError(f"{role} has two columns of the same name in {names}. Rename one.")
+    return names
+
+
+def _in_order(item: Any, names: list[str] | None, role: str) -> Any:
+    if names is None or not isinstance(item, pd.DataFrame):
+        return item
+    present = _names(item, role) or []
+    absent = [name for name in names if name not in present]
+    if absent:
+        raise InputError(
+            f"{role} lacks the columns {absent}; it has {present}. Use the column names of the "
+            "data fitted on, or pass a plain array."
+        )
+    return item.iloc[:, [present.index(name) for name in names]]
+
+
+def _reject(sequences: Sequences, bad: Tensor, cause: str, remedy: str) -> None:
+    if bad.any():
+        row, column = bad.nonzero()[0].tolist()
+        raise InputError(f"{cause} at row {row}, column {sequences.label(column)}. {remedy}")
+
+
+def _listing(lengths: list[int]) -> str:
+    return str(lengths[0] if len(lengths) == 1 else lengths)

@@ -1,0 +1,65 @@
+"""The arguments of `model(x, covariates)`, and the covariates of a forecast."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.data.encoding import Data, Encoder
+from torchnpsem.data.inputs import as_array, read_covariates
+from torchnpsem.errors import InputError
+
+
+def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:
+    """Return states (n, d) and each one's history of covariates (n, 1 + lags, c)."""
+    encoder.check_covariates_given(covariates)
+    size, count, lags = len(encoder.states), encoder.covariate_count, encoder.lags
+    if x.ndim == 0 or (x.shape[-1] != size and (size > 1 or x.ndim > 1)):
+        raise InputError(f"x must have the shape (n, {size}), not {tuple(x.shape)}.")
+    states = x.reshape(-1, size)
+    if covariates is None:
+        return states, states.new_empty(len(states), 1 + lags, 0)
+    if not isinstance(covariates, Tensor):
+        covariates = torch.from_numpy(as_array(covariates, "covariates"))
+    shapes = [(len(states), count), (len(states), 1 + lags, count)]
+    if covariates.shape not in [*shapes, (len(states) * count,)]:
+        raise InputError(f"covariates must have the shape {shapes[0]} or {shapes[1]}.")
+    return states, covariates.reshape(len(states), -1, count).expand(-1, 1 + lags, -1)
+
+
+def standardize_rows(
+    encoder: Encoder, states: Tensor, history: Tensor, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    differences = (history[:, -1:] - history[:, :-1].flip(1)).flatten(1)
+    features = encoder.features.standardize(torch.cat([history[:, -1], differences], 1))
+    return encoder.states.standardize(states).to(like), features.to(like)
+
+
+def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
+    listed = isinstance(y, list | tuple) and getattr(y[0], "ndim", 0) > 0
+    pairs = list(zip(y, covariates, strict=False)) if listed else [(y, covariates)]
+    if any(len(rows) != len(values) + steps for values, rows in pairs):
+        raise InputError(
+            f"A forecast needs the covariates of the {steps} future steps too. Pass them as "
+            f"future_covariates=, or give covariates {steps} rows more than y."
+        )
+    parts = [getattr(rows, "iloc", rows) for _, rows in pairs]
+    past, future = [part[:-steps] for part in parts], [part[-steps:] for part in parts]
+    return (past, future) if listed else (past[0], future[0])
+
+
+def with_futures(
+    encoder: Encoder, data: Data, steps: int, covariates: Any
+) -> Iterator[tuple[Data, Tensor | None]]:
+    """Yield each sequence, with its covariates (steps, c) for the steps that follow it."""
+    encoder.check_covariates_given(covariates)
+    count, future = len(data.y.lengths), None
+    if covariates is not None:
+        names, width = encoder.covariate_names, encoder.covariate_count
+        future = read_covariates(covariates, [steps] * count, names, width).values
+    for position in range(count):
+        yield (
+            data.sequence(position),
+            None if future is None else future[position * steps :][:steps],
+        )

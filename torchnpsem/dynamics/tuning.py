@@ -1,0 +1,77 @@
+"""The tuned constants of the estimators, each with its reason."""
+
+# Catalog sizes
+# Past this many pairs a fit no longer improves, and its tables outgrow the memory budget.
+MOST_ROWS = 400_000
+# A refit that the next iteration replaces needs fewer; it draws them anew each time.
+MOST_REFIT_ROWS = 100_000
+# LLR keeps its whole catalog, and searches it for every particle.
+MOST_LLR_ROWS = 200_000
+
+# AnchoredLLR
+# The shares of the catalog that an anchor may reach. Closer ones cannot be told apart.
+SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
+# Moments of twice this degree still keep enough digits in float64.
+HIGHEST_DEGREE = 5
+# A refit costs the cube of the terms. Quadratics get more, since they gain the most.
+MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
+# A new choice must lower the left-out squared error by this share: less is chance.
+LEAST_CHOICE_GAIN = 0.003
+# Anchors and radii are quantiles of the catalog, which a sample of this size shows well.
+MOST_SEARCHED_ROWS = 4000
+# The paths of one sweep are so alike that more of them add little.
+MOST_PATHS = 2
+# Repeated values would otherwise give an anchor a radius of zero.
+SMALLEST_RADIUS = 0.05
+# An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
+SHARPNESS, REACH = 8.0, 2.2
+
+# The ridges of its monomials, counted in steps
+# They start near least squares, stay solvable, and at their largest switch a term off.
+FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE = 1e-3, 1e-7, 300.0
+# One noisy catalog must not switch a term off, so an update moves a ridge by at most this factor.
+LARGEST_RIDGE_MOVE = 8.0
+# So many such moves lead from the first ridge to the largest.
+FIRST_RIDGE_UPDATES = 6
+# Under tricube weights, noise enters a fit with only a share of its variance.
+NOISE_SHARE = 0.3
+# Sampled paths seem to hold about this many times the information that the observations do.
+APPARENT_INFORMATION = 10
+
+# LLR
+# The candidates for k. The error is flat in k, so factors of about 1.4 are close enough.
+NEIGHBOR_COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
+# Enough left-out rows to rank adjacent candidates, at a small share of a sweep's cost.
+VALIDATION_ROWS = 400
+# Only keeps a fit solvable: weights sum to one, and offsets are at most one.
+LLR_RIDGE = 1e-6
+# The support reaches just past the last neighbour, so that equidistant ones keep some weight.
+SUPPORT = 1.001
+
+# The neighbour search
+# Above this many points an inverted file repays its training.
+LARGEST_FLAT_INDEX = 20_000
+# A few cells of this size hold the usual k neighbours.
+POINTS_PER_CELL = 256
+# Anchors and cells need only spread over the data, not converge.
+KMEANS_ROUNDS = 4
+
+# Networks
+# Small weights start a smooth function; zeros in the last layer start at the linear model.
+GAINS = (0.35, 0.5, 0.0)
+# A smaller batch is no quicker, since a step's cost is then mostly overhead.
+BATCH_ROWS = 256
+# Times the usual steps: the first refit starts from nothing, and the last is the result.
+FIRST_EFFORT, LAST_EFFORT = 8, 25
+# A vector field has few parameters and a costly solver, so it takes few steps on large batches.
+FIELD_BATCH_ROWS, FIELD_STEPS, FIELD_FIRST_AND_LAST_STEPS = 512, 4, 60
+
+# Local Q
+# Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.
+MOST_NOISE_ANCHORS, STEPS_PER_NOISE_ANCHOR = 16, 80
+# More steps than this do not improve so few weights.
+MOST_NOISE_STEPS = 50_000
+# Weights that start at zero could never leave it under a prior learned from them alone.
+SMALLEST_PRIOR_VARIANCE = 0.1
+# A scoring step overshoots on outliers, so the log variance is bounded, and so is its move.
+LOG_RANGE, LARGEST_LOG_MOVE = 6.0, 1.0

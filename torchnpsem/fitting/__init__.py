@@ -1,0 +1,1 @@
+"""npSEM: the start, the EM step, the loop around it, and the finish."""

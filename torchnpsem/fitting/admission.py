@@ -1,0 +1,79 @@
+"""Whether data are enough to fit on, and suit the noise model."""
+
+import pandas as pd
+import torch
+
+from torchnpsem.data.encoding import Data
+from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError, warn
+from torchnpsem.fitting.tuning import DOUBTFUL_RATIO, FEWEST_STEPS, HOPELESS_RATIO, LARGEST_STATE
+from torchnpsem.ssm.covariance import Forms
+
+
+def check_enough(data: Data, lags: int) -> None:
+    y = data.y
+    steps, observed = len(y.values), ~y.values.isnan()
+    covariates = (1 + lags) * (data.covariates.width if data.covariates else 0)
+    needed = max(FEWEST_STEPS, y.width + covariates + 3)
+    usable = min(int(observed.any(1).sum()), steps - len(y.lengths) + 1)
+    for column, count in enumerate(observed.sum(0).tolist()):
+        if count == 0 and steps >= needed:
+            raise InputError(f"Column {y.label(column)} of y is never observed. Leave it out.")
+    if usable < needed:
+        hint = " If time runs along the columns, transpose y." if y.width > steps else ""
+        raise InputError(
+            f"The series is too short: y has shape {tuple(y.values.shape)} and {usable} usable "
+            f"steps, but at least {needed} are needed, and hundreds to learn dynamics.{hint}"
+        )
+    if y.width > LARGEST_STATE:
+        raise InputError(
+            f"y has {y.width} columns, more than the {LARGEST_STATE} that can be fitted. Choose "
+            "fewer, or fit their leading principal components."
+        )
+    highest = y.values.nan_to_num(-float("inf")).amax(0)
+    for column in ((y.values == highest) | ~observed).all(0).nonzero().flatten().tolist():
+        warn(f"Column {y.label(column)} is constant, so its noise is taken as nil. Leave it out.")
+
+
+def check_even_spacing(data: Data) -> None:
+    """Rows are steps, whatever their index says; warn where it says otherwise."""
+    for index in data.y.indexes:
+        if isinstance(index, pd.DatetimeIndex) and len(index) > 2:
+            spacing = index[1:] - index[:-1]
+            if spacing.min() <= pd.Timedelta(0) or spacing.max() > 1.6 * spacing.min():
+                warn(
+                    "The time index of y is not evenly increasing, but each row is taken as one "
+                    "step. Insert the absent rows with asfreq() or resample()."
+                )
+                return
+
+
+def check_noise_scales(series: Series, forms: Forms) -> None:
+    """Fixed and isotropic noise are in the user's units, so standardising cannot tame them."""
+    limits = torch.finfo(series.values.dtype)
+    # Where both are next to nil, the data's squared distances in units of the noise overflow.
+    nil = all(form.template.max() < 1e8 * limits.tiny for form in forms)
+    for name, form in zip("QR", forms, strict=True):
+        least, most = map(float, form.template.diagonal().aminmax())
+        if form.kind == "isotropic":
+            _check_spreads_alike(name, most, least)
+        elif form.kind == "fixed":
+            remedy = f"Give {name} as variances in the units of the data, or have it estimated."
+            if nil or least < limits.tiny:
+                raise InputError(f"{name} is too small for the spread of the data. {remedy}")
+            if most > limits.max ** (2 / 3 if name == "Q" else 1):
+                raise InputError(f"{name} is too large for the spread of the data. {remedy}")
+            # One step's huge error bar is a fair way to set its value aside.
+            if most > DOUBTFUL_RATIO**2 and (name == "Q" or series.known_R is None):
+                warn(f"{name} is far larger than the spread of the data allows. {remedy}")
+
+
+def _check_spreads_alike(name: str, most: float, least: float) -> None:
+    message = (
+        f'{name}="isotropic" gives all columns the same noise, but their spreads differ by a '
+        f'factor of over {DOUBTFUL_RATIO:g}. Use {name}="diagonal", or rescale them.'
+    )
+    if most > least * HOPELESS_RATIO**2:
+        raise InputError(message)
+    if most > least * DOUBTFUL_RATIO**2:
+        warn(message)

@@ -1,0 +1,198 @@
+"""The linear Gaussian model of highest likelihood, which every fit starts from.
+
+A few EM steps get near it. EM then crawls, so L-BFGS takes over, with the exact gradient that the
+smoother gives for free (Fisher's identity).
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.linear import least_squares
+from torchnpsem.fitting.tuning import (
+    EM_STEPS,
+    KEPT_SHARE,
+    LIKELIHOOD_TOLERANCE,
+    MOST_EVALUATIONS,
+    MOST_VALUES,
+    STRETCHES,
+)
+from torchnpsem.smoothers.kalman.parallel import LinearModel, kalman_smoother
+from torchnpsem.ssm.covariance import CovarianceForm, Forms
+from torchnpsem.ssm.observation import noise_score, whitened_equation
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """The E-step: moments of the regressors u = (x_{t-1}, z_t, 1) and of x_t, summed over pairs."""
+
+    log_likelihood: Tensor
+    gram: Tensor  # E u u'
+    cross: Tensor  # E x u'
+    outer: Tensor  # E x x'
+    pairs: Tensor
+    R_score: Tensor  # twice the gradient of the log-likelihood in R
+
+    def scatter(self, coefficients: Tensor) -> Tensor:
+        mixed = coefficients @ self.cross.T
+        return self.outer - mixed - mixed.T + coefficients @ self.gram @ coefficients.T
+
+
+def fit_linear(series: Series, forms: Forms, size: int, em_steps: int | None = None) -> LinearModel:
+    """Maximise the likelihood, or with `em_steps` take just that many plain EM steps."""
+    series = _shortened(series, size).in_float64()
+    model = _first_guess(series, forms, size)
+    for _ in range(EM_STEPS if em_steps is None else em_steps):
+        model = _maximise(model, expectations(model, series), series, forms)
+    return _polish(model, series, forms) if em_steps is None else model
+
+
+def expectations(model: LinearModel, series: Series) -> Expectations:
+    smoothed, size = kalman_smoother(model, series), len(model.Q)
+    means, covariances = smoothed.means, smoothed.covariances
+    paired = precise(~series.starts[1:]).unsqueeze(1)
+    regressors = torch.cat([means[:-1], series.covariates[1:], paired], 1) * paired
+
+    def total(matrices: Tensor) -> Tensor:
+        return (paired.T @ matrices.flatten(1)).view(size, size)
+
+    gram, cross = regressors.T @ regressors, means[1:].T @ regressors
+    gram[:size, :size] += total(covariances[:-1])
+    cross[:, :size] += total(smoothed.lag_one_covariances).T
+    outer = means[1:].T @ (means[1:] * paired) + total(covariances[1:])
+    whitening = smoothed.filtered.whitening
+    values, operator = whitened_equation(series, whitening)
+    residuals = values - operator @ means.unsqueeze(-1)
+    scatter = residuals * residuals.mT + operator @ covariances @ operator.mT
+    R_score = noise_score(whitening.matrix, scatter)
+    return Expectations(smoothed.filtered.log_likelihood, gram, cross, outer, paired.sum(), R_score)
+
+
+def _shortened(series: Series, size: int) -> Series:
+    length = max(MOST_VALUES // max(size, 3) // STRETCHES, 200)
+    if len(series) <= length * STRETCHES:
+        return series
+    # Stretches are spread over the observed steps, so that none is wasted on a long gap.
+    seen = series.observed.any(1).nonzero().squeeze(1)
+    chosen = seen[torch.arange(STRETCHES, device=seen.device) * len(seen) // STRETCHES].tolist()
+    # A column that is seldom observed must not be lost.
+    chosen += series.observed.byte().argmax(0).tolist()
+    firsts: list[int] = []
+    for first in sorted(chosen):
+        if not firsts or first >= firsts[-1] + length:
+            firsts.append(first)
+    return Series.join([series.stretch(slice(first, first + length)) for first in firsts])
+
+
+def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:
+    """Regress on a lightly smoothed series, and split what is left between Q and R."""
+    identity = torch.eye(size, dtype=torch.float64, device=series.values.device)
+    coefficients = torch.nn.functional.pad(0.9 * identity, (0, series.covariates.shape[1] + 1))
+    R = 0.02 * torch.eye(series.values.shape[1]).to(identity)
+    path = kalman_smoother(
+        LinearModel(coefficients, 0.2 * identity, R, forms.R.diagonal), series
+    ).means
+    if series.H is not None:
+        # Directions that H never sees start as delayed copies of what it does see.
+        strengths, directions = torch.linalg.eigh((series.H.mT @ series.H).mean(0))
+        hidden = int((strengths < 1e-9 * strengths[-1]).sum())
+        seen = path @ directions[:, hidden:]
+        for position in range(hidden):
+            delay, column = divmod(position, seen.shape[1])
+            path = path + seen[:, column].roll(delay + 1).outer(directions[:, position])
+    paired = ~series.starts[1:]
+    inputs, successors = torch.cat([path[:-1], series.covariates[1:]], 1)[paired], path[1:][paired]
+    coefficients = least_squares(inputs, successors)
+    residuals = successors - inputs @ coefficients[:, :-1].T - coefficients[:, -1]
+    variances = residuals.square().mean(0).clamp_min(1e-6)
+    if series.H is None:
+        observed_variances = variances
+    else:
+        variances = variances.clamp_min(0.1 * variances.max())
+        observed_variances = (series.H.square() @ variances).mean(0)
+    Q, R = forms.Q.estimate(variances.diag() / 2), forms.R.estimate(observed_variances.diag() / 2)
+    return LinearModel(coefficients, Q, R, forms.R.diagonal)
+
+
+def _maximise(model: LinearModel, found: Expectations, series: Series, forms: Forms) -> LinearModel:
+    coefficients = torch.linalg.solve(_regularised(found), found.cross.T).T
+    Q = forms.Q.estimate(found.scatter(coefficients) / found.pairs)
+    counts = precise(series.observed.sum(0)).clamp_min(1)
+    rows = counts if forms.R.diagonal else series.observed.any(1).sum()
+    R = forms.R.estimate(model.R + model.R @ found.R_score @ model.R / rows, counts)
+    return replace(model, coefficients=coefficients, Q=Q, R=R)
+
+
+def _regularised(found: Expectations) -> Tensor:
+    return found.gram + 1e-9 * found.pairs * torch.eye(len(found.gram)).to(found.gram)
+
+
+class _Coordinates:
+    """Coordinates around a model in which the complete-data information is about the identity."""
+
+    def __init__(self, model: LinearModel, found: Expectations, forms: Forms, rows: float) -> None:
+        self.model, self.forms = model, forms
+        self.roots = [torch.linalg.cholesky(matrix) for matrix in (model.Q, model.R)]
+        self.whitener = torch.linalg.cholesky(_regularised(found)).inverse()
+        self.units = [(2 * count) ** -0.5 for count in (float(found.pairs), rows)]
+        self.sizes = [model.coefficients.numel()] + [
+            {"fixed": 0, "isotropic": 1, "diagonal": len(root), "full": root.numel()}[form.kind]
+            for form, root in zip(forms, self.roots, strict=True)
+        ]
+
+    def model_at(self, point: Tensor) -> LinearModel:
+        change, *noises = point.split(self.sizes)
+        change = self.roots[0] @ change.view_as(self.model.coefficients) @ self.whitener
+        Q, R = map(self._covariance, noises, self.roots, self.units, self.forms)
+        return replace(self.model, coefficients=self.model.coefficients + change, Q=Q, R=R)
+
+    @staticmethod
+    def _covariance(values: Tensor, root: Tensor, unit: float, form: CovarianceForm) -> Tensor:
+        # Square roots rather than logarithms: a variance of zero is then an ordinary point.
+        identity = torch.eye(len(root)).to(root)
+        if form.kind == "fixed":
+            return root @ root.T
+        change = values.view_as(root).tril() if form.kind == "full" else values * identity
+        factor = identity + unit * change
+        return root @ (factor @ factor.T + KEPT_SHARE * identity) @ root.T
+
+
+def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
+    found = expectations(model, series)
+    values = int(series.observed.sum())
+    coordinates = _Coordinates(model, found, forms, values / len(model.R))
+    # The optimiser's test is relative, so the objective is shifted to start at the count of values.
+    offset = float(found.log_likelihood) + values
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            point = torch.tensor(flat, device=model.Q.device, requires_grad=True)
+            moved = coordinates.model_at(point)
+        parts = (moved.coefficients, moved.Q, moved.R)
+        coefficients, Q, R = (part.detach() for part in parts)
+        found = expectations(LinearModel(coefficients, Q, R, model.diagonal_R), series)
+        precision = torch.linalg.inv_ex(Q).inverse
+        scores = (
+            precision @ (found.cross - coefficients @ found.gram),
+            precision @ (found.scatter(coefficients) - found.pairs * Q) @ precision / 2,
+            found.R_score / 2,
+        )
+        with torch.enable_grad():
+            tangent = torch.stack([(a * b).sum() for a, b in zip(parts, scores, strict=True)]).sum()
+        gradient = torch.autograd.grad(tangent, point)[0].cpu().numpy()
+        loss = offset - float(found.log_likelihood)
+        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
+            return 1e3 * values, np.zeros_like(flat)
+        return loss, -gradient
+
+    options = {"maxfun": MOST_EVALUATIONS, "ftol": LIKELIHOOD_TOLERANCE, "gtol": 1e-3, "maxcor": 30}
+    start = np.zeros(sum(coordinates.sizes))
+    best = minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+    model = coordinates.model_at(torch.tensor(best, device=model.Q.device))
+    return replace(model, Q=forms.Q.estimate(model.Q), R=forms.R.estimate(model.R))

@@ -1,0 +1,59 @@
+"""A fit under way, as callbacks see it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.inference.chain import filtered, one_step_errors
+from torchnpsem.inference.tuning import GLANCE_PARTICLES
+from torchnpsem.results.history import History
+from torchnpsem.ssm.parameters import Parameters
+
+
+@dataclass(eq=False, repr=False)
+class Run:
+    """Callbacks may read it. The loop keeps it up to date."""
+
+    model: Any  # whatever holds the parameters for the user; the fit never looks inside
+    problem: Problem
+    iterations: int | None  # how many were asked for
+    parameters: Parameters
+    state: Chain
+    history: History
+    known_noise: dict[str, float] = field(default_factory=dict)
+
+    def paths(self) -> Tensor:
+        """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
+        return self.parameters.encoder.states.restore(self.state.pool)
+
+    def log_likelihood(self) -> float:
+        """Estimate the log-likelihood per observed value, each left out of the dynamics' fit."""
+        parameters, problem, state = self.parameters, self.problem, self.state
+        space = parameters.bind(problem.series, state.memory, leave_out=True)
+        # The same random numbers every time make the curve smooth.
+        generator = problem.generator(Stream.MONITOR)
+        result = filtered(space, problem.series, state.reference_path, GLANCE_PARTICLES, generator)
+        counts = precise(problem.series.observed[: len(result.means)].sum(0))
+        units = counts @ parameters.encoder.observations.spread.log()
+        return float((precise(result.log_likelihoods).sum() - units) / counts.sum().clamp_min(1))
+
+    def true_noise_levels(self) -> dict[str, float]:
+        """Return the mean variance of Q and of R, as far as they are known.
+
+        `known_noise` comes first. Otherwise the true states show R, and under a known m Q too.
+        """
+        parameters, series, truth = self.parameters, self.problem.series, self.problem.truth
+        levels = {}
+        if truth is not None:
+            space = parameters.bind(series, 1)
+            residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
+            levels["R"] = precise(residuals) * parameters.encoder.observations.spread
+            if not parameters.dynamics.learns and not truth.isnan().any():
+                errors = one_step_errors(space, truth)[~series.starts]
+                levels["Q"] = precise(errors) * parameters.encoder.states.spread
+        found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
+        return found | self.known_noise

@@ -1,0 +1,67 @@
+"""The tuned constants of a fit, each with its reason."""
+
+# Admission
+# With fewer steps even a linear model has about as many unknowns as values.
+FEWEST_STEPS = 10
+# The linear start costs the cube of the columns at every step.
+LARGEST_STATE = 100
+# Ratios of standard deviations. Past the second, the smaller is lost in the larger's rounding.
+DOUBTFUL_RATIO, HOPELESS_RATIO = 100.0, 1e8
+
+# The linear start
+# EM gains most in its first steps, and leaves L-BFGS well-scaled coordinates.
+EM_STEPS = 3
+# A bound for flat likelihoods; ordinary fits stop far sooner.
+MOST_EVALUATIONS = 150
+# A gain per value this small sums to a hundredth of a unit over the most values that are fitted.
+LIKELIHOOD_TOLERANCE = 2e-7
+# So few parameters need no more steps x d. They come in stretches, to sample the whole series.
+MOST_VALUES, STRETCHES = 60_000, 10
+# The share of its starting value that a variance keeps, so that the scores stay accurate.
+KEPT_SHARE = 1e-6
+# Spikes stand out even under a rough model.
+SPIKE_EM_STEPS = 5
+
+# The first catalog
+# Fewer observed pairs than this show no map.
+FEWEST_OBSERVED_PAIRS = 30
+# As many paths as a sweep gives.
+CATALOG_SAMPLES = 4
+# The linear start's noise is given up only for a gain in log-likelihood beyond the filter's error.
+CLEAR_GAIN = 10.0
+# The guess for a state seen in pieces: smooth enough to interpolate, and neutral between Q and R.
+PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
+
+# An iteration
+# Each EM move of a log variance is stretched by this. Below 2 the iteration still converges.
+OVER_RELAXATION = 1.8
+# The prior that columns split their noise alike weighs as this many steps, within this log ratio.
+PULL, PULL_RANGE = 100.0, 0.5
+# The tails move slowly, and estimating them reads from the device.
+TAILS_EVERY = 5
+# The memory follows Q and R, which move less and less.
+MEMORY_UPDATES = (10, 30, 90)
+# Enough paths to average out the sampling noise, as far as they fit in memory.
+MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
+# rmse/state scores the mean of this many recent paths, as the paper does.
+SCORED_PATHS = 10
+# A validation costs as much as a dozen sweeps, so it is rare and rough.
+VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5, 3, 8, 64
+
+# Stopping
+# Means over so many iterations differ by about this much from sampling noise alone.
+WINDOW, SETTLED_DRIFT = 30, 0.04
+# Two windows must follow the first rush. A fit that still drifts at the end seldom stops doing so.
+FEWEST_ITERATIONS, MOST_ITERATIONS = 90, 400
+# A variance this far below the other no longer matters, though it may keep falling for ever.
+NEGLIGIBLE_SHARE = 0.05
+
+# The finish
+# The shares of the correction that are tried. A filter's noise hides any finer difference.
+STRENGTHS = (1.0, 0.7, 0.35, 0.0)
+# Enough to rank those.
+SCORING_PARTICLES = 128
+# A full-strength lead over the linear model of this much per value needs no closer look.
+DECISIVE_LEAD = 0.1
+# In standard deviations: Gaussian noise passes the first once in 16,000 values, the second never.
+FAR, VERY_FAR = 4.0, 8.0

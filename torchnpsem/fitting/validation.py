@@ -1,0 +1,88 @@
+"""Scoring a fit, as it goes, on data that it does not learn from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.config import Config
+from torchnpsem.core.runtime import precise
+from torchnpsem.data.encoding import Data, Encoder
+from torchnpsem.data.inputs import read_sequences
+from torchnpsem.data.observer import read_H, read_per_step
+from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.tuning import VALIDATION_BURN_IN, VALIDATION_PARTICLES, VALIDATION_SWEEPS
+from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.smoothing import prepare, sample_posterior
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.ssm.covariance import Forms, forms_for
+from torchnpsem.ssm.parameters import Parameters
+
+KEYS = ("y", "covariates", "truth", "H", "R")
+
+
+@dataclass(frozen=True)
+class Validation:
+    series: Series
+    truth: Tensor | None
+    forms: Forms
+
+    @staticmethod
+    def read(given: Any, config: Config, encoder: Encoder, like: Tensor) -> "Validation":
+        """Read y, a tuple (y, covariates if the fit has any, truth if known), or a dict."""
+        if isinstance(given, tuple):
+            keys = ["y", "covariates", "truth"]
+            if not encoder.covariate_count and len(given) < 3:
+                keys.remove("covariates")
+            given = dict(zip([*keys, "further items"], given, strict=False))
+        elif not isinstance(given, dict):
+            given = {"y": given}
+        if "y" not in given or set(given) - set(KEYS):
+            raise InputError(f"validation holds {list(given)}. Give y, or a dict of {KEYS}.")
+        H = read_H(given["H"]) if "H" in given else config.H
+        R = read_per_step(given["R"], "R") if "R" in given else config.R
+        try:
+            data = encoder.read(given["y"], given.get("covariates"), H, R, fitted=True)
+            truth = read_truth(given.get("truth"), data, config, encoder, like)
+        except InputError as error:
+            raise InputError(
+                f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
+            ) from error
+        series = encoder.encode(data, like)
+        return Validation(series, truth, forms_for(config, encoder, series.known_R))
+
+    def score(
+        self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
+    ) -> float:
+        """Return the RMSE of the smoothed state, or without a truth of the next observation."""
+        series, encoder = self.series, parameters.encoder
+        space, path = prepare(replace(parameters, forms=self.forms), series, generator)
+        if self.truth is not None:
+            mean = sample_posterior(
+                smoother, space, series, path, VALIDATION_BURN_IN, VALIDATION_SWEEPS, generator
+            ).mean
+            errors = (mean - precise(self.truth)) * encoder.states.spread
+            return float(errors.square().nanmean().sqrt())
+        predicted = filtered(space, series, path, VALIDATION_PARTICLES, generator).predicted_means
+        head = series.stretch(slice(len(predicted)))
+        errors = precise(space.residuals(head, predicted[None])[0]) * encoder.observations.spread
+        return float((errors.square().sum() / head.observed.sum().clamp_min(1)).sqrt())
+
+
+def read_truth(
+    truth: Any, data: Data, config: Config, encoder: Encoder, like: Tensor
+) -> Tensor | None:
+    if truth is None:
+        return None
+    names = data.y.names if config.H is None else None
+    if names and not set(names) <= set(map(str, getattr(truth, "columns", names))):
+        names = None
+    states = read_sequences(truth, "truth", names, len(encoder.states))
+    if states.lengths != data.y.lengths:
+        raise InputError(
+            f"truth has the length {states.lengths} and y has {data.y.lengths}. Give one true "
+            "state per step."
+        )
+    return encoder.states.standardize(states.values).to(like)

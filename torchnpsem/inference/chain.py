@@ -1,0 +1,114 @@
+"""Moves of the Markov chain, and passes over a series, that fitting and smoothing share."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.data.series import Series
+from torchnpsem.errors import warn
+from torchnpsem.inference.first_path import linearised, memory_of, smooth_linearly
+from torchnpsem.inference.tuning import (
+    EXPENSIVE_SCORED_STEPS,
+    LEAST_REPLACED,
+    REFINING_PARTICLES,
+    REFINING_WARM_UP,
+    SCORED_STEPS,
+    SCORING_WARM_UP,
+    SPAN_GAPS_EVERY,
+)
+from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.blocks import block_length_for
+from torchnpsem.smoothers.particle.filter import FilteredSeries, filter_series
+from torchnpsem.ssm.observation import noise_variances
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import StateSpace
+
+
+def current_memory(parameters: Parameters, series: Series) -> int:
+    """Return the memory of the linear start's map under the current Q and R."""
+    Q, R = precise(parameters.Q), precise(parameters.R)
+    head = linearised(series.stretch(slice(SCORED_STEPS)), parameters.standard_H(), len(Q))
+    return memory_of(replace(parameters.linear_start(), Q=Q, R=R), head)
+
+
+def starting_path(parameters: Parameters, series: Series, generator: torch.Generator) -> Tensor:
+    """Sample the linear start's smoother, but under the current R.
+
+    The linear start may have R near zero. Its paths then sit on the observations, where they
+    outweigh every bootstrap particle and are never replaced.
+    """
+    linear = parameters.linear_start()
+    shortfall = (precise(parameters.Q) - linear.Q).diagonal().clamp_min(0).diag()
+    linear = replace(linear, Q=linear.Q + shortfall, R=precise(parameters.R))
+    return smooth_linearly(linear, series, 1, generator)[1][0]
+
+
+def spanning_gaps(space: StateSpace, longest_gap: int, sweep: int) -> StateSpace:
+    """Ask every few sweeps for blocks that hold whole gaps, where the usual ones hardly do.
+
+    Cuts inside a gap let the path move only a little at a time, never to another route across it.
+    """
+    too_short = block_length_for(space.memory) < 1.5 * longest_gap
+    return replace(space, gap=longest_gap) if too_short and sweep % SPAN_GAPS_EVERY == 1 else space
+
+
+def run_sweep(
+    smoother: Smoother, space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> Sweep:
+    """Inference mode makes each operation cheaper, but the user's own code may need autograd."""
+    with torch.inference_mode() if space.built_in else nullcontext():
+        return smoother.sweep(space, series, path, generator)
+
+
+def squared_residuals(space: StateSpace, series: Series, path: Tensor) -> Tensor:
+    """Return (y - H x)^2 in units of the noise variance, before any latent weight, (T, p)."""
+    residuals = space.residuals(series, path.unsqueeze(0))[0]
+    return residuals.square() / noise_variances(replace(series, weights=None), space.R)
+
+
+def draw_weights(
+    space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Tensor | None, Tensor | None]:
+    """Under Student tails, draw the latent weights, and give each value's outlier probability."""
+    if space.tails is None:
+        return None, None
+    return space.tails.sample_weights(squared_residuals(space, series, path), generator)
+
+
+def one_step_errors(space: StateSpace, path: Tensor, first: int = 0) -> Tensor:
+    """Return x_t - m(x_{t-1}) from step `first` on. Rows without a predecessor mean nothing."""
+    times = torch.arange(first, first + len(path), device=path.device)
+    previous, runs = path.roll(1, 0).unsqueeze(1), chunks(len(path), 4096, path.device)
+    return path - torch.cat([space.transition(previous[run], times[run]) for run in runs])[:, 0]
+
+
+def filtered(
+    space: StateSpace,
+    series: Series,
+    guess: Tensor,
+    particles: int,
+    generator: torch.Generator,
+    steps: int = SCORED_STEPS,
+) -> FilteredSeries:
+    """Filter the first steps of the series: enough of them to score a model."""
+    head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else steps))
+    warm_up = max(2 * space.memory, SCORING_WARM_UP)
+    return filter_series(space, head, guess, particles, warm_up, generator)
+
+
+def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Generator) -> Tensor:
+    """Let the dynamics recover the part of the state that the linear model cannot see."""
+    return filter_series(
+        space, series, path, REFINING_PARTICLES, max(4 * space.memory, REFINING_WARM_UP), generator
+    ).means
+
+
+def check_mixing(replaced: float) -> None:
+    if replaced < LEAST_REPLACED:
+        warn(
+            f"The sampler hardly mixes: a sweep replaces only {replaced:.0%} of the path, so the "
+            "bands are too narrow. Raise CPFBS(particles=), or hold Q at a larger value."
+        )

@@ -1,0 +1,99 @@
+"""The path that a chain starts on: the linear model's smoothing of the series."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.sampling import normal
+from torchnpsem.data.observer import jacobians
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.inference.tuning import (
+    FAR_VALUE,
+    FORGOTTEN,
+    INVERSION_NOISE,
+    LONGEST_MEMORY,
+    OVERLAP,
+    SPIKE_DISTANCE,
+)
+from torchnpsem.smoothers.kalman.parallel import LinearModel, Smoothed, kalman_smoother
+from torchnpsem.ssm.observation import whitened_equation
+
+
+def smooth_linearly(
+    model: LinearModel, series: Series, samples: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Return the smoothing mean (T, d) and sampled paths (S, T, d)."""
+    means, paths = [], []
+    for smoothed, _, kept in _pieces(model, series):
+        means.append(smoothed.means[kept].to(series.values))
+        noise = precise(normal((*smoothed.means.shape, samples), series.values, generator))
+        paths.append(smoothed.sample(noise)[:, kept].to(series.values))
+    return torch.cat(means), torch.cat(paths, 1)
+
+
+def memory_of(model: LinearModel, series: Series) -> int:
+    """Return the steps within which nine smoothed states in ten forget their past."""
+    smoothed = kalman_smoother(model, series.in_float64())
+    explained = smoothed.gains @ smoothed.covariances.roll(-1, 0) @ smoothed.gains.mT
+    shares = explained.diagonal(0, -2, -1) / smoothed.covariances.diagonal(0, -2, -1)
+    forgotten = (-0.5 * shares.nan_to_num(0.0).amax(1).clamp(1e-4, 1).log()).cumsum(0)
+    steps = torch.searchsorted(forgotten, forgotten + FORGOTTEN)
+    steps -= torch.arange(len(steps), device=steps.device)
+    memory = int(steps.kthvalue(max(1, int(0.9 * len(steps)))).values)
+    return min(max(memory, 1), LONGEST_MEMORY)
+
+
+def without_far_values(series: Series) -> Series:
+    """Hide values so far out that they would drag any Gaussian fit along."""
+    return series.without(series.values.abs() > FAR_VALUE)
+
+
+def without_spikes(model: LinearModel, series: Series) -> Series:
+    """Hide the values that the others contradict most. Their neighbours may follow next time."""
+    parts = []
+    for smoothed, piece, kept in _pieces(model, series):
+        values, operator = whitened_equation(piece, smoothed.filtered.whitening)
+        residuals = (values - operator @ smoothed.means.unsqueeze(-1)).squeeze(-1)
+        leverage = (operator @ smoothed.covariances * operator).sum(-1)
+        parts.append((residuals.abs() / (1 - leverage).clamp_min(1e-12).sqrt())[kept])
+    sizes = torch.cat(parts).to(series.values)
+    typical = 1.48 * sizes.where(series.observed, torch.nan).nanmedian(0).values
+    sizes = sizes / typical.nan_to_num(1.0).clamp_min(0.3)
+    worst_nearby = torch.nn.functional.max_pool1d(sizes.amax(1)[None], 3, 1, 1).T
+    return series.without((sizes > SPIKE_DISTANCE) & (sizes >= worst_nearby))
+
+
+def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size: int) -> Series:
+    """Replace a function H by its tangent, at the state that best explains each row alone."""
+    if observe is None:
+        return series
+    states, observed = series.values.new_zeros(len(series), size), series.observed
+    prior = INVERSION_NOISE / PRIOR_VARIANCE
+
+    def misfit(states: Tensor) -> Tensor:
+        squares = ((series.values - observe(states)) * observed).square().sum(1, keepdim=True)
+        return (squares + prior * states.square().sum(1, keepdim=True)).nan_to_num(torch.inf)
+
+    for _ in range(10):
+        slopes = jacobians(observe, states, 0.1) * observed.unsqueeze(-1)
+        residuals = ((series.values - observe(states)) * observed).unsqueeze(-1)
+        curvature = slopes.mT @ slopes + prior * torch.eye(size).to(states)
+        pull = slopes.mT @ residuals - prior * states.unsqueeze(-1)
+        move = torch.linalg.solve_ex(curvature, pull).result.squeeze(-1)
+        origin = states
+        for share in (1.0, 0.3, 0.1):
+            moved = origin + share * move
+            states = moved.where(misfit(moved) < misfit(states), states)
+    slopes = jacobians(observe, states, 0.3)
+    values = series.values - observe(states) + (slopes @ states.unsqueeze(-1)).squeeze(-1)
+    return replace(series, values=values * observed, H=slopes)
+
+
+def _pieces(model: LinearModel, series: Series) -> Iterator[tuple[Smoothed, Series, slice]]:
+    for run in chunks(len(series), 8 * max(model.Q.numel(), model.R.numel()), model.Q.device):
+        first = max(run.start - OVERLAP, 0)
+        piece = series.stretch(slice(first, run.stop + OVERLAP)).in_float64()
+        yield kalman_smoother(model, piece), piece, slice(run.start - first, run.stop - first)

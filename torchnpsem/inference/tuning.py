@@ -1,0 +1,49 @@
+"""The tuned constants of smoothing, forecasts and likelihoods, each with its reason."""
+
+# The first path
+# A long series is smoothed in pieces. They overlap by more than the longest memory.
+OVERLAP = 200
+# Blocks are twice the memory, and cannot usefully be longer than twice this.
+LONGEST_MEMORY = 128
+# A state has forgotten another when their correlation has fallen to exp(-FORGOTTEN).
+FORGOTTEN = 2.0
+# No Gaussian value lies this many robust standard deviations from the median.
+FAR_VALUE = 8.0
+# A spike is this many robust standard deviations from what all the other values predict.
+SPIKE_DISTANCE = 4.0
+# A round hides only the worst of adjacent spikes, and runs of more than three are rare.
+SPIKE_ROUNDS = 3
+# Assumed while a function H is inverted, so that a flat H cannot throw the state far.
+INVERSION_NOISE = 0.05
+# A filter that must find a hidden component from a wrong start needs a large cloud, and time.
+REFINING_PARTICLES, REFINING_WARM_UP = 128, 48
+
+# The chain
+# Long blocks cost more, and one sweep in five is enough to change the route across a gap.
+SPAN_GAPS_EVERY = 5
+# With less of the path replaced by a sweep, the usual number of sweeps gives too narrow a band.
+LEAST_REPLACED = 0.15
+# With this many independent paths, sampling adds a sixth of a percent to the error of the mean.
+ENOUGH_PATHS = 320
+# A batch must outlast the chain's correlation, and a few are needed to see their scatter.
+BATCH_SWEEPS, FEWEST_BATCHES = 10, 4
+# 160 MB of samples in float64.
+MOST_KEPT_VALUES = 20_000_000
+# Where a sweep takes seconds, the default number is divided by these, but a few remain.
+LONG_SERIES, LONG_SERIES_THRIFT, EXPENSIVE_THRIFT, FEWEST_SWEEPS = 50_000, 6, 3, 5
+
+# Filters
+# Likelihoods that only steer or monitor a fit should cost about a sweep, so they take its head.
+SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
+# Enough to show a large difference between two models.
+GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
+# The steps in which a window forgets its start. A comparison forgives more than a result does.
+SCORING_WARM_UP, LIKELIHOOD_WARM_UP = 8, 16
+# The estimate then varies by about one over some hundreds of steps; LLR cannot afford so many.
+LIKELIHOOD_PARTICLES, EXPENSIVE_LIKELIHOOD_PARTICLES = 1000, 100
+# A hundred paths then lie beyond each bound of the 95% band; LLR cannot afford so many.
+FORECAST_PARTICLES, EXPENSIVE_FORECAST_PARTICLES = 4000, 500
+# A forecast's filter begins this long before the last value, to forget the path that it starts on.
+SHORTEST_RUN_UP = 50
+# Steps are taken one by one, so more would take minutes and show only the model's climate.
+LONGEST_FORECAST = 100_000

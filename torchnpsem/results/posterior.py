@@ -1,0 +1,115 @@
+"""What smoothing, forecasting and simulation return."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchnpsem.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# With fewer samples than this, tail quantiles are too rough, and a Gaussian band serves better.
+FEWEST_SAMPLES_FOR_QUANTILES = 100
+
+
+class Simulation(NamedTuple):
+    states: Tensor  # (T, d)
+    observations: Tensor  # (T, p)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """The distribution of the hidden state over one sequence, in the user's units.
+
+    Attributes:
+        mean: (T, d).
+        std: (T, d).
+        samples: (S, T, d): whole trajectories; of a long series only a few are kept.
+        observations: (T, p), NaN where missing.
+        names: of the state's components.
+        observation_names: of the observed columns.
+        index: the data's own, or step numbers.
+        outlier_probability: (T, p), under Student tails.
+    """
+
+    mean: Tensor
+    std: Tensor
+    samples: Tensor
+    observations: Tensor
+    names: list[str]
+    observation_names: list[str]
+    index: pd.Index
+    outlier_probability: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return f"Posterior(steps={len(self.mean)}, names={self.names}, samples={len(self.samples)})"
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Find the band that holds the state at each step.
+
+        Args:
+            level: the probability that it does.
+
+        Returns:
+            The lower and the upper bound, each (T, d).
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        count = len(self.samples)
+        if count < FEWEST_SAMPLES_FOR_QUANTILES:
+            reach = NormalDist().inv_cdf(0.5 + level / 2) * self.std
+            return self.mean - reach, self.mean + reach
+        # A new draw falls below the sample of rank r with probability r / (count + 1).
+        below, share = divmod(max((count + 1) * (1 - level) / 2 - 1, 0.0), 1)
+        ordered, rank = self.samples.sort(0).values, int(below)
+        return (
+            torch.lerp(ordered[rank], ordered[rank + 1], share),
+            torch.lerp(ordered[-1 - rank], ordered[-2 - rank], share),
+        )
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Make a table on the data's index.
+
+        Args:
+            level: of the band.
+
+        Returns:
+            For each column A: A as observed, A_mean, A_lower and A_upper.
+        """
+        columns: list[tuple[str, Tensor]] = []
+        summaries = dict(
+            zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
+        )
+        for name in dict.fromkeys([*self.observation_names, *self.names]):
+            seen = self.observation_names.index(name) if name in self.observation_names else None
+            if seen is not None:
+                columns.append((name, self.observations[:, seen]))
+            if name in self.names:
+                position = self.names.index(name)
+                columns += [
+                    (f"{name}_{kind}", part[:, position]) for kind, part in summaries.items()
+                ]
+            if seen is not None and self.outlier_probability is not None:
+                columns.append((f"{name}_outlier", self.outlier_probability[:, seen]))
+        values = np.column_stack([values.cpu().numpy() for _, values in columns])
+        return pd.DataFrame(values, index=self.index, columns=[name for name, _ in columns])
+
+    def plot(self, level: float = 0.95, truth: object = None) -> "Figure":
+        """Draw observations, mean and band.
+
+        Args:
+            level: of the band.
+            truth: the true states (T, d), to draw beside them.
+
+        Returns:
+            A figure, which shows in a notebook, or has `savefig`.
+        """
+        from torchnpsem.plots.posterior import posterior_figure
+
+        return posterior_figure([self], level, truth)

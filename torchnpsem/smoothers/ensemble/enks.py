@@ -1,0 +1,114 @@
+"""The ensemble Kalman smoother: Gaussian updates of an ensemble that the true m moves.
+
+The filter perturbs the observations, and runs in overlapping windows. All windows use the same
+noise at the same time, so after its warm-up each member has merged with its counterpart in the
+window before. The backward pass (Rauch, Tung and Striebel) is one scan over the whole series.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.sampling import normal
+from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.blocks import block_length_for, in_time_order, overlapping_windows
+from torchnpsem.smoothers.kalman.scan import backward_affine
+from torchnpsem.ssm.observation import whiten
+from torchnpsem.ssm.statespace import StateSpace
+
+
+class EnKS(Smoother):
+    """An approximate smoother, exact only for a linear model and many members.
+
+    Args:
+        members: the size of the ensemble.
+        trajectories: how many members a sweep returns as paths. None is all of them.
+    """
+
+    burn_in = 1
+    default_sweeps = 10
+
+    def __init__(self, members: int = 20, trajectories: int | None = None) -> None:
+        self.members = check_count("members", members, 3)
+        self.trajectories = optional_count("trajectories", trajectories)
+
+    def settings(self) -> dict[str, Any]:
+        return {"members": self.members, "trajectories": self.trajectories}
+
+    def sweep(
+        self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
+    ) -> Sweep:
+        steps, size = reference_path.shape
+        if self.members < size + 2:
+            raise InputError(
+                f"{self.members} members cannot span {size} state components. "
+                f"Use EnKS(members={4 * size}) or more."
+            )
+        forecasts, analyses = self._filter(model, series, reference_path, generator)
+        members = _smooth(forecasts, analyses, series.starts)[:, : self.trajectories]  # (T, N, d)
+        times, previous = torch.arange(steps, device=members.device), members.roll(1, 0)
+        predictions = [
+            model.predict(previous[run], times[run], series.starts[run, None, None])
+            for run in chunks(steps, 16 * self.members * size, members.device)
+        ]
+        means = torch.cat([means for means, _ in predictions]).transpose(0, 1)
+        scales = [scales for _, scales in predictions if scales is not None]
+        return Sweep(
+            members.transpose(0, 1),
+            means,
+            torch.cat(scales).transpose(0, 1) if scales else None,
+            (means.sum() + members.sum()).isfinite(),
+        )
+
+    def _filter(
+        self, model: StateSpace, series: Series, guess: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Return the ensemble (T, N, d) before and after each observation."""
+        steps, size = guess.shape
+        warm_up = 2 * block_length_for(model.memory)
+        times, warm_up = overlapping_windows(steps, 4 * warm_up, warm_up, guess.device)
+        window, inside = series.at(times), times.clamp(0, steps - 1)
+        whiteners = whiten(window, model.R, model.diagonal_R).matrix.mT.to(guess)
+        roots = model.noise_root(window.starts).mT
+        state_noise = normal((steps, self.members, size), guess, generator)
+        value_noise = normal((steps, self.members, len(model.R)), guess, generator)
+        identity = torch.eye(len(model.R), dtype=guess.dtype, device=guess.device)
+
+        ensemble = guess[inside[0]].unsqueeze(1).expand(-1, self.members, -1)
+        forecasts, analyses = [], []
+        for step in range(1, len(times)):
+            now = inside[step]
+            means, scales = model.predict(ensemble, now, window.starts[step, :, None, None])
+            noise = _centred(state_noise[now]) @ roots[step]
+            forecast = means + (noise if scales is None else noise * scales)
+            fitted = model.observe(forecast, None if window.H is None else window.H[step])
+            innovations = (window.values[step, :, None] - fitted) @ whiteners[step]
+            seen = -_centred(innovations) / (self.members - 1) ** 0.5
+            cross = seen.mT @ _centred(forecast) / (self.members - 1) ** 0.5
+            gain = torch.linalg.solve_ex(seen.mT @ seen + identity, cross).result
+            ensemble = forecast + (innovations + _centred(value_noise[now])) @ gain
+            forecasts.append(forecast)
+            analyses.append(ensemble)
+        return (
+            in_time_order(torch.stack(forecasts[warm_up:]))[:steps],
+            in_time_order(torch.stack(analyses[warm_up:]))[:steps],
+        )
+
+
+def _smooth(forecasts: Tensor, analyses: Tensor, starts: Tensor) -> Tensor:
+    following, current = precise(forecasts.roll(-1, 0)), precise(analyses)
+    spread = _centred(following)
+    covariance = spread.mT @ spread
+    covariance.diagonal(0, -2, -1).mul_(1 + 1e-9).add_(1e-30)
+    gains = torch.linalg.solve_ex(covariance, spread.mT @ _centred(current)).result.mT
+    gains = gains * precise(~starts.roll(-1, 0))[:, None, None]
+    (smoothed,) = backward_affine(gains, current.mT - gains @ following.mT)
+    return smoothed.mT.to(analyses)
+
+
+def _centred(ensemble: Tensor) -> Tensor:
+    return ensemble - ensemble.mean(1, keepdim=True)

@@ -1,0 +1,155 @@
+"""The exact filter and smoother of a linear Gaussian model, as parallel scans.
+
+Following Sarkka and Garcia-Fernandez (2021), a step is the distribution of its state given the
+previous state and its observation, N(A x + b, C), together with what that observation says about
+the previous state, in information form (eta, J). Two such steps compose into one.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.smoothers.kalman.scan import Parts, backward_affine, scan
+from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.observation import Whitening, whiten, whitened_equation
+
+
+@dataclass(frozen=True)
+class Filtered:
+    means: Tensor  # (T, d, 1)
+    covariances: Tensor  # (T, d, d)
+    predicted_means: Tensor
+    predicted_covariances: Tensor
+    transitions: Tensor  # (T, d, d), zero where a sequence starts
+    whitening: Whitening
+    log_likelihood: Tensor
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    means: Tensor  # (T, d)
+    covariances: Tensor  # (T, d, d)
+    gains: Tensor  # (T, d, d): the regression of x_t on x_{t+1}
+    filtered: Filtered
+
+    @property
+    def lag_one_covariances(self) -> Tensor:
+        """Return Cov(x_t, x_{t+1}), (T - 1, d, d)."""
+        return self.gains[:-1] @ self.covariances[1:]
+
+    def sample(self, noise: Tensor) -> Tensor:
+        """Turn standard normal noise (T, d, S) into paths (S, T, d) of the smoothing law."""
+        left = self.covariances - self.gains @ self.covariances.roll(-1, 0) @ self.gains.mT
+        left.diagonal(0, -2, -1).add_(1e-12)
+        root = torch.linalg.cholesky_ex(_symmetric(left)).L.nan_to_num(0.0)
+        return self.means + backward_affine(self.gains, root @ noise)[0].permute(2, 0, 1)
+
+
+def kalman_filter(model: LinearModel, series: Series) -> Filtered:
+    size = len(model.Q)
+    identity = torch.eye(size, dtype=model.Q.dtype, device=model.Q.device)
+    continues = precise(~series.starts)[:, None, None]
+    transitions = model.coefficients[:, :size] * continues
+    forcing = precise(series.covariates) @ model.coefficients[:, size:-1].T
+    forcing = (forcing + model.coefficients[:, -1]).unsqueeze(-1) * continues
+    noise = model.Q * continues + PRIOR_VARIANCE * identity * (1 - continues)
+    whitening = whiten(series, model.R, model.diagonal_R)
+    values, operator = whitened_equation(series, whitening)
+
+    weighted = _solve(_plus_identity(operator @ noise @ operator.mT), operator).mT  # H' S^-1
+    information, evidence = weighted @ operator, weighted @ (values - operator @ forcing)
+    kept = identity - noise @ information
+    steps = (
+        forcing + noise @ evidence,
+        _symmetric(kept @ noise),
+        kept @ transitions,
+        transitions.mT @ evidence,
+        transitions.mT @ information @ transitions,
+    )
+    means, covariances = scan(steps, _compose, _advance, outputs=2)
+    covariances = _symmetric(covariances)
+
+    predicted_means = transitions @ means.roll(1, 0) + forcing
+    predicted_covariances = transitions @ covariances.roll(1, 0) @ transitions.mT + noise
+    innovations = values - operator @ predicted_means
+    root = torch.linalg.cholesky_ex(
+        _plus_identity(operator @ predicted_covariances @ operator.mT)
+    ).L
+    log_likelihood = (
+        whitening.log_normalizer.sum()
+        - root.diagonal(0, -2, -1).log().sum()
+        - 0.5 * torch.linalg.solve_triangular(root, innovations, upper=False).square().sum()
+    )
+    return Filtered(
+        means,
+        covariances,
+        predicted_means,
+        predicted_covariances,
+        transitions,
+        whitening,
+        log_likelihood,
+    )
+
+
+def kalman_smoother(model: LinearModel, series: Series) -> Smoothed:
+    filtered = kalman_filter(model, series)
+    # Rolling brings step 0 to the end. It starts a sequence, so the last gain is duly zero.
+    cross = filtered.transitions.roll(-1, 0) @ filtered.covariances
+    gains = _solve(filtered.predicted_covariances.roll(-1, 0), cross).mT
+    means, covariances = backward_affine(
+        gains,
+        filtered.means - gains @ filtered.predicted_means.roll(-1, 0),
+        filtered.covariances - gains @ cross,
+    )
+    return Smoothed(means.squeeze(-1), _symmetric(covariances), gains, filtered)
+
+
+def _advance(state: Parts, step: Parts) -> Parts:
+    return _pass_through(state, step, _coupling(state[1], step[4]))[:2]
+
+
+def _compose(earlier: Parts, later: Parts) -> Parts:
+    b, C, A, eta, J = earlier
+    later_eta, later_J = later[3:]
+    coupling = _coupling(C, later_J)
+    mean, covariance, forward = _pass_through(earlier, later, coupling)
+    backward = (coupling @ A).mT
+    return (
+        mean,
+        covariance,
+        forward @ A,
+        torch.baddbmm(eta, backward, torch.baddbmm(later_eta, later_J, b, alpha=-1)),
+        torch.baddbmm(J, backward @ later_J, A),
+    )
+
+
+def _pass_through(state: Parts, step: Parts, coupling: Tensor) -> Parts:
+    mean, covariance = state[:2]
+    b, C, A, eta, _ = step
+    forward = torch.bmm(A, coupling)
+    return (
+        torch.baddbmm(b, forward, torch.baddbmm(mean, covariance, eta)),
+        torch.baddbmm(C, torch.bmm(forward, covariance), A.mT),
+        forward,
+    )
+
+
+def _coupling(covariance: Tensor, information: Tensor) -> Tensor:
+    matrix = _plus_identity(torch.bmm(covariance, information))
+    return matrix.reciprocal() if matrix.shape[-1] == 1 else torch.linalg.inv_ex(matrix).inverse
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    return right / matrix if matrix.shape[-1] == 1 else torch.linalg.solve_ex(matrix, right).result
+
+
+def _plus_identity(product: Tensor) -> Tensor:
+    product.diagonal(0, -2, -1).add_(1)
+    return product
+
+
+def _symmetric(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) / 2

@@ -1,0 +1,1 @@
+"""The particle filter, and the conditional one with backward simulation."""

@@ -1,0 +1,133 @@
+"""Conditional particle filter with backward simulation: the paper's Algorithm 3, in time blocks.
+
+Each sweep holds the reference path fixed at randomly placed cuts and redraws everything between
+them. That is a Gibbs step, so the smoothing distribution stays exactly invariant (Singh,
+Lindsten and Moulines 2017). A block as long as the series is the algorithm as printed.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks
+from torchnpsem.core.sampling import categorical, pick, uniform
+from torchnpsem.data.series import Series
+from torchnpsem.errors import check_choice, check_count, optional_count
+from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.blocks import block_length_for, in_time_order, random_blocks
+from torchnpsem.smoothers.particle.filter import FilterStep, ParticleFilter
+from torchnpsem.ssm.observation import invert_lower
+from torchnpsem.ssm.statespace import StateSpace
+
+
+class CPFBS(Smoother):
+    """The default smoother.
+
+    Args:
+        particles: N_f, the size of the cloud in each block.
+        trajectories: N_s, the paths drawn by each sweep.
+        proposal: "adapted" moves particles towards the next observation; "bootstrap" does not.
+        block_length: steps between cuts. None derives it from the series' memory and its gaps.
+    """
+
+    burn_in = 10
+    default_sweeps = 300
+
+    def __init__(
+        self,
+        particles: int = 16,
+        trajectories: int = 4,
+        proposal: str = "adapted",
+        block_length: int | None = None,
+    ) -> None:
+        check_choice("proposal", proposal, ("adapted", "bootstrap"))
+        self.particles = check_count("particles", particles, 2)
+        self.trajectories = check_count("trajectories", trajectories)
+        self.proposal = proposal
+        self.block_length = optional_count("block_length", block_length, 2)
+
+    def settings(self) -> dict[str, Any]:
+        names = ("particles", "trajectories", "proposal", "block_length")
+        return {name: getattr(self, name) for name in names}
+
+    def sweep(
+        self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
+    ) -> Sweep:
+        steps, size = reference_path.shape
+        device = reference_path.device
+        # Given the latent weights in `series`, the noise is Gaussian.
+        model = replace(model, tails=None)
+        length = self.block_length or block_length_for(model.memory, model.gap)
+        times = random_blocks(steps, length, device, generator)
+        elements = len(times) * size * 4 * max(self.particles, size)
+        parts = [
+            self._sweep_blocks(model, series, times[:, blocks], reference_path, generator)
+            for blocks in chunks(times.shape[1], elements, device)
+        ]
+        unpadded = torch.arange(steps, device=device) - times[1, 0]
+        sampled = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1)
+        paths, means, *scales = (part.contiguous() for part in sampled.split(size, -1))
+        finite = torch.stack([total for _, total in parts]).sum().isfinite()
+        return Sweep(paths, means, scales[0] if scales else None, finite)
+
+    def _sweep_blocks(
+        self,
+        model: StateSpace,
+        series: Series,
+        times: Tensor,
+        reference_path: Tensor,
+        generator: torch.Generator,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the states, means and scales side by side, and a sum that shows any NaN."""
+        reference = reference_path[times.clamp(0, len(series) - 1)]  # (L + 1, B, d)
+        # 1. The conditional particle filter.
+        runner = ParticleFilter(model, series, times[1:], self.particles, self.proposal, generator)
+        first_cloud = reference[0].unsqueeze(1).expand(-1, self.particles, -1)
+        forward = list(runner.run(first_cloud, reference[1:]))
+        # 2. Backward simulation. 3. Its first path, as random as any, conditions the next sweep.
+        sampled = simulate_backward(model, forward, self.trajectories, generator)
+        weights = [step.ancestor_log_weights for step in forward]
+        total = torch.stack([step.means for step in forward]).sum() + torch.stack(weights).amax()
+        return in_time_order(sampled), total
+
+
+def simulate_backward(
+    model: StateSpace, forward: list[FilterStep], trajectories: int, generator: torch.Generator
+) -> Tensor:
+    """Part 2 of Algorithm 3: from the fixed state that ends each block, pick predecessors.
+
+    Returns (L, B, S, 2 d or 3 d): each state, then the mean and scale that it was drawn from.
+    """
+    clouds = torch.stack([step.cloud for step in forward])  # (L, B, N, d)
+    means = torch.stack([step.means for step in forward])
+    scales = [step.scales for step in forward if step.scales is not None]
+    length, blocks = clouds.shape[:2]
+    # Scaled so that a squared distance is minus the log transition density. Particles go last,
+    # where the processor can vectorise over them.
+    whitener = invert_lower(torch.linalg.cholesky_ex(2 * model.Q).L).T
+    targets, centres = clouds @ whitener, (means @ whitener).mT.unsqueeze(2).contiguous()
+    uniforms = uniform((length, blocks, trajectories, 1), clouds, generator)
+
+    chosen = [torch.zeros(blocks, trajectories, dtype=torch.long, device=clouds.device)]
+    for step in range(length - 1, 0, -1):
+        # The smoothing weights: the density of the step to the chosen state, times the filter's.
+        offsets = pick(targets[step], chosen[-1]).unsqueeze(-1) - centres[step]  # (B, S, d, N)
+        if scales:
+            offsets /= scales[step].mT.unsqueeze(1)
+        log_weights = offsets.square_().sum(2).neg_()
+        if scales:
+            log_weights -= scales[step].log().sum(-1).unsqueeze(1)
+        filter_log_weights = forward[step - 1].log_weights
+        if filter_log_weights is not None:
+            log_weights += filter_log_weights.unsqueeze(1)
+        chosen.append(categorical(log_weights, uniforms[step]).squeeze(-1))
+    chosen.append(chosen[0])  # Every particle of the first cloud sits on the cut.
+
+    indices = torch.stack(chosen[::-1])
+    own, previous = indices[1:].flatten(0, 1), indices[:-1].flatten(0, 1)
+    parts = [pick(clouds.flatten(0, 1), own), pick(means.flatten(0, 1), previous)]
+    if scales:
+        parts.append(pick(torch.cat(scales), previous))
+    return torch.cat(parts, -1).unflatten(0, (length, blocks))

@@ -1,0 +1,115 @@
+"""The particle filter, run in many blocks at once: part 1 of the paper's Algorithm 3."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks
+from torchnpsem.core.sampling import categorical, normal, uniform
+from torchnpsem.data.series import Series
+from torchnpsem.smoothers.blocks import in_time_order, overlapping_windows
+from torchnpsem.smoothers.particle.proposals import make_proposal
+from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.tails import GRID_SIZE
+
+
+@dataclass(frozen=True)
+class FilterStep:
+    means: Tensor  # (B, N, d): m of the previous cloud
+    scales: Tensor | None  # (B, N, d): its noise scales
+    ancestor_log_weights: Tensor  # (B, N)
+    cloud: Tensor  # (B, N, d)
+    log_weights: Tensor | None  # (B, N); None where they are equal
+
+
+class ParticleFilter:
+    """A filter over the steps `times` (L, B). Given a reference path it is the conditional one."""
+
+    def __init__(
+        self,
+        model: StateSpace,
+        series: Series,
+        times: Tensor,
+        particles: int,
+        proposal: str,
+        generator: torch.Generator,
+    ) -> None:
+        window = series.at(times)
+        shape = (*times.shape, particles)
+        self.model = model
+        self.times = times.clamp(0, len(series) - 1)
+        self.starts = window.starts[..., None, None]
+        uniforms = uniform(shape, model.Q, generator)
+        noise = normal((*shape, len(model.Q)), model.Q, generator)
+        self.proposal = make_proposal(proposal, model, window, noise)
+        # In a gap the weights are equal, and resampling would only thin the cloud down to copies of
+        # a few particles. Evenly spaced numbers give each particle itself as its ancestor.
+        in_gap = ~window.observed.any(-1, keepdim=True)
+        if not self.proposal.looks_ahead:
+            in_gap = in_gap.roll(1, 0)  # The first step's weights are equal in any case.
+        even = (torch.arange(particles, device=times.device) + 0.5) / particles
+        self.uniforms = even.to(uniforms).where(in_gap, uniforms)
+
+    def run(self, cloud: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
+        """Advance `cloud` (B, N, d), keeping its first particle on `reference_path` (L, B, d)."""
+        log_weights: Tensor | None = cloud.new_zeros(cloud.shape[:2])
+        steps = zip(self.times, self.starts, self.uniforms, strict=True)
+        for step, (times, starts, uniforms) in enumerate(steps):
+            # Resample: choose each particle's ancestor.
+            means, scales = self.model.predict(cloud, times, starts)
+            ahead = self.proposal.look_ahead(step, means, scales)
+            ancestor_log_weights = log_weights if ahead is None else ahead
+            assert ancestor_log_weights is not None
+            ancestors = categorical(ancestor_log_weights, uniforms)
+            # Propagate.
+            cloud = self.proposal.draw(step, means, scales, ancestors)
+            # Replace one particle by the conditioning path.
+            if reference_path is not None:
+                cloud[:, 0] = reference_path[step]
+            # Weigh.
+            log_weights = self.proposal.weigh(step, cloud)
+            yield FilterStep(means, scales, ancestor_log_weights, cloud, log_weights)
+
+
+@dataclass(frozen=True)
+class FilteredSeries:
+    log_likelihoods: Tensor  # (T,): log p(y_t | earlier y)
+    predicted_means: Tensor  # (T, d), before each observation
+    means: Tensor  # (T, d), after it
+
+
+def filter_series(
+    model: StateSpace,
+    series: Series,
+    guess: Tensor,
+    particles: int,
+    warm_up: int,
+    generator: torch.Generator,
+) -> FilteredSeries:
+    """Filter a whole series, in overlapping windows that begin on the path `guess`."""
+    size, device = len(model.Q), model.Q.device
+    all_times, warm_up = overlapping_windows(len(series), 3 * warm_up, warm_up, device)
+    width = size * (1 if model.tails is None else GRID_SIZE // 4)
+    parts = []
+    for blocks in chunks(all_times.shape[1], len(all_times) * particles * width, device):
+        times = all_times[:, blocks]
+        cloud = guess[times[0].clamp_min(0)].unsqueeze(1).expand(-1, particles, -1)
+        runner = ParticleFilter(model, series, times[1:], particles, "adapted", generator)
+        summaries = torch.stack([_summarise(step) for step in runner.run(cloud)])
+        summaries[..., 0] += runner.proposal.log_normalizer - math.log(particles)
+        parts.append(in_time_order(summaries[warm_up:]))
+    evidence, predicted, means = torch.cat(parts)[: len(series)].split([1, size, size], -1)
+    return FilteredSeries(evidence.squeeze(-1), predicted, means)
+
+
+def _summarise(step: FilterStep) -> Tensor:
+    """Return the step's evidence, predicted mean and filtered mean side by side, (B, 1 + 2 d)."""
+    if step.log_weights is None:
+        evidence = step.ancestor_log_weights.logsumexp(-1, keepdim=True)
+        return torch.cat([evidence, step.means.mean(1), step.cloud.mean(1)], -1)
+    predicted = (step.ancestor_log_weights.softmax(-1).unsqueeze(-1) * step.means).sum(1)
+    filtered = (step.log_weights.softmax(-1).unsqueeze(-1) * step.cloud).sum(1)
+    return torch.cat([step.log_weights.logsumexp(-1, keepdim=True), predicted, filtered], -1)

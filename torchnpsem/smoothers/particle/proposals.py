@@ -1,0 +1,164 @@
+"""How particles move from one step to the next, and how the observation weighs them.
+
+The bootstrap proposal moves particles blindly and weighs them afterwards. The adapted one weighs
+the ancestors by p(y_t | x_{t-1}) and then draws from p(x_t | x_{t-1}, y_t), which leaves equal
+weights. Whatever does not depend on the particles is computed for all steps before the time loop.
+
+A proposal is built for a window (L, B) of a series and standard normal noise (L, B, N, d). Log
+weights leave out `log_normalizer`, which is the same for all particles.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.core.sampling import pick
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.observation import invert_lower, whiten, whiten_diagonal, whitened_equation
+from torchnpsem.ssm.statespace import StateSpace
+
+
+class Proposal(ABC):
+    log_normalizer: Tensor  # (L, B)
+    looks_ahead = True  # whether ancestors are weighed by this step's observation, or by the last
+
+    @abstractmethod
+    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor | None:
+        """Return the log weights (B, N) that the step's observation gives the ancestors."""
+
+    @abstractmethod
+    def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
+        """Return a new cloud (B, N, d)."""
+
+    def weigh(self, step: int, cloud: Tensor) -> Tensor | None:
+        """Return the log weights (B, N) of the new cloud, or None if they are equal."""
+        return None
+
+
+def make_proposal(kind: str, model: StateSpace, window: Series, noise: Tensor) -> Proposal:
+    if kind == "bootstrap" or model.H_function is not None or model.tails is not None:
+        return Bootstrap(model, window, noise)
+    if model.diagonal_Q and model.diagonal_R and window.H is None:
+        return AdaptedDiagonal(model, window, noise)
+    return Adapted(model, window, noise)
+
+
+class Bootstrap(Proposal):
+    looks_ahead = False
+
+    def __init__(self, model: StateSpace, window: Series, noise: Tensor) -> None:
+        self.model, self.window = model, window
+        self.noise = noise @ model.noise_root(window.starts).mT
+        whitening = whiten(window, model.R, model.diagonal_R)
+        self.whitener = whitening.matrix.mT.to(noise)
+        self.log_normalizer = whitening.log_normalizer.to(noise)
+
+    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> None:
+        return None
+
+    def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
+        noise = self.noise[step] if scales is None else self.noise[step] * pick(scales, ancestors)
+        return pick(means, ancestors) + noise
+
+    def weigh(self, step: int, cloud: Tensor) -> Tensor:
+        window, tails = self.window, self.model.tails
+        fitted = self.model.observe(cloud, None if window.H is None else window.H[step])
+        squares = torch.bmm(window.values[step, :, None] - fitted, self.whitener[step]).square()
+        if tails is None:
+            return -0.5 * squares.sum(-1)
+        return (tails.log_ratio_to_peak(squares) * window.observed[step, :, None]).sum(-1)
+
+
+class AdaptedDiagonal(Proposal):
+    """The adapted proposal where H is the identity and Q and R are diagonal: no matrices needed."""
+
+    def __init__(self, model: StateSpace, window: Series, noise: Tensor) -> None:
+        whitening = whiten_diagonal(window, model.R)
+        self.values, self.noise = window.values.unsqueeze(2), noise
+        self.precision = whitening.matrix.square().unsqueeze(2)  # (L, B, 1, d)
+        self.variance = model.noise_root(window.starts).diagonal(0, -2, -1).square().unsqueeze(2)
+        self.log_normalizer = whitening.log_normalizer
+        if model.noise_scale is None:
+            kept = 1 / (1 + self.variance * self.precision)
+            self.penalty = (-0.5 * self.precision * kept).mT
+            self.gain = 1 - kept
+            self.noise = noise * (self.variance * kept).sqrt()
+            self.log_normalizer = self.log_normalizer + 0.5 * kept.log().sum((-2, -1))
+
+    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
+        squares = (self.values[step] - means).square_()
+        if scales is None:
+            return torch.bmm(squares, self.penalty[step]).squeeze(-1)
+        kept = 1 / (1 + self.variance[step] * scales.square() * self.precision[step])
+        return 0.5 * (kept.log() - squares * self.precision[step] * kept).sum(-1)
+
+    def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
+        means = pick(means, ancestors)
+        if scales is None:
+            return means.lerp_(self.values[step], self.gain[step]).add_(self.noise[step])
+        variance = self.variance[step] * pick(scales, ancestors).square()
+        kept = 1 / (1 + variance * self.precision[step])
+        return (
+            means.lerp_(self.values[step], 1 - kept) + self.noise[step] * (variance * kept).sqrt()
+        )
+
+
+class Adapted(Proposal):
+    """The adapted proposal for any matrix H. Where Q varies, each particle has its own gain."""
+
+    def __init__(self, model: StateSpace, window: Series, noise: Tensor) -> None:
+        whitening = whiten(window, model.R, model.diagonal_R)
+        _, self.operator = whitened_equation(window, whitening)
+        self.whitener, self.root = whitening.matrix, precise(model.noise_root(window.starts))
+        self.model, self.window, self.noise = model, window, noise
+        self.log_normalizer = whitening.log_normalizer.to(noise)
+        if model.noise_scale is None:
+            terms = _condition(self.root, self.operator, self.whitener)
+            standardizer, gain, spread, log_shrinkage = (term.to(noise) for term in terms)
+            self.standardizer, self.gain = standardizer.mT, gain.mT
+            self.noise = noise @ spread.mT
+            self.log_normalizer = self.log_normalizer + log_shrinkage
+
+    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
+        innovations = self._innovations(step, means)
+        if scales is None:
+            return -0.5 * torch.bmm(innovations, self.standardizer[step]).square().sum(-1)
+        standardizer, _, _, log_shrinkage = self._per_particle(step, scales)
+        squares = (standardizer @ innovations.unsqueeze(-1)).square()
+        return log_shrinkage - 0.5 * squares.sum((-2, -1))
+
+    def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
+        means = pick(means, ancestors)
+        innovations = self._innovations(step, means)
+        if scales is None:
+            return torch.baddbmm(means + self.noise[step], innovations, self.gain[step])
+        _, gain, spread, _ = self._per_particle(step, pick(scales, ancestors))
+        moves = gain @ innovations.unsqueeze(-1) + spread @ self.noise[step].unsqueeze(-1)
+        return means + moves.squeeze(-1)
+
+    def _innovations(self, step: int, means: Tensor) -> Tensor:
+        H = None if self.window.H is None else self.window.H[step]
+        return self.window.values[step, :, None] - self.model.observe(means, H)
+
+    def _per_particle(self, step: int, scales: Tensor) -> list[Tensor]:
+        root = precise(scales).unsqueeze(-1) * self.root[step, :, None]
+        terms = _condition(root, self.operator[step, :, None], self.whitener[step, :, None])
+        return [term.to(scales) for term in terms]
+
+
+def _condition(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
+    """Condition N(m, root root') on an observation, given W H and W.
+
+    Returns S^(-1/2), the gain K, a square root of Q - K H Q, and log(|R| / |S|) / 2. Only
+    matrices of the form I + A A' are factored, so no rounding can make one indefinite.
+    """
+    seen = operator @ root
+    outer, inner = seen @ seen.mT, seen.mT @ seen
+    outer.diagonal(0, -2, -1).add_(1)
+    inner.diagonal(0, -2, -1).add_(1)
+    shrinker = invert_lower(torch.linalg.cholesky_ex(outer).L)
+    spread = root @ invert_lower(torch.linalg.cholesky_ex(inner).L).mT
+    gain = spread @ (operator @ spread).mT @ whitener
+    return shrinker @ whitener, gain, spread, shrinker.diagonal(0, -2, -1).log().sum(-1)

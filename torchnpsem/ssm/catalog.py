@@ -1,0 +1,82 @@
+"""The catalog: sampled paths, seen as pairs of a state and its successor."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Regression rows in time order: the rows of all paths at one step are adjacent."""
+
+    states: Tensor  # (n, d): x_{t-1}
+    covariates: Tensor  # (n, c): z_t
+    successors: Tensor  # (n, d): x_t
+    times: Tensor  # (n,): t
+    paths: int  # rows per step
+
+    @property
+    def inputs(self) -> Tensor:
+        return torch.cat([self.states, self.covariates], -1)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """What `Dynamics.refit` learns from. Several sequences lie end to end along T.
+
+    Attributes:
+        paths: (S, T, d).
+        covariates: (T, c).
+        usable: (T,), bool: whether steps t - 1 and t form a pair.
+        starts: (T,), bool: where a sequence begins.
+        generator: the only source of randomness that keeps a fit repeatable.
+        iteration: 0 for the catalog that a fit begins with.
+        final: the last refit, on paths pooled over iterations.
+        memory: steps over which the errors of a path stay correlated.
+    """
+
+    paths: Tensor
+    covariates: Tensor
+    usable: Tensor
+    starts: Tensor
+    generator: torch.Generator
+    iteration: int = 0
+    final: bool = False
+    memory: int = 1
+
+    @property
+    def steps(self) -> int:
+        return self.paths.shape[1]
+
+    def pairs(self, most: int | None = None) -> Pairs:
+        """List the pairs, giving up paths before giving up steps.
+
+        Args:
+            most: the most rows wanted. None is all.
+
+        Returns:
+            Regression rows: `states`, `covariates`, `successors` and `times`.
+        """
+        times = self.usable.nonzero().squeeze(1)
+        count = len(self.paths)
+        if most is not None:
+            count = min(count, max(1, most // len(times)))
+            if len(times) > most:
+                # A random step from each of `most` equal stretches: a stride could alias a cycle.
+                edges = torch.arange(most + 1, device=times.device) * len(times) // most
+                jitter = torch.randint(
+                    2**30, (most,), device=times.device, generator=self.generator
+                )
+                times = times[edges[:-1] + jitter % edges.diff()]
+        paths = self.paths[:: len(self.paths) // count][:count].transpose(0, 1)
+        return Pairs(
+            states=paths[times - 1].flatten(0, 1),
+            covariates=self.covariates[times].repeat_interleave(count, 0),
+            successors=paths[times].flatten(0, 1),
+            times=times.repeat_interleave(count),
+            paths=count,
+        )

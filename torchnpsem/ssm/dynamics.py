@@ -1,0 +1,126 @@
+"""The dynamics seam: a module that maps states to the means of their successors."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.stored import Stored
+from torchnpsem.errors import InputError
+from torchnpsem.ssm.catalog import Catalog
+
+
+class Dynamics(Stored):
+    """Subclass this, define `forward`, and define `refit` if there is anything to learn.
+
+    `forward(states)`, or `forward(states, covariates)` in a fit with covariates, takes rows
+    (n, d) and (n, c) and returns (n, d). Keep whatever is learned in buffers, parameters or
+    `self.notes`, so that it is saved; buffers may change shape.
+    """
+
+    # Whether to work in standardised units, with lagged covariates, instead of the user's own.
+    standardized: ClassVar[bool] = False
+    # Whether evaluating m outweighs all else, so that sweeps and particles should be spared.
+    expensive: ClassVar[bool] = False
+    # Whether a sweep must leave autograd usable, for m itself or for the refit on its paths.
+    needs_autograd: ClassVar[bool] = True
+    # The log-likelihood that m must gain over the linear start to be kept whole. None where it
+    # cannot be `weakened`.
+    doubt: ClassVar[float | None] = None
+
+    def adopts_stored_dtype(self) -> bool:
+        """Return whether loaded buffers keep their float type, as those in user units must."""
+        return not self.standardized
+
+    @property
+    def learns(self) -> bool:
+        return type(self).refit is not Dynamics.refit
+
+    @property
+    def own_code(self) -> bool:
+        """Whether the user's code is part of it, which a model file cannot hold."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether m is the linear map in its `coefficients`, so that Kalman's filter is exact."""
+        return False
+
+    def kernel_tensors(self) -> dict[str, Tensor] | None:
+        """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
+        return None
+
+    def fork(self) -> Self:
+        """Return the object to `reset` or `refit` in the place of this one.
+
+        A user's class is refitted in place, since only its author knows what a copy would need.
+        """
+        return self
+
+    def weakened(self, strength: float, linear: Tensor) -> Self:
+        """Move m back towards the linear start, where `doubt` says that it can be.
+
+        Args:
+            strength: 1 keeps m, and 0 leaves the linear start.
+            linear: its standardised coefficients (d, d + c + 1).
+
+        Returns:
+            The weaker dynamics. These stay as they are.
+        """
+        raise NotImplementedError
+
+    def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        """Begin a fit, forgetting any earlier one.
+
+        Args:
+            linear: the linear start's standardised coefficients (d, d + c + 1).
+            generator: the source of any random numbers.
+        """
+
+    def refit(self, catalog: Catalog) -> None:
+        """Learn from smoothed paths. Known dynamics do nothing.
+
+        Args:
+            catalog: the paths (S, T, d), with their covariates.
+        """
+
+    def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
+        """Map a cloud of particles, in B blocks of N.
+
+        Args:
+            cloud: (B, N, d).
+            covariates: (B, c), each block's own.
+            times: (B,): on the data being fitted, the steps predicted, so that an estimator can
+                leave them out. On new data it is None.
+
+        Returns:
+            The means (B, N, d) of the next states.
+        """
+        states = cloud.flatten(0, 1)
+        given = [covariates.repeat_interleave(cloud.shape[1], 0)] if covariates.shape[1] else []
+        return checked_output(self(states, *given), states, "The dynamics").reshape(cloud.shape)
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's plain arguments. A checkpoint must match them."""
+        return {}
+
+    def diagnostics(self) -> dict[str, float]:
+        """Return figures about the last refit, to be logged under `catalog/`."""
+        return {}
+
+    def optimizers(self) -> list[torch.optim.Optimizer]:
+        """Return the optimisers whose state a checkpoint must keep."""
+        return []
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+
+
+def checked_output(output: object, states: Tensor, source: str) -> Tensor:
+    if not isinstance(output, Tensor) or output.shape != states.shape:
+        got = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        raise InputError(
+            f"{source} must return a tensor with the shape of the states, {tuple(states.shape)}, "
+            f"but returned {got}. Write it with torch operations on rows of states."
+        )
+    return output

@@ -1,0 +1,87 @@
+"""The observation equation y = H x + N(0, R) where values are missing.
+
+Shapes never depend on which values are missing: a missing value keeps its place, with no weight.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.covariance import CovarianceForm
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """For each step, the W that makes W (y - H x) standard normal; zero where y is missing."""
+
+    matrix: Tensor  # (..., p, p), or only its diagonal (..., p)
+    log_normalizer: Tensor  # (...): the log density of a residual of zero
+
+
+def noise_variances(series: Series, R: Tensor) -> Tensor:
+    """Return each value's noise variance (..., p)."""
+    variances = (R if series.known_R is None else series.known_R).diagonal(0, -2, -1)
+    return variances if series.weights is None else variances / series.weights
+
+
+def whiten_diagonal(series: Series, R: Tensor) -> Whitening:
+    variances = noise_variances(series, R)
+    log_normalizer = -0.5 * ((variances.log() + LOG_TWO_PI) * series.observed).sum(-1)
+    return Whitening(variances.rsqrt() * series.observed, log_normalizer)
+
+
+def whiten(series: Series, R: Tensor, diagonal: bool) -> Whitening:
+    """Return the full matrices, in float64."""
+    if diagonal:
+        whitening = whiten_diagonal(series, R.to(series.values))
+        return Whitening(precise(whitening.matrix).diag_embed(), precise(whitening.log_normalizer))
+    observed = precise(series.observed)
+    pairs = observed.unsqueeze(-1) * observed.unsqueeze(-2)
+    noise = precise(R if series.known_R is None else series.known_R)
+    root = torch.linalg.cholesky_ex(noise * pairs + (1 - observed).diag_embed()).L
+    log_normalizer = -(root.diagonal(0, -2, -1).log() + 0.5 * LOG_TWO_PI * observed).sum(-1)
+    return Whitening(invert_lower(root) * pairs, log_normalizer)
+
+
+def invert_lower(root: Tensor) -> Tensor:
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    return torch.linalg.solve_triangular(root, identity, upper=False)
+
+
+def whitened_equation(series: Series, whitening: Whitening) -> tuple[Tensor, Tensor]:
+    """Return W y (..., p, 1) and W H (..., p, d): an observation equation with unit noise."""
+    matrix = whitening.matrix
+    operator = matrix if series.H is None else matrix @ precise(series.H)
+    return matrix @ precise(series.values).unsqueeze(-1), operator
+
+
+def noise_score(matrix: Tensor, whitened_scatter: Tensor) -> Tensor:
+    """Return twice the gradient in R of the expected log density of the residuals, (p, p)."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return (matrix.mT @ (whitened_scatter - identity) @ matrix).sum(0)
+
+
+def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceForm) -> Tensor:
+    """The M-step for R, from residuals y - H x of shape (S, T, p)."""
+    if form.kind == "fixed":
+        return R
+    if form.diagonal:
+        weights = series.observed if series.weights is None else series.observed * series.weights
+        counts = precise(series.observed.sum(0))
+        variances = precise(residuals.square().mean(0) * weights).sum(0) / counts
+        return form.estimate(variances.diag(), counts).to(R)
+    # The missing part of a row counts with its conditional moments, given the observed part.
+    current = precise(R)
+    score = torch.zeros_like(current)
+    for steps in chunks(len(series), 8 * R.numel(), R.device):
+        matrix = whiten(series.stretch(steps), R, diagonal=False).matrix
+        whitened = matrix @ precise(residuals[:, steps]).permute(1, 2, 0)
+        score += noise_score(matrix, whitened @ whitened.mT / len(residuals))
+    rows = precise(series.observed.any(-1).sum())
+    return form.estimate(current + current @ score @ current / rows).to(R)

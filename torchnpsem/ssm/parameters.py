@@ -1,0 +1,113 @@
+"""All that a fit estimates, as one value. A step of EM takes one and returns another."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.config import Observer
+from torchnpsem.core.runtime import placed
+from torchnpsem.core.stored import Stored
+from torchnpsem.data.encoding import Encoder
+from torchnpsem.data.observer import call_H, dtype_for
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.tails import StudentTails
+from torchnpsem.ssm.transition import Transition
+
+
+class VaryingNoise(Stored):
+    """Maps a cloud (B, N, d) and its covariates (B, c) to factors (B, N, d) on Q's deviations."""
+
+    def reset(self, path: Tensor, covariates: Tensor, generator: torch.Generator) -> None:
+        raise NotImplementedError
+
+    def refit(self, states: Tensor, covariates: Tensor, squares: Tensor) -> None:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Tensors are standardised, and on the model's device."""
+
+    dynamics: Dynamics  # m
+    Q: Tensor  # (d, d)
+    R: Tensor  # (p, p)
+    local_noise: VaryingNoise | None
+    tails: StudentTails | None
+    linear: LinearModel  # the start, which also gives new data their first path
+    last_state: Tensor  # (d,): where simulations begin
+    # Settled before the fit: the sets that Q and R lie in, the units, and H if it is a function.
+    forms: Forms
+    encoder: Encoder
+    H_function: Observer | None
+
+    @property
+    def hides_state(self) -> bool:
+        """Whether the observations leave part of the state to the dynamics alone."""
+        encoder = self.encoder
+        return self.H_function is not None or len(encoder.states) > len(encoder.observations)
+
+    def linear_start(self) -> LinearModel:
+        return self.linear.in_float64(self.forms.R.diagonal)
+
+    def bind(self, series: Series, memory: int, leave_out: bool = False) -> StateSpace:
+        """Give a smoother these estimates. `leave_out` is for the series being fitted."""
+        local_noise, dynamics = self.local_noise, self.dynamics
+
+        def noise_scale(cloud: Tensor, times: Tensor) -> Tensor:
+            assert local_noise is not None
+            return local_noise(cloud, series.covariates[times])
+
+        covariates = series.covariates if dynamics.standardized else series.raw_covariates
+        plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function)
+        return StateSpace(
+            transition=Transition(dynamics, covariates, self.encoder, leave_out),
+            Q=self.Q,
+            R=self.R,
+            diagonal_Q=self.forms.Q.diagonal,
+            diagonal_R=self.forms.R.diagonal,
+            memory=memory,
+            noise_scale=None if local_noise is None else noise_scale,
+            H_function=self.standard_H(),
+            tails=self.tails,
+            built_in=plain,
+            expensive=dynamics.expensive,
+        )
+
+    def restarted(self, linear: Tensor, generator: torch.Generator) -> "Parameters":
+        """Return these parameters with m begun afresh from linear coefficients (d, d + c + 1)."""
+        dynamics = self.dynamics.fork()
+        dynamics.reset(linear, generator)
+        return replace(self, dynamics=dynamics)
+
+    def refitted(self, catalog: Catalog, series: Series) -> "Parameters":
+        """Return these parameters with m learned from `catalog`."""
+        dynamics, device = self.dynamics.fork(), self.Q.device
+        if not dynamics.standardized:
+            dtype = dtype_for(dynamics, self.encoder.user_dtype, device)
+            catalog = replace(
+                catalog,
+                paths=placed(self.encoder.states.restore(catalog.paths), device, dtype),
+                covariates=placed(series.raw_covariates, device, dtype),
+            )
+        dynamics.refit(catalog)
+        return replace(self, dynamics=dynamics)
+
+    def standard_H(self) -> Observer | None:
+        """Return the user's function H between standardised units, if there is one."""
+        function, encoder, device = self.H_function, self.encoder, self.Q.device
+        if function is None:
+            return None
+
+        def observe(states: Tensor) -> Tensor:
+            rows = encoder.states.restore(states.flatten(0, -2))
+            values = call_H(function, rows, len(encoder.observations), encoder.user_dtype, device)
+            values = encoder.observations.standardize(values).unflatten(0, states.shape[:-1])
+            return placed(values, states.device, states.dtype)
+
+        return observe

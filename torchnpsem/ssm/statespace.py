@@ -1,0 +1,63 @@
+"""The model as a smoother sees it: standardised, and bound to the covariates of one series."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.errors import InputError
+from torchnpsem.ssm.tails import StudentTails
+
+# A cloud (B, N, d) and the step (B,) that each block is about to enter, to a result (B, N, d).
+CloudMap = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    transition: CloudMap  # m
+    Q: Tensor
+    R: Tensor
+    diagonal_Q: bool
+    diagonal_R: bool
+    memory: int  # steps after which the smoothed state has forgotten its past
+    noise_scale: CloudMap | None = None  # multiplies the standard deviations of Q
+    H_function: Callable[[Tensor], Tensor] | None = None
+    tails: StudentTails | None = None
+    built_in: bool = False  # whether none of the user's own code runs in a sweep
+    expensive: bool = False  # see `Dynamics.expensive`
+    gap: int = 0  # the length of a gap that this sweep should be able to redraw whole
+
+    def predict(self, cloud: Tensor, times: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the next state's mean and noise scale; the prior's where `starts` (B, 1, 1)."""
+        means = self.transition(cloud, times).masked_fill(starts, 0.0)
+        if self.noise_scale is None:
+            return means, None
+        return means, self.noise_scale(cloud, times).masked_fill(starts, 1.0)
+
+    def noise_root(self, starts: Tensor) -> Tensor:
+        """Return the Cholesky factor (..., d, d) of the noise that enters each step."""
+        identity = torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)
+        root = torch.linalg.cholesky_ex(self.Q).L
+        return torch.where(starts[..., None, None], PRIOR_VARIANCE**0.5 * identity, root)
+
+    def observe(self, cloud: Tensor, H: Tensor | None) -> Tensor:
+        """Return H x for a cloud (B, N, d) and the matrices (B, p, d) of its steps."""
+        if self.H_function is not None:
+            return self.H_function(cloud)
+        return cloud if H is None else cloud @ H.mT
+
+    def residuals(self, series: Series, paths: Tensor) -> Tensor:
+        """Return y - H x, (S, T, p), with zeros where y is missing."""
+        fitted = self.observe(paths.transpose(0, 1), series.H).transpose(0, 1)
+        return (series.values - fitted) * series.observed
+
+
+def check_finite(finite: Tensor) -> None:
+    if not finite:
+        raise InputError(
+            "The dynamics (or H) returned NaN or infinite values. Make the function finite for "
+            "every state, for example by clamping its input; for an ODE, raise `steps`; for a "
+            "network, lower the learning rate."
+        )

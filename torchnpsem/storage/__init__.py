@@ -1,0 +1,1 @@
+"""Parameters in a `state_dict`, in model files and in checkpoints."""

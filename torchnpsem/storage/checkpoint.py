@@ -1,0 +1,121 @@
+"""Keeping a fit on disk as it goes, and continuing it exactly."""
+
+import hashlib
+import json
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.files import PathLike
+from torchnpsem.errors import CheckpointMismatch
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.results.history import History, Report
+from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.storage.formats import read_file, write_file
+from torchnpsem.storage.module import ParameterModule
+
+# A kill should lose little work, but writing must not slow the fit noticeably.
+SECONDS_BETWEEN_WRITES, LARGEST_SHARE_OF_TIME = 2.0, 0.04
+
+
+def digest(*tensors: Tensor | None) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        if tensor is not None:
+            values = tensor.cpu().double().nan_to_num(torch.inf).contiguous().numpy()
+            hashed.update(str(values.shape).encode() + values.tobytes())
+    return hashed.hexdigest()
+
+
+class Checkpoint:
+    def __init__(
+        self,
+        model: ParameterModule,
+        path: PathLike,
+        data: str,
+        settings: dict[str, Any],
+        resume: bool,
+    ) -> None:
+        """Open the file at `path`, if there is one, and check that it belongs to this fit."""
+        self.model, self.path, self.data = model, Path(path), data
+        self.settings = json.loads(json.dumps(settings, default=repr))
+        self.stored = read_file(path, "checkpoint") if resume and self.path.exists() else None
+        self.due = 0.0
+        if self.stored is not None:
+            if self.stored["data"] != data:
+                raise self._mismatch("other data")
+            # Settings that a later release adds are absent from an older file, and go unchecked.
+            changed = _differences(self.stored["settings"], self.settings)
+            if changed:
+                raise self._mismatch(f"other settings ({'; '.join(changed)})")
+
+    def seed(self, asked: int | None) -> int | None:
+        if self.stored is None:
+            return asked
+        if asked not in (None, self.stored["seed"]):
+            raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
+        return self.stored["seed"]
+
+    def restore(self, problem: Problem, forms: Forms) -> tuple[Parameters, Chain, History] | None:
+        model, stored, self.stored = self.model, self.stored, None
+        if stored is None:
+            return None
+        # Starting the dynamics builds the optimisers; loading then overwrites what it drew.
+        linear = stored["model"]["linear_coefficients"].to(problem.series.values)
+        model.dynamics.reset(linear, problem.generator(Stream.START))
+        try:
+            model.load_state_dict(stored["model"])
+            for optimizer, saved in zip(
+                model.dynamics.optimizers(), stored["optimizers"], strict=True
+            ):
+                optimizer.load_state_dict(saved)
+        except (RuntimeError, ValueError) as error:
+            raise self._mismatch("other settings (another module or optimiser)") from error
+        state: dict[str, Any] = {
+            name: value.to(model.device) if isinstance(value, Tensor) else value
+            for name, value in stored["state"].items()
+        }
+        rows = zip(stored["Q"], stored["R"], json.loads(stored["reports"]), strict=True)
+        reports = [Report(Q=Q, R=R, **rest) for Q, R, rest in rows]
+        return model.estimates(forms), Chain(**state), History(reports, problem.seed)
+
+    def write(self, chain: Chain, history: History, only_if_due: bool = False) -> None:
+        model, began = self.model, time.monotonic()
+        if only_if_due and began < self.due:
+            return
+        plain = [field.name for field in fields(Report) if field.name not in ("Q", "R")]
+        contents = {
+            "data": self.data,
+            "settings": self.settings,
+            "seed": history.seed,
+            "model": dict(model.state_dict()),
+            "optimizers": [optimizer.state_dict() for optimizer in model.dynamics.optimizers()],
+            "state": vars(chain),
+            "Q": history.Q,
+            "R": history.R,
+            "reports": json.dumps([{name: getattr(r, name) for name in plain} for r in history]),
+        }
+        write_file(self.path, "checkpoint", contents)
+        cost = time.monotonic() - began
+        self.due = began + max(SECONDS_BETWEEN_WRITES, cost / LARGEST_SHARE_OF_TIME)
+
+    def _mismatch(self, difference: str) -> CheckpointMismatch:
+        return CheckpointMismatch(
+            f"The checkpoint {self.path} was written by a fit with {difference}. Repeat that "
+            "fit's data and options, or start afresh with resume=False (without --resume)."
+        )
+
+
+def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
+    found = []
+    for name, value in stored.items():
+        if isinstance(value, dict) and isinstance(current.get(name), dict):
+            found += _differences(value, current[name])
+        elif value != current.get(name):
+            found.append(f"{name} was {value!r} and is now {current.get(name)!r}")
+    return found

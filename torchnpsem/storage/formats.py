@@ -1,0 +1,50 @@
+"""Model and checkpoint files: written whole or not at all, and read without running code."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchnpsem.core.files import PathLike, write_atomically
+from torchnpsem.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, "kind": kind, **contents}, buffer)
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def read_file(path: PathLike, kind: str) -> dict[str, Any]:
+    try:
+        # torch.load does not verify checksums, so a damaged number would pass unseen.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise ValueError("a checksum does not match")
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(
+            f"Cannot open the {kind} {path}: {error.strerror}. Check the path."
+        ) from error
+    except Exception as error:  # A damaged archive can raise nearly anything.
+        raise InputError(
+            f"{path} is not a whole torchnpsem {kind}: it is truncated, damaged or another kind "
+            "of file. Restore a copy, or remove it and fit again."
+        ) from error
+    if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
+        raise InputError(f"{path} is not a torchnpsem {kind}. Give a file that torchnpsem wrote.")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {contents['format_version']}, newer than the version "
+            f"{FORMAT_VERSION} that this release reads. Upgrade torchnpsem."
+        )
+    if contents.get("kind") != kind:
+        raise InputError(
+            f"{path} is a {contents.get('kind')}, not a {kind}. A checkpoint continues a fit; "
+            "a model is what `save` writes (model.pt). Give the other file."
+        )
+    return contents
