@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 ESTIMATED = ("isotropic", "diagonal", "full")
+AUTO = "auto"
 Observer = Callable[[Tensor], Tensor]
+Seasons = str | tuple[float | str, ...]  # "auto", or periods in steps and durations
+
+
+class LeftOut(str):
+    """A default that can be told from the same word when the user writes it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,16 @@ class Config:
     catalog: str
     start_iterations: int | None
     rebalance: bool
+    order: int | str
+    seasons: Seasons
+    fit_uncertainty: bool
+    # Which of dynamics, smoother and Q were not given: a model with memory picks its own.
+    left_out: tuple[str, ...]
+
+    @property
+    def first_order(self) -> bool:
+        """Whether the paper's model is all that was asked for."""
+        return self.order == 1 and not self.seasons
 
     @property
     def H_function(self) -> Observer | None:

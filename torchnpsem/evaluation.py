@@ -1,6 +1,7 @@
 """How far to trust a result when there is no truth: hide observations, and predict them."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchnpsem.config import AUTO
 from torchnpsem.core.runtime import resolve_seed
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.linear import LinearDynamics
-from torchnpsem.errors import InputError
-from torchnpsem.model import NPSEM
-from torchnpsem.results.evaluation import INTERPOLATION, LINEAR, OURS, Evaluation
+from torchnpsem.errors import FitWarning, InputError
+from torchnpsem.model import NPSEM, USUAL_Q
+from torchnpsem.results.evaluation import INTERPOLATION, LINEAR, OURS, SEASONAL, Evaluation
 
 # Gap lengths for data that have no gaps of their own.
 STAND_IN_GAPS = (1, 3, 6, 12, 24)
@@ -34,7 +36,7 @@ def evaluate(
     progress: bool = True,
     transform: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Evaluation:
-    """Hide stretches of y shaped like its own gaps, fit on the rest, and score three methods.
+    """Hide stretches of y shaped like its own gaps, fit on the rest, and score four methods.
 
     Args:
         y: (T,) or (T, p) with NaN where missing, or a list of sequences.
@@ -59,22 +61,24 @@ def evaluate(
     ends = np.cumsum(data.lengths)
     hidden, stretches = choose_stretches(np.isnan(values), ends, share, rng)
     parts = np.split(np.where(hidden, np.nan, values), ends[:-1])
-    frames = [pd.DataFrame(part, columns=data.names) for part in parts]
+    frames = [pd.DataFrame(*part, data.names) for part in zip(parts, data.indexes, strict=True)]
     given = frames if data.listed else frames[0]
-    linear = NPSEM(
-        LinearDynamics(),
-        Q="diagonal" if ours.config.local_Q else ours.config.Q,
-        R=ours.config.R,
-        covariate_lags=ours.config.covariate_lags,
-    ).to(ours.device)
+    linear, seasonal = _linear_rival(ours, False), _linear_rival(ours, True)
     restore = transform or np.asarray
     estimates, bands = {}, {}
-    for name, candidate, count in ((OURS, ours, iterations), (LINEAR, linear, 0)):
-        candidate.fit(
-            given, covariates, iterations=count, seed=seed, progress=progress and name == OURS
-        )
-        found = candidate.smooth(given, covariates, seed=seed)
-        samples = torch.cat([part.samples for part in (found if data.listed else [found])], 1).cpu()
+    for name, candidate, count in (
+        (OURS, ours, iterations),
+        (LINEAR, linear, 0),
+        (SEASONAL, seasonal, 0),
+    ):
+        with warnings.catch_warnings():
+            if name != OURS:
+                warnings.simplefilter("ignore", FitWarning)
+            shown = progress and name == OURS
+            candidate.fit(given, covariates, iterations=count, seed=seed, progress=shown)
+            found = candidate.smooth(given, covariates, seed=seed)
+        found = found if data.listed else [found]
+        samples = torch.cat([part.samples for part in found], 1).cpu()
         estimates[name] = restore(samples.numpy()).mean(0)
         bounds = _observation_band(candidate, samples.numpy(), hidden, rng)
         bands[name] = restore(bounds[0]), restore(bounds[1])
@@ -86,6 +90,18 @@ def evaluate(
     return Evaluation(
         pd.DataFrame(restore(values), index, names), hidden, stretches, estimates, bands
     )
+
+
+def _linear_rival(ours: NPSEM, remembers: bool) -> NPSEM:
+    """A rival with memory is told whatever npSEM is told, and finds the rest in the same way."""
+    config = ours.config
+    Q = USUAL_Q if config.local_Q or "Q" in config.left_out else config.Q
+    structure: dict[str, Any] = {
+        "order": AUTO if config.order == 1 else config.order,
+        "seasons": config.seasons or AUTO,
+    }
+    options: dict[str, Any] = {"Q": Q, "R": config.R, "covariate_lags": config.covariate_lags}
+    return NPSEM(LinearDynamics(), **options, **(structure if remembers else {})).to(ours.device)
 
 
 def choose_stretches(

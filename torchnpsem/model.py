@@ -9,38 +9,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.config import ESTIMATED, Config
+from torchnpsem.config import AUTO, ESTIMATED, Config, LeftOut
 from torchnpsem.core.files import PathLike
-from torchnpsem.core.runtime import make_generator, placed, resolve_seed, threads_for
+from torchnpsem.core.runtime import make_generator, placed, precise, resolve_seed, threads_for
 from torchnpsem.data import decoding
+from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.encoding import Data, Encoder, is_per_step
-from torchnpsem.data.inputs import as_array
+from torchnpsem.data.inputs import Sequences, as_array
+from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.data.noise_options import read_noise_option
 from torchnpsem.data.observer import dtype_for, read_H, read_per_step
-from torchnpsem.data.rows import read_rows, split_off_future, standardize_rows, with_futures
+from torchnpsem.data.rows import (
+    read_histories,
+    read_rows,
+    split_off_future,
+    standardize_rows,
+    with_futures,
+)
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.errors import InputError, NotFittedError, check_choice, check_count, optional_count
 from torchnpsem.fitting import loop
-from torchnpsem.fitting.admission import check_enough, check_even_spacing, check_noise_scales
+from torchnpsem.fitting.admission import (
+    check_enough,
+    check_even_spacing,
+    check_memory_is_possible,
+    check_noise_scales,
+)
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.validation import Validation, read_truth
 from torchnpsem.inference import likelihood, prediction, smoothing
+from torchnpsem.inference.measurement import with_measurements
+from torchnpsem.inference.one_step import one_step
+from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.tuning import LONGEST_FORECAST
 from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.results.history import History, Report
-from torchnpsem.results.posterior import Simulation
+from torchnpsem.results.posterior import Posterior, Simulation
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
 from torchnpsem.storage.checkpoint import Checkpoint, digest
 from torchnpsem.storage.formats import read_file, write_file
 from torchnpsem.storage.module import ParameterModule
+
+USUAL_Q = LeftOut("diagonal")
 
 
 def _option(name: str) -> property:
@@ -53,12 +72,14 @@ def _option(name: str) -> property:
 
 
 class NPSEM(ParameterModule):
-    """The model x_t = m(x_{t-1}, z_t) + N(0, Q), y_t = H x_t + N(0, R), with m learned from y.
+    """The model x_t = m(x_{t-1}, ..., x_{t-order}, z_t, t) + N(0, Q), y_t = H x_t + N(0, R).
 
     Args:
-        dynamics: the estimator of m, or a known m. None is `AnchoredLLR()`.
-        smoother: None is `CPFBS()`.
+        dynamics: the estimator of m, or a known m. None is `AnchoredLLR()`, or with memory small
+            networks.
+        smoother: None is `CPFBS()`, or with memory Gauss-Newton.
         Q: "isotropic", "diagonal", "full" or "local" to estimate it; a number or matrix to fix it.
+            Left out, it is diagonal; with memory it is full, and varies with the state.
         R: as Q, without "local". It may also be known per step, as (T, p) or (T, p, p).
         H: None for the identity, a matrix (p, d), matrices (T, p, d) or a function of states.
         covariate_lags: how many differences z_t - z_{t-l} the dynamics see beside z_t.
@@ -70,6 +91,11 @@ class NPSEM(ParameterModule):
             count starts from that many Kalman EM iterations, and runs plain EM, as the paper does.
         rebalance: whether to start from an even split of the noise between Q and R, where that
             is clearly more likely than the linear start, or the columns are seen only in turn.
+        order: the steps that m looks back, or "auto". None is "auto" for the default dynamics,
+            `AnchoredLLR` and `NeuralDynamics()` with a free Q and no H, and otherwise 1.
+        seasons: periods, in steps or as durations such as "7D"; or "auto". Either brings a trend
+            if the data have one. None is "auto" where `order` would be, and otherwise [].
+        fit_uncertainty: whether bands include the uncertainty of m, Q and R.
     """
 
     Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
@@ -80,7 +106,7 @@ class NPSEM(ParameterModule):
         self,
         dynamics: Dynamics | None = None,
         smoother: Smoother | None = None,
-        Q: Any = "diagonal",
+        Q: Any = USUAL_Q,
         R: Any = "diagonal",
         H: Any = None,
         covariate_lags: int = 1,
@@ -90,6 +116,9 @@ class NPSEM(ParameterModule):
         catalog: str = "smoothed",
         start_iterations: int | None = None,
         rebalance: bool = True,
+        order: int | str | None = None,
+        seasons: Any = None,
+        fit_uncertainty: bool = True,
     ) -> None:
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
@@ -100,8 +129,14 @@ class NPSEM(ParameterModule):
             raise InputError(f"smoother must be CPFBS() or EnKS(), not {smoother!r}.")
         check_choice("observation_tails", observation_tails, ("gaussian", "student"))
         check_choice("catalog", catalog, ("smoothed", "observations", "truth"))
+        unset = {"dynamics": dynamics is None, "smoother": smoother is None, "Q": Q is USUAL_Q}
+        dynamics = AnchoredLLR() if dynamics is None else dynamics
+        smoother = CPFBS() if smoother is None else smoother
+        Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
+        paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
+        free = dynamics.finds_memory and H is None and isinstance(Q, str) and not paper_like
         config = Config(
-            Q=read_noise_option("Q", Q, (*ESTIMATED, "local")),
+            Q=Q,
             R=read_noise_option("R", R, ESTIMATED),
             H=read_H(H),
             covariate_lags=check_count("covariate_lags", covariate_lags, 0),
@@ -110,9 +145,23 @@ class NPSEM(ParameterModule):
             catalog=catalog,
             start_iterations=optional_count("start_iterations", start_iterations, 0),
             rebalance=bool(rebalance),
+            order=read_order((AUTO if free else 1) if order is None else order),
+            seasons=read_seasons((AUTO if free else ()) if seasons is None else seasons),
+            fit_uncertainty=bool(fit_uncertainty),
+            left_out=tuple(name for name, left in unset.items() if left),
         )
-        super().__init__(config, AnchoredLLR() if dynamics is None else dynamics)
-        self.smoother = CPFBS() if smoother is None else smoother
+        check_memory_is_possible(config, dynamics, smoother)
+        super().__init__(config, dynamics)
+        self._smoother = smoother
+
+    @property
+    def smoother(self) -> Smoother:
+        return self._smoother
+
+    @smoother.setter
+    def smoother(self, smoother: Smoother) -> None:
+        left_out = tuple(name for name in self.config.left_out if name != "smoother")
+        self._smoother, self.config = smoother, replace(self.config, left_out=left_out)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -131,6 +180,7 @@ class NPSEM(ParameterModule):
             "R": "isotropic",
             "covariate_lags": 0,
             "start_iterations": 100,
+            "fit_uncertainty": False,
         }
         return cls(**(arguments | changes))
 
@@ -138,6 +188,27 @@ class NPSEM(ParameterModule):
     def settings(self) -> dict[str, Any]:
         """The configuration, as values that JSON can hold."""
         return settings.plain_settings(self._configuration())
+
+    @property
+    def order(self) -> Any:
+        """The steps that m looks back; before a fit, what was asked for."""
+        if not self.is_fitted:
+            return self.config.order
+        return 1 if self.layout is None else self.layout.order
+
+    @property
+    def seasons(self) -> Any:
+        """The periods in steps, strongest first; before a fit, what was asked for."""
+        asked = self.config.seasons
+        if not self.is_fitted:
+            return asked if isinstance(asked, str) else list(asked)
+        return [] if self.layout is None else list(self.layout.seasons)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether m is linear: as asked, or because left-out data supported nothing more."""
+        self._check_fitted()
+        return self.estimates(self.forms()).strength == 0
 
     @property
     def Q(self) -> Tensor:
@@ -150,6 +221,31 @@ class NPSEM(ParameterModule):
         """The covariance of the observation noise, (p, p). Where it is per step, its average."""
         self._check_fitted()
         return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
+
+    def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+        """Say how well the data fix the noise levels.
+
+        Args:
+            level: the probability that an interval holds the true variance, up to 0.99.
+
+        Returns:
+            For "Q" and for "R", the lower and the upper bounds of the diagonal.
+        """
+        self._check_fitted()
+        if not 0 < level <= 0.99:
+            raise InputError(f"level must lie between 0 and 0.99, such as 0.95, not {level!r}.")
+        if self.uncertainty is None and not self.config.fixed_noise:
+            raise InputError("This fit kept no uncertainty. Fit again with fit_uncertainty=True.")
+        variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
+        bounds = (
+            variances.expand(2, -1) if self.uncertainty is None else self.uncertainty.bounds(level)
+        )
+        # The estimate may lie at the very edge, as where R is zero.
+        bounds = torch.stack([bounds[0].minimum(variances), bounds[1].maximum(variances)])
+        spreads = torch.cat([self.encoder.states.spread, self.encoder.observations.spread])
+        lower, upper = self._for_user(precise(bounds) * spreads.square())
+        size = len(self.standard_Q)
+        return {"Q": (lower[:size], upper[:size]), "R": (lower[size:], upper[size:])}
 
     @torch.no_grad()
     def fit(
@@ -203,22 +299,29 @@ class NPSEM(ParameterModule):
             if validation is not None:
                 validation = Validation.read(validation, config, encoder, like)
             blank = replace(self.estimates(forms), encoder=encoder)
-            problem = Problem(config, self.smoother, series, truth, seed)
+            problem = Problem(config, self.smoother, series, truth, seed, encoder.origins(data.y))
             return loop.fit(blank, problem, iterations, validation, self, keeper, monitors)
 
     def forward(self, x: Any, covariates: Any = None) -> Tensor:
         """Apply the one-step map m, differentiably.
 
         Args:
-            x: states (n, d).
-            covariates: (n, c), taken as steady, or (n, 1 + covariate_lags, c), oldest first.
+            x: histories (n, order, d), oldest first, or states (n, d), taken as steady.
+            covariates: (n, c), taken as steady, or (n, 1 + covariate_lags, c), oldest first. With
+                memory their history may have any length.
 
         Returns:
-            The means (n, d) of the next states.
+            The means (n, d) of the next states, with seasons and trend at their mean.
         """
         self._check_fitted()
         given = x if isinstance(x, Tensor) else torch.from_numpy(as_array(x, "x"))
         dtype = given.dtype if given.is_floating_point() else torch.float64
+        if self.layout is not None:
+            rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
+            means = self.encoder.states.restore(
+                one_step(self.estimates(self.forms()), rows, history)[0]
+            )
+            return placed(means, self.device, dtype).reshape(shape)
         states, history = read_rows(self.encoder, given, covariates)
         if self.dynamics.standardized:
             means = self.dynamics(*standardize_rows(self.encoder, states, history, self.standard_Q))
@@ -234,14 +337,18 @@ class NPSEM(ParameterModule):
         """Return the process noise of the step from each state: Q, unless it is local.
 
         Args:
-            x: states (n, d).
+            x: as for `model(x)`.
             covariates: as for `model(x, covariates)`.
 
         Returns:
             Covariances (n, d, d).
         """
-        Q = self.Q
-        states, history = read_rows(self.encoder, torch.from_numpy(as_array(x, "x")), covariates)
+        Q, given = self.Q, torch.from_numpy(as_array(x, "x"))
+        if self.layout is not None:
+            rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
+            scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
+            return Q * scales * scales.mT
+        states, history = read_rows(self.encoder, given, covariates)
         if self.local_noise is None:
             return Q.expand(len(states), -1, -1)
         cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
@@ -275,8 +382,10 @@ class NPSEM(ParameterModule):
         sweeps = optional_count("sweeps", sweeps)
         model, data, generator = self._open(y, covariates, H, R, seed)
         parameters, series = model._on(data)
-        summary = smoothing.smooth(parameters, self.smoother, series, sweeps, generator)
-        found = decoding.posteriors(self.config, model.encoder, summary, data.y)
+        newton = model.layout is not None and "smoother" in self.config.left_out
+        smoother = None if newton else self.smoother
+        summary = smoothing.smooth(parameters, smoother, series, sweeps, generator)
+        found = model._posteriors(summary, (parameters, series), data.y, data.H)
         return found if data.y.listed else found[0]
 
     @torch.no_grad()
@@ -312,9 +421,11 @@ class NPSEM(ParameterModule):
         model, data, generator = self._open(y, covariates, H, R, seed)
         found = []
         for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
-            summary = prediction.forecast(*model._on(past.extended(steps, ahead)), steps, generator)
+            bound = model._on(past.extended(steps, ahead), model.encoder.origins(past.y))
+            summary = prediction.forecast(*bound, steps, generator)
             unobserved = decoding.following_steps(past.y, steps)
-            found += decoding.posteriors(self.config, model.encoder, summary, unobserved)
+            H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
+            found += model._posteriors(summary, bound, unobserved, H_ahead)
         return found if data.y.listed else found[0]
 
     @torch.no_grad()
@@ -334,7 +445,8 @@ class NPSEM(ParameterModule):
             steps: its length.
             covariates: (steps, c), if the fit had any.
             seed: makes the result repeatable.
-            initial_state: (d,), the state before the first step. None is where the fitted data end.
+            initial_state: (d,) or (order, d), what precedes the first step. None is where the
+                fitted data end.
             H: as for `smooth`.
             R: as for `smooth`.
 
@@ -350,13 +462,18 @@ class NPSEM(ParameterModule):
         state = self.last_state
         if initial_state is not None:
             given = torch.from_numpy(as_array(initial_state, "initial_state")).flatten()
-            if given.shape != state.shape or not given.isfinite().all():
-                raise InputError(f"initial_state must be {len(state)} finite number(s).")
-            state = encoder.states.standardize(given).to(state)
-        path, values = prediction.simulate(*self._on(data), state, generator)
+            size = len(encoder.states)
+            if len(given) not in (size, len(state)) or not given.isfinite().all():
+                raise InputError(f"initial_state must be {size} finite number(s).")
+            rows = encoder.states.standardize(given.view(-1, size))
+            state = rows.expand(self.order, -1).flatten().to(state)
+        origin = encoder.origins(data.covariates or data.y)[0]
+        if origin is None and self.layout is not None:
+            origin = self.layout.end
+        path, values = prediction.simulate(*self._on(data, [origin]), state, generator)
         return Simulation(
             self._for_user(encoder.states.restore(path)),
-            self._for_user(encoder.decode_values(values, data)),
+            self._for_user(encoder.decode_values(values, data.H)),
         )
 
     @torch.no_grad()
@@ -381,7 +498,8 @@ class NPSEM(ParameterModule):
             R: as for `smooth`.
 
         Returns:
-            log p(y): exact for `LinearDynamics`, else a particle filter's estimate.
+            log p(y): exact for a linear model; else a particle filter's estimate, or with memory
+            Laplace's unless `particles` is given.
         """
         particles = optional_count("particles", particles, 2)
         model, data, generator = self._open(y, covariates, H, R, seed)
@@ -420,6 +538,8 @@ class NPSEM(ParameterModule):
         stored = read_file(path, "model")
         supplied = {"dynamics": dynamics, "smoother": smoother, "H": H}
         model = cls(**settings.arguments(stored["settings"], supplied))
+        left_out = [name for name in stored["settings"]["left_out"] if supplied.get(name) is None]
+        model.config = replace(model.config, left_out=tuple(left_out))
         if stored["state"]["standard_Q"].dtype == torch.float64:
             model.double()
         try:
@@ -433,12 +553,13 @@ class NPSEM(ParameterModule):
 
     def extra_repr(self) -> str:
         shown = {name: value for name, value in self.settings.items() if value is not None}
-        del shown["dynamics"], shown["smoother"]
+        del shown["dynamics"], shown["smoother"], shown["left_out"]
         listed = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         status = "not fitted"
         if self.is_fitted and self.standard_Q.numel() and self.device.type != "meta":
             Q, R = (float(matrix.diagonal().mean()) for matrix in (self.Q, self.R))
             status = f"fitted: d={len(self.Q)}, p={len(self.R)}, mean Q={Q:.4g}, mean R={R:.4g}"
+            status += f"\n{structure_in_words(self.estimates(self.forms()))}"
         return f"{status}\n{listed}\nsmoother={self.smoother!r}"
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -478,9 +599,18 @@ class NPSEM(ParameterModule):
         check_even_spacing(data)
         return model, data, make_generator(self.device, seed, Stream.INFERENCE)
 
-    def _on(self, data: Data) -> tuple[Parameters, Series]:
+    def _on(
+        self, data: Data, origins: list[float | None] | None = None
+    ) -> tuple[Parameters, Series]:
         series = self.encoder.encode(data, self.standard_Q)
-        return self.estimates(forms_for(self.config, self.encoder, series.known_R)), series
+        series = placed_in_time(self.layout, series, origins or self.encoder.origins(data.y))
+        return self.estimates(self.forms(series.known_R)), series
+
+    def _posteriors(
+        self, summary: PathSummary, bound: tuple[Parameters, Series], y: Sequences, H: Tensor | None
+    ) -> list[Posterior]:
+        summary = with_measurements(summary, *bound)
+        return decoding.posteriors(self.config, self.encoder, summary, y, H)
 
     def _for_user(self, values: Tensor) -> Tensor:
         return placed(values, self.device, self.encoder.user_dtype)

@@ -195,10 +195,10 @@ def test_inspect_for_people_and_for_programs(buoy, capsys):
     )
 
 
-def test_evaluate_reports_three_methods(buoy):
+def test_evaluate_reports_four_methods(buoy):
     assert run_command("evaluate", *FIT[1:]) == 0
     scores = json.loads(Path("out/evaluation.json").read_text())["columns"]["hs"]
-    assert set(scores) == {"npSEM", "linear", "interpolation"}
+    assert set(scores) == {"npSEM", "linear", "seasonal AR", "interpolation"}
     assert 2 < scores["npSEM"]["rmse"] < 20
     assert Path("out/evaluation.png").exists()
 

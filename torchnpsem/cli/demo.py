@@ -15,8 +15,8 @@ def demo(
     iterations: flags.Iterations = None,
     seed: flags.Seed = None,
     device: flags.Device = None,
-    dynamics: flags.Dynamics = "anchored",
-    smoother: flags.Smoother = "cpfbs",
+    dynamics: flags.Dynamics = None,
+    smoother: flags.Smoother = None,
     log_dir: flags.LogDir = None,
 ) -> None:
     """Fit a simulated system, and compare the estimates with the truth."""

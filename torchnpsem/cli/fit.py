@@ -52,6 +52,7 @@ def fit(
         )
         raise
     print("{steps} steps in {sequences} sequence(s), {iterations} iterations".format(**summary))
+    print(f"Model: {summary['structure']}")
     for position, name in enumerate(summary["columns"]):
         Q, R = (summary[symbol][position][position] for symbol in "QR")
         label = f"log {name}" if name in summary["log"] else name

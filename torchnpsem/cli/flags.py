@@ -54,14 +54,19 @@ Seed = Annotated[
 Device = Annotated[
     str | None, Option(metavar="NAME", help="Default: a GPU if there is one, or cpu.")
 ]
-Dynamics = Annotated[str, Option(metavar="KIND", help="anchored, llr, linear or neural.")]
-Smoother = Annotated[str, Option(metavar="KIND", help="cpfbs or enks.")]
+Dynamics = Annotated[str | None, Option(metavar="KIND", help="anchored, llr, linear or neural.")]
+Smoother = Annotated[str | None, Option(metavar="KIND", help="cpfbs or enks.")]
 Tails = Annotated[str, Option(metavar="KIND", help="gaussian, or student for data with spikes.")]
 ProcessNoise = Annotated[
-    str, Option("--Q", metavar="FORM", help="Process noise: isotropic, diagonal, full or local.")
+    str | None,
+    Option("--Q", metavar="FORM", help="Process noise: isotropic, diagonal, full or local."),
 ]
 ObservationNoise = Annotated[
     str, Option("--R", metavar="FORM", help="Observation noise: isotropic, diagonal or full.")
+]
+Order = Annotated[str | None, Option(metavar="N", help="The steps to look back, or auto.")]
+Seasons = Annotated[
+    str | None, Option(metavar="24,7D", help="Periods, in steps or as durations; auto; or none.")
 ]
 LogDir = Annotated[
     Path | None, Option(metavar="DIR", help="For TensorBoard. Default: tb_logs/<name of --out>.")
@@ -124,17 +129,20 @@ def modelling(
     iterations: Iterations = None,
     seed: Seed = None,
     device: Device = None,
-    dynamics: Dynamics = "anchored",
-    smoother: Smoother = "cpfbs",
+    dynamics: Dynamics = None,
+    smoother: Smoother = None,
     tails: Tails = "gaussian",
-    process_noise: ProcessNoise = "diagonal",
+    process_noise: ProcessNoise = None,
     observation_noise: ObservationNoise = "diagonal",
+    order: Order = None,
+    seasons: Seasons = None,
 ) -> "ModelOptions":
     from torchnpsem.jobs.options import ModelOptions
 
-    return ModelOptions(
-        dynamics, smoother, tails, process_noise, observation_noise, iterations, seed, device
-    )
+    lags = int(order) if order and order.lstrip("-").isdecimal() else order
+    periods = seasons if seasons in (None, "auto") else () if seasons == "none" else names(seasons)
+    noise = process_noise, observation_noise
+    return ModelOptions(dynamics, smoother, tails, *noise, iterations, seed, device, lags, periods)
 
 
 Reading = Annotated[ReadOptions, reading]

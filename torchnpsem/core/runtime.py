@@ -3,9 +3,12 @@
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchnpsem.errors import check_count
@@ -72,6 +75,14 @@ def threads_for(steps: int, expensive: bool = False) -> Iterator[None]:
     if steps < SINGLE_THREAD_STEPS and not expensive:
         torch.set_num_threads(1)
     try:
-        yield
+        # NumPy and SciPy get only small matrices, on which their threads just wait for each other.
+        with _host_libraries().limit(limits=1):
+            yield
     finally:
         torch.set_num_threads(threads)
+
+
+@cache
+def _host_libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # It brings a BLAS of its own.
+    return ThreadpoolController().select(internal_api=["openblas", "blis"])

@@ -1,5 +1,6 @@
 """Random draws on the device of a given tensor."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,3 +29,15 @@ def categorical(log_weights: Tensor, uniforms: Tensor) -> Tensor:
 def pick(cloud: Tensor, indices: Tensor) -> Tensor:
     """Select particles (B, M) from a cloud (B, N, d)."""
     return cloud.gather(1, indices.unsqueeze(-1).expand(-1, -1, cloud.shape[-1]))
+
+
+def host_generator(generator: torch.Generator) -> np.random.Generator:
+    seed = torch.randint(2**31, (1,), generator=generator, device=generator.device)
+    return np.random.default_rng(int(seed))
+
+
+def balanced_normal(shape: tuple[int, ...], generator: torch.Generator) -> np.ndarray:
+    """Return draws (K, ...) on the host. Each half has mean zero and variance one, exactly."""
+    noise = host_generator(generator).standard_normal((2, shape[0] // 2, *shape[1:]))
+    noise -= noise.mean(1, keepdims=True)
+    return (noise / noise.std(1, keepdims=True)).reshape(shape)

@@ -23,6 +23,7 @@ class PathSummary:
     samples: Tensor  # (S, T, d)
     outlier_probability: Tensor | None = None  # (T, p)
     replaced: float = 1.0
+    measurement: tuple[Tensor, Tensor] | None = None  # its mean and its variance, each (T, p)
 
 
 def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]]:
@@ -37,7 +38,7 @@ def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]
 
 
 def posteriors(
-    config: Config, encoder: Encoder, summary: PathSummary, y: Sequences
+    config: Config, encoder: Encoder, summary: PathSummary, y: Sequences, H: Tensor | None = None
 ) -> list[Posterior]:
     device = summary.samples.device
 
@@ -48,6 +49,10 @@ def posteriors(
     mean, std = place(scale.restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
     runs = chunks(len(summary.samples), summary.mean.numel(), device)
     samples = torch.cat([place(scale.restore(summary.samples[run])) for run in runs])
+    measured = []
+    if summary.measurement is not None:
+        centre, variance = summary.measurement
+        measured = [encoder.decode_values(centre, H), variance.sqrt() * encoder.observations.spread]
     outlying, results, first = summary.outlier_probability, [], 0
     for length, index in zip(y.lengths, y.indexes, strict=True):
         steps, first = slice(first, first + length), first + length
@@ -61,6 +66,7 @@ def posteriors(
                 observation_names,
                 pd.RangeIndex(length) if index is None else index,
                 None if outlying is None else place(outlying[steps]),
+                *(place(part[steps]) for part in measured),
             )
         )
     return results

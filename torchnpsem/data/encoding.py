@@ -10,6 +10,7 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import placed, precise
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data import observer
+from torchnpsem.data.clock import Clock
 from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
 from torchnpsem.data.noise_options import check_positive_definite
 from torchnpsem.data.scaling import Scale, centre_and_spread
@@ -66,6 +67,7 @@ class Encoder(Stored):
     names = Note[list[str] | None]()
     covariate_names = Note[list[str] | None]()
     dtype_name = Note[str]("dtype")
+    _clock = Note[list[Any] | None]("clock")
 
     def __init__(self, lags: int) -> None:
         super().__init__()
@@ -79,6 +81,15 @@ class Encoder(Stored):
     @property
     def user_dtype(self) -> torch.dtype:
         return getattr(torch, self.dtype_name)
+
+    @property
+    def clock(self) -> Clock | None:
+        return Clock(*self._clock) if self._clock else None
+
+    def origins(self, sequences: Sequences) -> list[float | None]:
+        """Return the step at which each sequence begins, where its time index tells."""
+        clock = self.clock
+        return [None if clock is None else clock.position(index) for index in sequences.indexes]
 
     def read(self, y: Any, covariates: Any, H: Any, R: Any, fitted: bool) -> Data:
         """Check one call's data; once `fitted`, against the columns that were fitted on."""
@@ -131,6 +142,8 @@ class Encoder(Stored):
         encoder.names = data.y.names
         encoder.covariate_names = data.covariates.names if data.covariates else None
         encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
+        if not config.first_order and (clock := Clock.of(data.y.indexes)):
+            encoder._clock = list(clock)
         return encoder.to(device)
 
     def lagged(self, covariates: Tensor, starts: Tensor) -> Tensor:
@@ -165,11 +178,11 @@ class Encoder(Stored):
             known_R=known_R,
         )
 
-    def decode_values(self, values: Tensor, data: Data) -> Tensor:
-        if data.H is None:
+    def decode_values(self, values: Tensor, H: Tensor | None) -> Tensor:
+        if H is None:
             return self.observations.restore(values)
         shift = self.states.shift
-        return data.H.to(shift) @ shift + precise(values) * self.observations.spread
+        return H.to(shift) @ shift + precise(values) * self.observations.spread
 
 
 def is_per_step(R: Any, width: int) -> bool:

@@ -63,3 +63,27 @@ def with_futures(
             data.sequence(position),
             None if future is None else future[position * steps :][:steps],
         )
+
+
+def read_histories(
+    encoder: Encoder, order: int, x: Tensor, covariates: Any
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Return histories (n, order, d), those of the covariates (n, L, c), and the result's shape."""
+    size, count = len(encoder.states), encoder.covariate_count
+    whole = x.ndim == 3 and x.shape[1:] == (order, size)
+    if not whole and x.ndim == 3 and x.shape[1] > 1:
+        raise InputError(
+            f"x must have the shape (n, {order}, {size}), since the model's order is {order}, or "
+            f"(n, {size}) for a steady history, not {tuple(x.shape)}."
+        )
+    if covariates is not None and not isinstance(covariates, Tensor):
+        covariates = torch.from_numpy(as_array(covariates, "covariates"))
+    rows = x.shape[0] if whole else x.numel() // size
+    long = (
+        covariates is not None and covariates.ndim == 3 and covariates.shape[::2] == (rows, count)
+    )
+    states, past = read_rows(
+        encoder, x[:, -1] if whole else x, covariates[:, -1] if long else covariates
+    )
+    history = x if whole else states.unsqueeze(1).expand(-1, order, -1)
+    return history, covariates if long else past, (rows, size) if whole else tuple(x.shape)

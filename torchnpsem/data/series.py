@@ -29,6 +29,9 @@ class Series:
     H: Tensor | None = None  # (T, p, d); None for the identity and for a function
     known_R: Tensor | None = None  # (T, p, p)
     weights: Tensor | None = None  # (T, p): each value's noise variance is divided by its weight
+    # With memory or seasons, each sequence begins with `order` steps that only give it a history.
+    lead_in: Tensor | None = None  # (T,), bool
+    terms: Tensor | None = None  # (T, F): see `Terms`
 
     def __len__(self) -> int:
         return len(self.values)
@@ -42,10 +45,21 @@ class Series:
             lambda part: precise(part) if part.is_floating_point() else precise(part) > 0
         )
 
+    @property
+    def unpaired(self) -> Tensor:
+        """The steps (T,) that m does not lead to."""
+        return self.starts if self.lead_in is None else self.lead_in
+
+    def without_lead_in(self, values: Tensor, axis: int = 0) -> Tensor:
+        if self.lead_in is None:
+            return values
+        return values.index_select(axis, (~self.lead_in).nonzero()[:, 0].to(values.device))
+
     def longest_gap(self) -> int:
         """Return the most steps in a row for which one column is missing."""
         counts = torch.arange(1, len(self) + 1, device=self.starts.device).unsqueeze(1)
-        return int((counts - (counts * self.observed).cummax(0).values).max())
+        seen = self.observed if self.lead_in is None else self.observed | self.lead_in[:, None]
+        return int((counts - (counts * seen).cummax(0).values).max())
 
     def at(self, times: Tensor) -> "Series":
         """Gather steps of any shape. Times out of range become empty one-step sequences."""
@@ -57,11 +71,15 @@ class Series:
             starts=taken.starts | outside,
         )
 
-    def stretch(self, steps: slice) -> "Series":
-        """Cut out consecutive steps as a series of their own."""
+    def stretch(self, steps: slice, order: int = 1) -> "Series":
+        """Cut out consecutive steps as a series of their own. The first `order` lead it in."""
         taken = self.map(lambda part: part[steps])
-        first = torch.arange(len(taken), device=self.starts.device) == 0
-        return replace(taken, starts=taken.starts | first)
+        times = torch.arange(len(taken), device=self.starts.device)
+        lead_in = None if taken.lead_in is None else taken.lead_in | (times < order)
+        return replace(taken, starts=taken.starts | (times == 0), lead_in=lead_in)
+
+    def stretches(self, spans: list[slice], order: int = 1) -> "Series":
+        return Series.join([self.stretch(span, order) for span in spans])
 
     def without(self, hidden: Tensor) -> "Series":
         observed = self.observed & ~hidden

@@ -34,6 +34,7 @@ class FunctionDynamics(Dynamics):
 
     Args:
         fn: `fn(states)`, or `fn(states, covariates)`, from rows (n, d) and (n, c) to (n, d).
+            With an `order` above 1 the states are (n, order, d), oldest first.
     """
 
     def __init__(self, fn: Callable[..., Tensor]) -> None:
@@ -99,6 +100,8 @@ class ODEDynamics(Dynamics):
         return torchdiffeq.odeint(self._velocity(covariates), states, grid, method=self.method)[-1]
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
+        if cloud.ndim > 3:
+            raise InputError("A vector field has no memory. With ODEDynamics, leave `order` at 1.")
         if self.method not in FIXED_STEP_METHODS:
             return super().predict(cloud, covariates, times)
         # The same steps as `odeint` takes, without its checks, which wait for the device.

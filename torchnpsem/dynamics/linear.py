@@ -12,6 +12,9 @@ from torchnpsem.ssm.catalog import Catalog
 class LinearDynamics(CloudDynamics):
     """m(x, z) = A x + B z + b, refitted by least squares."""
 
+    history = "none"
+    iterations_with_memory = 20
+
     coefficients: Tensor  # (d, d + c + 1)
 
     def __init__(self) -> None:

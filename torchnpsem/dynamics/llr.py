@@ -32,6 +32,9 @@ class LLR(CloudDynamics):
     """
 
     expensive = True
+    history = "few"
+    differentiable = True
+    iterations_with_memory = 8
     k = Note[int]()
     kept_paths = Note[int]("paths")
     width = Note[int]()  # D
@@ -86,7 +89,7 @@ class LLR(CloudDynamics):
             self._regress(queries[run], *self.nearest(queries[run], k, _part(clock, run)))
             for run in chunks(len(queries), 16 * k * len(self.table), queries.device)
         ]
-        return torch.cat(means).view_as(cloud)
+        return torch.cat(means).unflatten(0, cloud.shape[:2])
 
     def nearest(self, queries: Tensor, k: int, clock: Tensor | None) -> tuple[Tensor, Tensor]:
         """Search the catalog.

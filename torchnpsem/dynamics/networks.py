@@ -42,7 +42,7 @@ class StackedPerceptrons(Networks):
         self.members, self.hidden = members, hidden
         self.weights = nn.ParameterList(torch.empty(0).float() for _ in range(3))
         self.biases = nn.ParameterList(torch.empty(0).float() for _ in range(3))
-        self.register_load_state_dict_pre_hook(_take_stored_shapes)
+        self.register_load_state_dict_pre_hook(take_stored_shapes)
 
     def start(
         self,
@@ -119,8 +119,9 @@ def _call(module: nn.Module, rows: Tensor) -> Tensor:
 def _check_shapes(module: nn.Module, linear: Tensor) -> None:
     size, width = len(linear), linear.shape[1] - 1
     wanted = (
-        f"The module must map rows of {width} inputs to rows of {size}: the state, then any "
-        "covariates and their lagged differences (covariate_lags=0 leaves those out)."
+        f"The module must map rows of {width} inputs to rows of {size}: the state (with order=, "
+        "that many states), then any covariates and their lagged differences "
+        "(covariate_lags=0 leaves those out)."
     )
     try:
         shape = _call(module, linear.new_zeros(2, width)).shape
@@ -130,7 +131,7 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
         raise InputError(f"{wanted} For 2 rows it returned the shape {tuple(shape)}.")
 
 
-def _take_stored_shapes(module: nn.Module, state_dict: Any, prefix: str, *_: Any) -> None:
+def take_stored_shapes(module: nn.Module, state_dict: Any, prefix: str, *_: Any) -> None:
     for name, parameter in module.named_parameters():
         if prefix + name in state_dict:
             parameter.data = parameter.new_empty(state_dict[prefix + name].shape)

@@ -7,12 +7,21 @@ from torch import Tensor, nn
 
 from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import uniform
+from torchnpsem.dynamics.fold_networks import FoldNetworks
 from torchnpsem.dynamics.networks import Copies, Networks, StackedPerceptrons
 from torchnpsem.dynamics.optimizing import OptimizerOption, check_learning_rate, descend
 from torchnpsem.dynamics.residual import Folds, ResidualDynamics
-from torchnpsem.dynamics.tuning import BATCH_ROWS, FIRST_EFFORT, LAST_EFFORT, MOST_ROWS
+from torchnpsem.dynamics.tuning import (
+    BATCH_ROWS,
+    FIRST_EFFORT,
+    LAST_EFFORT,
+    LEARNING_RATE,
+    MOST_ROWS,
+    STEPS,
+)
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.dynamics import Dynamics
 
 
 class NeuralDynamics(ResidualDynamics):
@@ -20,6 +29,7 @@ class NeuralDynamics(ResidualDynamics):
 
     Args:
         module: maps standardised rows (n, d + c) to corrections (n, d). None is a small network.
+            With `order`, a row begins with that many states, oldest first.
         optimizer: an optimiser of `module`, or a function from parameters to one.
         learning_rate: of Adam, the default optimiser.
         steps: gradient steps per iteration.
@@ -28,12 +38,14 @@ class NeuralDynamics(ResidualDynamics):
         lag: the least margin, in steps, that is left out around a fold.
     """
 
+    history = "flat"
+
     def __init__(
         self,
         module: nn.Module | None = None,
         optimizer: OptimizerOption | None = None,
-        learning_rate: float = 0.004,
-        steps: int = 20,
+        learning_rate: float = LEARNING_RATE,
+        steps: int = STEPS,
         hidden: int = 48,
         folds: int = 8,
         lag: int = 5,
@@ -63,6 +75,15 @@ class NeuralDynamics(ResidualDynamics):
     @property
     def own_code(self) -> bool:
         return super().own_code or self.networks.own_code
+
+    @property
+    def finds_memory(self) -> bool:
+        return not self.own_code
+
+    def with_memory(self) -> Dynamics:
+        if self.own_code or self.optimizer is not None:
+            return self
+        return FoldNetworks(self.hidden, self.steps / STEPS, self.learning_rate / LEARNING_RATE)
 
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return self._optimizers

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
+from torchnpsem.dynamics.tuning import SLACK
 from torchnpsem.ssm.catalog import Pairs
 
 
@@ -31,7 +32,9 @@ class ResidualDynamics(CloudDynamics):
     """
 
     doubt: ClassVar[float] = 0.0
+    differentiable = True
     strength = Note[float]()
+    only_fold: int | None = None  # see `member`
 
     linear: Tensor  # (d, D + 1)
     fold_ends: Tensor  # (K - 1,): the last step of each fold but the last
@@ -53,6 +56,11 @@ class ResidualDynamics(CloudDynamics):
         weaker.strength, weaker.linear = strength, linear.lerp(self.linear, strength)
         return weaker
 
+    def member(self, number: int) -> Self:
+        chosen = self.shallow_copy()
+        chosen.only_fold = number % (len(self.fold_ends) + 1)
+        return chosen
+
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         """Map inputs (B, N, D) to (B, N, d), each block by the fit that left out its fold (B,)."""
         raise NotImplementedError
@@ -60,6 +68,8 @@ class ResidualDynamics(CloudDynamics):
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         inputs = with_covariates(cloud, covariates)
         folds = None if times is None else torch.bucketize(times, self.fold_ends)
+        if self.only_fold is not None:
+            folds = self.fold_ends.new_full((len(cloud),), self.only_fold)
         correction = self.correction(inputs.unflatten(0, cloud.shape[:2]), folds)
         linear = apply_linear(self.linear, inputs).view(correction.shape)
         return linear.add(correction, alpha=self.strength)
@@ -68,7 +78,7 @@ class ResidualDynamics(CloudDynamics):
         inputs, steps = pairs.inputs, len(pairs) // pairs.paths
         residuals = pairs.successors - apply_linear(self.linear, inputs)
         lowest, highest = inputs.amin(0), inputs.amax(0)
-        slack = 0.1 * (highest - lowest)
+        slack = SLACK * (highest - lowest)
         self.lowest, self.highest = lowest - slack, highest + slack
 
         fold_steps = -(-steps // self.folds)

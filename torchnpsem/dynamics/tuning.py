@@ -57,6 +57,8 @@ POINTS_PER_CELL = 256
 KMEANS_ROUNDS = 4
 
 # Networks
+# The defaults of NeuralDynamics: a refit moves a network a little, since the catalog moves too.
+STEPS, LEARNING_RATE = 20, 0.004
 # Small weights start a smooth function; zeros in the last layer start at the linear model.
 GAINS = (0.35, 0.5, 0.0)
 # A smaller batch is no quicker, since a step's cost is then mostly overhead.
@@ -65,6 +67,30 @@ BATCH_ROWS = 256
 FIRST_EFFORT, LAST_EFFORT = 8, 25
 # A vector field has few parameters and a costly solver, so it takes few steps on large batches.
 FIELD_BATCH_ROWS, FIELD_STEPS, FIELD_FIRST_AND_LAST_STEPS = 512, 4, 60
+
+# The networks of a model with memory
+# Each network then learns from three quarters of the data. Wider ones are slower, and no better.
+NETWORK_FOLDS, FOLD_WIDTH = 4, 32
+# Folds alternate in runs that outlast the memory, so that each sees every regime.
+LONGEST_FOLD_RUN = 100
+# The first refit starts from nothing. Later catalogs differ from it only a little.
+FIRST_FOLD_STEPS, LATER_FOLD_STEPS = 400, 100
+# The highest rate at which chaotic maps still train steadily.
+FOLD_RATE, WEIGHT_DECAY = 0.01, 0.05
+# Judging then costs a small share of the training.
+JUDGE_EVERY, MOST_JUDGED_ROWS = 20, 2000
+# A linear series stops early: so many steps without this gain in the left-out loss.
+PATIENCE, LEAST_LOSS_GAIN = 120, 0.001
+# Repeated values would otherwise drive the scale of the noise to zero.
+LOG_SCALE_RANGE = 5.0
+# The mean matters more than the scale, and the two share their hidden layers.
+SCALE_SHARE = 0.5
+# With so many rows in a block, copying its member's weights costs less than sorting the blocks.
+FEWEST_GATHERED_ROWS = 8
+# Short memories suit runs of a few hundred steps; the eigenbasis moves slowly.
+MOMENTUM, GRAM_DECAY, BASIS_EVERY = 0.9, 0.97, 20
+# A correction may go on by this share of the catalog's width, and is constant beyond.
+SLACK = 0.1
 
 # Local Q
 # Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.

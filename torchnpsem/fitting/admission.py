@@ -3,11 +3,14 @@
 import pandas as pd
 import torch
 
+from torchnpsem.config import AUTO, Config
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.tuning import DOUBTFUL_RATIO, FEWEST_STEPS, HOPELESS_RATIO, LARGEST_STATE
+from torchnpsem.smoothers.base import Smoother
 from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.dynamics import Dynamics
 
 
 def check_enough(data: Data, lags: int) -> None:
@@ -77,3 +80,24 @@ def _check_spreads_alike(name: str, most: float, least: float) -> None:
         raise InputError(message)
     if most > least * DOUBTFUL_RATIO**2:
         warn(message)
+
+
+def check_memory_is_possible(config: Config, dynamics: Dynamics, smoother: Smoother) -> None:
+    if config.first_order:
+        return
+    if smoother.own_code:
+        raise InputError(
+            f"{type(smoother).__name__} is your own smoother, which knows nothing of memory or "
+            "seasons. Use order=1 and seasons=[], or leave the smoother out."
+        )
+    history = dynamics.with_memory().history
+    if history == "own" and config.seasons:
+        raise InputError(
+            f"{type(dynamics).__name__} is the whole of m, so seasons cannot be added to it. Give "
+            "it their sines and cosines as covariates, or use a built-in estimator."
+        )
+    if history in ("own", "flat") and dynamics.own_code and config.order == AUTO:
+        raise InputError(
+            'order="auto" cannot be used with your own function or module, since the order sets '
+            "the shape of its input. Give the order as a number."
+        )

@@ -2,19 +2,21 @@
 
 from torch import Tensor
 
+from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import warn
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.stopping import drift
-from torchnpsem.fitting.tuning import FAR, SETTLED_DRIFT, VERY_FAR
+from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
 from torchnpsem.inference.chain import check_mixing, one_step_errors, squared_residuals
 from torchnpsem.results.history import History
+from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 
 
 def check_fit(parameters: Parameters, problem: Problem, chain: Chain, history: History) -> None:
     if len(history) >= 2:
         change = drift(history, parameters.encoder)
-        if change > 3 * SETTLED_DRIFT:
+        if change > 3 * SETTLED_DRIFT and not history.settled:
             warn(
                 f"The fit has not settled after {len(history)} iterations: Q or R still moves "
                 f"by about {change:.0%}. Raise `iterations` (--iterations)."
@@ -26,6 +28,23 @@ def check_fit(parameters: Parameters, problem: Problem, chain: Chain, history: H
             "Some values lie too far out for Gaussian noise, which inflates Q and R. Try "
             'observation_tails="student" (--tails student).'
         )
+    _check_R(parameters, problem)
+
+
+def _check_R(parameters: Parameters, problem: Problem) -> None:
+    if parameters.forms.R.kind == "fixed":
+        return
+    variances, steps = parameters.R.diagonal(), parameters.Q.diagonal()
+    beside = steps if problem.config.H is None else steps.min()
+    nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
+    names = column_names(problem.config, parameters.encoder)[1]
+    if listed := ", ".join(repr(name) for name, low in zip(names, nil, strict=True) if low):
+        warn(
+            f"R is at its floor, next to zero, for {listed}: the data show no noise apart from "
+            "the state. The band at observed steps is then very narrow, and misses the truth if "
+            "the sensor has slow errors. Give R if you know it (R=, --errors); for the band of a "
+            "measurement, use interval(observed=True)."
+        )
 
 
 def _has_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> bool:
@@ -34,7 +53,7 @@ def _has_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> bool:
     squares = squared_residuals(space, series, path)
     # A spike that the path has followed shows as a far jump, and straight away another.
     jumps: Tensor = one_step_errors(space, path).square() / space.Q.diagonal()
-    jumps = jumps * ~series.starts.unsqueeze(1)
+    jumps = jumps * ~series.unpaired.unsqueeze(1)
     jumps = jumps[1:].minimum(jumps[:-1])
     far = (squares > FAR**2).sum() + (jumps > FAR**2).sum()
     many = far > 3 + 1e-3 * series.observed.sum()

@@ -87,7 +87,7 @@ def _shortened(series: Series, size: int) -> Series:
     for first in sorted(chosen):
         if not firsts or first >= firsts[-1] + length:
             firsts.append(first)
-    return Series.join([series.stretch(slice(first, first + length)) for first in firsts])
+    return series.stretches([slice(first, first + length) for first in firsts])
 
 
 def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:

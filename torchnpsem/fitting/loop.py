@@ -11,14 +11,16 @@ from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import check_fit
 from torchnpsem.fitting.finish import finish
 from torchnpsem.fitting.interrupts import DeferredInterrupts
+from torchnpsem.fitting.memory.finish import finish_with_memory
+from torchnpsem.fitting.memory.start import begin
+from torchnpsem.fitting.memory.step import em_step_with_memory
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.start import start
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import MOST_ITERATIONS, VALIDATE_EVERY
+from torchnpsem.fitting.uncertainty import with_uncertainty
 from torchnpsem.fitting.validation import Validation
 from torchnpsem.results.history import History, Report
-from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -31,9 +33,7 @@ class Holder(Protocol):
 class Keeper(Protocol):
     """Keeps a fit on disk."""
 
-    def restore(
-        self, problem: Problem, forms: Forms
-    ) -> tuple[Parameters, Chain, History] | None: ...
+    def restore(self, problem: Problem) -> tuple[Parameters, Chain, History] | None: ...
 
     def write(self, chain: Chain, history: History, only_if_due: bool = False) -> None: ...
 
@@ -49,8 +49,9 @@ def fit(
 ) -> History:
     with ExitStack() as stack:
         with DeferredInterrupts(active=keeper is not None) as interrupts:
-            resumed = None if keeper is None else keeper.restore(problem, blank.forms)
-            begun = resumed or (*start(blank, problem), History(seed=problem.seed))
+            resumed = None if keeper is None else keeper.restore(problem)
+            begun = resumed or (*begin(blank, problem), History(seed=problem.seed))
+            problem = problem.laid_out(begun[0].layout)
             run = Run(holder, problem, iterations, *begun)
             holder.adopt(run.parameters)
             _check_not_past_the_end(run)
@@ -67,7 +68,7 @@ def fit(
                 stopped = any(answers)
             if keeper is not None:
                 keeper.write(run.state, run.history)
-        run.parameters = finish(run.parameters, run.state, problem, run.history)
+        run.parameters = _finished(run)
         holder.adopt(run.parameters)
         for callback in callbacks:
             callback.on_end(run.history)
@@ -78,7 +79,8 @@ def fit(
 def _iterate(run: Run, validation: Validation | None) -> Report:
     problem = run.problem
     generator = problem.generator(Stream.ITERATION, run.state.iteration + 1)
-    run.parameters, run.state, report = em_step(run.parameters, run.state, problem, generator)
+    step = em_step if run.parameters.layout is None else em_step_with_memory
+    run.parameters, run.state, report = step(run.parameters, run.state, problem, generator)
     due = report.iteration in (1, run.iterations) or report.iteration % VALIDATE_EVERY == 0
     if validation is not None and due:
         generator = problem.generator(Stream.MONITOR)
@@ -88,8 +90,18 @@ def _iterate(run: Run, validation: Validation | None) -> Report:
     return report
 
 
+def _finished(run: Run) -> Parameters:
+    if run.parameters.layout is None:
+        parameters = finish(run.parameters, run.state, run.problem, run.history)
+    else:
+        parameters = finish_with_memory(run.parameters, run.state, run.problem)
+    if not run.problem.config.fit_uncertainty:
+        return parameters
+    return with_uncertainty(parameters, run.state, run.problem)
+
+
 def _is_complete(run: Run) -> bool:
-    run.history.settled = stopping.has_settled(run.history, run.parameters.encoder)
+    run.history.settled = stopping.has_settled(run.history, run.parameters)
     if run.iterations is not None:
         return run.state.iteration >= run.iterations
     return run.history.settled or run.state.iteration >= MOST_ITERATIONS

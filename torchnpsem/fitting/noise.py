@@ -34,15 +34,18 @@ def updated_noise(
             Q = _pull_together(Q, R, pairs / len(errors), forms)
     tails = parameters.tails
     if tails is not None and iteration % TAILS_EVERY == 0:
-        squares = squared_residuals(replace(space, R=R), series, sweep.paths[0])
-        tails = StudentTails.estimate(squares[series.observed])
+        tails = estimated_tails(replace(space, R=R), series, sweep.paths[0])
     return replace(parameters, Q=Q, R=R, tails=tails)
+
+
+def estimated_tails(space: StateSpace, series: Series, path: Tensor) -> StudentTails:
+    return StudentTails.estimate(squared_residuals(space, series, path)[series.observed])
 
 
 def transition_errors(series: Series, sweep: Sweep) -> tuple[Tensor, Tensor]:
     """Return x_t - m(x_{t-1}) on the sampled paths, (S, T, d), and how many of them count."""
-    errors = (sweep.paths - sweep.means) * ~series.starts.unsqueeze(1)
-    return errors, len(errors) * (~series.starts).sum()
+    errors = (sweep.paths[: len(sweep.means)] - sweep.means) * ~series.unpaired.unsqueeze(1)
+    return errors, len(errors) * (~series.unpaired).sum()
 
 
 def _updated_Q(

@@ -1,6 +1,7 @@
 """What stays fixed during a fit, and the Markov chain that moves."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -11,7 +12,9 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.layout import Layout, laid_out
 
 
 class Stream(IntEnum):
@@ -22,6 +25,7 @@ class Stream(IntEnum):
     FINISH = 2
     MONITOR = 3
     INFERENCE = 4
+    PILOT = 5
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,20 @@ class Problem:
     series: Series
     truth: Tensor | None  # (T, d), standardised, NaN where unknown
     seed: int
+    origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
+
+    def laid_out(self, layout: Layout | None) -> "Problem":
+        """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
+        if layout is None:
+            return self
+        series, truth = (
+            laid_out(self.series, layout.terms, layout.order, layout.origins),
+            self.truth,
+        )
+        if truth is not None:
+            truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
+        smoother = Newton() if "smoother" in self.config.left_out else self.smoother
+        return replace(self, series=series, truth=truth, smoother=smoother)
 
     @cached_property
     def longest_gap(self) -> int:
@@ -49,8 +67,8 @@ class Problem:
         final: bool = False,
     ) -> Catalog:
         """Make a catalog of `paths`, from the pairs whose two steps are `known` (T,)."""
-        starts = self.series.starts
-        usable = ~starts if known is None else ~starts & known & known.roll(1)
+        starts, paired = self.series.starts, ~self.series.unpaired
+        usable = paired if known is None else paired & known & known.roll(1)
         covariates = self.series.covariates
         return Catalog(paths, covariates, usable, starts, generator, iteration, final, memory)
 
@@ -63,6 +81,7 @@ class Chain:
     memory: int
     pool: Tensor  # (P, T, d): the reference paths of the last iterations, newest last
     weights: Tensor | None  # (T, p): the latent weights of Student tails
+    mode: Tensor | None = None  # (T, d): where Gauss-Newton ended
 
     @property
     def reference_path(self) -> Tensor:

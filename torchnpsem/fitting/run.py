@@ -1,6 +1,6 @@
 """A fit under way, as callbacks see it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
-from torchnpsem.inference.tuning import GLANCE_PARTICLES
+from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS
 from torchnpsem.results.history import History
+from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -28,18 +29,25 @@ class Run:
 
     def paths(self) -> Tensor:
         """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
-        return self.parameters.encoder.states.restore(self.state.pool)
+        pool = self.problem.series.without_lead_in(self.state.pool, 1)
+        return self.parameters.encoder.states.restore(pool)
 
     def log_likelihood(self) -> float:
         """Estimate the log-likelihood per observed value, each left out of the dynamics' fit."""
         parameters, problem, state = self.parameters, self.problem, self.state
         space = parameters.bind(problem.series, state.memory, leave_out=True)
-        # The same random numbers every time make the curve smooth.
-        generator = problem.generator(Stream.MONITOR)
-        result = filtered(space, problem.series, state.reference_path, GLANCE_PARTICLES, generator)
-        counts = precise(problem.series.observed[: len(result.means)].sum(0))
+        series, path = problem.series, state.reference_path
+        if space.lagged is None:
+            # The same random numbers every time make the curve smooth.
+            generator = problem.generator(Stream.MONITOR)
+            terms = filtered(space, series, path, GLANCE_PARTICLES, generator).log_likelihoods
+            total, steps = precise(terms).sum(), len(terms)
+        else:
+            head = replace(series, weights=state.weights).stretch(slice(GLANCED_STEPS))
+            total, steps = laplace(space, head, path[: len(head)])[1], len(head)
+        counts = precise(series.observed[:steps].sum(0))
         units = counts @ parameters.encoder.observations.spread.log()
-        return float((precise(result.log_likelihoods).sum() - units) / counts.sum().clamp_min(1))
+        return float((total - units) / counts.sum().clamp_min(1))
 
     def true_noise_levels(self) -> dict[str, float]:
         """Return the mean variance of Q and of R, as far as they are known.
@@ -53,7 +61,7 @@ class Run:
             residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
             levels["R"] = precise(residuals) * parameters.encoder.observations.spread
             if not parameters.dynamics.learns and not truth.isnan().any():
-                errors = one_step_errors(space, truth)[~series.starts]
+                errors = one_step_errors(space, truth)[~series.unpaired]
                 levels["Q"] = precise(errors) * parameters.encoder.states.spread
         found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
         return found | self.known_noise

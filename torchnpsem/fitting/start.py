@@ -38,7 +38,7 @@ from torchnpsem.ssm.statespace import check_finite
 def start(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     """Return the first parameters and chain. Of `blank`, only what precedes a fit is read."""
     config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
-    linear, cleaned = _fit_linear(blank, problem)
+    linear, cleaned = fit_linear_start(blank, problem, config.start_iterations)
     placed = linear.to(series.values)
     first = replace(blank, linear=placed, Q=placed.Q, R=placed.R)
     mean, samples = first_path.smooth_linearly(linear, cleaned, CATALOG_SAMPLES, generator)
@@ -47,7 +47,7 @@ def start(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
         local_noise.reset(mean, series.covariates, generator)
         first = replace(first, local_noise=local_noise)
     observed = _observed_catalog(problem, linear, cleaned, generator)
-    fixed = observed if config.catalog == "observations" else _true_catalog(problem, generator)
+    fixed = observed if config.catalog == "observations" else true_catalog(problem, generator)
 
     begun = None
     if config.rebalance and not first.dynamics.is_linear:
@@ -68,7 +68,9 @@ def start(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     return parameters, Chain(0, memory, path.unsqueeze(0), weights)
 
 
-def _fit_linear(blank: Parameters, problem: Problem) -> tuple[LinearModel, Series]:
+def fit_linear_start(
+    blank: Parameters, problem: Problem, em_steps: int | None
+) -> tuple[LinearModel, Series]:
     """Return the linear model, and the series as it saw it: H made linear, and spikes hidden."""
     size, series, student = len(blank.encoder.states), problem.series, problem.config.student
     series = first_path.without_far_values(series) if student else series
@@ -77,7 +79,7 @@ def _fit_linear(blank: Parameters, problem: Problem) -> tuple[LinearModel, Serie
     for _ in range(SPIKE_ROUNDS if student else 0):
         rough = fit_linear(series, blank.forms, size, SPIKE_EM_STEPS)
         series = first_path.without_spikes(rough, series)
-    return fit_linear(series, blank.forms, size, problem.config.start_iterations), series
+    return fit_linear(series, blank.forms, size, em_steps), series
 
 
 def _begin(first: Parameters, problem: Problem, catalog: Catalog, linear: Tensor) -> Parameters:
@@ -167,7 +169,7 @@ def _observed_catalog(
     return catalog
 
 
-def _true_catalog(problem: Problem, generator: torch.Generator) -> Catalog | None:
+def true_catalog(problem: Problem, generator: torch.Generator) -> Catalog | None:
     if problem.config.catalog != "truth":
         return None
     if problem.truth is None or problem.truth.isnan().any():

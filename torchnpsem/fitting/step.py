@@ -48,7 +48,7 @@ def em_step(
 
     # (2.i) Parameter update: Q and R from those paths and the same m.
     parameters = updated_noise(parameters, space, series, sweep, problem.config, iteration)
-    following = _advanced(chain, parameters, space, series, sweep.paths[0], generator)
+    following = advanced_chain(chain, parameters, space, series, sweep.paths[0], generator)
     clock.append(time.perf_counter())
 
     # (2.ii) Catalog update: m from those paths.
@@ -57,10 +57,10 @@ def em_step(
         parameters = parameters.refitted(catalog, series)
     clock.append(time.perf_counter())
 
-    return parameters, following, _report(parameters, chain, problem, sweep, clock)
+    return parameters, following, report_on(parameters, chain, problem, sweep, clock)
 
 
-def _advanced(
+def advanced_chain(
     chain: Chain,
     parameters: Parameters,
     space: StateSpace,
@@ -72,14 +72,20 @@ def _advanced(
     iteration = chain.iteration + 1
     space = replace(space, R=parameters.R, tails=parameters.tails)
     weights, _ = draw_weights(space, series, path, generator)
-    memory = current_memory(parameters, series) if iteration in MEMORY_UPDATES else chain.memory
+    due = iteration in MEMORY_UPDATES and parameters.layout is None
+    memory = current_memory(parameters, series) if due else chain.memory
     kept = min(MOST_POOLED_PATHS, max(MOST_POOLED_STEPS // len(series), 1)) - 1
     pool = torch.cat([chain.pool[max(len(chain.pool) - kept, 0) :], path.unsqueeze(0)])
     return Chain(iteration, memory, pool, weights)
 
 
-def _report(
-    parameters: Parameters, before: Chain, problem: Problem, sweep: Sweep, clock: list[float]
+def report_on(
+    parameters: Parameters,
+    before: Chain,
+    problem: Problem,
+    sweep: Sweep,
+    clock: list[float],
+    phases: tuple[str, ...] = PHASES,
 ) -> Report:
     states, observations = parameters.encoder.states, parameters.encoder.observations
     errors, pairs = transition_errors(problem.series, sweep)
@@ -88,7 +94,8 @@ def _report(
     if problem.truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + sweep.paths.mean(0)) / (len(recent) + 1)
-        error = (precise(mean - problem.truth) * states.spread).square().nanmean().sqrt()
+        misses = problem.series.without_lead_in(mean - problem.truth)
+        error = (precise(misses) * states.spread).square().nanmean().sqrt()
     parts = [
         states.restore_covariance(parameters.Q),
         observations.restore_covariance(parameters.R),
@@ -110,6 +117,6 @@ def _report(
         rmse_state=None if math.isnan(state_error) else state_error,
         diagnostics=parameters.dynamics.diagnostics(),
         seconds={
-            phase: end - begin for phase, (begin, end) in zip(PHASES, pairwise(clock), strict=True)
+            phase: end - begin for phase, (begin, end) in zip(phases, pairwise(clock), strict=True)
         },
     )

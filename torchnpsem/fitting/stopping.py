@@ -5,6 +5,7 @@ import torch
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.fitting.tuning import FEWEST_ITERATIONS, NEGLIGIBLE_SHARE, SETTLED_DRIFT, WINDOW
 from torchnpsem.results.history import History
+from torchnpsem.ssm.parameters import Parameters
 
 
 def drift(history: History, encoder: Encoder) -> float:
@@ -18,6 +19,9 @@ def drift(history: History, encoder: Encoder) -> float:
     return float((levels[window:].mean(0) - levels[:window].mean(0)).abs().max())
 
 
-def has_settled(history: History, encoder: Encoder) -> bool:
+def has_settled(history: History, parameters: Parameters) -> bool:
+    if parameters.layout is not None:
+        # The start has done the slow part, and further iterations only let R drift towards zero.
+        return len(history) >= parameters.dynamics.iterations_with_memory
     due = len(history) >= FEWEST_ITERATIONS and len(history) % 5 == 0
-    return due and drift(history, encoder) < SETTLED_DRIFT
+    return due and drift(history, parameters.encoder) < SETTLED_DRIFT

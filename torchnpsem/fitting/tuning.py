@@ -65,3 +65,17 @@ SCORING_PARTICLES = 128
 DECISIVE_LEAD = 0.1
 # In standard deviations: Gaussian noise passes the first once in 16,000 values, the second never.
 FAR, VERY_FAR = 4.0, 8.0
+
+# The uncertainty of the fit
+# Two runs of eight: a costly smoothing takes one, and each has mean zero.
+DRAWS = 16
+# Enough rows for the mean and the variance of m's slopes.
+TANGENT_ROWS = 1000
+# Enough to resolve the peaks of one column's spectrum.
+WHITTLE_FREQUENCIES = 256
+# A hidden state's variances may not be identified at all. They then vary by this share at most.
+WIDEST_HIDDEN_DOUBT = 0.3
+# However much the networks differ, this much of Q is taken for true noise.
+LEAST_Q_SHARE = 0.25
+# An R this far below Q is nil for all purposes.
+NIL_SHARE = 1e-3

@@ -1,6 +1,7 @@
 """Scoring a fit, as it goes, on data that it does not learn from."""
 
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -15,9 +16,10 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.tuning import VALIDATION_BURN_IN, VALIDATION_PARTICLES, VALIDATION_SWEEPS
 from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import prepare, sample_posterior
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.covariance import Forms, forms_for
+from torchnpsem.ssm.covariance import CovarianceForm, forms_for
 from torchnpsem.ssm.parameters import Parameters
 
 KEYS = ("y", "covariates", "truth", "H", "R")
@@ -27,7 +29,8 @@ KEYS = ("y", "covariates", "truth", "H", "R")
 class Validation:
     series: Series
     truth: Tensor | None
-    forms: Forms
+    R_form: CovarianceForm
+    origins: list[float | None]
 
     @staticmethod
     def read(given: Any, config: Config, encoder: Encoder, like: Tensor) -> "Validation":
@@ -51,18 +54,19 @@ class Validation:
                 f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
             ) from error
         series = encoder.encode(data, like)
-        return Validation(series, truth, forms_for(config, encoder, series.known_R))
+        R_form = forms_for(config, encoder, series.known_R).R
+        return Validation(series, truth, R_form, encoder.origins(data.y))
 
     def score(
         self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
     ) -> float:
         """Return the RMSE of the smoothed state, or without a truth of the next observation."""
-        series, encoder = self.series, parameters.encoder
-        space, path = prepare(replace(parameters, forms=self.forms), series, generator)
+        series = placed_in_time(parameters.layout, self.series, self.origins)
+        forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
+        space, path = prepare(replace(parameters, forms=forms), series, generator)
         if self.truth is not None:
-            mean = sample_posterior(
-                smoother, space, series, path, VALIDATION_BURN_IN, VALIDATION_SWEEPS, generator
-            ).mean
+            sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
+            mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
             errors = (mean - precise(self.truth)) * encoder.states.spread
             return float(errors.square().nanmean().sqrt())
         predicted = filtered(space, series, path, VALIDATION_PARTICLES, generator).predicted_means

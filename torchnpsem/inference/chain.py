@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.errors import warn
 from torchnpsem.inference.first_path import linearised, memory_of, smooth_linearly
 from torchnpsem.inference.tuning import (
@@ -21,7 +22,9 @@ from torchnpsem.inference.tuning import (
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.smoothers.particle.filter import FilteredSeries, filter_series
+from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.observation import noise_variances
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
@@ -44,6 +47,24 @@ def starting_path(parameters: Parameters, series: Series, generator: torch.Gener
     shortfall = (precise(parameters.Q) - linear.Q).diagonal().clamp_min(0).diag()
     linear = replace(linear, Q=linear.Q + shortfall, R=precise(parameters.R))
     return smooth_linearly(linear, series, 1, generator)[1][0]
+
+
+def linear_part(parameters: Parameters) -> Parameters:
+    """Return a model with memory without its correction."""
+    assert parameters.layout is not None
+    layout = parameters.layout.but(strength=0.0, varies=False)
+    return replace(
+        parameters, dynamics=LinearDynamics(), layout=layout, Q=layout.Q, local_noise=None
+    )
+
+
+def linear_mode(parameters: Parameters, series: Series, generator: torch.Generator) -> Tensor:
+    """Smooth a series, whose H is linear, by the linear part of a model with memory."""
+    space = replace(linear_part(parameters), H_function=None).bind(series, 1)
+    zeros = series.values.new_zeros(len(series), len(space.Q))
+    mode = Newton(1).sweep(space, series, zeros, generator).mode
+    assert mode is not None
+    return mode
 
 
 def spanning_gaps(space: StateSpace, longest_gap: int, sweep: int) -> StateSpace:
@@ -81,7 +102,8 @@ def draw_weights(
 def one_step_errors(space: StateSpace, path: Tensor, first: int = 0) -> Tensor:
     """Return x_t - m(x_{t-1}) from step `first` on. Rows without a predecessor mean nothing."""
     times = torch.arange(first, first + len(path), device=path.device)
-    previous, runs = path.roll(1, 0).unsqueeze(1), chunks(len(path), 4096, path.device)
+    previous = path.roll(1, 0) if space.order == 1 else histories(path, space.order)
+    previous, runs = previous.unsqueeze(1), chunks(len(path), 4096, path.device)
     return path - torch.cat([space.transition(previous[run], times[run]) for run in runs])[:, 0]
 
 
@@ -95,7 +117,7 @@ def filtered(
 ) -> FilteredSeries:
     """Filter the first steps of the series: enough of them to score a model."""
     head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else steps))
-    warm_up = max(2 * space.memory, SCORING_WARM_UP)
+    warm_up = max(2 * space.memory, SCORING_WARM_UP, space.order)
     return filter_series(space, head, guess, particles, warm_up, generator)
 
 

@@ -11,6 +11,7 @@ from torchnpsem.inference.tuning import (
     LIKELIHOOD_WARM_UP,
 )
 from torchnpsem.smoothers.kalman import LinearModel, kalman_filter
+from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.smoothers.particle.filter import filter_series
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
@@ -21,9 +22,14 @@ def log_likelihood(
 ) -> float:
     """Return log p(y) in the user's units: exact for a linear Gaussian model, else estimated."""
     dynamics = parameters.dynamics
-    extras = (parameters.tails, parameters.local_noise, parameters.H_function)
+    extras = [
+        e is not None for e in (parameters.tails, parameters.local_noise, parameters.H_function)
+    ]
     with threads_for(len(series), dynamics.expensive):
-        if dynamics.is_linear and all(extra is None for extra in extras):
+        if parameters.layout is not None and parameters.tails is None and particles is None:
+            space, path = prepare(parameters, series, generator)
+            total = laplace(space, series, path)[1]
+        elif parameters.layout is None and dynamics.is_linear and not any(extras):
             model = LinearModel(dynamics.get_buffer("coefficients"), parameters.Q, parameters.R)
             total = kalman_filter(model.in_float64(False), series.in_float64()).log_likelihood
         else:

@@ -1,5 +1,7 @@
 """Running a fitted model forward: forecasts and simulations."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,14 +9,20 @@ from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
+from torchnpsem.inference.chain import draw_weights
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FORECAST_PARTICLES,
     FORECAST_PARTICLES,
     MOST_KEPT_VALUES,
+    MOST_REPEATED_STEPS,
+    NEWTON_BURN_IN,
+    RUN_UP_ORDERS,
     SHORTEST_RUN_UP,
 )
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.smoothers.particle.filter import ParticleFilter
+from torchnpsem.ssm.history import advanced
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
@@ -26,21 +34,62 @@ def forecast(
     length, expensive = len(series) - steps, parameters.dynamics.expensive
     count = EXPENSIVE_FORECAST_PARTICLES if expensive else FORECAST_PARTICLES
     count = min(count, max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
+    draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
     with threads_for(length, expensive):
+        if parameters.layout is not None:
+            series, length = _recent(series, length, parameters.order)
         space, path = prepare(parameters, series, generator)
-        cloud = filtered_cloud(space, series, path, length, count, generator)
-        paths = propagate(space, cloud, length, length + steps, generator)
+        parts, reach = [], filtered_cloud if space.lagged is None else sampled_cloud
+        for draw in range(draws) if draws > 1 else [None]:
+            space = parameters.bind(series, space.memory, draw=draw)
+            cloud = reach(space, series, path, length, count // max(draws, 1), generator)
+            parts.append(propagate(space, cloud, length, length + steps, generator))
+    paths = torch.cat(parts)
     return PathSummary(precise(paths).mean(0), precise(paths).var(0), paths)
 
 
 def simulate(
-    parameters: Parameters, series: Series, state: Tensor, generator: torch.Generator
+    parameters: Parameters, series: Series, history: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Draw a path (T, d) onward from `state`, and its observations (T, p)."""
+    """Draw a path (T, d) onward from a history (order d,), and its observations (T, p)."""
     space = parameters.bind(series, memory=1)
+    first = 0 if space.lagged is None else space.order
     with threads_for(0):
-        path = propagate(space, state.view(1, 1, -1), 0, len(series), generator)[0]
-    return path, observe_with_noise(space, series, path, generator)
+        path = propagate(space, history.view(1, 1, -1), first, len(series), generator)[0]
+    return path, observe_with_noise(space, series.stretch(slice(first, None)), path, generator)
+
+
+def _recent(series: Series, length: int, order: int) -> tuple[Series, int]:
+    """Keep only the past that still bears on the future, and return its length too."""
+    first = max(_last_seen(series, length) - RUN_UP_ORDERS * order - 4 * SHORTEST_RUN_UP, 0)
+    return series.stretch(slice(first, None), order), length - first
+
+
+def _last_seen(series: Series, end: int) -> int:
+    seen = series.observed[:end].any(1).nonzero()
+    return int(seen[-1]) if len(seen) else end
+
+
+def sampled_cloud(
+    space: StateSpace,
+    series: Series,
+    path: Tensor,
+    end: int,
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Return `count` histories (1, N, order d) that end at step `end` - 1, by Gauss-Newton."""
+    order = space.order
+    known = min(max(_last_seen(series, end) + 1, order), end)
+    past, path = series.stretch(slice(known)), path[:known]
+    for _ in range(0 if space.tails is None else NEWTON_BURN_IN):
+        past = replace(past, weights=draw_weights(space, past, path, generator)[0])
+        path = Newton(1, reroutes=False).sweep(space, past, path, generator).paths[0]
+    paths = Newton(count, reroutes=False).sweep(space, past, path, generator).paths[:, -order:]
+    if known < end:
+        onward = propagate(space, paths.flatten(1)[None], known, end, generator)
+        paths = torch.cat([paths, onward], 1)[:, -order:]
+    return paths.flatten(1)[None]
 
 
 def filtered_cloud(
@@ -52,8 +101,7 @@ def filtered_cloud(
     generator: torch.Generator,
 ) -> Tensor:
     """Return `count` equally likely states (1, N, d) at step `end` - 1, given the data so far."""
-    seen = series.observed[:end].any(1).nonzero()
-    last = int(seen[-1]) if len(seen) else end
+    last = _last_seen(series, end)
     first = max(last - max(6 * space.memory, SHORTEST_RUN_UP), 0)
     cloud = path[max(first - 1, 0)].expand(1, count, -1)
     times = torch.arange(first, min(last + 1, end), device=path.device).unsqueeze(1)
@@ -70,14 +118,13 @@ def filtered_cloud(
 def propagate(
     space: StateSpace, cloud: Tensor, first: int, end: int, generator: torch.Generator
 ) -> Tensor:
-    """Move a cloud (1, N, d) from step `first` to `end`, giving paths (N, steps, d)."""
+    """Move histories (1, N, order d) from step `first` to `end`, giving paths (N, steps, d)."""
     root, clouds = torch.linalg.cholesky_ex(space.Q).L.T, []
     for times in torch.arange(first, end, device=cloud.device).unsqueeze(1):
-        noise = normal(tuple(cloud.shape), cloud, generator) @ root
-        if space.noise_scale is not None:
-            noise = noise * space.noise_scale(cloud, times)
-        cloud = space.transition(cloud, times) + noise
-        clouds.append(cloud)
+        noise = normal((*cloud.shape[:2], len(root)), cloud, generator) @ root
+        means, scales = space.moments(cloud, times)
+        clouds.append(means + (noise if scales is None else noise * scales))
+        cloud = advanced(cloud, clouds[-1])
     paths = torch.cat(clouds).transpose(0, 1)
     check_finite(paths.isfinite().all())
     return paths

@@ -1,7 +1,9 @@
 """Smoothing with a fitted model: run the chain, and summarise its paths as they come."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from torchnpsem.inference.chain import (
     check_mixing,
     current_memory,
     draw_weights,
+    linear_mode,
     refined,
     run_sweep,
     spanning_gaps,
@@ -28,31 +31,45 @@ from torchnpsem.inference.tuning import (
     LONG_SERIES,
     LONG_SERIES_THRIFT,
     MOST_KEPT_VALUES,
+    NEWTON_BURN_IN,
+    NEWTON_PATHS,
+    NEWTON_SWEEPS,
     SPIKE_ROUNDS,
 )
-from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 
 def smooth(
     parameters: Parameters,
-    smoother: Smoother,
+    smoother: Smoother | None,
     series: Series,
     sweeps: int | None,
     generator: torch.Generator,
 ) -> PathSummary:
-    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady."""
-    expensive, stop_early = parameters.dynamics.expensive, sweeps is None
-    thrift = (
-        LONG_SERIES_THRIFT if len(series) > LONG_SERIES else EXPENSIVE_THRIFT if expensive else 1
-    )
-    sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
-    burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
+    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady.
+
+    No `smoother` stands for Gauss-Newton, in a model with memory.
+    """
+    expensive, stop_early = parameters.dynamics.expensive, sweeps is None and smoother is not None
+    long = len(series) > LONG_SERIES
     with threads_for(len(series), expensive):
         space, path = prepare(parameters, series, generator)
+        if smoother is None:
+            smoother = Newton(2 if long else NEWTON_PATHS, exact=True)
+            burn_in = 0 if space.tails is None else NEWTON_BURN_IN
+            cheap = space.lagged is not None and space.lagged.is_linear and not long
+            sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)
+        else:
+            thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
+            thrift *= min(space.order, LONG_SERIES_THRIFT)
+            sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
+            burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
+        spaces = (parameters.bind(series, space.memory, draw=draw) for draw in count(-burn_in))
         summary = sample_posterior(
-            smoother, space, series, path, burn_in, sweeps, generator, stop_early
+            smoother, spaces, series, path, burn_in, sweeps, generator, stop_early
         )
     check_mixing(summary.replaced)
     return summary
@@ -66,6 +83,15 @@ def prepare(
     seen = first_path.linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):
         seen = first_path.without_spikes(linear, seen)
+    if parameters.layout is not None:
+        space, path = (
+            parameters.bind(series, parameters.order),
+            linear_mode(parameters, seen, generator),
+        )
+        if space.lagged is None or not space.lagged.is_linear:
+            cleaned = series.without(~seen.observed)
+            path = Newton(1).sweep(space, cleaned, path, generator).following
+        return space, path
     path = starting_path(parameters, seen, generator)
     space = parameters.bind(series, current_memory(parameters, series))
     return space, refined(space, series, path, generator) if parameters.hides_state else path
@@ -81,19 +107,23 @@ class Moments:
         self.origin, self.count, self.batches = origin, 0, 0
         self.total, self.squares = precise(0 * origin), precise(0 * origin)
         self.total_before_batch, self.batch_squares = self.total, self.total.sum()
+        self.within = self.total.sum()
 
-    def add(self, paths: Tensor) -> None:
-        offsets = paths - self.origin
+    def add(self, sweep: Sweep) -> None:
+        """Count a sweep's paths; or its Gaussian as one, where that is known."""
+        offsets = (sweep.paths if sweep.variances is None else sweep.following[None]) - self.origin
         self.total = self.total + precise(offsets.sum(0))
         self.squares += precise(offsets.square().sum(0))
-        self.count += len(paths)
+        self.count += len(offsets)
+        if sweep.variances is not None:
+            self.within = self.within + sweep.variances
 
     def mean(self) -> Tensor:
         return precise(self.origin) + self.total / self.count
 
     def variance(self) -> Tensor:
         scatter = self.squares - self.total.square() / self.count
-        return scatter.clamp_min(0) / max(self.count - 1, 1)
+        return scatter.clamp_min(0) / max(self.count - 1, 1) + self.within / self.count
 
     def end_batch(self) -> float:
         """Return how many independent paths those so far are worth."""
@@ -110,7 +140,7 @@ class Moments:
 
 def sample_posterior(
     smoother: Smoother,
-    space: StateSpace,
+    spaces: Iterator[StateSpace],
     series: Series,
     path: Tensor,
     burn_in: int,
@@ -118,21 +148,24 @@ def sample_posterior(
     generator: torch.Generator,
     stop_early: bool = False,
 ) -> PathSummary:
+    """Run the chain, each sweep under the next of `spaces`."""
     outlying, replaced = torch.zeros_like(series.values), path.new_zeros(())
     finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
     room = max(MOST_KEPT_VALUES // path.numel(), 4)
+    space = next(spaces)
     weights, _ = draw_weights(space, series, path, generator)
     longest_gap = series.longest_gap()
     for done in range(1 - burn_in, sweeps + 1):
         spanning = spanning_gaps(space, longest_gap, done + burn_in)
         sweep = run_sweep(smoother, spanning, replace(series, weights=weights), path, generator)
-        changed, path = (sweep.paths[0] != path).any(1), sweep.paths[0]
-        weights, probability = draw_weights(space, series, path, generator)
+        changed, path = (sweep.paths[0] != path).any(1), sweep.following
+        space = next(spaces) if done < sweeps else space
+        weights, probability = draw_weights(space, series, sweep.paths[0], generator)
         finite = finite & sweep.finite
         if done <= 0:
             moments = Moments(path) if done == 0 else moments
             continue
-        moments.add(sweep.paths)
+        moments.add(sweep)
         replaced += changed.float().mean()
         if probability is not None:
             outlying += probability
@@ -144,7 +177,11 @@ def sample_posterior(
     probability = (
         None if space.tails is None else (outlying / done).where(series.observed, torch.nan)
     )
-    samples = torch.cat(kept)
+    crop = series.without_lead_in
     return PathSummary(
-        moments.mean(), moments.variance(), samples, probability, float(replaced) / done
+        crop(moments.mean()),
+        crop(moments.variance()),
+        crop(torch.cat(kept), 1),
+        None if probability is None else crop(probability),
+        float(replaced) / done,
     )

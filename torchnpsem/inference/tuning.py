@@ -45,5 +45,23 @@ LIKELIHOOD_PARTICLES, EXPENSIVE_LIKELIHOOD_PARTICLES = 1000, 100
 FORECAST_PARTICLES, EXPENSIVE_FORECAST_PARTICLES = 4000, 500
 # A forecast's filter begins this long before the last value, to forget the path that it starts on.
 SHORTEST_RUN_UP = 50
+# With memory it needs this many times the order besides.
+RUN_UP_ORDERS = 4
 # Steps are taken one by one, so more would take minutes and show only the model's climate.
 LONGEST_FORECAST = 100_000
+
+# Placing a sequence that has no time index
+# So many steps fix a phase well, and shifts are searched no farther from the data.
+MOST_PLACING_STEPS, FARTHEST_SHIFT = 10_000, 100_000
+# The rough score ranks the true shift among its first few.
+SHIFTS_TRIED = 6
+
+# With memory
+# A sweep gives exact moments under one draw of the fit; these samples only shape the band.
+NEWTON_PATHS = 32
+# One sweep for each draw. A nonlinear sweep costs ten times as much, so it takes half the draws.
+NEWTON_SWEEPS = 16
+# Latent weights need a chain, though a short one: a spike is found within a few sweeps.
+NEWTON_BURN_IN = 4
+# A forecast runs once for each draw of the fit, within this many steps in all.
+MOST_REPEATED_STEPS = 20_000

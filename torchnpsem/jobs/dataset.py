@@ -24,8 +24,8 @@ class _InFileUnits(Posterior):
     modelled: Posterior = field(kw_only=True)
     logged: Tensor = field(kw_only=True)
 
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        lower, upper = self.modelled.interval(level)
+    def interval(self, level: float = 0.95, observed: bool = False) -> tuple[Tensor, Tensor]:
+        lower, upper = self.modelled.interval(level, observed)
         return lower.exp().where(self.logged, lower), upper.exp().where(self.logged, upper)
 
 

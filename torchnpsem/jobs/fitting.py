@@ -18,6 +18,7 @@ from torchnpsem.plots.posterior import posterior_figure
 from torchnpsem.plots.style import png_bytes
 from torchnpsem.results.history import History
 from torchnpsem.results.posterior import Posterior
+from torchnpsem.ssm.words import structure_in_words
 
 CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
 OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", SUMMARY, CHECKPOINT)
@@ -82,6 +83,10 @@ def write_results(
         "columns": posteriors[0].names,
         "Q": model.Q.tolist(),
         "R": model.R.tolist(),
+        "order": model.order,
+        "seasons": model.seasons,
+        "linear": model.is_linear,
+        "structure": structure_in_words(model.estimates(model.forms())),
         "iterations": len(history),
         "settled": history.settled,
         "seed": history.seed,

@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from torchnpsem.config import ESTIMATED
+from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
 from torchnpsem.errors import InputError, check_choice, optional_count
 from torchnpsem.io.options import ReadOptions
-from torchnpsem.model import NPSEM
+from torchnpsem.model import NPSEM, USUAL_Q
 from torchnpsem.smoothers.ensemble.enks import EnKS
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 
@@ -32,31 +34,37 @@ class Columns:
 
 @dataclass(frozen=True)
 class ModelOptions:
-    dynamics: str = "anchored"
-    smoother: str = "cpfbs"
+    dynamics: str | None = None
+    smoother: str | None = None
     tails: str = "gaussian"
-    Q: str = "diagonal"
+    Q: str | None = None
     R: str = "diagonal"
     iterations: int | None = None
     seed: int | None = None
     device: str | None = None
+    order: int | str | None = None
+    seasons: Any = None
 
     def __post_init__(self) -> None:
-        _kind("--dynamics", self.dynamics, DYNAMICS)
-        _kind("--smoother", self.smoother, SMOOTHERS)
+        _kind("--dynamics", self.dynamics or "anchored", DYNAMICS)
+        _kind("--smoother", self.smoother or "cpfbs", SMOOTHERS)
+        read_order(1 if self.order is None else self.order)
+        read_seasons(() if self.seasons is None else self.seasons)
         check_choice("--tails", self.tails, ("gaussian", "student"))
-        check_choice("--Q", self.Q, (*ESTIMATED, "local"))
+        check_choice("--Q", self.Q or "diagonal", (*ESTIMATED, "local"))
         check_choice("--R", self.R, ESTIMATED)
         optional_count("--iterations", self.iterations, 0)
         optional_count("--seed", self.seed, 0)
 
     def build(self, known_R: object = None) -> NPSEM:
         model = NPSEM(
-            _kind("--dynamics", self.dynamics, DYNAMICS)(),
-            _kind("--smoother", self.smoother, SMOOTHERS)(),
-            Q=self.Q,
+            _kind("--dynamics", self.dynamics, DYNAMICS)() if self.dynamics else None,
+            _kind("--smoother", self.smoother, SMOOTHERS)() if self.smoother else None,
+            Q=self.Q or USUAL_Q,
             R=self.R if known_R is None else known_R,
             observation_tails=self.tails,
+            order=self.order,
+            seasons=self.seasons,
         )
         return model.to(choose_device(self.device))
 

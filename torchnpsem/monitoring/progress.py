@@ -6,13 +6,15 @@ from tqdm import tqdm
 
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.run import Run
-from torchnpsem.results.history import Report
+from torchnpsem.results.history import History, Report
+from torchnpsem.ssm.words import structure_in_words
 
 
 class ProgressBar(Callback):
     bar: tqdm | None = None
 
     def on_start(self, run: Run) -> None:
+        self.run = run
         # In a log file every redraw stays, so redraw seldom there.
         interval = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
         self.bar = tqdm(
@@ -24,6 +26,10 @@ class ProgressBar(Callback):
         scalars = report.scalars()
         self.bar.set_postfix({name: f"{scalars[name]:.3g}" for name in ("Q", "R")}, refresh=False)
         self.bar.update()
+
+    def on_end(self, history: History) -> None:
+        self.close()
+        print(f"npSEM found: {structure_in_words(self.run.parameters)}", file=sys.stderr)
 
     def close(self) -> None:
         if self.bar is not None:

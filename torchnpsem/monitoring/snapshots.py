@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchnpsem.data.decoding import column_names
 from torchnpsem.fitting.run import Run
-from torchnpsem.inference.chain import one_step_errors
+from torchnpsem.inference.chain import linear_part, one_step_errors
 from torchnpsem.plots import style
 
 MOST_COMPONENTS = 3
@@ -63,8 +63,10 @@ class Snapshots:
         ]
         # Begin where the data do, not in a leading gap.
         first = min(int(series.observed.any(1).byte().argmax()), max(len(series) - SERIES_STEPS, 0))
+        self.lead = 0 if run.parameters.layout is None else run.parameters.order
+        first = max(first, self.lead)
         self.steps = slice(first, min(first + SCATTERED_STEPS, len(series)))
-        self.paired = (~series.starts[self.steps][1:]).cpu().numpy()
+        self.paired = (~series.unpaired[self.steps][1:]).cpu().numpy()
         values = series.values[self.steps].where(series.observed[self.steps], torch.nan)
         self.observed = self._numbers(values) if run.problem.config.H is None else None
         self.scatter, self.series = self._scatter_axes(), self._series_axes()
@@ -73,15 +75,17 @@ class Snapshots:
         run = self.run
         space = run.parameters.bind(run.problem.series, 1, leave_out=True)
         path = run.state.reference_path[self.steps]
-        mapped = self._numbers(path - one_step_errors(space, path, self.steps.start))
+        first = self.steps.start - self.lead
+        errors = one_step_errors(space, run.state.reference_path[first : self.steps.stop], first)
+        mapped = self._numbers(path - errors[self.lead :])
         states = self._numbers(path)
         # Paths from the first half of the fit would widen the band with its early errors.
         recent = run.state.pool[-max(run.state.iteration // 2, 1) :, self.steps][:, :SERIES_STEPS]
         paths = self._numbers(recent)
         mean, reach = paths.mean(0), 1.96 * paths.std(0)
-        time = self.steps.start + np.arange(len(mean))
+        time = first + np.arange(len(mean))
         for column in range(len(self.names)):
-            before = states[:-1, column][self.paired]
+            before = self._abscissa(states)[:, column]
             self.catalog[column].set_data(before, states[1:, column][self.paired])
             self.map[column].set_data(before, mapped[1:, column][self.paired])
             self.mean[column].set_data(time, mean[:, column])
@@ -89,6 +93,16 @@ class Snapshots:
             self.band[column].set_xy(np.c_[np.r_[time, time[::-1]], outline])
         animations = {"catalog/scatter": self.scatter, "state/series": self.series}
         return {tag: item.frame(run.state.iteration) for tag, item in animations.items()}
+
+    def _abscissa(self, states: np.ndarray) -> np.ndarray:
+        """With memory the last value says little, so the linear prediction takes its place."""
+        if not self.lead:
+            return states[:-1][self.paired]
+        space = linear_part(self.run.parameters).bind(self.run.problem.series, 1)
+        first = self.steps.start - self.lead
+        path = self.run.state.reference_path[first : self.steps.stop]
+        predicted = path - one_step_errors(space, path, first)
+        return self._numbers(predicted[self.lead + 1 :])[self.paired]
 
     def _numbers(self, states: Tensor) -> np.ndarray:
         return self.run.parameters.encoder.states.restore(states).cpu().numpy()
@@ -102,7 +116,7 @@ class Snapshots:
         for column, (axes, name) in enumerate(zip(grid[0], self.names, strict=True)):
             if self.observed is not None:
                 values = self.observed[:, column]
-                pairs = values[:-1][self.paired], values[1:][self.paired]
+                pairs = self._abscissa(self.observed)[:, column], values[1:][self.paired]
                 axes.plot(*pairs, color="#b8b8b8", markersize=5, label="observed", **DOTS)
             states = path[:, column]
             self.catalog += axes.plot(
@@ -111,14 +125,15 @@ class Snapshots:
             self.map += axes.plot(
                 [], [], color=style.ACCENT, markersize=3, label="learned map", **DOTS
             )
-            axes.set(xlabel=f"{name} at t - 1", ylabel=f"{name} at t")
+            source = f"linear prediction of {name}" if self.lead else f"{name} at t - 1"
+            axes.set(xlabel=source, ylabel=f"{name} at t")
         _legend(figure)
         return Animation(figure, [*self.catalog, *self.map])
 
     def _series_axes(self) -> Animation:
         count, truth = len(self.names), self.run.problem.truth
         path = self._numbers(self.run.state.reference_path[self.steps][:SERIES_STEPS])
-        time, height = self.steps.start + np.arange(len(path)), 1.8 + 0.9 * count
+        time, height = self.steps.start - self.lead + np.arange(len(path)), 1.8 + 0.9 * count
         figure = style.new_figure(8, height, layout=None)
         margins = {"left": 0.1, "right": 0.98, "bottom": 0.5 / height, "top": 0.89}
         grid = figure.subplots(count, 1, sharex=True, squeeze=False, gridspec_kw=margins)

@@ -9,7 +9,7 @@ from typing import Any
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-from torch.utils.tensorboard.summary import custom_scalars
+from torch.utils.tensorboard.summary import custom_scalars, text
 from torch.utils.tensorboard.writer import FileWriter
 
 from torchnpsem.core.files import PathLike
@@ -19,6 +19,7 @@ from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.run import Run
 from torchnpsem.monitoring.snapshots import Snapshots
 from torchnpsem.results.history import History, Report
+from torchnpsem.ssm.words import structure_in_words
 
 FLUSH_SECONDS = 1
 LAYOUT = {
@@ -60,6 +61,7 @@ class TensorBoardLogger(Callback):
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()
         self.snapshots = Snapshots(run)
+        self._write_structure()
         # A killed fit may have lost its last events, and the directory may be a new one.
         for report in run.history[_last_logged_step(self.log_dir, resumed) :]:
             self._write_scalars(report)
@@ -70,6 +72,7 @@ class TensorBoardLogger(Callback):
             self._write_snapshot()
 
     def on_end(self, history: History) -> None:
+        self._write_structure()
         if self.last_snapshot != self.run.state.iteration:
             self._write_snapshot()
 
@@ -78,11 +81,15 @@ class TensorBoardLogger(Callback):
             self.writer.close()
 
     def _write_scalars(self, report: Report) -> None:
+        layout = self.run.parameters.layout
+        periods = [] if layout is None else layout.seasons
         scalars = {
             "rmse/one_step": report.rmse_one_step,
             "rmse/state": report.rmse_state,
             "rmse/validation": report.rmse_validation,
             "sampler/replaced": report.replaced,
+            "structure/order": self.run.parameters.order,
+            **{f"structure/period_{rank}": steps for rank, steps in enumerate(periods[:3], 1)},
             **{f"catalog/{name}": value for name, value in report.diagnostics.items()},
             **{f"time/{phase}": value for phase, value in report.seconds.items()},
             **{f"true/{name}": value for name, value in self.true_levels.items()},
@@ -94,6 +101,10 @@ class TensorBoardLogger(Callback):
                 scalars[f"theta/{symbol}_{name}"] = variance
         known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
         self._write(report.iteration, Summary(value=known))
+
+    def _write_structure(self) -> None:
+        words = structure_in_words(self.run.parameters)
+        self._write(self.run.state.iteration, text("structure", words))
 
     def _write_snapshot(self) -> None:
         self.last_snapshot = self.run.state.iteration

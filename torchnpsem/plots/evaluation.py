@@ -27,7 +27,12 @@ class Scored(Protocol):
     def bands(self) -> dict[str, tuple[np.ndarray, np.ndarray]]: ...
 
 
-COLOURS = {"npSEM": style.ESTIMATE, "linear": style.ACCENT, "interpolation": "#1b9e77"}
+COLOURS = {
+    "npSEM": style.ESTIMATE,
+    "linear": style.ACCENT,
+    "seasonal AR": "#7570b3",
+    "interpolation": "#1b9e77",
+}
 EXAMPLES = 3
 
 
@@ -39,6 +44,7 @@ def evaluation_figure(evaluation: Scored) -> Figure:
     for (bars, *examples), name in zip(grid, names, strict=True):
         errors = table.loc[name, "rmse"]
         drawn = bars.bar(errors.index, errors, color=[COLOURS[method] for method in errors.index])
+        bars.tick_params("x", labelrotation=20)
         bars.bar_label(drawn, fmt="%.3g")
         bars.set_ylabel(f"{style.as_text(name)}\nRMSE on hidden values")
         style.tidy(bars)

@@ -9,7 +9,12 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-OURS, LINEAR, INTERPOLATION = "npSEM", "linear", "interpolation"
+OURS, LINEAR, SEASONAL, INTERPOLATION = "npSEM", "linear", "seasonal AR", "interpolation"
+TITLES = {
+    INTERPOLATION: "plain interpolation",
+    LINEAR: "the first-order linear model",
+    SEASONAL: "the linear model with seasons and memory",
+}
 # npSEM counts as better only by more than this, and by more than twice the standard error.
 LEAST_GAIN = 0.02
 
@@ -47,16 +52,15 @@ class Evaluation:
 
     @property
     def verdict(self) -> str:
-        gains = {rival: self._gain_over(rival) for rival in (INTERPOLATION, LINEAR)}
-        titles = {INTERPOLATION: "plain interpolation", LINEAR: "the linear model"}
+        gains = {rival: self._gain_over(rival) for rival in TITLES if rival in self.estimates}
         sentences = []
         for rival, (gain, error) in gains.items():
             if gain > max(LEAST_GAIN, 2 * error):
-                sentences.append(f"npSEM's error is {gain:.0%} below that of {titles[rival]}.")
+                sentences.append(f"npSEM's error is {gain:.0%} below that of {TITLES[rival]}.")
             else:
                 outcome = "better" if -gain > max(LEAST_GAIN, 2 * error) else "as well"
                 sentences.append(
-                    f"A simpler method, {titles[rival]}, does {outcome} here: npSEM's error is "
+                    f"A simpler method, {TITLES[rival]}, does {outcome} here: npSEM's error is "
                     f"{_in_words(gain, 2 * error)}."
                 )
         covered = self.table.xs(OURS, level="method")["coverage"].mean()

@@ -36,6 +36,8 @@ class Posterior:
         observation_names: of the observed columns.
         index: the data's own, or step numbers.
         outlier_probability: (T, p), under Student tails.
+        observation_mean: (T, p): what a measurement is expected to be.
+        observation_std: (T, p): its standard deviation, noise included.
     """
 
     mean: Tensor
@@ -46,21 +48,29 @@ class Posterior:
     observation_names: list[str]
     index: pd.Index
     outlier_probability: Tensor | None = None
+    observation_mean: Tensor | None = None
+    observation_std: Tensor | None = None
 
     def __repr__(self) -> str:
         return f"Posterior(steps={len(self.mean)}, names={self.names}, samples={len(self.samples)})"
 
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+    def interval(self, level: float = 0.95, observed: bool = False) -> tuple[Tensor, Tensor]:
         """Find the band that holds the state at each step.
 
         Args:
             level: the probability that it does.
+            observed: give the band of a measurement instead, noise included. It is Gaussian.
 
         Returns:
-            The lower and the upper bound, each (T, d).
+            The lower and the upper bound, each (T, d), or (T, p) for a measurement.
         """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        if observed:
+            if self.observation_mean is None or self.observation_std is None:
+                raise InputError("This posterior has no noise level. Take one from model.smooth.")
+            reach = NormalDist().inv_cdf(0.5 + level / 2) * self.observation_std
+            return self.observation_mean - reach, self.observation_mean + reach
         count = len(self.samples)
         if count < FEWEST_SAMPLES_FOR_QUANTILES:
             reach = NormalDist().inv_cdf(0.5 + level / 2) * self.std

@@ -14,9 +14,17 @@ from torchnpsem.ssm.statespace import StateSpace
 @dataclass(frozen=True)
 class Sweep:
     paths: Tensor  # (S, T, d); the first is the next reference path
-    means: Tensor  # (S, T, d): m at each path's previous state; zero where a sequence starts
+    means: Tensor  # (S, T, d): m at each path's previous state; zero at a start. With memory, S=0
     noise_scales: Tensor | None  # (S, T, d), where Q varies with the state
     finite: Tensor  # (), bool: whether the dynamics returned finite values throughout
+    # Where the paths are drawn from one Gaussian: its mean and its variances, each (T, d).
+    mode: Tensor | None = None
+    variances: Tensor | None = None
+
+    @property
+    def following(self) -> Tensor:
+        """The path that the next sweep begins on."""
+        return self.paths[0] if self.mode is None else self.mode
 
 
 class Smoother(ABC):

@@ -2,3 +2,40 @@
 
 # Shorter blocks are mostly held by their cuts; in longer ones a small cloud degenerates.
 SHORTEST_BLOCK, LONGEST_BLOCK = 12, 256
+
+# The banded smoother
+# With so many draws, products of whole blocks repay forming them.
+FEWEST_BLOCKED_DRAWS = 16
+# Work on a smaller block, or group of steps, is mostly the overhead of its operations.
+SMALLEST_BLOCK, SMALLEST_GROUP = 32, 4
+# Tried in turn, relative to the diagonal, where rounding has made a precision indefinite.
+JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)
+
+# Gauss-Newton
+# Each sweep begins where the last one ended, so a few steps suffice.
+NEWTON_STEPS, ROUTE_STEPS = 3, 3
+# The lengths of step that are tried side by side. Zero means that a step never does harm.
+STEP_SHARES = (0.0, 1.0, 0.5, 0.15)
+# A gain per step below this no longer moves the path visibly.
+SETTLED_COST = 0.001
+# A correction that leaves more of the linear model's Q than this opens no second route.
+CURVED_SHARE = 0.7
+# One hard stretch must not shorten the step of the whole series.
+LONGEST_SEGMENT = 128
+# Pieces of a long series agree to rounding after so many steps.
+BANDED_OVERLAP = 200
+# Pairs of opposite draws that m is averaged over, and the steps that the mode then takes.
+BLUR_PAIRS, BLURRED_STEPS = 2, 2
+
+# Routes across gaps
+# A shorter gap has one route; in a longer one, chaos has forgotten where it began.
+SHORTEST_CROSSED_GAP, LONGEST_CROSSED_GAP = 4, 200
+# Enough that a few arrive near the far side. Their mean is a smoother start than the best alone.
+ROUTE_PARTICLES, ROUTE_ARRIVALS = 256, 4
+# So many values after a gap tell routes apart.
+ARRIVAL_STEPS = 8
+
+# With memory a cut holds `order` steps, and they bind as many again; the rest of a block is free.
+BLOCK_STEPS_PER_LAG = 4
+# An ensemble must span the history, with room to spare for its regressions.
+MEMBERS_PER_COMPONENT = 5

@@ -1,16 +1,19 @@
 """The catalog: sampled paths, seen as pairs of a state and its successor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchnpsem.ssm.history import histories
 
 
 @dataclass(frozen=True)
 class Pairs:
     """Regression rows in time order: the rows of all paths at one step are adjacent."""
 
-    states: Tensor  # (n, d): x_{t-1}
+    states: Tensor  # (n, d): x_{t-1}; with memory, what the dynamics take in its place
     covariates: Tensor  # (n, c): z_t
     successors: Tensor  # (n, d): x_t
     times: Tensor  # (n,): t
@@ -18,7 +21,7 @@ class Pairs:
 
     @property
     def inputs(self) -> Tensor:
-        return torch.cat([self.states, self.covariates], -1)
+        return torch.cat([self.states.flatten(1), self.covariates], -1)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -37,6 +40,8 @@ class Catalog:
         iteration: 0 for the catalog that a fit begins with.
         final: the last refit, on paths pooled over iterations.
         memory: steps over which the errors of a path stay correlated.
+        order: the steps that m looks back. Above 1, the pairs' states are (n, order, d).
+        view: with memory, turns histories and successors into a correction's inputs and targets.
     """
 
     paths: Tensor
@@ -47,6 +52,8 @@ class Catalog:
     iteration: int = 0
     final: bool = False
     memory: int = 1
+    order: int = 1
+    view: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
 
     @property
     def steps(self) -> int:
@@ -73,10 +80,17 @@ class Catalog:
                 )
                 times = times[edges[:-1] + jitter % edges.diff()]
         paths = self.paths[:: len(self.paths) // count][:count].transpose(0, 1)
+        states, successors = paths[times - 1], paths[times]
+        if self.order > 1:
+            states = histories(paths.transpose(0, 1), self.order)[:, times].transpose(0, 1)
+        if self.view is not None:
+            states, successors = self.view(states, successors, times)
+        elif self.order > 1:
+            states = states.unflatten(2, (self.order, -1))
         return Pairs(
-            states=paths[times - 1].flatten(0, 1),
+            states=states.flatten(0, 1),
             covariates=self.covariates[times].repeat_interleave(count, 0),
-            successors=paths[times].flatten(0, 1),
+            successors=successors.flatten(0, 1),
             times=times.repeat_interleave(count),
             paths=count,
         )

@@ -72,9 +72,13 @@ class Forms(NamedTuple):
     R: CovarianceForm
 
 
-def forms_for(config: Config, encoder: Encoder, known_R: Tensor | None) -> Forms:
+def forms_for(
+    config: Config, encoder: Encoder, known_R: Tensor | None, lagged: bool = False
+) -> Forms:
     """Return the sets of matrices that Q and R lie in, where R (T, p, p) may be known per step."""
-    Q = CovarianceForm.of("Q", config.Q, encoder.states)
+    # In real series the columns move together within a step, which is what fills a gap in one.
+    full = lagged and "Q" in config.left_out and len(encoder.states) > 1
+    Q = CovarianceForm.of("Q", "full" if full else config.Q, encoder.states)
     if known_R is None:
         R = CovarianceForm.of("R", config.R, encoder.observations)
     else:

@@ -27,6 +27,13 @@ class Dynamics(Stored):
     # The log-likelihood that m must gain over the linear start to be kept whole. None where it
     # cannot be `weakened`.
     doubt: ClassVar[float | None] = None
+    # What it is given with memory. "own": rows (n, order, d), for which it is the whole of m. Or,
+    # as a correction to the linear model: the "flat" history, "many" or "few" projections, "none".
+    history: ClassVar[str] = "own"
+    # Whether autograd gives the slopes of m. Otherwise differences do.
+    differentiable: ClassVar[bool] = False
+    # The iterations that a fit with memory takes, unless told otherwise.
+    iterations_with_memory: ClassVar[int] = 30
 
     def adopts_stored_dtype(self) -> bool:
         """Return whether loaded buffers keep their float type, as those in user units must."""
@@ -45,6 +52,26 @@ class Dynamics(Stored):
     def is_linear(self) -> bool:
         """Whether m is the linear map in its `coefficients`, so that Kalman's filter is exact."""
         return False
+
+    @property
+    def finds_memory(self) -> bool:
+        """Whether `order` and `seasons` are found from the data when they are left out."""
+        return False
+
+    def with_memory(self) -> "Dynamics":
+        """Return the estimator that takes the place of this one in a model with memory."""
+        return self
+
+    def member(self, number: int) -> Self:
+        """Pick one of several fits, whose differences show how uncertain m is.
+
+        Args:
+            number: any; they are taken in turn.
+
+        Returns:
+            Dynamics that use that fit alone, or these if there is only one.
+        """
+        return self
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
@@ -88,7 +115,7 @@ class Dynamics(Stored):
         """Map a cloud of particles, in B blocks of N.
 
         Args:
-            cloud: (B, N, d).
+            cloud: (B, N, d), or with memory (B, N, order, d).
             covariates: (B, c), each block's own.
             times: (B,): on the data being fitted, the steps predicted, so that an estimator can
                 leave them out. On new data it is None.
@@ -98,7 +125,24 @@ class Dynamics(Stored):
         """
         states = cloud.flatten(0, 1)
         given = [covariates.repeat_interleave(cloud.shape[1], 0)] if covariates.shape[1] else []
-        return checked_output(self(states, *given), states, "The dynamics").reshape(cloud.shape)
+        newest = states if states.ndim == 2 else states[:, -1]
+        means = checked_output(self(states, *given), newest, "The dynamics")
+        return means.reshape(*cloud.shape[:2], -1)
+
+    def predict_with_scale(
+        self, cloud: Tensor, covariates: Tensor, times: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Do as `predict`, and say how the process noise varies.
+
+        Args:
+            cloud: as for `predict`.
+            covariates: as for `predict`.
+            times: as for `predict`.
+
+        Returns:
+            The means, and factors (B, N, d) on Q's deviations or None.
+        """
+        return self.predict(cloud, covariates, times), None
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor's plain arguments. A checkpoint must match them."""

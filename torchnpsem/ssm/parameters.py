@@ -14,10 +14,13 @@ from torchnpsem.data.series import Series
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.lagged import LaggedTransition
+from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.transition import Transition
+from torchnpsem.ssm.uncertainty import Uncertainty
 
 
 class VaryingNoise(Stored):
@@ -40,11 +43,13 @@ class Parameters:
     local_noise: VaryingNoise | None
     tails: StudentTails | None
     linear: LinearModel  # the start, which also gives new data their first path
-    last_state: Tensor  # (d,): where simulations begin
+    last_state: Tensor  # (order d,): where simulations begin
     # Settled before the fit: the sets that Q and R lie in, the units, and H if it is a function.
     forms: Forms
     encoder: Encoder
     H_function: Observer | None
+    layout: Layout | None = None  # None for the paper's model: order 1, and no seasons
+    uncertainty: Uncertainty | None = None  # None until the fit has ended
 
     @property
     def hides_state(self) -> bool:
@@ -55,20 +60,48 @@ class Parameters:
     def linear_start(self) -> LinearModel:
         return self.linear.in_float64(self.forms.R.diagonal)
 
-    def bind(self, series: Series, memory: int, leave_out: bool = False) -> StateSpace:
-        """Give a smoother these estimates. `leave_out` is for the series being fitted."""
-        local_noise, dynamics = self.local_noise, self.dynamics
+    @property
+    def order(self) -> int:
+        return 1 if self.layout is None else self.layout.order
+
+    @property
+    def strength(self) -> float:
+        """The share of m's nonlinear part that is kept."""
+        if self.layout is not None:
+            return self.layout.strength
+        return 0.0 if self.dynamics.is_linear else getattr(self.dynamics, "strength", 1.0)
+
+    def bind(
+        self, series: Series, memory: int, leave_out: bool = False, draw: int | None = None
+    ) -> StateSpace:
+        """Give a smoother these estimates, or one `draw` of their uncertainty.
+
+        `leave_out` is for the series being fitted.
+        """
+        local_noise, dynamics, drawn = self.local_noise, self.dynamics, self.uncertainty
+        Q, R, weights, baseline = self.Q, self.R, None, None
+        if draw is not None and drawn is not None:
+            dynamics, number = dynamics.member(draw), draw % len(drawn)
+            Q, R = drawn.Q[number], drawn.R[number]
+            weights, baseline = (
+                part[number] if part.numel() else None for part in (drawn.weights, drawn.baseline)
+            )
 
         def noise_scale(cloud: Tensor, times: Tensor) -> Tensor:
             assert local_noise is not None
-            return local_noise(cloud, series.covariates[times])
+            return local_noise(cloud[..., -len(Q) :], series.covariates[times])
 
         covariates = series.covariates if dynamics.standardized else series.raw_covariates
-        plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function)
+        transition, lagged = Transition(dynamics, covariates, self.encoder, leave_out), None
+        if self.layout is None:
+            transition = replace(transition, shift=weights)
+        else:
+            lagged = LaggedTransition.bind(transition, self.layout, series, Q, weights, baseline)
+        plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function or lagged)
         return StateSpace(
-            transition=Transition(dynamics, covariates, self.encoder, leave_out),
-            Q=self.Q,
-            R=self.R,
+            transition=lagged or transition,
+            Q=Q,
+            R=R,
             diagonal_Q=self.forms.Q.diagonal,
             diagonal_R=self.forms.R.diagonal,
             memory=memory,
@@ -77,6 +110,7 @@ class Parameters:
             tails=self.tails,
             built_in=plain,
             expensive=dynamics.expensive,
+            lagged=lagged,
         )
 
     def restarted(self, linear: Tensor, generator: torch.Generator) -> "Parameters":
@@ -88,7 +122,10 @@ class Parameters:
     def refitted(self, catalog: Catalog, series: Series) -> "Parameters":
         """Return these parameters with m learned from `catalog`."""
         dynamics, device = self.dynamics.fork(), self.Q.device
-        if not dynamics.standardized:
+        catalog, lagged = replace(catalog, order=self.order), self.bind(series, 1).lagged
+        if lagged is not None and dynamics.history != "own":
+            catalog = replace(catalog, covariates=lagged.forcing.known, view=lagged.view)
+        elif not dynamics.standardized:
             dtype = dtype_for(dynamics, self.encoder.user_dtype, device)
             catalog = replace(
                 catalog,

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
+from torchnpsem.ssm.history import histories
+from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.tails import StudentTails
 
-# A cloud (B, N, d) and the step (B,) that each block is about to enter, to a result (B, N, d).
+# A cloud (B, N, order d) and the step (B,) that each block is about to enter, to (B, N, d).
 CloudMap = Callable[[Tensor, Tensor], Tensor]
 
 
@@ -28,13 +31,45 @@ class StateSpace:
     built_in: bool = False  # whether none of the user's own code runs in a sweep
     expensive: bool = False  # see `Dynamics.expensive`
     gap: int = 0  # the length of a gap that this sweep should be able to redraw whole
+    lagged: LaggedTransition | None = (
+        None  # with memory or seasons, the same object as `transition`
+    )
+
+    @property
+    def order(self) -> int:
+        return 1 if self.lagged is None else self.lagged.layout.order
+
+    @property
+    def scales_noise(self) -> bool:
+        return self.noise_scale is not None or self.lagged is not None
+
+    def moments(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the next state's mean, and the factors on Q's deviations if there are any."""
+        local = None if self.noise_scale is None else self.noise_scale(cloud, times)
+        if self.lagged is None:
+            return self.transition(cloud, times), local
+        means, scales = self.lagged.moments(cloud, times)
+        if local is not None:
+            scales = scales.where(self.lagged.lead_in[times, None, None], scales * local)
+        return means, scales
 
     def predict(self, cloud: Tensor, times: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the next state's mean and noise scale; the prior's where `starts` (B, 1, 1)."""
-        means = self.transition(cloud, times).masked_fill(starts, 0.0)
-        if self.noise_scale is None:
-            return means, None
-        return means, self.noise_scale(cloud, times).masked_fill(starts, 1.0)
+        means, scales = self.moments(cloud, times)
+        scales = None if scales is None else scales.masked_fill(starts, 1.0)
+        return means.masked_fill(starts, 0.0), scales
+
+    def along(self, paths: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return `predict` at every step of paths (S, T, d), in that shape."""
+        clouds = histories(paths, self.order).transpose(0, 1)
+        times = torch.arange(len(clouds), device=paths.device)
+        found = [
+            self.predict(clouds[run], times[run], starts[run, None, None])
+            for run in chunks(len(clouds), 16 * clouds[0].numel(), paths.device)
+        ]
+        scales = [scales for _, scales in found if scales is not None]
+        means = torch.cat([means for means, _ in found]).transpose(0, 1)
+        return means, torch.cat(scales).transpose(0, 1) if scales else None
 
     def noise_root(self, starts: Tensor) -> Tensor:
         """Return the Cholesky factor (..., d, d) of the noise that enters each step."""

@@ -1,13 +1,19 @@
 """m, bound to the covariates of one series."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import placed
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.observer import dtype_for
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.linear import apply_linear, with_covariates
+
+# In standard deviations: small beside a map's bends, and large beside float32's rounding.
+DIFFERENCE_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,15 +24,38 @@ class Transition:
     covariates: Tensor  # (T, c), in the units that the dynamics work in
     encoder: Encoder
     leave_out: bool  # whether this is the series being fitted
+    shift: Tensor | None = None  # (d, d + c + 1): a drawn error of the fit, added to m
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
-        """Map a standardised cloud (B, N, d) to its means at the steps `times` (B,)."""
+        """Map a standardised cloud (B, N, order d) to its means at the steps `times` (B,)."""
         dynamics, covariates = self.dynamics, self.covariates[times]
-        left_out = times if self.leave_out else None
+        left_out, scale, device = (
+            times if self.leave_out else None,
+            self.encoder.states,
+            cloud.device,
+        )
+        states = cloud if cloud.shape[-1] == len(scale) else cloud.unflatten(-1, (-1, len(scale)))
         if dynamics.standardized:
-            return dynamics.predict(cloud, covariates, left_out)
-        scale, device = self.encoder.states, cloud.device
+            means = dynamics.predict(states, covariates, left_out)
+            if self.shift is None:
+                return means
+            return means + apply_linear(self.shift, with_covariates(cloud, covariates)).view_as(
+                means
+            )
         dtype = dtype_for(dynamics, self.encoder.user_dtype, device)
-        states, covariates = (placed(x, device, dtype) for x in (scale.restore(cloud), covariates))
+        states, covariates = (placed(x, device, dtype) for x in (scale.restore(states), covariates))
         means = scale.standardize(dynamics.predict(states, covariates, left_out))
         return placed(means, device, cloud.dtype)
+
+
+def slopes_of(function: Callable[[Tensor], Tensor], rows: Tensor, differentiable: bool) -> Tensor:
+    """Return the Jacobians (n, d, D) of a map of clouds (n, N, D), at one row (n, D) each."""
+    if differentiable:
+        with torch.enable_grad():
+            rows = rows.detach().requires_grad_()
+            totals = function(rows.unsqueeze(1)).sum((0, 1))
+            slopes = [torch.autograd.grad(total, rows, retain_graph=True)[0] for total in totals]
+        return torch.stack(slopes, 1)
+    moves = DIFFERENCE_STEP * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    above, below = function(rows.unsqueeze(1) + torch.cat([moves, -moves])).chunk(2, 1)
+    return (above - below).mT / (2 * DIFFERENCE_STEP)

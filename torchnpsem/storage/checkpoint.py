@@ -14,7 +14,6 @@ from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.results.history import History, Report
-from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.formats import read_file, write_file
 from torchnpsem.storage.module import ParameterModule
@@ -61,17 +60,21 @@ class Checkpoint:
             raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
         return self.stored["seed"]
 
-    def restore(self, problem: Problem, forms: Forms) -> tuple[Parameters, Chain, History] | None:
+    def restore(self, problem: Problem) -> tuple[Parameters, Chain, History] | None:
         model, stored, self.stored = self.model, self.stored, None
         if stored is None:
             return None
         # Starting the dynamics builds the optimisers; loading then overwrites what it drew.
-        linear = stored["model"]["linear_coefficients"].to(problem.series.values)
-        model.dynamics.reset(linear, problem.generator(Stream.START))
+        state_dict = stored["model"]
+        if "networks._extra_state" not in state_dict:
+            linear = state_dict["linear_coefficients"]
+            if "layout._extra_state" in state_dict:
+                linear = state_dict.get("dynamics.linear", linear)
+            model.dynamics.reset(linear.to(problem.series.values), problem.generator(Stream.START))
         try:
-            model.load_state_dict(stored["model"])
+            model.load_state_dict(state_dict)
             for optimizer, saved in zip(
-                model.dynamics.optimizers(), stored["optimizers"], strict=True
+                model.estimator.optimizers(), stored["optimizers"], strict=True
             ):
                 optimizer.load_state_dict(saved)
         except (RuntimeError, ValueError) as error:
@@ -82,6 +85,7 @@ class Checkpoint:
         }
         rows = zip(stored["Q"], stored["R"], json.loads(stored["reports"]), strict=True)
         reports = [Report(Q=Q, R=R, **rest) for Q, R, rest in rows]
+        forms = model.forms(problem.series.known_R)
         return model.estimates(forms), Chain(**state), History(reports, problem.seed)
 
     def write(self, chain: Chain, history: History, only_if_due: bool = False) -> None:
@@ -94,7 +98,7 @@ class Checkpoint:
             "settings": self.settings,
             "seed": history.seed,
             "model": dict(model.state_dict()),
-            "optimizers": [optimizer.state_dict() for optimizer in model.dynamics.optimizers()],
+            "optimizers": [optimizer.state_dict() for optimizer in model.estimator.optimizers()],
             "state": vars(chain),
             "Q": history.Q,
             "R": history.R,

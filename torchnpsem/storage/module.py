@@ -11,13 +11,16 @@ from torch import Tensor, nn
 
 from torchnpsem.config import Config
 from torchnpsem.core.stored import Note, Stored
-from torchnpsem.data.encoding import Encoder
+from torchnpsem.data.encoding import Encoder, is_per_step
+from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memory
 from torchnpsem.dynamics.local_noise import LocalNoise
-from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.covariance import Forms, forms_for
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.parameters import Parameters, VaryingNoise
 from torchnpsem.ssm.tails import StudentTails
+from torchnpsem.ssm.uncertainty import Uncertainty
 
 
 class Source(TypedDict):
@@ -36,7 +39,7 @@ class ParameterModule(Stored):
     linear_coefficients: Tensor
     linear_Q: Tensor
     linear_R: Tensor
-    last_state: Tensor  # (d,)
+    last_state: Tensor  # (order d,)
 
     source = Note[Source | None]("file")
     _fitted = Note[bool | None]("fitted")
@@ -51,10 +54,25 @@ class ParameterModule(Stored):
             self._modules["H"] = config.H
         self.encoder = Encoder(config.covariate_lags)
         self.local_noise: VaryingNoise | None = LocalNoise() if config.local_Q else None
+        # These exist only in a fit that has them, so the paper's model keeps its keys.
+        self.layout: Layout | None = None
+        self.networks: Dynamics | None = None
+        self.uncertainty: Uncertainty | None = None
+        self.register_load_state_dict_pre_hook(_make_stored_parts)
 
     @property
     def is_fitted(self) -> bool:
         return bool(self._fitted)
+
+    @property
+    def estimator(self) -> Dynamics:
+        """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
+        return self.dynamics if self.networks is None else self.networks
+
+    def forms(self, known_R: Tensor | None = None) -> Forms:
+        if known_R is None and is_per_step(self.config.R, len(self.encoder.observations)):
+            known_R = self.standard_R.unsqueeze(0)
+        return forms_for(self.config, self.encoder, known_R, self.layout is not None)
 
     @property
     def device(self) -> torch.device:
@@ -68,7 +86,7 @@ class ParameterModule(Stored):
     def estimates(self, forms: Forms) -> Parameters:
         """Return what the module holds now, as a value that a later fit leaves alone."""
         return Parameters(
-            dynamics=self.dynamics.fork(),
+            dynamics=self.estimator.fork(),
             Q=self.standard_Q,
             R=self.standard_R,
             local_noise=self.local_noise,
@@ -78,11 +96,17 @@ class ParameterModule(Stored):
             forms=forms,
             encoder=self.encoder,
             H_function=self.config.H_function,
+            layout=self.layout,
+            uncertainty=self.uncertainty,
         )
 
     def adopt(self, parameters: Parameters) -> None:
         """Hold `parameters` from now on. `dynamics` stays the object that the user passed."""
-        self.dynamics.become(parameters.dynamics)
+        self.layout, self.uncertainty = parameters.layout, parameters.uncertainty
+        if self.layout is not None and self.layout.own_network:
+            self.networks = parameters.dynamics.fork()
+        else:
+            self.dynamics.become(parameters.dynamics)
         self.encoder, self.local_noise = parameters.encoder, parameters.local_noise
         self.standard_Q, self.standard_R = parameters.Q, parameters.R
         linear, self.last_state = parameters.linear, parameters.last_state
@@ -100,6 +124,7 @@ class ParameterModule(Stored):
         """The user's modules are trained in place, so only a copy of their weights can undo it."""
         before = copy.deepcopy(self.state_dict()) if self.is_fitted else None
         self.forget_notes()
+        self.layout = self.networks = self.uncertainty = None
         try:
             yield
         except BaseException:
@@ -107,3 +132,19 @@ class ParameterModule(Stored):
             if before is not None:
                 self.load_state_dict(before)
             raise
+
+
+def _make_stored_parts(module: ParameterModule, state_dict: Any, prefix: str, *_: Any) -> None:
+    """Give the module the optional parts that a state dict has, and no others."""
+    if f"{prefix}standard_Q" not in state_dict:
+        return
+    makers = {
+        "layout": Layout,
+        "networks": lambda: estimator_with_memory(module.config, module.dynamics),
+        "uncertainty": Uncertainty,
+    }
+    for name, make in makers.items():
+        part = make() if f"{prefix}{name}._extra_state" in state_dict else None
+        if part is module.dynamics:
+            part = FoldNetworks()
+        setattr(module, name, None if part is None else part.to(module.standard_Q))

@@ -24,8 +24,10 @@ FUNCTION = "function"
 
 def configuration(config: Config, dynamics: Dynamics, smoother: Smoother) -> dict[str, Any]:
     """Return the constructor's arguments. Code is named, never stored."""
-    parts = {"dynamics": _describe(dynamics), "smoother": _describe(smoother)}
-    return parts | vars(config) | ({} if config.H_function is None else {"H": FUNCTION})
+    parts: dict[str, Any] = {"dynamics": _describe(dynamics), "smoother": _describe(smoother)}
+    parts |= vars(config)
+    parts |= {name: list(value) for name, value in parts.items() if isinstance(value, tuple)}
+    return parts | ({} if config.H_function is None else {"H": FUNCTION})
 
 
 def plain_settings(configured: dict[str, Any]) -> dict[str, Any]:
@@ -55,6 +57,7 @@ def arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any
                 f"This model's {name} ({kind}) is your own code, which a model file never holds. "
                 f"In Python, build it as for the fit and pass it: NPSEM.load(path, {name}=...)."
             )
+    del rebuilt["left_out"]
     return rebuilt
 
 

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for, in_time_order, overlapping_windows
 from torchnpsem.smoothers.kalman.scan import backward_affine
+from torchnpsem.smoothers.tuning import MEMBERS_PER_COMPONENT
+from torchnpsem.ssm.history import advanced, ending_at
 from torchnpsem.ssm.observation import whiten
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -25,7 +27,7 @@ class EnKS(Smoother):
     """An approximate smoother, exact only for a linear model and many members.
 
     Args:
-        members: the size of the ensemble.
+        members: the size of the ensemble. With memory it grows to span the history.
         trajectories: how many members a sweep returns as paths. None is all of them.
     """
 
@@ -42,43 +44,34 @@ class EnKS(Smoother):
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
-        steps, size = reference_path.shape
+        size = reference_path.shape[1]
         if self.members < size + 2:
             raise InputError(
                 f"{self.members} members cannot span {size} state components. "
                 f"Use EnKS(members={4 * size}) or more."
             )
         forecasts, analyses = self._filter(model, series, reference_path, generator)
-        members = _smooth(forecasts, analyses, series.starts)[:, : self.trajectories]  # (T, N, d)
-        times, previous = torch.arange(steps, device=members.device), members.roll(1, 0)
-        predictions = [
-            model.predict(previous[run], times[run], series.starts[run, None, None])
-            for run in chunks(steps, 16 * self.members * size, members.device)
-        ]
-        means = torch.cat([means for means, _ in predictions]).transpose(0, 1)
-        scales = [scales for _, scales in predictions if scales is not None]
-        return Sweep(
-            members.transpose(0, 1),
-            means,
-            torch.cat(scales).transpose(0, 1) if scales else None,
-            (means.sum() + members.sum()).isfinite(),
-        )
+        members = _smooth(forecasts, analyses, series.starts)[..., -size:]  # (T, N, d)
+        paths = members[:, : self.trajectories or self.members].transpose(0, 1)
+        means, scales = model.along(paths, series.starts)
+        return Sweep(paths, means, scales, (means.sum() + paths.sum()).isfinite())
 
     def _filter(
         self, model: StateSpace, series: Series, guess: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Return the ensemble (T, N, d) before and after each observation."""
-        steps, size = guess.shape
-        warm_up = 2 * block_length_for(model.memory)
+        """Return the ensemble (T, N, order d) before and after each observation."""
+        (steps, size), order, count = guess.shape, model.order, self.members
+        count = max(count, MEMBERS_PER_COMPONENT * order * size) if order > 1 else count
+        warm_up = 2 * (block_length_for(model.memory) + order - 1)
         times, warm_up = overlapping_windows(steps, 4 * warm_up, warm_up, guess.device)
         window, inside = series.at(times), times.clamp(0, steps - 1)
         whiteners = whiten(window, model.R, model.diagonal_R).matrix.mT.to(guess)
         roots = model.noise_root(window.starts).mT
-        state_noise = normal((steps, self.members, size), guess, generator)
-        value_noise = normal((steps, self.members, len(model.R)), guess, generator)
+        state_noise = normal((steps, count, size), guess, generator)
+        value_noise = normal((steps, count, len(model.R)), guess, generator)
         identity = torch.eye(len(model.R), dtype=guess.dtype, device=guess.device)
 
-        ensemble = guess[inside[0]].unsqueeze(1).expand(-1, self.members, -1)
+        ensemble = ending_at(guess, times[0], order).unsqueeze(1).expand(-1, count, -1)
         forecasts, analyses = [], []
         for step in range(1, len(times)):
             now = inside[step]
@@ -86,9 +79,10 @@ class EnKS(Smoother):
             noise = _centred(state_noise[now]) @ roots[step]
             forecast = means + (noise if scales is None else noise * scales)
             fitted = model.observe(forecast, None if window.H is None else window.H[step])
+            forecast = advanced(ensemble, forecast)
             innovations = (window.values[step, :, None] - fitted) @ whiteners[step]
-            seen = -_centred(innovations) / (self.members - 1) ** 0.5
-            cross = seen.mT @ _centred(forecast) / (self.members - 1) ** 0.5
+            seen = -_centred(innovations) / (count - 1) ** 0.5
+            cross = seen.mT @ _centred(forecast) / (count - 1) ** 0.5
             gain = torch.linalg.solve_ex(seen.mT @ seen + identity, cross).result
             ensemble = forecast + (innovations + _centred(value_noise[now])) @ gain
             forecasts.append(forecast)

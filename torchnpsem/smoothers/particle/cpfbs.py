@@ -18,6 +18,7 @@ from torchnpsem.errors import check_choice, check_count, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for, in_time_order, random_blocks
 from torchnpsem.smoothers.particle.filter import FilterStep, ParticleFilter
+from torchnpsem.smoothers.particle.with_memory import Sizes, sweep_with_memory
 from torchnpsem.ssm.observation import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -60,6 +61,9 @@ class CPFBS(Smoother):
         # Given the latent weights in `series`, the noise is Gaussian.
         model = replace(model, tails=None)
         length = self.block_length or block_length_for(model.memory, model.gap)
+        if model.lagged is not None:
+            sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
+            return sweep_with_memory(sizes, model, series, reference_path, generator)
         times = random_blocks(steps, length, device, generator)
         elements = len(times) * size * 4 * max(self.particles, size)
         parts = [

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import chunks
-from torchnpsem.core.sampling import categorical, normal, uniform
+from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.blocks import in_time_order, overlapping_windows
 from torchnpsem.smoothers.particle.proposals import make_proposal
+from torchnpsem.ssm.history import advanced, ending_at
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.tails import GRID_SIZE
 
@@ -23,6 +24,7 @@ class FilterStep:
     ancestor_log_weights: Tensor  # (B, N)
     cloud: Tensor  # (B, N, d)
     log_weights: Tensor | None  # (B, N); None where they are equal
+    history: Tensor  # (B, N, order d): each particle with its ancestors; at order 1, the cloud
 
 
 class ParticleFilter:
@@ -52,14 +54,17 @@ class ParticleFilter:
             in_gap = in_gap.roll(1, 0)  # The first step's weights are equal in any case.
         even = (torch.arange(particles, device=times.device) + 0.5) / particles
         self.uniforms = even.to(uniforms).where(in_gap, uniforms)
+        self.independent = uniforms
 
-    def run(self, cloud: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
-        """Advance `cloud` (B, N, d), keeping its first particle on `reference_path` (L, B, d)."""
-        log_weights: Tensor | None = cloud.new_zeros(cloud.shape[:2])
-        steps = zip(self.times, self.starts, self.uniforms, strict=True)
+    def run(self, history: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
+        """Advance histories (B, N, order d), keeping the first on `reference_path` (L, B, d)."""
+        log_weights: Tensor | None = history.new_zeros(history.shape[:2])
+        remembers = self.model.order > 1
+        draws = self.independent if remembers and reference_path is not None else self.uniforms
+        steps = zip(self.times, self.starts, draws, strict=True)
         for step, (times, starts, uniforms) in enumerate(steps):
             # Resample: choose each particle's ancestor.
-            means, scales = self.model.predict(cloud, times, starts)
+            means, scales = self.model.predict(history, times, starts)
             ahead = self.proposal.look_ahead(step, means, scales)
             ancestor_log_weights = log_weights if ahead is None else ahead
             assert ancestor_log_weights is not None
@@ -69,9 +74,12 @@ class ParticleFilter:
             # Replace one particle by the conditioning path.
             if reference_path is not None:
                 cloud[:, 0] = reference_path[step]
+                if remembers:
+                    ancestors[:, 0] = 0
+            history = advanced(pick(history, ancestors), cloud) if remembers else cloud
             # Weigh.
             log_weights = self.proposal.weigh(step, cloud)
-            yield FilterStep(means, scales, ancestor_log_weights, cloud, log_weights)
+            yield FilterStep(means, scales, ancestor_log_weights, cloud, log_weights, history)
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ def filter_series(
     parts = []
     for blocks in chunks(all_times.shape[1], len(all_times) * particles * width, device):
         times = all_times[:, blocks]
-        cloud = guess[times[0].clamp_min(0)].unsqueeze(1).expand(-1, particles, -1)
+        cloud = ending_at(guess, times[0], model.order).unsqueeze(1).expand(-1, particles, -1)
         runner = ParticleFilter(model, series, times[1:], particles, "adapted", generator)
         summaries = torch.stack([_summarise(step) for step in runner.run(cloud)])
         summaries[..., 0] += runner.proposal.log_normalizer - math.log(particles)

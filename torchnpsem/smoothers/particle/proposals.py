@@ -80,7 +80,7 @@ class AdaptedDiagonal(Proposal):
         self.precision = whitening.matrix.square().unsqueeze(2)  # (L, B, 1, d)
         self.variance = model.noise_root(window.starts).diagonal(0, -2, -1).square().unsqueeze(2)
         self.log_normalizer = whitening.log_normalizer
-        if model.noise_scale is None:
+        if not model.scales_noise:
             kept = 1 / (1 + self.variance * self.precision)
             self.penalty = (-0.5 * self.precision * kept).mT
             self.gain = 1 - kept
@@ -114,7 +114,7 @@ class Adapted(Proposal):
         self.whitener, self.root = whitening.matrix, precise(model.noise_root(window.starts))
         self.model, self.window, self.noise = model, window, noise
         self.log_normalizer = whitening.log_normalizer.to(noise)
-        if model.noise_scale is None:
+        if not model.scales_noise:
             terms = _condition(self.root, self.operator, self.whitener)
             standardizer, gain, spread, log_shrinkage = (term.to(noise) for term in terms)
             self.standardizer, self.gain = standardizer.mT, gain.mT

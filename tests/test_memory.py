@@ -1,0 +1,223 @@
+"""Models with memory and seasons, through the public calls."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.signal import lfilter
+from torch import nn
+
+from tests.support import covered, fitted, rmse, run_command, same_state, sinus_data
+from torchnpsem import (
+    CPFBS,
+    LLR,
+    NPSEM,
+    AnchoredLLR,
+    EnKS,
+    FitWarning,
+    FunctionDynamics,
+    InputError,
+    LinearDynamics,
+    NeuralDynamics,
+    evaluate,
+)
+
+
+def noise(steps, seed=0):
+    return np.random.default_rng(seed).standard_normal(steps)
+
+
+def daily(steps=600, seed=0):
+    """A day of 24 hours and a damped oscillation, seen through noise of variance 0.09."""
+    truth = 2 * np.sin(2 * np.pi * np.arange(steps) / 24)
+    truth += lfilter([0.15], [1, -1.6, 0.8], noise(steps, seed))
+    index = pd.date_range("2024-01-01", periods=steps, freq="h")
+    return truth[:, None], pd.Series(truth + 0.3 * noise(steps, seed + 100), index, name="v")
+
+
+@cache
+def daily_model():
+    return fitted(daily(1000)[1], iterations=None)
+
+
+def test_the_default_finds_the_day_the_memory_and_the_noise():
+    model, (truth, y) = daily_model(), daily(1000)
+    assert model.seasons == [24]
+    assert model.order > 1
+    lower, upper = model.noise_intervals(0.99)["R"]
+    assert lower < 0.09 < upper < 2 * lower
+    assert "24 hours" in repr(model)
+    y.iloc[500:540] = np.nan
+    posterior = model.smooth(y, seed=0)
+    assert 0.91 < covered(posterior, truth).mean() < 0.99
+    assert rmse(posterior.mean[500:540], truth[500:540]) < 0.7
+    lower, upper = posterior.interval(0.95, observed=True)
+    assert ((lower[:, 0].numpy() < y) & (y < upper[:, 0].numpy())).mean() > 0.92
+    assert (upper - lower).min() > 2 * 1.96 * 0.25
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_a_later_stretch_is_forecast_in_phase(indexed):
+    truth, y = daily(1400, seed=5)
+    past = y.iloc[1107:1300]
+    forecast = daily_model().forecast(past if indexed else past.to_numpy(), 100, seed=0)
+    assert rmse(forecast.mean[40:, 0], 2 * np.sin(2 * np.pi * np.arange(1340, 1400) / 24)) < 0.2
+    assert covered(forecast, truth[1300:]).mean() > 0.85
+
+
+def test_a_trend_is_carried_on():
+    truth = 0.05 * np.arange(348) + 2 * np.sin(2 * np.pi * np.arange(348) / 12)
+    y = truth[:300] + 0.5 * noise(300)
+    assert rmse(fitted(y, iterations=None).forecast(y, 48, seed=0).mean[:, 0], truth[300:]) < 0.4
+
+
+def test_a_first_order_system_keeps_order_1(sinus_model):
+    assert (sinus_model.order, sinus_model.seasons, sinus_model.is_linear) == (1, [], False)
+
+
+def test_a_nonlinear_map_of_two_lags_is_learned():
+    x = np.zeros(1500)
+    for t, shock in enumerate(0.01 * noise(1498), 2):
+        x[t] = 1 - 1.2 * x[t - 1] ** 2 + 0.3 * x[t - 2] + shock
+    model = fitted(x + 0.01 * noise(1500, 1), iterations=None, seasons=[])
+    histories = np.lib.stride_tricks.sliding_window_view(x[100:400], model.order)
+    expected = 1 - 1.2 * histories[:, -1] ** 2 + 0.3 * histories[:, -2]
+    assert not model.is_linear
+    assert rmse(model(histories[..., None].copy()).detach()[:, 0], expected) < 0.03
+
+
+def test_a_model_that_ended_linear_says_so(capsys):
+    model = NPSEM()
+    model.fit(daily()[1], seed=0)
+    assert model.is_linear
+    assert "left-out data supported nothing more" in capsys.readouterr().err
+
+
+def test_a_noisy_covariate_that_shares_the_driver_fills_gaps_without_delay():
+    driver = lfilter([0.1], [1, -0.98], noise(3000))
+    truth = driver + lfilter([0.04], [1, -0.95], noise(3000, 1))
+    y, z = truth + 0.05 * noise(3000, 2), driver + 0.08 * noise(3000, 3)
+    hidden = np.arange(3000) % 300 // 50 == 3
+    gappy = np.where(hidden, np.nan, y)
+    filled = fitted(gappy, z, None, order=8).smooth(gappy, z, seed=0).mean[:, 0]
+    assert rmse(filled[hidden], truth[hidden]) < rmse(z[hidden], truth[hidden])
+
+
+def test_short_series_get_bands_that_hold_although_R_is_barely_known():
+    shares = []
+    for seed in range(8):
+        truth = lfilter([1], [1, -0.9], noise(60, seed))[:, None]
+        y = truth[:, 0] + 2 * noise(60, seed + 50)
+        shares.append(covered(fitted(y, iterations=40).smooth(y, seed=0), truth).mean())
+    assert np.mean(shares) > 0.88
+
+
+def module(width):
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(width, 8), nn.Tanh(), nn.Linear(8, 1))
+
+
+OPTIONS = {
+    "default": dict,
+    "student": lambda: {"observation_tails": "student"},
+    "local Q": lambda: {"Q": "local"},
+    "known R": lambda: {"R": np.full((300, 1), 0.09)},
+    "fixed Q": lambda: {"Q": 0.05},
+    "matrix H": lambda: {"H": [[2.0]]},
+    "function H": lambda: {"H": lambda x: 2 * x + 0.1 * x.tanh()},
+    "linear": lambda: {"dynamics": LinearDynamics()},
+    "anchored": lambda: {"dynamics": AnchoredLLR()},
+    "llr": lambda: {"dynamics": LLR(paths=1)},
+    "neural": lambda: {"dynamics": NeuralDynamics(steps=4)},
+    "own module": lambda: {"dynamics": NeuralDynamics(module(5), steps=2, folds=3)},
+    "cpfbs": lambda: {"smoother": CPFBS()},
+    "enks": lambda: {"smoother": EnKS()},
+}
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_memory_and_seasons_work_with_every_option(name):
+    (truth, y), z = daily(300), noise(300, 7)
+    y.iloc[60:66] = np.nan
+    ys, zs = [y.iloc[:200], y.iloc[200:]], [z[:200], z[200:]]
+
+    def fit(iterations, **options):
+        model = NPSEM(order=3, seasons=["1D"], **OPTIONS[name]())
+        checked = {} if name == "known R" else {"validation": (ys[1], zs[1])}
+        model.fit(ys, zs, iterations=iterations, seed=0, progress=False, **checked, **options)
+        return model
+
+    fit(1, checkpoint="run.pt")
+    model = fit(2, checkpoint="run.pt", log_dir="logs" if name == "default" else None)
+    assert same_state(model, fit(2))
+    assert (model.order, model.seasons, model.Q.shape) == (3, [24], (1, 1))
+    model.save("model.pt")
+    own = {key: value for key, value in OPTIONS[name]().items() if callable(value)}
+    loaded = NPSEM.load("model.pt", **(own if name in ("own module", "function H") else {}))
+    found, again = (m.smooth(ys, zs, seed=0, sweeps=4)[0] for m in (model, loaded))
+    assert torch.equal(found.mean, again.mean)
+    assert rmse(found.observation_mean, truth[:200]) < 0.3
+    assert 1 < model.simulate(300, z, seed=0).observations.std() < 2.5
+    futures = [np.zeros(5)] * 2
+    assert model.forecast(ys, 5, zs, future_covariates=futures, seed=0)[1].std.shape == (5, 1)
+    assert -1.2 < model.log_likelihood(ys, zs, seed=0) / 300 < 0
+    steady = model(np.ones((4, 1)), np.zeros((4, 1)))
+    assert torch.equal(steady, model(np.ones((4, 3, 1)), np.zeros((4, 1))))
+
+
+def test_known_dynamics_get_the_history_oldest_first():
+    x = lfilter([0.3], [1, -1.6, 0.8], noise(800))
+    dynamics = FunctionDynamics(lambda past: 1.6 * past[:, 1] - 0.8 * past[:, 0])
+    model = fitted(x + 0.5 * noise(800, 1), None, 60, dynamics=dynamics, order=2)
+    assert [float(model.Q), float(model.R)] == pytest.approx([0.09, 0.25], rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"order": 40}, "too short for order=40"),
+        ({"seasons": [500]}, "too short for the season 500"),
+        ({"seasons": ["7D"]}, "no evenly spaced time index"),
+        ({"seasons": [1.5]}, "at least two steps"),
+        ({"seasons": ["often"]}, "not a period"),
+        ({"order": "long"}, 'must be "auto" or'),
+        ({"order": 0}, "order"),
+    ],
+)
+def test_an_impossible_order_or_season_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        fitted(noise(100), **options)
+
+
+def test_a_short_series_gets_a_simpler_model():
+    assert fitted(daily(14)[1]).order == 1
+
+
+def test_R_at_its_floor_is_reported():
+    with pytest.warns(FitWarning, match=r"R is at its floor.*observed=True"):
+        fitted(lfilter([1], [1, -1.9, 0.95], noise(800)), order=1, iterations=20)
+
+
+def test_the_paper_takes_an_order_too():
+    model = NPSEM.paper(order=2)
+    model.fit(sinus_data(150)[1], iterations=1, seed=0, progress=False)
+    assert model.order == 2
+
+
+def test_evaluate_has_a_rival_that_knows_the_season():
+    y = daily()[1]
+    y.iloc[100:115] = np.nan
+    errors = evaluate(y, seed=0, progress=False).table.loc["v", "rmse"]
+    assert max(errors["seasonal AR"], errors["npSEM"]) < 0.7 * errors["linear"]
+
+
+def test_the_command_names_the_period_and_takes_the_flags(capsys):
+    daily()[1].rename_axis("time").to_csv("day.csv")
+    assert run_command("fit", "day.csv", "--out", "found") == 0
+    assert "seasons of 24 hours" in capsys.readouterr().out
+    assert run_command("fit", "day.csv", "--out", "told", "--order", 2, "--seasons", "12,1D") == 0
+    model = NPSEM.load("told/model.pt")
+    assert (model.order, model.seasons) == (2, [12, 24])

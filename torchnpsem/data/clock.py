@@ -1,0 +1,71 @@
+"""Where a sequence lies in time, counted in steps from the start of the data fitted on."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+DAY = 86_400.0
+MONTH = 365.2425 / 12 * DAY
+# Month starts and local midnights stray from an even grid, but by less than this share of a step.
+STRAYING = 0.3
+
+
+class Clock(NamedTuple):
+    kind: str  # "seconds", "months" or "business days"
+    origin: float  # the first time fitted on, counted in that kind
+    step: float  # likewise
+
+    @staticmethod
+    def of(indexes: list[pd.Index | None]) -> "Clock | None":
+        """Return the clock that all the indexes keep, if they are times and keep one."""
+        stamps = [part for part in map(_stamps, indexes) if part is not None]
+        if len(stamps) < len(indexes) or len(longest := max(stamps, key=len)) < 3:
+            return None
+        usual = float(np.median(np.diff(_count(longest, "seconds"))))
+        monthly = usual > 27 * DAY and abs(usual / MONTH - round(usual / MONTH)) < 0.1
+        for kind in ["months"] * monthly + ["seconds", "business days"]:
+            step = float(np.median(np.diff(_count(longest, kind))))
+            clock = Clock(kind, min(float(_count(part, kind)[0]) for part in stamps), step)
+            if step > 0 and None not in map(clock.position, indexes):
+                return clock
+        return None
+
+    @property
+    def seconds(self) -> float:
+        """The mean length of a step."""
+        return self.step * {"seconds": 1.0, "months": MONTH, "business days": 1.4 * DAY}[self.kind]
+
+    def position(self, index: pd.Index | None) -> float | None:
+        """Return the step at which `index` begins; None unless it advances as this clock does."""
+        stamps = _stamps(index)
+        if stamps is None:
+            return None
+        steps = (_count(stamps, self.kind) - self.origin) / self.step
+        even = np.abs(steps - steps[0] - np.arange(len(steps))).max() < STRAYING
+        return float(steps[0]) if even else None
+
+    def describe(self, steps: float) -> str:
+        """Say a number of steps in the unit of time that suits it."""
+        seconds = steps * self.seconds
+        units = {"years": 12 * MONTH, "days": DAY, "hours": 3600.0, "minutes": 60.0}
+        name = next((name for name, unit in units.items() if seconds >= 1.5 * unit), "seconds")
+        return f"{seconds / units.get(name, 1.0):.4g} {name}"
+
+
+def _stamps(index: pd.Index | None) -> pd.DatetimeIndex | None:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif isinstance(index, pd.TimedeltaIndex):
+        index = pd.Timestamp(0) + index
+    return index if isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
+
+
+def _count(stamps: pd.DatetimeIndex, kind: str) -> np.ndarray:
+    if kind == "months":
+        return np.asarray(12.0 * stamps.year + stamps.month)
+    if kind == "business days":
+        days = stamps.tz_localize(None).to_numpy().astype("datetime64[D]")
+        return np.busday_count(np.datetime64("1970-01-01"), days).astype(float)
+    universal = stamps if stamps.tz is None else stamps.tz_convert(None)
+    return (universal.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")

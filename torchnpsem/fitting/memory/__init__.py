@@ -1,0 +1,1 @@
+"""Fitting a model with memory or seasons: finding them, the start, an iteration, the finish."""

@@ -1,0 +1,73 @@
+"""Ridge regression in which each group of inputs learns its ridge from the evidence (MacKay 1992).
+
+The matrices are small, so this runs on the host.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from torchnpsem.fitting.memory.tuning import RIDGE_RANGE, SWITCHED_OFF
+
+
+@dataclass(frozen=True)
+class Regression:
+    gram: np.ndarray  # (W, W)
+    cross: np.ndarray  # (W,)
+    squares: float
+    count: float
+
+    @staticmethod
+    def of(design: np.ndarray, target: np.ndarray) -> "Regression":
+        return Regression(design.T @ design, design.T @ target, target @ target, len(target))
+
+    def only(self, kept: np.ndarray) -> "Regression":
+        return replace(self, gram=self.gram[np.ix_(kept, kept)], cross=self.cross[kept])
+
+    def covariance(self, ridges: np.ndarray) -> np.ndarray:
+        """Of the weights, in units of the noise's variance."""
+        lower = lapack.dpotri(self._root(ridges), lower=1)[0]
+        return lower + np.tril(lower, -1).T
+
+    def weights(self, ridges: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self._root(ridges), self.cross, lower=1)[0]
+
+    def left(self, weights: np.ndarray) -> float:
+        """Return the sum of the squared residuals."""
+        left = self.squares - 2 * weights @ self.cross + weights @ self.gram @ weights
+        return max(left, 1e-12 * self.squares, 1e-30)
+
+    def better_ridges(self, groups: np.ndarray, ridges: np.ndarray, rounds: int) -> np.ndarray:
+        for _ in range(rounds):
+            covariance = self.covariance(ridges)
+            weights, used = covariance @ self.cross, (1 - ridges * covariance.diagonal()).clip(0, 1)
+            noise = self.left(weights) / max(self.count - used.sum(), self.count / 4, 1)
+            best = noise * np.bincount(groups, used) / (np.bincount(groups, weights**2) + 1e-30)
+            ridges = np.where(ridges > SWITCHED_OFF / 2, ridges, best[groups].clip(*RIDGE_RANGE))
+        return ridges
+
+    def log_evidence(self, ridges: np.ndarray) -> float:
+        weights = self.weights(ridges)
+        occam = np.log(ridges).sum() / 2 - np.log(self._root(ridges).diagonal()).sum()
+        return occam - self.count * np.log(self.left(weights) + ridges @ weights**2) / 2
+
+    def _root(self, ridges: np.ndarray) -> np.ndarray:
+        # Rounding can make a gram of collinear inputs indefinite, by a share of its diagonal.
+        for share in (1e-13, 1e-9, 1e-5, 1e-1):
+            root, failed = lapack.dpotrf(
+                self.gram + np.diag(ridges + share * abs(self.gram.diagonal())), lower=1, clean=1
+            )
+            if not failed:
+                break
+        return root
+
+
+def first_ridges(count: int) -> np.ndarray:
+    return np.full(count, 1e-3)
+
+
+def lag_groups(order: int, size: int, column: int) -> np.ndarray:
+    """Number a history's entries by band of lags (1, 2, 3-4, 5-8, ...), own and others' apart."""
+    bands = np.ceil(np.log2(np.arange(order, 0, -1))).astype(int)
+    return (2 * bands[:, None] + (np.arange(size) != column)).ravel()

@@ -1,0 +1,259 @@
+"""Finding the seasons: lines in the spectrum that a model with long memory cannot do without."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+from scipy.ndimage import median_filter
+
+from torchnpsem.fitting.memory.evidence import Regression, first_ridges
+from torchnpsem.fitting.memory.sample import Sample, lagged
+from torchnpsem.fitting.memory.tuning import (
+    CLOSEST_LINES,
+    FEWEST_CYCLES,
+    FLOOR_BINS,
+    FOUND_HARMONICS,
+    LEAST_SNAP,
+    LINE_MARGIN,
+    LINES_PER_ROUND,
+    LONGEST_SEARCHED_SPAN,
+    MOST_FOUND_LINES,
+    MOST_HARMONICS,
+    MOST_LINES,
+    STEADY_PARTS,
+    STEADY_SHARE,
+    STEPS_IN_A_DAY,
+    STEPS_PER_LINE,
+    TESTED_ORDER,
+    WEEKLY_GAIN,
+    WEEKLY_HARMONICS,
+)
+
+
+@dataclass(frozen=True)
+class Cycles:
+    periods: list[float]  # what the user is told of, strongest first
+    frequencies: list[float]  # the lines that serve them, harmonics included
+
+
+def asked_for(periods: list[float], span: float) -> Cycles:
+    count = min(max(MOST_LINES // max(len(periods), 1), 1), MOST_HARMONICS)
+    lines = [1 / period for period in periods]
+    harmonics = [k / period for k in range(2, count + 1) for period in periods]
+    return Cycles(periods, _apart(list(dict.fromkeys(lines)), harmonics, span))
+
+
+def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
+    """`calendar` are periods, besides whole numbers, that a line is likely to have exactly."""
+    span = sample.span
+    if span > LONGEST_SEARCHED_SPAN:
+        longest = np.bincount(sample.sequences).argmax()
+        return find_seasons(sample.rows(np.flatnonzero(sample.sequences == longest)), calendar)
+    search = _Search(sample)
+    lines, heights = search.lines()
+    if not len(lines):
+        return Cycles([], [])
+    kept = _needed(sample, search, lines)
+    kept &= _steady(sample, search, lines)
+    if not kept.any():
+        return Cycles([], [])
+    order = np.argsort(-search.sizes(lines[kept]))
+    periods, found = _snapped(lines[kept][order], heights[kept][order], span, calendar)
+    harmonics = [k / period for k in range(2, FOUND_HARMONICS + 1) for period in periods[:1]]
+    found = _apart(found, harmonics, span)
+    # What people do by the day, they also do by the week.
+    for day in (period for period in periods[:2] if period in STEPS_IN_A_DAY):
+        week = _apart(found, [k / (7 * day) for k in range(1, WEEKLY_HARMONICS + 1)], span)
+        added = np.arange(len(week)) >= len(found)
+        if span >= 28 * day and _group_gain(sample, search, np.array(week), added) > WEEKLY_GAIN:
+            weekly = [period for period in periods if not _is_harmonic(1 / period, 7 * day, span)]
+            return Cycles([day, 7 * day, *weekly], week)
+    return Cycles(periods, found)
+
+
+def _waves(positions: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(positions, lines)
+    return np.stack([np.sin(angles), np.cos(angles)], -1).reshape(len(positions), -1)
+
+
+class _Search:
+    """Least squares on each whitened column, beside a trend and the covariates."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.span = sample, sample.span
+        self.times = sample.positions - sample.positions.mean()
+        self.base = np.c_[sample.driven, self.times / self.span]
+        self.filters = []
+        for column, values in enumerate(sample.values.T):
+            seen = ~np.isnan(values)
+            rest = values - self.base @ _solved(self.base[seen], values[seen])
+            self.filters.append(sample.whitener(column, rest))
+        self.targets = [f(y) for f, y in zip(self.filters, sample.values.T, strict=True)]
+
+    def fits(self, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield for each column the whitened design, its weights, and the residuals."""
+        design = np.c_[self.base, _waves(self.times, lines)]
+        for whiten, target in zip(self.filters, self.targets, strict=True):
+            whitened = whiten(design)
+            weights = _solved(whitened, target)
+            yield whitened, weights, target - whitened @ weights
+
+    def sizes(self, lines: np.ndarray) -> np.ndarray:
+        first = self.base.shape[1]
+        return np.sum([w[first:].reshape(-1, 2) ** 2 for _, w, _ in self.fits(lines)], (0, 2))
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return frequencies, and how far each stood above the local median when it was taken."""
+        lines, heights = np.zeros(0), np.zeros(0)
+        count = min(len(self.sample), self.span)
+        threshold = np.log(self.span * len(self.filters)) + LINE_MARGIN
+        while len(lines) < min(MOST_FOUND_LINES, count // STEPS_PER_LINE):
+            grid, height = self._heights(lines, count)
+            for line in lines:
+                height[abs(grid - line) < CLOSEST_LINES / self.span] = 0
+            least = max(threshold, height.max() / 3)
+            if height.max() < threshold:
+                break
+            for _ in range(LINES_PER_ROUND):
+                if height[peak := height.argmax()] >= least:
+                    lines, heights = np.r_[lines, grid[peak]], np.r_[heights, height[peak]]
+                    height[abs(grid - grid[peak]) < 20 / count] = 0
+            lines = self._refined(lines)
+        return self._refined(lines) if len(lines) else lines, heights
+
+    def _heights(self, lines: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
+        cells = (self.sample.positions - self.sample.positions.min()).round().astype(int)
+        length = next_fast_len(4 * int(cells.max() + 1), real=True)
+        grid, stride = np.arange(length // 2 + 1) / length, max(int(length / count), 1)
+        height = np.zeros(len(grid))
+        for whiten, (_, _, left) in zip(self.filters, self.fits(lines), strict=True):
+            power = abs(rfft(np.bincount(cells[whiten.rows], left), length)) ** 2
+            floor = median_filter(power[::stride], FLOOR_BINS, mode="mirror") / np.log(2)
+            floor = floor + 1e-10 * (whiten.gain**2).sum()
+            height = np.maximum(height, power / floor.repeat(stride)[: len(power)])
+        # Where only every other step is seen, a line has a twin; the slower one is taken.
+        return grid, height * (grid * self.span >= FEWEST_CYCLES) * (1 - 0.1 * grid)
+
+    def _refined(self, lines: np.ndarray) -> np.ndarray:
+        """Take a Gauss-Newton step on all the frequencies together."""
+        first, waves = self.base.shape[1], _waves(self.times, lines)
+        gram, pull = np.zeros((len(lines), len(lines))), np.zeros(len(lines))
+        for whiten, (design, weights, left) in zip(self.filters, self.fits(lines), strict=True):
+            slopes = waves[:, 1::2] * weights[first::2] - waves[:, ::2] * weights[first + 1 :: 2]
+            slopes = whiten(slopes * (2 * np.pi * self.times / self.span)[:, None])
+            slopes = slopes - design @ _solved(design, slopes)
+            noise = (left**2).sum() / max(len(left), 1) + 1e-20
+            gram, pull = gram + slopes.T @ slopes / noise, pull + slopes.T @ left / noise
+        moves = np.linalg.solve(gram + 25 * np.eye(len(lines)), pull)
+        return (lines + moves.clip(-0.3, 0.3) / self.span).clip(1 / self.span, 0.5)
+
+
+def _solved(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+    gram = design.T @ design
+    ridges = 1e-9 * gram.diagonal() + 1e-12 * gram.trace() + 1e-30
+    return np.linalg.solve(gram + np.diag(ridges), design.T @ target)
+
+
+def _beside_memory(sample: Sample, search: _Search, lines: np.ndarray) -> list[Regression]:
+    """Regress each column on the lines, then on the rest: the base and a long past of its own."""
+    order, regressions = min(TESTED_ORDER, len(sample) // 20), []
+    waves, steps = _waves(search.times, lines), np.arange(len(sample))
+    depth = steps - np.searchsorted(sample.sequences, sample.sequences)
+    for values, (_, weights, _) in zip(sample.values.T, search.fits(lines), strict=True):
+        seen, fitted = ~np.isnan(values), np.c_[search.base, waves] @ weights
+        if seen.sum() < 2:
+            continue
+        filled = fitted + np.interp(steps, steps[seen], (values - fitted)[seen])
+        rows = seen & (depth >= min(order, np.median(depth)))
+        clean = rows & lagged(seen[:, None], 4).all(1)
+        rows = clean if clean.sum() > rows.sum() / 3 else rows
+        design = np.c_[waves, search.base, lagged(filled[:, None], max(order, 1))]
+        regressions.append(Regression.of(design[rows], values[rows]))
+    return regressions
+
+
+def _gains(regressions: list[Regression], kept: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:
+    """Return the log-likelihood that each set of the `kept` lines adds, beyond what chance adds."""
+    gains, places = np.zeros(len(sets)), kept.cumsum() - 1
+    for whole in regressions:
+        regression = whole.only(
+            np.r_[kept.repeat(2), np.ones(len(whole.cross) - 2 * len(kept), bool)]
+        )
+        covariance = regression.covariance(1e-6 * first_ridges(len(regression.cross)))
+        weights = covariance @ regression.cross
+        noise = regression.left(weights) / max(regression.count - len(weights), 1)
+        for number, members in enumerate(sets):
+            at = (2 * places[members, None] + [0, 1]).ravel()
+            square = weights[at] @ np.linalg.solve(covariance[np.ix_(at, at)], weights[at])
+            gains[number] += square / noise / 2 - len(members)
+    return gains
+
+
+def _needed(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
+    """A drifting cycle shows as several lines, but a long memory predicts it as well as they do."""
+    regressions, kept = _beside_memory(sample, search, lines), np.ones(len(lines), bool)
+    while kept.any():
+        gains = _gains(regressions, kept, list(np.flatnonzero(kept)[:, None]))
+        if gains.min() > np.log(len(sample)) - 1:
+            break
+        kept[np.flatnonzero(kept)[gains.argmin()]] = False
+    return kept
+
+
+def _group_gain(sample: Sample, search: _Search, lines: np.ndarray, group: np.ndarray) -> float:
+    regressions = _beside_memory(sample, search, lines)
+    gain = _gains(regressions, np.ones(len(lines), bool), [np.flatnonzero(group)])[0]
+    return gain / np.sqrt(max(group.sum() * len(regressions), 1))
+
+
+def _steady(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
+    """Keep the lines whose phase holds from one part of the data to the next."""
+    parts = np.arange(len(sample)) * STEADY_PARTS // len(sample)
+    first = search.base.shape[1]
+    together, apart = np.zeros(len(lines)), np.zeros(len(lines))
+    for values, whiten, (design, weights, _) in zip(
+        sample.values.T, search.filters, search.fits(lines), strict=True
+    ):
+        left = whiten(values - search.base @ weights[:first])
+        products = (design[:, first:] * left[:, None]).reshape(len(left), len(lines), 2) @ [1, 1j]
+        local = np.array([products[parts[whiten.rows] == k].sum(0) for k in range(STEADY_PARTS)])
+        together, apart = together + abs(local.sum(0)) ** 2, apart + abs(local).sum(0) ** 2
+    steady = together > STEADY_SHARE * apart
+    # A weak line beside a steady one, as among the tides, shows that one's phase and not its own.
+    near = abs(lines[:, None] - lines) < 1.5 * STEADY_PARTS / search.span
+    return steady | (near & steady).any(1)
+
+
+def _snapped(
+    lines: np.ndarray, heights: np.ndarray, span: float, calendar: list[float]
+) -> tuple[list[float], list[float]]:
+    """Move lines onto the periods that they match: a small error is a large one a year later."""
+    periods: list[float] = []
+    found: list[float] = []
+    for line, height in zip(lines.tolist(), heights.tolist(), strict=True):
+        reach = max(1.5 / height**0.5, LEAST_SNAP) / span
+        parents = [period for period in periods if _is_harmonic(line, period, span)]
+        if parents:
+            found = _apart(found, [round(line * parents[0]) / parents[0]], span)
+            continue
+        # Only where whole numbers lie far apart is it no accident to be near one.
+        whole = [float(round(1 / line))] * (line**2 > 4 * reach)
+        near = [period for period in (*calendar, *whole) if abs(1 / period - line) < reach]
+        periods.append(near[0] if near else 1 / line)
+        found = _apart(found, [1 / periods[-1]], span)
+    return periods, found
+
+
+def _is_harmonic(line: float, period: float, span: float) -> bool:
+    multiple = round(line * period)
+    return 1 <= multiple <= WEEKLY_HARMONICS and abs(line - multiple / period) < 0.3 / span
+
+
+def _apart(lines: list[float], more: list[float], span: float) -> list[float]:
+    """Add those of `more` that can be seen, and told from the others."""
+    lines = list(lines)
+    for line in more:
+        if line <= 0.5 and all(abs(line - other) > 0.3 / span for other in lines):
+            lines.append(line)
+    return lines

@@ -1,0 +1,263 @@
+"""The start of a fit that may have memory or seasons: survey, choose, then grow."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.config import AUTO, Config
+from torchnpsem.core.sampling import balanced_normal
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.fold_networks import estimator_with_memory
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.memory.baseline import Baseline, fit_baseline
+from torchnpsem.fitting.memory.choice import leaves_memory, piloted
+from torchnpsem.fitting.memory.evidence import first_ridges
+from torchnpsem.fitting.memory.growth import grow
+from torchnpsem.fitting.memory.inputs import with_inputs
+from torchnpsem.fitting.memory.sample import spread_stretches
+from torchnpsem.fitting.memory.step import trusted_steps, with_Q_from
+from torchnpsem.fitting.memory.survey import Survey, survey
+from torchnpsem.fitting.memory.tuning import (
+    FEWEST_NONLINEAR_LAGS,
+    FEWEST_TESTED_ROWS,
+    LONGEST_RECALLED_PERIOD,
+    MOST_GROWN_VALUES,
+    PARTICLE_ORDER,
+    PILOT_STEPS,
+    PILOT_STRETCHES,
+    RESET_SHARE,
+    STEPS_PER_GIVEN_LAG,
+    STEPS_PER_LAG,
+    USUAL_ORDER,
+    WIDEST_HISTORY,
+)
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.start import fit_linear_start, start, true_catalog
+from torchnpsem.fitting.tuning import DRAWS, SPIKE_EM_STEPS, STRETCHES
+from torchnpsem.inference import first_path
+from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
+from torchnpsem.inference.phases import state_guess, unplaced
+from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.ssm.covariance import forms_for
+from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.observation import noise_variances
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import check_finite
+
+
+def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+    """Return the first parameters and chain, of the paper's model wherever that will do."""
+    config = problem.config
+    if config.first_order:
+        return start(blank, problem)
+    rough, cleaned = fit_linear_start(
+        blank, problem, SPIKE_EM_STEPS if config.student or config.H is not None else 0
+    )
+    values, variances = _stand_ins(blank, rough, cleaned, problem)
+    found = survey(problem, values, variances, blank.encoder.clock)
+    most = _most_order(config, values, found)
+    asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
+    if not asked and config.H is None:
+        begun = _unless_memory_shows(blank, problem, found, most)
+        if begun is not None:
+            return begun
+    first = replace(
+        blank,
+        linear=rough.to(blank.Q),
+        forms=forms_for(config, blank.encoder, cleaned.known_R, True),
+    )
+    return _with_correction(
+        _linear_model(first, problem, cleaned, found, most), blank, problem, cleaned
+    )
+
+
+def _stand_ins(
+    blank: Parameters, rough: LinearModel, cleaned: Series, problem: Problem
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return values (T, d) that stand for the state, and their noise variances if known."""
+    if problem.config.H is not None:
+        generator = problem.generator(Stream.START)
+        path = first_path.smooth_linearly(rough, cleaned, 1, generator)[1][0]
+        return path.where(cleaned.observed.any(1, True), torch.nan).cpu().double().numpy(), None
+    values, known = state_guess(cleaned, len(rough.Q)), None
+    if blank.forms.R.kind == "fixed":
+        variances = noise_variances(cleaned, blank.forms.R.template.to(cleaned.values))
+        known = variances.expand_as(cleaned.values).cpu().double().numpy()
+    return values, known
+
+
+def _most_order(config: Config, values: np.ndarray, found: Survey) -> int:
+    size, steps = values.shape[1], int((~np.isnan(values)).any(1).sum())
+    longest = int(np.bincount(found.whole.sequences).max())
+    if isinstance(config.order, int):
+        needed = STEPS_PER_GIVEN_LAG * config.order
+        if steps < needed or longest <= config.order:
+            raise InputError(
+                f"The series is too short for order={config.order}: that needs {needed} observed "
+                f"steps and a sequence longer than the order, but there are {steps}, and the "
+                f'longest has {longest}. Lower the order, or use order="auto".'
+            )
+        return config.order
+    # The same time one period ago tells how strong the season is at present.
+    cycle = [
+        round(1.05 * period) + 1 for period in found.periods[:1] if period < LONGEST_RECALLED_PERIOD
+    ]
+    most = min(
+        max([USUAL_ORDER, *cycle]), WIDEST_HISTORY // size, steps // STEPS_PER_LAG, longest // 3
+    )
+    return max(most if "smoother" in config.left_out else min(most, PARTICLE_ORDER), 1)
+
+
+def _unless_memory_shows(
+    blank: Parameters, problem: Problem, found: Survey, order: int
+) -> tuple[Parameters, Chain] | None:
+    """Return the start of the paper's model, unless a short run of it leaves errors to predict."""
+    terms, sample = found.terms, found.whole
+    if (
+        order == 1
+        and not terms.frequencies
+        and (not terms.degree or len(sample) < FEWEST_TESTED_ROWS)
+    ):
+        return start(blank, problem)
+    if None in found.origins and terms.frequencies:
+        return None
+    seen, config = ~np.isnan(sample.values), replace(problem.config, catalog="smoothed")
+    head, tested = (spread_stretches(seen, most, PILOT_STRETCHES) for most in PILOT_STEPS)
+    pilot = Problem(config, CPFBS(), problem.series.stretches(head), None, problem.seed)
+    # These can be begun and dropped again at little cost, and leave no trace.
+    own = blank.dynamics.kernel_tensors() is not None
+    begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), pilot)
+    whole, generator = len(pilot.series) == len(seen), problem.generator(Stream.PILOT)
+    series, sample = problem.series.stretches(tested), sample.rows(np.r_[tuple(tested)])
+    if leaves_memory(piloted(*begun, pilot), series, sample, terms, order, whole, generator):
+        return None
+    return (
+        begun if own and whole and problem.config.catalog == "smoothed" else start(blank, problem)
+    )
+
+
+def _linear_model(
+    first: Parameters, problem: Problem, cleaned: Series, found: Survey, order: int
+) -> Parameters:
+    generator, like = problem.generator(Stream.START, 2), first.linear.Q
+    baseline = fit_baseline(found.sample, found.terms, order)
+    if None in found.origins:
+        rough = _low_order_layout(baseline, found, order, first, generator)
+        pieces = unplaced(rough, cleaned, found.origins)
+        cyclic = bool(found.terms.frequencies)
+        found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
+        baseline = fit_baseline(found.sample, found.terms, order)
+    layout = _low_order_layout(baseline, found, order, first, generator)
+    if problem.config.H is not None:
+        layout = layout.but(R=first.linear.R.to(like))
+    series = laid_out(cleaned, layout.terms, order, layout.origins)
+    most = MOST_GROWN_VALUES // max(len(like), 3)
+    spans = spread_stretches(series.observed.cpu().numpy(), most, STRETCHES)
+    series = series.stretches(spans, order)
+    linear = linear_part(replace(first, layout=layout, R=layout.R, H_function=None))
+    least = 1 if first.dynamics.is_linear else min(FEWEST_NONLINEAR_LAGS, order)
+    grown = grow(linear, series, problem.config.order == AUTO, least, generator)
+    return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
+
+
+def _low_order_layout(
+    baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
+) -> Layout:
+    size, terms, like = len(baseline.models), baseline.terms, first.linear.Q
+    weights = np.zeros((size, order * size + terms.direct.stop))
+    for column, model in enumerate(baseline.models):
+        for age, lag in enumerate(model.lags[:order], 1):
+            weights[column, (order - age) * size + column] = lag
+    noise = balanced_normal((DRAWS, size, baseline.roots.shape[2]), generator)
+    parts = {
+        "baseline": baseline.weights,
+        "baseline_errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
+        "weights": weights,
+        "ridges": first_ridges(weights.size).reshape(weights.shape),
+        "persistence": baseline.persistence,
+        "spread": baseline.spread,
+    }
+    Q, R = (
+        torch.tensor([getattr(m, name) for m in baseline.models]).to(like).diag() for name in "QR"
+    )
+    origins = [origin or 0.0 for origin in found.origins]
+    return (
+        Layout()
+        .to(like)
+        .but(
+            terms,
+            order=order,
+            seasons=found.periods,
+            origins=origins,
+            end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
+            strength=0.0,
+            varies=False,
+            Q=first.forms.Q.estimate(Q),
+            R=first.forms.R.estimate(R) if R.shape == first.linear.R.shape else first.linear.R,
+            **{name: torch.from_numpy(part).to(like) for name, part in parts.items()},
+        )
+    )
+
+
+def _with_correction(
+    linear: Parameters, blank: Parameters, problem: Problem, cleaned: Series
+) -> tuple[Parameters, Chain]:
+    """Begin the dynamics on the linear model's residual; or in its place, if they are all of m."""
+    assert linear.layout is not None
+    config, generator = problem.config, problem.generator(Stream.START, 3)
+    dynamics = estimator_with_memory(config, blank.dynamics)
+    problem, layout = problem.laid_out(linear.layout), linear.layout
+    series, seen = problem.series, laid_out(cleaned, layout.terms, layout.order, layout.origins)
+    path = linear_mode(linear, seen, generator)
+    own_network = dynamics is not blank.dynamics
+    layout = with_inputs(layout, series, path, dynamics.history).but(
+        strength=float(dynamics.history != "none"),
+        own_network=own_network,
+        varies=own_network and ("Q" in config.left_out or config.local_Q),
+    )
+    parameters = replace(linear, dynamics=dynamics, layout=layout)
+    if parameters.local_noise is not None:
+        local_noise = parameters.local_noise.shallow_copy()
+        local_noise.reset(path, series.covariates, generator)
+        parameters = replace(parameters, local_noise=local_noise)
+    forcing, start_weights = layout.forcing(series), linear.linear.coefficients
+    if layout.pool.numel():
+        start_weights = path.new_zeros(
+            path.shape[1], forcing.shifts.shape[1] + forcing.known.shape[1] + 1
+        )
+    parameters = parameters.restarted(start_weights, generator)
+    if dynamics.learns and dynamics.history != "none":
+        parameters = _first_refit(parameters, problem, seen, path, generator)
+    space = parameters.bind(series, layout.order, leave_out=True)
+    if layout.strength:
+        path = linear_mode(parameters, seen, generator)
+    sweep = Newton(1).sweep(space, series.without(~seen.observed), path, generator)
+    check_finite(sweep.finite)
+    weights, _ = draw_weights(space, series, sweep.paths[0], generator)
+    mode = sweep.mode if "smoother" in config.left_out else None
+    return parameters, Chain(0, layout.order, sweep.paths, weights, mode)
+
+
+def _first_refit(
+    parameters: Parameters, problem: Problem, seen: Series, path: Tensor, generator: torch.Generator
+) -> Parameters:
+    """Learn from the observations themselves: the linear model takes nonlinearity for noise."""
+    direct = problem.config.H is None
+    paths = (seen.values.where(seen.observed, path) if direct else path).unsqueeze(0)
+    truth = true_catalog(problem, generator)
+    paths = paths if truth is None else truth.paths
+    usable = trusted_steps(seen, parameters.order)
+    catalog = replace(problem.catalog(paths, generator, 0, parameters.order), usable=usable)
+    parameters = parameters.refitted(catalog, problem.series)
+    parameters, usual = with_Q_from(parameters, problem.series, paths, usable)
+    if not direct:
+        return parameters
+    # R cannot exceed the error of predicting an observation.
+    variances = parameters.R.diagonal()
+    factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
+    return replace(parameters, R=parameters.forms.R.estimate(parameters.R * factors.outer(factors)))

@@ -1,0 +1,97 @@
+"""The tuned constants of a fit with memory or seasons, each with its reason."""
+
+# The survey
+# Enough to fix the lines and the baseline. Stretches spread over the series keep its span.
+MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
+# With many covariates, each gets fewer lags.
+MOST_COVARIATE_TERMS = 80
+# The quantiles at which a covariate's effect may bend, as light's does where it saturates.
+HINGES = (0.3, 0.55, 0.8)
+# From least squares to a term that is switched off; the updates converge within a few rounds.
+RIDGE_RANGE, RIDGE_ROUNDS = (1e-10, 1e10), 8
+# A false trend does great harm in a forecast, and a random walk mimics one by several sigmas.
+TREND_SIGMAS = 6.0
+
+# Seasons
+# The transform of a longer span outgrows the memory budget.
+LONGEST_SEARCHED_SPAN = 2**21
+# Noise passes log(frequencies) by this much in about one series of a hundred.
+LINE_MARGIN = 7.0
+# The local median of so many bins is steady, and still follows a red spectrum.
+FLOOR_BINS = 61
+# A cycle that is seen fewer times cannot be told from a wandering level.
+FEWEST_CYCLES = 2.5
+# In cycles per span. Closer lines cannot be told apart.
+CLOSEST_LINES = 0.7
+# Enough for the tides. Lines that are far apart are taken several at a time.
+MOST_FOUND_LINES, STEPS_PER_LINE, LINES_PER_ROUND = 30, 12, 4
+# The memory that a line must hold its own against.
+TESTED_ORDER = 32
+# A line is steady if its parts add up to this share of the power that they would have in phase.
+STEADY_PARTS, STEADY_SHARE = 6, 0.6
+# In cycles per span. However sharp a line, a calendar period this near is the likelier truth.
+LEAST_SNAP = 0.1
+# Without a time index: a year in days, weeks or hours, and a day at the usual logging steps.
+YEARS_IN_STEPS = (365.25, 365.25 / 7, 8766.0)
+STEPS_IN_A_DAY = (24.0, 48.0, 96.0, 144.0, 288.0, 1440.0)
+# Each line has its own ridge, so a needless harmonic costs only time.
+MOST_LINES, MOST_HARMONICS, FOUND_HARMONICS = 60, 12, 8
+# A week is tested as one group of lines, and needs this many standard deviations.
+WEEKLY_HARMONICS, WEEKLY_GAIN = 27, 3.0
+
+# The choice
+# The steps that the first-order model is fitted on, and those on which its errors are tested.
+PILOT_STEPS, PILOT_STRETCHES = (1500, 8000), 2
+# A map that leads the linear one by less per value cannot be what makes a line.
+NEARLY_LINEAR = 0.05
+# In standard deviations. A few wild errors must not decide the test.
+FARTHEST_ERROR = 4.0
+# By then a first-order map is good enough to leave nearly white errors.
+PILOT_ITERATIONS, PILOT_PARTICLES = 8, 32
+# Fewer errors show nothing.
+FEWEST_TESTED_ROWS, TEST_FOLDS = 24, 4
+# First-order systems gain up to half of the first by chance. An imperfect map adds a share of
+# its lead over the linear one, but no more than the last per value.
+LEAST_MEMORY_GAIN, IMPERFECT_SHARE, IMPERFECT_GAIN = 4.0, 0.02, 0.01
+
+# The order
+# Ridges make needless lags harmless, but a sweep costs the square of order x d.
+USUAL_ORDER, WIDEST_HISTORY, LONGEST_RECALLED_PERIOD = 32, 160, 150
+# The steps that a lag needs to be worth trying, and to be estimated at all.
+STEPS_PER_LAG, STEPS_PER_GIVEN_LAG = 20, 4
+# Particles hardly mix at a higher order.
+PARTICLE_ORDER = 8
+# A nonlinear map may need lags that a linear one has no use for.
+FEWEST_NONLINEAR_LAGS = 4
+# More steps x d do not improve the linear weights.
+MOST_GROWN_VALUES = 60_000
+# The weights settle by then; further iterations only let R drift towards zero.
+GROWTH_ITERATIONS, GROWTH_PATHS = 16, 2
+# Cutting the order early saves most of the time. A lower one may lose this much log evidence.
+PRUNING_ITERATION, PRUNING_MARGIN = 3, 8.0
+
+# The correction
+# Enough lags to unfold a low-dimensional attractor, shared among the columns.
+RECENT_LAGS, FEWEST_RECENT_LAGS = 8, 3
+# Directions with less than this share of the mean variance are mostly noise, and stay small.
+WHITENING_FLOOR = 0.01
+# The strongest phases are enough for a season to bend the dynamics.
+SEEN_PHASES = 2
+# Neighbours are near only in a few dimensions, and only in those that hold signal.
+FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
+# R may take at most this share of the error of predicting an observation.
+RESET_SHARE = 0.5
+# Weights chosen on a fold look better on it than they are, by about this log-likelihood.
+CORRECTION_DOUBT = 3.0
+# A correction with this lead per value needs no closer look.
+OVERWHELMING_LEAD = 0.5
+
+# Covariates as levels
+# Plain regression has no ridge, so it gets only the first few means of each covariate.
+LEVEL_LAGS = 7
+# A ridge that the evidence never lowers again.
+SWITCHED_OFF = 1e20
+# Gaps of a middling length, with enough between them to start afresh; each step is hidden once.
+TRIAL_GAP, TRIAL_PERIOD, TRIAL_TURNS = 48, 72, 3
+# In log squared error. The usual model is the better at one step, so it keeps a near tie.
+LEVEL_GAIN = 0.04

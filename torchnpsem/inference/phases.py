@@ -1,0 +1,130 @@
+"""Placing sequences in time, so that they have a phase in each season and a point on the trend.
+
+A time index says where a sequence lies. Without one, the shift that fits its values best does.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.core.whitening import Whitener
+from torchnpsem.data.series import Series
+from torchnpsem.inference.tuning import FARTHEST_SHIFT, MOST_PLACING_STEPS, SHIFTS_TRIED
+from torchnpsem.ssm.layout import Layout, laid_out
+
+
+def placed_in_time(layout: Layout | None, series: Series, origins: list[float | None]) -> Series:
+    """Lay out new data for a fitted model."""
+    if layout is None:
+        return series
+    terms, turns = layout.terms, torch.zeros(len(origins), len(layout.terms.frequencies)).double()
+    found = [origin or 0.0 for origin in origins]
+    if terms.frequencies or terms.degree:
+        for number, piece in enumerate(unplaced(layout, series, origins)):
+            if piece is not None:
+                found[number] = piece.best_origin()
+                turns[number] = piece.turns(found[number])
+    return laid_out(series, terms, layout.order, found, turns)
+
+
+def unplaced(
+    layout: Layout, series: Series, origins: list[float | None]
+) -> Iterator["Unplaced | None"]:
+    """Yield each sequence that has no origin, with what covariates explain taken off."""
+    edges = [*series.starts.nonzero()[:, 0].tolist(), len(series)]
+    for origin, (first, end) in zip(origins, pairwise(edges), strict=True):
+        yield Unplaced(layout, series.stretch(slice(first, end))) if origin is None else None
+
+
+class Unplaced:
+    def __init__(self, layout: Layout, series: Series) -> None:
+        self.layout, self.terms, self.length = layout, layout.terms, len(series)
+        terms, baseline = self.terms, layout.baseline.cpu().double().numpy()
+        driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
+        rest = state_guess(series, baseline.shape[1])
+        rest = rest - driven.cpu().double().numpy() @ baseline[: driven.shape[1]]
+        # The newest values count, since a forecast goes on from them.
+        self.rows = np.flatnonzero(~np.isnan(rest).all(1))[-MOST_PLACING_STEPS:]
+        self.rest, self.weights = rest[self.rows], baseline[driven.shape[1] :]
+        persistence, spread = (
+            p.cpu().double().numpy() for p in (layout.persistence, layout.spread)
+        )
+        self.filters = [
+            Whitener(~np.isnan(column), self.rows, np.zeros(len(column)), rho, sd)
+            for column, rho, sd in zip(self.rest.T, persistence, spread, strict=True)
+        ]
+
+    def best_origin(self) -> float:
+        """Prefer the start or the end of the data fitted on, unless a shift is clearly better."""
+        first, last = map(round, self.terms.span)
+        natural = [self.layout.origins[0], self.layout.end, self.layout.end - self.length]
+        if not len(self.rows):
+            return natural[0]
+        reach = min(2 * (last - first) + self.length, FARTHEST_SHIFT)
+        shifts = np.arange(first - reach // 2, last + reach, dtype=float)
+        scores = self._rough_scores(shifts)
+        # Of shifts that fit alike, those inside the data come first.
+        scores -= 1e-6 * np.abs(shifts - natural[1] + self.length) / len(shifts)
+        found = shifts[np.argsort(-scores)[:SHIFTS_TRIED]].tolist()
+        if len(self.rows) < max(1 / np.array([1, *self.terms.frequencies[:1]])) * 4:
+            found += np.linspace(first, last, SHIFTS_TRIED * 8).round().tolist()
+        costs = np.array([self._cost(origin) for origin in natural + found])
+        costs[: len(natural)] -= np.array([2, 1, 0]) + max(math.log(len(shifts)), costs.min() / 200)
+        return (natural + found)[int(costs.argmin())]
+
+    def turns(self, origin: float) -> Tensor:
+        """Return an angle for each wave: zero, unless no one shift suits them all."""
+        count, degree = len(self.terms.frequencies), self.terms.degree
+        columns, pull = self._columns(origin), np.zeros(count, complex)
+        for whiten, rest, weights in zip(self.filters, self.rest.T, self.weights.T, strict=True):
+            design = whiten(columns[:, degree:])
+            target = whiten(rest - columns[:, :degree] @ weights[:degree])
+            fitted = weights[degree:].reshape(-1, 2) @ [1, 1j]
+            ridges = np.diag(np.repeat(2 / (abs(fitted) ** 2 + 1e-12), 2))
+            found = np.linalg.solve(design.T @ design + ridges, design.T @ target)
+            pull += found.reshape(-1, 2) @ [1, 1j] * fitted.conj()
+        turns = torch.from_numpy(np.angle(pull))
+        cost = self._cost(origin)
+        return turns * (self._cost(origin, turns) < cost - max(3 * count, cost / 20))
+
+    def _columns(self, origin: float, turns: Tensor | None = None) -> np.ndarray:
+        return self.terms.of_time(torch.from_numpy(origin + self.rows.astype(float)), turns).numpy()
+
+    def _cost(self, origin: float, turns: Tensor | None = None) -> float:
+        left = self.rest - self._columns(origin, turns) @ self.weights
+        return sum(
+            (f(column) ** 2).sum() / 2 for f, column in zip(self.filters, left.T, strict=True)
+        )
+
+    def _rough_scores(self, shifts: np.ndarray) -> np.ndarray:
+        """Match each wave's phase, and the trend's level, as if they did not interfere."""
+        degree, scores = self.terms.degree, np.zeros(len(shifts))
+        waves, pull = self._columns(0.0)[:, degree:], np.zeros(len(self.terms.frequencies), complex)
+        levels = replace(self.terms, frequencies=[]).of_time(
+            torch.from_numpy(shifts + self.rows.mean())
+        )
+        for whiten, rest, weights in zip(self.filters, self.rest.T, self.weights.T, strict=True):
+            one, seen = whiten(np.ones(len(rest))), whiten(rest)
+            level = one @ seen / max(one @ one, 1e-12)
+            scores -= one @ one * (levels.numpy() @ weights[:degree] - level) ** 2 / 2
+            found = whiten(waves).T @ (seen - level * one * bool(degree))
+            pull += (found.reshape(-1, 2) @ [1, -1j]) * (weights[degree:].reshape(-1, 2) @ [1, 1j])
+        for frequency, line in zip(self.terms.frequencies, pull, strict=True):
+            scores += abs(line) * np.cos(2 * np.pi * frequency * shifts + np.angle(line))
+        return scores
+
+
+def state_guess(series: Series, size: int) -> np.ndarray:
+    """Return what each step's values alone say of the state, (T, d), with NaN where nothing."""
+    values, seen = series.values.cpu().double(), series.observed.cpu()
+    if series.H is not None:
+        H = series.H.cpu().double() * seen.unsqueeze(-1)
+        values, seen = (torch.linalg.pinv(H) @ values.unsqueeze(-1))[..., 0], H.abs().sum(1) > 0
+    if values.shape[1] != size:
+        return np.full((len(values), size), np.nan)
+    return values.where(seen, torch.nan).numpy()

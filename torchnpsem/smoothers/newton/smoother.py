@@ -1,0 +1,139 @@
+"""Damped Gauss-Newton on the banded system. The Gaussian about its result gives the samples.
+
+Where R is small the observed values fix the state, and backward simulation hardly ever changes a
+particle's ancestor, since `order` later steps must agree. This is exact for a linear model.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.sampling import normal
+from torchnpsem.data.series import Series
+from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.kalman.banded import GaussianPath
+from torchnpsem.smoothers.newton.routes import crossed, gaps_of
+from torchnpsem.smoothers.newton.tangent import Stretch
+from torchnpsem.smoothers.tuning import (
+    ARRIVAL_STEPS,
+    BANDED_OVERLAP,
+    BLUR_PAIRS,
+    BLURRED_STEPS,
+    CURVED_SHARE,
+    LONGEST_SEGMENT,
+    NEWTON_STEPS,
+    ROUTE_STEPS,
+    SETTLED_COST,
+    STEP_SHARES,
+)
+from torchnpsem.ssm.statespace import StateSpace
+
+
+class Newton(Smoother):
+    """`reroutes` says whether particles look for other routes; `exact` asks for the variances."""
+
+    def __init__(self, trajectories: int = 2, reroutes: bool = True, exact: bool = False) -> None:
+        self.trajectories, self.reroutes, self.exact = trajectories, reroutes, exact
+
+    def sweep(
+        self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
+    ) -> Sweep:
+        # Stretches that overlap share their noise, so their samples meet where they are joined.
+        noise = normal(
+            (*reference_path.shape, -(-self.trajectories // 2)), series.values, generator
+        )
+        modes, deviations, variances = [], [], []
+        for span, kept in _spans(model, series):
+            stretch = Stretch(model, series, reference_path, span)
+            mode, gaussian = self._mode(stretch, reference_path[span], generator)
+            if self.exact and _is_far_from_linear(stretch):
+                wobble = normal((*mode.shape, BLUR_PAIRS), mode, generator)
+                half = gaussian.deviations(precise(wobble)).to(mode)
+                stretch.blur = torch.cat([half, -half])
+                mode, gaussian = descend(stretch, mode, BLURRED_STEPS)
+            modes.append(mode[kept])
+            deviations.append(gaussian.deviations(precise(noise[span]))[:, kept].to(mode))
+            if self.exact:
+                variances.append(gaussian.variances()[kept])
+        mode, half = torch.cat(modes), torch.cat(deviations, 1)
+        paths = (mode + torch.cat([half, -half]))[: self.trajectories]
+        exact = torch.cat(variances) if variances else None
+        return Sweep(paths, paths[:0], None, paths.sum().isfinite(), mode, exact)
+
+    def _mode(
+        self, stretch: Stretch, path: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, GaussianPath]:
+        if self.reroutes and _is_far_from_linear(stretch) and len(gaps := gaps_of(stretch.series)):
+            other = crossed(stretch, path, gaps, generator)
+            rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
+            costs = stretch.costs(rivals)
+            return descend(stretch, _cheapest(rivals, costs, _segments(stretch.series)), 1)
+        return descend(stretch, path, NEWTON_STEPS)
+
+
+def _is_far_from_linear(stretch: Stretch) -> bool:
+    shares = stretch.model.Q.diagonal() / stretch.lagged.layout.Q.diagonal()
+    return not stretch.lagged.is_linear and bool(shares.min() < CURVED_SHARE)
+
+
+def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
+    """Take Gauss-Newton steps, each as long as pays, segment by segment."""
+    if stretch.lagged.is_linear and stretch.model.H_function is None:
+        gaussian, _ = stretch.gaussian(path)
+        return path + gaussian.mean.to(path), gaussian
+    segments, shares = _segments(stretch.series), path.new_tensor(STEP_SHARES)[:, None, None]
+    for _ in range(steps):
+        gaussian, scales = stretch.gaussian(path)
+        tried = path + shares * gaussian.mean.to(path).nan_to_num(0.0, 0.0, 0.0)
+        costs = stretch.costs(tried, scales)
+        path = _cheapest(tried, costs, segments)
+        if (costs[:, :1] - costs[:, 1:2]).sum().abs() < SETTLED_COST * len(path):
+            break
+    return path, gaussian
+
+
+def laplace(model: StateSpace, series: Series, path: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mode nearest `path`, and log p(y) by the Gaussian there: exact if m is linear."""
+    modes, total = [], precise(path.new_zeros(()))
+    for span, kept in _spans(model, series):
+        mode, gaussian = descend(Stretch(model, series, path, span), path[span], NEWTON_STEPS)
+        modes.append(mode[kept])
+        # A stretch adds the density of its own values, given those that it shares with the last.
+        for sign, end in ((1, min(kept.stop, len(mode))), (-1, kept.start)):
+            if end:
+                head = Stretch(model, series, path, slice(span.start, span.start + end))
+                gaussian, _ = head.gaussian(mode[:end])
+                total += sign * gaussian.log_likelihood(precise(0 * mode[:end]))
+    return torch.cat(modes), total
+
+
+def _spans(model: StateSpace, series: Series) -> Iterator[tuple[slice, slice]]:
+    """Yield overlapping spans that fit in memory, and the part of each that is kept."""
+    size, device = len(model.Q), series.values.device
+    runs = chunks(len(series), max(size * size * (model.order + 1) // 2, 32), device)
+    overlap = 0 if len(runs) == 1 else max(BANDED_OVERLAP, 4 * model.order)
+    overlap = overlap and overlap + min(series.longest_gap(), runs[0].stop)
+    for run in runs:
+        first = max(run.start - overlap, 0)
+        yield slice(first, run.stop + overlap), slice(run.start - first, run.stop - first)
+
+
+def _segments(series: Series) -> Tensor:
+    """Number the steps (n,) so that a gap, and the steps that it bears on, share a number."""
+    whole = series.observed.all(1)
+    times = torch.arange(len(whole), device=whole.device)
+    settled = times - (times * ~whole).cummax(0).values >= ARRIVAL_STEPS
+    cuts = settled & (~whole.roll(-2) & whole.roll(-1) | (times % LONGEST_SEGMENT == 0))
+    return (cuts | series.starts).cumsum(0)
+
+
+def _cheapest(paths: Tensor, costs: Tensor, segments: Tensor) -> Tensor:
+    """Join the segments of paths (S, n, d) that cost least; of equals, the first."""
+    totals = pad(precise(costs).clamp_max(1e9).cumsum(0), (0, 0, 1, 0))
+    segments = segments.to(totals.device)
+    firsts, ends = (torch.searchsorted(segments, segments, right=side) for side in (False, True))
+    best = (totals[ends] - totals[firsts]).argmin(1).to(paths.device)
+    return paths[best, torch.arange(len(best), device=best.device)]

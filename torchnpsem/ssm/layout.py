@@ -1,0 +1,128 @@
+"""The layout of a state with memory or seasons, and the linear model on it.
+
+    x_t = baseline_t + A (history - its baseline) + B terms_t + strength x correction(inputs_t)
+
+The baseline is linear in the `Terms`. The inputs are a few projections of the history, and a few
+terms. This module alone knows how a history becomes those.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import chunks
+from torchnpsem.core.stored import Note, Stored
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.history import over_histories
+from torchnpsem.ssm.terms import Terms
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """All of m that does not depend on the state, for each step of one series."""
+
+    offsets: Tensor  # (T, d): the linear prediction from a history of zeros
+    shifts: Tensor  # (T, k): the projections of such a history
+    known: Tensor  # (T, c): the correction's other inputs
+
+
+class Layout(Stored):
+    order = Note[int]()
+    seasons = Note[list[float]]()  # the periods that the user is told of, in steps
+    origins = Note[list[float]]()  # where each sequence that was fitted on begins
+    end = Note[float]()  # the step after the last of them
+    strength = Note[float]()
+    varies = Note[bool]()  # whether the correction scales Q too
+    own_network = Note[bool]()  # whether the correction is `FoldNetworks`, not the user's dynamics
+    _terms = Note[dict[str, Any]]("terms")
+
+    baseline: Tensor  # (F, d)
+    baseline_errors: Tensor  # (K, F, d): draws of its error
+    weights: Tensor  # (d, order d + G): A, then B on the `direct` terms
+    ridges: Tensor  # likewise
+    persistence: Tensor  # (d,): a lead-in follows a first-order model about the baseline
+    spread: Tensor  # (d,): its standard deviation
+    Q: Tensor  # (d, d): of the linear model alone
+    R: Tensor  # (p, p)
+    pool: Tensor  # (order d + d, k): from a history and the linear prediction to the projections
+    centre: Tensor  # (k,)
+    picks: Tensor  # (F, c): from the terms to the other inputs
+
+    def __init__(self) -> None:
+        names = ("baseline", "weights", "ridges", "persistence", "spread", "Q", "R")
+        super().__init__(*names, "baseline_errors", "pool", "centre", "picks")
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(**self._terms)
+
+    @property
+    def lags(self) -> Tensor:
+        """A, (d, order d)."""
+        return self.weights[:, : self.order * len(self.weights)]
+
+    @property
+    def projection(self) -> Tensor:
+        """The slopes (order d, k) of the projections in the history."""
+        size = len(self.weights)
+        return self.pool[:-size] + self.lags.T @ self.pool[-size:]
+
+    def but(self, terms: Terms | None = None, /, **changes: Any) -> Self:
+        """Return a copy with some buffers or notes changed."""
+        changed = self.shallow_copy()
+        for name, value in (changes | ({"_terms": asdict(terms)} if terms else {})).items():
+            setattr(changed, name, value)
+        return changed
+
+    def offsets(self, series: Series) -> Tensor:
+        assert series.terms is not None and series.lead_in is not None
+        baseline, direct = series.terms @ self.baseline, series.terms[:, self.terms.direct]
+        main = direct @ self.weights[:, -direct.shape[1] :].T
+        main = main - over_histories(baseline, self.lags.T)
+        leading = -self.persistence * baseline.roll(1, 0)
+        return baseline + leading.where(series.lead_in.unsqueeze(1), main)
+
+    def forcing(self, series: Series) -> Forcing:
+        assert series.terms is not None
+        offsets, size, columns = self.offsets(series), len(self.weights), self.terms.trend
+        if not self.pool.numel():
+            return Forcing(offsets, offsets[:, :0], offsets[:, :0])
+        # A correction learned at one level of a trend must hold at the next.
+        trend = series.terms[:, columns] @ self.baseline[columns]
+        shifts = (offsets - trend) @ self.pool[-size:] - self.centre
+        if self.terms.degree:
+            shifts = shifts - over_histories(trend, self.pool[:-size])
+        known = series.terms @ self.picks if self.picks.ndim == 2 else series.covariates
+        return Forcing(offsets, shifts, known)
+
+
+def led_in(series: Series, order: int) -> tuple[Series, Tensor, Tensor]:
+    """Put `order` unobserved steps before each sequence.
+
+    Also returns, for each new step, the number of its sequence and its place in it.
+    """
+    firsts = series.starts.nonzero().squeeze(1)
+    padded_firsts = firsts + order * torch.arange(len(firsts), device=firsts.device)
+    times = torch.arange(len(series) + order * len(firsts), device=firsts.device)
+    sequences = torch.bucketize(times, padded_firsts, right=True) - 1
+    places = times - padded_firsts[sequences] - order
+    taken = series.map(lambda part: part[firsts[sequences] + places.clamp_min(0)])
+    taken = taken.without((places < 0).unsqueeze(1))
+    return replace(taken, starts=places == -order, lead_in=places < 0), sequences, places
+
+
+def laid_out(
+    series: Series, terms: Terms, order: int, origins: list[float], turns: Tensor | None = None
+) -> Series:
+    """Give a series its lead-in and terms. `turns` (sequences, K) are added to the phases."""
+    series, sequences, places = led_in(series, order)
+    sequences, like = sequences.cpu(), series.values
+    positions = torch.tensor(origins, dtype=torch.float64)[sequences] + places.cpu()
+    timed = [
+        terms.of_time(positions[run], None if turns is None else turns[sequences[run]]).to(like)
+        for run in chunks(len(series), 4 * len(terms.frequencies), positions.device)
+    ]
+    driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
+    return replace(series, terms=torch.cat([driven, torch.cat(timed)], 1))
