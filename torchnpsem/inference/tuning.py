@@ -65,3 +65,5 @@ NEWTON_SWEEPS = 16
 NEWTON_BURN_IN = 4
 # A forecast runs once for each draw of the fit, within this many steps in all.
 MOST_REPEATED_STEPS = 20_000
+# Of the span fitted on: short beside a trend, and long beside the memory.
+RECENT_SHARE = 0.125

@@ -10,13 +10,17 @@ from scipy.ndimage import median_filter
 from torchnpsem.fitting.memory.evidence import Regression, first_ridges
 from torchnpsem.fitting.memory.sample import Sample, lagged
 from torchnpsem.fitting.memory.tuning import (
+    ANCHOR_MARGIN,
+    CALENDAR_CREDIT,
     CLOSEST_LINES,
+    CLUSTER_WIDTH,
     FEWEST_CYCLES,
     FLOOR_BINS,
     FOUND_HARMONICS,
     LEAST_SNAP,
     LINE_MARGIN,
     LINES_PER_ROUND,
+    LONGEST_RECALLED_PERIOD,
     LONGEST_SEARCHED_SPAN,
     MOST_FOUND_LINES,
     MOST_HARMONICS,
@@ -35,6 +39,7 @@ from torchnpsem.fitting.memory.tuning import (
 class Cycles:
     periods: list[float]  # what the user is told of, strongest first
     frequencies: list[float]  # the lines that serve them, harmonics included
+    drifting: tuple[float, ...] = ()  # the strongest cycle, if it is no season
 
 
 def asked_for(periods: list[float], span: float) -> Cycles:
@@ -54,10 +59,13 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     lines, heights = search.lines()
     if not len(lines):
         return Cycles([], [])
+    strongest = int(search.sizes(lines).argmax())
     kept = _needed(sample, search, lines)
     kept &= _steady(sample, search, lines)
+    kept &= _anchored(sample, search, lines, kept, calendar)
+    drifting = () if kept[strongest] else (float(1 / lines[strongest]),)
     if not kept.any():
-        return Cycles([], [])
+        return Cycles([], [], drifting)
     order = np.argsort(-search.sizes(lines[kept]))
     periods, found = _snapped(lines[kept][order], heights[kept][order], span, calendar)
     harmonics = [k / period for k in range(2, FOUND_HARMONICS + 1) for period in periods[:1]]
@@ -68,8 +76,8 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
         added = np.arange(len(week)) >= len(found)
         if span >= 28 * day and _group_gain(sample, search, np.array(week), added) > WEEKLY_GAIN:
             weekly = [period for period in periods if not _is_harmonic(1 / period, 7 * day, span)]
-            return Cycles([day, 7 * day, *weekly], week)
-    return Cycles(periods, found)
+            return Cycles([day, 7 * day, *weekly], week, drifting)
+    return Cycles(periods, found, drifting)
 
 
 def _waves(positions: np.ndarray, lines: np.ndarray) -> np.ndarray:
@@ -155,7 +163,9 @@ def _solved(design: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram + np.diag(ridges), design.T @ target)
 
 
-def _beside_memory(sample: Sample, search: _Search, lines: np.ndarray) -> list[Regression]:
+def _beside_memory(
+    sample: Sample, search: _Search, lines: np.ndarray, reach: int = 0
+) -> list[Regression]:
     """Regress each column on the lines, then on the rest: the base and a long past of its own."""
     order, regressions = min(TESTED_ORDER, len(sample) // 20), []
     waves, steps = _waves(search.times, lines), np.arange(len(sample))
@@ -165,10 +175,12 @@ def _beside_memory(sample: Sample, search: _Search, lines: np.ndarray) -> list[R
         if seen.sum() < 2:
             continue
         filled = fitted + np.interp(steps, steps[seen], (values - fitted)[seen])
-        rows = seen & (depth >= min(order, np.median(depth)))
+        rows = seen & (depth >= min(max(order, reach), np.median(depth)))
         clean = rows & lagged(seen[:, None], 4).all(1)
         rows = clean if clean.sum() > rows.sum() / 3 else rows
         design = np.c_[waves, search.base, lagged(filled[:, None], max(order, 1))]
+        if reach > order:
+            design = np.c_[design, lagged(filled[:, None], reach)[:, : reach - order : 2]]
         regressions.append(Regression.of(design[rows], values[rows]))
     return regressions
 
@@ -199,6 +211,25 @@ def _needed(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
             break
         kept[np.flatnonzero(kept)[gains.argmin()]] = False
     return kept
+
+
+def _anchored(
+    sample: Sample, search: _Search, lines: np.ndarray, kept: np.ndarray, calendar: list[float]
+) -> np.ndarray:
+    """A cluster of lines can mimic any drift, so one of them must hold its own alone."""
+    if not kept.any():
+        return kept
+    periods = 1 / lines[kept]
+    reach = min(1.5 * periods[periods < LONGEST_RECALLED_PERIOD].max(initial=0), len(sample) / 10)
+    regressions, anchors = _beside_memory(sample, search, lines, int(reach)), []
+    for place in np.flatnonzero(kept):
+        gain = _gains(regressions, np.arange(len(lines)) == place, [np.array([place])])[0]
+        multiples = np.outer(np.arange(1, 4), 1 / np.array([*calendar, 7.0, 12.0]))
+        usual = abs(multiples - lines[place]).min() < 0.2 / search.span
+        if gain > np.log(len(sample)) + (-CALENDAR_CREDIT if usual else ANCHOR_MARGIN):
+            anchors.append(lines[place])
+    ratios = lines[:, None] / np.array(anchors)
+    return (abs(ratios - ratios.round().clip(1)) < CLUSTER_WIDTH).any(1)
 
 
 def _group_gain(sample: Sample, search: _Search, lines: np.ndarray, group: np.ndarray) -> float:

@@ -15,12 +15,14 @@ from torchnpsem.errors import InputError
 from torchnpsem.fitting.memory.baseline import Baseline, fit_baseline
 from torchnpsem.fitting.memory.choice import leaves_memory, piloted
 from torchnpsem.fitting.memory.evidence import first_ridges
+from torchnpsem.fitting.memory.few_lags import is_noisy_and_curved, unless_clearly_worse
 from torchnpsem.fitting.memory.growth import grow
 from torchnpsem.fitting.memory.inputs import with_inputs
 from torchnpsem.fitting.memory.sample import spread_stretches
 from torchnpsem.fitting.memory.step import trusted_steps, with_Q_from
 from torchnpsem.fitting.memory.survey import Survey, survey
 from torchnpsem.fitting.memory.tuning import (
+    FEW_LAGS,
     FEWEST_NONLINEAR_LAGS,
     FEWEST_TESTED_ROWS,
     LONGEST_RECALLED_PERIOD,
@@ -71,9 +73,14 @@ def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
         linear=rough.to(blank.Q),
         forms=forms_for(config, blank.encoder, cleaned.known_R, True),
     )
-    return _with_correction(
-        _linear_model(first, problem, cleaned, found, most), blank, problem, cleaned
-    )
+    linear = _linear_model(first, problem, cleaned, found, most)
+    many = _with_correction(linear, blank, problem, cleaned)
+    free = config.order == AUTO and {"dynamics", "smoother"} <= set(config.left_out)
+    if not free or not is_noisy_and_curved(many, problem):
+        return many
+    linear = _linear_model(first, problem, cleaned, found, min(most, FEW_LAGS))
+    given = replace(problem, config=replace(config, left_out=("smoother",)))
+    return unless_clearly_worse(_with_correction(linear, blank, given, cleaned), many, problem)
 
 
 def _stand_ins(
@@ -103,10 +110,9 @@ def _most_order(config: Config, values: np.ndarray, found: Survey) -> int:
                 f'longest has {longest}. Lower the order, or use order="auto".'
             )
         return config.order
-    # The same time one period ago tells how strong the season is at present.
-    cycle = [
-        round(1.05 * period) + 1 for period in found.periods[:1] if period < LONGEST_RECALLED_PERIOD
-    ]
+    # The same time one period ago tells how strong a cycle is at present, and what shape it has.
+    periods = [*found.drifting, *found.periods[:1]]
+    cycle = [round(1.05 * period) + 1 for period in periods if period < LONGEST_RECALLED_PERIOD]
     most = min(
         max([USUAL_ORDER, *cycle]), WIDEST_HISTORY // size, steps // STEPS_PER_LAG, longest // 3
     )

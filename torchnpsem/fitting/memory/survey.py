@@ -30,6 +30,7 @@ class Survey:
     terms: Terms
     periods: list[float]
     origins: list[float | None]  # None where a sequence must still be placed by its values
+    drifting: tuple[float, ...] = ()  # see `Cycles`
 
     @cached_property
     def sample(self) -> Sample:
@@ -73,7 +74,7 @@ def survey(
     degree = 0 if None in origins else 2
     span = [float(sample.positions.min()), float(found.whole.positions.max())]
     terms = replace(terms, degree=degree, span=span, frequencies=cycles.frequencies)
-    return replace(found, terms=terms, periods=cycles.periods)
+    return replace(found, terms=terms, periods=cycles.periods, drifting=cycles.drifting)
 
 
 def _covariate_terms(series: Series, config: Config, reach: int) -> Terms:

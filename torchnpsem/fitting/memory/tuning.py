@@ -29,6 +29,10 @@ MOST_FOUND_LINES, STEPS_PER_LINE, LINES_PER_ROUND = 30, 12, 4
 TESTED_ORDER = 32
 # A line is steady if its parts add up to this share of the power that they would have in phase.
 STEADY_PARTS, STEADY_SHARE = 6, 0.6
+# The best line of a drifting cycle gains up to log(steps) by chance. The tides lie this close.
+ANCHOR_MARGIN, CLUSTER_WIDTH = 4.0, 0.15
+# A calendar period is known beforehand, so it needs less.
+CALENDAR_CREDIT = 2.0
 # In cycles per span. However sharp a line, a calendar period this near is the likelier truth.
 LEAST_SNAP = 0.1
 # Without a time index: a year in days, weeks or hours, and a day at the usual logging steps.
@@ -95,3 +99,11 @@ SWITCHED_OFF = 1e20
 TRIAL_GAP, TRIAL_PERIOD, TRIAL_TURNS = 48, 72, 3
 # In log squared error. The usual model is the better at one step, so it keeps a near tie.
 LEVEL_GAIN = 0.04
+
+# A noisy map of few lags
+# It is tried where the networks cut Q below the first share, and R is above the second of Q.
+NOISY_CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
+# By then it has shed about half of the noise, and its likelihood shows where it is going.
+FEW_LAGS_ITERATIONS = 16
+# What it may still lag by then, in log-likelihood per value.
+FEW_LAGS_CREDIT = 0.03
