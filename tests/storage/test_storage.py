@@ -2,12 +2,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
 
 from tests.storage.test_checkpoint import KINDS, Y, fit
-from tests.support import fitted, sinus_data
+from tests.support import fitted, rmse, sinus_data
 from torchnpsem import LLR, NPSEM, AnchoredLLR, InputError, LinearDynamics, NeuralDynamics
 
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "1"
@@ -23,7 +24,7 @@ STORED_KINDS = {
 def test_a_saved_model_gives_the_same_results(kind):
     model, _ = fit(kind, iterations=2)
     model.save("model.pt")
-    assert torch.load("model.pt", weights_only=True)["format_version"] == 1
+    assert torch.load("model.pt", weights_only=True)["format_version"] == 2
     own = {"dynamics": KINDS[kind]().dynamics} if model.settings["dynamics"]["own_code"] else {}
     if own:
         with pytest.raises(InputError, match=r"NPSEM.load\(path, dynamics="):
@@ -55,6 +56,41 @@ def test_files_of_format_1_open_whole(kind):
     history = STORED_KINDS[kind]().fit(y, z, iterations=8, checkpoint="run.pt", progress=False)
     assert len(history) == 8
     assert_allclose(history.Q[:6].flatten(), record[f"{kind}_history"])
+    assert (model.order, model.seasons) == (1, [])
+
+
+def test_a_checkpoint_of_format_1_cannot_take_on_an_order():
+    record = np.load(FORMAT_1 / "expected.npz")
+    shutil.copy(FORMAT_1 / "linear_checkpoint.pt", "run.pt")
+    with pytest.raises(InputError, match="it had order 1"):
+        NPSEM(LinearDynamics(), order=3).fit(record["y"], record["z"], checkpoint="run.pt")
+
+
+FORMAT_2 = FORMAT_1.with_name("2")
+KINDS_OF_FORMAT_2 = {
+    "first_order": lambda: NPSEM(order=1, seasons=[]),
+    "default": NPSEM,
+    "anchored": lambda: NPSEM(AnchoredLLR(), Q="local", observation_tails="student", order=2),
+    "llr": lambda: NPSEM(LLR(paths=1), order=2, seasons=["12h"]),
+    "linear": lambda: NPSEM(LinearDynamics(), order=3, seasons=[12]),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS_OF_FORMAT_2)
+def test_files_of_format_2_open_whole(kind):
+    record = np.load(FORMAT_2 / "expected.npz")
+    y, z = pd.Series(record["y"], pd.date_range("2024-01-01", periods=240, freq="h")), record["z"]
+    model = NPSEM.load(FORMAT_2 / f"{kind}_model.pt")
+    assert [model.order, *model.seasons] == record[f"{kind}_structure"].tolist()
+    x = record["x"][:, -model.order :] if model.order > 1 else record["x"][:, -1]
+    assert_allclose(model(x, z[:5]).detach(), record[f"{kind}_map"], atol=1e-4)
+    assert_allclose([model.Q.item(), model.R.item()], record[f"{kind}_noise"], rtol=1e-6)
+    assert_allclose(torch.cat(model.noise_intervals()["R"]), record[f"{kind}_bounds"], rtol=1e-5)
+    assert rmse(model.smooth(y, z, seed=0).mean, record[f"{kind}_mean"]) < 0.05
+    shutil.copy(FORMAT_2 / f"{kind}_checkpoint.pt", "run.pt")
+    history = KINDS_OF_FORMAT_2[kind]().fit(y, z, iterations=4, checkpoint="run.pt", progress=False)
+    assert len(history) == 4
+    assert_allclose(history.Q[:3].flatten(), record[f"{kind}_history"])
 
 
 class Payload:
@@ -71,7 +107,7 @@ def damage(path, how):
         numbers = stored.get("model", stored["state"])["dynamics.centres"].numpy().tobytes()
         path.write_bytes(contents.replace(numbers, b"\0" * 4 + numbers[4:]))
     elif how == "newer":
-        torch.save(torch.load(path, weights_only=True) | {"format_version": 2}, path)
+        torch.save(torch.load(path, weights_only=True) | {"format_version": 99}, path)
     else:
         torch.save({"format_version": 1, "state": Payload()} if how == "code" else [1], path)
 
@@ -99,3 +135,10 @@ def test_a_checkpoint_is_not_taken_for_a_model():
     fit(y=sinus_data(50)[1], checkpoint="run.pt", iterations=1)
     with pytest.raises(InputError, match="is a checkpoint, not a model"):
         NPSEM.load("run.pt")
+
+
+def test_networks_of_format_2_open_whole():
+    record, model = np.load(FORMAT_2 / "networks.npz"), NPSEM.load(FORMAT_2 / "networks_model.pt")
+    assert not model.is_linear
+    assert_allclose(model(record["x"]).detach(), record["map"], atol=1e-4)
+    assert_allclose(model.Q_at(record["x"]), record["Q"], rtol=1e-3)

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnpsem.config import AUTO
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch
 from torchnpsem.fitting.problem import Chain, Problem, Stream
@@ -50,6 +51,12 @@ class Checkpoint:
                 raise self._mismatch("other data")
             # Settings that a later release adds are absent from an older file, and go unchecked.
             changed = _differences(self.stored["settings"], self.settings)
+            asked = self.settings["order"] not in (1, AUTO) or self.settings["seasons"] not in (
+                [],
+                AUTO,
+            )
+            if asked and "order" not in self.stored["settings"]:
+                changed.append("it had order 1 and no seasons")
             if changed:
                 raise self._mismatch(f"other settings ({'; '.join(changed)})")
 

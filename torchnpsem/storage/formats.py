@@ -1,21 +1,25 @@
 """Model and checkpoint files: written whole or not at all, and read without running code."""
 
+import hashlib
 import io
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchnpsem.core.files import PathLike, write_atomically
 from torchnpsem.errors import InputError
+from torchnpsem.storage.migrations import migrated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    torch.save({"format_version": FORMAT_VERSION, "kind": kind, **contents}, buffer)
+    contents = {"format_version": FORMAT_VERSION, "kind": kind, **contents}
+    torch.save(contents | {"checksum": checksum(contents)}, buffer)
     write_atomically(Path(path), buffer.getvalue())
 
 
@@ -47,4 +51,27 @@ def read_file(path: PathLike, kind: str) -> dict[str, Any]:
             f"{path} is a {contents.get('kind')}, not a {kind}. A checkpoint continues a fit; "
             "a model is what `save` writes (model.pt). Give the other file."
         )
-    return contents
+    # The archive's own checksums leave out its directory, where a flipped bit can swap two parts.
+    stored = contents.pop("checksum", None)
+    if (contents["format_version"] > 1 or stored is not None) and stored != checksum(contents):
+        raise InputError(
+            f"{path} is damaged or was edited: its checksum does not match. Restore a copy, or "
+            "remove it and fit again."
+        )
+    return migrated(contents)
+
+
+def checksum(value: Any) -> str:
+    """Hash nested containers of tensors and plain values. It is part of the format."""
+    if isinstance(value, Tensor):
+        label = f"{value.dtype}{tuple(value.shape)}".encode()
+        data = (
+            label
+            + value.detach().cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes()
+        )
+    elif isinstance(value, dict | list | tuple):
+        items = [x for pair in value.items() for x in pair] if isinstance(value, dict) else value
+        data = "".join(map(checksum, items)).encode()
+    else:
+        data = repr(value).encode()
+    return hashlib.sha256(data).hexdigest()
