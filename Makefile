@@ -4,13 +4,19 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test test-triton lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# Triton takes a gigabyte, so it stands apart. Its interpreter and its compiler need a process each.
+test-triton: .venv/.installed-dev
+	$(PIP) triton
+	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/smoothers/test_kernels.py -k "cuda and not sm_80"
+	$(BIN)/python -m pytest tests/smoothers/test_kernels.py -k sm_80
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

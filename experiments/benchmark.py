@@ -13,13 +13,16 @@ from study.timing import yardstick
 from torchnpsem import FitWarning
 
 WORKLOADS = (
+    workloads.kernel_check,
     workloads.default_fit,
+    workloads.compiling,
     workloads.neural_fit,
     workloads.paper_fit,
     workloads.linear_start,
     workloads.against_peers,
     workloads.scaling,
     workloads.million_steps,
+    workloads.seasonal_scaling,
     workloads.reading,
     workloads.start_up,
 )

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torchnpsem.config import AUTO
+from torchnpsem.core.ambient import insulated
 from torchnpsem.core.runtime import resolve_seed
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.linear import LinearDynamics
@@ -25,6 +26,7 @@ FEWEST_STRETCHES = 4
 BAND_DRAWS = 400
 
 
+@insulated
 def evaluate(
     y: Any,
     covariates: Any = None,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO, ESTIMATED, Config, LeftOut
+from torchnpsem.core.ambient import insulated, plain_settings
 from torchnpsem.core.files import PathLike
 from torchnpsem.core.runtime import make_generator, placed, precise, resolve_seed, threads_for
 from torchnpsem.data import decoding
@@ -102,6 +103,7 @@ class NPSEM(ParameterModule):
     observation_tails, state_dim = map(_option, ("observation_tails", "state_dim"))
     start_iterations, rebalance = map(_option, ("start_iterations", "rebalance"))
 
+    @insulated
     def __init__(
         self,
         dynamics: Dynamics | None = None,
@@ -222,6 +224,7 @@ class NPSEM(ParameterModule):
         self._check_fitted()
         return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
 
+    @insulated
     def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
         """Say how well the data fix the noise levels.
 
@@ -247,7 +250,7 @@ class NPSEM(ParameterModule):
         size = len(self.standard_Q)
         return {"Q": (lower[:size], upper[:size]), "R": (lower[size:], upper[size:])}
 
-    @torch.no_grad()
+    @insulated
     def fit(
         self,
         y: Any,
@@ -302,6 +305,7 @@ class NPSEM(ParameterModule):
             problem = Problem(config, self.smoother, series, truth, seed, encoder.origins(data.y))
             return loop.fit(blank, problem, iterations, validation, self, keeper, monitors)
 
+    @plain_settings()
     def forward(self, x: Any, covariates: Any = None) -> Tensor:
         """Apply the one-step map m, differentiably.
 
@@ -332,7 +336,7 @@ class NPSEM(ParameterModule):
             means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
         return placed(means, self.device, dtype).reshape(given.shape)
 
-    @torch.no_grad()
+    @insulated
     def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
         """Return the process noise of the step from each state: Q, unless it is local.
 
@@ -355,7 +359,7 @@ class NPSEM(ParameterModule):
         scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
         return Q * scales * scales.mT
 
-    @torch.no_grad()
+    @insulated
     def smooth(
         self,
         y: Any,
@@ -388,7 +392,7 @@ class NPSEM(ParameterModule):
         found = model._posteriors(summary, (parameters, series), data.y, data.H)
         return found if data.y.listed else found[0]
 
-    @torch.no_grad()
+    @insulated
     def forecast(
         self,
         y: Any,
@@ -428,7 +432,7 @@ class NPSEM(ParameterModule):
             found += model._posteriors(summary, bound, unobserved, H_ahead)
         return found if data.y.listed else found[0]
 
-    @torch.no_grad()
+    @insulated
     def simulate(
         self,
         steps: int,
@@ -476,7 +480,7 @@ class NPSEM(ParameterModule):
             self._for_user(encoder.decode_values(values, data.H)),
         )
 
-    @torch.no_grad()
+    @insulated
     def log_likelihood(
         self,
         y: Any,
@@ -505,6 +509,7 @@ class NPSEM(ParameterModule):
         model, data, generator = self._open(y, covariates, H, R, seed)
         return likelihood.log_likelihood(*model._on(data), particles, generator)
 
+    @insulated
     def save(self, path: PathLike) -> None:
         """Write the fitted model. The file holds numbers and names, never code.
 
@@ -516,6 +521,7 @@ class NPSEM(ParameterModule):
         write_file(path, "model", {"settings": self._configuration(), "state": state})
 
     @classmethod
+    @insulated
     def load(
         cls,
         path: PathLike,

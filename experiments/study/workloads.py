@@ -1,6 +1,7 @@
 """What the benchmark times. Each runs in a new process, so that its peak memory is its own."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,13 +14,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from scipy.signal import lfilter
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from study.runner import REPOSITORY, Study
 from study.scores import rmse
 from study.systems import HELD_OUT_SEED, best_possible, simulated
 from study.timing import best_in_turns, peak_gibibytes, seconds_of
 from torchnpsem import CPFBS, NPSEM, History, LinearDynamics, NeuralDynamics, read_table
+from torchnpsem.environment import SWITCH, environment_kept
 from torchnpsem.systems import Lorenz63, Sinus
 
 PEERS = ("particles==0.4", "pykalman==0.11.2")
@@ -47,6 +51,7 @@ def default_fit(study: Study) -> dict:
     result = {"150 iterations, first call (s)": seconds_of(fit)}
     result["150 iterations (s)"] = seconds_of(fit, 3)
     result["150 iterations, peak GiB"] = peak_gibibytes()
+    result["smooth (s)"] = seconds_of(partial(model.smooth, y, seed=0, sweeps=study.sweeps), 3)
     history = fit()
     result |= {
         f"  of which {p} (s)": sum(r.seconds[p] for r in history) for p in history[0].seconds
@@ -63,6 +68,61 @@ def default_fit(study: Study) -> dict:
         "default fit (s)": best["plain"],
         "T = 1000, RMSE / best": over_best(study, model),
     }
+
+
+def kernel_check(study: Study) -> dict:
+    """On a GPU the kernel is checked against the reference as it is first used."""
+    y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM()
+    fit = fitter(study, model, y, 20)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The .* kernels cannot be used")
+        fit()
+
+    def sweep() -> float:
+        return seconds_of(lambda: model.smooth(y, seed=0, sweeps=study.sweeps or 100), 3)
+
+    fused = sweep()
+    with environment_kept():
+        os.environ[SWITCH] = "0"
+        plain = sweep()
+    with Launches() as launches:
+        fitter(study, model, y, 150, callbacks=[lambda _: launches.marks.append(launches.count)])()
+    each = np.diff(launches.marks)
+    return {
+        "100 sweeps by the kernel (s)": fused,
+        "100 sweeps by PyTorch (s)": plain,
+        "operations per iteration, mean": each.mean(),
+        "operations per iteration, median": np.median(each),
+    }
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations that would each be a launch on a GPU."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count, self.marks = 0, []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += not function.is_view
+        return function(*args, **(kwargs or {}))
+
+
+def compiling(study: Study) -> dict:
+    code = (
+        "import time, torchnpsem as t, torchnpsem.model\n"
+        "y = t.systems.Sinus().simulate(200, 0).observations\n"
+        "for _ in range(2):\n"
+        "    began = time.perf_counter()\n"
+        "    t.NPSEM().fit(y, iterations=1, progress=False)\n"
+        "    print(time.perf_counter() - began)"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {} if study.tiny else {"NUMBA_CACHE_DIR": folder}
+        command = [sys.executable, "-W", "ignore", "-c", code]
+        runs = [subprocess.check_output(command, env=os.environ | cache).split() for _ in range(2)]
+    extra = [float(first) - float(second) for first, second in runs]
+    return dict(zip(("compiling (s)", "loading the compiled kernels (s)"), extra, strict=True))
 
 
 def neural_fit(study: Study) -> dict:
@@ -115,6 +175,10 @@ def scaling(study: Study) -> dict:
         "time for 100 sequences of 100 / one of 10,000": many / short,
         "T = 100,000, RMSE / best": over_best(study, model),
     }
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    result["time on one thread / on all"] = seconds_of(fits["long"]) / long
+    torch.set_num_threads(threads)
     model.smooth(y, seed=0, sweeps=study.sweeps or 18)  # enough to fill the room for samples
     return result | {"T = 100,000, fit and smooth, peak GiB": peak_gibibytes()}
 
@@ -127,6 +191,20 @@ def million_steps(study: Study) -> dict:
         "T = 1,000,000, 3 iterations (s)": seconds,
         "T = 1,000,000, fit and smooth, peak GiB": peak_gibibytes(),
     }
+
+
+def seasonal_scaling(study: Study) -> dict:
+    steps, rng = 3000 if study.tiny else 1_000_000, np.random.default_rng(0)
+    y = lfilter([0.15], [1, -1.6, 0.8], rng.standard_normal(steps))
+    y += 2 * np.sin(2 * np.pi * np.arange(steps) / 24) + 0.3 * rng.standard_normal(steps)
+    y[np.arange(steps) % 200 < 20] = np.nan
+    result = {}
+    for part in (y[: steps // 10], y):
+        model, name = NPSEM(), f"with memory and seasons, T = {len(part):,}"
+        result[f"{name}, fit (s)"] = seconds_of(fitter(study, model, part, None))
+        result[f"{name}, smooth (s)"] = seconds_of(partial(model.smooth, part, seed=0))
+        result[f"{name}, peak GiB"] = peak_gibibytes()
+    return result
 
 
 def linear_start(study: Study) -> dict:

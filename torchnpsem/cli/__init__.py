@@ -6,6 +6,7 @@ import warnings
 import typer
 
 from torchnpsem.cli import demo, evaluate, fit, forecast, inspect, smooth
+from torchnpsem.environment import environment_kept
 from torchnpsem.errors import FitWarning, InputError
 
 app = typer.Typer(
@@ -28,7 +29,7 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), environment_kept():
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr

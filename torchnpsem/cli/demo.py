@@ -18,9 +18,11 @@ def demo(
     dynamics: flags.Dynamics = None,
     smoother: flags.Smoother = None,
     log_dir: flags.LogDir = None,
+    no_kernels: flags.NoKernels = False,
 ) -> None:
     """Fit a simulated system, and compare the estimates with the truth."""
     check_choice("system", system, ("lorenz63", "sinus"))
+    flags.use_kernels_unless(no_kernels)
     import pandas as pd
 
     from torchnpsem.fitting.callbacks import TrueNoise

@@ -3,6 +3,7 @@
 import csv
 import functools
 import inspect
+import os
 import re
 import shlex
 import shutil
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from torchnpsem.environment import SWITCH
 from torchnpsem.errors import InputError
 from torchnpsem.io.options import ReadOptions
 
@@ -64,6 +66,7 @@ ProcessNoise = Annotated[
 ObservationNoise = Annotated[
     str, Option("--R", metavar="FORM", help="Observation noise: isotropic, diagonal or full.")
 ]
+NoKernels = Annotated[bool, Option("--no-kernels", help="Use plain PyTorch, and compile nothing.")]
 Order = Annotated[str | None, Option(metavar="N", help="The steps to look back, or auto.")]
 Seasons = Annotated[
     str | None, Option(metavar="24,7D", help="Periods, in steps or as durations; auto; or none.")
@@ -80,6 +83,11 @@ def names(text: str | None) -> tuple[str, ...]:
     )
     cells = next(csv.reader([guarded.replace("\n", " ")], skipinitialspace=True), [])
     return tuple(cell.strip().replace("\x1f", ",") for cell in cells if cell.strip())
+
+
+def use_kernels_unless(refused: bool) -> None:
+    if refused:
+        os.environ[SWITCH] = "0"
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -136,9 +144,11 @@ def modelling(
     observation_noise: ObservationNoise = "diagonal",
     order: Order = None,
     seasons: Seasons = None,
+    no_kernels: NoKernels = False,
 ) -> "ModelOptions":
     from torchnpsem.jobs.options import ModelOptions
 
+    use_kernels_unless(no_kernels)
     lags = int(order) if order and order.lstrip("-").isdecimal() else order
     periods = seasons if seasons in (None, "auto") else () if seasons == "none" else names(seasons)
     noise = process_noise, observation_noise

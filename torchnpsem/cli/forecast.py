@@ -19,6 +19,7 @@ def forecast(
     reading: flags.Reading,
     seed: flags.Seed = None,
     device: flags.Device = None,
+    no_kernels: flags.NoKernels = False,
 ) -> None:
     """Forecast the steps after a file's end, with 95% bands.
 
@@ -28,6 +29,7 @@ def forecast(
     from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
+    flags.use_kernels_unless(no_kernels)
     renamed = map(flags.names, (columns, covariates, errors))
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed

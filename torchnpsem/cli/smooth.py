@@ -14,6 +14,7 @@ def smooth(
     reading: flags.Reading,
     seed: flags.Seed = None,
     device: flags.Device = None,
+    no_kernels: flags.NoKernels = False,
 ) -> None:
     """Fill and smooth a file with a fitted model.
 
@@ -22,6 +23,7 @@ def smooth(
     from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
 
+    flags.use_kernels_unless(no_kernels)
     renamed = map(flags.names, (columns, covariates, errors))
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed

@@ -1,15 +1,15 @@
-"""Compiled loops for the CPU. Each is a faster way to what a PyTorch path also gives."""
+"""Compiled loops. Each is a faster way to what a PyTorch path also gives."""
 
 import os
-from functools import cache
 from importlib import import_module
 from types import ModuleType
 
 import torch
 
+from torchnpsem.environment import SWITCH
 from torchnpsem.errors import warn
 
-SWITCH = "TORCHNPSEM_KERNELS"
+_failed: set[str] = set()
 
 
 def kernels_allowed() -> bool:
@@ -18,17 +18,28 @@ def kernels_allowed() -> bool:
 
 def compiled(module: str, device: torch.device) -> ModuleType | None:
     """Return a module of numba kernels, or None where the PyTorch path must serve."""
-    return _load(module) if device.type == "cpu" and kernels_allowed() else None
+    return kernel_module(module) if device.type == "cpu" else None
 
 
-@cache
-def _load(module: str) -> ModuleType | None:
-    try:
-        return import_module(f"torchnpsem.{module}")
-    except Exception as error:  # numba raises many kinds, on import and on compiling
-        warn(
-            f"The compiled kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), "
-            "so the slower PyTorch path runs. Install numba, and set NUMBA_CACHE_DIR to a folder "
-            f"that can be written; or set {SWITCH}=0 to choose that path."
-        )
+def kernel_module(name: str) -> ModuleType | None:
+    if not kernels_allowed() or _family(name) in _failed:
         return None
+    try:
+        return import_module(f"torchnpsem.{name}")
+    except Exception as error:  # numba raises many kinds, on import and on compiling
+        give_up(name, error)
+        return None
+
+
+def give_up(name: str, error: Exception) -> None:
+    """Leave this kernel and its kin alone from now on, and say so once."""
+    _failed.add(family := _family(name))
+    warn(
+        f"The {family} kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), so "
+        f"the slower PyTorch path runs. Install {family}, and set {family.upper()}_CACHE_DIR to a "
+        f"folder that can be written; or choose that path with {SWITCH}=0 (--no-kernels)."
+    )
+
+
+def _family(name: str) -> str:
+    return "triton" if name.endswith("cuda") else "numba"

@@ -18,16 +18,21 @@ CPU_CHUNK_ELEMENTS = 2**22
 ACCELERATOR_CHUNK_ELEMENTS = 2**26
 # Below this many steps a second thread gains nothing, and on a busy machine it costs tenfold.
 SINGLE_THREAD_STEPS = 20_000
+WITHOUT_FLOAT64 = {"mps"}
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type not in WITHOUT_FLOAT64
 
 
 def precise(tensor: Tensor) -> Tensor:
     """Return `tensor` in float64, which on Apple's GPUs means on the CPU."""
-    return tensor.cpu().double() if tensor.device.type == "mps" else tensor.double()
+    return tensor.double() if has_float64(tensor.device) else tensor.cpu().double()
 
 
 def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """Cast and move a result; float64 stays on the CPU where the device has none."""
-    if device.type == "mps" and dtype == torch.float64:
+    if dtype == torch.float64 and not has_float64(device):
         return tensor.cpu().double()
     return tensor.to(dtype).to(device)
 

@@ -38,7 +38,7 @@ class Stored(nn.Module):
         super().__init__()
         self.notes: dict[str, Any] = {}
         for name in buffers:
-            self.register_buffer(name, torch.empty(0, dtype=torch.float32))
+            self.register_buffer(name, torch.empty(0, dtype=torch.float32, device="cpu"))
 
     def adopts_stored_dtype(self) -> bool:
         return False

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import placed, precise
+from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data import observer
 from torchnpsem.data.clock import Clock
@@ -172,7 +172,7 @@ class Encoder(Stored):
             starts=data.starts.to(like.device),
             covariates=place(features.clamp(-FARTHEST_VALUE, FARTHEST_VALUE)),
             raw_covariates=placed(
-                covariates, like.device, like.dtype if like.is_mps else torch.float64
+                covariates, like.device, torch.float64 if has_float64(like.device) else like.dtype
             ),
             H=H,
             known_R=known_R,

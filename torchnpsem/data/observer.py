@@ -8,7 +8,7 @@ from scipy.optimize import least_squares
 from torch import Tensor, nn
 
 from torchnpsem.config import Observer
-from torchnpsem.core.runtime import placed
+from torchnpsem.core.runtime import has_float64, placed
 from torchnpsem.data.inputs import as_array
 from torchnpsem.errors import InputError
 
@@ -92,7 +92,7 @@ def scale_through_function(
 def dtype_for(function: object, data_dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The user's code is called in the float type of its parameters, or else of the data."""
     parameters = function.parameters() if isinstance(function, nn.Module) else ()
-    default = torch.float32 if device.type == "mps" else data_dtype
+    default = data_dtype if has_float64(device) else torch.float32
     return next((parameter.dtype for parameter in parameters), default)
 
 

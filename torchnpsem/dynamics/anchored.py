@@ -18,6 +18,7 @@ from torchnpsem.dynamics.tuning import (
     FIRST_RIDGE_UPDATES,
     HIGHEST_DEGREE,
     LEAST_CHOICE_GAIN,
+    LOWEST_LOGIT,
     MOST_PATHS,
     MOST_QUADRATIC_TERMS,
     MOST_REFIT_ROWS,
@@ -25,6 +26,7 @@ from torchnpsem.dynamics.tuning import (
     MOST_SEARCHED_ROWS,
     MOST_TERMS,
     REACH,
+    REFIT_GAPS,
     SHARPNESS,
     SMALLEST_RADIUS,
     SPANS,
@@ -101,14 +103,17 @@ class AnchoredLLR(ResidualDynamics):
         names = ("linear", "fold_ends", "lowest", "highest", "gate", "factors", "coefficients")
         return None if self.own_code else {name: getattr(self, name) for name in names}
 
+    def refit_is_due(self, iteration: int) -> bool:
+        every = max(gap for first, gap in REFIT_GAPS if iteration >= first)
+        return self.own_code or iteration % every == 0
+
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         # Particles run along the last axis throughout, where the processor can vectorise.
         points = inputs.flatten(0, 1).T.contiguous()  # (D, B N)
         logits = torch.addmm(
             self.gate[:, -1:], self.gate[:, :-1], torch.cat([points * points, points])
         )
-        # The floor keeps exp() out of denormal numbers, which are many times slower.
-        weights = logits.clamp_min(-SHARPNESS * REACH**2 - 20).softmax(0)
+        weights = logits.clamp_min(LOWEST_LOGIT).softmax(0)
         points = points.clamp(self.lowest.unsqueeze(1), self.highest.unsqueeze(1))
         factors = torch.addmm(self.factors[:, -1:], self.factors[:, :-1], points)
         terms, *others = factors.chunk(self._chosen.degree)

@@ -9,7 +9,7 @@ import torchdiffeq
 from torch import Tensor, nn
 from torchdiffeq._impl.odeint import SOLVERS
 
-from torchnpsem.core.runtime import borrowed_global_generator
+from torchnpsem.core.runtime import borrowed_global_generator, has_float64
 from torchnpsem.dynamics.optimizing import (
     OptimizerOption,
     check_learning_rate,
@@ -27,6 +27,7 @@ from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.dynamics import Dynamics, checked_output
 
 FIXED_STEP_METHODS = ("euler", "midpoint", "heun3", "rk4")
+ADAPTIVE_METHODS = ("dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun")
 
 
 class FunctionDynamics(Dynamics):
@@ -97,7 +98,11 @@ class ODEDynamics(Dynamics):
     def forward(self, states: Tensor, covariates: Tensor | None = None) -> Tensor:
         fixed = self.method in FIXED_STEP_METHODS
         grid = self._grid(states, self.steps if fixed else 1)
-        return torchdiffeq.odeint(self._velocity(covariates), states, grid, method=self.method)[-1]
+        # An adaptive solver keeps time in float64 unless told otherwise.
+        narrow = self.method in ADAPTIVE_METHODS and not has_float64(states.device)
+        options = {"dtype": states.dtype} if narrow else None
+        field = self._velocity(covariates)
+        return torchdiffeq.odeint(field, states, grid, method=self.method, options=options)[-1]
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         if cloud.ndim > 3:

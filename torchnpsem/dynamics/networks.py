@@ -40,8 +40,8 @@ class StackedPerceptrons(Networks):
     def __init__(self, members: int, hidden: int) -> None:
         super().__init__()
         self.members, self.hidden = members, hidden
-        self.weights = nn.ParameterList(torch.empty(0).float() for _ in range(3))
-        self.biases = nn.ParameterList(torch.empty(0).float() for _ in range(3))
+        self.weights = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
+        self.biases = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
         self.register_load_state_dict_pre_hook(take_stored_shapes)
 
     def start(

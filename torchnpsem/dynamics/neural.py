@@ -85,6 +85,14 @@ class NeuralDynamics(ResidualDynamics):
             return self
         return FoldNetworks(self.hidden, self.steps / STEPS, self.learning_rate / LEARNING_RATE)
 
+    def kernel_tensors(self) -> dict[str, Tensor] | None:
+        if self.own_code or not isinstance(self.networks, StackedPerceptrons):
+            return None
+        parts = zip(self.networks.weights, self.networks.biases, strict=True)
+        layers = [torch.cat(part, 1).detach().mT for part in parts]
+        named = {name: getattr(self, name) for name in ("linear", "fold_ends", "lowest", "highest")}
+        return named | dict(zip(("first", "second", "third"), layers, strict=True))
+
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return self._optimizers
 

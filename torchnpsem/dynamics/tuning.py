@@ -21,10 +21,14 @@ LEAST_CHOICE_GAIN = 0.003
 MOST_SEARCHED_ROWS = 4000
 # The paths of one sweep are so alike that more of them add little.
 MOST_PATHS = 2
+# From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
+REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
 # Repeated values would otherwise give an anchor a radius of zero.
 SMALLEST_RADIUS = 0.05
 # An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
 SHARPNESS, REACH = 8.0, 2.2
+# This floor keeps exp() out of denormal numbers, which are many times slower.
+LOWEST_LOGIT = -SHARPNESS * REACH**2 - 20
 
 # The ridges of its monomials, counted in steps
 # They start near least squares, stay solvable, and at their largest switch a term off.

@@ -120,7 +120,7 @@ def _seen_in_pieces(seen: Series) -> bool:
     size, counts = seen.values.shape[1], seen.observed.sum(1)
     if seen.H is not None:
         size = seen.H.shape[-1]
-        if torch.linalg.matrix_rank((seen.H.mT @ seen.H).mean(0), hermitian=True) < size:
+        if torch.linalg.matrix_rank((seen.H.mT @ seen.H).mean(0).cpu(), hermitian=True) < size:
             return False
     whole, part = (int((rows[1:] & rows[:-1]).sum()) for rows in (counts >= size, counts > 0))
     return whole < _enough_pairs(seen) <= part

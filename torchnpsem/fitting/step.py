@@ -52,7 +52,12 @@ def em_step(
     clock.append(time.perf_counter())
 
     # (2.ii) Catalog update: m from those paths.
-    if parameters.dynamics.learns and problem.config.catalog == "smoothed":
+    dynamics = parameters.dynamics
+    if (
+        dynamics.learns
+        and problem.config.catalog == "smoothed"
+        and dynamics.refit_is_due(iteration)
+    ):
         catalog = problem.catalog(sweep.paths, generator, iteration, following.memory)
         parameters = parameters.refitted(catalog, series)
     clock.append(time.perf_counter())

@@ -72,7 +72,7 @@ class Validation:
         predicted = filtered(space, series, path, VALIDATION_PARTICLES, generator).predicted_means
         head = series.stretch(slice(len(predicted)))
         errors = precise(space.residuals(head, predicted[None])[0]) * encoder.observations.spread
-        return float((errors.square().sum() / head.observed.sum().clamp_min(1)).sqrt())
+        return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
 
 
 def read_truth(

@@ -2,27 +2,22 @@
 
 import hashlib
 import json
-import logging
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import as_names, print_notice
+from torchnpsem.jobs.cluster import Shares, connected, own_share, shares_of
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
 from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
 
-CONNECT_SECONDS = 10
 # Thread counts and warning filters belong to the process, so a worker runs one fit at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -105,12 +100,12 @@ def fit_files(
         notify(f"{path}: already done, skipped")
     if pending:
         distributed = import_extra("distributed", "dask", "Fitting several files")
-        with _client(distributed, scheduler, len(pending)) as client:
-            futures = {}
+        with connected(distributed, scheduler, len(pending)) as client:
+            futures, shares = {}, shares_of(client.scheduler_info(-1)["workers"])
             for path in pending:
                 logs = log_dir and (log_dir / folders[path]).resolve()
                 task = (path.resolve(), (out / folders[path]).resolve(), options, logs, marks[path])
-                futures[client.submit(_fit_one, *task, torch.get_num_threads(), pure=False)] = path
+                futures[client.submit(_fit_one, *task, shares, pure=False)] = path
             for future in distributed.as_completed(futures, loop=client.loop):
                 path = futures[future]
                 try:
@@ -124,7 +119,12 @@ def fit_files(
 
 
 def _fit_one(
-    path: Path, out: Path, options: FitOptions, log_dir: Path | None, mark: str | None, threads: int
+    path: Path,
+    out: Path,
+    options: FitOptions,
+    log_dir: Path | None,
+    mark: str | None,
+    shares: Shares,
 ) -> Outcome:
     notices: list[str] = []
 
@@ -134,10 +134,8 @@ def _fit_one(
             path, out, options, log_dir, resume, notices.append, False, {"fingerprint": mark}
         )
 
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, own_share(shares), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
-        # A long series' rounding depends on the thread count, so use that of a single run.
-        torch.set_num_threads(threads)
         try:
             try:
                 summary = run(resume=True)
@@ -147,34 +145,6 @@ def _fit_one(
             return Outcome(path, out, "failed", error=str(error), notices=tuple(notices))
     notices += [f"{path.name}: warning: {w.message}" for w in caught if w.category is FitWarning]
     return Outcome(path, out, "fitted", summary, notices=tuple(notices))
-
-
-@contextmanager
-def _client(distributed: Any, scheduler: Any, tasks: int) -> Iterator[Any]:
-    with ExitStack() as stack:
-        if scheduler is None:
-            cluster = distributed.LocalCluster(
-                n_workers=min(tasks, import_module("dask.system").CPU_COUNT),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-                memory_limit=None,
-            )
-            scheduler = stack.enter_context(cluster)
-        if not isinstance(scheduler, distributed.Client):
-            try:
-                scheduler = distributed.Client(
-                    scheduler, timeout=CONNECT_SECONDS, set_as_default=False
-                )
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at {scheduler}. Check --scheduler, or leave it "
-                    "out to use this machine."
-                ) from error
-            stack.enter_context(scheduler)
-        yield scheduler
 
 
 def _folder_names(paths: list[Path]) -> list[str]:

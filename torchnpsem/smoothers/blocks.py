@@ -4,10 +4,20 @@ A filter with few particles spends its time on call overhead. With B blocks at o
 T steps takes L = T / B rounds of tensor operations.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchnpsem.core.runtime import chunks
 from torchnpsem.smoothers.tuning import LONGEST_BLOCK, SHORTEST_BLOCK
+
+
+class Sizes(NamedTuple):
+    particles: int
+    trajectories: int
+    proposal: str
+    length: int  # of a block, were its cut a single step
 
 
 def block_length_for(memory: int, gap: int = 0) -> int:
@@ -48,3 +58,8 @@ def overlapping_windows(
 def in_time_order(blocks: Tensor) -> Tensor:
     """Lay blocks (L, B, ...) end to end, (B L, ...)."""
     return blocks.transpose(0, 1).flatten(0, 1)
+
+
+def block_runs(times: Tensor, size: int, particles: int) -> list[slice]:
+    """Return the runs of blocks whose clouds fit in memory together."""
+    return chunks(times.shape[1], len(times) * size * 4 * max(particles, size), times.device)

@@ -3,6 +3,9 @@
 # Shorter blocks are mostly held by their cuts; in longer ones a small cloud degenerates.
 SHORTEST_BLOCK, LONGEST_BLOCK = 12, 256
 
+# On larger matrices the library's products beat plain loops.
+LARGEST_LOOPED_STATE = 24
+
 # The banded smoother
 # With so many draws, products of whole blocks repay forming them.
 FEWEST_BLOCKED_DRAWS = 16
@@ -39,3 +42,10 @@ ARRIVAL_STEPS = 8
 BLOCK_STEPS_PER_LAG = 4
 # An ensemble must span the history, with room to spare for its regressions.
 MEMBERS_PER_COMPONENT = 5
+
+# The fused sweep
+# Below this a sweep ends before a second thread has started.
+FEWEST_THREADED_DRAWS = 200_000
+# A kernel passes its check if so many of its states lie this close to the reference's. Rounding
+# now and then picks another particle.
+AGREEING_SHARE, AGREEMENT = 0.9, 1e-3

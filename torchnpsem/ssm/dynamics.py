@@ -77,6 +77,17 @@ class Dynamics(Stored):
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
         return None
 
+    def refit_is_due(self, iteration: int) -> bool:
+        """Say whether to refit after a sweep.
+
+        Args:
+            iteration: from 1.
+
+        Returns:
+            False to keep m as it is, which saves time once it changes slowly.
+        """
+        return True
+
     def fork(self) -> Self:
         """Return the object to `reset` or `refit` in the place of this one.
 

@@ -136,7 +136,8 @@ def _unless_memory_shows(
     head, tested = (spread_stretches(seen, most, PILOT_STRETCHES) for most in PILOT_STEPS)
     pilot = Problem(config, CPFBS(), problem.series.stretches(head), None, problem.seed)
     # These can be begun and dropped again at little cost, and leave no trace.
-    own = blank.dynamics.kernel_tensors() is not None
+    own = not blank.dynamics.own_code and blank.dynamics.history in ("few", "none")
+    own = own and not blank.dynamics.expensive
     begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), pilot)
     whole, generator = len(pilot.series) == len(seen), problem.generator(Stream.PILOT)
     series, sample = problem.series.stretches(tested), sample.rows(np.r_[tuple(tested)])

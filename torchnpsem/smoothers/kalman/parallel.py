@@ -6,13 +6,16 @@ the previous state, in information form (eta, J). Two such steps compose into on
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from torchnpsem.core.kernels import compiled
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.smoothers.kalman.scan import Parts, backward_affine, scan
+from torchnpsem.smoothers.tuning import LARGEST_LOOPED_STATE
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.observation import Whitening, whiten, whitened_equation
 
@@ -59,6 +62,22 @@ def kalman_filter(model: LinearModel, series: Series) -> Filtered:
     whitening = whiten(series, model.R, model.diagonal_R)
     values, operator = whitened_equation(series, whitening)
 
+    if kernel := _kernel_for(noise):
+        predicted, spreads = forcing.contiguous(), noise.contiguous()
+        means, covariances = torch.zeros_like(predicted), torch.zeros_like(spreads)
+        given = (
+            transitions,
+            values[..., 0],
+            operator,
+            predicted[..., 0],
+            spreads,
+            means[..., 0],
+            covariances,
+        )
+        total = kernel.forward(*(part.contiguous().numpy() for part in given))
+        total = whitening.log_normalizer.sum() + total
+        return Filtered(means, covariances, predicted, spreads, transitions, whitening, total)
+
     weighted = _solve(_plus_identity(operator @ noise @ operator.mT), operator).mT  # H' S^-1
     information, evidence = weighted @ operator, weighted @ (values - operator @ forcing)
     kept = identity - noise @ information
@@ -99,12 +118,18 @@ def kalman_smoother(model: LinearModel, series: Series) -> Smoothed:
     # Rolling brings step 0 to the end. It starts a sequence, so the last gain is duly zero.
     cross = filtered.transitions.roll(-1, 0) @ filtered.covariances
     gains = _solve(filtered.predicted_covariances.roll(-1, 0), cross).mT
-    means, covariances = backward_affine(
-        gains,
-        filtered.means - gains @ filtered.predicted_means.roll(-1, 0),
-        filtered.covariances - gains @ cross,
-    )
+    means = (filtered.means - gains @ filtered.predicted_means.roll(-1, 0)).contiguous()
+    covariances = (filtered.covariances - gains @ cross).contiguous()
+    if kernel := _kernel_for(covariances):
+        kernel.backward(gains.contiguous().numpy(), means[..., 0].numpy(), covariances.numpy())
+    else:
+        means, covariances = backward_affine(gains, means, covariances)
     return Smoothed(means.squeeze(-1), _symmetric(covariances), gains, filtered)
+
+
+def _kernel_for(matrices: Tensor) -> ModuleType | None:
+    wanted = not matrices.requires_grad and matrices.shape[-1] <= LARGEST_LOOPED_STATE
+    return compiled("smoothers.kalman.step_kernel", matrices.device) if wanted else None
 
 
 def _advance(state: Parts, step: Parts) -> Parts:

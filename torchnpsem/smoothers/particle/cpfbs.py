@@ -6,19 +6,26 @@ Lindsten and Moulines 2017). A block as long as the series is the algorithm as p
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.errors import check_choice, check_count, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
-from torchnpsem.smoothers.blocks import block_length_for, in_time_order, random_blocks
+from torchnpsem.smoothers.blocks import (
+    Sizes,
+    block_length_for,
+    block_runs,
+    in_time_order,
+    random_blocks,
+)
+from torchnpsem.smoothers.fused.dispatch import fused_sweep
 from torchnpsem.smoothers.particle.filter import FilterStep, ParticleFilter
-from torchnpsem.smoothers.particle.with_memory import Sizes, sweep_with_memory
+from torchnpsem.smoothers.particle.with_memory import sweep_with_memory
 from torchnpsem.ssm.observation import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -56,19 +63,28 @@ class CPFBS(Smoother):
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
-        steps, size = reference_path.shape
-        device = reference_path.device
         # Given the latent weights in `series`, the noise is Gaussian.
         model = replace(model, tails=None)
         length = self.block_length or block_length_for(model.memory, model.gap)
+        sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
         if model.lagged is not None:
-            sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
             return sweep_with_memory(sizes, model, series, reference_path, generator)
+        reference = partial(self._reference_sweep, length, model, series, reference_path)
+        return fused_sweep(sizes, model, series, reference_path, generator, reference)
+
+    def _reference_sweep(
+        self,
+        length: int,
+        model: StateSpace,
+        series: Series,
+        reference_path: Tensor,
+        generator: torch.Generator,
+    ) -> Sweep:
+        (steps, size), device = reference_path.shape, reference_path.device
         times = random_blocks(steps, length, device, generator)
-        elements = len(times) * size * 4 * max(self.particles, size)
         parts = [
             self._sweep_blocks(model, series, times[:, blocks], reference_path, generator)
-            for blocks in chunks(times.shape[1], elements, device)
+            for blocks in block_runs(times, size, self.particles)
         ]
         unpadded = torch.arange(steps, device=device) - times[1, 0]
         sampled = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1)

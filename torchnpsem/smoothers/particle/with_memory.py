@@ -4,8 +4,6 @@ A cut holds `order` steps, so that the blocks are independent. Going backward, a
 by the density of all the `order` chosen states that would follow it (Lindsten and Schon 2013).
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -13,19 +11,12 @@ from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Sweep
-from torchnpsem.smoothers.blocks import in_time_order, random_blocks
+from torchnpsem.smoothers.blocks import Sizes, in_time_order, random_blocks
 from torchnpsem.smoothers.particle.filter import ParticleFilter
 from torchnpsem.smoothers.tuning import BLOCK_STEPS_PER_LAG
 from torchnpsem.ssm.history import ending_at
 from torchnpsem.ssm.observation import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
-
-
-class Sizes(NamedTuple):
-    particles: int
-    trajectories: int
-    proposal: str
-    length: int  # of a block, were its cut a single step
 
 
 def sweep_with_memory(

@@ -1,0 +1,178 @@
+"""Each kernel against the PyTorch sweep on the same random numbers, and against exact smoothers."""
+
+import os
+import subprocess
+import sys
+from functools import cache
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import torch
+
+from tests.support import (
+    REPOSITORY,
+    fitted,
+    grid_smoother,
+    linear_data,
+    prior_of,
+    rmse,
+    sinus_data,
+    statsmodels_smoother,
+)
+from torchnpsem import CPFBS, AnchoredLLR, FitWarning, LinearDynamics, NeuralDynamics
+from torchnpsem.core import kernels
+from torchnpsem.core.runtime import make_generator
+from torchnpsem.smoothers.fused import cpu, dispatch
+
+DYNAMICS = {
+    "linear": LinearDynamics,
+    "anchored": lambda: AnchoredLLR(degree=2),
+    "neural": lambda: NeuralDynamics(steps=2, hidden=20, folds=3),
+}
+PLAIN = {"order": 1, "seasons": [], "fit_uncertainty": False}
+# Triton's interpreter must be chosen before Triton is imported, so `.ci/run` does it.
+INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def backend(request, monkeypatch):
+    if request.param == "cuda" and not INTERPRETED:
+        pytest.skip("needs Triton, and TRITON_INTERPRET=1")
+    name = f"smoothers.fused.{request.param}"
+    module, calls = kernels.kernel_module(name), []
+    sweep = module.sweep
+    monkeypatch.setattr(module, "sweep", lambda *given: calls.append(1) or sweep(*given))
+    yield lambda: monkeypatch.setitem(dispatch.BACKENDS, "cpu", name)
+    assert calls
+    assert not kernels._failed
+
+
+@cache
+def bound(kind, leave_out):
+    y, z = linear_data(70, missing=0.2)[1], np.sin(np.arange(70.0))
+    y[30:36] = np.nan
+    given = [y[:45], y[45:]], [z[:45], z[45:]]
+    model = fitted(*given, 1, dynamics=DYNAMICS[kind](), **PLAIN)
+    if kind != "linear":
+        model.dynamics.strength = 0.8
+    parameters, series = model._on(model.encoder.read(*given, None, "", fitted=True))
+    return parameters.bind(series, 4, leave_out), series
+
+
+def sweep(smoother, space, series):
+    with torch.no_grad():
+        return smoother.sweep(space, series, series.values, make_generator(series.values.device, 1))
+
+
+@pytest.mark.parametrize(
+    ("smoother", "leave_out"), [(CPFBS(), True), (CPFBS(21, 3, "bootstrap", 9), False)]
+)
+@pytest.mark.parametrize("kind", DYNAMICS)
+def test_a_kernel_draws_the_paths_of_the_reference(kind, smoother, leave_out, backend, monkeypatch):
+    given = bound(kind, leave_out)
+    backend()
+    ours = sweep(smoother, *given)
+    monkeypatch.setenv(kernels.SWITCH, "0")
+    theirs = sweep(smoother, *given)
+    assert ours.finite
+    assert torch.allclose(ours.paths, theirs.paths, atol=1e-4)
+    assert torch.allclose(ours.means, theirs.means, atol=1e-4)
+
+
+def check_moments(model, ys, backend, mean, std):
+    """The interpreter is slow, so it gets few sweeps, and a tolerance to match."""
+    backend()
+    sweeps, copies, slack = (6, 2, 8) if INTERPRETED else (200, 20, 1)
+    found = model.smooth(ys * copies, seed=0, sweeps=sweeps)
+    paths = torch.cat([posterior.samples for posterior in found], 1)
+    scores = (paths.unflatten(1, (copies, -1)).flatten(0, 1).numpy() - mean) / std
+    assert rmse(scores.mean(0), 0) < 0.03 * slack
+    assert (scores**2).mean() == pytest.approx(1, abs=0.025 * slack)
+
+
+@pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
+def test_a_kernel_reproduces_the_kalman_smoother(proposal, backend):
+    y, smoother = linear_data(300, missing=0.25)[1], CPFBS(64, 16, proposal)
+    model = fitted(y, None, 0, dynamics=LinearDynamics(), smoother=smoother, **PLAIN)
+    origin, *columns = model(np.r_[np.zeros((1, 2)), np.eye(2)]).numpy()
+    ys, terms = [y[:14], y[14:24]], ((columns - origin).T, model.Q.numpy(), model.R.numpy())
+    exact = [
+        statsmodels_smoother(y, *terms, forcing=origin + np.zeros(y.shape), prior=prior_of(model))
+        for y in ys
+    ]
+    mean = np.concatenate([part.smoothed_state.T for part in exact])
+    variance = np.concatenate([np.einsum("iit->ti", part.smoothed_state_cov) for part in exact])
+    check_moments(model, ys, backend, mean, variance**0.5)
+
+
+@pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
+def test_a_kernel_reproduces_the_grid_smoother(proposal, backend):
+    y = sinus_data(600)[1]
+    model = fitted(y, None, 10, smoother=CPFBS(64, 16, proposal), Q=0.1, R=0.1, **PLAIN)
+    y = y[:24].copy()
+    y[10:13] = np.nan
+    mean, std, _ = grid_smoother(y, lambda x: model(x).numpy(), 0.1, 0.1, prior_of(model))
+    check_moments(model, [y], backend, mean[:, None], std[:, None])
+
+
+def test_threads_change_no_result(monkeypatch):
+    given = bound("anchored", True)
+    alone = sweep(CPFBS(), *given)
+    monkeypatch.setattr(cpu, "FEWEST_THREADED_DRAWS", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(sweep(CPFBS(), *given).paths, alone.paths)
+
+
+@pytest.mark.parametrize("fault", ["no numba", "no compiler", "wrong result"])
+def test_a_kernel_that_fails_is_reported_once_and_replaced(fault, monkeypatch):
+    given = bound("anchored", True)
+    expected = sweep(CPFBS(), *given).paths
+    monkeypatch.setattr(kernels, "_failed", set())
+    monkeypatch.setattr(dispatch, "_checked", set())
+    monkeypatch.setattr(dispatch, "TRUSTED", ())
+    if fault == "no numba":
+        monkeypatch.setitem(sys.modules, cpu.__name__, None)
+    else:
+        wrong = fault == "wrong result"
+        monkeypatch.setattr(
+            cpu, "sweep", lambda *given: given[-1].zero_().sum() if wrong else 1 / 0
+        )
+    with pytest.warns(FitWarning, match="slower PyTorch path") as said:
+        found = [sweep(CPFBS(), *given).paths for _ in range(2)]
+    assert len(said) == 1
+    assert all(torch.allclose(paths, expected, atol=1e-4) for paths in found)
+
+
+def test_a_second_process_compiles_nothing():
+    sweep(CPFBS(), *bound("anchored", True))
+    code = (
+        "from tests.smoothers.test_kernels import *\n"
+        "fitted(sinus_data(200)[1])\n"
+        "assert cpu._sweep.stats.cache_hits and not cpu._sweep.stats.cache_misses"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=REPOSITORY, check=True)
+
+
+@pytest.mark.skipif(INTERPRETED or not find_spec("triton"), reason="needs Triton's compiler")
+@pytest.mark.parametrize("adapted", [True, False])
+@pytest.mark.parametrize("kind", DYNAMICS)
+def test_the_cuda_kernel_compiles_for_sm_80(kind, adapted):
+    import triton
+    from triton.backends.compiler import GPUTarget
+    from triton.runtime.jit import mangle_type
+
+    from torchnpsem.smoothers.fused import cuda, inputs
+
+    space, series = bound(kind, True)
+    m, path = inputs.map_of(space, series), series.values
+    draws = inputs.draws_for(torch.zeros(5, 3).long(), 16, 4, path, torch.Generator())
+    given = cuda.arguments(m, inputs.steps_of(space, series, path), draws, torch.zeros(2, 4, 70, 2))
+    fixed = cuda.constants(m, 16, 4, adapted)
+    signature = dict(zip(cuda.kernel.arg_names, map(mangle_type, given), strict=False))
+    source = triton.compiler.ASTSource(
+        cuda.kernel, signature | dict.fromkeys(fixed, "constexpr"), fixed
+    )
+    ptx = triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["ptx"]
+    assert ".target sm_80" in ptx
+    assert "tf32" not in ptx

@@ -1,0 +1,137 @@
+"""Whole fits on a device that is not the CPU, and under the settings of a training script."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import torch
+
+from tests.simulated_device import NAME, simulated
+from tests.support import linear_data, rmse, same_state, sinus_data
+from tests.test_devices import CONFIGURATIONS
+from torchnpsem import (
+    CPFBS,
+    LLR,
+    NPSEM,
+    AnchoredLLR,
+    EnKS,
+    LinearDynamics,
+    NeuralDynamics,
+    ODEDynamics,
+)
+from torchnpsem.inference import prediction
+
+MEMORY = {"order": 2, "seasons": [12]}
+KINDS = CONFIGURATIONS | {
+    "dopri5": lambda: {
+        "dynamics": ODEDynamics(lambda t, x, z: -x, 0.01, "dopri5"),
+        "smoother": EnKS(),
+    },
+    "known R": lambda: {"R": np.full((60, 2), 0.3)},
+    "memory": lambda: MEMORY,
+    "memory, student and local": lambda: MEMORY | CONFIGURATIONS["local and student"](),
+    "memory and H": lambda: MEMORY | CONFIGURATIONS["full noise and H"](),
+    "memory, anchored": lambda: MEMORY | {"dynamics": AnchoredLLR(), "smoother": EnKS()},
+    "memory, llr": lambda: MEMORY | {"dynamics": LLR()},
+    "memory, cpfbs": lambda: MEMORY | {"dynamics": LinearDynamics(), "smoother": CPFBS()},
+}
+
+
+# The mode like MPS is the stricter, but for where float64 lies.
+CASES = [(kind, True) for kind in KINDS]
+CASES += [(kind, False) for kind in ("default", "full noise and H", "memory", "memory and H")]
+
+
+@pytest.mark.parametrize(("kind", "like_mps"), CASES)
+def test_a_whole_fit_runs_on_the_device(kind, like_mps, monkeypatch):
+    monkeypatch.setattr(prediction, "FORECAST_PARTICLES", 200)
+    monkeypatch.setattr(prediction, "SHORTEST_RUN_UP", 5)
+    y, z = linear_data(60, missing=0.1)[1].astype(np.float32), np.sin(np.arange(60.0))
+    y[30:35] = np.nan
+    with simulated(like_mps):
+        model = NPSEM(
+            **({} if kind == "default" else {"order": 1, "seasons": []}) | KINDS[kind]()
+        ).to(NAME)
+        watched = {"log_dir": "logs"} if kind in ("default", "memory") else {}
+        model.fit(
+            y,
+            z,
+            iterations=1,
+            validation=(y, z),
+            checkpoint="run.pt",
+            seed=0,
+            progress=False,
+            **watched,
+        )
+        posterior = model.smooth(y, z, seed=0, sweeps=2)
+        ahead = model.forecast(y, 2, z, future_covariates=z[:2], seed=0)
+        results = [posterior.mean, ahead.std, model.Q, model(np.ones((3, 2), np.float32), z[:3])]
+        results += [model.simulate(60, z, seed=0).observations, *model.noise_intervals()["Q"]]
+        assert all(result.device.type == NAME and result.isfinite().all() for result in results)
+        assert np.isfinite(
+            model.log_likelihood(y, z, seed=0, particles=None if model.layout else 20)
+        )
+        assert rmse(posterior.observation_mean.cpu(), y) < 1
+        assert len(posterior.to_frame()) == 60
+        model.save("model.pt")
+
+
+def test_the_device_refuses_what_a_real_one_would():
+    with simulated(like_mps=True):
+        ones = torch.ones(2, 2, device=NAME)
+        for wrong in (
+            lambda: ones @ torch.ones(2, 2),
+            ones.double,
+            lambda: torch.linalg.eigh(ones),
+        ):
+            with pytest.raises((RuntimeError, TypeError), match=r"mixes|MPS"):
+                wrong()
+
+
+@contextmanager
+def setting(change, before, after):
+    change(after)
+    try:
+        yield
+    finally:
+        change(before)
+
+
+def ambient():
+    modes = (torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu"))
+    defaults = (torch.get_default_dtype(), torch.get_default_device())
+    exact = (torch.get_float32_matmul_precision(), torch.are_deterministic_algorithms_enabled())
+    return *modes, *defaults, *exact
+
+
+SETTINGS = {
+    "inference mode": torch.inference_mode,
+    "autocast": lambda: torch.autocast("cpu"),
+    "device": lambda: setting(torch.set_default_device, None, "meta"),
+    "dtype": lambda: setting(torch.set_default_dtype, torch.float32, torch.float64),
+    "tf32": lambda: setting(torch.set_float32_matmul_precision, "highest", "medium"),
+    "deterministic": lambda: setting(torch.use_deterministic_algorithms, False, True),
+}
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize(
+    "options", [dict, lambda: {"dynamics": NeuralDynamics(steps=1)}, MEMORY.copy]
+)
+def test_a_global_setting_changes_nothing_and_is_restored(name, options):
+    y, inside = sinus_data(100)[1], []
+
+    def run():
+        model = NPSEM(**options())
+        look = [lambda _: inside.append(torch.backends.cuda.matmul.fp32_precision)]
+        model.fit(y, iterations=2, callbacks=look, seed=0, progress=False)
+        return model, model.smooth(y, seed=0, sweeps=2).interval()[0], model(y).detach()
+
+    model, *expected = run()
+    with SETTINGS[name]():
+        before = ambient()
+        other, *found = run()
+        assert ambient() == before
+    assert same_state(model, other)
+    assert all(map(torch.equal, found, expected))
+    assert "tf32" not in inside
