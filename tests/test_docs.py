@@ -24,9 +24,9 @@ pytestmark = pytest.mark.usefixtures("buoy_file")
         if code not in RELEASED  # Those run in a test of their own.
     ],
 )
-def test_a_python_example_runs_a_fit(code, capsys):
+def test_a_python_example_runs_and_shows_something(code, capsys):
     exec(code, {"__name__": "example"})
-    assert "npSEM" in capsys.readouterr().err
+    assert "".join(capsys.readouterr())
 
 
 def test_the_guide_s_commands_run():

@@ -9,6 +9,7 @@ from torchnpsem.moved import MovedModules
 if TYPE_CHECKING:
     from torchnpsem import systems
     from torchnpsem.dynamics.anchored import AnchoredLLR
+    from torchnpsem.dynamics.conv import ConvDynamics
     from torchnpsem.dynamics.known import FunctionDynamics, ODEDynamics
     from torchnpsem.dynamics.linear import LinearDynamics
     from torchnpsem.dynamics.llr import LLR
@@ -36,6 +37,7 @@ __all__ = [
     "AnchoredLLR",
     "Callback",
     "Catalog",
+    "ConvDynamics",
     "Dynamics",
     "EnKS",
     "FitWarning",
@@ -60,6 +62,7 @@ _HOMES = {
     "dynamics.anchored": ("AnchoredLLR",),
     "ssm.dynamics": ("Dynamics",),
     "ssm.catalog": ("Catalog",),
+    "dynamics.conv": ("ConvDynamics",),
     "dynamics.known": ("FunctionDynamics", "ODEDynamics"),
     "dynamics.linear": ("LinearDynamics",),
     "dynamics.llr": ("LLR",),

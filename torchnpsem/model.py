@@ -30,6 +30,7 @@ from torchnpsem.data.rows import (
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.llr import LLR
+from torchnpsem.dynamics.optimizing import frozen
 from torchnpsem.errors import InputError, NotFittedError, check_choice, check_count, optional_count
 from torchnpsem.fitting import loop
 from torchnpsem.fitting.admission import (
@@ -37,22 +38,33 @@ from torchnpsem.fitting.admission import (
     check_even_spacing,
     check_memory_is_possible,
     check_noise_scales,
+    field_of,
 )
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.validation import Validation, read_truth
 from torchnpsem.inference import likelihood, prediction, smoothing
+from torchnpsem.inference.gradient import smoothed_paths, transition_density
 from torchnpsem.inference.measurement import with_measurements
 from torchnpsem.inference.one_step import one_step
 from torchnpsem.inference.phases import placed_in_time
-from torchnpsem.inference.tuning import LONGEST_FORECAST
+from torchnpsem.inference.tuning import (
+    GRADIENT_PARTICLES,
+    GRADIENT_SWEEPS,
+    LONGEST_FORECAST,
+    NEWTON_PATHS,
+)
 from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.results.history import History, Report
 from torchnpsem.results.posterior import Posterior, Simulation
 from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.ensemble.enks import EnKS
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
@@ -158,7 +170,9 @@ class NPSEM(ParameterModule):
 
     @property
     def smoother(self) -> Smoother:
-        return self._smoother
+        ring = self.dynamics.ends_meet
+        usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
+        return self._own_smoother(self.locality or usual)
 
     @smoother.setter
     def smoother(self, smoother: Smoother) -> None:
@@ -238,7 +252,9 @@ class NPSEM(ParameterModule):
         if not 0 < level <= 0.99:
             raise InputError(f"level must lie between 0 and 0.99, such as 0.95, not {level!r}.")
         if self.uncertainty is None and not self.config.fixed_noise:
-            raise InputError("This fit kept no uncertainty. Fit again with fit_uncertainty=True.")
+            raise InputError(
+                "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field."
+            )
         variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
         bounds = (
             variances.expand(2, -1) if self.uncertainty is None else self.uncertainty.bounds(level)
@@ -288,21 +304,27 @@ class NPSEM(ParameterModule):
         iterations = optional_count("iterations", iterations, 0)
         monitors = assemble_callbacks(callbacks, log_dir, progress, self.settings)
         data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
-        check_enough(data, config.covariate_lags)
+        locality = field_of(config, self.dynamics, self._own_smoother(), data.y.width)
+        check_enough(data, config.covariate_lags, locality is not None)
         check_even_spacing(data)
         keeper = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
         seed = resolve_seed(seed if keeper is None else keeper.seed(seed))
         steps = len(data.y.values)
-        with self._replaced_unless_failed(), threads_for(steps, self.dynamics.expensive):
-            encoder = Encoder.learned(data, config, self.device)
+        with (
+            self._replaced_unless_failed(),
+            threads_for(steps, self.dynamics.expensive or bool(locality)),
+        ):
+            encoder = Encoder.learned(data, config, self.device, locality is not None)
             series = encoder.encode(data, like)
             forms = forms_for(config, encoder, series.known_R)
             truth = read_truth(truth, data, config, encoder, like)
             check_noise_scales(series, forms)
             if validation is not None:
                 validation = Validation.read(validation, config, encoder, like)
-            blank = replace(self.estimates(forms), encoder=encoder)
-            problem = Problem(config, self.smoother, series, truth, seed, encoder.origins(data.y))
+            blank = replace(self.estimates(forms), encoder=encoder, locality=locality)
+            problem = Problem(
+                config, self._own_smoother(locality), series, truth, seed, encoder.origins(data.y)
+            )
             return loop.fit(blank, problem, iterations, validation, self, keeper, monitors)
 
     @plain_settings()
@@ -387,7 +409,7 @@ class NPSEM(ParameterModule):
         model, data, generator = self._open(y, covariates, H, R, seed)
         parameters, series = model._on(data)
         newton = model.layout is not None and "smoother" in self.config.left_out
-        smoother = None if newton else self.smoother
+        smoother = None if newton else self._own_smoother(parameters.locality)
         summary = smoothing.smooth(parameters, smoother, series, sweeps, generator)
         found = model._posteriors(summary, (parameters, series), data.y, data.H)
         return found if data.y.listed else found[0]
@@ -509,6 +531,49 @@ class NPSEM(ParameterModule):
         model, data, generator = self._open(y, covariates, H, R, seed)
         return likelihood.log_likelihood(*model._on(data), particles, generator)
 
+    def log_prob(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        sweeps: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Tensor:
+        """Score data, with a gradient for the parameters of the dynamics' module.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            sweeps: of the smoother. More give a less noisy gradient.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            log p(y), a scalar. With known dynamics and fixed Q and R it needs no `fit`.
+        """
+        wanted = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
+        with plain_settings(), torch.no_grad():
+            model, data, generator = self._open(y, covariates, H, R, seed)
+            bound = parameters, series = model._on(data)
+            smoother = model._own_smoother(parameters.locality)
+            if parameters.layout is not None and "smoother" in self.config.left_out:
+                smoother = Newton(NEWTON_PATHS)
+            sweeps = optional_count("sweeps", sweeps) or (
+                GRADIENT_SWEEPS if smoother.burn_in > 1 else 4
+            )
+            particles = GRADIENT_PARTICLES if parameters.layout is None else None
+            value = likelihood.log_likelihood(*bound, particles, generator)
+            if not wanted:
+                return model._for_user(torch.tensor(value, dtype=torch.float64))
+            with threads_for(len(series), parameters.dynamics.expensive):
+                paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
+            with torch.enable_grad():
+                density = transition_density(*bound, paths)
+                return model._for_user(density - density.detach() + value)
+
     @insulated
     def save(self, path: PathLike) -> None:
         """Write the fitted model. The file holds numbers and names, never code.
@@ -578,8 +643,14 @@ class NPSEM(ParameterModule):
                 self.encoder.dtype_name = str(casts.pop()).removeprefix("torch.")
         return super()._apply(fn, recurse)
 
+    def _own_smoother(self, locality: Locality | None = None) -> Smoother:
+        """A field picks its own, unless the user has."""
+        if locality is None or "smoother" not in self.config.left_out:
+            return self._smoother
+        return EnKS(locality.members, radius=locality.radius, periodic=locality.periodic)
+
     def _configuration(self) -> dict[str, Any]:
-        return settings.configuration(self.config, self.dynamics, self.smoother)
+        return settings.configuration(self.config, self.dynamics, self._smoother)
 
     def _open_checkpoint(self, path: PathLike, data: Data, resume: bool) -> Checkpoint:
         covariates = None if data.covariates is None else data.covariates.values
@@ -591,9 +662,11 @@ class NPSEM(ParameterModule):
     ) -> tuple["NPSEM", Data, torch.Generator]:
         """Check a call's data. A model with nothing to estimate serves without a fit."""
         model, config, seed = self, self.config, resolve_seed(seed)
-        if not self.is_fitted and config.fixed_noise and not self.dynamics.learns:
-            model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
-            model.fit(y, covariates, iterations=0, seed=seed, progress=False)
+        if not self.is_fitted and config.fixed_noise:
+            with frozen(self.dynamics):
+                if not self.dynamics.learns:
+                    model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
+                    model.fit(y, covariates, iterations=0, seed=seed, progress=False)
         model._check_fitted()
         if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
             raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")

@@ -52,6 +52,12 @@ def test_the_accuracy_tables(tmp_path):
     assert pd.read_csv(out / "accuracy_waves.csv")["overall / SARIMAX"].between(0.1, 10).all()
 
 
+@pytest.mark.parametrize("script", ["fields", pytest.param("free_runs", marks=needs_real_data)])
+def test_fields_and_free_runs(script, tmp_path):
+    table = pd.read_csv(run(script, tmp_path) / f"{script}.csv")
+    assert np.isfinite(table.iloc[:, 1:]).all(axis=None)
+
+
 @pytest.mark.parametrize(("script", "count"), [("robustness", 1), ("benchmark", len(WORKLOADS))])
 def test_the_other_measurements(script, count, tmp_path):
     tables = [pd.read_csv(path) for path in run(script, tmp_path).glob(f"{script}*.csv")]

@@ -6,11 +6,11 @@ from typer import Argument, Option
 from torchnpsem.cli import flags
 from torchnpsem.errors import check_choice
 
-STEPS = 1000
+STEPS, GAP = 1000, slice(300, 310)
 
 
 def demo(
-    system: Annotated[str, Argument(metavar="[lorenz63|sinus]")] = "lorenz63",
+    system: Annotated[str, Argument(metavar="[lorenz63|sinus|lorenz96]")] = "lorenz63",
     out: Annotated[Path | None, Option(metavar="DIR", help="Default: demo_<system>.")] = None,
     iterations: flags.Iterations = None,
     seed: flags.Seed = None,
@@ -21,24 +21,30 @@ def demo(
     no_kernels: flags.NoKernels = False,
 ) -> None:
     """Fit a simulated system, and compare the estimates with the truth."""
-    check_choice("system", system, ("lorenz63", "sinus"))
+    check_choice("system", system, ("lorenz63", "sinus", "lorenz96"))
     flags.use_kernels_unless(no_kernels)
+    import numpy as np
     import pandas as pd
 
     from torchnpsem.fitting.callbacks import TrueNoise
     from torchnpsem.jobs.fitting import OUTPUTS, check_outputs, write_results
     from torchnpsem.jobs.options import ModelOptions
-    from torchnpsem.systems import Lorenz63, Sinus
+    from torchnpsem.systems import Lorenz63, Lorenz96, Sinus
 
     out, seed = out or Path(f"demo_{system}"), seed or 0
     log_dir = flags.log_dir_for(out, log_dir)
     check_outputs([out / name for name in OUTPUTS], [])
+    dynamics = dynamics or ("conv" if system == "lorenz96" else None)
     model = ModelOptions(
         dynamics, smoother, iterations=iterations, seed=seed, device=device
     ).build()
-    known = Lorenz63() if system == "lorenz63" else Sinus()
+    known = {"lorenz63": Lorenz63, "sinus": Sinus, "lorenz96": Lorenz96}[system]()
     states, observations = known.simulate(STEPS, seed)
     y = pd.DataFrame(observations.numpy(), columns=known.names)
+    if system == "lorenz96":
+        y = y.mask(np.random.default_rng(seed).random(y.shape) < 0.5)
+    else:
+        y.iloc[GAP] = np.nan
     callbacks = [TrueNoise(known.Q, known.R)]
     history = model.fit(
         y, iterations=iterations, truth=states, log_dir=log_dir, callbacks=callbacks, seed=seed
@@ -50,7 +56,7 @@ def demo(
     before, after = (
         (x.cpu() - states).square().mean().sqrt() for x in (observations, posterior.mean)
     )
-    print(f"{system}: {STEPS} noisy steps and no equations, {len(history)} iterations")
+    print(f"{system}: {STEPS} noisy steps with gaps and no equations, {len(history)} iterations")
     print(f"{'':24}{'estimate':>10}{'truth':>10}")
     for label, estimate, truth in (
         ("process noise Q", model.Q, known.Q),

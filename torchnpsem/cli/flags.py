@@ -56,7 +56,9 @@ Seed = Annotated[
 Device = Annotated[
     str | None, Option(metavar="NAME", help="Default: a GPU if there is one, or cpu.")
 ]
-Dynamics = Annotated[str | None, Option(metavar="KIND", help="anchored, llr, linear or neural.")]
+Dynamics = Annotated[
+    str | None, Option(metavar="KIND", help="anchored, llr, linear, neural or conv.")
+]
 Smoother = Annotated[str | None, Option(metavar="KIND", help="cpfbs or enks.")]
 Tails = Annotated[str, Option(metavar="KIND", help="gaussian, or student for data with spikes.")]
 ProcessNoise = Annotated[

@@ -118,13 +118,17 @@ class Encoder(Stored):
             raise InputError("The model was fitted without covariates. Leave them out, or refit.")
 
     @staticmethod
-    def learned(data: Data, config: Config, device: torch.device) -> "Encoder":
-        """Return the encoder for a fit on `data`."""
+    def learned(
+        data: Data, config: Config, device: torch.device, shared: bool = False
+    ) -> "Encoder":
+        """Return the encoder for a fit on `data`. The sites of a field have one `shared` scale."""
         encoder, values, function = Encoder(config.covariate_lags), data.y.values, config.H_function
         size, (centre, spread) = (
             _state_size(data, config),
             centre_and_spread(values, config.student),
         )
+        if shared:
+            centre, spread = (x.repeat(size) for x in centre_and_spread(values.view(-1, 1)))
         encoder.observations.set(centre, spread)
         if data.H is not None:
             encoder.states.set(*observer.scale_through_matrices(data.H, values, spread))

@@ -37,7 +37,7 @@ from torchnpsem.dynamics.tuning import (
     WEIGHT_DECAY,
 )
 from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Dynamics, Ensemble
 
 Layers = list[Tensor]  # each (K, inputs + 1, outputs), the last row being the bias
 
@@ -57,9 +57,16 @@ class FoldNetworks(CloudDynamics):
     lowest: Tensor  # (D,): the correction is held constant outside the catalog's box
     highest: Tensor
 
-    def __init__(self, hidden: int = FOLD_WIDTH, effort: float = 1.0, pace: float = 1.0) -> None:
+    def __init__(
+        self,
+        hidden: int = FOLD_WIDTH,
+        effort: float = 1.0,
+        pace: float = 1.0,
+        horizon: int | None = None,
+    ) -> None:
         super().__init__("unit", "level", "lowest", "highest")
         self.hidden, self.effort, self.pace = hidden, effort, pace
+        self.horizon = horizon
         self.layers = _held([torch.empty(0, dtype=torch.float32)] * 3)
         self.register_load_state_dict_pre_hook(take_stored_shapes)
 
@@ -70,6 +77,11 @@ class FoldNetworks(CloudDynamics):
         chosen = self.shallow_copy()
         chosen.only_fold = number % NETWORK_FOLDS
         return chosen
+
+    def for_long_runs(self) -> Ensemble | None:
+        twin = self.shallow_copy()
+        twin.side_by_side, twin.layers = True, _held([layer.clone() for layer in self.layers])
+        return Ensemble(twin, list(twin.layers), self._folds, NETWORK_FOLDS, self.horizon)
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         size, width = len(linear), linear.shape[1] - 1
@@ -89,7 +101,9 @@ class FoldNetworks(CloudDynamics):
     ) -> tuple[Tensor, Tensor | None]:
         rows = with_covariates(cloud, covariates).clamp(self.lowest, self.highest)
         layers: Layers = list(self.layers)
-        if self.only_fold is not None:
+        if self.side_by_side:
+            outputs = _apply(layers, rows.unflatten(0, (NETWORK_FOLDS, -1)))
+        elif self.only_fold is not None:
             outputs = _apply([layer[self.only_fold] for layer in layers], rows)
         elif times is None:
             outputs = _apply(layers, rows.expand(NETWORK_FOLDS, -1, -1)).mean(0)

@@ -1,5 +1,6 @@
 """A neural network in the place of local regression."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,9 +20,9 @@ from torchnpsem.dynamics.tuning import (
     MOST_ROWS,
     STEPS,
 )
-from torchnpsem.errors import InputError, check_count
+from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Dynamics, Ensemble
 
 
 class NeuralDynamics(ResidualDynamics):
@@ -36,6 +37,8 @@ class NeuralDynamics(ResidualDynamics):
         hidden: the width of the default network's two layers.
         folds: each run of time is smoothed by a copy of the network that never trained on it.
         lag: the least margin, in steps, that is left out around a fold.
+        horizon: the steps of the free runs that a fit ends by training on; 1 is none. None tries
+            that where there are covariates, and keeps it if it helps on left-out data.
     """
 
     history = "flat"
@@ -49,6 +52,8 @@ class NeuralDynamics(ResidualDynamics):
         hidden: int = 48,
         folds: int = 8,
         lag: int = 5,
+        *,
+        horizon: int | None = None,
     ) -> None:
         super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0))
         if module is not None and not (isinstance(module, nn.Module) and [*module.parameters()]):
@@ -63,6 +68,7 @@ class NeuralDynamics(ResidualDynamics):
             )
         self.optimizer, self.learning_rate = optimizer, check_learning_rate(learning_rate)
         self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
+        self.horizon = optional_count("horizon", horizon)
         self.networks: Networks = (
             StackedPerceptrons(folds + 1, hidden) if module is None else Copies(folds + 1, module)
         )
@@ -70,7 +76,7 @@ class NeuralDynamics(ResidualDynamics):
 
     def settings(self) -> dict[str, Any]:
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names + ("horizon",) * bool(self.horizon)}
 
     @property
     def own_code(self) -> bool:
@@ -83,7 +89,9 @@ class NeuralDynamics(ResidualDynamics):
     def with_memory(self) -> Dynamics:
         if self.own_code or self.optimizer is not None:
             return self
-        return FoldNetworks(self.hidden, self.steps / STEPS, self.learning_rate / LEARNING_RATE)
+        return FoldNetworks(
+            self.hidden, self.steps / STEPS, self.learning_rate / LEARNING_RATE, self.horizon
+        )
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         if self.own_code or not isinstance(self.networks, StackedPerceptrons):
@@ -92,6 +100,12 @@ class NeuralDynamics(ResidualDynamics):
         layers = [torch.cat(part, 1).detach().mT for part in parts]
         named = {name: getattr(self, name) for name in ("linear", "fold_ends", "lowest", "highest")}
         return named | dict(zip(("first", "second", "third"), layers, strict=True))
+
+    def for_long_runs(self) -> Ensemble | None:
+        twin, folds = self.shallow_copy(), partial(torch.bucketize, boundaries=self.fold_ends)
+        twin.side_by_side = True
+        weights: list[Tensor] = [part for part in self.networks.parameters() if part.requires_grad]
+        return Ensemble(twin, weights, folds, self.folds + 1, self.horizon)
 
     def optimizers(self) -> list[torch.optim.Optimizer]:
         return self._optimizers
@@ -109,7 +123,11 @@ class NeuralDynamics(ResidualDynamics):
         return super().train(False)
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        return self.networks.by_fold(inputs.clamp(self.lowest, self.highest), folds)
+        inputs = inputs.clamp(self.lowest, self.highest)
+        if self.side_by_side:
+            shared_out = inputs.reshape(self.folds + 1, -1, inputs.shape[2])
+            return self.networks(shared_out).reshape(*inputs.shape[:2], -1)
+        return self.networks.by_fold(inputs, folds)
 
     def refit(self, catalog: Catalog) -> None:
         folds = self.cut_into_folds(catalog.pairs(MOST_ROWS), catalog.memory)

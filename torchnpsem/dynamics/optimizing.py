@@ -1,6 +1,7 @@
 """Gradient steps for the dynamics that have parameters."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -48,3 +49,14 @@ def descend(
             group["lr"] = rate
         for optimizer in optimizers:
             optimizer.zero_grad()
+
+
+@contextmanager
+def frozen(module: nn.Module) -> Iterator[None]:
+    trainable = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    try:
+        module.requires_grad_(False)
+        yield
+    finally:
+        for parameter in trainable:
+            parameter.requires_grad_()

@@ -96,6 +96,20 @@ MOMENTUM, GRAM_DECAY, BASIS_EVERY = 0.9, 0.97, 20
 # A correction may go on by this share of the catalog's width, and is constant beyond.
 SLACK = 0.1
 
+# ConvDynamics
+# Products give advection, and triple ones saturation. Few weights need no folds.
+PRODUCTS, TRIPLES = 6, 1
+# Products of zeros have no gradient, so they begin small instead.
+FIRST_MIX = 0.05
+# So many sites at each open end get an offset of their own.
+EDGE_SITES = 1
+# Steps per refit, and sites per step. The first refit starts from nothing.
+STENCIL_STEPS, STENCIL_BATCH, FIRST_STENCIL_EFFORT = 50, 2560, 6
+# The catalog gets cleaner at each iteration, so the rate must fall for m to keep up.
+STENCIL_RATE, STENCIL_DECAY, LEAST_RATE_SHARE = 0.015, 0.8, 0.05
+# Under a small Q a path follows the old m from step to step; only a longer run shows the data.
+FIELD_HORIZON, ITERATIONS_PER_HORIZON = 4, 2
+
 # Local Q
 # Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.
 MOST_NOISE_ANCHORS, STEPS_PER_NOISE_ANCHOR = 16, 80

@@ -7,20 +7,33 @@ from torchnpsem.config import AUTO, Config
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
-from torchnpsem.fitting.tuning import DOUBTFUL_RATIO, FEWEST_STEPS, HOPELESS_RATIO, LARGEST_STATE
+from torchnpsem.fitting.tuning import (
+    DOUBTFUL_RATIO,
+    FEWEST_STEPS,
+    HOPELESS_RATIO,
+    LARGEST_FIELD,
+    LARGEST_STATE,
+    WIDE_STATE,
+)
 from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.locality import Locality
+
+FIELD_ADVICE = (
+    "If the columns are sites on a line or a ring, use dynamics=ConvDynamics() (--dynamics conv)."
+)
 
 
-def check_enough(data: Data, lags: int) -> None:
+def check_enough(data: Data, lags: int, field: bool = False) -> None:
     y = data.y
     steps, observed = len(y.values), ~y.values.isnan()
     covariates = (1 + lags) * (data.covariates.width if data.covariates else 0)
-    needed = max(FEWEST_STEPS, y.width + covariates + 3)
+    needed = max(FEWEST_STEPS, y.width * (not field) + covariates + 3)
     usable = min(int(observed.any(1).sum()), steps - len(y.lengths) + 1)
     for column, count in enumerate(observed.sum(0).tolist()):
-        if count == 0 and steps >= needed:
+        if count == 0 and steps >= needed and not field:
             raise InputError(f"Column {y.label(column)} of y is never observed. Leave it out.")
     if usable < needed:
         hint = " If time runs along the columns, transpose y." if y.width > steps else ""
@@ -28,13 +41,20 @@ def check_enough(data: Data, lags: int) -> None:
             f"The series is too short: y has shape {tuple(y.values.shape)} and {usable} usable "
             f"steps, but at least {needed} are needed, and hundreds to learn dynamics.{hint}"
         )
-    if y.width > LARGEST_STATE:
+    if y.width > (most := LARGEST_FIELD if field else LARGEST_STATE):
         raise InputError(
-            f"y has {y.width} columns, more than the {LARGEST_STATE} that can be fitted. Choose "
-            "fewer, or fit their leading principal components."
+            f"y has {y.width} columns, more than the {most} that can be fitted. Choose fewer, or "
+            f"fit their leading principal components. {'' if field else FIELD_ADVICE}"
         )
     highest = y.values.nan_to_num(-float("inf")).amax(0)
-    for column in ((y.values == highest) | ~observed).all(0).nonzero().flatten().tolist():
+    for column in (
+        ((y.values == highest) | ~observed)
+        .all(0)
+        .logical_and(observed.any(0))
+        .nonzero()
+        .flatten()
+        .tolist()
+    ):
         warn(f"Column {y.label(column)} is constant, so its noise is taken as nil. Leave it out.")
 
 
@@ -101,3 +121,27 @@ def check_memory_is_possible(config: Config, dynamics: Dynamics, smoother: Smoot
             'order="auto" cannot be used with your own function or module, since the order sets '
             "the shape of its input. Give the order as a number."
         )
+
+
+def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int) -> Locality | None:
+    """Return how a field is filtered, or None if the state is not one. Check that it can be."""
+    locality, ring = smoother.locality, dynamics.ends_meet
+    if locality is None and ring is None:
+        if WIDE_STATE <= sites <= LARGEST_STATE and dynamics.finds_memory:
+            warn(f"With {sites} columns the fit is little more than a linear one. {FIELD_ADVICE}")
+        return None
+    full = any(isinstance(option, str) and option == "full" for option in (config.Q, config.R))
+    if config.H is not None or config.student or config.local_Q or not config.first_order or full:
+        raise InputError(
+            "ConvDynamics and EnKS(radius=) take each site as seen directly, at order 1, with "
+            "Gaussian and diagonal noise. Leave out H, order, seasons, tails, and a full or local "
+            "Q or R."
+        )
+    if locality is not None and 2 * locality.radius > sites:
+        raise InputError(
+            f"radius={locality.radius:g} reaches round all {sites} sites. Use at most "
+            f"{sites / 2:g}, or EnKS() without a radius."
+        )
+    if ring is None:
+        return locality if dynamics.own_code else None
+    return locality or Locality(min(FIELD_RADIUS, sites / 2), ring, FIELD_MEMBERS)

@@ -23,7 +23,11 @@ def check_fit(parameters: Parameters, problem: Problem, chain: Chain, history: H
             )
         recent = history[-10:]
         check_mixing(sum(report.replaced for report in recent) / len(recent))
-    if history and parameters.tails is None and _has_spikes(parameters, problem, chain):
+    if (
+        history
+        and not (parameters.tails or parameters.locality)
+        and _has_spikes(parameters, problem, chain)
+    ):
         warn(
             "Some values lie too far out for Gaussian noise, which inflates Q and R. Try "
             'observation_tails="student" (--tails student).'

@@ -9,8 +9,10 @@ from torchnpsem.errors import warn
 from torchnpsem.fitting import stopping
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import check_fit
+from torchnpsem.fitting.field import em_step_for_field, finish_field
 from torchnpsem.fitting.finish import finish
 from torchnpsem.fitting.interrupts import DeferredInterrupts
+from torchnpsem.fitting.long_runs import trained_on_long_runs
 from torchnpsem.fitting.memory.finish import finish_with_memory
 from torchnpsem.fitting.memory.start import begin
 from torchnpsem.fitting.memory.step import em_step_with_memory
@@ -80,6 +82,7 @@ def _iterate(run: Run, validation: Validation | None) -> Report:
     problem = run.problem
     generator = problem.generator(Stream.ITERATION, run.state.iteration + 1)
     step = em_step if run.parameters.layout is None else em_step_with_memory
+    step = step if run.parameters.locality is None else em_step_for_field
     run.parameters, run.state, report = step(run.parameters, run.state, problem, generator)
     due = report.iteration in (1, run.iterations) or report.iteration % VALIDATE_EVERY == 0
     if validation is not None and due:
@@ -91,10 +94,14 @@ def _iterate(run: Run, validation: Validation | None) -> Report:
 
 
 def _finished(run: Run) -> Parameters:
+    if run.parameters.locality is not None:
+        return finish_field(run.parameters, run.state)
     if run.parameters.layout is None:
         parameters = finish(run.parameters, run.state, run.problem, run.history)
     else:
         parameters = finish_with_memory(run.parameters, run.state, run.problem)
+    if run.history:
+        parameters = trained_on_long_runs(parameters, run.state, run.problem)
     if not run.problem.config.fit_uncertainty:
         return parameters
     return with_uncertainty(parameters, run.state, run.problem)

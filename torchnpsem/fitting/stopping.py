@@ -3,7 +3,13 @@
 import torch
 
 from torchnpsem.data.encoding import Encoder
-from torchnpsem.fitting.tuning import FEWEST_ITERATIONS, NEGLIGIBLE_SHARE, SETTLED_DRIFT, WINDOW
+from torchnpsem.fitting.tuning import (
+    FEWEST_ITERATIONS,
+    FIELD_ITERATIONS,
+    NEGLIGIBLE_SHARE,
+    SETTLED_DRIFT,
+    WINDOW,
+)
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
@@ -20,6 +26,8 @@ def drift(history: History, encoder: Encoder) -> float:
 
 
 def has_settled(history: History, parameters: Parameters) -> bool:
+    if parameters.locality is not None:
+        return len(history) >= FIELD_ITERATIONS
     if parameters.layout is not None:
         # The start has done the slow part, and further iterations only let R drift towards zero.
         return len(history) >= parameters.dynamics.iterations_with_memory

@@ -66,6 +66,38 @@ DECISIVE_LEAD = 0.1
 # In standard deviations: Gaussian noise passes the first once in 16,000 values, the second never.
 FAR, VERY_FAR = 4.0, 8.0
 
+# Long runs
+# Long enough for a slow response to show, and short beside the series.
+RUN_STEPS, RUNS_IN_SERIES = 80, 12
+# Runs per network. A step's cost is mostly overhead, so smaller batches are no quicker.
+RUN_BATCH, JUDGED_RUNS = 48, 128
+# The networks are near their best already, and a run multiplies each change.
+RUN_TRAINING_STEPS, RUN_RATE = 150, 0.006
+# It takes as long as the fit, so a run must err this much more than a step, yet explain most.
+RUN_GROWTH, UNEXPLAINED_SHARE = 5.0, 0.3
+# Where it does not help, that shows early.
+RUN_JUDGE_EVERY, RUN_PATIENCE = 10, 50
+# In log squared error. Choosing the best of several steps gains less by chance.
+LEAST_RUN_GAIN = 0.1
+
+# Fields
+# Reports hold Q and R as matrices, and at this size those take a gigabyte.
+LARGEST_FIELD = 2000
+# From this many columns on, the default dynamics do little more than a linear model.
+WIDE_STATE = 20
+# The first m is poor, and a filter that trusts it too much is lost.
+FIRST_FIELD_Q = 0.15
+# Each step sees Q at this factor to either side, and moves it no further. It stays above the last.
+FIELD_Q_MOVE, LEAST_FIELD_Q = 3.5, 1e-6
+# That costs most of a sweep.
+FIELD_Q_EVERY = 2
+# So many steps x sites tell those three apart.
+MOST_SCORED_SITES = 16_000
+# Enough members for R, and for a picture of the spread.
+FIELD_PATHS = 8
+# By then m is as good as the paths allow, and Q has come down.
+FIELD_ITERATIONS = 16
+
 # The uncertainty of the fit
 # Two runs of eight: a costly smoothing takes one, and each has mean zero.
 DRAWS = 16

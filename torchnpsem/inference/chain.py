@@ -22,6 +22,7 @@ from torchnpsem.inference.tuning import (
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
+from torchnpsem.smoothers.ensemble.localised import run_ensemble
 from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.smoothers.particle.filter import FilteredSeries, filter_series
 from torchnpsem.ssm.history import histories
@@ -117,6 +118,8 @@ def filtered(
 ) -> FilteredSeries:
     """Filter the first steps of the series: enough of them to score a model."""
     head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else steps))
+    if space.locality is not None:
+        return run_ensemble(space, head, guess[: len(head)], space.locality, 0, generator)[1]
     warm_up = max(2 * space.memory, SCORING_WARM_UP, space.order)
     return filter_series(space, head, guess, particles, warm_up, generator)
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -32,6 +34,16 @@ def smooth_linearly(
         noise = precise(normal((*smoothed.means.shape, samples), series.values, generator))
         paths.append(smoothed.sample(noise)[:, kept].to(series.values))
     return torch.cat(means), torch.cat(paths, 1)
+
+
+def interpolated(series: Series) -> Tensor:
+    """Join each column's values by straight lines; or its neighbours', if it has none."""
+    values = series.values.where(series.observed, torch.nan).cpu().numpy()
+    parts = np.split(values, series.starts.nonzero()[1:, 0].tolist())
+    frame = pd.concat(pd.DataFrame(part).interpolate(limit_direction="both") for part in parts)
+    if frame.isna().any(axis=None):
+        frame = frame.interpolate(axis=1, limit_direction="both").fillna(0.0)
+    return torch.tensor(frame.to_numpy()).to(series.values).contiguous()
 
 
 def memory_of(model: LinearModel, series: Series) -> int:

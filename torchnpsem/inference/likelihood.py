@@ -4,6 +4,7 @@ import torch
 
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.series import Series
+from torchnpsem.inference.chain import filtered
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_LIKELIHOOD_PARTICLES,
@@ -26,7 +27,12 @@ def log_likelihood(
         e is not None for e in (parameters.tails, parameters.local_noise, parameters.H_function)
     ]
     with threads_for(len(series), dynamics.expensive):
-        if parameters.layout is not None and parameters.tails is None and particles is None:
+        if parameters.locality is not None:
+            space, path = prepare(parameters, series, generator)
+            total = precise(
+                filtered(space, series, path, 0, generator, len(series)).log_likelihoods
+            ).sum()
+        elif parameters.layout is not None and parameters.tails is None and particles is None:
             space, path = prepare(parameters, series, generator)
             total = laplace(space, series, path)[1]
         elif parameters.layout is None and dynamics.is_linear and not any(extras):

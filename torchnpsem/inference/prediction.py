@@ -13,6 +13,7 @@ from torchnpsem.inference.chain import draw_weights
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FORECAST_PARTICLES,
+    FIELD_FORECAST_PATHS,
     FORECAST_PARTICLES,
     MOST_KEPT_VALUES,
     MOST_REPEATED_STEPS,
@@ -21,6 +22,7 @@ from torchnpsem.inference.tuning import (
     RUN_UP_ORDERS,
     SHORTEST_RUN_UP,
 )
+from torchnpsem.smoothers.ensemble.localised import run_ensemble
 from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.smoothers.particle.filter import ParticleFilter
 from torchnpsem.ssm.history import advanced
@@ -40,8 +42,12 @@ def forecast(
         if parameters.layout is not None:
             parameters = _at_recent_level(parameters, series.stretch(slice(length)))
             series, length = _recent(series, length, parameters.order)
+        elif parameters.locality is not None:
+            series, length = _recent(series, length, 1)
+            count = min(count, FIELD_FORECAST_PATHS)
         space, path = prepare(parameters, series, generator)
         parts, reach = [], filtered_cloud if space.lagged is None else sampled_cloud
+        reach = reach if space.locality is None else ensemble_cloud
         for draw in range(draws) if draws > 1 else [None]:
             space = parameters.bind(series, space.memory, draw=draw)
             cloud = reach(space, series, path, length, count // max(draws, 1), generator)
@@ -109,6 +115,21 @@ def sampled_cloud(
         onward = propagate(space, paths.flatten(1)[None], known, end, generator)
         paths = torch.cat([paths, onward], 1)[:, -order:]
     return paths.flatten(1)[None]
+
+
+def ensemble_cloud(
+    space: StateSpace,
+    series: Series,
+    path: Tensor,
+    end: int,
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Return `count` states (1, N, d) of a field at step `end` - 1: its members, in turn."""
+    assert space.locality is not None
+    past = series.stretch(slice(end))
+    members = run_ensemble(space, past, path[:end], space.locality, 0, generator)[0][-1]
+    return members[torch.arange(count, device=path.device) % len(members)].unsqueeze(0)
 
 
 def filtered_cloud(

@@ -37,7 +37,9 @@ from torchnpsem.inference.tuning import (
     SPIKE_ROUNDS,
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
+from torchnpsem.smoothers.ensemble.localised import run_ensemble
 from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.tuning import FIELD_SWEEPS
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
@@ -55,13 +57,15 @@ def smooth(
     """
     expensive, stop_early = parameters.dynamics.expensive, sweeps is None and smoother is not None
     long = len(series) > LONG_SERIES
-    with threads_for(len(series), expensive):
+    with threads_for(len(series), expensive or bool(parameters.locality)):
         space, path = prepare(parameters, series, generator)
         if smoother is None:
             smoother = Newton(2 if long else NEWTON_PATHS, exact=True)
             burn_in = 0 if space.tails is None else NEWTON_BURN_IN
             cheap = space.lagged is not None and space.lagged.is_linear and not long
             sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)
+        elif smoother.locality is not None:
+            burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
         else:
             thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
             thrift *= min(space.order, LONG_SERIES_THRIFT)
@@ -79,6 +83,10 @@ def prepare(
     parameters: Parameters, series: Series, generator: torch.Generator
 ) -> tuple[StateSpace, Tensor]:
     """Bind the parameters to new data, and find a path for a chain or a filter to start on."""
+    if parameters.locality is not None:
+        space = parameters.bind(series, 1)
+        guess = first_path.interpolated(series)
+        return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].means
     linear = parameters.linear_start()
     seen = first_path.linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):

@@ -67,3 +67,14 @@ NEWTON_BURN_IN = 4
 MOST_REPEATED_STEPS = 20_000
 # Of the span fitted on: short beside a trend, and long beside the memory.
 RECENT_SHARE = 0.125
+
+# A field's forecast grows from a few dozen members, so more paths would only repeat them.
+FIELD_FORECAST_PATHS = 240
+
+# Gradients
+# The sampling noise of a gradient is then small beside its change over a standard error.
+GRADIENT_SWEEPS = 60
+# A training loop needs the value only to watch it.
+GRADIENT_PARTICLES = 250
+# Autograd keeps every step of m for all of these.
+MOST_GRADIENT_VALUES = 500_000

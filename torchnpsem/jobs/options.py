@@ -9,6 +9,7 @@ import torch
 from torchnpsem.config import ESTIMATED
 from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.conv import ConvDynamics
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
@@ -18,7 +19,13 @@ from torchnpsem.model import NPSEM, USUAL_Q
 from torchnpsem.smoothers.ensemble.enks import EnKS
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 
-DYNAMICS = {"anchored": AnchoredLLR, "llr": LLR, "linear": LinearDynamics, "neural": NeuralDynamics}
+DYNAMICS = {
+    "anchored": AnchoredLLR,
+    "llr": LLR,
+    "linear": LinearDynamics,
+    "neural": NeuralDynamics,
+    "conv": ConvDynamics,
+}
 SMOOTHERS = {"cpfbs": CPFBS, "enks": EnKS}
 
 

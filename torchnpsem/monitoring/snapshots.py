@@ -16,6 +16,7 @@ from torchnpsem.data.decoding import column_names
 from torchnpsem.fitting.run import Run
 from torchnpsem.inference.chain import linear_part, one_step_errors
 from torchnpsem.plots import style
+from torchnpsem.plots.field import field_figure
 
 MOST_COMPONENTS = 3
 SCATTERED_STEPS, SERIES_STEPS = 1000, 150
@@ -92,7 +93,19 @@ class Snapshots:
             outline = np.r_[(mean - reach)[:, column], (mean + reach)[::-1, column]]
             self.band[column].set_xy(np.c_[np.r_[time, time[::-1]], outline])
         animations = {"catalog/scatter": self.scatter, "state/series": self.series}
-        return {tag: item.frame(run.state.iteration) for tag, item in animations.items()}
+        return {
+            tag: item.frame(run.state.iteration) for tag, item in animations.items()
+        } | self._field()
+
+    def _field(self) -> dict[str, tuple[bytes, int, int]]:
+        run, steps = self.run, self.steps
+        if run.parameters.locality is None or self.observed is None:
+            return {}
+        paths, truth = self._numbers(run.state.pool[:, steps]), run.problem.truth
+        known = None if truth is None else self._numbers(truth[steps])
+        figure = field_figure(paths[-1], paths.std(0), self.observed, known, steps.start)
+        png = style.png_bytes(figure)
+        return {"state/field": (png, *Image.open(io.BytesIO(png)).size)}
 
     def _abscissa(self, states: np.ndarray) -> np.ndarray:
         """With memory the last value says little, so the linear prediction takes its place."""

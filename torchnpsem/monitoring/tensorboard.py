@@ -22,6 +22,8 @@ from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.words import structure_in_words
 
 FLUSH_SECONDS = 1
+# A field has too many sites for a curve each.
+MOST_TAGS = 100
 LAYOUT = {
     "Noise levels": {
         "Q (process noise)": ["Multiline", ["theta/Q$", "true/Q$"]],
@@ -97,7 +99,7 @@ class TensorBoardLogger(Callback):
         for symbol, matrix in (("Q", report.Q), ("R", report.R)):
             variances = matrix.diagonal().tolist()
             scalars[f"theta/{symbol}"] = sum(variances) / len(variances)
-            for name, variance in zip(self.tags[symbol], variances, strict=True):
+            for name, variance in zip(self.tags[symbol][:MOST_TAGS], variances, strict=False):
                 scalars[f"theta/{symbol}_{name}"] = variance
         known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
         self._write(report.iteration, Summary(value=known))

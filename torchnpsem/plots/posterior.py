@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchnpsem.plots.field import field_figure
 from torchnpsem.plots.style import (
     ACCENT,
     ESTIMATE,
@@ -23,6 +24,8 @@ from torchnpsem.plots.style import (
 )
 
 MOST_SEQUENCES = 6
+# So many columns are drawn as a field.
+FEWEST_SITES = 20
 # A longer series gets a second panel, which shows a stretch of DETAIL_STEPS steps.
 LEGIBLE_STEPS, DETAIL_STEPS = 800, 150
 MOST_DRAWN_STEPS = 20_000
@@ -50,6 +53,11 @@ def posterior_figure(
     posteriors: Sequence[Banded], level: float = 0.95, truth: Any = None
 ) -> Figure:
     """Draw a row for each component: of the longest sequences, if there are many."""
+    first = posteriors[0]
+    if len(first.names) >= FEWEST_SITES and first.names == first.observation_names:
+        mean, std, seen = (x.cpu().numpy() for x in (first.mean, first.std, first.observations))
+        known = None if truth is None else _curves(first, level, truth)["truth"]
+        return field_figure(mean, std, seen, known)
     names = posteriors[0].names[:MOST_COMPONENTS]
     room = max(MOST_SEQUENCES // len(names), 1)
     longest = sorted(range(len(posteriors)), key=lambda position: -len(posteriors[position].mean))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -36,6 +37,11 @@ class Smoother(ABC):
     def own_code(self) -> bool:
         """Whether this is the user's class, which a model file cannot hold."""
         return not type(self).__module__.startswith("torchnpsem.")
+
+    @property
+    def locality(self) -> Locality | None:
+        """How it localises, if it takes the components for sites."""
+        return None
 
     @abstractmethod
     def sweep(

@@ -49,3 +49,15 @@ FEWEST_THREADED_DRAWS = 200_000
 # A kernel passes its check if so many of its states lie this close to the reference's. Rounding
 # now and then picks another particle.
 AGREEING_SHARE, AGREEMENT = 0.9, 1e-3
+
+# Fields
+# Enough members for the directions that grow within this radius of a chaotic field.
+FIELD_MEMBERS, FIELD_RADIUS = 24, 6
+# In radii. Sites of one tile weigh their surroundings alike; farther values count for little.
+TILE_SHARE, TAPER_REACH = 0.8, 2.0
+# Later steps than these hardly improve a state, and bring their own sampling noise.
+FIELD_LAG, FIELD_TIME_RADIUS = 10, 6.0
+# A window forgets its first cloud, of this spread in standard deviations, during the warm-up.
+FIELD_WINDOW, FIELD_WARM_UP, FRESH_SPREAD = 100, 20, 0.2
+# Each sweep is a whole ensemble, and their mean is better than one alone.
+FIELD_SWEEPS = 3

@@ -59,6 +59,18 @@ class Catalog:
     def steps(self) -> int:
         return self.paths.shape[1]
 
+    def runs(self, length: int) -> Tensor:
+        """Find where m can be run for several steps.
+
+        Args:
+            length: how many.
+
+        Returns:
+            The steps (n,) that are followed by so many usable ones.
+        """
+        counts = self.usable.cumsum(0)
+        return (counts[length:] - counts[:-length] == length).nonzero()[:, 0]
+
     def pairs(self, most: int | None = None) -> Pairs:
         """List the pairs, giving up paths before giving up steps.
 

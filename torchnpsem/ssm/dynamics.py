@@ -1,6 +1,7 @@
 """The dynamics seam: a module that maps states to the means of their successors."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -32,6 +33,8 @@ class Dynamics(Stored):
     history: ClassVar[str] = "own"
     # Whether autograd gives the slopes of m. Otherwise differences do.
     differentiable: ClassVar[bool] = False
+    # Whether this is the twin inside an `Ensemble`.
+    side_by_side = False
     # The iterations that a fit with memory takes, unless told otherwise.
     iterations_with_memory: ClassVar[int] = 30
 
@@ -58,6 +61,11 @@ class Dynamics(Stored):
         """Whether `order` and `seasons` are found from the data when they are left out."""
         return False
 
+    @property
+    def ends_meet(self) -> bool | None:
+        """For one local law over the sites of a field, whether they form a ring; else None."""
+        return None
+
     def with_memory(self) -> "Dynamics":
         """Return the estimator that takes the place of this one in a model with memory."""
         return self
@@ -72,6 +80,10 @@ class Dynamics(Stored):
             Dynamics that use that fit alone, or these if there is only one.
         """
         return self
+
+    def for_long_runs(self) -> "Ensemble | None":
+        """Return a twin that can be trained over many steps, if these dynamics want that."""
+        return None
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
@@ -169,6 +181,16 @@ class Dynamics(Stored):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+
+
+class Ensemble(NamedTuple):
+    """Networks whose `predict` gives each of them an equal run of the blocks."""
+
+    dynamics: Dynamics
+    weights: list[Tensor]
+    folds: Callable[[Tensor], Tensor]  # from steps to the member that leaves each out
+    size: int
+    horizon: int | None  # None leaves it to the data
 
 
 def checked_output(output: object, states: Tensor, source: str) -> Tensor:

@@ -75,6 +75,7 @@ def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceFor
         weights = series.observed if series.weights is None else series.observed * series.weights
         counts = precise(series.observed.sum(0))
         variances = precise(residuals.square().mean(0) * weights).sum(0) / counts
+        variances = variances.where(counts > 0, variances.nanmean())  # a site that is never seen
         return form.estimate(variances.diag(), counts).to(R)
     # The missing part of a row counts with its conditional moments, given the observed part.
     current = precise(R)

@@ -17,6 +17,7 @@ from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.transition import Transition
@@ -50,6 +51,7 @@ class Parameters:
     H_function: Observer | None
     layout: Layout | None = None  # None for the paper's model: order 1, and no seasons
     uncertainty: Uncertainty | None = None  # None until the fit has ended
+    locality: Locality | None = None  # None unless the state is a field
 
     @property
     def hides_state(self) -> bool:
@@ -92,7 +94,10 @@ class Parameters:
             return local_noise(cloud[..., -len(Q) :], series.covariates[times])
 
         covariates = series.covariates if dynamics.standardized else series.raw_covariates
-        transition, lagged = Transition(dynamics, covariates, self.encoder, leave_out), None
+        transition, lagged = (
+            Transition(dynamics, covariates, self.encoder, leave_out and not self.locality),
+            None,
+        )
         if self.layout is None:
             transition = replace(transition, shift=weights)
         else:
@@ -111,6 +116,7 @@ class Parameters:
             built_in=plain,
             expensive=dynamics.expensive,
             lagged=lagged,
+            locality=self.locality,
         )
 
     def restarted(self, linear: Tensor, generator: torch.Generator) -> "Parameters":

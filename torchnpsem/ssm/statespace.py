@@ -11,6 +11,7 @@ from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.lagged import LaggedTransition
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.tails import StudentTails
 
 # A cloud (B, N, order d) and the step (B,) that each block is about to enter, to (B, N, d).
@@ -34,6 +35,7 @@ class StateSpace:
     lagged: LaggedTransition | None = (
         None  # with memory or seasons, the same object as `transition`
     )
+    locality: Locality | None = None  # in a field, where particles cannot serve
 
     @property
     def order(self) -> int:

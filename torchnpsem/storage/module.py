@@ -18,6 +18,7 @@ from torchnpsem.ssm.covariance import Forms, forms_for
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.parameters import Parameters, VaryingNoise
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.uncertainty import Uncertainty
@@ -44,6 +45,7 @@ class ParameterModule(Stored):
     source = Note[Source | None]("file")
     _fitted = Note[bool | None]("fitted")
     _tails = Note[list[float] | None]("tails")
+    _locality = Note[list[Any] | None]("locality")
 
     def __init__(self, config: Config, dynamics: Dynamics) -> None:
         super().__init__(
@@ -68,6 +70,10 @@ class ParameterModule(Stored):
     def estimator(self) -> Dynamics:
         """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
         return self.dynamics if self.networks is None else self.networks
+
+    @property
+    def locality(self) -> Locality | None:
+        return Locality(*self._locality) if self._locality else None
 
     def forms(self, known_R: Tensor | None = None) -> Forms:
         if known_R is None and is_per_step(self.config.R, len(self.encoder.observations)):
@@ -98,6 +104,7 @@ class ParameterModule(Stored):
             H_function=self.config.H_function,
             layout=self.layout,
             uncertainty=self.uncertainty,
+            locality=self.locality,
         )
 
     def adopt(self, parameters: Parameters) -> None:
@@ -116,6 +123,8 @@ class ParameterModule(Stored):
             linear.R,
         )
         self._fitted = True
+        if parameters.locality is not None:
+            self._locality = list(parameters.locality)
         if parameters.tails is not None:
             self._tails = list(astuple(parameters.tails))
 

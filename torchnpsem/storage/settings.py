@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchnpsem.config import Config
 from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.conv import ConvDynamics
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
@@ -17,7 +18,8 @@ from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.storage.checkpoint import digest
 
 BUILT_IN = {
-    kind.__name__: kind for kind in (AnchoredLLR, LLR, LinearDynamics, NeuralDynamics, CPFBS, EnKS)
+    kind.__name__: kind
+    for kind in (AnchoredLLR, ConvDynamics, LLR, LinearDynamics, NeuralDynamics, CPFBS, EnKS)
 }
 FUNCTION = "function"
 

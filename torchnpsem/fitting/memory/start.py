@@ -12,6 +12,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.errors import InputError
+from torchnpsem.fitting.field import begin_field
 from torchnpsem.fitting.memory.baseline import Baseline, fit_baseline
 from torchnpsem.fitting.memory.choice import leaves_memory, piloted
 from torchnpsem.fitting.memory.evidence import first_ridges
@@ -55,6 +56,8 @@ from torchnpsem.ssm.statespace import check_finite
 def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     """Return the first parameters and chain, of the paper's model wherever that will do."""
     config = problem.config
+    if blank.locality is not None:
+        return begin_field(blank, problem)
     if config.first_order:
         return start(blank, problem)
     rough, cleaned = fit_linear_start(

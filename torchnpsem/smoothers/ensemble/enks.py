@@ -5,6 +5,7 @@ noise at the same time, so after its warm-up each member has merged with its cou
 window before. The backward pass (Rauch, Tung and Striebel) is one scan over the whole series.
 """
 
+from numbers import Real
 from typing import Any
 
 import torch
@@ -16,9 +17,11 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for, in_time_order, overlapping_windows
+from torchnpsem.smoothers.ensemble.localised import run_ensemble
 from torchnpsem.smoothers.kalman.scan import backward_affine
-from torchnpsem.smoothers.tuning import MEMBERS_PER_COMPONENT
+from torchnpsem.smoothers.tuning import FIELD_LAG, MEMBERS_PER_COMPONENT
 from torchnpsem.ssm.history import advanced, ending_at
+from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.observation import whiten
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -29,26 +32,52 @@ class EnKS(Smoother):
     Args:
         members: the size of the ensemble. With memory it grows to span the history.
         trajectories: how many members a sweep returns as paths. None is all of them.
+        radius: for a field: the distance, in sites, over which a value's weight falls off.
+        periodic: with a radius, whether the last site lies beside the first.
     """
 
     burn_in = 1
     default_sweeps = 10
 
-    def __init__(self, members: int = 20, trajectories: int | None = None) -> None:
+    def __init__(
+        self,
+        members: int = 20,
+        trajectories: int | None = None,
+        *,
+        radius: float | None = None,
+        periodic: bool = True,
+    ) -> None:
         self.members = check_count("members", members, 3)
         self.trajectories = optional_count("trajectories", trajectories)
+        if radius is not None and not (isinstance(radius, Real) and 0 < radius < torch.inf):
+            raise InputError(f"radius must be a positive number of sites, not {radius!r}.")
+        self.radius, self.periodic = radius and float(radius), bool(periodic)
+
+    @property
+    def locality(self) -> Locality | None:
+        return None if self.radius is None else Locality(self.radius, self.periodic, self.members)
 
     def settings(self) -> dict[str, Any]:
-        return {"members": self.members, "trajectories": self.trajectories}
+        local = {} if self.radius is None else {"radius": self.radius, "periodic": self.periodic}
+        return {"members": self.members, "trajectories": self.trajectories, **local}
 
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
         size = reference_path.shape[1]
+        if self.locality is not None:
+            members, _ = run_ensemble(
+                model, series, reference_path, self.locality, FIELD_LAG, generator
+            )
+            paths, mean = members[:, : self.trajectories].transpose(0, 1), members.mean(1)
+            means = paths[:0] if model.locality else model.along(paths, series.starts)[0]
+            return Sweep(
+                paths, means, None, mean.sum().isfinite(), mean if model.locality else None
+            )
         if self.members < size + 2:
             raise InputError(
                 f"{self.members} members cannot span {size} state components. "
-                f"Use EnKS(members={4 * size}) or more."
+                f"Use EnKS(members={4 * size}) or more, or for a field EnKS(radius=6)."
             )
         forecasts, analyses = self._filter(model, series, reference_path, generator)
         members = _smooth(forecasts, analyses, series.starts)[..., -size:]  # (T, N, d)

@@ -1,0 +1,145 @@
+"""One local law for all the sites of a field: a stencil with products, integrated by RK4."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchnpsem.core.runtime import chunks
+from torchnpsem.core.sampling import normal
+from torchnpsem.dynamics.base import CloudDynamics
+from torchnpsem.dynamics.networks import take_stored_shapes
+from torchnpsem.dynamics.optimizing import descend
+from torchnpsem.dynamics.tuning import (
+    EDGE_SITES,
+    FIELD_HORIZON,
+    FIRST_MIX,
+    FIRST_STENCIL_EFFORT,
+    ITERATIONS_PER_HORIZON,
+    LEAST_RATE_SHARE,
+    PRODUCTS,
+    SLACK,
+    STENCIL_BATCH,
+    STENCIL_DECAY,
+    STENCIL_RATE,
+    STENCIL_STEPS,
+    TRIPLES,
+)
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.ssm.catalog import Catalog
+
+
+class ConvDynamics(CloudDynamics):
+    """The columns are sites on a ring or a line, in order, and in the same unit.
+
+    Args:
+        reach: how many sites to each side a site's rate of change depends on.
+        periodic: whether the last site lies beside the first.
+    """
+
+    needs_autograd = False
+    history = "own"
+
+    lowest: Tensor  # (): a site is seen as no farther out than the data went
+    highest: Tensor
+
+    def __init__(self, reach: int = 4, periodic: bool = True) -> None:
+        super().__init__("lowest", "highest")
+        self.reach, self.periodic = check_count("reach", reach), bool(periodic)
+        self.mix = nn.Parameter(torch.empty(0, device="cpu").float())  # (channels, inputs + 1)
+        self.register_load_state_dict_pre_hook(take_stored_shapes)
+
+    def settings(self) -> dict[str, Any]:
+        return {"reach": self.reach, "periodic": self.periodic}
+
+    @property
+    def ends_meet(self) -> bool | None:
+        return self.periodic
+
+    def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        sites, stencil = len(linear), 2 * self.reach + 1
+        if stencil > sites:
+            raise InputError(
+                f"reach={self.reach} spans {stencil} sites, but y has {sites} columns. Lower the "
+                "reach, or for so few columns use the default dynamics."
+            )
+        inputs = stencil + linear.shape[1] - sites + 2 * EDGE_SITES * (not self.periodic)
+        mix = normal((1 + 2 * PRODUCTS + 3 * TRIPLES, inputs), linear, generator) * FIRST_MIX
+        mix[0], mix[:, stencil:] = 0, 0
+        self.mix = nn.Parameter(mix)
+
+    def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
+        rows = cloud.flatten(0, 1)
+        known = covariates.repeat_interleave(cloud.shape[1], 0)
+        runs = chunks(len(rows), 16 * len(self.mix) * rows.shape[1], rows.device)
+        return torch.cat([self._step(self.mix, rows[run], known[run]) for run in runs]).view_as(
+            cloud
+        )
+
+    def refit(self, catalog: Catalog) -> None:
+        lowest, highest = catalog.paths.aminmax()
+        self.lowest, self.highest = (
+            end + SLACK * (end - other) for end, other in ((lowest, highest), (highest, lowest))
+        )
+        horizon = min(1 + catalog.iteration // ITERATIONS_PER_HORIZON, FIELD_HORIZON)
+        firsts = catalog.runs(horizon)
+        if not len(firsts):
+            horizon, firsts = 1, catalog.runs(1)
+        steps = STENCIL_STEPS * (FIRST_STENCIL_EFFORT if not catalog.iteration else 1)
+        rate = STENCIL_RATE * max(STENCIL_DECAY**catalog.iteration, LEAST_RATE_SHARE)
+        rows = max(STENCIL_BATCH // catalog.paths.shape[2], 2)
+        draws = torch.randint(
+            2**30, (steps + 1, 2, rows), generator=catalog.generator, device=firsts.device
+        )
+
+        def loss(mix: Tensor, batch: Tensor) -> Tensor:
+            paths, times = batch[0] % len(catalog.paths), firsts[batch[1] % len(firsts)]
+            states, total = catalog.paths[paths, times], mix.new_zeros(())
+            for ahead in range(1, horizon + 1):
+                states = self._step(mix, states, catalog.covariates[times + ahead])
+                total = total + (states - catalog.paths[paths, times + ahead]).square().mean()
+            return total.log()
+
+        # A refit that diverges is tried again more gently, and at last given up.
+        for gentler in (1, 4, 16):
+            mix, batches = nn.Parameter(self.mix.detach().clone()), iter(draws)
+            optimizer = torch.optim.Adam([mix], rate / gentler, (0.9, 0.99))
+            descend(
+                lambda mix=mix, batches=batches: loss(mix, next(batches)), [optimizer], steps, True
+            )  # type: ignore[misc]
+            if loss(mix, draws[-1]) < loss(self.mix, draws[-1]) + 0.5:
+                self.mix = mix
+                return
+
+    def _step(self, mix: Tensor, states: Tensor, covariates: Tensor) -> Tensor:
+        sites, stencil, x = states.shape[1], 2 * self.reach + 1, states.T.contiguous()
+        offset = mix[:, -1, None, None]
+        if count := covariates.shape[1]:
+            offset = offset + (mix[:, stencil : stencil + count] @ covariates.T).unsqueeze(1)
+        if not self.periodic:
+            edges = mix[:, stencil + count : -1, None].chunk(2, 1)
+            offset = offset + sum(
+                pad(part, (0, 0, *room))
+                for part, room in zip(
+                    edges, ((0, sites - EDGE_SITES), (sites - EDGE_SITES, 0)), strict=True
+                )
+            )
+        around = (
+            torch.arange(stencil, device=x.device).unsqueeze(1)
+            - self.reach
+            + torch.arange(sites, device=x.device)
+        )
+        around = (around % sites if self.periodic else around.clamp(0, sites - 1)).flatten()
+
+        def rate(x: Tensor) -> Tensor:
+            seen = x.clamp(self.lowest, self.highest).index_select(0, around).view(stencil, -1)
+            mixed = (mix[:, :stencil] @ seen).view(-1, *x.shape).add_(offset)
+            plain, left, right, *triple = mixed.split([1, *[PRODUCTS] * 2, *[TRIPLES] * 3])
+            return plain[0] + (left * right).sum(0) + (triple[0] * triple[1] * triple[2]).sum(0)
+
+        first = rate(x)
+        second = rate(x + first / 2)
+        third = rate(x + second / 2)
+        moved = x + (first + 2 * (second + third) + rate(x + third)) / 6
+        return moved.clamp(2 * self.lowest - self.highest, 2 * self.highest - self.lowest).T
