@@ -15,6 +15,11 @@ class LeftOut(str):
     """A default that can be told from the same word when the user writes it."""
 
 
+def is_fixed(noise: str | Tensor) -> bool:
+    """Among variances for each column, a NaN asks for an estimate."""
+    return isinstance(noise, Tensor) and not (noise.ndim == 1 and bool(noise.isnan().any()))
+
+
 @dataclass(frozen=True, eq=False)
 class Config:
     """The arguments of `NPSEM`, but for its dynamics and smoother. Tensors are in user units."""
@@ -53,4 +58,4 @@ class Config:
 
     @property
     def fixed_noise(self) -> bool:
-        return isinstance(self.Q, Tensor) and isinstance(self.R, Tensor)
+        return is_fixed(self.Q) and is_fixed(self.R)

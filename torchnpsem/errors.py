@@ -1,10 +1,13 @@
 """The errors and warnings that users are meant to read. Each names a cause and a remedy."""
 
 import importlib
+import sys
 import warnings
 from collections.abc import Collection
 from numbers import Integral
 from types import ModuleType
+
+OURS = ("torchnpsem", "torch", "contextlib")
 
 
 class InputError(ValueError):
@@ -28,7 +31,11 @@ class FitWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, FitWarning, stacklevel=2)
+    """Warn at the line of the user's own code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in OURS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

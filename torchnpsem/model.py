@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.config import AUTO, ESTIMATED, Config, LeftOut
+from torchnpsem.config import AUTO, ESTIMATED, Config, LeftOut, is_fixed
 from torchnpsem.core.ambient import insulated, plain_settings
 from torchnpsem.core.files import PathLike
 from torchnpsem.core.runtime import make_generator, placed, precise, resolve_seed, threads_for
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.encoding import Data, Encoder, is_per_step
-from torchnpsem.data.inputs import Sequences, as_array
+from torchnpsem.data.inputs import Sequences, as_array, by_name
 from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.data.noise_options import read_noise_option
 from torchnpsem.data.observer import dtype_for, read_H, read_per_step
@@ -28,6 +28,7 @@ from torchnpsem.data.rows import (
     with_futures,
 )
 from torchnpsem.data.series import Series
+from torchnpsem.data.units import check_not_raw
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.optimizing import frozen
@@ -69,6 +70,7 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
 from torchnpsem.storage.checkpoint import Checkpoint, digest
+from torchnpsem.storage.checks import check_parameters, contents_doubted
 from torchnpsem.storage.formats import read_file, write_file
 from torchnpsem.storage.module import ParameterModule
 
@@ -92,6 +94,7 @@ class NPSEM(ParameterModule):
             networks.
         smoother: None is `CPFBS()`, or with memory Gauss-Newton.
         Q: "isotropic", "diagonal", "full" or "local" to estimate it; a number or matrix to fix it.
+            Among variances, one for each column, those that are None or NaN are estimated.
             Left out, it is diagonal; with memory it is full, and varies with the state.
         R: as Q, without "local". It may also be known per step, as (T, p) or (T, p, p).
         H: None for the identity, a matrix (p, d), matrices (T, p, d) or a function of states.
@@ -148,7 +151,7 @@ class NPSEM(ParameterModule):
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
         paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
-        free = dynamics.finds_memory and H is None and isinstance(Q, str) and not paper_like
+        free = dynamics.finds_memory and H is None and not is_fixed(Q) and not paper_like
         config = Config(
             Q=Q,
             R=read_noise_option("R", R, ESTIMATED),
@@ -340,6 +343,10 @@ class NPSEM(ParameterModule):
             The means (n, d) of the next states, with seasons and trend at their mean.
         """
         self._check_fitted()
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
         given = x if isinstance(x, Tensor) else torch.from_numpy(as_array(x, "x"))
         dtype = given.dtype if given.is_floating_point() else torch.float64
         if self.layout is not None:
@@ -369,6 +376,10 @@ class NPSEM(ParameterModule):
         Returns:
             Covariances (n, d, d).
         """
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
         Q, given = self.Q, torch.from_numpy(as_array(x, "x"))
         if self.layout is not None:
             rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
@@ -607,7 +618,11 @@ class NPSEM(ParameterModule):
             The fitted model.
         """
         stored = read_file(path, "model")
-        supplied = {"dynamics": dynamics, "smoother": smoother, "H": H}
+        with contents_doubted(path):
+            return cls._rebuilt(path, stored, {"dynamics": dynamics, "smoother": smoother, "H": H})
+
+    @classmethod
+    def _rebuilt(cls, path: PathLike, stored: dict[str, Any], supplied: dict[str, Any]) -> Self:
         model = cls(**settings.arguments(stored["settings"], supplied))
         left_out = [name for name in stored["settings"]["left_out"] if supplied.get(name) is None]
         model.config = replace(model.config, left_out=tuple(left_out))
@@ -620,6 +635,7 @@ class NPSEM(ParameterModule):
                 f"{path} does not match the dynamics given: it was fitted with "
                 f"{stored['settings']['dynamics']['kind']}. Build them as for the fit. {error}"
             ) from error
+        check_parameters(model.estimates(model.forms()))
         return model
 
     def extra_repr(self) -> str:
@@ -675,7 +691,10 @@ class NPSEM(ParameterModule):
             raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
         H = config.H if H is None else read_H(H)
         data = model.encoder.read(y, covariates, H, R, fitted=True)
-        check_even_spacing(data)
+        check_even_spacing(data, model.encoder.clock)
+        check_not_raw(
+            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
+        )
         return model, data, make_generator(self.device, seed, Stream.INFERENCE)
 
     def _on(

@@ -154,7 +154,7 @@ def test_limits_on_the_grid_and_the_unpacked_size(monkeypatch):
 
 
 def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "xarray", None)
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
     with pytest.raises(InputError, match=r"pip install .*\[netcdf\]"):
         read(b"CDF\x01")
 

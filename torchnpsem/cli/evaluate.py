@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from torchnpsem.cli import flags
 
 
@@ -9,6 +11,8 @@ def evaluate(
     covariates: flags.Covariates = None,
     covariates_file: flags.CovariatesFile = None,
     log: flags.Log = None,
+    log1p: flags.Log1p = None,
+    angles: flags.Angles = None,
     *,
     reading: flags.Reading,
     model: flags.Modelling,
@@ -25,8 +29,12 @@ def evaluate(
 
     report, picture = out / "evaluation.json", out / "evaluation.png"
     check_outputs([report, picture], [file, covariates_file])
-    roles = Columns(flags.names(columns) or None, flags.names(covariates), flags.names(log))
-    data = Dataset.read(file, roles, covariates_file, reading, print_notice)
+    roles = Columns(
+        flags.names(columns) or None, *map(flags.names, (covariates, log, None, log1p, angles))
+    )
+    data = Dataset.read(
+        file, roles, covariates_file, replace(reading, drop_repeats=True), print_notice
+    )
     result = evaluation.evaluate(
         data.y,
         data.covariates,

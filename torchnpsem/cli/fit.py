@@ -16,6 +16,8 @@ def fit(
     covariates_file: flags.CovariatesFile = None,
     log: flags.Log = None,
     errors: flags.Errors = None,
+    log1p: flags.Log1p = None,
+    angles: flags.Angles = None,
     *,
     reading: flags.Reading,
     model: flags.Modelling,
@@ -34,7 +36,10 @@ def fit(
     from torchnpsem.jobs.options import Columns, FitOptions
 
     options = FitOptions(
-        Columns(flags.names(columns) or None, *map(flags.names, (covariates, log, errors))),
+        Columns(
+            flags.names(columns) or None,
+            *map(flags.names, (covariates, log, errors, log1p, angles)),
+        ),
         reading,
         model,
         covariates_file,

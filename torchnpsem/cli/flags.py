@@ -34,6 +34,10 @@ CovariatesFile = Annotated[
     Path | None, Option(metavar="FILE", help="Take the covariates from here, joined on time.")
 ]
 Log = Annotated[str | None, Option(metavar="A", help="Model the logarithm of these columns.")]
+Log1p = Annotated[
+    str | None, Option("--log1p", metavar="A", help="As --log, for columns with zeros.")
+]
+Angles = Annotated[str | None, Option(metavar="A", help="These columns are degrees on a circle.")]
 Errors = Annotated[
     str | None, Option(metavar="E,F", help="For each of --columns, its known standard deviations.")
 ]
@@ -48,6 +52,13 @@ Duplicates = Annotated[
     str | None, Option(metavar="RULE", help="Of two values for one time: first, last or mean.")
 ]
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
+Where = Annotated[
+    list[str] | None, Option(metavar="SITE=NORTH", help="Keep only these rows. It may be repeated.")
+]
+By = Annotated[str | None, Option(metavar="SITE", help="Take each station as a sequence.")]
+BelowLimit = Annotated[
+    str | None, Option(metavar="RULE", help="What <0.5 means: half, limit or missing.")
+]
 
 Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
 Seed = Annotated[
@@ -127,12 +138,26 @@ def reading(
     decimal: Decimal = None,
     duplicates: Duplicates = None,
     sheet: Sheet = None,
+    where: Where = None,
+    by: By = None,
+    below_limit: BelowLimit = None,
 ) -> ReadOptions:
     if day_first and month_first:
         raise InputError("--day-first and --month-first contradict each other. Give one.")
     order = day_first if day_first or month_first else None
     codes = None if missing is None else names(missing)
-    return ReadOptions(names(time) or None, every, codes, order, decimal, duplicates, sheet)
+    return ReadOptions(
+        names(time) or None,
+        every,
+        codes,
+        order,
+        decimal,
+        duplicates,
+        sheet,
+        where=tuple(where) if where else None,
+        by=by,
+        below_limit=below_limit,
+    )
 
 
 def modelling(

@@ -19,7 +19,7 @@ class Clock(NamedTuple):
     @staticmethod
     def of(indexes: list[pd.Index | None]) -> "Clock | None":
         """Return the clock that all the indexes keep, if they are times and keep one."""
-        stamps = [part for part in map(_stamps, indexes) if part is not None]
+        stamps = [part for part in map(stamps_of, indexes) if part is not None]
         if len(stamps) < len(indexes) or len(longest := max(stamps, key=len)) < 3:
             return None
         usual = float(np.median(np.diff(_count(longest, "seconds"))))
@@ -38,7 +38,7 @@ class Clock(NamedTuple):
 
     def position(self, index: pd.Index | None) -> float | None:
         """Return the step at which `index` begins; None unless it advances as this clock does."""
-        stamps = _stamps(index)
+        stamps = stamps_of(index)
         if stamps is None:
             return None
         steps = (_count(stamps, self.kind) - self.origin) / self.step
@@ -53,11 +53,13 @@ class Clock(NamedTuple):
         return f"{seconds / units.get(name, 1.0):.4g} {name}"
 
 
-def _stamps(index: pd.Index | None) -> pd.DatetimeIndex | None:
+def stamps_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif isinstance(index, pd.TimedeltaIndex):
         index = pd.Timestamp(0) + index
+    elif index is not None and index.inferred_type == "date":
+        index = pd.DatetimeIndex(index)
     return index if isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
 
 

@@ -12,6 +12,7 @@ from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data import observer
 from torchnpsem.data.clock import Clock
 from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
+from torchnpsem.data.labels import aligned
 from torchnpsem.data.noise_options import check_positive_definite
 from torchnpsem.data.scaling import Scale, centre_and_spread
 from torchnpsem.data.series import Series
@@ -100,6 +101,7 @@ class Encoder(Stored):
         if covariates is not None:
             count = self.covariate_count if fitted else None
             names = self.covariate_names if fitted else None
+            covariates = aligned(covariates, sequences.indexes, "covariates")
             covariates = read_covariates(covariates, sequences.lengths, names, count)
         steps, width = sequences.values.shape
         matrices = observer.matrices_for(H, steps, width) if isinstance(H, Tensor) else None
@@ -146,7 +148,7 @@ class Encoder(Stored):
         encoder.names = data.y.names
         encoder.covariate_names = data.covariates.names if data.covariates else None
         encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
-        if not config.first_order and (clock := Clock.of(data.y.indexes)):
+        if clock := Clock.of(data.y.indexes):
             encoder._clock = list(clock)
         return encoder.to(device)
 

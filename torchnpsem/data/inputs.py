@@ -8,10 +8,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.data.labels import as_items, as_pandas, check_one_series
 from torchnpsem.errors import InputError
 
 # Squares of anything larger overflow float64.
 LARGEST_VALUE = 1e150
+# Many plain arrays that are shorter than this are more likely rows than sequences.
+SHORTEST_PLAIN_SEQUENCE = 10
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ def read_sequences(
     data: Any, role: str, names: list[str] | None = None, width: int | None = None
 ) -> Sequences:
     """Read `data`, lining its columns up with the `names` and `width` that a model expects."""
+    data = as_items(data)
     listed = isinstance(data, list | tuple) and any(_is_sequence(item) for item in data)
     items = list(data) if listed else [data]
     if listed and all(isinstance(item, list | tuple) for item in items):
@@ -44,6 +48,18 @@ def read_sequences(
             f"{role} is a list of lists, which could be rows or sequences. Pass one array of "
             "shape (T, p), or a list of arrays."
         )
+    shapes = {np.shape(item) for item in items}
+    if (
+        len(shapes) == 1
+        and len(shape := shapes.pop()) == 1
+        and shape[0] < min(len(items), SHORTEST_PLAIN_SEQUENCE)
+    ):
+        raise InputError(
+            f"{role} is a list of {len(items)} arrays of {shape[0]} values, which could be rows or "
+            "sequences. For rows use numpy.stack; for sequences give each the shape (T, 1)."
+        )
+    for item in filter(_is_pandas, items):
+        check_one_series(item.index, role)
     names = names or _names(items[0], role)
     arrays = [as_array(_in_order(item, names, role), role) for item in items]
     arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
@@ -97,6 +113,7 @@ def read_covariates(
 
 def as_array(item: Any, role: str) -> np.ndarray:
     """Return float32 or float64 numbers, with NaN for whatever is masked."""
+    item = as_pandas(item)
     if isinstance(item, Tensor):
         item = item.detach().cpu()
         item = (item.float() if item.dtype in (torch.float16, torch.bfloat16) else item).numpy()
@@ -122,6 +139,13 @@ def as_array(item: Any, role: str) -> np.ndarray:
             f"{role} is not an array of real numbers ({error}). Pass a tensor, an array, a "
             "Series or a DataFrame."
         ) from error
+
+
+def by_name(item: Any, names: list[str] | None) -> Any:
+    """Order a frame's columns as `names`, if it has them all."""
+    item = as_pandas(item)
+    named = isinstance(item, pd.DataFrame) and set(names or ()) <= set(map(str, item.columns))
+    return _in_order(item, names, "x") if named else item
 
 
 def _is_pandas(item: Any) -> bool:

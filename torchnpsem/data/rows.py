@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchnpsem.data.encoding import Data, Encoder
 from torchnpsem.data.inputs import as_array, read_covariates
+from torchnpsem.data.labels import as_items
 from torchnpsem.errors import InputError
 
 
@@ -37,6 +39,7 @@ def standardize_rows(
 
 
 def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
+    y, covariates = as_items(y), as_items(covariates)
     listed = isinstance(y, list | tuple) and getattr(y[0], "ndim", 0) > 0
     pairs = list(zip(y, covariates, strict=False)) if listed else [(y, covariates)]
     if any(len(rows) != len(values) + steps for values, rows in pairs):
@@ -44,7 +47,11 @@ def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
             f"A forecast needs the covariates of the {steps} future steps too. Pass them as "
             f"future_covariates=, or give covariates {steps} rows more than y."
         )
-    parts = [getattr(rows, "iloc", rows) for _, rows in pairs]
+    dated = [isinstance(getattr(rows, "index", None), pd.DatetimeIndex) for _, rows in pairs]
+    ordered = [
+        rows.sort_index() if timed else rows for (_, rows), timed in zip(pairs, dated, strict=True)
+    ]
+    parts = [getattr(rows, "iloc", rows) for rows in ordered]
     past, future = [part[:-steps] for part in parts], [part[-steps:] for part in parts]
     return (past, future) if listed else (past[0], future[0])
 

@@ -1,5 +1,7 @@
 """One local law for all the sites of a field: a stencil with products, integrated by RK4."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -93,7 +95,8 @@ class ConvDynamics(CloudDynamics):
             2**30, (steps + 1, 2, rows), generator=catalog.generator, device=firsts.device
         )
 
-        def loss(mix: Tensor, batch: Tensor) -> Tensor:
+        def loss(mix: Tensor, batches: Iterator[Tensor]) -> Tensor:
+            batch = next(batches)
             paths, times = batch[0] % len(catalog.paths), firsts[batch[1] % len(firsts)]
             states, total = catalog.paths[paths, times], mix.new_zeros(())
             for ahead in range(1, horizon + 1):
@@ -105,10 +108,8 @@ class ConvDynamics(CloudDynamics):
         for gentler in (1, 4, 16):
             mix, batches = nn.Parameter(self.mix.detach().clone()), iter(draws)
             optimizer = torch.optim.Adam([mix], rate / gentler, (0.9, 0.99))
-            descend(
-                lambda mix=mix, batches=batches: loss(mix, next(batches)), [optimizer], steps, True
-            )  # type: ignore[misc]
-            if loss(mix, draws[-1]) < loss(self.mix, draws[-1]) + 0.5:
+            descend(partial(loss, mix, batches), [optimizer], steps, anneal=True)
+            if loss(mix, iter(draws[-1:])) < loss(self.mix, iter(draws[-1:])) + 0.5:
                 self.mix = mix
                 return
 

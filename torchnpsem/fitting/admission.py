@@ -1,9 +1,11 @@
 """Whether data are enough to fit on, and suit the noise model."""
 
+import numpy as np
 import pandas as pd
 import torch
 
 from torchnpsem.config import AUTO, Config
+from torchnpsem.data.clock import Clock, stamps_of
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
@@ -58,17 +60,31 @@ def check_enough(data: Data, lags: int, field: bool = False) -> None:
         warn(f"Column {y.label(column)} is constant, so its noise is taken as nil. Leave it out.")
 
 
-def check_even_spacing(data: Data) -> None:
+def check_even_spacing(data: Data, fitted_on: Clock | None = None) -> None:
     """Rows are steps, whatever their index says; warn where it says otherwise."""
     for index in data.y.indexes:
-        if isinstance(index, pd.DatetimeIndex) and len(index) > 2:
-            spacing = index[1:] - index[:-1]
-            if spacing.min() <= pd.Timedelta(0) or spacing.max() > 1.6 * spacing.min():
-                warn(
+        if index is None or len(index) < 3 or isinstance(index, pd.RangeIndex):
+            continue
+        stamps, clock = stamps_of(index), Clock.of([index])
+        times = index if stamps is None else stamps
+        if clock is None and times.dtype.kind in "iufM":
+            spacing = np.diff(times.to_numpy(float) if stamps is None else stamps.asi8)
+            if spacing.min() <= 0 or spacing.max() > 1.6 * spacing.min():
+                return warn(
                     "The time index of y is not evenly increasing, but each row is taken as one "
-                    "step. Insert the absent rows with asfreq() or resample()."
+                    "step. Insert the absent rows with asfreq(), resample() or reindex()."
                 )
-                return
+        elif (
+            clock
+            and fitted_on
+            and fitted_on.position(index) is None
+            and abs(clock.seconds / fitted_on.seconds - 1) > 0.1
+        ):
+            return warn(
+                f"The model was fitted on a step of {fitted_on.describe(1)}, but y has one of "
+                f"{clock.describe(1)}. Each row is taken as one step; use asfreq() or resample()."
+            )
+    return None
 
 
 def check_noise_scales(series: Series, forms: Forms) -> None:

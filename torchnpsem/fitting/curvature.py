@@ -37,7 +37,9 @@ class Curvature:
         bases = [_free_variances(form) for form in forms]
         self.basis, self.counts = block_diag(*bases), [basis.shape[1] for basis in bases]
         self.levels = self.variances @ self.basis / (self.basis**2).sum(0)
-        self.paired = direct and self.counts[0] == self.counts[1]
+        self.paired = (
+            direct and self.counts[0] == self.counts[1] and all(form.held is None for form in forms)
+        )
         information, surprise = _information(tangent, ridges is not None)
         count = len(self.variances)
         noise, mixed = information[:count, :count], information[count:, :count]
@@ -98,6 +100,8 @@ def _free_variances(form: CovarianceForm) -> np.ndarray:
     template = form.template.diagonal().cpu().numpy()
     if form.kind == "isotropic":
         return template[:, None]
+    if form.held is not None:
+        return np.eye(len(template))[:, form.held.isnan().cpu().numpy()]
     return np.eye(len(template), 0 if form.kind == "fixed" else None)
 
 

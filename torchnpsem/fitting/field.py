@@ -103,7 +103,7 @@ def _likelier_Q(
         scores.append(float(precise(found.log_likelihoods).sum().nan_to_num(-1e30)))
     lower, middle, higher = scores
     move = np.clip((higher - lower) / max(2 * (2 * middle - lower - higher), 1e-9), -1, 1)
-    return (parameters.Q * FIELD_Q_MOVE**move).maximum(
+    return parameters.forms.Q.estimate(parameters.Q * FIELD_Q_MOVE**move).maximum(
         LEAST_FIELD_Q * torch.eye(len(parameters.Q)).to(path)
     )
 

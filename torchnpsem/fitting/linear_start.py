@@ -158,6 +158,7 @@ class _Coordinates:
         identity = torch.eye(len(root)).to(root)
         if form.kind == "fixed":
             return root @ root.T
+        values = values if form.held is None else values * form.held.isnan()
         change = values.view_as(root).tril() if form.kind == "full" else values * identity
         factor = identity + unit * change
         return root @ (factor @ factor.T + KEPT_SHARE * identity) @ root.T

@@ -81,7 +81,7 @@ def _pull_together(Q: Tensor, R: Tensor, steps: Tensor, forms: Forms) -> Tensor:
     An error in m passes for process noise in whichever component the data say least about. The
     prior is heavy-tailed, so it lets go of a component that really differs.
     """
-    if any(form.kind != "diagonal" for form in forms):
+    if any(form.kind != "diagonal" or form.held is not None for form in forms):
         return Q
     ratios = (Q.diagonal() / R.diagonal()).log()
     offsets = ratios - ratios.mean()

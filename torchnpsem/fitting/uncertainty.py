@@ -50,7 +50,12 @@ def with_uncertainty(parameters: Parameters, chain: Chain, problem: Problem) -> 
         matrix * root.unsqueeze(1) * root.unsqueeze(2)
         for matrix, root in zip((parameters.Q, parameters.R), roots, strict=True)
     )
-    if layout is not None and layout.own_network and forms.Q.kind != "fixed":
+    if (
+        layout is not None
+        and layout.own_network
+        and forms.Q.kind != "fixed"
+        and forms.Q.held is None
+    ):
         kept = _share_beside_members(parameters, series, path).sqrt()
         drawn.Q = drawn.Q * kept.outer(kept)
     if learned:

@@ -11,6 +11,7 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.encoding import Data, Encoder
 from torchnpsem.data.inputs import read_sequences
+from torchnpsem.data.labels import aligned
 from torchnpsem.data.observer import read_H, read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
@@ -83,7 +84,9 @@ def read_truth(
     names = data.y.names if config.H is None else None
     if names and not set(names) <= set(map(str, getattr(truth, "columns", names))):
         names = None
-    states = read_sequences(truth, "truth", names, len(encoder.states))
+    states = read_sequences(
+        aligned(truth, data.y.indexes, "truth"), "truth", names, len(encoder.states)
+    )
     if states.lengths != data.y.lengths:
         raise InputError(
             f"truth has the length {states.lengths} and y has {data.y.lengths}. Give one true "

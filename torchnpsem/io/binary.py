@@ -1,20 +1,27 @@
-"""Spreadsheets, Parquet and NetCDF."""
+"""Spreadsheets and Parquet."""
 
 import io
-import math
+import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError, import_extra
 from torchnpsem.io.cells import matches
-from torchnpsem.io.options import MOST_COLUMNS, MOST_VALUES, Notify, ReadOptions, check_limit
+from torchnpsem.io.options import (
+    MOST_COLUMNS,
+    MOST_STEPS,
+    MOST_VALUES,
+    Notify,
+    ReadOptions,
+    check_limit,
+)
 from torchnpsem.io.text import Grid, read_text
 
-MOST_LEVELS = 200
+# A sheet may have this many places for each filled cell, or this many in all.
+SPARSEST_SHEET, MOST_SPARSE_CELLS = 20, 1_000_000
 EXTRACT = "Extract the columns that you need first."
 
 
@@ -22,7 +29,8 @@ def read_spreadsheet(
     contents: bytes, wanted: Sequence[str], options: ReadOptions, notify: Notify
 ) -> Grid:
     import_extra("python_calamine", "excel", "Reading a spreadsheet")
-    with _damage_reported("spreadsheet"):
+    with damage_reported("spreadsheet"):
+        _check_extent(contents)
         sheets = pd.read_excel(
             io.BytesIO(contents),
             None,
@@ -50,33 +58,15 @@ def read_spreadsheet(
 
 def read_parquet(contents: bytes) -> Grid:
     parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
-    with _damage_reported("Parquet file"):
+    with damage_reported("Parquet file"):
         file = parquet.ParquetFile(io.BytesIO(contents))
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
         check_limit(columns, MOST_COLUMNS, "The number of columns", EXTRACT)
         check_limit(rows * columns, MOST_VALUES, "The number of values", EXTRACT)
+        check_limit(rows, MOST_STEPS, "The number of rows", EXTRACT)
         frame = file.read().to_pandas()
         unnamed_rows = frame.index.names == [None] and frame.index.dtype.kind in "iu"
         return Grid.of(frame.reset_index(drop=unnamed_rows, allow_duplicates=True))
-
-
-def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
-    xarray = import_extra("xarray", "netcdf", "Reading NetCDF")
-    netcdf = import_extra("netCDF4", "netcdf", "Reading NetCDF")
-    with _damage_reported("NetCDF file"):
-        store = xarray.backends.NetCDF4DataStore(netcdf.Dataset("in memory", memory=contents))
-        with xarray.open_dataset(store, decode_timedelta=False) as dataset:
-            time = _time_variable(dataset)
-            dimension = max(time.dims, key=time.sizes.get)
-            along = {str(name): v for name, v in dataset.variables.items() if dimension in v.dims}
-            names = [
-                name for name in along if name != time.name and along[name].dtype.kind in "fiub"
-            ]
-            asked = [names[i] for name in wanted for i in matches(name.split("[")[0], names)]
-            columns = {str(time.name): _times(time, dimension)}
-            for name in asked if wanted and len(asked) >= len(wanted) else names:
-                columns |= _levels(name, along[name], dimension, name in asked, notify)
-    return Grid.of(pd.DataFrame(columns))
 
 
 def _mentions(sheet: pd.DataFrame, wanted: Sequence[str]) -> bool:
@@ -84,46 +74,27 @@ def _mentions(sheet: pd.DataFrame, wanted: Sequence[str]) -> bool:
     return all(matches(name, cells) for name in wanted)
 
 
-def _time_variable(dataset: Any) -> Any:
-    variables = [dataset[name] for name in dataset.variables]
-    series = [variable for variable in variables if variable.squeeze().ndim == 1]
-    dated = [v for v in series if v.dtype.kind == "M" or "calendar" in v.encoding]
-    found = dated or [v for v in series if str(v.name).casefold() in ("time", "t", "step")]
-    if not found:
-        raise InputError("The NetCDF file has no time coordinate. Add one, or export it as CSV.")
-    time = max(found, key=lambda variable: variable.size)
-    check_limit(time.size, MOST_VALUES, "The number of times", EXTRACT)
-    return time
-
-
-def _times(time: Any, dimension: str) -> Any:
-    values = time.values.reshape(time.sizes[dimension])
-    if values.dtype.kind == "O":  # a model calendar
-        return [value.isoformat() for value in values]
-    # Times stored as fractions of a day come back a few microseconds off.
-    return pd.DatetimeIndex(values).round("ms") if values.dtype.kind == "M" else values
-
-
-def _levels(
-    name: str, variable: Any, dimension: str, asked: bool, notify: Notify
-) -> dict[str, Any]:
-    """Return a variable as one column, or as name[0], name[1], ... if it has several levels."""
-    levels = math.prod(size for other, size in variable.sizes.items() if other != dimension)
-    if levels > MOST_LEVELS and not asked:
-        return {}
-    check_limit(levels, MOST_LEVELS, f"The points per time of {name!r}", "Extract one point first.")
-    check_limit(variable.size, MOST_VALUES, f"The number of values of {name!r}", EXTRACT)
-    values = variable.transpose(dimension, ...).values.reshape(variable.sizes[dimension], levels)
-    filled = np.flatnonzero(~np.isnan(values).all(0))
-    if len(filled) > 1:
-        return {f"{name}[{level}]": values[:, level] for level in filled}
-    if levels > 1 and asked:
-        notify(f"{name!r} has values at one of its {levels} levels, which is the one read")
-    return {name: values[:, filled[0] if len(filled) else 0]}
+def _check_extent(contents: bytes) -> None:
+    """A sheet is read as a full rectangle, so one cell far out costs as much as a full sheet."""
+    if not contents.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(contents)) as archive:
+        for name in archive.namelist():
+            if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
+                cells = re.findall(rb'<c r="([A-Z]+)(\d+)"[^>/]*>', archive.read(name))
+                low = max(cells, key=lambda cell: int(cell[1]), default=(b"A", b"1"))
+                far = max(cells, key=lambda cell: (len(cell[0]), cell[0]), default=low)
+                width = sum((letter - 64) * 26**place for place, letter in enumerate(far[0][::-1]))
+                if width * int(low[1]) > max(SPARSEST_SHEET * len(cells), MOST_SPARSE_CELLS):
+                    strays = " and ".join(sorted({b"".join(cell).decode() for cell in (low, far)}))
+                    raise InputError(
+                        f"A sheet reaches out to {strays}, but is mostly empty. Delete the stray "
+                        "cells, or export the data as CSV."
+                    )
 
 
 @contextmanager
-def _damage_reported(kind: str) -> Iterator[None]:
+def damage_reported(kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:

@@ -1,5 +1,6 @@
 """What a cell or a column name looks like."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -112,3 +113,15 @@ def find_column(wanted: str, names: Sequence[str]) -> int:
     listed = ", ".join(map(repr, names[:40])) + (", ..." if len(names) > 40 else "")
     hint = f"Did you mean {close[0]!r}? " if close else ""
     raise InputError(f"There is no column {wanted!r}. {hint}Choose from: {listed}.")
+
+
+def rejoined(wanted: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    """A list of names is cut at its commas, so put together again a name that holds one."""
+    if all(matches(name, names) for name in wanted) or not any("," in name for name in names):
+        return tuple(wanted)
+    for first, end in itertools.combinations(range(len(wanted) + 1), 2):
+        if end - first > 1 and not all(matches(part, names) for part in wanted[first:end]):
+            for whole in (", ".join(wanted[first:end]), ",".join(wanted[first:end])):
+                if matches(whole, names):
+                    return rejoined([*wanted[:first], whole, *wanted[end:]], names)
+    return tuple(wanted)

@@ -8,7 +8,6 @@ import re
 from collections.abc import Collection
 
 import numpy as np
-import pandas as pd
 
 from torchnpsem.io.options import Notify
 
@@ -38,8 +37,7 @@ def blank_codes(
 
 
 def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
-    tally = pd.Series(values).value_counts(sort=False).sort_index()
-    distinct, counts = tally.index.to_numpy(), tally.to_numpy()
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     codes: list[float] = []
     while len(distinct):
         # Codes at the other end, or several at this one, must not pass for the data's range.
@@ -53,6 +51,13 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
                 break
         else:
             break
+    if len(distinct) > 5 and distinct[0] == -1 and distinct[1] >= 0:
+        if _breaks_in(np.where(np.isin(values, codes), np.nan, values), distinct, counts):
+            return [*codes, -1.0]
+        notify(
+            f"{name!r}: -1 is its only negative value, and is kept. If it means missing, say "
+            "--missing=-1"
+        )
     for end in (0, -1) if len(distinct) > 10 else ():
         rest = np.delete(distinct, end)
         suspicious = counts[end] >= FEWEST_REPEATS or _is_spelled_like_code(distinct[end])
@@ -62,6 +67,19 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
                 "it means missing, list it in --missing"
             )
     return codes
+
+
+def _breaks_in(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> bool:
+    """A true -1 is the thin end of the values, and the series comes down to it gradually."""
+    low, jumps = values == -1, abs(np.diff(values))
+    edges, usual = jumps[low[1:] != low[:-1]], jumps[~low[1:] & ~low[:-1]]
+    edges, usual = edges[~np.isnan(edges)], usual[~np.isnan(usual)]
+    if (distinct % 1).any() and counts[0] >= FEWEST_REPEATS:
+        return True
+    if len(edges) < 2 or not len(usual):
+        return False
+    sudden = np.median(edges) > max(np.quantile(usual, 0.75), 1)
+    return bool(sudden and (counts[0] >= FEWEST_REPEATS or np.median(edges) > 2 * usual.max()))
 
 
 def _in_float32(value: float) -> float:

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import date
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -28,6 +30,9 @@ _CLOCK = re.compile(
     r"\s*(?:([-+])(\d\d?):?(\d\d)?)?",
     re.IGNORECASE,
 )
+_OFFSET = re.compile(
+    r"\s*(?:(?![ap]m)[a-z]{3,5}|z|ut)?\s*(?:[-+]\d\d?:?(?:\d\d)?)?$", re.IGNORECASE
+)
 # Hours east of Greenwich. Abbreviations with several meanings, such as IST, are left out.
 ZONES = {
     **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
@@ -51,7 +56,9 @@ class Times:
 
 def parse_texts(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times:
     """Read cells that hold a date, a clock, or both."""
-    first = _ISO.fullmatch(str(cells.dropna().iloc[0]))
+    first = _ISO.fullmatch(
+        str(cells.iloc[0] if pd.notna(cells.iloc[0]) else cells.dropna().iloc[0])
+    )
     if first and (times := _parse_iso(cells, bool(first["zone"]))):
         return times
     dates: dict[str, int] = {}
@@ -65,17 +72,41 @@ def parse_texts(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times
         clock_codes.append(clocks.setdefault(found[0].strip() if found else "", len(clocks)))
     days, day_first = parse_dates(list(dates), options, notify)
     offsets, in_utc = parse_clocks(list(clocks), notify)
-    return Times(days[date_codes] + offsets[clock_codes], in_utc, day_first)
+    times = Times(days[date_codes] + offsets[clock_codes], in_utc, day_first)
+    if in_utc and len(clocks) <= 3:
+        walls, _ = parse_clocks([_OFFSET.sub("", clock) for clock in clocks], notify)
+        return by_the_calendar(times, days[date_codes] + walls[clock_codes])
+    return times
+
+
+def by_the_calendar(times: Times, local: np.ndarray) -> Times:
+    """Rows at local midnight name days or months. In UTC they would fall on the day before."""
+    shifts = (local - times.values)[~np.isnat(local)]
+    clocks = (local - local.astype("datetime64[D]"))[~np.isnat(local)]
+    daily = len(clocks) and (clocks == clocks[0]).all()
+    if daily and shifts.any() and (not clocks[0] or (shifts != shifts[0]).any()):
+        return replace(times, values=local, in_utc=False)
+    return times
 
 
 def _parse_iso(cells: pd.Series, zoned: bool) -> Times | None:
+    if not zoned and getattr(cells.dtype, "storage", None) == "pyarrow":
+        with suppress(ValueError):  # Arrow is ten times as quick, but knows fewer spellings.
+            arrow = import_module("pyarrow").array(cells.array).cast("timestamp[us]")
+            return Times(arrow.to_numpy(zero_copy_only=False))
     try:
         if zoned and not cells.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[-+]\d\d:?\d\d)$").all():
             return None
-        parsed = pd.to_datetime(cells.to_numpy(), format="ISO8601", utc=zoned, cache=False)
+        parsed = pd.to_datetime(np.asarray(cells.array), format="ISO8601", utc=zoned, cache=False)
     except (ValueError, TypeError, AttributeError):
         return None
-    return Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)
+    times = Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)
+    if zoned and cells.dropna().head(50).str[11:16].nunique() == 1:
+        walls = pd.to_datetime(
+            cells.str.replace(r"(Z|[-+]\d\d:?\d\d)$", "", regex=True), format="ISO8601"
+        )
+        return by_the_calendar(times, walls.dt.as_unit("us").to_numpy())
+    return times
 
 
 def parse_clocks(texts: Sequence[str], notify: Notify) -> tuple[np.ndarray, bool]:

@@ -34,6 +34,29 @@ def is_content(line: str) -> bool:
     return bool(line.strip(" \t,;|")) and not COMMENT.match(line) and not RULE.fullmatch(line)
 
 
+def is_numeric(line: str) -> bool:
+    head = line[:200]
+    return is_content(line) and 3 * sum(map(str.isdigit, head)) > len(head.replace(" ", ""))
+
+
+def legend_length(lines: list[str]) -> int:
+    """Return how many of these last lines are prose, set off from the table by an empty line."""
+    last = max(
+        (number for number, line in enumerate(lines) if is_numeric(line)), default=len(lines)
+    )
+    blank = next(
+        (number for number in range(last, len(lines)) if not lines[number].strip(" \t,;")), None
+    )
+    if blank is None:
+        return 0
+    # Rows with long names in them are not numeric either, but they have the table's kinds of cell.
+    kinds = [
+        [kind_of(cell) for cell in re.split("[,;\t|]", line)]
+        for line in (lines[last], *lines[blank:])
+    ]
+    return 0 if kinds[0] in kinds[1:] and set(kinds[0]) != {"text"} else len(lines) - blank
+
+
 def find_separator(lines: list[str]) -> str:
     """Return the mark that cuts most rows into equally many cells; " " for any run of spaces."""
     content = [line for line in lines if is_content(line)]
@@ -78,6 +101,19 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
             dashes = set(rows[number]) == {"-"} and len(kinds) > 1  # "no unit"
             same = not dashes and all(kind_of(cell) == "empty" for cell in rows[number])
         numbering = rows[number] == [str(column) for column in range(len(kinds))] and len(kinds) > 1
+        worded = any(
+            (kind_of(cell) == "text" or cell == "m") and kind != "text"
+            for kind, cell in zip(kinds, rows[number], strict=False)
+        )
+        # A title or a legend may hold numbers, but not as many as a row.
+        if (
+            "date" not in kinds
+            and len(rows[number]) < len(kinds)
+            and (
+                worded or (re.search(r"\s\s|[a-z]{2}", rows[number][0]) and len(rows[number]) == 1)
+            )
+        ):
+            continue
         if same <= different or (position == 0 and (different or numbering)):
             continue
         # Numbers in a block of facts above the table have the table's header still to come.
@@ -94,7 +130,8 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
 def find_header(lines: list[str], rows: Rows, first: int, wanted: Sequence[str]) -> int | None:
     """Return the line of column names: of those above the first row, the nearest but for units."""
     above = [n for n in range(first - 1, -1, -1) if any(rows[n]) and not RULE.fullmatch(lines[n])]
-    for number in above if wanted else ():
+    # A unit may be spelled like a name, so the closest spelling decides.
+    for number in sorted(above if wanted else (), key=lambda n: not set(wanted) <= set(rows[n])):
         named = all(matches(name, rows[number]) for name in wanted)
         if named and len(rows[number]) > (len(rows[first]) > 2):
             return number
@@ -112,6 +149,9 @@ def first_row_under(header: int, lines: list[str], rows: Rows, first: int) -> in
     for number in range(first - 1, header, -1):
         empty = not any(rows[number]) and bool(lines[number].strip())
         numbers = any(re.fullmatch(r"[-+]?\d*[.,]?\d+", cell) for cell in rows[number])
+        numbers = numbers and 2 * sum(kind_of(cell) == "text" for cell in rows[number]) <= len(
+            rows[number]
+        )
         if (empty and number == first - 1) or (numbers and is_content(lines[number])):
             first = number
     return first

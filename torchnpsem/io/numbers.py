@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import is_missing
+from torchnpsem.io.cells import is_missing, kind_of
+from torchnpsem.io.options import Notify, ReadOptions
 
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 _GROUPED = {
@@ -16,6 +17,10 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _SUFFIX = re.compile(r"(.*\d)\s*([^\d\s.,+-]\D{0,5})")
+_MARK = re.compile(r"(?<=\d)\s?[*#\u2020\u2021]{1,3}$")
+BELOW_LIMIT = {"half": 0.5, "limit": 1.0, "missing": np.nan}
+# More different words than this are remarks, not states of the world.
+MOST_WORDS = 16
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
@@ -29,15 +34,25 @@ def decimal_mark_shown_by(cells: Iterable[str], separator: str) -> str | None:
 
 
 def to_numbers(
-    cells: pd.Series, name: str, decimal: str | None, missing: Collection[str], forced: bool = False
+    cells: pd.Series, name: str, decimal: str | None, options: ReadOptions, notify: Notify
 ) -> np.ndarray:
     """Return float64, with NaN for missing. `decimal` settles only what the column leaves open."""
+    missing, forced = options.missing or (), options.decimal is not None
     if cells.dtype.kind in "fiub":
         values = cells.to_numpy(np.float64, na_value=np.nan, copy=True)
     else:
         codes, distinct = pd.factorize(cells)
         texts = [str(cell).strip() for cell in distinct.tolist()]
         texts = _without_unit(["" if is_missing(t) or t in missing else _tidy(t) for t in texts])
+        if marked := [text for text in texts if _MARK.search(text)]:
+            notify(f"{name!r}: the marks after some values, as in {marked[0]!r}, are ignored")
+            texts = [_MARK.sub("", text) for text in texts]
+        factors = np.ones(len(texts) + 1)
+        if options.below_limit is not None:
+            factors[[*(text[:1] in ("<", "\u2264") for text in texts), False]] = BELOW_LIMIT[
+                options.below_limit
+            ]
+            texts = [text.lstrip("<\u2264= ") for text in texts]
         marks = set() if forced else _marks_shown(texts)
         mark = next(iter(marks)) if len(marks) == 1 else decimal
         numbers = [_number(text, mark, len(marks) > 1) for text in texts]
@@ -45,13 +60,27 @@ def to_numbers(
             position = numbers.index(None)
             line = cells.index[np.argmax(codes == position)]
             raise _unreadable(str(distinct[position]), texts[position], name, line)
-        values = np.array([*numbers, np.nan], np.float64)[codes]
+        values = (np.array([*numbers, np.nan], np.float64) * factors)[codes]
     if np.isinf(values).any() and not {"inf", "-inf"} & {word.casefold() for word in missing}:
         raise InputError(
             f"Column {name!r} has an infinite value on line {cells.index[np.isinf(values)][0]}. "
             "Correct it, or mark it as missing with --missing inf."
         )
     return np.where(np.isinf(values), np.nan, values)
+
+
+def indicators(cells: pd.Series, name: str, missing: Collection[str]) -> dict[str, np.ndarray]:
+    """Return a column "name=word" of ones and zeros for each word; none unless all are words."""
+    words = cells.dropna().astype(str).str.strip()
+    kept = [word for word in words.unique() if not is_missing(word) and word not in missing]
+    if len(kept) > MOST_WORDS or any(kind_of(word) != "text" for word in kept):
+        return {}
+    texts = cells.astype(str).str.strip()
+    known, texts = texts.isin(kept).to_numpy(), texts.str.casefold()
+    return {
+        f"{name}={word}": np.where(known, texts == word, np.nan)
+        for word in sorted({word.casefold() for word in kept})
+    }
 
 
 def _tidy(cell: str) -> str:
@@ -107,6 +136,11 @@ def _number(text: str, mark: str | None, mixed: bool) -> float | None:
 
 def _unreadable(cell: str, text: str, name: str, line: object) -> InputError:
     where = f"Column {name!r} has {cell[:60]!r} on line {line}"
+    if re.match(r"[<\u2264]=?\s*[\d.,]", text):
+        return InputError(
+            f"{where}, a value below a limit. Say what it stands for with --below-limit half, "
+            "limit or missing."
+        )
     if any(_read_as(text, mark) for mark in ".,"):
         return InputError(
             f"{where}, whose mark could be a decimal mark or separate thousands. Give the "

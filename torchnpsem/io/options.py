@@ -27,12 +27,22 @@ class ReadOptions:
     sheet: str | None = None
     # The order of a file read earlier, which settles dates that could be read both ways.
     usually_day_first: bool | None = None
+    where: tuple[str, ...] | None = None  # each "column=value"
+    by: str | None = None
+    below_limit: str | None = None
+    # Whether to drop values that only repeat the last measurement, as a fit must.
+    drop_repeats: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("--decimal", self.decimal, (".", ","))
         if self.duplicates is not None:
             check_choice("--duplicates", self.duplicates, ("first", "last", "mean"))
+        if self.below_limit is not None:
+            check_choice("--below-limit", self.below_limit, ("half", "limit", "missing"))
+        for condition in self.where or ():
+            if "=" not in condition:
+                raise InputError(f"--where {condition!r} has no '='. Write it as site=north.")
 
 
 def check_limit(count: int, limit: int, what: str, remedy: str) -> None:

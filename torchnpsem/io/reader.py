@@ -1,22 +1,28 @@
 """The one reader behind every command."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import InputError
+from torchnpsem.io.cells import find_column, rejoined
 from torchnpsem.io.clock import Clock
 from torchnpsem.io.covariates import join_covariates
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.records import read_records
+from torchnpsem.io.repeats import without_repeats
 from torchnpsem.io.time_grid import TimeGrid, on_grid
+
+if TYPE_CHECKING:
+    from torchnpsem.data.units import Units
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +36,8 @@ class Table:
     timed: bool
     day_first: bool | None
     notices: list[str]
+    labels: list[str] | None = None  # under `by`, each sequence's own
+    units: "Units | None" = None  # the transforms that were asked for; they can restore a posterior
 
     def __repr__(self) -> str:
         return (
@@ -82,6 +90,12 @@ def read_table(
     decimal: str | None = None,
     duplicates: str | None = None,
     sheet: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    by: str | None = None,
+    below_limit: str | None = None,
+    log: str | Sequence[str] = (),
+    log1p: str | Sequence[str] = (),
+    angles: str | Sequence[str] = (),
     quiet: bool = False,
 ) -> Table:
     """Read text (zipped too), a spreadsheet, Parquet or NetCDF, and say what was inferred.
@@ -98,17 +112,45 @@ def read_table(
         decimal: "." or ",".
         duplicates: "first", "last" or "mean", for different values at one time.
         sheet: of a workbook.
+        where: "site=north", or several such, or a dict: the rows to keep of a long table.
+        by: the column whose labels each get sequences of their own.
+        below_limit: what "<0.5" stands for: "half", "limit" or "missing".
+        log: columns to take the logarithm of. `table.units.restored(posterior)` undoes it.
+        log1p: the same, for log(1 + value).
+        angles: columns of degrees, which become their sine and cosine.
         quiet: keep the notices in `Table.notices` only, off standard error.
 
     Returns:
         A `Table`, whose `sequences` and `covariates` are lists of frames, (T, p) and (T, c).
     """
     options = ReadOptions(
-        as_names(time), every, as_names(missing), day_first, decimal, duplicates, sheet
+        as_names(time),
+        every,
+        as_names(missing),
+        day_first,
+        decimal,
+        duplicates,
+        sheet,
+        where=as_conditions(where),
+        by=by,
+        below_limit=below_limit,
     )
     notify = (lambda _: None) if quiet else print_notice
-    return read_with(
+    table = read_with(
         path, as_names(columns), as_names(covariates), covariates_file, options, notify
+    )
+    if not (log or log1p or angles):
+        return table
+    from torchnpsem.data.units import Units
+
+    known = [*table.sequences[0], *(table.covariates[0] if table.covariates else ())]
+    units = Units(*(spelled_as(as_names(names) or (), known) for names in (log, log1p, angles)))
+    inputs = table.covariates and [units.modelled(part) for part in table.covariates]
+    return replace(
+        table,
+        sequences=[units.modelled(part) for part in table.sequences],
+        covariates=inputs,
+        units=units,
     )
 
 
@@ -125,40 +167,92 @@ def read_with(
             "--covariates-file needs --covariates, to name the columns to take from it."
         )
     notices: list[str] = []
-    inline = list(covariates or ()) if covariates_file is None else []
+    inline, shared = list(covariates or ()) if covariates_file is None else [], None
     with _about(path, notices, notify) as say:
-        records = read_records(Path(path), columns and [*columns, *inline], options, say)
-        if absent := [name for name in inline if name not in records.values]:
-            raise InputError(f"There are no columns {absent}. Check --covariates.")
-        values, extra = (
-            records.values.drop(columns=inline),
-            records.values[inline] if inline else None,
-        )
-        if records.timed:
-            sequences, grid = on_grid(values, options, say)
-        else:
-            sequences, grid = [values], TimeGrid(Clock("numbers", values.index), 1)
-    joined = None
-    with _about(covariates_file or path, notices, notify) as say:
-        if covariates_file is not None:
-            # The other file has its own time columns and sheets.
-            shared = ReadOptions(
-                duplicates=options.duplicates,
-                usually_day_first=options.usually_day_first
-                if options.day_first is None
-                else options.day_first,
+        stations = read_records(Path(path), columns and [*columns, *inline], options, say, inline)
+    first = next(iter(stations.values()))
+    if covariates_file is not None:
+        with _about(covariates_file, notices, notify) as say:
+            shared = _second_file(
+                Path(covariates_file), covariates or (), first.timed, options, say
             )
-            other = read_records(Path(covariates_file), covariates, shared, say)
-            if other.timed != records.timed:
-                raise InputError("Only one of the two files has a time column. Give both one.")
-            extra = other.values
-        if extra is not None:
-            whole = join_covariates(extra, pd.concat(sequences).index, say)
-            ends = np.cumsum([len(part) for part in sequences])
-            joined = [
-                whole.iloc[end - len(part) : end] for part, end in zip(sequences, ends, strict=True)
+    sequences: list[pd.DataFrame] = []
+    joined: list[pd.DataFrame] = []
+    labels: list[str] = []
+    step = ""
+    for label, records in stations.items():
+        with _about(path, notices, notify) as say:
+            own = [
+                name
+                for wanted in rejoined(inline, list(records.values))
+                for name in _columns_of(wanted, records.values)
             ]
-    return Table(sequences, joined, extra, grid, records.timed, records.day_first, notices)
+            values = without_repeats(records.values.drop(columns=own), options.drop_repeats, say)
+            parts, grid = (
+                on_grid(values, options, say)
+                if records.timed
+                else ([values], TimeGrid(Clock("numbers", values.index), 1))
+            )
+            if sequences and records.timed and grid.clock.describe(grid.step) != step:
+                raise InputError(
+                    f"{label!r} has another step than {step}. Choose one, as --every {step}."
+                )
+        step, extra = grid.clock.describe(grid.step), records.values[own] if own else shared
+        sequences, labels = sequences + parts, labels + [str(label)] * len(parts)
+        if extra is not None:
+            with _about(covariates_file or path, notices, notify) as say:
+                whole = join_covariates(extra, pd.concat(parts).index, say)
+            joined += [whole.iloc[a:b] for a, b in pairwise(np.cumsum([0, *map(len, parts)]))]
+    named = labels if options.by else None
+    return Table(
+        sequences, joined or None, extra, grid, first.timed, first.day_first, notices, named
+    )
+
+
+def _columns_of(covariate: str, frame: pd.DataFrame) -> list[str]:
+    names = (
+        [covariate] if covariate in frame else [n for n in frame if n.startswith(f"{covariate}=")]
+    )
+    if not names:
+        raise InputError(f"There is no column {covariate!r}. Check --covariates.")
+    return names
+
+
+def _second_file(
+    path: Path, covariates: Sequence[str], timed: bool, options: ReadOptions, notify: Notify
+) -> pd.DataFrame:
+    """It has its own time columns, sheets and stations, so few options carry over."""
+    order = options.usually_day_first if options.day_first is None else options.day_first
+    shared = ReadOptions(
+        duplicates=options.duplicates, usually_day_first=order, below_limit=options.below_limit
+    )
+    try:
+        (records,) = read_records(path, covariates, shared, notify, covariates).values()
+    except InputError as error:
+        # The flags that such an error names must work here too.
+        try:
+            (records,) = read_records(
+                path, covariates, replace(options, by=None), notify, covariates
+            ).values()
+        except InputError:
+            raise error from None
+    if records.timed != timed:
+        raise InputError("Only one of the two files has a time column. Give both one.")
+    return records.values
+
+
+def spelled_as(names: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    try:
+        return tuple(known[find_column(name, known)] for name in rejoined(names, known))
+    except InputError as error:
+        raise InputError(
+            f"--log, --log1p and --angles take names from --columns and --covariates. {error}"
+        ) from error
+
+
+def as_conditions(given: Any) -> tuple[str, ...] | None:
+    pairs = isinstance(given, Mapping)
+    return as_names([f"{name}={value}" for name, value in given.items()] if pairs else given)
 
 
 def as_names(given: Any) -> tuple[str, ...] | None:

@@ -1,22 +1,25 @@
 """A file's rows as numbers and times, in time order, before they are put on a grid."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, folded, kind_of
+from torchnpsem.io.cells import find_column, folded, kind_of, rejoined
 from torchnpsem.io.codes import blank_codes
 from torchnpsem.io.dates import Times
-from torchnpsem.io.numbers import to_numbers
+from torchnpsem.io.numbers import indicators, to_numbers
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.sources import open_source
+from torchnpsem.io.stations import check_one_station, labels_in, selected
 from torchnpsem.io.text import Grid
 from torchnpsem.io.time_columns import find_times
+from torchnpsem.io.wide import months_down
 
 MOST_FOOTER_ROWS = 30
 TOTALS = re.compile(r"(sum|total|mean|average|avg|min|max|std|count|end)\w*\b.*", re.IGNORECASE)
@@ -30,38 +33,87 @@ class Records:
 
 
 def read_records(
-    path: Path, columns: Sequence[str] | None, options: ReadOptions, notify: Notify
-) -> Records:
-    """Read `columns`, under the spelling asked for; or if None, every column of numbers."""
+    path: Path,
+    columns: Sequence[str] | None,
+    options: ReadOptions,
+    notify: Notify,
+    worded: Collection[str] = (),
+) -> dict[str | None, Records]:
+    """Read `columns`, under the spelling asked for; or if None, every column of numbers.
+
+    There are records for each label under `options.by`, or else one set. Columns among `worded` may
+    hold words, and then become a column of ones and zeros for each word.
+    """
     grid = _without_other_rows(open_source(path, columns or (), options, notify), notify)
+    grid = selected(months_down(grid, columns or (), notify), options.where or (), notify)
+    columns = columns and rejoined(columns, grid.names)
     chosen = {name: find_column(name, grid.names) for name in columns or ()}
     if len(set(chosen.values())) < len(columns or ()):
         raise InputError(f"A column is named twice in {list(columns or ())}. Name each once.")
-    times, time_columns = find_times(grid, chosen.values(), options, notify)
+    by = [] if options.by is None else [find_column(options.by, grid.names)]
+    times, time_columns = find_times(grid, [*chosen.values(), *by], options, notify)
+    others = [
+        column for column in grid.cells if column not in (*time_columns, *chosen.values(), *by)
+    ]
     if columns is None:
-        others = [column for column in grid.cells if column not in time_columns]
         chosen = {_distinct(grid.names, column): column for column in others}
-    values = {}
+    frame = _numbers(grid, chosen, columns is not None, worded, options, notify)
+    groups: dict[Any, Any] = {None: slice(None)}
+    if by:
+        labels = labels_in(grid.cells[by[0]])
+        groups = labels.groupby(labels.to_numpy(), sort=False).indices
+        groups = {
+            label: groups[label]
+            for label in labels.unique()
+            if frame.iloc[groups[label]].notna().any(axis=None)
+        }
+    if times is None:
+        notify("no time column: each row is one step")
+        parts = {label: frame.iloc[rows].reset_index(drop=True) for label, rows in groups.items()}
+        return {
+            label: Records(part.rename_axis("time"), False, None) for label, part in parts.items()
+        }
+    source = ", ".join(repr(grid.names[column]) for column in time_columns)
+    notify(f"time from {source}" + (", in UTC" if times.in_utc else ""))
+    if not by and options.duplicates is None:
+        check_one_station(grid, others, times.values, frame, notify)
+    found = {}
+    for label, rows in groups.items():
+        own = replace(times, values=times.values[rows]), grid.cells[time_columns].iloc[rows]
+        part = merge_repeats(
+            _in_time_order(frame.iloc[rows], *own, notify), options.duplicates, notify
+        )
+        found[label] = Records(part, True, times.day_first)
+    return found
+
+
+def _numbers(
+    grid: Grid,
+    chosen: dict[str, int],
+    asked: bool,
+    worded: Collection[str],
+    options: ReadOptions,
+    notify: Notify,
+) -> pd.DataFrame:
+    values: dict[str, np.ndarray] = {}
     for name, column in chosen.items():
         try:
-            missing, forced = options.missing or (), options.decimal is not None
-            numbers = to_numbers(grid.cells[column], name, grid.decimal, missing, forced)
+            numbers = to_numbers(grid.cells[column], name, grid.decimal, options, notify)
         except InputError as error:
-            if columns is not None:
+            if name in worded and (
+                words := indicators(grid.cells[column], name, options.missing or ())
+            ):
+                notify(f"{name!r} holds words, which become the columns {list(words)}")
+                values |= words
+            elif asked:
                 raise
-            notify(f"left out: {error}")
+            else:
+                notify(f"left out: {error}")
             continue
         values[name] = blank_codes(numbers, name, options.missing, notify)
     if not values:
         raise InputError("No column holds numbers. Check that this is the data file.")
-    frame = pd.DataFrame(values, index=grid.cells.index, copy=False)
-    if times is None:
-        notify("no time column: each row is one step")
-        return Records(frame.reset_index(drop=True).rename_axis("time"), False, None)
-    source = ", ".join(repr(grid.names[column]) for column in time_columns)
-    notify(f"time from {source}" + (", in UTC" if times.in_utc else ""))
-    frame = _in_time_order(frame, times, grid.cells[time_columns], notify)
-    return Records(merge_repeats(frame, options.duplicates, notify), True, times.day_first)
+    return pd.DataFrame(values, index=grid.cells.index, copy=False)
 
 
 def merge_repeats(frame: pd.DataFrame, rule: str | None, notify: Notify) -> pd.DataFrame:
@@ -99,7 +151,7 @@ def _without_other_rows(grid: Grid, notify: Notify) -> Grid:
     for row in np.flatnonzero(repeated):
         spelled = [folded(str(cell)) for cell in cells.iloc[row]]
         repeated[row] = 2 * sum(map(str.__eq__, spelled, map(folded, grid.names))) > len(spelled)
-    filled = np.flatnonzero(cells.notna().any(axis=1).to_numpy())
+    filled = np.flatnonzero(cells.notna().to_numpy().any(1))
     if not len(filled):
         raise InputError("The table has no values. Check the download.")
     # Beside other columns, empty rows at the end are a spreadsheet's leftovers.
@@ -123,7 +175,7 @@ def _in_time_order(
     frame: pd.DataFrame, times: Times, cells: pd.DataFrame, notify: Notify
 ) -> pd.DataFrame:
     unread = pd.isna(times.values)
-    lost = unread & frame.notna().any(axis=1).to_numpy()
+    lost = unread & frame.notna().to_numpy().any(1) if unread.any() else unread
     if lost.any() or unread.all():
         row = int(lost.argmax())
         written = " ".join(str(cell) for cell in cells.iloc[row].dropna())

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from torchnpsem.errors import InputError
 from torchnpsem.io import binary
+from torchnpsem.io.netcdf import read_netcdf
 from torchnpsem.io.options import (
     LARGEST_FILE_BYTES,
     LARGEST_UNPACKED_BYTES,
@@ -32,7 +34,7 @@ def open_source(path: Path, wanted: Sequence[str], options: ReadOptions, notify:
     except OSError as error:
         raise InputError(f"The file cannot be opened: {error.strerror}. Check the path.") from error
     try:
-        contents = _unpacked(contents, notify)
+        contents = _unpacked(contents, wanted, notify)
     except (
         OSError,
         EOFError,
@@ -47,15 +49,21 @@ def open_source(path: Path, wanted: Sequence[str], options: ReadOptions, notify:
     if contents.startswith(b"PAR1"):
         return binary.read_parquet(contents)
     if contents.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return binary.read_netcdf(contents, wanted, notify)
+        return read_netcdf(contents, wanted, notify)
     return read_text(contents, wanted, options, notify)
 
 
-def _unpacked(contents: bytes, notify: Notify) -> bytes:
+def _unpacked(contents: bytes, wanted: Sequence[str], notify: Notify) -> bytes:
     for magic, opener in STREAMS.items():
         if contents.startswith(magic):
             with opener(io.BytesIO(contents)) as stream:
-                return _read_to_limit(stream)
+                # Measured before it is kept, since a small archive can hold more than memory does.
+                stream.seek(LARGEST_UNPACKED_BYTES + 1)
+                check_limit(
+                    stream.tell(), LARGEST_UNPACKED_BYTES, "The unpacked size in bytes", SPLIT_IT
+                )
+                stream.seek(0)
+                return stream.read()
     if not contents.startswith(b"PK\x03\x04"):
         return contents
     with zipfile.ZipFile(io.BytesIO(contents)) as archive:
@@ -69,6 +77,7 @@ def _unpacked(contents: bytes, notify: Notify) -> bytes:
             if not name.endswith("/")
             and not Path(name).name.casefold().startswith((".", "readme", "licen"))
         ]
+        names = _data_members(archive, names, wanted) if len(names) > 1 else names
         if len(names) != 1:
             raise InputError(
                 f"The archive holds {len(names)} data files ({', '.join(names[:5])}). Unpack it, "
@@ -76,6 +85,28 @@ def _unpacked(contents: bytes, notify: Notify) -> bytes:
             )
         notify(f"unpacked {names[0]!r}")
         return archive.read(names[0])
+
+
+def _data_members(archive: zipfile.ZipFile, names: list[str], wanted: Sequence[str]) -> list[str]:
+    """Leave out metadata: files that do not name the columns, and those that are far shorter."""
+
+    def lines(name: str) -> float:
+        with archive.open(name) as member:
+            head = member.read(2**16).decode("latin-1").casefold()
+        words = (
+            rf"(?<!\w){re.escape(column.casefold())}(?!\w)" for column in wanted if column.isascii()
+        )
+        tabular = sum(map(str.isdigit, head)) > 0.15 * len(head.replace(" ", ""))
+        share = (head.count("\n") + 1) / max(len(head), 1)
+        return (
+            tabular
+            * all(re.search(word, head) for word in words)
+            * share
+            * archive.getinfo(name).file_size
+        )
+
+    counts = {name: lines(name) for name in names[:1000]}
+    return [name for name, count in counts.items() if count > max(counts.values()) / 8] or names
 
 
 def _read_to_limit(stream: io.BufferedIOBase) -> bytes:

@@ -24,10 +24,12 @@ def candidate_steps(ticks: np.ndarray) -> list[int]:
         typical = np.quantile(spacings, share, method="lower")
         near = spacings[(spacings > 0.6 * typical) & (spacings < 1.45 * typical)]
         distinct, counts = np.unique(near, return_counts=True)
-        if 2 * counts.max() > len(near):
-            found.append(int(distinct[counts.argmax()]))
+        usual = [int(distinct[counts.argmax()])] if 2 * counts.max() > len(near) else []
         nearest = ROUND_STEPS[np.abs(np.log(ROUND_STEPS / near.mean())).argmin()]
-        found += [int(nearest)] if abs(nearest / near.mean() - 1) < 0.1 else []
+        rounded = [int(nearest)] if abs(nearest / near.mean() - 1) < 0.1 else []
+        # A clock that runs fast and is set back again has a usual spacing that is not its step.
+        reset = usual and abs(nearest - near.mean()) < abs(usual[0] - near.mean())
+        found += rounded + usual if reset else usual + rounded
         multiples = np.round(spacings / near.mean())
         short = multiples < 10
         found.append(round(spacings[short].sum() / multiples[short].sum()))
@@ -55,3 +57,12 @@ def nearest_slots(ticks: np.ndarray, step: int, phase: int) -> np.ndarray:
 def fits(ticks: np.ndarray, step: int, phase: int) -> bool:
     offsets = ticks - phase - step * nearest_slots(ticks, step, phase)
     return bool((np.abs(offsets) > JITTER * step).mean() <= STRAY_SHARE)
+
+
+def round_step(ticks: np.ndarray, kind: str) -> int:
+    """Return a step near the usual spacing, to suggest where none fits."""
+    usual = max(float(np.median(np.diff(ticks))), 1.0)
+    if kind == "dates" and usual <= ROUND_STEPS[-1]:
+        return int(ROUND_STEPS[np.abs(np.log(ROUND_STEPS / usual)).argmin()])
+    unit = 86400 * 10**6 if kind == "dates" else 1
+    return int(float(f"{usual / unit:.1g}")) * unit

@@ -14,9 +14,10 @@ from torchnpsem.io import layout
 from torchnpsem.io.aligned import cut_aligned
 from torchnpsem.io.encodings import as_utf8
 from torchnpsem.io.numbers import decimal_mark_shown_by
-from torchnpsem.io.options import MOST_COLUMNS, Notify, ReadOptions, check_limit
+from torchnpsem.io.options import MOST_COLUMNS, MOST_STEPS, Notify, ReadOptions, check_limit
 
 SAMPLE_LINES, SAMPLE_BYTES = 600, 2**22
+LONGEST_LEGEND_BYTES = 2**14
 SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 # Left to pandas, for speed. Rarer words for "missing" are found when a column is converted.
 COMMON_MISSING = ["", "NA", "NaN", "nan", "MM", "N/A", "null", "NULL"]
@@ -47,6 +48,11 @@ def read_text(
     separator: str | None = None,
 ) -> Grid:
     contents = as_utf8(contents, notify).rstrip(b"\n")
+    check_limit(contents.count(b"\n") + 1, MOST_STEPS - 1, "The number of lines", "Split the file.")
+    tail = contents[-LONGEST_LEGEND_BYTES:].decode(errors="ignore").split("\n")
+    if (legend := layout.legend_length(tail)) > 2:
+        notify(f"skipped the last {legend} lines, which are not data")
+        contents = contents.rsplit(b"\n", legend)[0]
     lines = _first_lines(contents)
     if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Check the download.")
@@ -102,9 +108,7 @@ def _first_lines(contents: bytes) -> list[str]:
     lines = lines[:-1] if len(contents) > SAMPLE_BYTES and len(lines) > 1 else lines
     numeric = 0
     for number, line in enumerate(lines):
-        numeric += layout.is_content(line) and 3 * sum(map(str.isdigit, line[:200])) > len(
-            line[:200].replace(" ", "")
-        )
+        numeric += layout.is_numeric(line)
         if numeric > SAMPLE_LINES // 3 or number > 10 * SAMPLE_LINES:
             return lines[: number + 1]
     return lines

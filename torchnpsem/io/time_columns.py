@@ -1,5 +1,6 @@
 """Finding the time of each row: in one column or spread over several, as text or as numbers."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -10,8 +11,16 @@ import pandas as pd
 
 from torchnpsem.errors import InputError
 from torchnpsem.io.cells import bare, find_column, kind_of, month_of
-from torchnpsem.io.dates import MICROSECONDS, PIVOT_YEAR, Times, parse_clocks, parse_texts
+from torchnpsem.io.dates import (
+    MICROSECONDS,
+    PIVOT_YEAR,
+    Times,
+    by_the_calendar,
+    parse_clocks,
+    parse_texts,
+)
 from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.io.parts import unnamed_parts
 from torchnpsem.io.text import Grid
 
 PART_NAMES = {
@@ -25,6 +34,9 @@ PART_NAMES = {
 }
 TIME_NAME = re.compile(
     r"(.*[\W_])?(date|time|datetime|timestamp|datum|zeit|fecha|epoch|unixtime|yyyymmdd\w*)([\W_].*)?"
+)
+DURATION = re.compile(
+    r"\d+ days?,? ?([\d:.]+)?|P(\d+D)?T[\d.HMS]+|(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d(\.\d+)?"
 )
 COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour")
 EPOCH_UNITS = {1e8: MICROSECONDS, 1e11: 1000, 1e14: 1, 1e17: 1e-3}
@@ -45,6 +57,20 @@ def find_times(
     kinds = {column: _kind(grid.cells[column]) for column in columns}
     columns = [column for column in columns if kinds[column] != "empty"]
     parts = _parts(grid, [column for column in columns if kinds[column] != "date"])
+    if (
+        not ("year" in parts and {"month", "day of year"} & set(parts))
+        and "date" not in kinds.values()
+    ):
+        numeric = list(itertools.takewhile(lambda column: kinds[column] == "number", columns))
+        parts = (
+            unnamed_parts(
+                {c: _numbers(grid.cells[c]) for c in numeric[:7]},
+                bool(options.time),
+                options.day_first,
+            )
+            or parts
+        )
+    lasting = next((column for column in columns if kinds[column] == "duration"), None)
     clock = next((column for column in columns if kinds[column] == "clock"), None)
     named = [c for c in columns if options.time or TIME_NAME.fullmatch(bare(grid.names[c]))]
     dated = [column for column in columns if kinds[column] == "date"]
@@ -55,6 +81,9 @@ def find_times(
     elif "year" in parts and ({"month", "day of year"} & set(parts)):
         used = [parts[part] for part in ("year", "month", "day", "day of year") if part in parts]
         times = Times(_from_parts({part: _numbers(grid.cells[c]) for part, c in parts.items()}))
+    elif lasting is not None and (lasting in named or lasting == columns[0]):
+        durations = pd.to_timedelta(grid.cells[lasting], errors="coerce")
+        return Times(durations.dt.total_seconds().to_numpy()), [lasting]
     elif found := _from_numbers(grid, columns, named, kinds, bool(options.time), notify):
         times, used = found
     elif clock is not None:
@@ -68,7 +97,8 @@ def find_times(
 
 
 def _kind(cells: pd.Series) -> str:
-    present = cells.dropna()
+    present = cells.iloc[:: 1 + len(cells) // 5000].dropna()
+    present = cells.dropna() if len(present) < 100 else present
     if present.empty:
         return "empty"
     if cells.dtype.kind == "M" or isinstance(cells.dtype, pd.PeriodDtype):
@@ -76,6 +106,8 @@ def _kind(cells: pd.Series) -> str:
     if cells.dtype.kind in "fiub":
         return "number"
     sample = [str(cell) for cell in present.iloc[:: 1 + len(present) // 100]]
+    if cells.dtype.kind == "m" or DURATION.fullmatch(sample[-1]):
+        return "duration"
     # 18.00.00 is a clock, and 18.03.04 a date: a date has no month 0 or above 12.
     dotted = [re.fullmatch(r"\d\d?\.(\d\d)\.\d\d", cell) for cell in sample]
     if any(found and not 0 < int(found[1]) <= 12 for found in dotted):
@@ -118,7 +150,10 @@ def _from_dates(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times
         )
     index = pd.DatetimeIndex(cells)
     zoned = index.tz is not None
-    return Times((index.tz_convert(None) if zoned else index).as_unit("us").to_numpy(), zoned)
+    times = Times((index.tz_convert(None) if zoned else index).as_unit("us").to_numpy(), zoned)
+    return (
+        by_the_calendar(times, index.tz_localize(None).as_unit("us").to_numpy()) if zoned else times
+    )
 
 
 def _from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:

@@ -33,14 +33,15 @@ def on_grid(
     ticks, filled = clock.ticks(frame.index), frame.notna().any(axis=1).to_numpy()
     filled = filled if filled.any() else ~filled
     if options.every is None:
-        step = _find_step(ticks, filled, frame, options.duplicates is not None)
+        step = _find_step(clock, ticks, filled, frame, options.duplicates is not None)
     else:
         step = clock.parse_step(options.every)
     # A chosen step that is finer than the rows must not turn every spacing into a break.
     spacing = max(step, int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
     runs = [run for run in _runs(ticks, spacing) if filled[run].any()]
     total = sum(int(ticks[run.stop - 1] - ticks[run.start]) // step + 1 for run in runs)
-    remedy = "Look for a mistyped time, or choose a longer step with --every."
+    longer = clock.describe(step * 10 ** len(str(total // MOST_STEPS)))
+    remedy = f"Look for a mistyped time, or choose a longer step, such as --every {longer}"
     check_limit(total, MOST_STEPS, f"The number of steps of {clock.describe(step)}", remedy)
 
     sequences, moved, merged = [], 0, 0
@@ -54,7 +55,14 @@ def on_grid(
         first = min(slots[0], -((phase - ticks[run.start]) // step))
         last = max(slots[-1], (ticks[run.stop - 1] - phase) // step)
         every_slot = np.arange(first, last + 1)
-        sequences.append(rows.reindex(every_slot).set_axis(clock.index(every_slot * step + phase)))
+        index = clock.index(every_slot * step + phase)
+        if clock.kind == "months" and len(slots) == len(rows):
+            # A calendar's rows are not evenly spaced in any case, so they keep their own times.
+            own = pd.Series(frame.index[run][filled[run]], slots).reindex(every_slot)
+            index = pd.DatetimeIndex(own.fillna(pd.Series(index, every_slot)), name="time")
+        sequences.append(
+            (rows if len(rows) == len(index) else rows.reindex(every_slot)).set_axis(index)
+        )
 
     count = sum(map(len, sequences))
     notify(f"step {clock.describe(step)}: {count} steps in {len(sequences)} sequence(s)")
@@ -76,9 +84,16 @@ def _runs(ticks: np.ndarray, step: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def _find_step(ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_merge: bool) -> int:
+def _find_step(
+    clock: Clock, ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_merge: bool
+) -> int:
     if len(ticks) < 2:
-        raise InputError("The file has a single row, so it shows no step. Give one with --every.")
+        example = "1" if clock.kind == "numbers" else "1h"
+        raise InputError(
+            f"The file has a single row, so it shows no step. Give one, as --every {example}."
+        )
+    if filled.all() and not np.ptp(np.diff(ticks)) and ticks[1] > ticks[0]:
+        return int(ticks[1] - ticks[0])
     # The rows with values decide; if they are too few to show a step, all rows do.
     candidates = steps.candidate_steps(ticks[filled]) if filled.sum() > 2 else []
     candidates += [] if candidates and filled.all() else steps.candidate_steps(ticks)
@@ -91,8 +106,9 @@ def _find_step(ticks: np.ndarray, filled: np.ndarray, frame: pd.DataFrame, may_m
     spacings = pd.Series(frame.index[1:] - frame.index[:-1])
     raise InputError(
         f"The rows are not evenly spaced: they lie from {spacings.min()} to {spacings.max()} "
-        f"apart, typically {spacings.median()}. Choose a step with --every (such as --every 1h); "
-        "values within one step are then averaged."
+        f"apart, typically {spacings.median()}. Choose a step, such as "
+        f"--every {clock.describe(steps.round_step(ticks, clock.kind))} and values within one step "
+        "are then averaged."
     )
 
 

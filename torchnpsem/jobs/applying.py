@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,7 @@ from torchnpsem.inference.tuning import LONGEST_FORECAST
 from torchnpsem.io.covariates import join_covariates, reaches
 from torchnpsem.io.options import Notify, ReadOptions, check_limit
 from torchnpsem.io.reader import as_names, print_notice
-from torchnpsem.jobs.dataset import Dataset
+from torchnpsem.jobs.dataset import TRANSFORMS, Dataset
 from torchnpsem.jobs.fitting import check_outputs
 from torchnpsem.jobs.options import Columns, choose_device
 from torchnpsem.model import NPSEM
@@ -31,8 +32,20 @@ def open_inputs(
     given = Columns(renamed[0], renamed[1], errors=renamed[2])
     data = _read_for(model, path, given, covariates_file, reading, print_notice)
     # Results carry this file's names, so the model takes those on, in order.
-    model.encoder.names = data.names
-    model.encoder.covariate_names = list(data.columns.covariates) or None
+    fitted_on, data = (
+        model.encoder.covariate_names or [],
+        data.with_words_of(model.encoder.covariate_names or []),
+    )
+    model.encoder.names, found = (
+        list(data.y[0]),
+        list(data.covariates[0]) if data.covariates else [],
+    )
+    model.encoder.covariate_names = (
+        fitted_on
+        if set(found) == set(fitted_on) and len(found) > len(data.columns.covariates)
+        else found
+    ) or None
+    model.source = None  # The values below are transformed already.
     return model, data
 
 
@@ -51,18 +64,28 @@ def _read_for(
     known = Columns(**{key: as_names(names) or () for key, names in roles.items()})
     columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
     for flag, names, count in (
-        ("--columns", columns.values or [None], len(model.R)),
-        ("--covariates", columns.covariates, model.encoder.covariate_count),
+        (
+            "--columns",
+            columns.values or [None],
+            len(known.values or ()) if remembered else len(model.R),
+        ),
+        (
+            "--covariates",
+            columns.covariates,
+            len(known.covariates) if remembered else encoder.covariate_count,
+        ),
     ):
         if len(names) != count:
             raise InputError(f"The model takes {count} column(s) for {flag}. Name that many.")
     # Columns under new names are transformed as the ones that they stand for.
     old, new = ((*(part.values or ()), *part.covariates) for part in (known, columns))
-    columns = replace(
-        columns, log=tuple(b for a, b in zip(old, new, strict=False) if a in known.log)
-    )
+    pairs = list(zip(old, new, strict=False))
+    carried: dict[str, Any] = {
+        kind: tuple(b for a, b in pairs if a in getattr(known, kind)) for kind in TRANSFORMS
+    }
+    columns = replace(columns, **carried)
     options = (remembered["reading"] if remembered else {}) | {
-        k: v for k, v in asdict(reading).items() if v is not None
+        k: v for k, v in asdict(reading).items() if v is not None and k != "drop_repeats"
     }
     try:
         data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
@@ -82,7 +105,7 @@ def _read_for(
 
 def smooth_file(model: NPSEM, data: Dataset, seed: int) -> pd.DataFrame:
     posteriors = model.smooth(data.y, data.covariates, seed=seed, R=data.known_R)
-    return pd.concat([data.restored(part).to_frame() for part in posteriors])
+    return data.table_of([data.restored(part) for part in posteriors])
 
 
 def forecast_file(
@@ -91,6 +114,8 @@ def forecast_file(
     """Forecast from the end of the last sequence."""
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
     table, y, covariates, future = data.table, data.y[-1], None, None
+    if len(set(table.labels or ())) > 1:
+        notify(f"the forecast is for {(table.labels or [''])[-1]!r}; choose another with --where")
     R = None if data.known_R is None else data.known_R[-len(y) :]
     index, records = table.grid.following(y.index, steps), table.covariate_records
     if records is not None:
@@ -105,7 +130,7 @@ def forecast_file(
                 "to the file, give them in --covariates-file, or lower --steps."
             )
         covariates = [(data.covariates or [])[-1].iloc[: len(y)]]
-        future = [data.modelled(join_covariates(records, index, notify)).to_numpy()]
+        future = [data.modelled(join_covariates(records, index, notify))]
     notify(f"forecasting from {y.index[-1]}")
     (posterior,) = model.forecast(
         [y],

@@ -1,32 +1,23 @@
 """A file as the model takes it: logarithms taken, error bars as R; and results back again."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
+from torchnpsem.data.units import Units
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column
+from torchnpsem.io.cells import rejoined
 from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.reader import Table, read_with
+from torchnpsem.io.reader import Table, read_with, spelled_as
+from torchnpsem.io.writer import as_cell
 from torchnpsem.jobs.options import Columns
 from torchnpsem.results.posterior import Posterior
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class _InFileUnits(Posterior):
-    """Quantiles carry over through exp, so the band is that of the `modelled` logarithm."""
-
-    modelled: Posterior = field(kw_only=True)
-    logged: Tensor = field(kw_only=True)
-
-    def interval(self, level: float = 0.95, observed: bool = False) -> tuple[Tensor, Tensor]:
-        lower, upper = self.modelled.interval(level, observed)
-        return lower.exp().where(self.logged, lower), upper.exp().where(self.logged, upper)
+TRANSFORMS = ("log", "log1p", "angles")
 
 
 @dataclass(frozen=True)
@@ -44,19 +35,32 @@ class Dataset:
     ) -> "Dataset":
         wanted = columns.values and (*columns.values, *columns.errors)
         table = read_with(path, wanted, columns.covariates, covariates_file, reading, notify)
-        values = columns.values or tuple(table.sequences[0])
+        values = rejoined(columns.values or list(table.sequences[0]), list(table.sequences[0]))
+        if table.covariates:
+            columns = replace(
+                columns, covariates=rejoined(columns.covariates, list(table.covariates[0]))
+            )
         if columns.values is None and len(values) > 1:
             raise InputError(f"{path} has the columns {list(values)}. Choose some with --columns.")
         if columns.errors and len(columns.errors) != len(columns.values or ()):
             raise InputError("--errors needs one column of error bars for each of --columns.")
         known = (*values, *columns.covariates)
-        try:
-            log = tuple(known[find_column(name, known)] for name in columns.log)
-        except InputError as error:
-            raise InputError(
-                f"--log takes names from --columns and --covariates. {error}"
-            ) from error
-        return Dataset(table, replace(columns, values=values, log=log))
+        spelled: dict[str, Any] = {
+            kind: spelled_as(getattr(columns, kind), known) for kind in TRANSFORMS
+        }
+        data = Dataset(table, replace(columns, values=values, **spelled))
+        if columns.errors and data.columns.angles:
+            raise InputError("--errors cannot be used with --angles. Leave one of them out.")
+        for name in set(values) - set(data.columns.angles):
+            if _wraps_round(table.frame[name].dropna().to_numpy()):
+                notify(
+                    f"{name!r} jumps between 0 and 360. If it is a direction, add --angles {name}"
+                )
+        return data
+
+    @property
+    def units(self) -> Units:
+        return Units(*(getattr(self.columns, kind) for kind in TRANSFORMS))
 
     @property
     def names(self) -> list[str]:
@@ -82,37 +86,53 @@ class Dataset:
                 f"The error bar {self.columns.errors[column]!r} is {errors[row, column]} at "
                 f"{frame.index[row]}. Give every observed value a standard deviation above zero."
             )
-        return np.divide(errors, values, out=errors.copy(), where=self._logged & (values > 0)) ** 2
+        shifts = np.isin(self.names, self.columns.log1p)
+        logged = (np.isin(self.names, self.columns.log) | shifts) & (values + shifts > 0)
+        return np.divide(errors, values + shifts, out=errors.copy(), where=logged) ** 2
 
     def modelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        frame = frame.copy()
-        for name in set(self.columns.log) & set(frame):
-            bad = frame[name][frame[name] <= 0]
-            if len(bad):
-                raise InputError(
-                    f"--log {name} needs values above zero, but {len(bad)} are not, the first "
-                    f"{bad.iloc[0]:g} at {bad.index[0]}. Drop --log, or list them in --missing."
-                )
-            frame[name] = np.log(frame[name])
-        return frame
+        return self.units.modelled(frame)
 
     def in_file_units(self, values: np.ndarray) -> np.ndarray:
-        return np.exp(values, out=np.array(values), where=self._logged)
+        return self.units.in_file_units(
+            torch.tensor(values), list(self.modelled(self.table.sequences[0][self.names][:0]))
+        ).numpy()
 
     def restored(self, posterior: Posterior) -> Posterior:
-        if not self._logged.any():
-            return posterior
-        logged = torch.tensor(self._logged, device=posterior.mean.device)
-        variance = posterior.std.square()
-        mean = (posterior.mean + variance / 2).exp()  # of a log-normal law
-        parts: dict[str, Any] = vars(posterior) | {
-            "mean": mean.where(logged, posterior.mean),
-            "std": (mean * variance.expm1().sqrt()).where(logged, posterior.std),
-            "samples": posterior.samples.exp().where(logged, posterior.samples),
-            "observations": posterior.observations.exp().where(logged, posterior.observations),
-        }
-        return _InFileUnits(**parts, modelled=posterior, logged=logged)
+        return self.units.restored(posterior)
 
-    @property
-    def _logged(self) -> np.ndarray:
-        return np.isin(self.names, self.columns.log)
+    def table_of(self, posteriors: list[Posterior]) -> pd.DataFrame:
+        """Lay the sequences end to end, each under its station's label if it has one."""
+        frames = [posterior.to_frame() for posterior in posteriors]
+        for frame, label in zip(frames, self.table.labels or (), strict=False):
+            frame.insert(0, "series", as_cell(label), allow_duplicates=True)
+        return pd.concat(frames)
+
+    def with_words_of(self, names: list[str]) -> "Dataset":
+        """Give a covariate of words the columns that a model was fitted with."""
+        table, words = (
+            self.table,
+            [
+                name
+                for name in names
+                if name.partition("=")[0] in self.columns.covariates
+                and name not in self.columns.covariates
+            ],
+        )
+        if not words or table.covariates is None or table.covariate_records is None:
+            return self
+        present = list(table.covariate_records)
+        if new := [name for name in present if name not in (*words, *self.columns.covariates)]:
+            raise InputError(
+                f"The model has not seen {new}; it knows {words}. Mend the words, or fit again."
+            )
+        absent = dict.fromkeys(set(words) - set(present), 0.0)
+        parts = [part.assign(**absent) for part in (table.covariate_records, *table.covariates)]
+        return replace(self, table=replace(table, covariate_records=parts[0], covariates=parts[1:]))
+
+
+def _wraps_round(values: np.ndarray) -> bool:
+    if len(values) < 20 or values.min() < 0 or values.max() > 360:
+        return False
+    jumps = abs(np.diff(values))
+    return bool((jumps > 300).sum() >= 3 + ((jumps > 150) & (jumps < 210)).sum())

@@ -1,13 +1,14 @@
 """Fitting one file, and writing the model and its results into a folder."""
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchnpsem.core.files import write_atomically
+from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import InputError
 from torchnpsem.io.options import Notify
 from torchnpsem.io.writer import write_csv, write_json
@@ -36,6 +37,7 @@ def fit_file(
 ) -> dict[str, Any]:
     """Return the summary, which is written last, so that it marks a finished fit."""
     check_outputs([out / name for name in OUTPUTS], [path, options.covariates_file])
+    options = replace(options, reading=replace(options.reading, drop_repeats=True))
     data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
     model = options.model.build(data.known_R)
     y, covariates = data.y, data.covariates
@@ -66,9 +68,13 @@ def fit_file(
     described = {
         "covariates": data.columns.covariates,
         "log": data.columns.log,
+        "log1p": data.columns.log1p,
+        "angles": data.columns.angles,
         "step": data.table.step,
     }
-    return write_results(out, model, history, posteriors, described | (extra or {}))
+    return write_results(
+        out, model, history, posteriors, described | (extra or {}), table=data.table_of(posteriors)
+    )
 
 
 def write_results(
@@ -78,9 +84,10 @@ def write_results(
     posteriors: list[Posterior],
     extra: dict[str, Any],
     truth: object = None,
+    table: pd.DataFrame | None = None,
 ) -> dict[str, Any]:
     summary = {
-        "columns": posteriors[0].names,
+        "columns": column_names(model.config, model.encoder)[0],
         "Q": model.Q.tolist(),
         "R": model.R.tolist(),
         "order": model.order,
@@ -97,7 +104,7 @@ def write_results(
         "settings": model.settings,
     }
     model.save(out / "model.pt")
-    write_csv(out / "smoothed.csv", pd.concat([posterior.to_frame() for posterior in posteriors]))
+    write_csv(out / "smoothed.csv", posteriors[0].to_frame() if table is None else table)
     write_atomically(out / "smoothed.png", png_bytes(posterior_figure(posteriors, truth=truth)))
     write_json(out / SUMMARY, summary)
     return summary

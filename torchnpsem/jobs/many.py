@@ -6,14 +6,14 @@ import os
 import threading
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
 from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.reader import as_names, print_notice
+from torchnpsem.io.reader import as_conditions, as_names, print_notice
 from torchnpsem.jobs.cluster import Shares, connected, own_share, shares_of
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
 from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
@@ -41,6 +41,8 @@ def fit_many(
     covariates_file: PathLike | None = None,
     log: str | Iterable[str] = (),
     errors: str | Iterable[str] = (),
+    log1p: str | Iterable[str] = (),
+    angles: str | Iterable[str] = (),
     scheduler: Any = None,
     log_dir: PathLike | None = None,
     quiet: bool = False,
@@ -56,6 +58,8 @@ def fit_many(
         covariates_file: another file to take those from.
         log: the columns whose logarithm is modelled.
         errors: for each of `columns`, the column of its known standard deviations.
+        log1p: as `log`, for columns with zeros.
+        angles: the columns that are degrees on a circle.
         log_dir: the folder for their TensorBoard runs.
         quiet: keep notices off standard error.
         scheduler: a Dask client or address. None starts a cluster on 127.0.0.1. The workers must
@@ -69,9 +73,11 @@ def fit_many(
     if unknown := set(options) - groups[0] - groups[1]:
         raise InputError(f"Unknown options {sorted(unknown)}. Use {sorted(groups[0] | groups[1])}.")
     options |= {name: as_names(options.get(name)) for name in ("time", "missing")}
+    options["where"] = as_conditions(options.get("where"))
     reading, model = ({key: options[key] for key in group & set(options)} for group in groups)
     roles = Columns(
-        as_names(columns), *(as_names(names) or () for names in (covariates, log, errors))
+        as_names(columns),
+        *(as_names(names) or () for names in (covariates, log, errors, log1p, angles)),
     )
     second = None if covariates_file is None else Path(covariates_file)
     settings = FitOptions(roles, ReadOptions(**reading), ModelOptions(**model), second)
@@ -160,7 +166,15 @@ def _folder_names(paths: list[Path]) -> list[str]:
 
 
 def _fingerprint(path: Path, options: FitOptions) -> str | None:
-    digest = hashlib.sha256(repr(replace(options, covariates_file=None)).encode())
+    """Hash the files, and the options that were set, so that a release may add others."""
+    groups = asdict(options.columns), asdict(options.reading), options.model.canonical()
+    chosen = {
+        name: value
+        for group in groups
+        for name, value in group.items()
+        if value or (value in (0, ()) and name in ("day_first", "missing", "iterations", "seasons"))
+    }
+    digest = hashlib.sha256(json.dumps(chosen, sort_keys=True, default=int).encode())
     try:
         for source in filter(None, (path, options.covariates_file)):
             with source.open("rb") as file:

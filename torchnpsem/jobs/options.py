@@ -1,6 +1,6 @@
 """Everything that decides the result of fitting a file."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +37,8 @@ class Columns:
     covariates: tuple[str, ...] = ()
     log: tuple[str, ...] = ()
     errors: tuple[str, ...] = ()
+    log1p: tuple[str, ...] = ()
+    angles: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,15 @@ class ModelOptions:
         check_choice("--R", self.R, ESTIMATED)
         optional_count("--iterations", self.iterations, 0)
         optional_count("--seed", self.seed, 0)
+
+    def canonical(self) -> dict[str, Any]:
+        """Return what decides the result, however it was spelled."""
+        kinds: dict[str, dict] = {"dynamics": DYNAMICS, "smoother": SMOOTHERS}
+        values: dict[str, Any] = asdict(self) | {"device": None}
+        values |= {
+            name: _kind(name, values[name], kinds[name]).__name__ for name in kinds if values[name]
+        }
+        return values | {"seasons": None if self.seasons is None else read_seasons(self.seasons)}
 
     def build(self, known_R: object = None) -> NPSEM:
         model = NPSEM(

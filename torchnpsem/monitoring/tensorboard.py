@@ -46,6 +46,8 @@ class TensorBoardLogger(Callback):
     def on_start(self, run: Run) -> None:
         self.run, self.last_snapshot = run, -1
         try:
+            if not run.state.iteration:
+                _remove_earlier_fits(Path(self.log_dir))
             self.writer = FileWriter(str(self.log_dir), max_queue=100, flush_secs=FLUSH_SECONDS)
         except OSError as error:
             raise WriteError(
@@ -121,6 +123,15 @@ class TensorBoardLogger(Callback):
     def _write(self, step: int, summary: Summary) -> None:
         assert self.writer is not None
         self.writer.add_summary(summary, step, time.time())
+
+
+def _remove_earlier_fits(folder: Path) -> None:
+    """TensorBoard would go on showing their tags and settings. Others' events are left alone."""
+    for path in folder.glob("events.out.tfevents.*"):
+        with path.open("rb") as file:
+            ours = b"Q (process noise)" in file.read(4096)
+        if ours:
+            path.unlink()
 
 
 def _snapshot_due(iteration: int) -> bool:

@@ -1,12 +1,12 @@
 """The forms that Q and R can take, and the M-step of each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchnpsem.config import Config
+from torchnpsem.config import Config, is_fixed
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.noise_options import check_positive_definite
@@ -30,6 +30,7 @@ class CovarianceForm:
     kind: str  # "isotropic", "diagonal", "full", or "fixed"
     template: Tensor  # (n, n), float64: the fixed value, or the user's identity matrix
     diagonal: bool
+    held: Tensor | None = None  # (n,): of a diagonal form, the known variances among NaN
 
     @staticmethod
     def of(name: str, option: str | Tensor, scale: Scale) -> "CovarianceForm":
@@ -44,6 +45,10 @@ class CovarianceForm:
                 f"{name} has shape {tuple(option.shape)}, but the data call for a number, "
                 f"{size} variances or a matrix of shape ({size}, {size})."
             )
+        if not is_fixed(option):
+            check_positive_definite(name, option.nan_to_num(1.0, torch.inf).diag())
+            held = option.to(scale.spread) / scale.spread.square()
+            return replace(CovarianceForm.of(name, "diagonal", scale), held=held)
         matrix = option if option.ndim == 2 else identity * option
         check_positive_definite(name, matrix)
         return CovarianceForm("fixed", scale.standardize_covariance(matrix), is_diagonal(matrix))
@@ -62,7 +67,12 @@ class CovarianceForm:
             level = (counts * variances / template.diagonal()).sum() / counts.sum()
             return level.clamp_min(FLOOR) * template
         if self.kind == "diagonal":
-            return variances.clamp_min(FLOOR).diag()
+            variances, held = variances.clamp_min(FLOOR), self.held
+            return (
+                variances
+                if held is None
+                else variances.where(held.to(scatter).isnan(), held.to(scatter))
+            ).diag()
         symmetric = (scatter + scatter.T) / 2
         return symmetric + (UNCORRELATED_SHARE * variances).clamp_min(FLOOR).diag()
 

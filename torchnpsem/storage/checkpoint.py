@@ -12,15 +12,18 @@ from torch import Tensor
 
 from torchnpsem.config import AUTO
 from torchnpsem.core.files import PathLike
-from torchnpsem.errors import CheckpointMismatch
+from torchnpsem.errors import CheckpointMismatch, check_count
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.inference.tuning import LONGEST_MEMORY
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.storage.checks import check_parameters, contents_doubted
 from torchnpsem.storage.formats import read_file, write_file
 from torchnpsem.storage.module import ParameterModule
 
 # A kill should lose little work, but writing must not slow the fit noticeably.
 SECONDS_BETWEEN_WRITES, LARGEST_SHARE_OF_TIME = 2.0, 0.04
+PROBED_STEPS = 16
 
 
 def digest(*tensors: Tensor | None) -> str:
@@ -46,19 +49,21 @@ class Checkpoint:
         self.settings = json.loads(json.dumps(settings, default=repr))
         self.stored = read_file(path, "checkpoint") if resume and self.path.exists() else None
         self.due = 0.0
-        if self.stored is not None:
-            if self.stored["data"] != data:
-                raise self._mismatch("other data")
-            # Settings that a later release adds are absent from an older file, and go unchecked.
-            changed = _differences(self.stored["settings"], self.settings)
-            asked = self.settings["order"] not in (1, AUTO) or self.settings["seasons"] not in (
-                [],
-                AUTO,
-            )
-            if asked and "order" not in self.stored["settings"]:
-                changed.append("it had order 1 and no seasons")
-            if changed:
-                raise self._mismatch(f"other settings ({'; '.join(changed)})")
+        with contents_doubted(path):
+            if self.stored is not None:
+                check_count("The checkpoint's seed", self.stored["seed"], 0)
+                if self.stored["data"] != data:
+                    raise self._mismatch("other data")
+                # Settings that a later release adds are absent here, and go unchecked.
+                changed = _differences(self.stored["settings"], self.settings)
+                asked = self.settings["order"] not in (1, AUTO) or self.settings["seasons"] not in (
+                    [],
+                    AUTO,
+                )
+                if asked and "order" not in self.stored["settings"]:
+                    changed.append("it had order 1 and no seasons")
+                if changed:
+                    raise self._mismatch(f"other settings ({'; '.join(changed)})")
 
     def seed(self, asked: int | None) -> int | None:
         if self.stored is None:
@@ -68,9 +73,45 @@ class Checkpoint:
         return self.stored["seed"]
 
     def restore(self, problem: Problem) -> tuple[Parameters, Chain, History] | None:
-        model, stored, self.stored = self.model, self.stored, None
+        stored, self.stored, self.problem = self.stored, None, problem
         if stored is None:
             return None
+        with contents_doubted(self.path):
+            parameters, chain, history = self._restored(stored, problem)
+            check_parameters(parameters)
+            steps = len(problem.laid_out(parameters.layout).series)
+            if (
+                chain.pool.shape[1:] != (steps, len(parameters.Q))
+                or chain.iteration != len(history)
+                or not 0 < chain.memory <= steps + LONGEST_MEMORY
+            ):
+                raise ValueError("its paths do not suit its data")
+            before, now = stored.get("probe"), self._probe(chain)
+            if (
+                before is not None
+                and now is not None
+                and not torch.allclose(before, now, atol=1e-3)
+            ):
+                raise self._mismatch("other settings (another function for m or H)")
+        return parameters, chain, history
+
+    def _probe(self, chain: Chain) -> Tensor | None:
+        """Code is not stored, but what it makes of a few states tells whether it has changed."""
+        parameters = self.model.estimates(self.model.forms())
+        if not parameters.dynamics.own_code and parameters.H_function is None:
+            return None
+        head = self.problem.laid_out(parameters.layout).series.stretch(
+            slice(parameters.order + PROBED_STEPS)
+        )
+        space, paths = parameters.bind(head, 1), chain.pool[-1:, : len(head)]
+        return torch.cat(
+            [space.along(paths, head.starts)[0], space.residuals(head, paths)], 2
+        ).cpu()
+
+    def _restored(
+        self, stored: dict[str, Any], problem: Problem
+    ) -> tuple[Parameters, Chain, History]:
+        model = self.model
         # Starting the dynamics builds the optimisers; loading then overwrites what it drew.
         state_dict = stored["model"]
         if "networks._extra_state" not in state_dict:
@@ -104,6 +145,7 @@ class Checkpoint:
             "data": self.data,
             "settings": self.settings,
             "seed": history.seed,
+            "probe": self._probe(chain),
             "model": dict(model.state_dict()),
             "optimizers": [optimizer.state_dict() for optimizer in model.estimator.optimizers()],
             "state": vars(chain),

@@ -11,9 +11,12 @@ from torch import Tensor
 
 from torchnpsem.core.files import PathLike, write_atomically
 from torchnpsem.errors import InputError
+from torchnpsem.storage.checks import check_sizes, contents_doubted
 from torchnpsem.storage.migrations import migrated
 
 FORMAT_VERSION = 2
+# We pack nothing, and weights hardly shrink if someone else does.
+MOST_PACKING = 50
 
 
 def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
@@ -27,6 +30,11 @@ def read_file(path: PathLike, kind: str) -> dict[str, Any]:
     try:
         # torch.load does not verify checksums, so a damaged number would pass unseen.
         with zipfile.ZipFile(path) as archive:
+            if (
+                sum(part.file_size for part in archive.infolist())
+                > MOST_PACKING * Path(path).stat().st_size
+            ):
+                raise ValueError("it unpacks to far more than it holds")
             if archive.testzip() is not None:
                 raise ValueError("a checksum does not match")
         contents = torch.load(path, map_location="cpu", weights_only=True)
@@ -51,6 +59,12 @@ def read_file(path: PathLike, kind: str) -> dict[str, Any]:
             f"{path} is a {contents.get('kind')}, not a {kind}. A checkpoint continues a fit; "
             "a model is what `save` writes (model.pt). Give the other file."
         )
+    with contents_doubted(path):
+        return _verified(path, contents)
+
+
+def _verified(path: PathLike, contents: dict[str, Any]) -> dict[str, Any]:
+    check_sizes(contents)
     # The archive's own checksums leave out its directory, where a flipped bit can swap two parts.
     stored = contents.pop("checksum", None)
     if (contents["format_version"] > 1 or stored is not None) and stored != checksum(contents):

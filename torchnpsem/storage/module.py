@@ -3,8 +3,9 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, fields
 from typing import Any, TypedDict
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from torchnpsem.config import Config
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data.encoding import Encoder, is_per_step
+from torchnpsem.data.units import FileUnits, Units
 from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memory
 from torchnpsem.dynamics.local_noise import LocalNoise
 from torchnpsem.ssm.covariance import Forms, forms_for
@@ -22,6 +24,8 @@ from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.parameters import Parameters, VaryingNoise
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.uncertainty import Uncertainty
+
+_FITTED: "WeakSet[ParameterModule]" = WeakSet()
 
 
 class Source(TypedDict):
@@ -70,6 +74,16 @@ class ParameterModule(Stored):
     def estimator(self) -> Dynamics:
         """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
         return self.dynamics if self.networks is None else self.networks
+
+    @property
+    def units(self) -> Units:
+        columns = self.source["columns"] if self.source else {}
+        return Units(*(tuple(columns.get(kind.name, ())) for kind in fields(Units)))
+
+    @property
+    def file_units(self) -> FileUnits:
+        """`smooth` and `forecast` in the units of the file, for a model fitted with --log."""
+        return FileUnits(self, self.units)
 
     @property
     def locality(self) -> Locality | None:
@@ -128,9 +142,18 @@ class ParameterModule(Stored):
         if parameters.tails is not None:
             self._tails = list(astuple(parameters.tails))
 
+    def _claim_dynamics(self) -> None:
+        """A fit changes the dynamics in place, so a model fitted with them earlier gets a copy."""
+        if self.dynamics.learns:
+            for other in _FITTED:
+                if other is not self and other.dynamics is self.dynamics:
+                    other.dynamics = copy.deepcopy(self.dynamics)
+            _FITTED.add(self)
+
     @contextmanager
     def _replaced_unless_failed(self) -> Iterator[None]:
         """The user's modules are trained in place, so only a copy of their weights can undo it."""
+        self._claim_dynamics()
         before = copy.deepcopy(self.state_dict()) if self.is_fitted else None
         self.forget_notes()
         self.layout = self.networks = self.uncertainty = None

@@ -58,7 +58,9 @@ class EnKS(Smoother):
         return None if self.radius is None else Locality(self.radius, self.periodic, self.members)
 
     def settings(self) -> dict[str, Any]:
-        local = {} if self.radius is None else {"radius": self.radius, "periodic": self.periodic}
+        local: dict[str, Any] = (
+            {} if self.radius is None else {"radius": self.radius, "periodic": self.periodic}
+        )
         return {"members": self.members, "trajectories": self.trajectories, **local}
 
     def sweep(

@@ -1,0 +1,144 @@
+"""NetCDF. The library applies fill values, valid ranges and scales; nothing is read unmeasured."""
+
+import math
+from collections.abc import Sequence
+from datetime import timedelta
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.errors import InputError, import_extra
+from torchnpsem.io.binary import EXTRACT, damage_reported
+from torchnpsem.io.cells import matches
+from torchnpsem.io.options import MOST_COLUMNS, MOST_STEPS, MOST_VALUES, Notify, check_limit
+from torchnpsem.io.text import Grid
+
+MOST_LEVELS = 200
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
+    netcdf = import_extra("netCDF4", "netcdf", "Reading NetCDF")
+    with damage_reported("NetCDF file"), netcdf.Dataset("in memory", memory=contents) as dataset:
+        numeric = {
+            n: v
+            for n, v in dataset.variables.items()
+            if getattr(v.dtype, "kind", "") in tuple("fiub")
+        }
+        names = list(numeric)
+        asked = [names[i] for name in wanted for i in matches(name.split("[")[0], names)]
+        time = _time_variable(numeric, asked, notify)
+        dimension, steps = _longest(time), math.prod(time.shape)
+        check_limit(steps, MOST_STEPS, "The number of times", EXTRACT)
+        along = [n for n, v in numeric.items() if dimension in v.dimensions and v is not time]
+        chosen = asked if wanted and len(asked) >= len(wanted) else along
+        levels = {name: math.prod(numeric[name].shape) // max(steps, 1) for name in chosen}
+        for name in asked:
+            check_limit(
+                levels[name],
+                MOST_LEVELS,
+                f"The points per time of {name!r}",
+                "Extract one point first.",
+            )
+        levels = {name: count for name, count in levels.items() if count <= MOST_LEVELS}
+        check_limit(sum(levels.values()), MOST_COLUMNS, "The number of columns", EXTRACT)
+        check_limit(sum(levels.values()) * steps, MOST_VALUES, "The number of values", EXTRACT)
+        columns = {time.name: _times(netcdf, time, notify)}
+        for name in levels:
+            columns |= _levels(numeric[name], dimension, name in asked, notify)
+    return Grid.of(pd.DataFrame(columns))
+
+
+def _longest(variable: Any) -> str:
+    return variable.dimensions[int(np.argmax(variable.shape))]
+
+
+def _time_variable(variables: dict[str, Any], asked: list[str], notify: Notify) -> Any:
+    series = [v for v in variables.values() if v.ndim and math.prod(v.shape) == max(v.shape)]
+    dated = [v for v in series if " since " in str(getattr(v, "units", ""))]
+    found = dated or [v for v in series if v.name.casefold() in ("time", "t", "step")]
+    if not found:
+        raise InputError("The NetCDF file has no time coordinate. Add one, or export it as CSV.")
+    shared = [v for v in found if all(_longest(v) in variables[name].dimensions for name in asked)]
+    if not shared:
+        raise InputError(
+            f"{asked} do not lie along one time axis. Read them apart; a covariate can come from "
+            "the same file again, through --covariates-file."
+        )
+    time = max(shared, key=lambda v: (max(v.shape), v.name in v.dimensions))
+    if not asked and (others := [v.name for v in found if _longest(v) != _longest(time)]):
+        notify(f"the variables along {others} are left out; name one in --columns to read it")
+    return time
+
+
+def _numbers(variable: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(variable[...]).astype(np.float64), np.nan)
+
+
+def _times(netcdf: ModuleType, time: Any, notify: Notify) -> Any:
+    counts, units = _numbers(time).ravel(), str(getattr(time, "units", ""))
+    if " since " not in units:
+        return counts
+    calendar, (unit, _, since) = (
+        getattr(time, "calendar", "standard").casefold(),
+        units.partition(" since "),
+    )
+    known, unit = np.isfinite(counts), unit.strip().casefold()
+    counts = np.where(known, counts, np.nanmin(counts))
+    if unit.startswith(("month", "year")):
+        first, day = netcdf.num2date(0, f"days since {since}", calendar), 86400 * 10**6
+        months, share = np.divmod(counts * (12 if unit[0] == "y" else 1) + 1e-6, 1)
+        starts = (
+            (months + 12 * (first.year - 1970) + first.month - 1)
+            .astype(np.int64)
+            .astype("datetime64[M]")
+        )
+        values = starts + (np.minimum(first.day - 1 + (30 * share).round(), 27) * day).astype(
+            "timedelta64[us]"
+        )
+    elif calendar in REAL_CALENDARS:
+        # Only the first is converted, since the library makes an object of each.
+        fine = 1e-3 if unit.startswith("nano") else 1.0
+        units = f"microseconds since {since}" if fine < 1 else units
+        first, second = netcdf.num2date(
+            math.floor(counts[0] * fine) + np.arange(2), units, calendar
+        )
+        elapsed = (counts * fine - math.floor(counts[0] * fine)) * (
+            (second - first) / timedelta(microseconds=1)
+        )
+        values = np.datetime64(first.isoformat(), "us") + elapsed.round().astype("timedelta64[us]")
+    else:
+        dates = netcdf.num2date(counts, units, calendar)
+        monthly = len({(date.year, date.month) for date in dates[:40]}) == len(dates[:40])
+        if not monthly and calendar not in ("noleap", "365_day"):
+            notify(f"the calendar {calendar} has days that ours lacks, so time stays in {units}")
+            return np.where(known, counts, np.nan)
+        notify(
+            f"the calendar is {calendar}" + ("" if monthly else ", so each 29 February is a gap")
+        )
+        values = np.array(
+            [
+                date.replace(day=min(date.day, 28) if monthly else date.day).isoformat()
+                for date in dates
+            ],
+            "datetime64[us]",
+        )
+    # Times stored as fractions of a day come back a few microseconds off.
+    return pd.DatetimeIndex(values).round("ms").where(known)
+
+
+def _levels(variable: Any, dimension: str, asked: bool, notify: Notify) -> dict[str, Any]:
+    """Return a variable as one column, or as name[0], name[1], ... if it has several levels."""
+    values, name = (
+        np.moveaxis(_numbers(variable), variable.dimensions.index(dimension), 0),
+        variable.name,
+    )
+    values = values.reshape(len(values), -1)
+    filled = np.flatnonzero(~np.isnan(values).all(0))
+    if len(filled) > 1:
+        return {f"{name}[{level}]": values[:, level] for level in filled}
+    if values.shape[1] > 1 and asked:
+        notify(f"{name!r} has values at one of its {values.shape[1]} levels, which is the one read")
+    return {name: values[:, filled[0] if len(filled) else 0]}

@@ -1,0 +1,76 @@
+"""Long tables, which hold several stations or sensors under a column of labels."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.errors import InputError
+from torchnpsem.io.cells import bare, find_column, matches
+from torchnpsem.io.options import Notify
+from torchnpsem.io.text import Grid
+
+LABEL_NAME = re.compile(
+    r"(.*[\W_])?(site|station|stn|stat|sensor|location|device|buoy|logger|node|series|variable|"
+    r"parameter|city|country|id)s?([\W_]?(id|name|no|number|code))?"
+)
+# A column with more different values than this share of the rows holds no labels.
+MOST_LABELS_SHARE = 0.25
+# Apart, stations are this much smoother than their rows in time order.
+SMOOTHER_APART = 0.4
+
+
+def labels_in(cells: pd.Series) -> pd.Series:
+    """Return each row's label as text, a whole number without its ".0"."""
+    codes, distinct = pd.factorize(cells)
+    texts = [re.sub(r"\.0$", "", str(label).strip()) for label in distinct]
+    return pd.Series(np.array([*texts, ""], object)[codes], cells.index)
+
+
+def selected(grid: Grid, conditions: Sequence[str], notify: Notify) -> Grid:
+    for condition in conditions:
+        name, _, wanted = (part.strip() for part in condition.partition("="))
+        labels = labels_in(grid.cells[find_column(name, grid.names)])
+        present = list(labels.unique())
+        # A column of numbers has lost the zeros that led them.
+        found = matches(wanted, present) or matches(wanted.lstrip("0") or "0", present)
+        if not found:
+            raise InputError(f"No row has {name} = {wanted!r}. Choose from: {present[:20]}.")
+        grid = replace(grid, cells=grid.cells[labels.isin([present[place] for place in found])])
+        notify(f"kept the {len(grid.cells)} rows where {condition}")
+    return grid
+
+
+def check_one_station(
+    grid: Grid, others: list[int], times: np.ndarray, values: pd.DataFrame, notify: Notify
+) -> None:
+    """Refuse rows that a column among `others` shows to be several series at once."""
+    order = np.argsort(times, kind="stable")
+    order = order[~pd.isna(times[order])]
+    repeats = times[order][1:] == times[order][:-1]
+    for column in others:
+        cells, name = grid.cells[column], grid.names[column]
+        named, worded = bool(LABEL_NAME.fullmatch(bare(name))), cells.dtype.kind == "O"
+        if not (named or worded or (cells.dtype.kind in "iu" and repeats.mean() > 0.3)):
+            continue
+        codes, distinct = pd.factorize(cells.iloc[order])
+        if not 1 < len(distinct) <= MOST_LABELS_SHARE * len(cells):
+            continue
+        changes = codes[1:] != codes[:-1]
+        mixed, first = changes.sum() >= 2 * len(distinct), values.iloc[order, 0]
+        parted = repeats.mean() > 0.3 and changes[repeats].all()
+        smoother = (
+            first.groupby(codes).diff().abs().mean() < SMOOTHER_APART * first.diff().abs().mean()
+        )
+        labels = list(labels_in(pd.Series(distinct)))
+        advice = (
+            f"Choose one with --where {shlex.quote(f'{name}={labels[0]}')}, or take each as a "
+            f"sequence with --by {shlex.quote(name)}."
+        )
+        if parted or (mixed and (named or (smoother and changes.mean() > 0.5))):
+            raise InputError(f"The table holds a series for each {name!r}: {labels[:8]}. {advice}")
+        if named:
+            notify(f"{name!r} changes, as from {labels[0]!r}, but the rows are joined. {advice}")
