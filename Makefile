@@ -4,10 +4,13 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-triton lint
+.PHONY: demo docs test test-triton lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal

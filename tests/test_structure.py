@@ -13,8 +13,22 @@ def test_a_part_imports_only_from_those_below_it():
     assert lint_imports(str(REPOSITORY / "pyproject.toml"), no_cache=True) == 0
 
 
+# These are exported to be named in annotations; only the package makes them.
+MADE_BY_US = {
+    "Evaluation",
+    "FileUnits",
+    "FilterStream",
+    "Outcome",
+    "Pairs",
+    "Run",
+    "Smoother",
+    "Table",
+    "Units",
+}
+
+
 def public_calls():
-    owners = [getattr(torchnpsem, name) for name in torchnpsem.__all__]
+    owners = [getattr(torchnpsem, name) for name in torchnpsem.__all__ if name not in MADE_BY_US]
     owners += [getattr(torchnpsem.systems, name) for name in torchnpsem.systems.__all__]
     for owner in owners:
         if inspect.isfunction(owner) or (inspect.isclass(owner) and "__init__" in vars(owner)):

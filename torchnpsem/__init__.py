@@ -8,28 +8,42 @@ from torchnpsem.moved import MovedModules
 
 if TYPE_CHECKING:
     from torchnpsem import systems
+    from torchnpsem.data.units import FileUnits, Units
     from torchnpsem.dynamics.anchored import AnchoredLLR
     from torchnpsem.dynamics.conv import ConvDynamics
     from torchnpsem.dynamics.known import FunctionDynamics, ODEDynamics
     from torchnpsem.dynamics.linear import LinearDynamics
     from torchnpsem.dynamics.llr import LLR
     from torchnpsem.dynamics.neural import NeuralDynamics
-    from torchnpsem.errors import FitWarning, InputError
+    from torchnpsem.errors import (
+        CheckpointMismatch,
+        FitWarning,
+        InputError,
+        NotFittedError,
+        WriteError,
+    )
     from torchnpsem.evaluation import evaluate
     from torchnpsem.fitting.callbacks import Callback, TrueNoise
-    from torchnpsem.io.reader import read_table
-    from torchnpsem.jobs.many import fit_many
+    from torchnpsem.fitting.run import Run
+    from torchnpsem.imputing import impute
+    from torchnpsem.io.reader import Table, read_table
+    from torchnpsem.jobs.many import Outcome, fit_many
     from torchnpsem.model import NPSEM
+    from torchnpsem.results.diagnostics import Diagnostics
+    from torchnpsem.results.evaluation import Evaluation
     from torchnpsem.results.history import History, Report
-    from torchnpsem.results.posterior import Posterior
+    from torchnpsem.results.posterior import Posterior, Simulation
+    from torchnpsem.results.summary import Summary
+    from torchnpsem.smoothers.base import Smoother
     from torchnpsem.smoothers.ensemble.enks import EnKS
     from torchnpsem.smoothers.particle.cpfbs import CPFBS
-    from torchnpsem.ssm.catalog import Catalog
+    from torchnpsem.ssm.catalog import Catalog, Pairs
     from torchnpsem.ssm.dynamics import Dynamics
+    from torchnpsem.storage.stream import FilterStream, Update
 
 sys.meta_path.append(MovedModules())
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CPFBS",
     "LLR",
@@ -37,51 +51,76 @@ __all__ = [
     "AnchoredLLR",
     "Callback",
     "Catalog",
+    "CheckpointMismatch",
     "ConvDynamics",
+    "Diagnostics",
     "Dynamics",
     "EnKS",
+    "Evaluation",
+    "FileUnits",
+    "FilterStream",
     "FitWarning",
     "FunctionDynamics",
     "History",
     "InputError",
     "LinearDynamics",
     "NeuralDynamics",
+    "NotFittedError",
     "ODEDynamics",
+    "Outcome",
+    "Pairs",
     "Posterior",
     "Report",
+    "Run",
+    "Simulation",
+    "Smoother",
+    "Summary",
+    "Table",
     "TrueNoise",
+    "Units",
+    "Update",
+    "WriteError",
     "evaluate",
     "fit_many",
+    "impute",
     "read_table",
     "systems",
 ]
 
 # Names load on first use, so that `torchnpsem --help` does not wait for torch.
 _HOMES = {
-    "errors": ("FitWarning", "InputError"),
+    "errors": ("CheckpointMismatch", "FitWarning", "InputError", "NotFittedError", "WriteError"),
     "dynamics.anchored": ("AnchoredLLR",),
-    "ssm.dynamics": ("Dynamics",),
-    "ssm.catalog": ("Catalog",),
     "dynamics.conv": ("ConvDynamics",),
     "dynamics.known": ("FunctionDynamics", "ODEDynamics"),
     "dynamics.linear": ("LinearDynamics",),
     "dynamics.llr": ("LLR",),
     "dynamics.neural": ("NeuralDynamics",),
+    "ssm.dynamics": ("Dynamics",),
+    "ssm.catalog": ("Catalog", "Pairs"),
+    "data.units": ("FileUnits", "Units"),
     "evaluation": ("evaluate",),
-    "io.reader": ("read_table",),
-    "jobs.many": ("fit_many",),
+    "imputing": ("impute",),
+    "io.reader": ("Table", "read_table"),
+    "jobs.many": ("Outcome", "fit_many"),
     "model": ("NPSEM",),
-    "results.posterior": ("Posterior",),
+    "results.diagnostics": ("Diagnostics",),
+    "results.evaluation": ("Evaluation",),
+    "results.history": ("History", "Report"),
+    "results.posterior": ("Posterior", "Simulation"),
+    "results.summary": ("Summary",),
+    "smoothers.base": ("Smoother",),
     "smoothers.particle.cpfbs": ("CPFBS",),
     "smoothers.ensemble.enks": ("EnKS",),
+    "storage.stream": ("FilterStream", "Update"),
     "fitting.callbacks": ("Callback", "TrueNoise"),
-    "results.history": ("History", "Report"),
+    "fitting.run": ("Run",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "systems":
-        return import_module("torchnpsem.systems")
+    if name in ("systems", "sklearn"):
+        return import_module(f"torchnpsem.{name}")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"torchnpsem.{home}"), name)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -46,6 +46,7 @@ from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.validation import Validation, read_truth
 from torchnpsem.inference import likelihood, prediction, smoothing
 from torchnpsem.inference.gradient import smoothed_paths, transition_density
+from torchnpsem.inference.live import filter_sequences, host
 from torchnpsem.inference.measurement import with_measurements
 from torchnpsem.inference.one_step import one_step
 from torchnpsem.inference.phases import placed_in_time
@@ -56,8 +57,10 @@ from torchnpsem.inference.tuning import (
     NEWTON_PATHS,
 )
 from torchnpsem.monitoring.assembly import assemble_callbacks
+from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.history import History, Report
 from torchnpsem.results.posterior import Posterior, Simulation
+from torchnpsem.results.summary import Summary
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.ensemble.enks import EnKS
 from torchnpsem.smoothers.newton.smoother import Newton
@@ -71,8 +74,13 @@ from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
 from torchnpsem.storage.checkpoint import Checkpoint, digest
 from torchnpsem.storage.checks import check_parameters, contents_doubted
+from torchnpsem.storage.explaining import dynamics_picture, summary_of
 from torchnpsem.storage.formats import read_file, write_file
 from torchnpsem.storage.module import ParameterModule
+from torchnpsem.storage.stream import FilterStream
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 USUAL_Q = LeftOut("diagonal")
 
@@ -426,6 +434,119 @@ class NPSEM(ParameterModule):
         return found if data.y.listed else found[0]
 
     @insulated
+    def filter(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Estimate each step's state from the observations up to it, and from no later ones.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            A `Posterior` without samples; for a list of sequences, a list of them.
+        """
+        model, data, summary, _ = self._filtered(y, covariates, H, R, seed)
+        found = decoding.posteriors(self.config, model.encoder, summary, data.y, data.H)
+        return found if data.y.listed else found[0]
+
+    @insulated
+    def residuals(
+        self, y: Any, covariates: Any = None, *, seed: int | None = 0, H: Any = None, R: Any = None
+    ) -> Any:
+        """Predict each value from the earlier ones. A right model leaves standard white noise.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: for a filter that has particles.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            Errors (T, p) in standard deviations, NaN where missing; for a list, a list of them.
+        """
+        model, data, _, errors = self._filtered(y, covariates, H, R, seed)
+        parts = model._for_user(errors).split(data.y.lengths)
+        return list(parts) if data.y.listed else parts[0]
+
+    def diagnose(self, y: Any, covariates: Any = None, **options: Any) -> Diagnostics:
+        """Check the `residuals` for correlation, size, bias and spikes.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            options: those of `residuals`.
+
+        Returns:
+            `Diagnostics`, with `passed`, `doubts` and `plot()`.
+        """
+        self._check_fitted()
+        found = self.residuals(y, covariates, **options)
+        errors = torch.cat(found) if isinstance(found, list) else found
+        return Diagnostics(host(errors), decoding.column_names(self.config, self.encoder)[1])
+
+    def plot_diagnostics(self, y: Any, covariates: Any = None, **options: Any) -> "Figure":
+        """Draw the residuals, their correlation and their quantiles.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            options: those of `residuals`.
+
+        Returns:
+            A figure, which shows in a notebook, or has `savefig`.
+        """
+        return self.diagnose(y, covariates, **options).plot()
+
+    @insulated
+    def plot_dynamics(self) -> "Figure":
+        """Return a figure of the learned map over the catalog, for the first three columns."""
+        self._check_fitted()
+        return dynamics_picture(self)
+
+    @insulated
+    def summary(self) -> Summary:
+        """Return what the fit found, and what speaks against trusting it."""
+        self._check_fitted()
+        return summary_of(self, None if self.uncertainty is None else self.noise_intervals())
+
+    @insulated
+    def stream(
+        self,
+        *,
+        start: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+        resume: PathLike | None = None,
+    ) -> FilterStream:
+        """Begin a filter that is fed one step at a time.
+
+        Args:
+            start: the time of its first step. Without it, the seasons' phase is estimated.
+            level: of its bands.
+            seed: makes it repeatable.
+            resume: a file that a stream of this model saved, to go on from.
+
+        Returns:
+            A stream, with `update(y_t, z_t)` and `save(path)`.
+        """
+        self._check_fitted()
+        stream = FilterStream(self, start, level, resolve_seed(seed))
+        if resume is not None:
+            stream.restore(resume)
+        return stream
+
+    @insulated
     def forecast(
         self,
         y: Any,
@@ -462,7 +583,8 @@ class NPSEM(ParameterModule):
             summary = prediction.forecast(*bound, steps, generator)
             unobserved = decoding.following_steps(past.y, steps)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
-            found += model._posteriors(summary, bound, unobserved, H_ahead)
+            (posterior,) = model._posteriors(summary, bound, unobserved, H_ahead)
+            found.append(replace(posterior, past=decoding.recent_past(past.y, steps)))
         return found if data.y.listed else found[0]
 
     @insulated
@@ -703,6 +825,19 @@ class NPSEM(ParameterModule):
         series = self.encoder.encode(data, self.standard_Q)
         series = placed_in_time(self.layout, series, origins or self.encoder.origins(data.y))
         return self.estimates(self.forms(series.known_R)), series
+
+    def _filtered(
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
+    ) -> tuple["NPSEM", Data, PathSummary, Tensor]:
+        seed = resolve_seed(seed)
+        model, data, _ = self._open(y, covariates, H, R, seed)
+        series, origins = (
+            model.encoder.encode(data, model.standard_Q),
+            model.encoder.origins(data.y),
+        )
+        with threads_for(0):
+            parameters = model.estimates(model.forms(series.known_R))
+            return model, data, *filter_sequences(parameters, series, origins, seed)
 
     def _posteriors(
         self, summary: PathSummary, bound: tuple[Parameters, Series], y: Sequences, H: Tensor | None

@@ -98,7 +98,9 @@ def test_the_real_server_shows_curves_and_images_in_a_browser():
             )
             with sync_playwright() as playwright:
                 flags = ["--disable-gpu", "--disable-background-networking"]
-                page = playwright.chromium.launch(executable_path=CHROMIUM, args=flags).new_page()
+                page = playwright.chromium.launch(executable_path=CHROMIUM, args=flags).new_page(
+                    viewport={"width": 1600, "height": 1300}
+                )
                 page.route(lambda url: not url.startswith(address), lambda route: route.abort())
                 expect.set_options(timeout=60_000)
                 # The page asks only once, so the server must have read the events by then.
@@ -107,6 +109,14 @@ def test_the_real_server_shows_curves_and_images_in_a_browser():
                 while page.request.get(images).text().count('"step"') < 3:
                     assert time.monotonic() < deadline
                     time.sleep(0.2)
+                page.goto(address)
+                for title in ("Overview/Q", "Overview/R", "catalog/scatter"):
+                    expect(page.locator("card-view", has_text=title)).to_be_attached()
+                page.screenshot(path="opening.png")
+                page.goto(f"{address}#hparams")
+                expect(page.locator("tf-hparams-table-view")).to_contain_text("AnchoredLLR")
+                expect(page.locator("tf-hparams-table-view")).to_contain_text("theta/Q")
+                page.screenshot(path="hparams.png")
                 page.goto(f"{address}#custom_scalars")
                 chart = page.locator(
                     "tf-custom-scalar-multi-line-chart-card", has_text="process noise"

@@ -2,10 +2,12 @@
 
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
-from torchnpsem.cli import demo, evaluate, fit, forecast, inspect, smooth
+from torchnpsem import __version__
+from torchnpsem.cli import demo, evaluate, fit, forecast, impute, inspect, smooth
 from torchnpsem.environment import environment_kept
 from torchnpsem.errors import FitWarning, InputError
 
@@ -20,12 +22,28 @@ app = typer.Typer(
 for command in (
     demo.demo,
     inspect.inspect,
+    impute.impute,
     fit.fit,
     smooth.smooth,
     forecast.forecast,
     evaluate.evaluate,
 ):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchnpsem {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

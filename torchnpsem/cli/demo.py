@@ -29,6 +29,7 @@ def demo(
     from torchnpsem.fitting.callbacks import TrueNoise
     from torchnpsem.jobs.fitting import OUTPUTS, check_outputs, write_results
     from torchnpsem.jobs.options import ModelOptions
+    from torchnpsem.jobs.report import diagnosed
     from torchnpsem.systems import Lorenz63, Lorenz96, Sinus
 
     out, seed = out or Path(f"demo_{system}"), seed or 0
@@ -50,7 +51,16 @@ def demo(
         y, iterations=iterations, truth=states, log_dir=log_dir, callbacks=callbacks, seed=seed
     )
     posterior = model.smooth(y, seed=seed)
-    write_results(out, model, history, [posterior], {"system": system}, truth=states)
+    write_results(
+        out,
+        model,
+        history,
+        [posterior],
+        {"system": system},
+        states,
+        checks=diagnosed(model, [y], None, None),
+        title=system,
+    )
 
     lower, upper = (bound.cpu() for bound in posterior.interval(0.95))
     before, after = (
@@ -66,5 +76,5 @@ def demo(
     print(f"RMSE of the state: {after:.3f}, down from {before:.3f} in the observations")
     covered = ((lower <= states) & (states <= upper)).double().mean()
     print(f"The 95% band holds {covered:.1%} of the true states")
-    print(f"Picture: {out / 'smoothed.png'}")
+    print(f"Picture: {out / 'smoothed.png'}; more in {out / 'report.html'}")
     print(f"To see the fit in TensorBoard: {flags.tensorboard_command(log_dir)}")

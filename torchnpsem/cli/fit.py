@@ -56,13 +56,8 @@ def fit(
             "stopped" + ("; to continue, repeat the command with --resume" if saved else "")
         )
         raise
-    print("{steps} steps in {sequences} sequence(s), {iterations} iterations".format(**summary))
-    print(f"Model: {summary['structure']}")
-    for position, name in enumerate(summary["columns"]):
-        Q, R = (summary[symbol][position][position] for symbol in "QR")
-        label = f"log {name}" if name in summary["log"] else name
-        print(f"{label}: process noise Q = {Q:.4g}, observation noise R = {R:.4g} (variances)")
-    print(f"In {out}: model.pt, smoothed.csv, smoothed.png, summary.json")
+    print("{steps} steps in {sequences} sequence(s)\n{text}".format(**summary))
+    print(f"In {out}: report.html, model.pt, smoothed.csv, smoothed.png, summary.json")
     print(f"To see the fit: {flags.tensorboard_command(log_dir)}")
 
 

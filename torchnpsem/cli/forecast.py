@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -15,6 +16,7 @@ def forecast(
     covariates: flags.Covariates = None,
     covariates_file: flags.CovariatesFile = None,
     errors: flags.Errors = None,
+    picture: Annotated[Path | None, Option(metavar="FILE.png", help="Draw it there too.")] = None,
     *,
     reading: flags.Reading,
     seed: flags.Seed = None,
@@ -28,10 +30,12 @@ def forecast(
     from torchnpsem.io.reader import print_notice
     from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
+    from torchnpsem.jobs.fitting import check_outputs
 
     flags.use_kernels_unless(no_kernels)
     renamed = map(flags.names, (columns, covariates, errors))
     fitted, data = applying.open_inputs(
         model, file, covariates_file, out, device, reading, *renamed
     )
-    deliver_csv(out, applying.forecast_file(fitted, data, steps, seed or 0, print_notice))
+    check_outputs([picture] if picture else [], [model, file, covariates_file])
+    deliver_csv(out, applying.forecast_file(fitted, data, steps, seed or 0, print_notice, picture))

@@ -82,6 +82,13 @@ def following_steps(y: Sequences, steps: int) -> Sequences:
     )
 
 
+def recent_past(y: Sequences, steps: int) -> pd.DataFrame:
+    """Return the end of a single sequence, for the picture of a forecast of so many steps."""
+    index = pd.RangeIndex(len(y.values)) if y.indexes[0] is None else y.indexes[0]
+    rows = slice(-max(3 * steps, 30), None)
+    return pd.DataFrame(y.values[rows].numpy(), index[rows])
+
+
 def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index:
     """Continue an index of times or numbers; any other continues as step numbers."""
     if isinstance(index, pd.PeriodIndex):

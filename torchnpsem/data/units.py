@@ -120,6 +120,14 @@ class Units:
             posterior.index,
             None if outlying is None else outlying[:, kept],
             *measured,
+            None
+            if posterior.past is None
+            else pd.DataFrame(
+                values_of(logged.new_tensor(posterior.past.to_numpy(), dtype=posterior.mean.dtype))
+                .cpu()
+                .numpy(),
+                posterior.past.index,
+            ),
             band=band,
         )
 

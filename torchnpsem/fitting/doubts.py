@@ -1,41 +1,44 @@
 """Warnings for a result that should not be trusted as it stands."""
 
+from collections.abc import Iterator
+
 from torch import Tensor
 
 from torchnpsem.data.decoding import column_names
-from torchnpsem.errors import warn
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.stopping import drift
 from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
-from torchnpsem.inference.chain import check_mixing, one_step_errors, squared_residuals
+from torchnpsem.inference.chain import mixing_doubts, one_step_errors, squared_residuals
 from torchnpsem.results.history import History
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 
 
-def check_fit(parameters: Parameters, problem: Problem, chain: Chain, history: History) -> None:
+def doubts_about(
+    parameters: Parameters, problem: Problem, chain: Chain, history: History
+) -> Iterator[str]:
     if len(history) >= 2:
         change = drift(history, parameters.encoder)
         if change > 3 * SETTLED_DRIFT and not history.settled:
-            warn(
+            yield (
                 f"The fit has not settled after {len(history)} iterations: Q or R still moves "
                 f"by about {change:.0%}. Raise `iterations` (--iterations)."
             )
         recent = history[-10:]
-        check_mixing(sum(report.replaced for report in recent) / len(recent))
+        yield from mixing_doubts(sum(report.replaced for report in recent) / len(recent))
     if (
         history
         and not (parameters.tails or parameters.locality)
         and _has_spikes(parameters, problem, chain)
     ):
-        warn(
+        yield (
             "Some values lie too far out for Gaussian noise, which inflates Q and R. Try "
             'observation_tails="student" (--tails student).'
         )
-    _check_R(parameters, problem)
+    yield from _doubts_about_R(parameters, problem)
 
 
-def _check_R(parameters: Parameters, problem: Problem) -> None:
+def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
     if parameters.forms.R.kind == "fixed":
         return
     variances, steps = parameters.R.diagonal(), parameters.Q.diagonal()
@@ -43,7 +46,7 @@ def _check_R(parameters: Parameters, problem: Problem) -> None:
     nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
     names = column_names(problem.config, parameters.encoder)[1]
     if listed := ", ".join(repr(name) for name, low in zip(names, nil, strict=True) if low):
-        warn(
+        yield (
             f"R is at its floor, next to zero, for {listed}: the data show no noise apart from "
             "the state. The band at observed steps is then very narrow, and misses the truth if "
             "the sensor has slow errors. Give R if you know it (R=, --errors); for the band of a "

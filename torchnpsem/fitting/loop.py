@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from torchnpsem.errors import warn
 from torchnpsem.fitting import stopping
+from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
-from torchnpsem.fitting.doubts import check_fit
+from torchnpsem.fitting.doubts import doubts_about
 from torchnpsem.fitting.field import em_step_for_field, finish_field
 from torchnpsem.fitting.finish import finish
 from torchnpsem.fitting.interrupts import DeferredInterrupts
@@ -28,6 +29,8 @@ from torchnpsem.ssm.parameters import Parameters
 
 class Holder(Protocol):
     """Is handed each new estimate, so that callbacks can use the model as the fit goes."""
+
+    account: Any
 
     def adopt(self, parameters: Parameters) -> None: ...
 
@@ -74,7 +77,10 @@ def fit(
         holder.adopt(run.parameters)
         for callback in callbacks:
             callback.on_end(run.history)
-    check_fit(run.parameters, problem, run.state, run.history)
+    doubts = list(doubts_about(run.parameters, problem, run.state, run.history))
+    holder.account = account_of(run.parameters, problem, run.state, len(run.history), doubts)
+    for doubt in doubts:
+        warn(doubt)
     return run.history
 
 

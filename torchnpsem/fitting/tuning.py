@@ -66,6 +66,12 @@ DECISIVE_LEAD = 0.1
 # In standard deviations: Gaussian noise passes the first once in 16,000 values, the second never.
 FAR, VERY_FAR = 4.0, 8.0
 
+# The account that a model keeps
+# Enough for a picture of the catalog, and little beside the model's own size.
+ACCOUNT_STEPS, ACCOUNT_COLUMNS = 600, 3
+# Under a right model the errors of a sampled path are independent.
+REPEATED_ERRORS = 0.25
+
 # Long runs
 # Long enough for a slow response to show, and short beside the series.
 RUN_STEPS, RUNS_IN_SERIES = 80, 12

@@ -1,5 +1,6 @@
 """Moves of the Markov chain, and passes over a series, that fitting and smoothing share."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -9,7 +10,6 @@ from torch import Tensor
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import LinearDynamics
-from torchnpsem.errors import warn
 from torchnpsem.inference.first_path import linearised, memory_of, smooth_linearly
 from torchnpsem.inference.tuning import (
     EXPENSIVE_SCORED_STEPS,
@@ -131,9 +131,9 @@ def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Ge
     ).means
 
 
-def check_mixing(replaced: float) -> None:
+def mixing_doubts(replaced: float) -> Iterator[str]:
     if replaced < LEAST_REPLACED:
-        warn(
+        yield (
             f"The sampler hardly mixes: a sweep replaces only {replaced:.0%} of the path, so the "
             "bands are too narrow. Raise CPFBS(particles=), or hold Q at a larger value."
         )

@@ -11,12 +11,13 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
+from torchnpsem.errors import warn
 from torchnpsem.inference import first_path
 from torchnpsem.inference.chain import (
-    check_mixing,
     current_memory,
     draw_weights,
     linear_mode,
+    mixing_doubts,
     refined,
     run_sweep,
     spanning_gaps,
@@ -75,7 +76,8 @@ def smooth(
         summary = sample_posterior(
             smoother, spaces, series, path, burn_in, sweeps, generator, stop_early
         )
-    check_mixing(summary.replaced)
+    for doubt in mixing_doubts(summary.replaced):
+        warn(doubt)
     return summary
 
 

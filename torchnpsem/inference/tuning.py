@@ -78,3 +78,13 @@ GRADIENT_SWEEPS = 60
 GRADIENT_PARTICLES = 250
 # Autograd keeps every step of m for all of these.
 MOST_GRADIENT_VALUES = 500_000
+
+# The live filter
+# Their noise then adds well under a percent to the error, within the time of one update.
+STREAM_PARTICLES = 400
+# Differences over a smaller spread are lost in float32's rounding.
+LEAST_PROBED_VARIANCE = 1e-8
+# Without covariates, so many steps are laid out at a time.
+STREAM_BLOCK = 64
+# Without a time index the phase is estimated after so many steps, from those so far alone.
+PLACING_STEPS = (8, 16, 32, 64, 128, 512, 2048)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchnpsem.core.files import write_atomically
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.inference.tuning import LONGEST_FORECAST
 from torchnpsem.io.covariates import join_covariates, reaches
@@ -15,6 +16,7 @@ from torchnpsem.jobs.dataset import TRANSFORMS, Dataset
 from torchnpsem.jobs.fitting import check_outputs
 from torchnpsem.jobs.options import Columns, choose_device
 from torchnpsem.model import NPSEM
+from torchnpsem.plots.style import png_bytes
 
 
 def open_inputs(
@@ -109,7 +111,7 @@ def smooth_file(model: NPSEM, data: Dataset, seed: int) -> pd.DataFrame:
 
 
 def forecast_file(
-    model: NPSEM, data: Dataset, steps: int, seed: int, notify: Notify
+    model: NPSEM, data: Dataset, steps: int, seed: int, notify: Notify, picture: Path | None = None
 ) -> pd.DataFrame:
     """Forecast from the end of the last sequence."""
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
@@ -140,4 +142,7 @@ def forecast_file(
         seed=seed,
         R=None if R is None else R[: len(y)],
     )
-    return data.restored(posterior).to_frame().set_axis(index)
+    posterior = replace(data.restored(posterior), index=index)
+    if picture is not None:
+        write_atomically(picture, png_bytes(posterior.plot()))
+    return posterior.to_frame()

@@ -6,23 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from torchnpsem.core.files import write_atomically
 from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import InputError
+from torchnpsem.inference.live import host
 from torchnpsem.io.options import Notify
 from torchnpsem.io.writer import write_csv, write_json
 from torchnpsem.jobs.dataset import Dataset
 from torchnpsem.jobs.options import FitOptions
+from torchnpsem.jobs.report import diagnosed, report_page
 from torchnpsem.model import NPSEM
 from torchnpsem.plots.posterior import posterior_figure
 from torchnpsem.plots.style import png_bytes
+from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.history import History
 from torchnpsem.results.posterior import Posterior
-from torchnpsem.ssm.words import structure_in_words
 
-CHECKPOINT, SUMMARY = "checkpoint.pt", "summary.json"
-OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", SUMMARY, CHECKPOINT)
+CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
+OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", REPORT, SUMMARY, CHECKPOINT)
 
 
 def fit_file(
@@ -72,9 +75,32 @@ def fit_file(
         "angles": data.columns.angles,
         "step": data.table.step,
     }
+    checks = diagnosed(model, y, covariates, data.known_R)
     return write_results(
-        out, model, history, posteriors, described | (extra or {}), table=data.table_of(posteriors)
+        out,
+        model,
+        history,
+        posteriors,
+        described | (extra or {}),
+        table=data.table_of(posteriors),
+        checks=checks,
+        title=path.name,
     )
+
+
+def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame:
+    data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
+    model, seed = options.model.build(), options.model.seed or 0
+    model.fit(data.y, data.covariates, iterations=options.model.iterations, seed=seed)
+    found = [data.restored(part) for part in model.smooth(data.y, data.covariates, seed=seed)]
+    filled, means = data.table.frame[data.names], host(torch.cat([part.mean for part in found]))
+    notify(f"filled {filled.isna().to_numpy().sum()} of {filled.size} values")
+    filled = filled.where(filled.notna(), means)
+    if data.table.labels:
+        filled.insert(
+            0, "series", data.table_of(found).iloc[:, 0].to_numpy(), allow_duplicates=True
+        )
+    return filled
 
 
 def write_results(
@@ -85,7 +111,11 @@ def write_results(
     extra: dict[str, Any],
     truth: object = None,
     table: pd.DataFrame | None = None,
+    checks: Diagnostics | None = None,
+    title: str = "torchnpsem",
 ) -> dict[str, Any]:
+    found = model.summary()
+    found = replace(found, doubts=found.doubts + (checks.doubts if checks else []))
     summary = {
         "columns": column_names(model.config, model.encoder)[0],
         "Q": model.Q.tolist(),
@@ -93,7 +123,9 @@ def write_results(
         "order": model.order,
         "seasons": model.seasons,
         "linear": model.is_linear,
-        "structure": structure_in_words(model.estimates(model.forms())),
+        "structure": found.structure,
+        "doubts": found.doubts,
+        "text": str(found),
         "iterations": len(history),
         "settled": history.settled,
         "seed": history.seed,
@@ -105,7 +137,10 @@ def write_results(
     }
     model.save(out / "model.pt")
     write_csv(out / "smoothed.csv", posteriors[0].to_frame() if table is None else table)
-    write_atomically(out / "smoothed.png", png_bytes(posterior_figure(posteriors, truth=truth)))
+    picture = png_bytes(posterior_figure(posteriors, truth=truth))
+    write_atomically(out / "smoothed.png", picture)
+    if checks is not None:
+        write_atomically(out / REPORT, report_page(title, model, found, picture, checks).encode())
     write_json(out / SUMMARY, summary)
     return summary
 

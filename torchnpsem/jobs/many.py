@@ -24,6 +24,8 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Outcome:
+    """What became of one file."""
+
     path: Path
     out: Path
     status: str  # "fitted", "skipped" or "failed"

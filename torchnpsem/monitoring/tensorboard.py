@@ -8,7 +8,7 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_config_pb, hparams_pb
 from torch.utils.tensorboard.summary import custom_scalars, text
 from torch.utils.tensorboard.writer import FileWriter
 
@@ -24,6 +24,14 @@ from torchnpsem.ssm.words import structure_in_words
 FLUSH_SECONDS = 1
 # A field has too many sites for a curve each.
 MOST_TAGS = 100
+# TensorBoard opens its first two groups: in its order, this one and the catalog.
+OVERVIEW = {
+    "Q": "theta/Q",
+    "R": "theta/R",
+    "error of a step": "rmse/one_step",
+    "error of the state": "rmse/state",
+}
+METRICS = ("theta/Q", "theta/R", "rmse/one_step", "rmse/state", "rmse/validation")
 LAYOUT = {
     "Noise levels": {
         "Q (process noise)": ["Multiline", ["theta/Q$", "true/Q$"]],
@@ -60,6 +68,8 @@ class TensorBoardLogger(Callback):
         self.writer.add_event(restart, resumed + 1 if resumed else 0)
         self._write(0, custom_scalars(LAYOUT))
         settings = dict(_flattened(self.settings)) | {"seed": run.problem.seed}
+        # Without this list, TensorBoard finds the metrics only from the folder above.
+        self._write(0, hparams_config_pb([*map(HParam, settings)], [*map(Metric, METRICS)]))
         self._write(0, hparams_pb(settings, trial_id=Path(self.log_dir).resolve().name))
         state_names, observed_names = column_names(run.problem.config, run.parameters.encoder)
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
@@ -103,6 +113,7 @@ class TensorBoardLogger(Callback):
             scalars[f"theta/{symbol}"] = sum(variances) / len(variances)
             for name, variance in zip(self.tags[symbol][:MOST_TAGS], variances, strict=False):
                 scalars[f"theta/{symbol}_{name}"] = variance
+        scalars |= {f"Overview/{name}": scalars[tag] for name, tag in OVERVIEW.items()}
         known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
         self._write(report.iteration, Summary(value=known))
 

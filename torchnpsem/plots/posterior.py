@@ -46,6 +46,8 @@ class Banded(Protocol):
     def observation_names(self) -> list[str]: ...
     @property
     def index(self) -> pd.Index: ...
+    @property
+    def past(self) -> pd.DataFrame | None: ...
     def interval(self, level: float) -> tuple[Tensor, Tensor]: ...
 
 
@@ -78,6 +80,7 @@ def posterior_figure(
                 draw_band(axes, time[steps], level, **{k: c[steps] for k, c in curves.items()})
             if zoomed:
                 whole.axvspan(time[detail][0], time[detail][-1], color=ACCENT, alpha=0.15, lw=0)
+            _draw_past(whole, posterior, column, time)
             whole.set_ylabel(as_text(name))
     if detailed:
         grid[0, 1].set_title("the shaded stretch", fontsize=10, color=ACCENT)
@@ -97,6 +100,35 @@ def posterior_figure(
     title = " ".join(remarks) or None
     legend_above(figure, grid[0, 0], title)
     return figure
+
+
+def draw_on(given: Any, posterior: Banded, level: float, truth: Any) -> Figure:
+    time, parts, panels = (
+        time_axis(posterior.index),
+        _curves(posterior, level, truth),
+        np.ravel(given),
+    )
+    for column, (axes, name) in enumerate(zip(panels, posterior.names, strict=False)):
+        draw_band(axes, time, level, **{key: part[:, column] for key, part in parts.items()})
+        _draw_past(axes, posterior, column, time)
+        axes.set_ylabel(as_text(name))
+    return panels[0].figure
+
+
+def _draw_past(axes: Axes, posterior: Banded, column: int, time: np.ndarray) -> None:
+    past = posterior.past
+    if past is not None and posterior.names == posterior.observation_names:
+        before = time_axis(past.index)
+        if before.dtype.kind == time.dtype.kind:
+            axes.plot(
+                before,
+                past.iloc[:, column],
+                ".-",
+                color=OBSERVED,
+                markersize=3,
+                lw=0.5,
+                label="observed",
+            )
 
 
 def draw_band(

@@ -1,17 +1,19 @@
 """What smoothing, forecasting and simulation return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.errors import InputError
+from torchnpsem.errors import InputError, import_extra
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # With fewer samples than this, tail quantiles are too rough, and a Gaussian band serves better.
@@ -38,6 +40,7 @@ class Posterior:
         outlier_probability: (T, p), under Student tails.
         observation_mean: (T, p): what a measurement is expected to be.
         observation_std: (T, p): its standard deviation, noise included.
+        past: of a forecast, the last observations before it.
     """
 
     mean: Tensor
@@ -50,6 +53,7 @@ class Posterior:
     outlier_probability: Tensor | None = None
     observation_mean: Tensor | None = None
     observation_std: Tensor | None = None
+    past: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         return f"Posterior(steps={len(self.mean)}, names={self.names}, samples={len(self.samples)})"
@@ -110,16 +114,50 @@ class Posterior:
         values = np.column_stack([values.cpu().numpy() for _, values in columns])
         return pd.DataFrame(values, index=self.index, columns=[name for name, _ in columns])
 
-    def plot(self, level: float = 0.95, truth: object = None) -> "Figure":
+    def to_xarray(self, level: float = 0.95) -> Any:
+        """Make a labelled dataset. It needs the extra `xarray`.
+
+        Args:
+            level: of the band.
+
+        Returns:
+            `mean`, `std`, `lower`, `upper` and `observed`, over time and the components.
+        """
+        xarray = import_extra("xarray", "xarray", "to_xarray")
+        parts = dict(
+            zip(
+                ("mean", "std", "lower", "upper"),
+                (self.mean, self.std, *self.interval(level)),
+                strict=True,
+            )
+        )
+        seen = "component" if self.names == self.observation_names else "column"
+        variables = {
+            name: (("time", "component"), part.cpu().numpy()) for name, part in parts.items()
+        }
+        variables["observed"] = (("time", seen), self.observations.cpu().numpy())
+        labels = {
+            "time": self.index.to_flat_index().rename("time"),
+            "component": self.names,
+            seen: self.observation_names,
+        }
+        return xarray.Dataset(variables, labels, {"level": level})
+
+    def plot(
+        self, level: float = 0.95, truth: object = None, ax: "Axes | Sequence[Axes] | None" = None
+    ) -> "Figure":
         """Draw observations, mean and band.
 
         Args:
             level: of the band.
             truth: the true states (T, d), to draw beside them.
+            ax: your own axes to draw on: one for the first component, or one for each.
 
         Returns:
             A figure, which shows in a notebook, or has `savefig`.
         """
-        from torchnpsem.plots.posterior import posterior_figure
+        from torchnpsem.plots.posterior import draw_on, posterior_figure
 
+        if ax is not None:
+            return draw_on(ax, self, level, truth)
         return posterior_figure([self], level, truth)

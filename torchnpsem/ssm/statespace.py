@@ -91,7 +91,7 @@ class StateSpace:
         return (series.values - fitted) * series.observed
 
 
-def check_finite(finite: Tensor) -> None:
+def check_finite(finite: object) -> None:
     if not finite:
         raise InputError(
             "The dynamics (or H) returned NaN or infinite values. Make the function finite for "

@@ -66,8 +66,8 @@ class Terms:
         columns = [covariates.new_ones(len(starts))]
         for z in covariates.T:
             for edges in pairwise(LAG_EDGES[: self.lags + 1]):
-                earlier = [z[(times - lag).maximum(firsts)] for lag in range(*edges)]
-                columns.append(torch.stack(earlier).mean(0))
+                lags = torch.arange(*edges, device=starts.device).unsqueeze(1)
+                columns.append(z[(times - lags).maximum(firsts)].mean(0))
         for z, knots in zip(covariates.T, self.knots, strict=True):
             columns += [(z - knot).relu() for knot in knots]
         return torch.stack(columns, 1)

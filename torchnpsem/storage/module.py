@@ -16,6 +16,7 @@ from torchnpsem.data.encoding import Encoder, is_per_step
 from torchnpsem.data.units import FileUnits, Units
 from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memory
 from torchnpsem.dynamics.local_noise import LocalNoise
+from torchnpsem.fitting.account import Account
 from torchnpsem.ssm.covariance import Forms, forms_for
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.layout import Layout
@@ -47,6 +48,7 @@ class ParameterModule(Stored):
     last_state: Tensor  # (order d,)
 
     source = Note[Source | None]("file")
+    account = Note[Account | None]()
     _fitted = Note[bool | None]("fitted")
     _tails = Note[list[float] | None]("tails")
     _locality = Note[list[Any] | None]("locality")

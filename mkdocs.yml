@@ -1,0 +1,29 @@
+site_name: torchnpsem
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 2
+            members_order: source
+nav:
+  - index.md
+  - getting-started.md
+  - examples.md
+  - interface.md
+  - files.md
+  - choosing.md
+  - training.md
+  - method.md
+  - results.md
+  - paper.md
+  - limits.md
+  - extending.md
+  - api.md
+  - architecture.md

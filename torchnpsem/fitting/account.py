@@ -1,0 +1,63 @@
+"""What a model remembers of its fit, so that it can explain itself without the data."""
+
+from typing import TypedDict
+
+import torch
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.dynamics.linear import least_squares
+from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS, ACCOUNT_STEPS, REPEATED_ERRORS
+from torchnpsem.inference.chain import linear_part
+from torchnpsem.ssm.linear import apply_linear
+from torchnpsem.ssm.parameters import Parameters
+
+
+class Account(TypedDict):
+    iterations: int
+    doubts: list[str]
+    nonlinearity: float
+    # Of the first columns, in the user's units: what a step starts from, its state, and m.
+    catalog: list[list[list[float]]]
+
+
+def account_of(
+    parameters: Parameters, problem: Problem, chain: Chain, iterations: int, doubts: list[str]
+) -> Account:
+    series = problem.series
+    first = max(int(series.observed.any(1).int().argmax()) - parameters.order, 0)
+    steps = slice(first, first + parameters.order + ACCOUNT_STEPS)
+    head, path = series.stretch(steps, parameters.order), chain.reference_path[steps]
+    rows = ~head.unpaired & head.observed.any(1)
+    mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
+    before = path.roll(1, 0)
+    if parameters.layout is not None:
+        before = linear_part(parameters).bind(head, 1).along(path[None], head.starts)[0][0]
+    inputs, after, mapped = (
+        precise(x[rows]).cpu() for x in (torch.cat([before, head.covariates], 1), path, mapped)
+    )
+    if len(after) <= 2 * inputs.shape[1] or parameters.locality is not None:
+        left = after - inputs[:, : after.shape[1]]
+    else:
+        left = after - apply_linear(least_squares(inputs, after), inputs)
+    errors = after - mapped
+    share = (1 - errors.square().sum() / left.square().sum()).nan_to_num(0.0).clamp(0, 1)
+    repeated = (
+        ((errors[1:] * errors[:-1]).sum(0) / errors.square().sum(0)).nan_to_num(0.0).abs().max()
+    )
+    if parameters.locality is None and repeated > max(
+        REPEATED_ERRORS, 4 / max(len(errors), 1) ** 0.5
+    ):
+        doubts = [
+            *doubts,
+            f"One step's error foretells the next, by a correlation of {repeated:.2f}: the model "
+            "misses some memory or a season. Try a higher `order`, or `seasons`.",
+        ]
+    parts = torch.stack([inputs[:, : after.shape[1]], after, mapped])
+    catalog = parameters.encoder.states.restore(parts)[..., :ACCOUNT_COLUMNS].tolist()
+    return Account(
+        iterations=iterations,
+        doubts=doubts,
+        nonlinearity=float(share) * bool(parameters.strength),
+        catalog=catalog,
+    )

@@ -1,0 +1,51 @@
+"""What a fit found, to be printed."""
+
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """What a fit found. Print it.
+
+    Attributes:
+        order: the steps that m looks back.
+        seasons: the periods, in the units of the time index.
+        structure: those and the kind of dynamics, in words.
+        nonlinearity: the share of a linear model's one-step squared error that m removes.
+        noise: each column's variances Q and R, with their 95% intervals where the fit kept them.
+        iterations: how many the fit took.
+        doubts: whatever speaks against trusting the result.
+    """
+
+    order: int
+    seasons: list[str]
+    structure: str
+    nonlinearity: float | None
+    noise: pd.DataFrame
+    iterations: int | None
+    doubts: list[str]
+
+    def __repr__(self) -> str:
+        table = self.noise.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=20)
+        doubts = [
+            textwrap.fill(doubt, 100, initial_indent="- ", subsequent_indent="  ")
+            for doubt in self.doubts
+        ]
+        heading = "Variances of the process noise Q and the observation noise R:"
+        return "\n".join(
+            [*self.lines, heading, table, "Doubts:" if doubts else "Doubts: none", *doubts]
+        )
+
+    @property
+    def lines(self) -> list[str]:
+        """The sentences that precede the table."""
+        lines = [f"Model: {self.structure}"]
+        if self.nonlinearity:
+            lines.append(
+                f"The nonlinear part removes {self.nonlinearity:.0%} of a linear model's squared "
+                "error"
+            )
+        return lines + [f"Fitted in {self.iterations} iterations"] * (self.iterations is not None)
