@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-triton lint
+.PHONY: demo docs test test-all test-triton lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
@@ -13,7 +14,10 @@ docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/.installed-dev
+	$(PYTEST)
 
 # Triton takes a gigabyte, so it stands apart. Its interpreter and its compiler need a process each.
 test-triton: .venv/.installed-dev

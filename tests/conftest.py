@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -23,6 +24,10 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each collection walks through all that the imports have made.
 
 
 @pytest.fixture(params=DEVICES)

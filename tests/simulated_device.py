@@ -136,7 +136,9 @@ def simulated(like_mps=False):
         def __new__(cls, device="cpu"):
             return generator()
 
-    with pytest.MonkeyPatch.context() as patch, Device(like_mps) as device:
+    # Autograd has no thread for a device that was registered after its first use.
+    in_place = torch.autograd.set_multithreading_enabled(False)
+    with in_place, pytest.MonkeyPatch.context() as patch, Device(like_mps) as device:
         patch.setattr(torch, "Generator", OnHost)
         # Inference mode hands a Python device operations that a real one never sees whole.
         patch.setattr(torch, "inference_mode", torch.no_grad)

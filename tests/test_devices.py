@@ -12,7 +12,6 @@ from torchnpsem import (
     CPFBS,
     LLR,
     NPSEM,
-    Callback,
     EnKS,
     LinearDynamics,
     NeuralDynamics,
@@ -79,36 +78,6 @@ def test_a_sweep_stays_on_the_device_and_reads_nothing_back(name, target):
     assert watcher.devices == {target}
     assert watcher.reads == []
     assert sweep.paths.shape[1:] == (60, 2)
-
-
-def watch_iterations(steps, monkeypatch):
-    class Spy(Callback):
-        watcher = Watcher()
-
-        def on_iteration(self, report):
-            if report.iteration == 10:
-                self.watcher.__enter__()
-            if report.iteration == 12:
-                self.watcher.__exit__(None, None, None)
-
-    transfers = []
-    for method in ("cpu", "numpy", "tolist"):
-        original = getattr(torch.Tensor, method)
-        monkeypatch.setattr(torch.Tensor, method, lambda t, f=original: transfers.append(1) or f(t))
-    marks, spy = [], Spy()
-    callbacks = [spy, lambda report: marks.append(len(transfers))]
-    model = NPSEM(smoother=CPFBS(block_length=12))
-    model.fit(sinus_data(steps)[1], iterations=12, callbacks=callbacks, seed=0, progress=False)
-    monkeypatch.undo()
-    return len(spy.watcher.reads) + marks[11] - marks[9], spy.watcher.count
-
-
-def test_the_host_reads_of_an_iteration_are_few_and_do_not_grow_with_the_series(monkeypatch):
-    (reads, operations), (long_reads, long_operations) = (
-        watch_iterations(n, monkeypatch) for n in (300, 3000)
-    )
-    assert reads == long_reads <= 2 * 8
-    assert long_operations < 1.2 * operations
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -92,6 +92,7 @@ def test_an_open_field_with_covariates_and_an_unseen_site_resumes_exactly():
     assert model.smooth(y, z, seed=0).mean.isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_convolutional_module_of_one_s_own_beats_interpolation():
     (states, y), _ = half_seen(600), torch.manual_seed(0)
     layers = nn.Conv1d(1, 24, 5, padding=2, padding_mode="circular"), nn.SiLU(), nn.Conv1d(24, 1, 1)

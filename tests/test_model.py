@@ -274,7 +274,7 @@ def test_validation_improves_as_the_fit_goes_and_does_not_change_it(with_truth, 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": np.zeros((9, 3, 2))}, r"shape \(T,\) or \(T, p\)"),
+        ({"y": np.zeros((9, 3, 2, 2))}, r"shape \(T,\) or \(T, p\)"),
         ({"y": np.where(np.arange(50) == 7, np.inf, 1.0)}, "infinite.*row 7.*NaN"),
         ({"y": pd.DataFrame({"a": Y[:, 0], "b": np.nan})}, "'b' of y is never observed"),
         ({"y": Y[:4]}, "too short"),

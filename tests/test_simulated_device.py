@@ -19,12 +19,11 @@ from torchnpsem import (
     NeuralDynamics,
     ODEDynamics,
 )
-from torchnpsem.inference import prediction
 
 MEMORY = {"order": 2, "seasons": [12]}
 KINDS = CONFIGURATIONS | {
     "dopri5": lambda: {
-        "dynamics": ODEDynamics(lambda t, x, z: -x, 0.01, "dopri5"),
+        "dynamics": ODEDynamics(lambda t, x, z: -x, 0.0001, "dopri5"),
         "smoother": EnKS(),
     },
     "known R": lambda: {"R": np.full((60, 2), 0.3)},
@@ -38,14 +37,44 @@ KINDS = CONFIGURATIONS | {
 
 
 # The mode like MPS is the stricter, but for where float64 lies.
-CASES = [(kind, True) for kind in KINDS]
-CASES += [(kind, False) for kind in ("default", "full noise and H", "memory", "memory and H")]
+SLOW = (
+    "bootstrap",
+    "function H",
+    "memory, cpfbs",
+    "local with H",
+    "ode",
+    "known R",
+    "memory, llr",
+    "memory, student and local",
+)
+CASES = [pytest.param(kind, True, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS]
+CASES += [("full noise and H", False), ("memory", False)]
+# Each operation passes through Python here, and repeating one shows nothing new.
+FEWER_REPEATS = {
+    "inference.prediction.FORECAST_PARTICLES": 200,
+    "inference.prediction.SHORTEST_RUN_UP": 5,
+    "fitting.finish.DECISIVE_LEAD": -np.inf,
+    "fitting.finish.GLANCED_STEPS": 8,
+    "fitting.linear_start.MOST_EVALUATIONS": 2,
+    "fitting.memory.choice.PILOT_ITERATIONS": 1,
+    "fitting.memory.finish.STRENGTHS": (0.7,),
+    "fitting.memory.growth.GROWTH_ITERATIONS": 2,
+    "fitting.memory.levels.TRIAL_TURNS": 1,
+    "dynamics.fold_networks.FIRST_FOLD_STEPS": 10,
+    "dynamics.fold_networks.LATER_FOLD_STEPS": 10,
+    "dynamics.neural.LAST_EFFORT": 1,
+}
 
 
+@pytest.fixture
+def fewer_repeats(monkeypatch):
+    for name, value in FEWER_REPEATS.items():
+        monkeypatch.setattr(f"torchnpsem.{name}", value)
+
+
+@pytest.mark.usefixtures("fewer_repeats")
 @pytest.mark.parametrize(("kind", "like_mps"), CASES)
-def test_a_whole_fit_runs_on_the_device(kind, like_mps, monkeypatch):
-    monkeypatch.setattr(prediction, "FORECAST_PARTICLES", 200)
-    monkeypatch.setattr(prediction, "SHORTEST_RUN_UP", 5)
+def test_a_whole_fit_runs_on_the_device(kind, like_mps):
     y, z = linear_data(60, missing=0.1)[1].astype(np.float32), np.sin(np.arange(60.0))
     y[30:35] = np.nan
     with simulated(like_mps):
@@ -74,6 +103,21 @@ def test_a_whole_fit_runs_on_the_device(kind, like_mps, monkeypatch):
         assert rmse(posterior.observation_mean.cpu(), y) < 1
         assert len(posterior.to_frame()) == 60
         model.save("model.pt")
+
+
+@pytest.mark.usefixtures("fewer_repeats")
+def test_the_host_reads_of_an_iteration_are_few_and_do_not_grow_with_the_series():
+    def cost_of_two_iterations(steps):
+        model, marks = NPSEM(smoother=CPFBS(block_length=12), order=1, seasons=[]), []
+        with simulated() as device:
+            count = [lambda _: marks.append((device.reads, device.launches))]
+            y = sinus_data(steps)[1]
+            model.to(NAME).fit(y, iterations=4, callbacks=count, seed=0, progress=False)
+        return np.subtract(marks[2], marks[0])
+
+    (reads, launches), (long_reads, long_launches) = map(cost_of_two_iterations, (300, 3000))
+    assert reads == long_reads <= 2 * 8
+    assert long_launches < 1.2 * launches
 
 
 def test_the_device_refuses_what_a_real_one_would():

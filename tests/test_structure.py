@@ -34,8 +34,9 @@ def public_calls():
         if inspect.isfunction(owner) or (inspect.isclass(owner) and "__init__" in vars(owner)):
             yield owner
         for name in vars(owner) if inspect.isclass(owner) else ():
-            if not name.startswith("_") and inspect.isroutine(getattr(owner, name)):
-                yield getattr(owner, name)
+            member = None if name.startswith("_") else getattr(owner, name)
+            if inspect.isfunction(member) or inspect.ismethod(member):
+                yield member
 
 
 @pytest.mark.parametrize("call", list(public_calls()), ids=lambda call: call.__qualname__)

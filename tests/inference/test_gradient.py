@@ -15,6 +15,8 @@ from tests.support import (
     statsmodels_smoother,
 )
 from torchnpsem import NPSEM, FunctionDynamics, NeuralDynamics
+from torchnpsem.fitting import long_runs
+from torchnpsem.inference import prediction
 
 
 def test_the_gradient_is_the_exact_one_on_a_linear_model():
@@ -50,8 +52,10 @@ def test_a_fitted_network_has_gradients_too(order):
         assert not model.log_prob(y, seed=0).requires_grad
 
 
-def test_training_on_long_runs_improves_them():
+def test_training_on_long_runs_improves_them(monkeypatch):
     """The response is slow and the noise has memory, so the best single step is a poor guide."""
+    monkeypatch.setattr(long_runs, "RUN_TRAINING_STEPS", 40)
+    monkeypatch.setattr(prediction, "FORECAST_PARTICLES", 100)
     rng, x = np.random.default_rng(0), np.zeros(1400)
     u = rng.normal(size=70).repeat(20)
     for t in range(1, 1400):

@@ -168,7 +168,8 @@ def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
         (np.arange(0.3, 5, 0.01), [99, -99.9, -9999, 1e35], [-9999, -99.9, 99, 1e35]),
         (np.arange(2, 1500), [-200] * 3, [-200]),
         (np.arange(-260, -100), [-200] * 9, []),
-        (np.arange(-1, 25), [-1] * 9, []),
+        (np.arange(24, -1, -1), [-1] * 9, []),  # reached gradually
+        (np.arange(25), [-1] * 9, [-1]),
         ([0, 1], [-1] * 9, []),
         (np.arange(0.3, 5, 0.01), [-1] * 9, [-1]),
         (np.arange(0.3, 5, 0.01), [9, 17.3], []),

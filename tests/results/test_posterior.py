@@ -41,8 +41,8 @@ def test_the_interval_holds_its_share_of_the_samples(sinus_model):
 
 def test_smoothing_stops_once_the_mean_is_steady(sinus_model):
     y = sinus_data(500)[1]
-    first, second = (sinus_model.smooth(y, seed=seed) for seed in (0, 1))
-    worth = 2 * first.std.square().mean() / (first.mean - second.mean).square().mean()
+    runs = [sinus_model.smooth(y, seed=seed) for seed in range(6)]
+    worth = runs[0].std.square().mean() / torch.stack([run.mean for run in runs]).var(0).mean()
     assert worth.item() == pytest.approx(smoothing.ENOUGH_PATHS, rel=0.35)
 
 

@@ -46,7 +46,7 @@ def check_against_kalman(smoother, y, sweeps, copies=COPIES, Q=Q, R=R, H=None, o
 
 
 @pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
-@pytest.mark.parametrize("block_length", [2, 5, 50])
+@pytest.mark.parametrize("block_length", [2, 5, pytest.param(50, marks=pytest.mark.slow)])
 def test_cpfbs_reproduces_the_kalman_smoother(proposal, block_length):
     _, y = linear_data(STEPS, missing=0.25)
     sweeps = 400 if block_length == 2 else 150

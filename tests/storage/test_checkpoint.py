@@ -1,9 +1,8 @@
 import errno
+import multiprocessing
 import os
 import random
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -11,8 +10,9 @@ import pytest
 import torch
 from torch import nn
 
-from tests.support import REPOSITORY, same_state, sinus_data
+from tests.support import same_state, sinus_data
 from torchnpsem import LLR, NPSEM, EnKS, InputError, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem.storage import checkpoint
 from torchnpsem.systems import Sinus
 
 Y = sinus_data(120)[1]
@@ -34,6 +34,7 @@ KINDS = {
     "learnable field": lambda: NPSEM(ODEDynamics(network()[:2].append(network()[3]), 0.5, steps=1)),
     "student and local": lambda: NPSEM(Q="local", observation_tails="student"),
 }
+USUAL = ("anchored", "neural", "own module", "student and local")
 
 
 def fit(kind="anchored", y=Y, **options):
@@ -42,20 +43,20 @@ def fit(kind="anchored", y=Y, **options):
     return model, history
 
 
+def fit_without_end(kind, folder):
+    os.chdir(folder)
+    checkpoint.SECONDS_BETWEEN_WRITES, checkpoint.LARGEST_SHARE_OF_TIME = 0, 1e9
+    fit(kind, iterations=10**6, checkpoint="run.pt")
+
+
 def start_in_background(kind):
-    """Fit without end, saving at every iteration, and return once a checkpoint exists."""
-    code = (
-        "from torchnpsem.storage import checkpoint\n"
-        "checkpoint.SECONDS_BETWEEN_WRITES, checkpoint.LARGEST_SHARE_OF_TIME = 0, 1e9\n"
-        "from tests.storage.test_checkpoint import fit\n"
-        f"fit({kind!r}, iterations=10**6, checkpoint='run.pt')"
-    )
-    environment = os.environ | {"PYTHONPATH": str(REPOSITORY)}
-    process = subprocess.Popen(
-        [sys.executable, "-c", code], env=environment, stderr=subprocess.PIPE
-    )
+    """Fit in another process, saving at every iteration, and return once a checkpoint exists."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torchnpsem.model", "torch._dynamo", "numba"])
+    process = context.Process(target=fit_without_end, args=(kind, Path.cwd()))
+    process.start()
     while not Path("run.pt").exists():
-        assert process.poll() is None, process.stderr.read().decode()
+        assert process.is_alive()
         time.sleep(0.02)
     return process
 
@@ -64,12 +65,14 @@ def saved_iteration():
     return torch.load("run.pt", weights_only=True)["state"]["iteration"]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in USUAL)) for kind in KINDS]
+)
 def test_a_killed_fit_resumes_bit_for_bit(kind):
     process = start_in_background(kind)
     time.sleep(random.Random(kind).uniform(0.1, 0.5))
     process.kill()
-    process.communicate()
+    process.join()
     iterations = saved_iteration() + 7
     resumed, resumed_history = fit(kind, iterations=iterations, checkpoint="run.pt", seed=None)
     undisturbed, history = fit(kind, iterations=iterations)
