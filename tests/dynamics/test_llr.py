@@ -4,6 +4,7 @@ import torch
 from numpy.testing import assert_allclose
 
 from torchnpsem import LLR, Catalog
+from torchnpsem.environment import SWITCH
 
 
 def refitted(paths, starts=(0,), covariates=None, **options):
@@ -29,13 +30,11 @@ def one_query(query, inputs, successors, k, kernel, regressors):
 @pytest.mark.parametrize("kernel", ["box", "ball"])
 @pytest.mark.parametrize("regress", [True, False])
 @pytest.mark.parametrize("left_out", [True, False])
-def test_agrees_with_a_regression_for_each_query(kernel, regress, left_out):
+@pytest.mark.parametrize("dtype", ["float64", "float32"], ids=["PyTorch", "compiled"])
+def test_agrees_with_a_regression_for_each_query(kernel, regress, left_out, dtype):
     rng = np.random.default_rng(0)
-    paths, z, queries = (
-        rng.normal(size=(3, 90, 2)),
-        rng.normal(size=(90, 1)),
-        rng.normal(size=(6, 4, 2)),
-    )
+    shapes = (3, 90, 2), (90, 1), (6, 4, 2)
+    paths, z, queries = (rng.normal(size=shape).astype(dtype) for shape in shapes)
     dynamics = refitted(paths, (0,), z, neighbors=40, kernel=kernel, regress_on_covariates=regress)
     times = np.array([1, 2, 30, 50, 88, 89])
     ours = dynamics.predict(
@@ -48,6 +47,16 @@ def test_agrees_with_a_regression_for_each_query(kernel, regress, left_out):
         for query, result in zip(queries[block], ours[block], strict=True):
             expected = one_query(np.r_[query, z[time]], inputs, successors, 40, kernel, 2 + regress)
             assert_allclose(result, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("k", [30, 45, 500])
+def test_the_kernel_follows_the_reference_through_ties_and_a_short_catalog(k, monkeypatch):
+    path = torch.randn(1, 60, 2, generator=torch.Generator().manual_seed(0))
+    dynamics = refitted(path.repeat(2, 1, 1), (0, 25), neighbors=k)
+    given = path[0, :, None], path[0, :, :0], torch.arange(60)
+    ours = dynamics.predict(*given)
+    monkeypatch.setenv(SWITCH, "0")
+    assert_allclose(ours, dynamics.predict(*given), atol=1e-4)
 
 
 def test_is_exact_on_a_linear_map():

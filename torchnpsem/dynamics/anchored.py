@@ -26,7 +26,6 @@ from torchnpsem.dynamics.tuning import (
     MOST_SEARCHED_ROWS,
     MOST_TERMS,
     REACH,
-    REFIT_GAPS,
     SHARPNESS,
     SMALLEST_RADIUS,
     SPANS,
@@ -102,10 +101,6 @@ class AnchoredLLR(ResidualDynamics):
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         names = ("linear", "fold_ends", "lowest", "highest", "gate", "factors", "coefficients")
         return None if self.own_code else {name: getattr(self, name) for name in names}
-
-    def refit_is_due(self, iteration: int) -> bool:
-        every = max(gap for first, gap in REFIT_GAPS if iteration >= first)
-        return self.own_code or iteration % every == 0
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         # Particles run along the last axis throughout, where the processor can vectorise.

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnpsem.core.kernels import compiled
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.base import CloudDynamics, with_covariates
-from torchnpsem.dynamics.neighbors import NeighborIndex
+from torchnpsem.dynamics.neighbors import NeighborIndex, faiss_serves
 from torchnpsem.dynamics.tuning import (
+    LARGEST_FLAT_INDEX,
     LLR_RIDGE,
     MOST_LLR_ROWS,
     NEIGHBOR_COUNTS,
@@ -83,13 +85,31 @@ class LLR(CloudDynamics):
         self.k = self.neighbors or self._cross_validate(unchanged, catalog.generator)
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
-        queries, k = with_covariates(cloud, covariates), self.k
         clock = None if times is None else self._clock_of(times).repeat_interleave(cloud.shape[1])
-        means = [
-            self._regress(queries[run], *self.nearest(queries[run], k, _part(clock, run)))
-            for run in chunks(len(queries), 16 * k * len(self.table), queries.device)
-        ]
-        return torch.cat(means).unflatten(0, cloud.shape[:2])
+        means = self._means(with_covariates(cloud, covariates), [self.k], clock)[0]
+        return means.unflatten(0, cloud.shape[:2])
+
+    def _means(self, queries: Tensor, counts: list[int], clock: Tensor | None) -> Tensor:
+        """Return (len(counts), m, d): the regressions on each number of neighbours, rising."""
+        width, successors = queries.shape[1], self.table[queries.shape[1] :]
+        small = len(self.clock) <= LARGEST_FLAT_INDEX and faiss_serves(queries.device)
+        plain = queries.dtype == self.table.dtype == torch.float32 and not queries.requires_grad
+        if small and plain and (kernel := compiled("dynamics.llr_kernel", queries.device)):
+            times = self.clock.new_zeros(len(queries)) if clock is None else clock
+            used = width if self.regress_on_covariates else len(successors)
+            options = 0 if clock is None else self.lag, int(self.kernel == "box"), used
+            given = queries, times, self.table, self.clock
+            means = torch.stack([kernel.regress(*given, (k, *options)) for k in counts])
+        else:
+            parts = []
+            for run in chunks(len(queries), 16 * counts[-1] * len(self.table), queries.device):
+                rows, kept = self.nearest(queries[run], counts[-1], _part(clock, run))
+                found = [self._regress(queries[run], rows[:, :k], kept[:, :k]) for k in counts]
+                parts.append(torch.stack(found))
+            means = torch.cat(parts, 1)
+        # A slope fitted to few points must not carry a far query away for good.
+        lowest, highest = successors.aminmax(dim=1)
+        return means.nan_to_num(0.0).clamp(2 * lowest - highest, 2 * highest - lowest)
 
     def nearest(self, queries: Tensor, k: int, clock: Tensor | None) -> tuple[Tensor, Tensor]:
         """Search the catalog.
@@ -137,13 +157,10 @@ class LLR(CloudDynamics):
         gram = gram + (LLR_RIDGE * scale + 1e-12).diag_embed()
         cross = weighted @ (successors - level.T.unsqueeze(-1)).permute(1, 2, 0)
         slopes = torch.linalg.solve_ex(gram, cross).result
-        means = level - (centre.unsqueeze(-1) * slopes).sum(1)
-        # A slope fitted to few points must not carry a far query away for good.
-        lowest, highest = self.table[width:].aminmax(dim=1)
-        return means.nan_to_num(0.0).clamp(2 * lowest - highest, 2 * highest - lowest)
+        return level - (centre.unsqueeze(-1) * slopes).sum(1)
 
     def _cross_validate(self, near_last_choice: bool, generator: torch.Generator) -> int:
-        """Score each k on left-out rows. One search, at the largest, serves them all."""
+        """Score each k on left-out rows."""
         width, count = self.width, len(self.clock)
         candidates = [k for k in NEIGHBOR_COUNTS if 2 * width + 2 <= k <= count] or [count]
         if near_last_choice and self.k in candidates:
@@ -152,9 +169,8 @@ class LLR(CloudDynamics):
         chosen = torch.randperm(count, generator=generator, device=self.table.device)
         chosen = chosen[:VALIDATION_ROWS]
         queries, successors = self.table[:width, chosen].T, self.table[width:, chosen].T
-        rows, kept = self.nearest(queries.contiguous(), candidates[-1], self.clock[chosen])
-        errors = [self._regress(queries, rows[:, :k], kept[:, :k]) - successors for k in candidates]
-        return candidates[int(torch.stack(errors).square().mean(1).log().sum(1).argmin())]
+        errors = self._means(queries.contiguous(), candidates, self.clock[chosen]) - successors
+        return candidates[int(errors.square().mean(1).log().sum(1).argmin())]
 
     def _clock_of(self, times: Tensor) -> Tensor:
         return times + self.lag * torch.bucketize(times, self.sequence_starts, right=True)

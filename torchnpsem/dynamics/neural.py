@@ -33,7 +33,8 @@ class NeuralDynamics(ResidualDynamics):
             With `order`, a row begins with that many states, oldest first.
         optimizer: an optimiser of `module`, or a function from parameters to one.
         learning_rate: of Adam, the default optimiser.
-        steps: gradient steps per iteration.
+        steps: gradient steps per refit. Your own module or optimiser is refitted at each iteration;
+            the default network ever more rarely.
         hidden: the width of the default network's two layers.
         folds: each run of time is smoothed by a copy of the network that never trained on it.
         lag: the least margin, in steps, that is left out around a fold.
@@ -121,6 +122,9 @@ class NeuralDynamics(ResidualDynamics):
     def train(self, mode: bool = True) -> "NeuralDynamics":
         # Dropout and batch statistics belong to `refit` alone: m must be a function.
         return super().train(False)
+
+    def refit_is_due(self, iteration: int) -> bool:
+        return self.optimizer is not None or super().refit_is_due(iteration)
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         inputs = inputs.clamp(self.lowest, self.highest)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
-from torchnpsem.dynamics.tuning import SLACK
+from torchnpsem.dynamics.tuning import REFIT_GAPS, SLACK
 from torchnpsem.ssm.catalog import Pairs
 
 
@@ -60,6 +60,10 @@ class ResidualDynamics(CloudDynamics):
         chosen = self.shallow_copy()
         chosen.only_fold = number % (len(self.fold_ends) + 1)
         return chosen
+
+    def refit_is_due(self, iteration: int) -> bool:
+        every = max(gap for first, gap in REFIT_GAPS if iteration >= first)
+        return self.own_code or iteration % every == 0
 
     def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         """Map inputs (B, N, D) to (B, N, d), each block by the fit that left out its fold (B,)."""

@@ -51,6 +51,8 @@ VALIDATION_ROWS = 400
 LLR_RIDGE = 1e-6
 # The support reaches just past the last neighbour, so that equidistant ones keep some weight.
 SUPPORT = 1.001
+# So many distances fit in a core's cache.
+CACHED_DISTANCES = 2**17
 
 # The neighbour search
 # Above this many points an inverted file repays its training.
@@ -68,7 +70,7 @@ GAINS = (0.35, 0.5, 0.0)
 # A smaller batch is no quicker, since a step's cost is then mostly overhead.
 BATCH_ROWS = 256
 # Times the usual steps: the first refit starts from nothing, and the last is the result.
-FIRST_EFFORT, LAST_EFFORT = 8, 25
+FIRST_EFFORT, LAST_EFFORT = 8, 20
 # A vector field has few parameters and a costly solver, so it takes few steps on large batches.
 FIELD_BATCH_ROWS, FIELD_STEPS, FIELD_FIRST_AND_LAST_STEPS = 512, 4, 60
 
