@@ -13,14 +13,13 @@ from torchnpsem import NPSEM, EnKS, NeuralDynamics
 
 SYSTEMS = ("Lorenz-63", "sinus", "Ricker", "Van der Pol", "Ikeda", "Thomas")
 MODELS = {
-    "AnchoredLLR": NPSEM,
+    "default": NPSEM,
     "NeuralDynamics": lambda: NPSEM(NeuralDynamics()),
     "paper": NPSEM.paper,
     "paper with EnKS": lambda: NPSEM.paper(smoother=EnKS()),
 }
 SYSTEMS_OF = dict(zip(MODELS, (SYSTEMS, SYSTEMS[:2], SYSTEMS[:1], SYSTEMS[:1]), strict=True))
-ON_WAVES = ("AnchoredLLR", "NeuralDynamics")
-SEEDS, WAVE_DRAWS = 5, 3
+SEEDS, DRAWS_PER_SEED = 5, 2
 
 
 def on_system(study: Study, log_dir: Path, kind: str, system: str, seed: int) -> dict:
@@ -48,8 +47,8 @@ def on_system(study: Study, log_dir: Path, kind: str, system: str, seed: int) ->
     }
 
 
-def on_waves(study: Study, log_dir: Path, kind: str, site: str, noise: float, seed: int) -> dict:
-    waves, model = noisy_waves(study, site, noise, seed), MODELS[kind]()
+def on_waves(study: Study, log_dir: Path, site: str, noise: float, seed: int) -> dict:
+    waves, model = noisy_waves(study, site, noise, seed), NPSEM()
     model.fit(
         waves.observations[:-1],
         waves.covariates[:-1],
@@ -88,17 +87,15 @@ def systems_table(study: Study) -> pd.DataFrame:
 
 
 def waves_table(study: Study) -> pd.DataFrame:
-    # The aims are stated for three draws; asking for more seeds than the default gives more.
-    draws = study.repetitions if study.repetitions > SEEDS else min(study.repetitions, WAVE_DRAWS)
+    draws = study.repetitions * (1 if study.tiny else DRAWS_PER_SEED)
     noises = NOISES[:1] if study.tiny else study.chosen(NOISES)
     grid = product(study.chosen(SITES), noises, range(draws))
     cases = [{"site": site, "noise": noise, "seed": seed} for site, noise, seed in grid]
-    kinds = study.chosen(ON_WAVES)
-    runs = study.run_all(on_waves, ({"kind": kind} | case for kind in kinds for case in cases))
+    runs = study.run_all(on_waves, cases)
     runs = runs.merge(study.run_all(rivals, cases))
     for rival, where in product(("SARIMAX", "AR(1)"), ("overall", "gaps")):
         runs[f"{where} / {rival}"] = runs[where] / runs.pop(f"{rival} {where}")
-    return runs.drop(columns="seed").groupby(["kind", "site", "noise"], sort=False).mean()
+    return runs.drop(columns="seed").groupby(["site", "noise"], sort=False).mean()
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -67,6 +67,25 @@ def test_a_later_stretch_is_forecast_in_phase(indexed):
     assert covered(forecast, truth[1300:]).mean() > 0.85
 
 
+def test_a_day_that_swells_and_fades_is_still_a_season():
+    angles = 2 * np.pi * np.arange(2400) / 96
+    size = 1 + 0.95 * np.sin(angles / 9.3)
+    y = size * (np.sin(angles) + 1.5 * np.cos(2 * angles) + np.sin(3 * angles))
+    y += lfilter([0.25], [1, -0.98], noise(2400))
+    model = fitted(y, None, 0, dynamics=LinearDynamics(), order="auto", seasons="auto")
+    assert model.seasons[0] == 96
+
+
+def test_a_forecast_follows_the_recent_swing_and_noise():
+    model, y = daily_model(), daily(1000)[1]
+    season = 2 * np.sin(2 * np.pi * np.arange(1048) / 24)
+    rough = y + lfilter([0.6], [1, -1.6, 0.8], noise(1000, 9))
+    usual, faded, wild = (model.forecast(x, 48, seed=0) for x in (y, y - season[:1000] / 2, rough))
+    assert rmse(usual.mean[24:, 0], season[1024:]) < 0.15
+    assert rmse(faded.mean[24:, 0], season[1024:] / 2) < 0.3
+    assert wild.std[24:].mean() > 1.3 * usual.std[24:].mean()
+
+
 def test_a_trend_is_carried_on():
     truth = 0.05 * np.arange(348) + 2 * np.sin(2 * np.pi * np.arange(348) / 12)
     y = truth[:300] + 0.5 * noise(300)

@@ -59,9 +59,15 @@ def test_the_accuracy_tables(tmp_path):
     assert pd.read_csv(out / "accuracy_waves.csv")["overall / SARIMAX"].between(0.1, 10).all()
 
 
-@pytest.mark.parametrize("script", ["fields", pytest.param("free_runs", marks=needs_real_data)])
+@pytest.mark.parametrize(
+    "script",
+    [
+        "fields",
+        *(pytest.param(name, marks=needs_real_data) for name in ("free_runs", "real_series")),
+    ],
+)
 @pytest.mark.slow
-def test_fields_and_free_runs(script, tmp_path):
+def test_fields_free_runs_and_real_series(script, tmp_path):
     table = pd.read_csv(run(script, tmp_path) / f"{script}.csv")
     assert np.isfinite(table.iloc[:, 1:]).all(axis=None)
 

@@ -10,6 +10,7 @@ from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.chain import draw_weights
+from torchnpsem.inference.recent import at_recent_level, at_recent_swing, recent_noise
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FORECAST_PARTICLES,
@@ -18,7 +19,6 @@ from torchnpsem.inference.tuning import (
     MOST_KEPT_VALUES,
     MOST_REPEATED_STEPS,
     NEWTON_BURN_IN,
-    RECENT_SHARE,
     RUN_UP_ORDERS,
     SHORTEST_RUN_UP,
 )
@@ -40,7 +40,8 @@ def forecast(
     draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
     with threads_for(length, expensive):
         if parameters.layout is not None:
-            parameters = _at_recent_level(parameters, series.stretch(slice(length)))
+            past = series.stretch(slice(length))
+            parameters = at_recent_swing(at_recent_level(parameters, past), past)
             series, length = _recent(series, length, parameters.order)
         elif parameters.locality is not None:
             series, length = _recent(series, length, 1)
@@ -48,9 +49,11 @@ def forecast(
         space, path = prepare(parameters, series, generator)
         parts, reach = [], filtered_cloud if space.lagged is None else sampled_cloud
         reach = reach if space.locality is None else ensemble_cloud
+        calm = recent_noise(parameters, series.stretch(slice(length)), path[:length], generator)
         for draw in range(draws) if draws > 1 else [None]:
             space = parameters.bind(series, space.memory, draw=draw)
             cloud = reach(space, series, path, length, count // max(draws, 1), generator)
+            space = replace(space, Q=space.Q * calm.outer(calm))
             parts.append(propagate(space, cloud, length, length + steps, generator))
     paths = torch.cat(parts)
     return PathSummary(precise(paths).mean(0), precise(paths).var(0), paths)
@@ -65,23 +68,6 @@ def simulate(
     with threads_for(0):
         path = propagate(space, history.view(1, 1, -1), first, len(series), generator)[0]
     return path, observe_with_noise(space, series.stretch(slice(first, None)), path, generator)
-
-
-def _at_recent_level(parameters: Parameters, past: Series) -> Parameters:
-    """A trend that is carried on strays from the data, so move it to their recent level."""
-    layout = parameters.layout
-    assert layout is not None and past.terms is not None
-    if not layout.terms.degree or past.H is not None or parameters.H_function is not None:
-        return parameters
-    first, last = layout.terms.span
-    steps = slice(-max(int(RECENT_SHARE * (last - first)), 1), None)
-    rest = (past.values[steps] - past.terms[steps] @ layout.baseline) * past.observed[steps]
-    rest = rest if parameters.tails is None else rest.clamp(-4 * layout.spread, 4 * layout.spread)
-    # So many steps are worth one independent value, and the fitted level counts as one too.
-    prior = (1 + layout.persistence) / (1 - layout.persistence)
-    baseline = layout.baseline.clone()
-    baseline[0] += rest.sum(0) / (past.observed[steps].sum(0) + prior)
-    return replace(parameters, layout=layout.but(baseline=baseline))
 
 
 def _recent(series: Series, length: int, order: int) -> tuple[Series, int]:

@@ -12,9 +12,12 @@ from torchnpsem.fitting.memory.sample import Sample, lagged
 from torchnpsem.fitting.memory.tuning import (
     ANCHOR_MARGIN,
     CALENDAR_CREDIT,
+    CALENDAR_STEPS,
     CLOSEST_LINES,
     CLUSTER_WIDTH,
+    FAMILY_HARMONICS,
     FEWEST_CYCLES,
+    FEWEST_FAMILY_LINES,
     FLOOR_BINS,
     FOUND_HARMONICS,
     LEAST_SNAP,
@@ -25,6 +28,7 @@ from torchnpsem.fitting.memory.tuning import (
     MOST_FOUND_LINES,
     MOST_HARMONICS,
     MOST_LINES,
+    ON_CALENDAR,
     STEADY_PARTS,
     STEADY_SHARE,
     STEPS_IN_A_DAY,
@@ -62,12 +66,18 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     strongest = int(search.sizes(lines).argmax())
     kept = _needed(sample, search, lines)
     kept &= _steady(sample, search, lines)
-    kept &= _anchored(sample, search, lines, kept, calendar)
+    anchored = kept & _anchored(sample, search, lines, kept, calendar)
+    parent, family = _calendar_family(lines, kept, span, calendar)
+    family &= family.sum() >= FEWEST_FAMILY_LINES
+    kept = anchored | family
     drifting = () if kept[strongest] else (float(1 / lines[strongest]),)
     if not kept.any():
         return Cycles([], [], drifting)
     order = np.argsort(-search.sizes(lines[kept]))
-    periods, found = _snapped(lines[kept][order], heights[kept][order], span, calendar)
+    lines, heights = lines[kept][order], heights[kept][order]
+    if family[np.flatnonzero(kept)[order[0]]]:
+        lines, heights = np.r_[1 / parent, lines], np.r_[np.inf, heights]
+    periods, found = _snapped(lines, heights, span, calendar)
     harmonics = [k / period for k in range(2, FOUND_HARMONICS + 1) for period in periods[:1]]
     found = _apart(found, harmonics, span)
     # What people do by the day, they also do by the week.
@@ -224,12 +234,28 @@ def _anchored(
     regressions, anchors = _beside_memory(sample, search, lines, int(reach)), []
     for place in np.flatnonzero(kept):
         gain = _gains(regressions, np.arange(len(lines)) == place, [np.array([place])])[0]
-        multiples = np.outer(np.arange(1, 4), 1 / np.array([*calendar, 7.0, 12.0]))
-        usual = abs(multiples - lines[place]).min() < 0.2 / search.span
+        multiples = np.outer(np.arange(1, 4), 1 / np.array([*calendar, *CALENDAR_STEPS]))
+        usual = abs(multiples - lines[place]).min() < ON_CALENDAR / search.span
         if gain > np.log(len(sample)) + (-CALENDAR_CREDIT if usual else ANCHOR_MARGIN):
             anchors.append(lines[place])
     ratios = lines[:, None] / np.array(anchors)
     return (abs(ratios - ratios.round().clip(1)) < CLUSTER_WIDTH).any(1)
+
+
+def _calendar_family(
+    lines: np.ndarray, kept: np.ndarray, span: float, calendar: list[float]
+) -> tuple[float, np.ndarray]:
+    """Return the calendar period with the most lines among its first harmonics, and those lines.
+
+    Memory predicts a daily cycle that swells and fades as well as a line does. But no drifting
+    cycle puts several sharp lines on the calendar.
+    """
+    periods = np.sort([*calendar, *CALENDAR_STEPS])[:, None]
+    nearest = (lines * periods).round().clip(1, FAMILY_HARMONICS)
+    members = kept & (abs(lines - nearest / periods) < ON_CALENDAR / span)
+    members &= periods * FEWEST_CYCLES <= span
+    best = members.sum(1).argmax()
+    return float(periods[best, 0]), members[best]
 
 
 def _group_gain(sample: Sample, search: _Search, lines: np.ndarray, group: np.ndarray) -> float:

@@ -33,6 +33,10 @@ STEADY_PARTS, STEADY_SHARE = 6, 0.6
 ANCHOR_MARGIN, CLUSTER_WIDTH = 4.0, 0.15
 # A calendar period is known beforehand, so it needs less.
 CALENDAR_CREDIT = 2.0
+# In cycles per span: a line this near is on a calendar period. Days in a week, months in a year.
+ON_CALENDAR, CALENDAR_STEPS = 0.2, (7.0, 12.0)
+# Chance seldom puts two lines on the first few harmonics of one such period.
+FEWEST_FAMILY_LINES, FAMILY_HARMONICS = 2, 4
 # In cycles per span. However sharp a line, a calendar period this near is the likelier truth.
 LEAST_SNAP = 0.1
 # Without a time index: a year in days, weeks or hours, and a day at the usual logging steps.
