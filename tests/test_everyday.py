@@ -99,8 +99,8 @@ def test_filter_stream_and_residuals_agree_with_statsmodels(H):
         (found.mean, found.std),
         ([u.mean for u in updates], [u.std for u in updates]),
     ):
-        assert_allclose(np.array(mean), exact.filtered_state.T, atol=1e-4)
-        assert_allclose(np.array(spread), std, atol=1e-4)
+        assert_allclose(np.stack(list(mean)), exact.filtered_state.T, atol=1e-4)
+        assert_allclose(np.stack(list(spread)), std, atol=1e-4)
     whole = ~np.isnan(Y).any(1)
     errors = (
         exact.forecasts_error.T / np.einsum("iit->ti", exact.forecasts_error_cov).clip(1e-9) ** 0.5

@@ -2,14 +2,19 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+import torch
 from distributed import Client, LocalCluster
 
 from tests.support import run_command, sinus_data
 from torchnpsem import fit_many
+from torchnpsem.jobs.cluster import own_share, shares_of
 
 
 def write_files(count):
@@ -19,7 +24,7 @@ def write_files(count):
 
 
 def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
-    files = write_files(2)
+    files, environment = write_files(2), dict(os.environ)
     Path("bad.csv").write_text("w\n1\n2\n")
     assert (
         run_command("fit", *files, "bad.csv", "--columns", "v", "--iterations", 3, "--out", "all")
@@ -28,6 +33,7 @@ def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
     assert "no column 'v'" in capsys.readouterr().err
     run_command("fit", files[1], "--columns", "v", "--iterations", 3, "--out", "one")
     assert Path("all/s1/smoothed.csv").read_text() == Path("one/smoothed.csv").read_text()
+    assert dict(os.environ) == environment
     outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["skipped", "skipped"]
 
@@ -63,3 +69,17 @@ def test_every_result_arrives_although_a_worker_is_killed():
         outcomes = fit_many(files, "all", "v", iterations=40, scheduler=client, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["fitted"] + ["skipped"] * 3
     assert Path("all/s0/smoothed.csv").read_text() == Path("all/s1/smoothed.csv").read_text()
+
+
+def test_workers_share_out_the_cores_and_gpus_of_their_machine(monkeypatch):
+    shares = shares_of({name: {"host": name[0]} for name in ("a1", "a2", "a3", "b1")})
+    monkeypatch.setattr("dask.system.CPU_COUNT", 7)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "device", lambda gpu: nullcontext(taken.append(gpu)))
+    taken = []
+    for name in sorted(shares):
+        monkeypatch.setattr("distributed.get_worker", partial(SimpleNamespace, address=name))
+        with own_share(shares):
+            taken.append(torch.get_num_threads())
+    assert taken == [0, 2, 1, 2, 0, 2, 0, 7]
+    assert torch.get_num_threads() == 1

@@ -17,6 +17,7 @@ from tests.support import (
     linear_data,
     prior_of,
     rmse,
+    run_command,
     sinus_data,
     statsmodels_smoother,
 )
@@ -142,6 +143,14 @@ def test_a_kernel_that_fails_is_reported_once_and_replaced(fault, monkeypatch):
         found = [sweep(CPFBS(), *given).paths for _ in range(2)]
     assert len(said) == 1
     assert all(torch.allclose(paths, expected, atol=1e-4) for paths in found)
+
+
+def test_a_flag_forces_the_reference_for_one_command(monkeypatch):
+    np.savetxt("v.csv", sinus_data(100)[1], header="v", comments="")
+    monkeypatch.setattr(cpu, "sweep", lambda *_: pytest.fail("the kernel ran"))
+    flags = ("--iterations", 1, "--order", 1, "--seasons", "none", "--dynamics", "linear")
+    assert run_command("fit", "v.csv", "--columns", "v", "--out", "v", "--no-kernels", *flags) == 0
+    assert kernels.kernels_allowed()
 
 
 def test_a_second_process_compiles_nothing():
