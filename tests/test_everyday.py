@@ -48,7 +48,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_impute_gives_back_what_it_was_given(kind):
     given, filled = KINDS[kind], impute(KINDS[kind], model=QUICK, seed=0)
-    before, after = (np.array(x.to_numpy() if kind == "polars" else x) for x in (given, filled))
+    before, after = (np.asarray(x.to_numpy() if kind == "polars" else x) for x in (given, filled))
     assert (type(filled), after.dtype, after.shape) == (type(given), before.dtype, before.shape)
     assert np.isnan(before).any()
     assert np.array_equal(after[~np.isnan(before)], before[~np.isnan(before)])

@@ -355,7 +355,7 @@ class NPSEM(ParameterModule):
             by_name(x, self.encoder.names),
             by_name(covariates, self.encoder.covariate_names),
         )
-        given = x if isinstance(x, Tensor) else torch.from_numpy(as_array(x, "x"))
+        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
         dtype = given.dtype if given.is_floating_point() else torch.float64
         if self.layout is not None:
             rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
@@ -388,7 +388,7 @@ class NPSEM(ParameterModule):
             by_name(x, self.encoder.names),
             by_name(covariates, self.encoder.covariate_names),
         )
-        Q, given = self.Q, torch.from_numpy(as_array(x, "x"))
+        Q, given = self.Q, torch.tensor(as_array(x, "x"))
         if self.layout is not None:
             rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
             scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
@@ -620,7 +620,7 @@ class NPSEM(ParameterModule):
         _, data, generator = self._open(np.zeros(shape), covariates, H, R, seed)
         state = self.last_state
         if initial_state is not None:
-            given = torch.from_numpy(as_array(initial_state, "initial_state")).flatten()
+            given = torch.tensor(as_array(initial_state, "initial_state")).flatten()
             size = len(encoder.states)
             if len(given) not in (size, len(state)) or not given.isfinite().all():
                 raise InputError(f"initial_state must be {size} finite number(s).")

@@ -23,7 +23,7 @@ def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Ten
     if covariates is None:
         return states, states.new_empty(len(states), 1 + lags, 0)
     if not isinstance(covariates, Tensor):
-        covariates = torch.from_numpy(as_array(covariates, "covariates"))
+        covariates = torch.tensor(as_array(covariates, "covariates"))
     shapes = [(len(states), count), (len(states), 1 + lags, count)]
     if covariates.shape not in [*shapes, (len(states) * count,)]:
         raise InputError(f"covariates must have the shape {shapes[0]} or {shapes[1]}.")
@@ -84,7 +84,7 @@ def read_histories(
             f"(n, {size}) for a steady history, not {tuple(x.shape)}."
         )
     if covariates is not None and not isinstance(covariates, Tensor):
-        covariates = torch.from_numpy(as_array(covariates, "covariates"))
+        covariates = torch.tensor(as_array(covariates, "covariates"))
     rows = x.shape[0] if whole else x.numel() // size
     long = (
         covariates is not None and covariates.ndim == 3 and covariates.shape[::2] == (rows, count)

@@ -143,7 +143,11 @@ def _regress(
 
 
 def regress(
-    queries: Tensor, times: Tensor, table: Tensor, clock: Tensor, settings: tuple[int, ...]
+    queries: Tensor,
+    times: Tensor,
+    table: Tensor,
+    clock: Tensor,
+    settings: tuple[int, int, int, int],
 ) -> Tensor:
     """`settings` are k, the lag, whether the support is a box, and the number of regressors."""
     (count, width), catalog = queries.shape, table.numpy()

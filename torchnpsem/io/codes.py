@@ -76,10 +76,11 @@ def _breaks_in(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> 
     edges, usual = edges[~np.isnan(edges)], usual[~np.isnan(usual)]
     if (distinct % 1).any() and counts[0] >= FEWEST_REPEATS:
         return True
-    if len(edges) < 2 or not len(usual):
+    if not len(edges) or not len(usual):
         return False
     sudden = np.median(edges) > max(np.quantile(usual, 0.75), 1)
-    return bool(sudden and (counts[0] >= FEWEST_REPEATS or np.median(edges) > 2 * usual.max()))
+    repeated = counts[0] >= FEWEST_REPEATS and len(edges) > 1
+    return bool(sudden and (repeated or np.median(edges) > 2 * usual.max()))
 
 
 def _in_float32(value: float) -> float:
