@@ -22,6 +22,7 @@ from torchnpsem import (
     LinearDynamics,
     NeuralDynamics,
     evaluate,
+    systems,
 )
 
 
@@ -94,6 +95,20 @@ def test_a_trend_is_carried_on():
 
 def test_a_first_order_system_keeps_order_1(sinus_model):
     assert (sinus_model.order, sinus_model.seasons, sinus_model.is_linear) == (1, [], False)
+
+
+def test_a_swing_in_one_of_many_short_sequences_is_no_season():
+    y = systems.Lorenz63().simulate(1500, seed=4).observations
+    model = fitted(list(y.chunk(15)), iterations=0)
+    assert (model.order, model.seasons) == (1, [])
+
+
+def test_a_long_linear_series_is_spared_the_trial_of_few_lags_and_shows_no_spikes():
+    model = NPSEM()
+    history = model.fit(daily(12_000)[1], seed=0, progress=False)
+    assert len(history) == 4
+    assert model.is_linear
+    assert "too far out" not in str(model.summary())
 
 
 def test_a_nonlinear_map_of_two_lags_is_learned():

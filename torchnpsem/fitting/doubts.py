@@ -5,13 +5,16 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchnpsem.data.decoding import column_names
-from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.data.series import Series
+from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.stopping import drift
 from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
 from torchnpsem.inference.chain import mixing_doubts, one_step_errors, squared_residuals
 from torchnpsem.results.history import History
+from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import StateSpace
 
 
 def doubts_about(
@@ -57,6 +60,13 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
 def _has_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> bool:
     series, path = problem.series, chain.reference_path
     space = parameters.bind(series, chain.memory, leave_out=True)
+    if parameters.layout is not None and _is_spiky(space, series, path):
+        # The chain followed the whole correction, which the finish may have weakened or dropped.
+        path = Newton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
+    return _is_spiky(space, series, path)
+
+
+def _is_spiky(space: StateSpace, series: Series, path: Tensor) -> bool:
     squares = squared_residuals(space, series, path)
     # A spike that the path has followed shows as a far jump, and straight away another.
     jumps: Tensor = one_step_errors(space, path).square() / space.Q.diagonal()

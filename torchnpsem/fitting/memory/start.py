@@ -83,7 +83,8 @@ def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
         return many
     linear = _linear_model(first, problem, cleaned, found, min(most, FEW_LAGS))
     given = replace(problem, config=replace(config, left_out=("smoother",)))
-    return unless_clearly_worse(_with_correction(linear, blank, given, cleaned), many, problem)
+    few = _with_correction(linear, blank, given, cleaned)
+    return unless_clearly_worse(few, many, linear, problem)
 
 
 def _stand_ins(
@@ -133,8 +134,6 @@ def _unless_memory_shows(
         and (not terms.degree or len(sample) < FEWEST_TESTED_ROWS)
     ):
         return start(blank, problem)
-    if None in found.origins and terms.frequencies:
-        return None
     seen, config = ~np.isnan(sample.values), replace(problem.config, catalog="smoothed")
     head, tested = (spread_stretches(seen, most, PILOT_STRETCHES) for most in PILOT_STEPS)
     pilot = Problem(config, CPFBS(), problem.series.stretches(head), None, problem.seed)

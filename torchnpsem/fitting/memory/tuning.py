@@ -111,3 +111,5 @@ NOISY_CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
 FEW_LAGS_ITERATIONS = 16
 # What it may still lag by then, in log-likelihood per value.
 FEW_LAGS_CREDIT = 0.03
+# Its lead per value over the linear model, above what chance gives on a linear series.
+CURVED_LEAD = 0.002
