@@ -7,7 +7,7 @@ import torch
 from torchnpsem.core.runtime import precise
 from torchnpsem.dynamics.linear import least_squares
 from torchnpsem.fitting.problem import Chain, Problem
-from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS, ACCOUNT_STEPS, REPEATED_ERRORS
+from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS, ACCOUNT_LAGS, ACCOUNT_STEPS, REPEATED_ERRORS
 from torchnpsem.inference.chain import linear_part
 from torchnpsem.ssm.linear import apply_linear
 from torchnpsem.ssm.parameters import Parameters
@@ -30,11 +30,11 @@ def account_of(
     head, path = series.stretch(steps, parameters.order), chain.reference_path[steps]
     rows = ~head.unpaired & head.observed.any(1)
     mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
-    before = path.roll(1, 0)
+    before = [path.roll(lag, 0) for lag in range(1, min(parameters.order, ACCOUNT_LAGS) + 1)]
     if parameters.layout is not None:
-        before = linear_part(parameters).bind(head, 1).along(path[None], head.starts)[0][0]
+        before.insert(0, linear_part(parameters).bind(head, 1).along(path[None], head.starts)[0][0])
     inputs, after, mapped = (
-        precise(x[rows]).cpu() for x in (torch.cat([before, head.covariates], 1), path, mapped)
+        precise(x[rows]).cpu() for x in (torch.cat([*before, head.covariates], 1), path, mapped)
     )
     if len(after) <= 2 * inputs.shape[1] or parameters.locality is not None:
         left = after - inputs[:, : after.shape[1]]
