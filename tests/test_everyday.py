@@ -16,9 +16,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from tests.support import (
+    REAL_DATA,
     fitted,
     grid_smoother,
     linear_data,
+    needs_real_data,
     prior_of,
     rmse,
     run_command,
@@ -26,7 +28,7 @@ from tests.support import (
     statsmodels_smoother,
 )
 from tests.test_memory import daily, daily_model, noise
-from torchnpsem import NPSEM, InputError, LinearDynamics, __version__, impute
+from torchnpsem import NPSEM, InputError, LinearDynamics, __version__, impute, read_table
 from torchnpsem.plots.style import new_figure
 from torchnpsem.sklearn import NPSEMImputer
 
@@ -165,6 +167,12 @@ def test_the_diagnostics_pass_a_right_model_and_flag_a_wrong_one(sinus_model):
     assert "correlated" in wrong.diagnose(tide).doubts[0]
     assert "misses some memory" in str(wrong.summary())
     assert "doubt" in wrong.plot_diagnostics(tide).get_suptitle()
+
+
+@needs_real_data
+def test_the_summary_calls_a_nearly_linear_buoy_nearly_linear():
+    heights = read_table(REAL_DATA / "ndbc_46097_realtime.txt", "WVHT", quiet=True).frame[1::6]
+    assert fitted(np.log(heights), iterations=None).summary().nonlinearity < 0.15
 
 
 def test_the_summary_and_the_map_survive_saving(sinus_model):

@@ -255,3 +255,30 @@ def test_the_command_names_the_period_and_takes_the_flags(capsys):
     assert run_command("fit", "day.csv", "--out", "told", "--order", 2, "--seasons", "12,1D") == 0
     model = NPSEM.load("told/model.pt")
     assert (model.order, model.seasons) == (2, [12, 24])
+
+
+@pytest.mark.parametrize(("beat", "seen"), [(2, 1), (3, 1), (5, 1), (6, 2)])
+def test_values_on_a_beat_are_joined_without_a_faster_twin_of_their_cycle(beat, seen):
+    steps = np.arange(2000)
+    truth = np.sin(np.outer(steps, [0.5, 0.47, 0.25])) @ [1, 0.3, 0.2]
+    truth += lfilter([0.01], [1, -0.98], noise(2000))
+    y = pd.Series(truth + 0.03 * noise(2000, 1)).where(steps % beat < seen)
+    model = fitted(y, iterations=None)
+    assert min(model.seasons, default=np.inf) > 2 * beat
+    lines = y.interpolate(limit_direction="both").to_numpy()
+    assert rmse(model.smooth(y, seed=0).mean[:, 0], truth) < 1.05 * rmse(lines, truth)
+
+
+def test_a_season_is_found_among_scattered_values():
+    y = daily(2000)[1].mask(np.random.default_rng(0).random(2000) < 0.8)
+    assert fitted(y, iterations=0).seasons[0] == 24
+
+
+def test_a_cycle_of_many_harmonics_is_named_by_its_period():
+    steps = np.arange(2000)
+    saw = steps % 37 / 10 + 0.1 * noise(2000)
+    clouds = (0.7 + lfilter([0.1], [1, -0.9], noise(2000))).clip(0.1, 1)
+    daylight = np.sin(2 * np.pi * steps / 24).clip(0) * clouds
+    for y, period in ((saw, 37), (daylight, 24)):
+        y[steps % 211 < 25] = np.nan
+        assert fitted(y, iterations=0).seasons == pytest.approx([period], abs=0.01)

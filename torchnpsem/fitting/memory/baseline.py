@@ -31,12 +31,15 @@ def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
     for column, values in enumerate(sample.values.T):
         seen = ~np.isnan(values)
         known = None if sample.variances is None else sample.variances[:, column]
-        fitter, table = Column(seen, sample.sequences, known), np.c_[design, np.nan_to_num(values)]
+        spacing, kept = sample.spacing(column), np.ones(count, bool)
+        kept[terms.waves] = np.repeat(terms.frequencies, 2) * spacing <= 0.5
+        fitter = Column(seen, sample.sequences, known, spacing)
+        table = np.c_[design, np.nan_to_num(values)]
         plain = Regression.of(design[seen], values[seen]).weights(first_ridges(count))
         rows = sample.whitener(column, values - design @ plain)(table)
-        found, _ = _regress(rows, seen.sum(), groups, np.ones(count, bool))
+        found, _ = _regress(rows, seen.sum(), groups, kept)
         model = fitter.fit(values - design @ found, order)
-        rows, kept = fitter.whitened(model, table), np.ones(count, bool)
+        rows = fitter.whitened(model, table)
         for place in range(terms.trend.stop - 1, terms.trend.start - 1, -1):
             found, covariance = _regress(rows, seen.sum(), groups, kept)
             kept[place] = found[place] ** 2 > TREND_SIGMAS**2 * covariance[place, place]

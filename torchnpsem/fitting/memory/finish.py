@@ -6,7 +6,12 @@ import torch
 
 from torchnpsem.fitting.memory.levels import or_with_levels
 from torchnpsem.fitting.memory.step import refitted_with_memory
-from torchnpsem.fitting.memory.tuning import CORRECTION_DOUBT, MOST_GROWN_VALUES, OVERWHELMING_LEAD
+from torchnpsem.fitting.memory.tuning import (
+    CLOSE_SHARE,
+    CORRECTION_DOUBT,
+    MOST_GROWN_VALUES,
+    OVERWHELMING_LEAD,
+)
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import STRENGTHS
 from torchnpsem.inference.tuning import SCORED_STEPS
@@ -18,7 +23,10 @@ def finish_with_memory(parameters: Parameters, chain: Chain, problem: Problem) -
     order, series = parameters.order, replace(problem.series, weights=chain.weights)
     parameters = replace(parameters, last_state=chain.reference_path[-order:].flatten().clone())
     corrects = parameters.dynamics.history not in ("own", "none")
-    if not chain.iteration:
+    # Left-out values cannot judge what a correction does between them.
+    seen = series.observed.any(1)
+    coarse = bool((seen[1:] & seen[:-1]).sum() < CLOSE_SHARE * seen.sum())
+    if not chain.iteration or (coarse and "dynamics" in problem.config.left_out):
         return _weakened(parameters, 0.0, False) if corrects else parameters
     paths = chain.pool[-min(max(chain.iteration // 2, 1), len(chain.pool)) :]
     generator = problem.generator(Stream.FINISH)

@@ -37,6 +37,7 @@ from torchnpsem.fitting.memory.tuning import (
     WEEKLY_GAIN,
     WEEKLY_HARMONICS,
 )
+from torchnpsem.fitting.memory.twins import outshone
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,15 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     if not len(lines):
         return Cycles([], [])
     strongest = int(search.sizes(lines).argmax())
-    kept = _needed(sample, search, lines)
-    kept &= _steady(sample, search, lines)
+    steady = _steady(sample, search, lines)
+    kept = _needed(sample, search, lines) & steady
     anchored = kept & _anchored(sample, search, lines, kept, calendar)
     parent, family = _calendar_family(lines, kept, span, calendar)
     family &= family.sum() >= FEWEST_FAMILY_LINES
     kept = anchored | family
+    # A cycle does not drift if one of its harmonics holds.
+    if any(_is_harmonic(line, 1 / lines[strongest], span) for line in lines[kept]):
+        kept[strongest] |= steady[strongest]
     drifting = () if kept[strongest] else (float(1 / lines[strongest]),)
     if not kept.any():
         return Cycles([], [], drifting)
@@ -118,8 +122,10 @@ class _Search:
             yield whitened, weights, target - whitened @ weights
 
     def sizes(self, lines: np.ndarray) -> np.ndarray:
-        first = self.base.shape[1]
-        return np.sum([w[first:].reshape(-1, 2) ** 2 for _, w, _ in self.fits(lines)], (0, 2))
+        """Return mean squares. At a period of two steps, the weights alone could be any size."""
+        first, waves = self.base.shape[1], _waves(self.times, lines)
+        parts = (waves * weights[first:] for _, weights, _ in self.fits(lines))
+        return np.sum([((p[:, ::2] + p[:, 1::2]) ** 2).mean(0) for p in parts], 0)
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Return frequencies, and how far each stood above the local median when it was taken."""
@@ -145,12 +151,16 @@ class _Search:
         length = next_fast_len(4 * int(cells.max() + 1), real=True)
         grid, stride = np.arange(length // 2 + 1) / length, max(int(length / count), 1)
         height = np.zeros(len(grid))
-        for whiten, (_, _, left) in zip(self.filters, self.fits(lines), strict=True):
+        design = np.c_[self.base, _waves(self.times, lines)]
+        for column, (_, weights, left) in enumerate(self.fits(lines)):
+            whiten, rest = self.filters[column], self.sample.values[:, column] - design @ weights
             power = abs(rfft(np.bincount(cells[whiten.rows], left), length)) ** 2
             floor = median_filter(power[::stride], FLOOR_BINS, mode="mirror") / np.log(2)
             floor = floor + 1e-10 * (whiten.gain**2).sum()
+            power *= grid * self.sample.spacing(column) <= 0.5
+            power *= ~outshone(cells[whiten.rows], rest[whiten.rows], length)
             height = np.maximum(height, power / floor.repeat(stride)[: len(power)])
-        # Where only every other step is seen, a line has a twin; the slower one is taken.
+        # Of lines that stand about as high, the slower one is taken first.
         return grid, height * (grid * self.span >= FEWEST_CYCLES) * (1 - 0.1 * grid)
 
     def _refined(self, lines: np.ndarray) -> np.ndarray:
@@ -177,22 +187,31 @@ def _beside_memory(
     sample: Sample, search: _Search, lines: np.ndarray, reach: int = 0
 ) -> list[Regression]:
     """Regress each column on the lines, then on the rest: the base and a long past of its own."""
-    order, regressions = min(TESTED_ORDER, len(sample) // 20), []
+    regressions: list[Regression] = []
     waves, steps = _waves(search.times, lines), np.arange(len(sample))
     depth = steps - np.searchsorted(sample.sequences, sample.sequences)
-    for values, (_, weights, _) in zip(sample.values.T, search.fits(lines), strict=True):
+    for column, (_, weights, _) in enumerate(search.fits(lines)):
+        values, spacing = sample.values[:, column], sample.spacing(column)
         seen, fitted = ~np.isnan(values), np.c_[search.base, waves] @ weights
         if seen.sum() < 2:
             continue
-        filled = fitted + np.interp(steps, steps[seen], (values - fitted)[seen])
-        rows = seen & (depth >= min(max(order, reach), np.median(depth)))
-        clean = rows & lagged(seen[:, None], 4).all(1)
-        rows = clean if clean.sum() > rows.sum() / 3 else rows
-        design = np.c_[waves, search.base, lagged(filled[:, None], max(order, 1))]
-        if reach > order:
-            design = np.c_[design, lagged(filled[:, None], reach)[:, : reach - order : 2]]
+        order, far = min(TESTED_ORDER, len(sample) // 20 // spacing), reach // spacing
+        rows = seen & (depth >= min(max(order, far) * spacing, np.median(depth)))
+        clean = rows & _spaced_lags(seen, 4, spacing).all(1)
+        if clean.sum() > rows.sum() / 3:
+            rows, rest = clean, np.interp(steps, steps[seen], (values - fitted)[seen])
+        else:  # Interpolated lags would give away the value to be predicted.
+            rest = np.nan_to_num(values - fitted)[np.maximum.accumulate(steps * seen)]
+        filled = fitted + rest
+        design = np.c_[waves, search.base, _spaced_lags(filled, max(order, 1), spacing)]
+        if far > order:
+            design = np.c_[design, _spaced_lags(filled, far, spacing)[:, : far - order : 2]]
         regressions.append(Regression.of(design[rows], values[rows]))
     return regressions
+
+
+def _spaced_lags(values: np.ndarray, count: int, spacing: int) -> np.ndarray:
+    return lagged(values[:, None], count * spacing)[:, ::spacing]
 
 
 def _gains(regressions: list[Regression], kept: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:

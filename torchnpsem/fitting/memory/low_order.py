@@ -35,16 +35,19 @@ class Column:
     """Values (n,) with NaN where missing, in independent runs numbered by `sequences` (n,)."""
 
     def __init__(
-        self, seen: np.ndarray, sequences: np.ndarray, variances: np.ndarray | None
+        self, seen: np.ndarray, sequences: np.ndarray, variances: np.ndarray | None, spacing: int
     ) -> None:
-        self.seen, self.variances = seen, variances
+        self.seen, self.variances, self.spacing = seen, variances, spacing
         self.depth = np.minimum(np.arange(len(seen)) - np.searchsorted(sequences, sequences), 2)
 
     def fit(self, values: np.ndarray, order: int, near: LowOrder | None = None) -> LowOrder:
         values, count = np.nan_to_num(values), max(self.seen.sum(), 1)
         level = np.log((np.diff(values[self.seen]) ** 2).sum() / count / 2 + FLOOR)
-        second = (-5.0, 5.0) if order > 1 else (0.0, 0.0)
-        bounds = [(-5.0, 5.0), second, *[(np.log(FLOOR), 2.0)] * 2]
+        first = second = (-5.0, 5.0)
+        if self.spacing > 1:
+            # No root may swing between the observations, where nothing would show it.
+            first, second = (min(np.arctanh(np.cos(np.pi / self.spacing)), 4.0), 5.0), (-5.0, 0.0)
+        bounds = [first, second if order > 1 else (0.0, 0.0), *[(np.log(FLOOR), 2.0)] * 2]
         starts = [[1.5, 0, level - 1, level], [1.5, -0.5, level, level - 4]]
         fits = [
             minimize(

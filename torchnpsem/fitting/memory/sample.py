@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchnpsem.core.whitening import Whitener
+from torchnpsem.fitting.memory.tuning import CLOSE_SHARE
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.terms import Terms
 
@@ -34,6 +35,14 @@ class Sample:
     def span(self) -> float:
         """The steps from the first observed value to the last."""
         return float(np.ptp(self.positions[~np.isnan(self.values).all(1)])) + 1
+
+    def spacing(self, column: int) -> int:
+        """Return how many steps apart a column is observed.
+
+        A cycle of under two spacings looks just like a slower one, which is the one to believe.
+        """
+        apart = np.diff(np.flatnonzero(~np.isnan(self.values[:, column])))
+        return int(np.quantile(apart, CLOSE_SHARE)) if len(apart) else 1
 
     def design(self, terms: Terms) -> np.ndarray:
         return np.c_[self.driven, terms.of_time(torch.from_numpy(self.positions)).numpy()]

@@ -11,6 +11,8 @@ HINGES = (0.3, 0.55, 0.8)
 RIDGE_RANGE, RIDGE_ROUNDS = (1e-10, 1e10), 8
 # A false trend does great harm in a forecast, and a random walk mimics one by several sigmas.
 TREND_SIGMAS = 6.0
+# A column is coarser than the steps unless this share of its values follow one another closely.
+CLOSE_SHARE = 0.1
 
 # Seasons
 # The transform of a longer span outgrows the memory budget.
@@ -21,6 +23,8 @@ LINE_MARGIN = 7.0
 FLOOR_BINS = 61
 # A cycle that is seen fewer times cannot be told from a wandering level.
 FEWEST_CYCLES = 2.5
+# Weaker twins do not mislead the search. Gaps on a longer beat leave whole cycles to judge by.
+TWIN_SHARE, LONGEST_BEAT, MOST_BEATS = 0.3, 200, 6
 # In cycles per span. Closer lines cannot be told apart.
 CLOSEST_LINES = 0.7
 # Enough for the tides. Lines that are far apart are taken several at a time.

@@ -1,0 +1,25 @@
+"""Gaps that come on a beat give each line of a spectrum twins, a beat's frequency away."""
+
+import numpy as np
+from scipy.fft import rfft
+from scipy.signal import find_peaks
+
+from torchnpsem.fitting.memory.tuning import LONGEST_BEAT, MOST_BEATS, TWIN_SHARE
+
+
+def outshone(cells: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
+    """Mark the frequencies of a transform of `length` at which a twin is stronger.
+
+    `values` are observed at the steps `cells`, and not whitened: that would level the twins.
+    """
+    window = abs(rfft(np.bincount(cells), length)) / max(len(cells), 1)
+    beats = find_peaks(np.r_[window, 0], TWIN_SHARE)[0]
+    beats = beats[beats * LONGEST_BEAT > length]
+    marked, bins = np.zeros(len(window), bool), np.arange(len(window))
+    if len(beats):
+        heights = abs(rfft(np.bincount(cells, values), length))
+        for beat in beats[np.argsort(-window[beats])[:MOST_BEATS]]:
+            for twin in (abs(bins - beat), np.minimum(bins + beat, length - bins - beat)):
+                # An exact twin ties, and then the slower one stands.
+                marked |= heights[twin] > heights * np.where(twin < bins, 0.95, 1.05)
+    return marked
