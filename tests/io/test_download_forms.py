@@ -251,6 +251,17 @@ def test_a_fit_leaves_out_values_that_only_repeat_a_measurement():
     )
 
 
+def test_impute_keeps_the_repeats_and_fills_between_the_measurements():
+    smooth = 30 + 8 * np.cos(np.arange(6 * COUNT) / 24)
+    logged = pd.Series(np.nan, pd.date_range("2021-03-01", periods=6 * COUNT, freq="10min"))
+    logged.iloc[::6] = logged.iloc[1::6] = VALUES
+    logged.rename("v").rename_axis("time").to_csv("file.csv")
+    assert run_command("impute", "file.csv", "--columns", "v", "--out", "filled.csv") == 0
+    filled, seen = pd.read_csv("filled.csv")["v"].to_numpy(), logged.notna().to_numpy()
+    assert_allclose(filled[seen], logged[seen])
+    assert (filled - smooth)[~seen].std() < 0.7
+
+
 def test_directions_are_filled_across_north():
     truth = (40 * np.sin(np.arange(300) / 12) + np.random.default_rng(0).normal(0, 2, 300)) % 360
     found = fit(

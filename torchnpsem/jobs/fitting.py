@@ -13,6 +13,7 @@ from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import InputError
 from torchnpsem.inference.live import host
 from torchnpsem.io.options import Notify
+from torchnpsem.io.repeats import without_repeats
 from torchnpsem.io.writer import write_csv, write_json
 from torchnpsem.jobs.dataset import Dataset
 from torchnpsem.jobs.options import FitOptions
@@ -91,8 +92,10 @@ def fit_file(
 def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame:
     data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
     model, seed = options.model.build(), options.model.seed or 0
-    model.fit(data.y, data.covariates, iterations=options.model.iterations, seed=seed)
-    found = [data.restored(part) for part in model.smooth(data.y, data.covariates, seed=seed)]
+    # Repeats stay in the result, and so keep its rows, but the model must not see them.
+    y = [without_repeats(part, True, lambda _: None) for part in data.y]
+    model.fit(y, data.covariates, iterations=options.model.iterations, seed=seed)
+    found = [data.restored(part) for part in model.smooth(y, data.covariates, seed=seed)]
     filled, means = data.table.frame[data.names], host(torch.cat([part.mean for part in found]))
     notify(f"filled {filled.isna().to_numpy().sum()} of {filled.size} values")
     filled = filled.where(filled.notna(), means)
