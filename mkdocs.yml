@@ -27,3 +27,4 @@ nav:
   - extending.md
   - api.md
   - architecture.md
+extra_css: [tables.css]
