@@ -42,7 +42,9 @@ def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
                 f"The points per time of {name!r}",
                 "Extract one point first.",
             )
-        levels = {name: count for name, count in levels.items() if count <= MOST_LEVELS}
+        if gridded := [name for name, count in levels.items() if count > MOST_LEVELS]:
+            notify(f"{gridded} have over {MOST_LEVELS} points per time; extract one to read them")
+        levels = {name: count for name, count in levels.items() if name not in gridded}
         check_limit(sum(levels.values()), MOST_COLUMNS, "The number of columns", EXTRACT)
         check_limit(sum(levels.values()) * steps, MOST_VALUES, "The number of values", EXTRACT)
         columns = {time.name: _times(netcdf, time, notify)}
