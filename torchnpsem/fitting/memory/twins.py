@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.fft import rfft
-from scipy.signal import find_peaks
+from scipy.ndimage import maximum_filter1d
 
 from torchnpsem.fitting.memory.tuning import LONGEST_BEAT, MOST_BEATS, TWIN_SHARE
 
@@ -13,7 +13,7 @@ def outshone(cells: np.ndarray, values: np.ndarray, length: int) -> np.ndarray:
     `values` are observed at the steps `cells`, and not whitened: that would level the twins.
     """
     window = abs(rfft(np.bincount(cells), length)) / max(len(cells), 1)
-    beats = find_peaks(np.r_[window, 0], TWIN_SHARE)[0]
+    beats = np.flatnonzero(window >= maximum_filter1d(window, 3).clip(TWIN_SHARE))
     beats = beats[beats * LONGEST_BEAT > length]
     marked, bins = np.zeros(len(window), bool), np.arange(len(window))
     if len(beats):
