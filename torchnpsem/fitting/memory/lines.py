@@ -37,7 +37,7 @@ from torchnpsem.fitting.memory.tuning import (
     WEEKLY_GAIN,
     WEEKLY_HARMONICS,
 )
-from torchnpsem.fitting.memory.twins import outshone
+from torchnpsem.fitting.memory.twins import Twins
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,9 @@ class _Search:
             rest = values - self.base @ _solved(self.base[seen], values[seen])
             self.filters.append(sample.whitener(column, rest))
         self.targets = [f(y) for f, y in zip(self.filters, sample.values.T, strict=True)]
+        self.cells = (sample.positions - sample.positions.min()).round().astype(int)
+        self.length = next_fast_len(4 * int(self.cells.max() + 1), real=True)
+        self.twins = [Twins(self.cells[whiten.rows], self.length) for whiten in self.filters]
 
     def fits(self, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield for each column the whitened design, its weights, and the residuals."""
@@ -147,8 +150,7 @@ class _Search:
         return self._refined(lines) if len(lines) else lines, heights
 
     def _heights(self, lines: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
-        cells = (self.sample.positions - self.sample.positions.min()).round().astype(int)
-        length = next_fast_len(4 * int(cells.max() + 1), real=True)
+        cells, length = self.cells, self.length
         grid, stride = np.arange(length // 2 + 1) / length, max(int(length / count), 1)
         height = np.zeros(len(grid))
         design = np.c_[self.base, _waves(self.times, lines)]
@@ -158,7 +160,7 @@ class _Search:
             floor = median_filter(power[::stride], FLOOR_BINS, mode="mirror") / np.log(2)
             floor = floor + 1e-10 * (whiten.gain**2).sum()
             power *= grid * self.sample.spacing(column) <= 0.5
-            power *= ~outshone(cells[whiten.rows], rest[whiten.rows], length)
+            power *= ~self.twins[column].outshone(rest[whiten.rows])
             height = np.maximum(height, power / floor.repeat(stride)[: len(power)])
         # Of lines that stand about as high, the slower one is taken first.
         return grid, height * (grid * self.span >= FEWEST_CYCLES) * (1 - 0.1 * grid)
