@@ -1,4 +1,4 @@
-"""What was released keeps working. The files beside this one are never edited."""
+"""What was released keeps working. The files beside this one only ever gain entries."""
 
 import inspect
 import json

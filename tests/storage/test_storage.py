@@ -142,3 +142,44 @@ def test_networks_of_format_2_open_whole():
     assert not model.is_linear
     assert_allclose(model(record["x"]).detach(), record["map"], atol=1e-4)
     assert_allclose(model.Q_at(record["x"]), record["Q"], rtol=1e-3)
+
+
+def stored_series(kind):
+    if kind == "networks":
+        return np.load(FORMAT_2 / "results.npz")["networks_y"], None
+    record = np.load(FORMAT_2 / "expected.npz")
+    return pd.Series(record["y"], pd.date_range("2024-01-01", periods=240, freq="h")), record["z"]
+
+
+def distance(found, mean, std):
+    """Of the means, in standard deviations; or of the log deviations, if that is larger."""
+    return max(rmse(found[0] / std, mean / std), rmse(np.log(found[1]), np.log(std)))
+
+
+@pytest.mark.parametrize("kind", [*KINDS_OF_FORMAT_2, "networks"])
+def test_a_model_of_format_2_smooths_filters_and_forecasts_as_it_did(kind):
+    (y, z), model = stored_series(kind), NPSEM.load(FORMAT_2 / f"{kind}_model.pt")
+    results = {
+        "smooth": model.smooth(y, z, seed=0),
+        "filter": model.filter(y, z, seed=0),
+        "forecast": model.forecast(y[:228], 12, z, seed=0),
+    }
+    for name, found in results.items():
+        released = np.load(FORMAT_2 / "results.npz")[f"{kind}_{name}"]
+        assert distance((found.mean.numpy(), found.std.numpy()), *released) < 0.15, name
+
+
+def test_a_stored_gaussian_stream_goes_on():
+    (y, z), model = stored_series("default"), NPSEM.load(FORMAT_2 / "default_model.pt")
+    stream = model.stream(resume=FORMAT_2 / "default_stream.pt")
+    means = [stream.update(y.iloc[t], z[t]).mean for t in range(100, 110)]
+    assert_allclose(means, np.load(FORMAT_2 / "results.npz")["default_filter"][0, 100:110], 0, 1e-4)
+
+
+def test_a_stored_stream_of_particles_goes_on():
+    record, model = np.load(FORMAT_1 / "expected.npz"), NPSEM.load(FORMAT_1 / "llr_model.pt")
+    y, z, stream = record["y"], record["z"], model.stream(resume=FORMAT_2 / "particles_stream.pt")
+    means = [stream.update(y[t], z[t]).mean for t in range(50, 60)]
+    whole = model.filter(y, z, seed=0)
+    assert stream.steps == 60
+    assert rmse(means, whole.mean[50:]) < 0.15 * whole.std[50:].mean()
