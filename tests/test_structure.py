@@ -33,7 +33,9 @@ def public_calls():
     for owner in owners:
         if inspect.isfunction(owner) or (inspect.isclass(owner) and "__init__" in vars(owner)):
             yield owner
-        for name in vars(owner) if inspect.isclass(owner) else ():
+        parts = owner.__mro__ if inspect.isclass(owner) else ()
+        own = [part for part in parts if part is owner or "torchnpsem.model" in part.__module__]
+        for name in (name for part in own for name in vars(part)):
             member = None if name.startswith("_") else getattr(owner, name)
             if inspect.isfunction(member) or inspect.ismethod(member):
                 yield member

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from torchnpsem.io.reader import Table, read_table
     from torchnpsem.jobs.many import Outcome, fit_many
     from torchnpsem.model import NPSEM
+    from torchnpsem.model.stream import FilterStream, Update
     from torchnpsem.results.diagnostics import Diagnostics
     from torchnpsem.results.evaluation import Evaluation
     from torchnpsem.results.history import History, Report
@@ -39,7 +40,6 @@ if TYPE_CHECKING:
     from torchnpsem.smoothers.particle.cpfbs import CPFBS
     from torchnpsem.ssm.catalog import Catalog, Pairs
     from torchnpsem.ssm.dynamics import Dynamics
-    from torchnpsem.storage.stream import FilterStream, Update
 
 sys.meta_path.append(MovedModules())
 
@@ -112,7 +112,7 @@ _HOMES = {
     "smoothers.base": ("Smoother",),
     "smoothers.particle.cpfbs": ("CPFBS",),
     "smoothers.ensemble.enks": ("EnKS",),
-    "storage.stream": ("FilterStream", "Update"),
+    "model.stream": ("FilterStream", "Update"),
     "fitting.callbacks": ("Callback", "TrueNoise"),
     "fitting.run": ("Run",),
 }

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from torchnpsem.fitting.memory.lines import find_seasons
-from torchnpsem.fitting.memory.sample import Sample
+from torchnpsem.fitting.starts.lines import find_seasons
+from torchnpsem.fitting.starts.sample import Sample
 
 
 def periods_of(values, calendar=()):

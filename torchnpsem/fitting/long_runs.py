@@ -12,7 +12,7 @@ from torch import Tensor
 from torchnpsem.core.sampling import categorical, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.soap import Soap
-from torchnpsem.fitting.memory.step import trusted_for, with_Q_from
+from torchnpsem.fitting.memory_step import trusted_for, with_Q_from
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import (
     JUDGED_RUNS,

@@ -10,15 +10,15 @@ from torchnpsem.fitting import stopping
 from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import doubts_about
-from torchnpsem.fitting.field import em_step_for_field, finish_field
 from torchnpsem.fitting.finish import finish
 from torchnpsem.fitting.interrupts import DeferredInterrupts
 from torchnpsem.fitting.long_runs import trained_on_long_runs
-from torchnpsem.fitting.memory.finish import finish_with_memory
-from torchnpsem.fitting.memory.start import begin
-from torchnpsem.fitting.memory.step import em_step_with_memory
+from torchnpsem.fitting.memory_finish import finish_with_memory
+from torchnpsem.fitting.memory_step import em_step_with_memory
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.run import Run
+from torchnpsem.fitting.starts.field import em_step_for_field, finish_field
+from torchnpsem.fitting.starts.memory import begin
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import MOST_ITERATIONS, VALIDATE_EVERY
 from torchnpsem.fitting.uncertainty import with_uncertainty

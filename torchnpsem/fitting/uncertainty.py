@@ -18,9 +18,9 @@ from torchnpsem.data.observer import jacobians
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.tuning import NETWORK_FOLDS
 from torchnpsem.fitting.curvature import Curvature, Tangent
-from torchnpsem.fitting.memory.growth import PathMoments
-from torchnpsem.fitting.memory.step import trusted_steps
+from torchnpsem.fitting.memory_step import trusted_steps
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.growth import PathMoments
 from torchnpsem.fitting.tuning import DRAWS, LEAST_Q_SHARE, TANGENT_ROWS
 from torchnpsem.inference.tuning import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
 from torchnpsem.ssm.history import histories, spectral_radius

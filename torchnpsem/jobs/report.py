@@ -9,10 +9,10 @@ import pandas as pd
 
 from torchnpsem.errors import FitWarning
 from torchnpsem.model import NPSEM
+from torchnpsem.model.explaining import seasons_picture
 from torchnpsem.plots.style import png_bytes
 from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.summary import Summary
-from torchnpsem.storage.explaining import seasons_picture
 
 # The filter takes one step at a time, and so many show any flaw that matters.
 MOST_CHECKED_VALUES = 4000

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import least_squares
-from torchnpsem.fitting.memory.growth import PathMoments, grow, refitted_weights
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.starts.growth import PathMoments, grow, refitted_weights
+from torchnpsem.fitting.starts.tuning import (
     LEVEL_GAIN,
     LEVEL_LAGS,
     RIDGE_ROUNDS,

@@ -6,8 +6,9 @@ models predict about as well, but only the one with few lags finds the hidden st
 
 from dataclasses import replace
 
-from torchnpsem.fitting.memory.step import em_step_with_memory, trusted_steps, with_Q_from
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.memory_step import em_step_with_memory, trusted_steps, with_Q_from
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.tuning import (
     CURVED_LEAD,
     FEW_INPUTS,
     FEW_LAGS_CREDIT,
@@ -15,7 +16,6 @@ from torchnpsem.fitting.memory.tuning import (
     NOISY_CURVED_SHARE,
     NOISY_SHARE,
 )
-from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import linear_part
 from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.smoothers.newton.smoother import laplace

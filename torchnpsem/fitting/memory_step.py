@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.memory.growth import PathMoments, refitted_weights, stabilised
-from torchnpsem.fitting.memory.tuning import RECENT_LAGS
 from torchnpsem.fitting.noise import estimated_tails
 from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.starts.growth import PathMoments, refitted_weights, stabilised
+from torchnpsem.fitting.starts.tuning import RECENT_LAGS
 from torchnpsem.fitting.step import advanced_chain, report_on
 from torchnpsem.fitting.tuning import FEWEST_STEPS
 from torchnpsem.inference.chain import run_sweep, spanning_gaps

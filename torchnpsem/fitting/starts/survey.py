@@ -10,9 +10,10 @@ from torchnpsem.data.clock import MONTH, Clock
 from torchnpsem.data.memory_options import in_steps
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.memory.lines import asked_for, find_seasons
-from torchnpsem.fitting.memory.sample import Sample
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.problem import Problem
+from torchnpsem.fitting.starts.lines import asked_for, find_seasons
+from torchnpsem.fitting.starts.sample import Sample
+from torchnpsem.fitting.starts.tuning import (
     HINGES,
     MOST_COVARIATE_TERMS,
     MOST_SURVEYED_STEPS,
@@ -20,7 +21,6 @@ from torchnpsem.fitting.memory.tuning import (
     SURVEYED_STRETCHES,
     YEARS_IN_STEPS,
 )
-from torchnpsem.fitting.problem import Problem
 from torchnpsem.ssm.terms import LAG_EDGES, Terms
 
 

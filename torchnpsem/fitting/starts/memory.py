@@ -12,17 +12,19 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.field import begin_field
-from torchnpsem.fitting.memory.baseline import Baseline, fit_baseline
-from torchnpsem.fitting.memory.choice import leaves_memory, piloted
-from torchnpsem.fitting.memory.evidence import first_ridges
-from torchnpsem.fitting.memory.few_lags import is_noisy_and_curved, unless_clearly_worse
-from torchnpsem.fitting.memory.growth import grow
-from torchnpsem.fitting.memory.inputs import with_inputs
-from torchnpsem.fitting.memory.sample import spread_stretches
-from torchnpsem.fitting.memory.step import trusted_steps, with_Q_from
-from torchnpsem.fitting.memory.survey import Survey, survey
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.evidence import first_ridges
+from torchnpsem.fitting.memory_step import trusted_steps, with_Q_from
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.baseline import Baseline, fit_baseline
+from torchnpsem.fitting.starts.choice import leaves_memory, piloted
+from torchnpsem.fitting.starts.few_lags import is_noisy_and_curved, unless_clearly_worse
+from torchnpsem.fitting.starts.field import begin_field
+from torchnpsem.fitting.starts.first_order import fit_linear_start, start, true_catalog
+from torchnpsem.fitting.starts.growth import grow
+from torchnpsem.fitting.starts.inputs import with_inputs
+from torchnpsem.fitting.starts.sample import spread_stretches
+from torchnpsem.fitting.starts.survey import Survey, survey
+from torchnpsem.fitting.starts.tuning import (
     FEW_LAGS,
     FEWEST_NONLINEAR_LAGS,
     FEWEST_TESTED_ROWS,
@@ -37,8 +39,6 @@ from torchnpsem.fitting.memory.tuning import (
     USUAL_ORDER,
     WIDEST_HISTORY,
 )
-from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.start import fit_linear_start, start, true_catalog
 from torchnpsem.fitting.tuning import DRAWS, SPIKE_EM_STEPS, STRETCHES
 from torchnpsem.inference import first_path
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.starts.tuning import (
     FEW_COVARIATES,
     FEW_FLOOR,
     FEW_INPUTS,

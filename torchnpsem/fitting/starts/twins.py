@@ -4,7 +4,7 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.ndimage import maximum_filter1d
 
-from torchnpsem.fitting.memory.tuning import LONGEST_BEAT, MOST_BEATS, TWIN_SHARE
+from torchnpsem.fitting.starts.tuning import LONGEST_BEAT, MOST_BEATS, TWIN_SHARE
 
 
 class Twins:

@@ -15,7 +15,7 @@ from torchnpsem.core.runtime import make_generator, precise
 from torchnpsem.core.sampling import host_generator
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.start import true_catalog
+from torchnpsem.fitting.starts.first_order import true_catalog
 from torchnpsem.fitting.step import report_on
 from torchnpsem.fitting.tuning import (
     FIELD_PATHS,

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.tuning import MOST_ROWS
-from torchnpsem.fitting.memory.evidence import Regression, lag_groups
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.evidence import Regression, lag_groups
+from torchnpsem.fitting.starts.tuning import (
     GROWTH_ITERATIONS,
     GROWTH_PATHS,
     PRUNING_ITERATION,

@@ -1,15 +1,19 @@
-"""A fitted model's summary and pictures, from what it stores alone."""
+"""A model explains itself: its summary, its diagnostics and its pictures."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.core.ambient import insulated
+from torchnpsem.data import decoding
 from torchnpsem.data.decoding import column_names
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
 from torchnpsem.inference.live import host
+from torchnpsem.model.inferring import Inferring
+from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.summary import Summary
 from torchnpsem.ssm.words import seasons_in_words, structure_in_words
 from torchnpsem.storage.module import ParameterModule
@@ -19,6 +23,49 @@ if TYPE_CHECKING:
 
 # So many of the longest period show how the seasons beat against each other.
 SHOWN_PERIODS, MOST_SHOWN_POINTS = 6, 4000
+
+
+class Explaining(Inferring):
+    def diagnose(self, y: Any, covariates: Any = None, **options: Any) -> Diagnostics:
+        """Check the `residuals` for correlation, size, bias and spikes.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            options: those of `residuals`.
+
+        Returns:
+            `Diagnostics`, with `passed`, `doubts` and `plot()`.
+        """
+        self._check_fitted()
+        found = self.residuals(y, covariates, **options)
+        errors = torch.cat(found) if isinstance(found, list) else found
+        return Diagnostics(host(errors), decoding.column_names(self.config, self.encoder)[1])
+
+    def plot_diagnostics(self, y: Any, covariates: Any = None, **options: Any) -> "Figure":
+        """Draw the residuals, their correlation and their quantiles.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            options: those of `residuals`.
+
+        Returns:
+            A figure, which shows in a notebook, or has `savefig`.
+        """
+        return self.diagnose(y, covariates, **options).plot()
+
+    @insulated
+    def plot_dynamics(self) -> "Figure":
+        """Return a figure of the learned map over the catalog, for the first three columns."""
+        self._check_fitted()
+        return dynamics_picture(self)
+
+    @insulated
+    def summary(self) -> Summary:
+        """Return what the fit found, and what speaks against trusting it."""
+        self._check_fitted()
+        return summary_of(self, None if self.uncertainty is None else self.noise_intervals())
 
 
 def summary_of(

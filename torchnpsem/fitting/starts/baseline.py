@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchnpsem.fitting.memory.evidence import Regression, first_ridges
-from torchnpsem.fitting.memory.low_order import Column, LowOrder
-from torchnpsem.fitting.memory.sample import Sample
-from torchnpsem.fitting.memory.tuning import RIDGE_ROUNDS, TREND_SIGMAS
+from torchnpsem.fitting.evidence import Regression, first_ridges
+from torchnpsem.fitting.starts.low_order import Column, LowOrder
+from torchnpsem.fitting.starts.sample import Sample
+from torchnpsem.fitting.starts.tuning import RIDGE_ROUNDS, TREND_SIGMAS
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.terms import Terms
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import median_filter
 
-from torchnpsem.fitting.memory.evidence import Regression, first_ridges
-from torchnpsem.fitting.memory.sample import Sample, lagged
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.evidence import Regression, first_ridges
+from torchnpsem.fitting.starts.sample import Sample, lagged
+from torchnpsem.fitting.starts.tuning import (
     ANCHOR_MARGIN,
     CALENDAR_CREDIT,
     CALENDAR_STEPS,
@@ -37,7 +37,7 @@ from torchnpsem.fitting.memory.tuning import (
     WEEKLY_GAIN,
     WEEKLY_HARMONICS,
 )
-from torchnpsem.fitting.memory.twins import Twins
+from torchnpsem.fitting.starts.twins import Twins
 
 
 @dataclass(frozen=True)

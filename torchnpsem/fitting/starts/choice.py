@@ -11,9 +11,10 @@ import torch
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.memory.evidence import Regression, first_ridges, lag_groups
-from torchnpsem.fitting.memory.sample import Sample, lagged
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.sample import Sample, lagged
+from torchnpsem.fitting.starts.tuning import (
     FARTHEST_ERROR,
     FEWEST_TESTED_ROWS,
     IMPERFECT_GAIN,
@@ -25,7 +26,6 @@ from torchnpsem.fitting.memory.tuning import (
     RIDGE_ROUNDS,
     TEST_FOLDS,
 )
-from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.step import em_step
 from torchnpsem.inference.chain import filtered
 from torchnpsem.smoothers.kalman.parallel import kalman_filter

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from torchnpsem.fitting.memory.tuning import RIDGE_RANGE, SWITCHED_OFF
+from torchnpsem.fitting.starts.tuning import RIDGE_RANGE, SWITCHED_OFF
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from torchnpsem.core.whitening import Whitener
-from torchnpsem.fitting.memory.tuning import CLOSE_SHARE
+from torchnpsem.fitting.starts.tuning import CLOSE_SHARE
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.terms import Terms
 

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import torch
 
-from torchnpsem.fitting.memory.levels import or_with_levels
-from torchnpsem.fitting.memory.step import refitted_with_memory
-from torchnpsem.fitting.memory.tuning import (
+from torchnpsem.fitting.memory_step import refitted_with_memory
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.levels import or_with_levels
+from torchnpsem.fitting.starts.tuning import (
     CLOSE_SHARE,
     CORRECTION_DOUBT,
     MOST_GROWN_VALUES,
     OVERWHELMING_LEAD,
 )
-from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import STRENGTHS
 from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.smoothers.newton.smoother import laplace

@@ -1,0 +1,184 @@
+"""What a fitted model holds, in the user's units: its smoother, its structure, m, Q and R."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.ambient import insulated, plain_settings
+from torchnpsem.core.runtime import placed, precise
+from torchnpsem.data.inputs import as_array, by_name
+from torchnpsem.data.observer import dtype_for
+from torchnpsem.data.rows import (
+    read_histories,
+    read_rows,
+    standardize_rows,
+)
+from torchnpsem.errors import InputError, NotFittedError
+from torchnpsem.inference.one_step import one_step
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.ensemble.enks import EnKS
+from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
+from torchnpsem.ssm.locality import Locality
+from torchnpsem.storage import settings
+from torchnpsem.storage.module import ParameterModule
+
+
+class Estimates(ParameterModule):
+    _smoother: Smoother
+
+    @property
+    def smoother(self) -> Smoother:
+        ring = self.dynamics.ends_meet
+        usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
+        return self._own_smoother(self.locality or usual)
+
+    @smoother.setter
+    def smoother(self, smoother: Smoother) -> None:
+        left_out = tuple(name for name in self.config.left_out if name != "smoother")
+        self._smoother, self.config = smoother, replace(self.config, left_out=left_out)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The configuration, as values that JSON can hold."""
+        return settings.plain_settings(self._configuration())
+
+    @property
+    def order(self) -> Any:
+        """The steps that m looks back; before a fit, what was asked for."""
+        if not self.is_fitted:
+            return self.config.order
+        return 1 if self.layout is None else self.layout.order
+
+    @property
+    def seasons(self) -> Any:
+        """The periods in steps, strongest first; before a fit, what was asked for."""
+        asked = self.config.seasons
+        if not self.is_fitted:
+            return asked if isinstance(asked, str) else list(asked)
+        return [] if self.layout is None else list(self.layout.seasons)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether m is linear: as asked, or because left-out data supported nothing more."""
+        self._check_fitted()
+        return self.estimates(self.forms()).strength == 0
+
+    @property
+    def Q(self) -> Tensor:
+        """The covariance of the process noise, (d, d). Where it is local, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.states.restore_covariance(self.standard_Q))
+
+    @property
+    def R(self) -> Tensor:
+        """The covariance of the observation noise, (p, p). Where it is per step, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
+
+    @insulated
+    def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+        """Say how well the data fix the noise levels.
+
+        Args:
+            level: the probability that an interval holds the true variance, up to 0.99.
+
+        Returns:
+            For "Q" and for "R", the lower and the upper bounds of the diagonal.
+        """
+        self._check_fitted()
+        if not 0 < level <= 0.99:
+            raise InputError(f"level must lie between 0 and 0.99, such as 0.95, not {level!r}.")
+        if self.uncertainty is None and not self.config.fixed_noise:
+            raise InputError(
+                "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field."
+            )
+        variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
+        bounds = (
+            variances.expand(2, -1) if self.uncertainty is None else self.uncertainty.bounds(level)
+        )
+        # The estimate may lie at the very edge, as where R is zero.
+        bounds = torch.stack([bounds[0].minimum(variances), bounds[1].maximum(variances)])
+        spreads = torch.cat([self.encoder.states.spread, self.encoder.observations.spread])
+        lower, upper = self._for_user(precise(bounds) * spreads.square())
+        size = len(self.standard_Q)
+        return {"Q": (lower[:size], upper[:size]), "R": (lower[size:], upper[size:])}
+
+    @plain_settings()
+    def forward(self, x: Any, covariates: Any = None) -> Tensor:
+        """Apply the one-step map m, differentiably.
+
+        Args:
+            x: histories (n, order, d), oldest first, or states (n, d), taken as steady.
+            covariates: (n, c), taken as steady, or (n, 1 + covariate_lags, c), oldest first. With
+                memory their history may have any length.
+
+        Returns:
+            The means (n, d) of the next states, with seasons and trend at their mean.
+        """
+        self._check_fitted()
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
+        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
+        dtype = given.dtype if given.is_floating_point() else torch.float64
+        if self.layout is not None:
+            rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
+            means = self.encoder.states.restore(
+                one_step(self.estimates(self.forms()), rows, history)[0]
+            )
+            return placed(means, self.device, dtype).reshape(shape)
+        states, history = read_rows(self.encoder, given, covariates)
+        if self.dynamics.standardized:
+            means = self.dynamics(*standardize_rows(self.encoder, states, history, self.standard_Q))
+            means = self.encoder.states.restore(means)
+        else:
+            wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
+            inputs = [states, history[:, -1]] if history.shape[-1] else [states]
+            means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
+        return placed(means, self.device, dtype).reshape(given.shape)
+
+    @insulated
+    def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
+        """Return the process noise of the step from each state: Q, unless it is local.
+
+        Args:
+            x: as for `model(x)`.
+            covariates: as for `model(x, covariates)`.
+
+        Returns:
+            Covariances (n, d, d).
+        """
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
+        Q, given = self.Q, torch.tensor(as_array(x, "x"))
+        if self.layout is not None:
+            rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
+            scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
+            return Q * scales * scales.mT
+        states, history = read_rows(self.encoder, given, covariates)
+        if self.local_noise is None:
+            return Q.expand(len(states), -1, -1)
+        cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+        scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
+        return Q * scales * scales.mT
+
+    def _own_smoother(self, locality: Locality | None = None) -> Smoother:
+        """A field picks its own, unless the user has."""
+        if locality is None or "smoother" not in self.config.left_out:
+            return self._smoother
+        return EnKS(locality.members, radius=locality.radius, periodic=locality.periodic)
+
+    def _configuration(self) -> dict[str, Any]:
+        return settings.configuration(self.config, self.dynamics, self._smoother)
+
+    def _for_user(self, values: Tensor) -> Tensor:
+        return placed(values, self.device, self.encoder.user_dtype)
+
+    def _check_fitted(self) -> None:
+        if not self.is_fitted:
+            raise NotFittedError("The model is not fitted yet. Call fit(y), or use NPSEM.load.")

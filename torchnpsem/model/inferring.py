@@ -1,0 +1,364 @@
+"""Applying a model to data: each call checks its arguments, converts units and delegates."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.core.ambient import insulated, plain_settings
+from torchnpsem.core.files import PathLike
+from torchnpsem.core.runtime import make_generator, resolve_seed, threads_for
+from torchnpsem.data import decoding
+from torchnpsem.data.decoding import PathSummary
+from torchnpsem.data.encoding import Data, is_per_step
+from torchnpsem.data.inputs import Sequences, as_array
+from torchnpsem.data.observer import read_H, read_per_step
+from torchnpsem.data.rows import (
+    split_off_future,
+    with_futures,
+)
+from torchnpsem.data.series import Series
+from torchnpsem.data.units import check_not_raw
+from torchnpsem.dynamics.optimizing import frozen
+from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.fitting.admission import (
+    check_even_spacing,
+)
+from torchnpsem.fitting.problem import Stream
+from torchnpsem.inference import likelihood, prediction, smoothing
+from torchnpsem.inference.gradient import smoothed_paths, transition_density
+from torchnpsem.inference.live import filter_sequences
+from torchnpsem.inference.measurement import with_measurements
+from torchnpsem.inference.phases import placed_in_time
+from torchnpsem.inference.tuning import (
+    GRADIENT_PARTICLES,
+    GRADIENT_SWEEPS,
+    LONGEST_FORECAST,
+    NEWTON_PATHS,
+)
+from torchnpsem.model.stream import FilterStream
+from torchnpsem.model.training import Training
+from torchnpsem.results.posterior import Posterior, Simulation
+from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.ssm.parameters import Parameters
+
+
+class Inferring(Training):
+    @insulated
+    def smooth(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        sweeps: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Reconstruct the hidden state from all the observations.
+
+        Args:
+            y: (T,) or (T, p) with NaN where missing, or a list of sequences.
+            covariates: (T, c), or a list of them, if the fit had any.
+            seed: makes the result repeatable.
+            sweeps: how many to keep. None stops once the mean is steady.
+            H: this data's own matrices (T, p, d), where H is per step.
+            R: this data's own variances (T, p) or matrices (T, p, p).
+
+        Returns:
+            A `Posterior` of T steps; for a list of sequences, a list of them.
+        """
+        sweeps = optional_count("sweeps", sweeps)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        parameters, series = model._on(data)
+        newton = model.layout is not None and "smoother" in self.config.left_out
+        smoother = None if newton else self._own_smoother(parameters.locality)
+        summary = smoothing.smooth(parameters, smoother, series, sweeps, generator)
+        found = model._posteriors(summary, (parameters, series), data.y, data.H)
+        return found if data.y.listed else found[0]
+
+    @insulated
+    def filter(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Estimate each step's state from the observations up to it, and from no later ones.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            A `Posterior` without samples; for a list of sequences, a list of them.
+        """
+        model, data, summary, _ = self._filtered(y, covariates, H, R, seed)
+        found = decoding.posteriors(self.config, model.encoder, summary, data.y, data.H)
+        return found if data.y.listed else found[0]
+
+    @insulated
+    def residuals(
+        self, y: Any, covariates: Any = None, *, seed: int | None = 0, H: Any = None, R: Any = None
+    ) -> Any:
+        """Predict each value from the earlier ones. A right model leaves standard white noise.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: for a filter that has particles.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            Errors (T, p) in standard deviations, NaN where missing; for a list, a list of them.
+        """
+        model, data, _, errors = self._filtered(y, covariates, H, R, seed)
+        parts = model._for_user(errors).split(data.y.lengths)
+        return list(parts) if data.y.listed else parts[0]
+
+    @insulated
+    def stream(
+        self,
+        *,
+        start: Any = None,
+        level: float = 0.95,
+        seed: int | None = None,
+        resume: PathLike | None = None,
+    ) -> FilterStream:
+        """Begin a filter that is fed one step at a time.
+
+        Args:
+            start: the time of its first step. Without it, the seasons' phase is estimated.
+            level: of its bands.
+            seed: makes it repeatable.
+            resume: a file that a stream of this model saved, to go on from.
+
+        Returns:
+            A stream, with `update(y_t, z_t)` and `save(path)`.
+        """
+        self._check_fitted()
+        stream = FilterStream(self, start, level, resolve_seed(seed))
+        if resume is not None:
+            stream.restore(resume)
+        return stream
+
+    @insulated
+    def forecast(
+        self,
+        y: Any,
+        steps: int = 1,
+        covariates: Any = None,
+        *,
+        future_covariates: Any = None,
+        seed: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Any:
+        """Predict the state over the steps that follow y.
+
+        Args:
+            y: the past, as for `smooth`.
+            steps: how far to look ahead.
+            covariates: (T, c), or (T + steps, c) with their future.
+            future_covariates: (steps, c), where `covariates` end with y.
+            seed: makes the result repeatable.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            A `Posterior` of `steps` steps; for a list of sequences, a list of them.
+        """
+        if check_count("steps", steps) > LONGEST_FORECAST:
+            raise InputError(f"steps={steps} is above the limit of {LONGEST_FORECAST}. Use fewer.")
+        if future_covariates is None and covariates is not None:
+            covariates, future_covariates = split_off_future(y, covariates, steps)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        found = []
+        for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
+            bound = model._on(past.extended(steps, ahead), model.encoder.origins(past.y))
+            summary = prediction.forecast(*bound, steps, generator)
+            unobserved = decoding.following_steps(past.y, steps)
+            H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
+            (posterior,) = model._posteriors(summary, bound, unobserved, H_ahead)
+            found.append(replace(posterior, past=decoding.recent_past(past.y, steps)))
+        return found if data.y.listed else found[0]
+
+    @insulated
+    def simulate(
+        self,
+        steps: int,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        initial_state: Any = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Simulation:
+        """Draw a new series from the model.
+
+        Args:
+            steps: its length.
+            covariates: (steps, c), if the fit had any.
+            seed: makes the result repeatable.
+            initial_state: (d,) or (order, d), what precedes the first step. None is where the
+                fitted data end.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            The states (steps, d) and their observations (steps, p).
+        """
+        self._check_fitted()
+        encoder, option = self.encoder, self.config.R
+        shape = (check_count("steps", steps), len(encoder.observations))
+        if R is None and is_per_step(option, shape[1]) and len(option) != steps:
+            R = self.R.expand(steps, -1, -1)
+        _, data, generator = self._open(np.zeros(shape), covariates, H, R, seed)
+        state = self.last_state
+        if initial_state is not None:
+            given = torch.tensor(as_array(initial_state, "initial_state")).flatten()
+            size = len(encoder.states)
+            if len(given) not in (size, len(state)) or not given.isfinite().all():
+                raise InputError(f"initial_state must be {size} finite number(s).")
+            rows = encoder.states.standardize(given.view(-1, size))
+            state = rows.expand(self.order, -1).flatten().to(state)
+        origin = encoder.origins(data.covariates or data.y)[0]
+        if origin is None and self.layout is not None:
+            origin = self.layout.end
+        path, values = prediction.simulate(*self._on(data, [origin]), state, generator)
+        return Simulation(
+            self._for_user(encoder.states.restore(path)),
+            self._for_user(encoder.decode_values(values, data.H)),
+        )
+
+    @insulated
+    def log_likelihood(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        particles: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> float:
+        """Score data under the model.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            particles: the size of the filter's cloud.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            log p(y): exact for a linear model; else a particle filter's estimate, or with memory
+            Laplace's unless `particles` is given.
+        """
+        particles = optional_count("particles", particles, 2)
+        model, data, generator = self._open(y, covariates, H, R, seed)
+        return likelihood.log_likelihood(*model._on(data), particles, generator)
+
+    def log_prob(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        sweeps: int | None = None,
+        H: Any = None,
+        R: Any = None,
+    ) -> Tensor:
+        """Score data, with a gradient for the parameters of the dynamics' module.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            sweeps: of the smoother. More give a less noisy gradient.
+            H: as for `smooth`.
+            R: as for `smooth`.
+
+        Returns:
+            log p(y), a scalar. With known dynamics and fixed Q and R it needs no `fit`.
+        """
+        wanted = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
+        with plain_settings(), torch.no_grad():
+            model, data, generator = self._open(y, covariates, H, R, seed)
+            bound = parameters, series = model._on(data)
+            smoother = model._own_smoother(parameters.locality)
+            if parameters.layout is not None and "smoother" in self.config.left_out:
+                smoother = Newton(NEWTON_PATHS)
+            sweeps = optional_count("sweeps", sweeps) or (
+                GRADIENT_SWEEPS if smoother.burn_in > 1 else 4
+            )
+            particles = GRADIENT_PARTICLES if parameters.layout is None else None
+            value = likelihood.log_likelihood(*bound, particles, generator)
+            if not wanted:
+                return model._for_user(torch.tensor(value, dtype=torch.float64))
+            with threads_for(len(series), parameters.dynamics.expensive):
+                paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
+            with torch.enable_grad():
+                density = transition_density(*bound, paths)
+                return model._for_user(density - density.detach() + value)
+
+    def _open(
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
+    ) -> tuple[Self, Data, torch.Generator]:
+        """Check a call's data. A model with nothing to estimate serves without a fit."""
+        model, config, seed = self, self.config, resolve_seed(seed)
+        if not self.is_fitted and config.fixed_noise:
+            with frozen(self.dynamics):
+                if not self.dynamics.learns:
+                    model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
+                    model.fit(y, covariates, iterations=0, seed=seed, progress=False)
+        model._check_fitted()
+        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
+            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        R = config.R if R is None else read_per_step(R, "R")
+        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
+            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+        H = config.H if H is None else read_H(H)
+        data = model.encoder.read(y, covariates, H, R, fitted=True)
+        check_even_spacing(data, model.encoder.clock)
+        check_not_raw(
+            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
+        )
+        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+
+    def _on(
+        self, data: Data, origins: list[float | None] | None = None
+    ) -> tuple[Parameters, Series]:
+        series = self.encoder.encode(data, self.standard_Q)
+        series = placed_in_time(self.layout, series, origins or self.encoder.origins(data.y))
+        return self.estimates(self.forms(series.known_R)), series
+
+    def _filtered(
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
+    ) -> tuple[Self, Data, PathSummary, Tensor]:
+        seed = resolve_seed(seed)
+        model, data, _ = self._open(y, covariates, H, R, seed)
+        series, origins = (
+            model.encoder.encode(data, model.standard_Q),
+            model.encoder.origins(data.y),
+        )
+        with threads_for(0):
+            parameters = model.estimates(model.forms(series.known_R))
+            return model, data, *filter_sequences(parameters, series, origins, seed)
+
+    def _posteriors(
+        self, summary: PathSummary, bound: tuple[Parameters, Series], y: Sequences, H: Tensor | None
+    ) -> list[Posterior]:
+        summary = with_measurements(summary, *bound)
+        return decoding.posteriors(self.config, self.encoder, summary, y, H)
