@@ -1,14 +1,12 @@
 """Ridge regression in which each group of inputs learns its ridge from the evidence (MacKay 1992).
 
-The matrices are small, so this runs on the host.
+That is automatic relevance determination. The matrices are small, so this runs on the host.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
-
-from torchnpsem.fitting.starts.tuning import RIDGE_RANGE, SWITCHED_OFF
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Regression:
             weights, used = covariance @ self.cross, (1 - ridges * covariance.diagonal()).clip(0, 1)
             noise = self.left(weights) / max(self.count - used.sum(), self.count / 4, 1)
             best = noise * np.bincount(groups, used) / (np.bincount(groups, weights**2) + 1e-30)
-            ridges = np.where(ridges > SWITCHED_OFF / 2, ridges, best[groups].clip(*RIDGE_RANGE))
+            ridges = best[groups].clip(1e-10, 1e10)  # from least squares to a term switched off
         return ridges
 
     def log_evidence(self, ridges: np.ndarray) -> float:

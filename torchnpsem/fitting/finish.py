@@ -4,45 +4,82 @@ from dataclasses import replace
 
 import torch
 
+from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import DECISIVE_LEAD, MOST_POOLED_PATHS, SCORING_PARTICLES, STRENGTHS
 from torchnpsem.inference.chain import filtered
 from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS, SCORED_STEPS
 from torchnpsem.results.history import History
+from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.ssm.parameters import Parameters
 
 
-def finish(parameters: Parameters, chain: Chain, problem: Problem, history: History) -> Parameters:
-    parameters = replace(parameters, last_state=chain.reference_path[-1].clone())
-    dynamics, encoder = parameters.dynamics, parameters.encoder
+def averaged_noise(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
     if not history:
-        return parameters if dynamics.doubt is None else _weakened(parameters, 0.0)
-    count = min(MOST_POOLED_PATHS, max(len(history) // 2, 1))
-    recent = History(history[-count:])
-    parameters = replace(
+        return parameters
+    recent, encoder = History(history[-_settled_count(chain) :]), parameters.encoder
+    return replace(
         parameters,
         Q=encoder.states.standardize_covariance(recent.Q.mean(0)).to(chain.pool),
         R=encoder.observations.standardize_covariance(recent.R.mean(0)).to(chain.pool),
     )
-    if not dynamics.learns or problem.config.catalog != "smoothed":
+
+
+def pooled_map(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
+    """Learn m once more, from the paths of the last iterations together."""
+    if not (history and parameters.dynamics.learns and problem.config.catalog == "smoothed"):
         return parameters
-    paths, generator = chain.pool[-count:], problem.generator(Stream.FINISH)
+    paths, layout = chain.pool[-_settled_count(chain) :], parameters.layout
+    if layout is not None and parameters.dynamics.history == "none":
+        moments = PathMoments.of(layout, problem.series, paths)
+        return replace(
+            parameters, layout=stabilised(refitted_weights(layout, moments, parameters.forms.Q))
+        )
+    generator = problem.generator(Stream.FINISH)
     catalog = problem.catalog(paths, generator, chain.iteration, chain.memory, final=True)
-    parameters = parameters.refitted(catalog, problem.series)
-    return (
-        parameters if dynamics.doubt is None else _as_far_as_supported(parameters, chain, problem)
-    )
+    return parameters.refitted(replace(catalog, usable=problem.trusted(parameters)), problem.series)
 
 
-def _as_far_as_supported(parameters: Parameters, chain: Chain, problem: Problem) -> Parameters:
+def _settled_count(chain: Chain) -> int:
+    return min(MOST_POOLED_PATHS, max(chain.iteration // 2, 1))
+
+
+def as_far_as_supported(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
     """Move back towards the linear start as far as left-out observations ask for it.
 
     Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
     """
+    if not parameters.can_be_weakened:
+        return parameters
+    if not history:
+        return parameters.weakened(0.0, False)
     series, doubt = replace(problem.series, weights=chain.weights), parameters.dynamics.doubt or 0.0
+    if parameters.layout is not None:
+        seen = series.observed.any(1)
+        if (
+            seen[1:] & seen[:-1]
+        ).sum() < 0.1 * seen.sum() and "dynamics" in problem.config.left_out:
+            return parameters.weakened(0.0, False)
+        head = series.stretch(slice(min(SCORED_STEPS, 60_000 // len(parameters.Q) ** 2)))
+
+        def laplace_score(option: tuple[float, bool]) -> float:
+            space = parameters.weakened(*option).bind(head, parameters.order, leave_out=True)
+            total = laplace(space, head, chain.following[: len(head)])[1]
+            return float(total.nan_to_num(-torch.inf)) - 3 * sum(option)
+
+        options = [(0.0, False), *((strength, parameters.layout.varies) for strength in STRENGTHS)]
+        return parameters.weakened(*max(options, key=laplace_score))
+    if problem.config.catalog != "smoothed":
+        return parameters
 
     def score(strength: float, particles: int, steps: int) -> float:
-        space = _weakened(parameters, strength).bind(series, chain.memory, leave_out=True)
+        space = parameters.weakened(strength).bind(series, chain.memory, leave_out=True)
         space, generator = replace(space, tails=None), problem.generator(Stream.FINISH, 1)
         result = filtered(space, series, chain.reference_path, particles, generator, steps)
         values = series.observed[: len(result.means)].sum().clamp_min(1)
@@ -51,19 +88,7 @@ def _as_far_as_supported(parameters: Parameters, chain: Chain, problem: Problem)
 
     linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))
     if full > linear + DECISIVE_LEAD:
-        return _weakened(parameters, 1.0)
-    best = max(STRENGTHS, key=lambda strength: score(strength, SCORING_PARTICLES, SCORED_STEPS))
-    return _weakened(parameters, best)
-
-
-def _weakened(parameters: Parameters, strength: float) -> Parameters:
-    """Return the model between its linear start (0) and its present (1)."""
-    linear, Q, R = parameters.linear, parameters.Q, parameters.R
-    # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
-    if parameters.local_noise is None:
-        Q, R = (
-            linear.Q.lerp(Q, strength),
-            linear.R.lerp(R, strength) if parameters.tails is None else R,
-        )
-    dynamics = parameters.dynamics.weakened(strength, linear.coefficients)
-    return replace(parameters, dynamics=dynamics, Q=Q, R=R)
+        return parameters.weakened(1.0)
+    return parameters.weakened(
+        max(STRENGTHS, key=lambda s: score(s, SCORING_PARTICLES, SCORED_STEPS))
+    )

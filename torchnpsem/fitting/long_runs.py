@@ -12,7 +12,7 @@ from torch import Tensor
 from torchnpsem.core.sampling import categorical, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.soap import Soap
-from torchnpsem.fitting.memory_step import trusted_for, with_Q_from
+from torchnpsem.fitting.parts.noise import ProcessNoise, Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import (
     JUDGED_RUNS,
@@ -27,13 +27,16 @@ from torchnpsem.fitting.tuning import (
     RUNS_IN_SERIES,
     UNEXPLAINED_SHARE,
 )
+from torchnpsem.results.history import History
 from torchnpsem.ssm.history import advanced, ending_at
 from torchnpsem.ssm.parameters import Parameters
 
 
-def trained_on_long_runs(parameters: Parameters, chain: Chain, problem: Problem) -> Parameters:
+def trained_on_long_runs(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
     ensemble, series = parameters.dynamics.for_long_runs(), problem.series
-    if ensemble is None or not parameters.strength or parameters.locality is not None:
+    if ensemble is None or not parameters.strength or not history:
         return parameters
     # Without an input, a long run has nothing to follow.
     horizon = ensemble.horizon or (RUN_STEPS if series.covariates.shape[1] else 1)
@@ -89,7 +92,8 @@ def trained_on_long_runs(parameters: Parameters, chain: Chain, problem: Problem)
     parameters = replace(parameters, dynamics=ensemble.dynamics)
     if parameters.layout is None:
         return parameters
-    return with_Q_from(parameters, series, chain.pool[-1:], trusted_for(parameters, series))[0]
+    shocks = Shocks.under(parameters, series, chain.pool[-1:], problem.trusted(parameters))
+    return ProcessNoise().updated(parameters, shocks)
 
 
 def _worth_trying(

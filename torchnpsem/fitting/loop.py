@@ -10,18 +10,13 @@ from torchnpsem.fitting import stopping
 from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import doubts_about
-from torchnpsem.fitting.finish import finish
 from torchnpsem.fitting.interrupts import DeferredInterrupts
-from torchnpsem.fitting.long_runs import trained_on_long_runs
-from torchnpsem.fitting.memory_finish import finish_with_memory
-from torchnpsem.fitting.memory_step import em_step_with_memory
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.starts.field import em_step_for_field, finish_field
 from torchnpsem.fitting.starts.memory import begin
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import MOST_ITERATIONS, VALIDATE_EVERY
-from torchnpsem.fitting.uncertainty import with_uncertainty
 from torchnpsem.fitting.validation import Validation
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.parameters import Parameters
@@ -87,9 +82,7 @@ def fit(
 def _iterate(run: Run, validation: Validation | None) -> Report:
     problem = run.problem
     generator = problem.generator(Stream.ITERATION, run.state.iteration + 1)
-    step = em_step if run.parameters.layout is None else em_step_with_memory
-    step = step if run.parameters.locality is None else em_step_for_field
-    run.parameters, run.state, report = step(run.parameters, run.state, problem, generator)
+    run.parameters, run.state, report = em_step(run.parameters, run.state, problem, generator)
     due = report.iteration in (1, run.iterations) or report.iteration % VALIDATE_EVERY == 0
     if validation is not None and due:
         generator = problem.generator(Stream.MONITOR)
@@ -100,21 +93,16 @@ def _iterate(run: Run, validation: Validation | None) -> Report:
 
 
 def _finished(run: Run) -> Parameters:
-    if run.parameters.locality is not None:
-        return finish_field(run.parameters, run.state)
-    if run.parameters.layout is None:
-        parameters = finish(run.parameters, run.state, run.problem, run.history)
-    else:
-        parameters = finish_with_memory(run.parameters, run.state, run.problem)
-    if run.history:
-        parameters = trained_on_long_runs(parameters, run.state, run.problem)
-    if not run.problem.config.fit_uncertainty:
-        return parameters
-    return with_uncertainty(parameters, run.state, run.problem)
+    last = run.state.following[-run.parameters.order :].flatten().clone()
+    parameters = replace(run.parameters, last_state=last)
+    for finish in recipe_for(parameters, run.problem.config).finish:
+        parameters = finish(parameters, run.state, run.problem, run.history)
+    return parameters
 
 
 def _is_complete(run: Run) -> bool:
-    run.history.settled = stopping.has_settled(run.history, run.parameters)
+    usual = recipe_for(run.parameters, run.problem.config).iterations
+    run.history.settled = stopping.has_settled(run.history, run.parameters.encoder, usual)
     if run.iterations is not None:
         return run.state.iteration >= run.iterations
     return run.history.settled or run.state.iteration >= MOST_ITERATIONS

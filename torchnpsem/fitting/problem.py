@@ -1,7 +1,7 @@
 """What stays fixed during a fit, and the Markov chain that moves."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -11,10 +11,13 @@ from torch import Tensor
 from torchnpsem.config import Config
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.data.series import Series
+from torchnpsem.fitting.tuning import FEWEST_STEPS, RECENT_LAGS
+from torchnpsem.results.history import Report
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.ssm.parameters import Parameters
 
 
 class Stream(IntEnum):
@@ -36,6 +39,8 @@ class Problem:
     truth: Tensor | None  # (T, d), standardised, NaN where unknown
     seed: int
     origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
+    # The iterations that the start has run, by what they were for. All stretches share it.
+    trials: dict[str, list[Report]] = field(default_factory=dict)
 
     def laid_out(self, layout: Layout | None) -> "Problem":
         """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
@@ -53,6 +58,13 @@ class Problem:
     @cached_property
     def longest_gap(self) -> int:
         return self.series.longest_gap()
+
+    def trusted(self, parameters: Parameters) -> Tensor:
+        """Return the steps (T,) that m and Q learn from."""
+        if parameters.layout is None:
+            return ~self.series.starts
+        linear = parameters.dynamics.history == "none"
+        return trusted_steps(self.series, 0 if linear else parameters.order)
 
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
         return make_generator(self.series.values.device, self.seed, stream, iteration)
@@ -86,3 +98,22 @@ class Chain:
     @property
     def reference_path(self) -> Tensor:
         return self.pool[-1]
+
+    @property
+    def following(self) -> Tensor:
+        """The path that the next sweep begins on."""
+        return self.reference_path if self.mode is None else self.mode
+
+
+def trusted_steps(series: Series, order: int) -> Tensor:
+    """Return the steps (T,) to learn from: those observed after observed ones, if they are enough.
+
+    In a gap a sample is Gaussian, so it strays from the routes that a nonlinear map can take.
+    """
+    seen, times = series.observed.any(1), torch.arange(len(series), device=series.starts.device)
+    run, usable = times - (times * ~seen).cummax(0).values, seen & ~series.unpaired
+    for reach in (min(order, RECENT_LAGS), 1) if order else ():
+        chosen = usable & (run > reach)
+        if chosen.sum() >= max(int(usable.sum()) // 3, FEWEST_STEPS):
+            return chosen
+    return usable

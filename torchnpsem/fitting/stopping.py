@@ -5,13 +5,11 @@ import torch
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.fitting.tuning import (
     FEWEST_ITERATIONS,
-    FIELD_ITERATIONS,
     NEGLIGIBLE_SHARE,
     SETTLED_DRIFT,
     WINDOW,
 )
 from torchnpsem.results.history import History
-from torchnpsem.ssm.parameters import Parameters
 
 
 def drift(history: History, encoder: Encoder) -> float:
@@ -25,11 +23,9 @@ def drift(history: History, encoder: Encoder) -> float:
     return float((levels[window:].mean(0) - levels[:window].mean(0)).abs().max())
 
 
-def has_settled(history: History, parameters: Parameters) -> bool:
-    if parameters.locality is not None:
-        return len(history) >= FIELD_ITERATIONS
-    if parameters.layout is not None:
-        # The start has done the slow part, and further iterations only let R drift towards zero.
-        return len(history) >= parameters.dynamics.iterations_with_memory
+def has_settled(history: History, encoder: Encoder, iterations: int | None) -> bool:
+    """`iterations` are those that the recipe takes, if it has a number."""
+    if iterations is not None:
+        return len(history) >= iterations
     due = len(history) >= FEWEST_ITERATIONS and len(history) % 5 == 0
-    return due and drift(history, parameters.encoder) < SETTLED_DRIFT
+    return due and drift(history, encoder) < SETTLED_DRIFT

@@ -33,14 +33,12 @@ CLEAR_GAIN = 10.0
 PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
 
 # An iteration
+# Enough lags to unfold a low-dimensional attractor, shared among the columns.
+RECENT_LAGS = 8
 # Each EM move of a log variance is stretched by this. Below 2 the iteration still converges.
 OVER_RELAXATION = 1.8
 # The prior that columns split their noise alike weighs as this many steps, within this log ratio.
 PULL, PULL_RANGE = 100.0, 0.5
-# The tails move slowly, and estimating them reads from the device.
-TAILS_EVERY = 5
-# The memory follows Q and R, which move less and less.
-MEMORY_UPDATES = (10, 30, 90)
 # Enough paths to average out the sampling noise, as far as they fit in memory.
 MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
 # rmse/state scores the mean of this many recent paths, as the paper does.
@@ -101,10 +99,6 @@ FIELD_Q_MOVE, LEAST_FIELD_Q = 3.5, 1e-6
 FIELD_Q_EVERY = 2
 # So many steps x sites tell those three apart.
 MOST_SCORED_SITES = 16_000
-# Enough members for R, and for a picture of the spread.
-FIELD_PATHS = 8
-# By then m is as good as the paths allow, and Q has come down.
-FIELD_ITERATIONS = 16
 
 # The uncertainty of the fit
 # Two runs of eight: a costly smoothing takes one, and each has mean zero.

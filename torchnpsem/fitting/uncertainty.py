@@ -18,21 +18,24 @@ from torchnpsem.data.observer import jacobians
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.tuning import NETWORK_FOLDS
 from torchnpsem.fitting.curvature import Curvature, Tangent
-from torchnpsem.fitting.memory_step import trusted_steps
-from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.starts.growth import PathMoments
+from torchnpsem.fitting.parts.lags import PathMoments
+from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
 from torchnpsem.fitting.tuning import DRAWS, LEAST_Q_SHARE, TANGENT_ROWS
 from torchnpsem.inference.tuning import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
+from torchnpsem.results.history import History
 from torchnpsem.ssm.history import histories, spectral_radius
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.transition import slopes_of
 from torchnpsem.ssm.uncertainty import Uncertainty
 
 
-def with_uncertainty(parameters: Parameters, chain: Chain, problem: Problem) -> Parameters:
+def with_uncertainty(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
     forms, dynamics, layout = parameters.forms, parameters.dynamics, parameters.layout
     learned = dynamics.learns and dynamics.history != "own"
-    if not learned and all(form.kind == "fixed" for form in forms):
+    known = not learned and all(form.kind == "fixed" for form in forms)
+    if known or not problem.config.fit_uncertainty:
         return parameters
     generator, like = problem.generator(Stream.FINISH, 2), parameters.Q
     series, path = replace(problem.series, weights=chain.weights), chain.reference_path

@@ -101,9 +101,15 @@ class Snapshots:
         run, steps = self.run, self.steps
         if run.parameters.locality is None or self.observed is None:
             return {}
-        paths, truth = self._numbers(run.state.pool[:, steps]), run.problem.truth
+        paths, truth = self._numbers(run.state.pool[-8:, steps]), run.problem.truth
         known = None if truth is None else self._numbers(truth[steps])
-        figure = field_figure(paths[-1], paths.std(0), self.observed, known, steps.start)
+        figure = field_figure(
+            self._numbers(run.state.following[steps]),
+            paths.std(0),
+            self.observed,
+            known,
+            steps.start,
+        )
         png = style.png_bytes(figure)
         return {"state/field": (png, *Image.open(io.BytesIO(png)).size)}
 

@@ -67,16 +67,14 @@ def noise_score(matrix: Tensor, whitened_scatter: Tensor) -> Tensor:
     return (matrix.mT @ (whitened_scatter - identity) @ matrix).sum(0)
 
 
-def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceForm) -> Tensor:
-    """The M-step for R, from residuals y - H x of shape (S, T, p)."""
-    if form.kind == "fixed":
-        return R
-    if form.diagonal:
+def residual_scatter(
+    series: Series, residuals: Tensor, R: Tensor, diagonal: bool
+) -> tuple[Tensor, Tensor]:
+    """Sum the outer products of residuals y - H x (S, T, p) over time, and count each column's."""
+    if diagonal:
         weights = series.observed if series.weights is None else series.observed * series.weights
-        counts = precise(series.observed.sum(0))
-        variances = precise(residuals.square().mean(0) * weights).sum(0) / counts
-        variances = variances.where(counts > 0, variances.nanmean())  # a site that is never seen
-        return form.estimate(variances.diag(), counts).to(R)
+        squares = precise(residuals.square().mean(0) * weights).sum(0)
+        return squares.diag(), precise(series.observed.sum(0))
     # The missing part of a row counts with its conditional moments, given the observed part.
     current = precise(R)
     score = torch.zeros_like(current)
@@ -85,4 +83,19 @@ def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceFor
         whitened = matrix @ precise(residuals[:, steps]).permute(1, 2, 0)
         score += noise_score(matrix, whitened @ whitened.mT / len(residuals))
     rows = precise(series.observed.any(-1).sum())
-    return form.estimate(current + current @ score @ current / rows).to(R)
+    return rows * current + current @ score @ current, rows.expand(len(R))
+
+
+def R_from(scatter: Tensor, counts: Tensor, R: Tensor, form: CovarianceForm) -> Tensor:
+    """The M-step for R, from the sums of `residual_scatter`."""
+    if form.kind == "fixed":
+        return R
+    if not form.diagonal:
+        return form.estimate(scatter / counts).to(R)
+    variances = scatter.diagonal() / counts
+    variances = variances.where(counts > 0, variances.nanmean())  # a site that is never seen
+    return form.estimate(variances.diag(), counts).to(R)
+
+
+def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceForm) -> Tensor:
+    return R_from(*residual_scatter(series, residuals, R, form.diagonal), R, form)

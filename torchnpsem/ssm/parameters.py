@@ -73,6 +73,31 @@ class Parameters:
             return self.layout.strength
         return 0.0 if self.dynamics.is_linear else getattr(self.dynamics, "strength", 1.0)
 
+    @property
+    def can_be_weakened(self) -> bool:
+        if self.layout is None:
+            return self.dynamics.doubt is not None
+        return self.dynamics.history not in ("own", "none")
+
+    def weakened(self, strength: float, varies: bool = False) -> "Parameters":
+        """Return the model between its linear start (0) and its present (1).
+
+        `varies` says whether a correction with memory goes on scaling Q.
+        """
+        linear, layout, Q, R = self.linear, self.layout, self.Q, self.R
+        if layout is None:
+            weaker = replace(self, dynamics=self.dynamics.weakened(strength, linear.coefficients))
+            plain_Q, plain_R, share = linear.Q, linear.R, 1 - strength
+        else:
+            weaker = replace(self, layout=layout.but(strength=strength, varies=varies))
+            plain_Q, plain_R, share = layout.Q, layout.R, (1 - strength) ** 2
+        # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
+        if self.local_noise is None:
+            Q = Q.lerp(plain_Q, share)
+        if self.tails is None and (self.local_noise is None or layout is not None):
+            R = R.lerp(plain_R, share)
+        return replace(weaker, Q=Q, R=R)
+
     def bind(
         self, series: Series, memory: int, leave_out: bool = False, draw: int | None = None
     ) -> StateSpace:

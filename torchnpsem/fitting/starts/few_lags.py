@@ -6,8 +6,8 @@ models predict about as well, but only the one with few lags finds the hidden st
 
 from dataclasses import replace
 
-from torchnpsem.fitting.memory_step import em_step_with_memory, trusted_steps, with_Q_from
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.parts.noise import ProcessNoise, Shocks
+from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
 from torchnpsem.fitting.starts.tuning import (
     CURVED_LEAD,
     FEW_INPUTS,
@@ -16,6 +16,7 @@ from torchnpsem.fitting.starts.tuning import (
     NOISY_CURVED_SHARE,
     NOISY_SHARE,
 )
+from torchnpsem.fitting.step import em_step
 from torchnpsem.inference.chain import linear_part
 from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.smoothers.newton.smoother import laplace
@@ -32,7 +33,9 @@ def is_noisy_and_curved(begun: Begun, problem: Problem) -> bool:
     series = problem.laid_out(layout).series
     usable = trusted_steps(series, layout.order)
     Q, linear = (
-        with_Q_from(option, series, chain.pool, usable)[0].Q.diagonal()
+        ProcessNoise()
+        .updated(option, Shocks.under(option, series, chain.pool, usable))
+        .Q.diagonal()
         for option in (parameters, linear_part(parameters))
     )
     return bool(((NOISY_CURVED_SHARE * linear > Q) & (R > NOISY_SHARE * Q)).all())
@@ -66,7 +69,7 @@ def _piloted(begun: Begun, problem: Problem, iterations: int) -> Begun:
     parameters, chain = begun
     for iteration in range(iterations):
         generator = problem.generator(Stream.PILOT, iteration + 1)
-        parameters, chain, _ = em_step_with_memory(parameters, chain, problem, generator)
+        parameters, chain, _ = em_step(parameters, chain, problem, generator)
     return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
 
 

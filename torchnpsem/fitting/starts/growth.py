@@ -5,100 +5,69 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.tuning import MOST_ROWS
-from torchnpsem.fitting.evidence import Regression, lag_groups
+from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
+from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
+from torchnpsem.fitting.parts.observation import ObservationNoise
+from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.recipes import Recipe
 from torchnpsem.fitting.starts.tuning import (
     GROWTH_ITERATIONS,
     GROWTH_PATHS,
     PRUNING_ITERATION,
     PRUNING_MARGIN,
-    SWITCHED_OFF,
 )
+from torchnpsem.fitting.step import em_step
 from torchnpsem.smoothers.newton.smoother import Newton
 from torchnpsem.ssm.covariance import CovarianceForm
-from torchnpsem.ssm.history import histories, spectral_radius
 from torchnpsem.ssm.layout import Layout
-from torchnpsem.ssm.observation import estimate_R
 from torchnpsem.ssm.parameters import Parameters
 
 
-@dataclass(frozen=True)
-class PathMoments:
-    """Of u = x - baseline, and its regressors: its history and the direct terms. Per path."""
-
-    gram: np.ndarray
-    cross: np.ndarray  # (d, W)
-    outer: np.ndarray  # (d, d)
-    count: int
-
-    @staticmethod
-    def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
-        assert series.terms is not None
-        # A step at which nothing is seen only repeats the model that filled it.
-        times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
-        times = times[:: 1 + len(times) * len(paths) // MOST_ROWS]
-        rest = precise(paths) - precise(series.terms @ layout.baseline)
-        past, total = histories(rest, layout.order), rest.new_zeros(())
-        for run in chunks(len(times), len(paths) * layout.weights.shape[1], times.device):
-            direct = precise(series.terms[times[run], layout.terms.direct]).expand(
-                len(paths), -1, -1
-            )
-            at = times[run].to(rest.device)
-            rows = torch.cat([past[:, at], direct, rest[:, at]], -1).flatten(0, 1)
-            total = total + rows.T @ rows
-        table, size = total.cpu().numpy() / len(paths), paths.shape[-1]
-        return PathMoments(
-            table[:-size, :-size], table[-size:, :-size], table[-size:, -size:], len(times)
-        )
-
-    def column(self, number: int) -> Regression:
-        return Regression(self.gram, self.cross[number], self.outer[number, number], self.count)
-
-    def scatter(self, weights: np.ndarray) -> np.ndarray:
-        mixed = weights @ self.cross.T
-        return (self.outer - mixed - mixed.T + weights @ self.gram @ weights.T) / self.count
-
-
-def refitted_weights(
-    layout: Layout, moments: PathMoments, form: CovarianceForm, rounds: int = 2
-) -> Layout:
-    """The M-step of the linear model: its ridges, its weights and its Q."""
-    ridges, size = layout.ridges.cpu().double().numpy().copy(), len(layout.weights)
-    direct = 100 + np.array(layout.terms.groups())[layout.terms.direct]
-    weights = np.zeros_like(ridges)
-    for column in range(size):
-        regression, groups = moments.column(column), lag_groups(layout.order, size, column)
-        ridges[column] = regression.better_ridges(np.r_[groups, direct], ridges[column], rounds)
-        weights[column] = regression.weights(ridges[column])
-    parts = {"weights": weights, "ridges": ridges}
-    Q = form.estimate(torch.from_numpy(moments.scatter(weights)))
-    placed_parts = {name: torch.from_numpy(part).to(layout.Q) for name, part in parts.items()}
-    return layout.but(Q=Q.to(layout.Q), **placed_parts)
-
-
 def grow(
-    parameters: Parameters, series: Series, free_order: bool, least: int, generator: torch.Generator
+    parameters: Parameters, problem: Problem, least: int | None, generator: torch.Generator
 ) -> Parameters:
-    """`parameters` are linear, and `series` is laid out for them. A `free_order` may be cut."""
-    path = series.values.new_zeros(len(series), len(parameters.Q))
-    for iteration in range(GROWTH_ITERATIONS):
-        space, layout = parameters.bind(series, 1), parameters.layout
+    """`parameters` are linear, and the problem is laid out. The order may be cut to `least`."""
+    series, recipe = problem.series, Recipe((ObservationNoise(), Growth(least)))
+    problem = replace(problem, smoother=Newton(GROWTH_PATHS), truth=None)
+    chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
+    grown, reports = replace(parameters, tails=None), problem.trials.setdefault("lags", [])
+    for _ in range(GROWTH_ITERATIONS):
+        grown, chain, report = em_step(grown, chain, problem, generator, recipe)
+        reports.append(report)
+    assert grown.layout is not None
+    return replace(grown, layout=stabilised(grown.layout), tails=parameters.tails)
+
+
+@dataclass(frozen=True)
+class Growth(Part[tuple[Layout, PathMoments, int]]):
+    """As `Lags`, but it also decides the covariates' place and the order, and it sets Q."""
+
+    phase = "refit"
+    least_order: int | None
+
+    def statistics(
+        self, parameters: Parameters, sampled: Sampled
+    ) -> tuple[Layout, PathMoments, int]:
+        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
         assert layout is not None
-        paths = Newton(GROWTH_PATHS).sweep(space, series, path, generator).paths
-        R = estimate_R(series, space.residuals(series, paths), parameters.R, parameters.forms.R)
-        if iteration == 0 and layout.terms.knots and layout.ridges.max() < SWITCHED_OFF / 2:
+        if sampled.iteration == 1 and layout.terms.knots:
             layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
-        moments = PathMoments.of(layout, series, paths)
-        layout = refitted_weights(layout, moments, parameters.forms.Q, 2 if iteration else 5)
-        if free_order and iteration == PRUNING_ITERATION:
-            layout = _pruned(layout, moments, least)
-        parameters = replace(parameters, layout=layout.but(R=R), Q=layout.Q, R=R)
-    assert parameters.layout is not None
-    return replace(parameters, layout=stabilised(parameters.layout))
+        return layout, PathMoments.of(layout, series, paths), sampled.iteration
+
+    def updated(
+        self, parameters: Parameters, statistics: tuple[Layout, PathMoments, int]
+    ) -> Parameters:
+        layout, moments, iteration = statistics
+        layout = refitted_weights(layout, moments, parameters.forms.Q, 5 if iteration == 1 else 2)
+        if self.least_order and iteration == PRUNING_ITERATION:
+            layout = _pruned(layout, moments, self.least_order)
+        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
+
+    def scalars(self, parameters: Parameters, statistics: object) -> Scalars:
+        variances = parameters.encoder.states.restore_covariance(parameters.Q).diagonal()
+        return {"rmse_one_step": variances.mean().sqrt(), "order": parameters.order}
 
 
 def _with_covariates_where_they_serve(
@@ -135,13 +104,3 @@ def _pruned(layout: Layout, moments: PathMoments, least: int) -> Layout:
         weights=torch.from_numpy(np.array(weights)).to(layout.Q),
         ridges=layout.ridges[:, kept[0] :],
     )
-
-
-def stabilised(layout: Layout) -> Layout:
-    """Draw in any root that lies outside the unit circle, or a long forecast would overflow."""
-    radius, size = spectral_radius(layout.lags.cpu().double().numpy()), len(layout.weights)
-    if radius <= 1:
-        return layout
-    ages = torch.arange(layout.order, 0, -1).repeat_interleave(size).double()
-    factors = pad(radius**-ages, (0, layout.weights.shape[1] - len(ages)), value=1.0)
-    return layout.but(weights=layout.weights * factors.to(layout.weights))

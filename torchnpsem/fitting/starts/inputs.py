@@ -10,10 +10,10 @@ from torchnpsem.fitting.starts.tuning import (
     FEW_INPUTS,
     FEW_LAGS,
     FEWEST_RECENT_LAGS,
-    RECENT_LAGS,
     SEEN_PHASES,
     WHITENING_FLOOR,
 )
+from torchnpsem.fitting.tuning import RECENT_LAGS
 from torchnpsem.ssm.history import over_histories
 from torchnpsem.ssm.layout import Layout
 

@@ -13,8 +13,8 @@ from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.evidence import first_ridges
-from torchnpsem.fitting.memory_step import trusted_steps, with_Q_from
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.parts.noise import ProcessNoise, Shocks
+from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
 from torchnpsem.fitting.starts.baseline import Baseline, fit_baseline
 from torchnpsem.fitting.starts.choice import leaves_memory, piloted
 from torchnpsem.fitting.starts.few_lags import is_noisy_and_curved, unless_clearly_worse
@@ -170,7 +170,8 @@ def _linear_model(
     series = series.stretches(spans, order)
     linear = linear_part(replace(first, layout=layout, R=layout.R, H_function=None))
     least = 1 if first.dynamics.is_linear else min(FEWEST_NONLINEAR_LAGS, order)
-    grown = grow(linear, series, problem.config.order == AUTO, least, generator)
+    free = problem.config.order == AUTO
+    grown = grow(linear, replace(problem, series=series), least if free else None, generator)
     return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
 
 
@@ -263,10 +264,13 @@ def _first_refit(
     usable = trusted_steps(seen, parameters.order)
     catalog = replace(problem.catalog(paths, generator, 0, parameters.order), usable=usable)
     parameters = parameters.refitted(catalog, problem.series)
-    parameters, usual = with_Q_from(parameters, problem.series, paths, usable)
+    shocks = Shocks.under(parameters, problem.series, paths, usable)
+    check_finite(shocks.scaled.sum().isfinite())
+    parameters = ProcessNoise().updated(parameters, shocks)
     if not direct:
         return parameters
     # R cannot exceed the error of predicting an observation.
-    variances = parameters.R.diagonal()
+    scales = (shocks.errors / shocks.scaled)[0].nanmedian(0).values.nan_to_num(1.0)
+    usual, variances = parameters.Q.diagonal() * scales.square(), parameters.R.diagonal()
     factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
     return replace(parameters, R=parameters.forms.R.estimate(parameters.R * factors.outer(factors)))

@@ -7,8 +7,8 @@ MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
 MOST_COVARIATE_TERMS = 80
 # The quantiles at which a covariate's effect may bend, as light's does where it saturates.
 HINGES = (0.3, 0.55, 0.8)
-# From least squares to a term that is switched off; the updates converge within a few rounds.
-RIDGE_RANGE, RIDGE_ROUNDS = (1e-10, 1e10), 8
+# The ridges' updates converge within a few rounds.
+RIDGE_ROUNDS = 8
 # A false trend does great harm in a forecast, and a random walk mimics one by several sigmas.
 TREND_SIGMAS = 6.0
 # A column is coarser than the steps unless this share of its values follow one another closely.
@@ -80,11 +80,11 @@ MOST_GROWN_VALUES = 60_000
 # The weights settle by then; further iterations only let R drift towards zero.
 GROWTH_ITERATIONS, GROWTH_PATHS = 16, 2
 # Cutting the order early saves most of the time. A lower one may lose this much log evidence.
-PRUNING_ITERATION, PRUNING_MARGIN = 3, 8.0
+PRUNING_ITERATION, PRUNING_MARGIN = 4, 8.0
 
 # The correction
-# Enough lags to unfold a low-dimensional attractor, shared among the columns.
-RECENT_LAGS, FEWEST_RECENT_LAGS = 8, 3
+# However many the columns, the networks see so many lags of each.
+FEWEST_RECENT_LAGS = 3
 # Directions with less than this share of the mean variance are mostly noise, and stay small.
 WHITENING_FLOOR = 0.01
 # The strongest phases are enough for a season to bend the dynamics.
@@ -93,20 +93,6 @@ SEEN_PHASES = 2
 FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
 # R may take at most this share of the error of predicting an observation.
 RESET_SHARE = 0.5
-# Weights chosen on a fold look better on it than they are, by about this log-likelihood.
-CORRECTION_DOUBT = 3.0
-# A correction with this lead per value needs no closer look.
-OVERWHELMING_LEAD = 0.5
-
-# Covariates as levels
-# Plain regression has no ridge, so it gets only the first few means of each covariate.
-LEVEL_LAGS = 7
-# A ridge that the evidence never lowers again.
-SWITCHED_OFF = 1e20
-# Gaps of a middling length, with enough between them to start afresh; each step is hidden once.
-TRIAL_GAP, TRIAL_PERIOD, TRIAL_TURNS = 48, 72, 3
-# In log squared error. The usual model is the better at one step, so it keeps a near tie.
-LEVEL_GAIN = 0.04
 
 # A noisy map of few lags
 # It is tried where the networks cut Q below the first share, and R is above the second of Q.

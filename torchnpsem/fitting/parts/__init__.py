@@ -1,0 +1,1 @@
+"""The M-step, part by part: m, the linear lags, Q and R."""

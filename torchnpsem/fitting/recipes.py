@@ -1,0 +1,69 @@
+"""The ways to fit. Each is a value: its parts in the order of their updates, a stop, a finish."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchnpsem.config import Config
+from torchnpsem.fitting.finish import as_far_as_supported, averaged_noise, pooled_map
+from torchnpsem.fitting.long_runs import trained_on_long_runs
+from torchnpsem.fitting.parts.base import Part
+from torchnpsem.fitting.parts.dynamics import Map
+from torchnpsem.fitting.parts.lags import Lags
+from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
+from torchnpsem.fitting.parts.observation import ObservationNoise
+from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.uncertainty import with_uncertainty
+from torchnpsem.results.history import History
+from torchnpsem.ssm.parameters import Parameters
+
+Finish = Callable[[Parameters, Chain, Problem, History], Parameters]
+LAST_STEPS = (pooled_map, as_far_as_supported, trained_on_long_runs, with_uncertainty)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    parts: tuple[Part[Any], ...]
+    iterations: int | None = None  # None goes on until Q and R have settled
+    finish: tuple[Finish, ...] = ()
+    memory_updates: tuple[int, ...] = ()  # the iterations at which the blocks are sized anew
+
+
+def recipe_for(parameters: Parameters, config: Config) -> Recipe:
+    """The start has chosen the kind of model, and the parameters show which it is."""
+    if parameters.locality is not None:
+        return field()
+    return first_order(parameters, config) if parameters.layout is None else memory(parameters)
+
+
+def first_order(parameters: Parameters, config: Config) -> Recipe:
+    """The paper's order: Q and R under the m that drew the paths, then m.
+
+    With `start_iterations` it is plain EM, as printed. Otherwise EM is accelerated.
+    """
+    accelerated = config.start_iterations is None
+    learned = parameters.dynamics.learns and config.H is None and config.catalog == "smoothed"
+    parts = (
+        ObservationNoise(accelerated, tails_every=5),
+        ProcessNoise(
+            before_map=True, accelerated=accelerated, pulls_together=accelerated and learned
+        ),
+        Map(thins_out=True),
+    )
+    # The memory follows Q and R, which move less and less.
+    return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
+
+
+def memory(parameters: Parameters) -> Recipe:
+    """m comes first: one refit can cut its error a hundredfold, and Q must follow at once.
+
+    The start has done the slow part, and further iterations only let R drift towards zero.
+    """
+    dynamics = parameters.dynamics
+    parts = Lags() if dynamics.history == "none" else Map(), ProcessNoise(), ObservationNoise()
+    return Recipe(parts, dynamics.iterations_with_memory, LAST_STEPS)
+
+
+def field() -> Recipe:
+    """After sixteen iterations m is as good as the paths allow, and Q has come down."""
+    return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
