@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.core.runtime import host
 from torchnpsem.data.inputs import as_array, read_sequences
 from torchnpsem.data.labels import as_items, time_dimension
-from torchnpsem.inference.live import host
 from torchnpsem.model import NPSEM
 from torchnpsem.results.posterior import Posterior
 

@@ -24,6 +24,7 @@ MOVED = {
     "fitting.memory.evidence": "fitting.evidence",
     "fitting.memory.start": "fitting.starts.memory",
     "fitting.start": "fitting.starts.first_order",
+    "inference.likelihood": "inference.filtering",
     "smoothers.cpfbs": "smoothers.particle.cpfbs",
     "smoothers.enks": "smoothers.ensemble.enks",
     "smoothers.particle_filter": "smoothers.particle.filter",

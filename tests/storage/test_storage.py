@@ -166,7 +166,10 @@ def test_a_model_of_format_2_smooths_filters_and_forecasts_as_it_did(kind):
     }
     for name, found in results.items():
         released = np.load(FORMAT_2 / "results.npz")[f"{kind}_{name}"]
-        assert distance((found.mean.numpy(), found.std.numpy()), *released) < 0.15, name
+        # The released filter began from another prior than the model's smoother and likelihood.
+        steps = slice(12 if name == "filter" and model.order > 1 else 0, None)
+        ours = found.mean.numpy()[steps], found.std.numpy()[steps]
+        assert distance(ours, *released[:, steps]) < 0.15, name
 
 
 def test_a_stored_gaussian_stream_goes_on():

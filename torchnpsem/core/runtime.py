@@ -37,6 +37,10 @@ def placed(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     return tensor.to(dtype).to(device)
 
 
+def host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
 def chunks(count: int, elements_each: int, device: torch.device) -> list[slice]:
     """Cut `count` items into nearly equal runs that each fit the memory budget."""
     budget = CPU_CHUNK_ELEMENTS if device.type == "cpu" else ACCELERATOR_CHUNK_ELEMENTS

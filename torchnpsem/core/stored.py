@@ -73,3 +73,18 @@ class Stored(nn.Module):
                 dtype = stored.dtype if self.adopts_stored_dtype() else buffer.dtype
                 self._buffers[name] = buffer.new_empty(stored.shape, dtype=dtype)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+class StoredShapes(nn.Module):
+    """Parameters take the shape of what is loaded into them.
+
+    A hook would not do: it refers weakly to its first module, which a shallow copy outlives.
+    """
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+    ) -> None:
+        for name, parameter in self.named_parameters():
+            if prefix + name in state_dict:
+                parameter.data = parameter.new_empty(state_dict[prefix + name].shape)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -24,6 +24,7 @@ class PathSummary:
     outlier_probability: Tensor | None = None  # (T, p)
     replaced: float = 1.0
     measurement: tuple[Tensor, Tensor] | None = None  # its mean and its variance, each (T, p)
+    cloud: tuple[Tensor, Tensor] | None = None  # particles (T, N, d), and their log weights
 
 
 def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]]:
@@ -53,6 +54,10 @@ def posteriors(
     if summary.measurement is not None:
         centre, variance = summary.measurement
         measured = [encoder.decode_values(centre, H), variance.sqrt() * encoder.observations.spread]
+    clouds = {}
+    if summary.cloud is not None:
+        particles, log_weights = summary.cloud
+        clouds = {"particles": scale.restore(particles), "log_weights": log_weights}
     outlying, results, first = summary.outlier_probability, [], 0
     for length, index in zip(y.lengths, y.indexes, strict=True):
         steps, first = slice(first, first + length), first + length
@@ -67,6 +72,7 @@ def posteriors(
                 pd.RangeIndex(length) if index is None else index,
                 None if outlying is None else place(outlying[steps]),
                 *(place(part[steps]) for part in measured),
+                **{name: place(part[steps]) for name, part in clouds.items()},
             )
         )
     return results

@@ -111,6 +111,22 @@ def read_covariates(
     return covariates
 
 
+def around_first_values(y: Sequences, noise: Tensor) -> list[Any]:
+    """Return data like `y`, whose centre and spread owe nothing to its later values.
+
+    They swing about each column's first value by about its size, as far as `noise`, the standard
+    deviation of a step's error, makes that sensible.
+    """
+    first = y.values.gather(0, y.values.isnan().byte().argmin(0, keepdim=True))
+    signs = 1.0 - 2 * (torch.arange(len(y.values)) % 2).unsqueeze(1)
+    values = first + signs * first.abs().clamp(3 * noise, 1000 * noise)
+    values[len(values) // 2 * 2 :] = torch.nan
+    parts = zip(values.to(y.dtype).split(y.lengths), y.indexes, strict=True)
+    return [
+        pd.DataFrame(part.numpy(), index, y.names) if y.names else part for part, index in parts
+    ]
+
+
 def as_array(item: Any, role: str) -> np.ndarray:
     """Return float32 or float64 numbers, with NaN for whatever is masked."""
     item = as_pandas(item)

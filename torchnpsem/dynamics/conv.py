@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
+from torchnpsem.core.stored import StoredShapes
 from torchnpsem.dynamics.base import CloudDynamics
-from torchnpsem.dynamics.networks import take_stored_shapes
 from torchnpsem.dynamics.optimizing import descend
 from torchnpsem.dynamics.tuning import (
     EDGE_SITES,
@@ -32,7 +32,7 @@ from torchnpsem.errors import InputError, check_count
 from torchnpsem.ssm.catalog import Catalog
 
 
-class ConvDynamics(CloudDynamics):
+class ConvDynamics(StoredShapes, CloudDynamics):
     """The columns are sites on a ring or a line, in order, and in the same unit.
 
     Args:
@@ -50,7 +50,6 @@ class ConvDynamics(CloudDynamics):
         super().__init__("lowest", "highest")
         self.reach, self.periodic = check_count("reach", reach), bool(periodic)
         self.mix = nn.Parameter(torch.empty(0, device="cpu").float())  # (channels, inputs + 1)
-        self.register_load_state_dict_pre_hook(take_stored_shapes)
 
     def settings(self) -> dict[str, Any]:
         return {"reach": self.reach, "periodic": self.periodic}

@@ -13,9 +13,8 @@ from torch.nn.functional import silu
 
 from torchnpsem.config import Config
 from torchnpsem.core.sampling import normal, uniform
-from torchnpsem.core.stored import Note
+from torchnpsem.core.stored import Note, StoredShapes
 from torchnpsem.dynamics.base import CloudDynamics, with_covariates
-from torchnpsem.dynamics.networks import take_stored_shapes
 from torchnpsem.dynamics.soap import Soap
 from torchnpsem.dynamics.tuning import (
     BATCH_ROWS,
@@ -42,7 +41,7 @@ from torchnpsem.ssm.dynamics import Dynamics, Ensemble
 Layers = list[Tensor]  # each (K, inputs + 1, outputs), the last row being the bias
 
 
-class FoldNetworks(CloudDynamics):
+class FoldNetworks(StoredShapes, CloudDynamics):
     """`effort` and `pace` multiply the usual number of steps and the usual learning rate."""
 
     history = "many"
@@ -68,7 +67,6 @@ class FoldNetworks(CloudDynamics):
         self.hidden, self.effort, self.pace = hidden, effort, pace
         self.horizon = horizon
         self.layers = _held([torch.empty(0, dtype=torch.float32)] * 3)
-        self.register_load_state_dict_pre_hook(take_stored_shapes)
 
     def settings(self) -> dict[str, Any]:
         return {"hidden": self.hidden, "effort": self.effort, "pace": self.pace}

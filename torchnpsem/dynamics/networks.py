@@ -1,12 +1,12 @@
 """One network for each left-out fold, and a last one for all the data."""
 
 import copy
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchnpsem.core.sampling import normal
+from torchnpsem.core.stored import StoredShapes
 from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
 from torchnpsem.dynamics.tuning import GAINS
 from torchnpsem.errors import InputError
@@ -34,7 +34,7 @@ class Networks(nn.Module):
         raise NotImplementedError
 
 
-class StackedPerceptrons(Networks):
+class StackedPerceptrons(StoredShapes, Networks):
     """Two hidden SiLU layers. The members' weights are stacked, so they train as one."""
 
     def __init__(self, members: int, hidden: int) -> None:
@@ -42,7 +42,6 @@ class StackedPerceptrons(Networks):
         self.members, self.hidden = members, hidden
         self.weights = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
         self.biases = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
-        self.register_load_state_dict_pre_hook(take_stored_shapes)
 
     def start(
         self,
@@ -129,9 +128,3 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
         raise InputError(f"{wanted} It failed with: {error}") from error
     if shape != (2, size):
         raise InputError(f"{wanted} For 2 rows it returned the shape {tuple(shape)}.")
-
-
-def take_stored_shapes(module: nn.Module, state_dict: Any, prefix: str, *_: Any) -> None:
-    for name, parameter in module.named_parameters():
-        if prefix + name in state_dict:
-            parameter.data = parameter.new_empty(state_dict[prefix + name].shape)

@@ -10,7 +10,6 @@ from torchnpsem.fitting.tuning import DECISIVE_LEAD, MOST_POOLED_PATHS, SCORING_
 from torchnpsem.inference.chain import filtered
 from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS, SCORED_STEPS
 from torchnpsem.results.history import History
-from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -70,7 +69,9 @@ def as_far_as_supported(
 
         def laplace_score(option: tuple[float, bool]) -> float:
             space = parameters.weakened(*option).bind(head, parameters.order, leave_out=True)
-            total = laplace(space, head, chain.following[: len(head)])[1]
+            total = filtered(
+                space, head, chain.following, 0, problem.generator(Stream.FINISH)
+            ).log_likelihood.nansum()
             return float(total.nan_to_num(-torch.inf)) - 3 * sum(option)
 
         options = [(0.0, False), *((strength, parameters.layout.varies) for strength in STRENGTHS)]
@@ -82,8 +83,8 @@ def as_far_as_supported(
         space = parameters.weakened(strength).bind(series, chain.memory, leave_out=True)
         space, generator = replace(space, tails=None), problem.generator(Stream.FINISH, 1)
         result = filtered(space, series, chain.reference_path, particles, generator, steps)
-        values = series.observed[: len(result.means)].sum().clamp_min(1)
-        total = result.log_likelihoods.sum() - doubt * strength**2
+        values = series.observed[: len(result.mean)].sum().clamp_min(1)
+        total = result.log_likelihood.nansum() - doubt * strength**2
         return float((total / values).nan_to_num(-torch.inf))
 
     linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))

@@ -1,6 +1,6 @@
 """A fit under way, as callbacks see it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,7 +11,6 @@ from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
 from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS
 from torchnpsem.results.history import History
-from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -36,16 +35,15 @@ class Run:
         """Estimate the log-likelihood per observed value, each left out of the dynamics' fit."""
         parameters, problem, state = self.parameters, self.problem, self.state
         space = parameters.bind(problem.series, state.memory, leave_out=True)
-        series, path = problem.series, state.reference_path
-        if space.lagged is None:
-            # The same random numbers every time make the curve smooth.
-            generator = problem.generator(Stream.MONITOR)
-            terms = filtered(space, series, path, GLANCE_PARTICLES, generator).log_likelihoods
-            total, steps = precise(terms).sum(), len(terms)
-        else:
-            head = replace(series, weights=state.weights).stretch(slice(GLANCED_STEPS))
-            total, steps = laplace(space, head, path[: len(head)])[1], len(head)
-        counts = precise(series.observed[:steps].sum(0))
+        # The same random numbers every time make the curve smooth.
+        generator, series = problem.generator(Stream.MONITOR), problem.series
+        particles = GLANCE_PARTICLES * parameters.needs_particles
+        found = filtered(space, series, state.following, particles, generator, GLANCED_STEPS)
+        terms = precise(found.log_likelihood)
+        total, counts = (
+            terms.nansum(),
+            precise(~terms.isnan()) @ precise(series.observed[: len(terms)]),
+        )
         units = counts @ parameters.encoder.observations.spread.log()
         return float((total - units) / counts.sum().clamp_min(1))
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.core.runtime import precise
+from torchnpsem.core.runtime import host, precise
 from torchnpsem.core.sampling import balanced_normal, host_generator
 from torchnpsem.data.observer import jacobians
 from torchnpsem.data.series import Series
@@ -25,7 +25,6 @@ from torchnpsem.inference.tuning import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
 from torchnpsem.results.history import History
 from torchnpsem.ssm.history import histories, spectral_radius
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.transition import slopes_of
 from torchnpsem.ssm.uncertainty import Uncertainty
 
 
@@ -46,7 +45,7 @@ def with_uncertainty(
     rng, size = host_generator(generator), len(like)
     factors, moves = curvature.draw(rng, 2, DRAWS // 2)
     errors[:, :, : moves.shape[2]] += moves
-    lags = _host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
+    lags = host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
     drawn = Uncertainty().to(like)
     roots = torch.from_numpy(np.sqrt(factors)).to(like).split([size, len(parameters.R)], 1)
     drawn.Q, drawn.R = (
@@ -90,31 +89,24 @@ def _share_beside_members(parameters: Parameters, series: Series, path: Tensor) 
     return (1 - (2 - 1 / NETWORK_FOLDS) * apart / parameters.Q.diagonal()).clamp(LEAST_Q_SHARE, 1)
 
 
-def _host(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().double().numpy()
-
-
 def _tangent(parameters: Parameters, series: Series, path: Tensor) -> Tangent:
     space, seen = parameters.bind(series, 1), series.observed
     times = (~series.unpaired).nonzero()[:, 0]
     most = EXPENSIVE_SCORED_STEPS if space.expensive else TANGENT_ROWS // max(len(space.Q) // 4, 1)
     times = times[:: 1 + len(times) // most]
     rows = histories(path, space.order)[times]
-    if space.lagged is None:
-        slopes = slopes_of(lambda cloud: space.transition(cloud, times), rows, False)
-    else:
-        slopes = space.lagged.slopes(rows, times)
+    slopes = space.slopes(rows, times)
     slopes, (_, scales) = slopes.nan_to_num(0.0, 0.0, 0.0), space.moments(rows.unsqueeze(1), times)
     # Where Q varies, the quiet steps say most about R.
     usual = torch.ones_like(path[0]) if scales is None else scales.log().mean((0, 1)).exp()
     H = series.H if space.H_function is None else jacobians(space.H_function, path[times], 0.1)
     pairs = (seen[1:] & seen[:-1]).sum(0).maximum(seen.sum(0) // 4)
     return Tangent(
-        _host(slopes.mean(0)),
-        _host(slopes.var(0, correction=0)),
-        _host(space.Q * usual.outer(usual)),
-        _host(space.R),
-        np.eye(len(space.R)) if H is None else _host(H.mean(0)),
+        host(slopes.mean(0)),
+        host(slopes.var(0, correction=0)),
+        host(space.Q * usual.outer(usual)),
+        host(space.R),
+        np.eye(len(space.R)) if H is None else host(H.mean(0)),
         max(float(pairs.float().mean()), 2.0),
     )
 
@@ -123,19 +115,19 @@ def _regression_errors(
     parameters: Parameters, series: Series, path: Tensor, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the weights' prior precisions (d, W), and draws (K, d, W) of their errors."""
-    layout, variances = parameters.layout, _host(parameters.Q.diagonal())
+    layout, variances = parameters.layout, host(parameters.Q.diagonal())
     if layout is None:
         inputs = pad(torch.cat([path.roll(1, 0), series.covariates], 1), (0, 1), value=1.0)
         inputs = precise(inputs[~series.starts & series.observed.any(1)])
-        gram = _host(inputs.T @ inputs)
+        gram = host(inputs.T @ inputs)
         ridges = np.ones((len(variances), len(gram))) * variances[:, None]
     else:
-        gram, ridges = PathMoments.of(layout, series, path[None]).gram, _host(layout.ridges)
+        gram, ridges = PathMoments.of(layout, series, path[None]).gram, host(layout.ridges)
     errors = balanced_normal((DRAWS, *ridges.shape), generator)
     for column, variance in enumerate(variances):
         sizes, axes = np.linalg.eigh(gram + np.diag(ridges[column]))
         errors[:, column] = errors[:, column] * np.sqrt(variance / sizes.clip(1e-8)) @ axes.T
-    prior = variances if layout is None else _host(layout.Q.diagonal())
+    prior = variances if layout is None else host(layout.Q.diagonal())
     return ridges / prior[:, None], errors
 
 

@@ -62,7 +62,7 @@ class Validation:
         self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
     ) -> float:
         """Return the RMSE of the smoothed state, or without a truth of the next observation."""
-        series = placed_in_time(parameters.layout, self.series, self.origins)
+        series = placed_in_time(parameters, self.series, self.origins)
         forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
         space, path = prepare(replace(parameters, forms=forms), series, generator)
         if self.truth is not None:
@@ -70,9 +70,11 @@ class Validation:
             mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
             errors = (mean - precise(self.truth)) * encoder.states.spread
             return float(errors.square().nanmean().sqrt())
-        predicted = filtered(space, series, path, VALIDATION_PARTICLES, generator).predicted_means
-        head = series.stretch(slice(len(predicted)))
-        errors = precise(space.residuals(head, predicted[None])[0]) * encoder.observations.spread
+        particles = VALIDATION_PARTICLES * parameters.needs_particles
+        expected = precise(filtered(space, series, path, particles, generator).expected)
+        head = series.stretch(slice(len(expected)))
+        errors = (precise(head.values) - expected) * precise(head.observed)
+        errors = errors * encoder.observations.spread
         return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
 
 

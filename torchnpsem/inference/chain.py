@@ -10,6 +10,10 @@ from torch import Tensor
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.filters.base import Outcome
+from torchnpsem.filters.gaussian import GaussianFilter
+from torchnpsem.filters.particle import ParticleFilter
+from torchnpsem.filters.passes import in_windows
 from torchnpsem.inference.first_path import linearised, memory_of, smooth_linearly
 from torchnpsem.inference.tuning import (
     EXPENSIVE_SCORED_STEPS,
@@ -22,9 +26,8 @@ from torchnpsem.inference.tuning import (
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
-from torchnpsem.smoothers.ensemble.localised import run_ensemble
+from torchnpsem.smoothers.ensemble.localised import Foreseen, run_ensemble
 from torchnpsem.smoothers.newton.smoother import Newton
-from torchnpsem.smoothers.particle.filter import FilteredSeries, filter_series
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.observation import noise_variances
 from torchnpsem.ssm.parameters import Parameters
@@ -115,20 +118,23 @@ def filtered(
     particles: int,
     generator: torch.Generator,
     steps: int = SCORED_STEPS,
-) -> FilteredSeries:
-    """Filter the first steps of the series: enough of them to score a model."""
-    head = series.stretch(slice(EXPENSIVE_SCORED_STEPS if space.expensive else steps))
+) -> Outcome | Foreseen:
+    """Filter the first steps of the series, enough to score a model. No particles is a Gaussian."""
+    head = series.stretch(slice(min(EXPENSIVE_SCORED_STEPS, steps) if space.expensive else steps))
     if space.locality is not None:
         return run_ensemble(space, head, guess[: len(head)], space.locality, 0, generator)[1]
-    warm_up = max(2 * space.memory, SCORING_WARM_UP, space.order)
-    return filter_series(space, head, guess, particles, warm_up, generator)
+    runner = ParticleFilter(particles, generator.initial_seed()) if particles else GaussianFilter()
+    warm_up = (
+        max(2 * space.memory, SCORING_WARM_UP) if space.lagged is None else 2 * SCORING_WARM_UP
+    )
+    return in_windows(runner, space, replace(head, weights=None), guess, warm_up)
 
 
 def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Generator) -> Tensor:
     """Let the dynamics recover the part of the state that the linear model cannot see."""
-    return filter_series(
-        space, series, path, REFINING_PARTICLES, max(4 * space.memory, REFINING_WARM_UP), generator
-    ).means
+    runner = ParticleFilter(REFINING_PARTICLES, generator.initial_seed())
+    warm_up = max(4 * space.memory, REFINING_WARM_UP)
+    return in_windows(runner, space, series, path, warm_up).mean.to(path)
 
 
 def mixing_doubts(replaced: float) -> Iterator[str]:

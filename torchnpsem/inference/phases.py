@@ -12,20 +12,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.config import Observer
 from torchnpsem.core.whitening import Whitener
 from torchnpsem.data.series import Series
-from torchnpsem.inference.tuning import FARTHEST_SHIFT, MOST_PLACING_STEPS, SHIFTS_TRIED
+from torchnpsem.inference.first_path import linearised
+from torchnpsem.inference.tuning import (
+    FARTHEST_SHIFT,
+    MOST_PLACING_STEPS,
+    RUN_UP_ORDERS,
+    SHIFTS_TRIED,
+    SHORTEST_RUN_UP,
+)
 from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.ssm.parameters import Parameters
 
 
-def placed_in_time(layout: Layout | None, series: Series, origins: list[float | None]) -> Series:
+def placed_in_time(parameters: Parameters, series: Series, origins: list[float | None]) -> Series:
     """Lay out new data for a fitted model."""
+    layout = parameters.layout
     if layout is None:
         return series
     terms, turns = layout.terms, torch.zeros(len(origins), len(layout.terms.frequencies)).double()
     found = [origin or 0.0 for origin in origins]
-    if terms.frequencies or terms.degree:
-        for number, piece in enumerate(unplaced(layout, series, origins)):
+    if layout.follows_time:
+        for number, piece in enumerate(unplaced(layout, series, origins, parameters.standard_H())):
             if piece is not None:
                 found[number] = piece.best_origin()
                 turns[number] = piece.turns(found[number])
@@ -33,23 +43,31 @@ def placed_in_time(layout: Layout | None, series: Series, origins: list[float | 
 
 
 def unplaced(
-    layout: Layout, series: Series, origins: list[float | None]
+    layout: Layout, series: Series, origins: list[float | None], observe: Observer | None = None
 ) -> Iterator["Unplaced | None"]:
     """Yield each sequence that has no origin, with what covariates explain taken off."""
     edges = [*series.starts.nonzero()[:, 0].tolist(), len(series)]
     for origin, (first, end) in zip(origins, pairwise(edges), strict=True):
-        yield Unplaced(layout, series.stretch(slice(first, end))) if origin is None else None
+        yield (
+            Unplaced(layout, series.stretch(slice(first, end)), observe) if origin is None else None
+        )
+
+
+def run_up(layout: Layout) -> int:
+    """Return the steps after which a filter has forgotten where it began."""
+    return RUN_UP_ORDERS * layout.order + SHORTEST_RUN_UP
 
 
 class Unplaced:
-    def __init__(self, layout: Layout, series: Series) -> None:
-        self.layout, self.terms, self.length = layout, layout.terms, len(series)
+    def __init__(self, layout: Layout, series: Series, observe: Observer | None = None) -> None:
+        self.layout, self.terms = layout, layout.terms
         terms, baseline = self.terms, layout.baseline.cpu().double().numpy()
         driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
-        rest = state_guess(series, baseline.shape[1])
+        rest = state_guess(linearised(series, observe, baseline.shape[1]), baseline.shape[1])
         rest = rest - driven.cpu().double().numpy() @ baseline[: driven.shape[1]]
         # The newest values count, since a forecast goes on from them.
         self.rows = np.flatnonzero(~np.isnan(rest).all(1))[-MOST_PLACING_STEPS:]
+        self.length = int(self.rows.max(initial=0)) + 1
         self.rest, self.weights = rest[self.rows], baseline[driven.shape[1] :]
         persistence, spread = (
             p.cpu().double().numpy() for p in (layout.persistence, layout.spread)

@@ -88,7 +88,7 @@ def prepare(
     if parameters.locality is not None:
         space = parameters.bind(series, 1)
         guess = first_path.interpolated(series)
-        return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].means
+        return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].mean
     linear = parameters.linear_start()
     seen = first_path.linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):

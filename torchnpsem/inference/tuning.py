@@ -37,10 +37,12 @@ LONG_SERIES, LONG_SERIES_THRIFT, EXPENSIVE_THRIFT, FEWEST_SWEEPS = 50_000, 6, 3,
 SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 # Enough to show a large difference between two models.
 GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
-# The steps in which a window forgets its start. A comparison forgives more than a result does.
-SCORING_WARM_UP, LIKELIHOOD_WARM_UP = 8, 16
-# The estimate then varies by about one over some hundreds of steps; LLR cannot afford so many.
-LIKELIHOOD_PARTICLES, EXPENSIVE_LIKELIHOOD_PARTICLES = 1000, 100
+# The steps in which a window forgets its start.
+SCORING_WARM_UP = 8
+# The likelihood then varies by about one over some hundreds of steps; LLR cannot afford so many.
+FILTER_PARTICLES, EXPENSIVE_FILTER_PARTICLES = 1000, 200
+# A Gaussian's step costs the cube of the sites, so a wider field's likelihood is its ensemble's.
+WIDEST_GAUSSIAN = 100
 # A hundred paths then lie beyond each bound of the 95% band; LLR cannot afford so many.
 FORECAST_PARTICLES, EXPENSIVE_FORECAST_PARTICLES = 4000, 500
 # A forecast's filter begins this long before the last value, to forget the path that it starts on.
@@ -85,10 +87,6 @@ GRADIENT_PARTICLES = 250
 MOST_GRADIENT_VALUES = 500_000
 
 # The live filter
-# Their noise then adds well under a percent to the error, within the time of one update.
-STREAM_PARTICLES = 400
-# Differences over a smaller spread are lost in float32's rounding.
-LEAST_PROBED_VARIANCE = 1e-8
 # Without covariates, so many steps are laid out at a time.
 STREAM_BLOCK = 64
 # Without a time index the phase is estimated after so many steps, from those so far alone.

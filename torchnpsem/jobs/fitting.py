@@ -9,9 +9,9 @@ import pandas as pd
 import torch
 
 from torchnpsem.core.files import write_atomically
+from torchnpsem.core.runtime import host
 from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import InputError
-from torchnpsem.inference.live import host
 from torchnpsem.io.options import Notify
 from torchnpsem.io.repeats import without_repeats
 from torchnpsem.io.writer import write_csv, write_json

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.ambient import insulated
+from torchnpsem.core.runtime import host
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import column_names
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
-from torchnpsem.inference.live import host
 from torchnpsem.model.inferring import Inferring
 from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.summary import Summary

@@ -14,7 +14,7 @@ from torchnpsem.core.runtime import make_generator, resolve_seed, threads_for
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.encoding import Data, is_per_step
-from torchnpsem.data.inputs import Sequences, as_array
+from torchnpsem.data.inputs import Sequences, around_first_values, as_array
 from torchnpsem.data.observer import read_H, read_per_step
 from torchnpsem.data.rows import (
     split_off_future,
@@ -24,13 +24,13 @@ from torchnpsem.data.series import Series
 from torchnpsem.data.units import check_not_raw
 from torchnpsem.dynamics.optimizing import frozen
 from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.admission import (
     check_even_spacing,
 )
 from torchnpsem.fitting.problem import Stream
-from torchnpsem.inference import likelihood, prediction, smoothing
+from torchnpsem.inference import filtering, prediction, smoothing
 from torchnpsem.inference.gradient import smoothed_paths, transition_density
-from torchnpsem.inference.live import filter_sequences
 from torchnpsem.inference.measurement import with_measurements
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.tuning import (
@@ -89,6 +89,7 @@ class Inferring(Training):
         seed: int | None = None,
         H: Any = None,
         R: Any = None,
+        particles: int | None = None,
     ) -> Any:
         """Estimate each step's state from the observations up to it, and from no later ones.
 
@@ -98,11 +99,23 @@ class Inferring(Training):
             seed: makes the result repeatable.
             H: as for `smooth`.
             R: as for `smooth`.
+            particles: filter by a cloud of this size, and keep it. None keeps no cloud, and uses
+                particles only where a Gaussian would be poor.
 
         Returns:
-            A `Posterior` without samples; for a list of sequences, a list of them.
+            A `Posterior` without samples; for a list of sequences, a list of them. With
+            `particles` it has `particles`, `log_weights` and `ess` too.
         """
-        model, data, summary, _ = self._filtered(y, covariates, H, R, seed)
+        particles = optional_count("particles", particles, 2)
+        model, data, steps = self._filtered(y, covariates, H, R, seed, particles)
+        no_paths = model.standard_Q.new_zeros(0, *steps.mean.shape)
+        summary = PathSummary(
+            steps.mean,
+            steps.variance,
+            no_paths,
+            measurement=(steps.measured_mean, steps.measured_variance),
+            cloud=None if particles is None else (steps.particles, steps.log_weights),
+        )
         found = decoding.posteriors(self.config, model.encoder, summary, data.y, data.H)
         return found if data.y.listed else found[0]
 
@@ -122,8 +135,8 @@ class Inferring(Training):
         Returns:
             Errors (T, p) in standard deviations, NaN where missing; for a list, a list of them.
         """
-        model, data, _, errors = self._filtered(y, covariates, H, R, seed)
-        parts = model._for_user(errors).split(data.y.lengths)
+        model, data, steps = self._filtered(y, covariates, H, R, seed, None)
+        parts = model._for_user(steps.surprise).split(data.y.lengths)
         return list(parts) if data.y.listed else parts[0]
 
     @insulated
@@ -147,7 +160,8 @@ class Inferring(Training):
             A stream, with `update(y_t, z_t)` and `save(path)`.
         """
         self._check_fitted()
-        stream = FilterStream(self, start, level, resolve_seed(seed))
+        generator = make_generator(self.device, resolve_seed(seed), Stream.INFERENCE)
+        stream = FilterStream(self, start, level, generator.initial_seed())
         if resume is not None:
             stream.restore(resume)
         return stream
@@ -258,17 +272,16 @@ class Inferring(Training):
             y: as for `smooth`.
             covariates: as for `smooth`.
             seed: makes the result repeatable.
-            particles: the size of the filter's cloud.
+            particles: as for `filter`.
             H: as for `smooth`.
             R: as for `smooth`.
 
         Returns:
-            log p(y): exact for a linear model; else a particle filter's estimate, or with memory
-            Laplace's unless `particles` is given.
+            log p(y), the sum of the filter's terms. It is exact for a linear Gaussian model.
         """
         particles = optional_count("particles", particles, 2)
         model, data, generator = self._open(y, covariates, H, R, seed)
-        return likelihood.log_likelihood(*model._on(data), particles, generator)
+        return filtering.log_likelihood(*model._on(data), particles, generator)
 
     def log_prob(
         self,
@@ -303,8 +316,8 @@ class Inferring(Training):
             sweeps = optional_count("sweeps", sweeps) or (
                 GRADIENT_SWEEPS if smoother.burn_in > 1 else 4
             )
-            particles = GRADIENT_PARTICLES if parameters.layout is None else None
-            value = likelihood.log_likelihood(*bound, particles, generator)
+            particles = GRADIENT_PARTICLES if parameters.needs_particles else None
+            value = filtering.log_likelihood(*bound, particles, generator)
             if not wanted:
                 return model._for_user(torch.tensor(value, dtype=torch.float64))
             with threads_for(len(series), parameters.dynamics.expensive):
@@ -314,15 +327,19 @@ class Inferring(Training):
                 return model._for_user(density - density.detach() + value)
 
     def _open(
-        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None, causal: bool = False
     ) -> tuple[Self, Data, torch.Generator]:
-        """Check a call's data. A model with nothing to estimate serves without a fit."""
+        """Check a call's data. A model with nothing to estimate serves without a fit.
+
+        It then takes the first state's prior from y, or if `causal` from y's first values alone.
+        """
         model, config, seed = self, self.config, resolve_seed(seed)
         if not self.is_fitted and config.fixed_noise:
             with frozen(self.dynamics):
                 if not self.dynamics.learns:
                     model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
-                    model.fit(y, covariates, iterations=0, seed=seed, progress=False)
+                    given = self._around_first_values(y, covariates) if causal else y
+                    model.fit(given, covariates, iterations=0, seed=seed, progress=False)
         model._check_fitted()
         if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
             raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
@@ -337,25 +354,35 @@ class Inferring(Training):
         )
         return model, data, make_generator(self.device, seed, Stream.INFERENCE)
 
+    def _around_first_values(self, y: Any, covariates: Any) -> Any:
+        config = self.config
+        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        R = config.R if data.known_R is None else data.known_R[0]
+        assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
+        noise = sum(
+            x.diagonal() if x.ndim == 2 else x for x in [R, config.Q][: 1 + (config.H is None)]
+        )
+        return around_first_values(data.y, torch.as_tensor(noise).sqrt())
+
     def _on(
         self, data: Data, origins: list[float | None] | None = None
     ) -> tuple[Parameters, Series]:
         series = self.encoder.encode(data, self.standard_Q)
-        series = placed_in_time(self.layout, series, origins or self.encoder.origins(data.y))
-        return self.estimates(self.forms(series.known_R)), series
+        parameters = self.estimates(self.forms(series.known_R))
+        return parameters, placed_in_time(
+            parameters, series, origins or self.encoder.origins(data.y)
+        )
 
     def _filtered(
-        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None
-    ) -> tuple[Self, Data, PathSummary, Tensor]:
-        seed = resolve_seed(seed)
-        model, data, _ = self._open(y, covariates, H, R, seed)
+        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None, particles: int | None
+    ) -> tuple[Self, Data, Outcome]:
+        model, data, generator = self._open(y, covariates, H, R, seed, causal=True)
         series, origins = (
             model.encoder.encode(data, model.standard_Q),
             model.encoder.origins(data.y),
         )
-        with threads_for(0):
-            parameters = model.estimates(model.forms(series.known_R))
-            return model, data, *filter_sequences(parameters, series, origins, seed)
+        parameters, seed = model.estimates(model.forms(series.known_R)), generator.initial_seed()
+        return model, data, filtering.filter_sequences(parameters, series, origins, particles, seed)
 
     def _posteriors(
         self, summary: PathSummary, bound: tuple[Parameters, Series], y: Sequences, H: Tensor | None

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
+from torchnpsem.core.runtime import host, precise
 from torchnpsem.data.encoding import FARTHEST_VALUE
 from torchnpsem.data.inputs import LARGEST_VALUE, as_array
 from torchnpsem.errors import InputError
-from torchnpsem.inference.belief import Belief
-from torchnpsem.inference.live import LiveFilter, LiveState, host
+from torchnpsem.filters.base import Belief
+from torchnpsem.filters.particle import ParticleFilter
+from torchnpsem.inference.live import LiveFilter, LiveState
+from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.storage.checkpoint import digest
 from torchnpsem.storage.checks import contents_doubted
 from torchnpsem.storage.formats import read_file, write_file
@@ -46,19 +49,17 @@ class FilterStream:
             if encoder.clock is None:
                 raise InputError("The model was fitted without a time index. Leave `start` out.")
             origin = encoder.clock.position(pd.DatetimeIndex([start]))
-        self.filter = LiveFilter(model.estimates(model.forms()))
-        usual = 0.0 if layout is None else layout.end
-        self.state = self.filter.begun(usual if origin is None else origin, origin is not None)
-        self.rng, self.reach = np.random.default_rng(seed), NormalDist().inv_cdf(0.5 + level / 2)
+        self.reach = NormalDist().inv_cdf(0.5 + level / 2)
         self.encoder, self.model_digest = encoder, digest(model.standard_Q, model.standard_R)
         self.shift, self.spread = host(encoder.states.shift), host(encoder.states.spread)
         self.centre, self.unit = host(encoder.observations.shift), host(encoder.observations.spread)
-        self.H = None
+        H = None
         if isinstance(config.H, Tensor):
-            self.H, self.centre = (
-                host(config.H) * self.spread / self.unit[:, None],
-                host(config.H) @ self.shift,
-            )
+            H = torch.from_numpy(host(config.H) * self.spread / self.unit[:, None])
+            self.centre = host(config.H) @ self.shift
+        self.filter = LiveFilter(model.estimates(model.forms()), H, seed)
+        usual = 0.0 if layout is None else layout.end
+        self.state = self.filter.begun(usual if origin is None else origin, origin is not None)
 
     @property
     def steps(self) -> int:
@@ -84,14 +85,20 @@ class FilterStream:
             known = _row(covariates, "covariates", encoder.covariate_names, encoder.covariate_count)
             if np.isnan(known).any():
                 raise InputError("covariates have a missing value (NaN). Give the last known one.")
-        drawn, values = self.rng.bit_generator.state, values.clip(-FARTHEST_VALUE, FARTHEST_VALUE)
-        try:
-            self.state, found = self.filter.step(self.state, values, known, self.rng, self.H)
-        except BaseException:
-            self.rng.bit_generator.state = drawn
-            raise
-        mean, std = self.shift + self.spread * found.mean, self.spread * np.sqrt(found.variance)
-        parts = mean, std, mean - self.reach * std, mean + self.reach * std, found.errors
+        given = torch.from_numpy(values.clip(-FARTHEST_VALUE, FARTHEST_VALUE))
+        state, found = self.filter.step(self.state, given, torch.from_numpy(known))
+        flat, size = (
+            host(torch.cat([found.mean, found.variance, found.surprise], 1))[0],
+            len(self.shift),
+        )
+        check_finite(np.isfinite(flat[: 2 * size]).all())
+        self.state = state
+        mean, std = (
+            self.shift + self.spread * flat[:size],
+            self.spread * np.sqrt(flat[size : 2 * size]),
+        )
+        surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
+        parts = mean, std, mean - self.reach * std, mean + self.reach * std, surprise
         return Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
 
     def save(self, path: PathLike) -> None:
@@ -100,15 +107,22 @@ class FilterStream:
         Args:
             path: the file, which is replaced whole or not at all.
         """
-        state = self.state
-        arrays = [*(state.belief or (None, None)), state.covariates, state.record]
+        state, arrays = self.state, [None, None]
+        if state.belief is not None:
+            histories, covariance = state.belief
+            spread = (
+                histories.new_zeros(2 * histories.shape[2:])
+                if covariance is None
+                else covariance[0]
+            )
+            arrays = [histories[0].cpu().clone(), spread.cpu().clone()]
         contents = {
             "model": self.model_digest,
             "place": [state.steps, float(state.origin)],
-            "arrays": [
-                None if part is None else torch.from_numpy(np.array(part)) for part in arrays
-            ],
-            "generator": json.dumps(self.rng.bit_generator.state),
+            "arrays": [*arrays, state.covariates, state.record],
+            "generator": json.dumps(
+                np.random.PCG64().state | {"state": {"state": self.filter.seed, "inc": 1}}
+            ),
         }
         write_file(path, "stream", contents)
 
@@ -122,18 +136,24 @@ class FilterStream:
         with contents_doubted(path):
             if stored["model"] != self.model_digest:
                 raise InputError(f"{path} is a stream of another model. Load that model first.")
-            covariance: Any
-            means, covariance, covariates, record = (
-                x if x is None else x.numpy() for x in stored["arrays"]
-            )
-            belief, (steps, origin) = (
-                None if means is None else Belief(means, covariance),
-                stored["place"],
-            )
-            self.rng.bit_generator.state = json.loads(stored["generator"])
-            self.state = LiveState(
-                steps, origin, belief, covariates, None if record is None else tuple(record)
-            )
+            means, covariance, covariates, record = stored["arrays"]
+            live, seed = self.filter, json.loads(stored["generator"])["state"]["state"]
+            live = LiveFilter(live.parameters, live.H, seed)
+            belief = None if means is None else self._belief(live, means, covariance)
+            if record is not None and not len(record):
+                record = live.begun(0.0, placed=False).record
+            self.filter, self.state = live, LiveState(*stored["place"], belief, covariates, record)
+
+    @staticmethod
+    def _belief(live: LiveFilter, means: Tensor, covariance: Tensor) -> Belief:
+        """A file holds equally likely Gaussians (N, D) of one covariance, which may be zero."""
+        device = precise(live.parameters.Q).device
+        if not isinstance(live.runner, ParticleFilter):
+            return Belief(means[None].to(device), covariance[None].to(device))
+        count, rng = live.runner.particles, np.random.default_rng(live.seed)
+        spread = rng.multivariate_normal(np.zeros(len(covariance)), covariance.numpy(), count)
+        cloud = means[torch.arange(count) * len(means) // count] + torch.from_numpy(spread)
+        return Belief(cloud[None].to(device), None)
 
 
 def _row(given: Any, role: str, names: list[str] | None, width: int) -> np.ndarray:

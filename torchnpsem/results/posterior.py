@@ -1,7 +1,7 @@
 """What smoothing, forecasting and simulation return."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -41,6 +41,8 @@ class Posterior:
         observation_mean: (T, p): what a measurement is expected to be.
         observation_std: (T, p): its standard deviation, noise included.
         past: of a forecast, the last observations before it.
+        particles: (T, N, d): of `filter(particles=N)`, the cloud at each step.
+        log_weights: (T, N): their logarithmic weights, normalised.
     """
 
     mean: Tensor
@@ -54,6 +56,15 @@ class Posterior:
     observation_mean: Tensor | None = None
     observation_std: Tensor | None = None
     past: pd.DataFrame | None = None
+    particles: Tensor | None = field(default=None, kw_only=True)
+    log_weights: Tensor | None = field(default=None, kw_only=True)
+
+    @property
+    def ess(self) -> Tensor | None:
+        """The effective sample size (T,) of the `particles`, from 1 to N."""
+        if self.log_weights is None:
+            return None
+        return (-(2 * self.log_weights).logsumexp(1)).exp().clamp(1, self.log_weights.shape[1])
 
     def __repr__(self) -> str:
         return f"Posterior(steps={len(self.mean)}, names={self.names}, samples={len(self.samples)})"

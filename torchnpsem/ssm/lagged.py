@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.ssm.layout import Forcing, Layout
@@ -68,6 +69,12 @@ class LaggedTransition:
 
     def inputs(self, cloud: Tensor, times: Tensor) -> Tensor:
         return cloud @ self.projection + self.forcing.shifts[times].unsqueeze(1)
+
+    def linear_slopes(self, times: Tensor) -> Tensor:
+        """Return those (B, d, order d) of all but the correction, in a lead-in too."""
+        persistence = self.layout.persistence.diag()
+        leading = pad(persistence, (self.lags.shape[1] - len(persistence), 0))
+        return leading.where(self.lead_in[times, None, None], self.lags)
 
     def slopes(self, history: Tensor, times: Tensor) -> Tensor:
         """Return the Jacobians (n, d, order d) at rows (n, order d); (1, d, order d) if linear."""

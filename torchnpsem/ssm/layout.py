@@ -36,6 +36,7 @@ class Layout(Stored):
     strength = Note[float]()
     varies = Note[bool]()  # whether the correction scales Q too
     own_network = Note[bool]()  # whether the correction is `FoldNetworks`, not the user's dynamics
+    needs_particles = Note[bool | None]()  # whether a Gaussian smoother proved poor
     _terms = Note[dict[str, Any]]("terms")
 
     baseline: Tensor  # (F, d)
@@ -57,6 +58,11 @@ class Layout(Stored):
     @property
     def terms(self) -> Terms:
         return Terms(**self._terms)
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether a sequence's place in time matters."""
+        return bool(self.terms.frequencies or self.terms.degree)
 
     @property
     def lags(self) -> Tensor:

@@ -74,6 +74,18 @@ class Parameters:
         return 0.0 if self.dynamics.is_linear else getattr(self.dynamics, "strength", 1.0)
 
     @property
+    def is_linear_gaussian(self) -> bool:
+        extras = (self.tails, self.local_noise, self.H_function)
+        varies = self.layout is not None and self.layout.varies
+        return not (self.strength or varies or any(extra is not None for extra in extras))
+
+    @property
+    def needs_particles(self) -> bool:
+        if self.is_linear_gaussian or self.locality is not None:
+            return False
+        return self.layout is None or bool(self.layout.needs_particles)
+
+    @property
     def can_be_weakened(self) -> bool:
         if self.layout is None:
             return self.dynamics.doubt is not None
@@ -142,6 +154,7 @@ class Parameters:
             expensive=dynamics.expensive,
             lagged=lagged,
             locality=self.locality,
+            is_linear=not self.strength,
         )
 
     def restarted(self, linear: Tensor, generator: torch.Generator) -> "Parameters":

@@ -13,6 +13,7 @@ from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.tails import StudentTails
+from torchnpsem.ssm.transition import slopes_of
 
 # A cloud (B, N, order d) and the step (B,) that each block is about to enter, to (B, N, d).
 CloudMap = Callable[[Tensor, Tensor], Tensor]
@@ -36,6 +37,7 @@ class StateSpace:
         None  # with memory or seasons, the same object as `transition`
     )
     locality: Locality | None = None  # in a field, where particles cannot serve
+    is_linear: bool = False  # whether m is
 
     @property
     def order(self) -> int:
@@ -72,6 +74,14 @@ class StateSpace:
         scales = [scales for _, scales in found if scales is not None]
         means = torch.cat([means for means, _ in found]).transpose(0, 1)
         return means, torch.cat(scales).transpose(0, 1) if scales else None
+
+    def slopes(self, history: Tensor, times: Tensor) -> Tensor:
+        """Return m's Jacobians (n, d, order d) at rows (n, order d); (1, d, order d) if linear."""
+        if self.lagged is not None:
+            return self.lagged.slopes(history, times)
+        if self.is_linear:
+            history, times = 0 * history[:1], times[:1]
+        return slopes_of(lambda cloud: self.transition(cloud, times), history, False)
 
     def noise_root(self, starts: Tensor) -> Tensor:
         """Return the Cholesky factor (..., d, d) of the noise that enters each step."""

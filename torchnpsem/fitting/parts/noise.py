@@ -107,7 +107,7 @@ class PredictiveNoise(Part[tuple[Shocks, list[float]]]):
             space = replace(parameters, Q=factor * parameters.Q).bind(head, 1)
             generator = make_generator(path.device, seed)
             found = filtered(space, head, path[first:], 0, generator, length)
-            scores.append(float(precise(found.log_likelihoods).sum().nan_to_num(-1e30)))
+            scores.append(float(precise(found.log_likelihood).sum().nan_to_num(-1e30)))
         return shocks, scores
 
     def updated(self, parameters: Parameters, statistics: tuple[Shocks, list[float]]) -> Parameters:

@@ -56,13 +56,13 @@ def leaves_memory(
     states, predicted = linear.means[..., 0], linear.predicted_means[..., 0]
     result = filtered(space, series, states.to(series.values), PILOT_PARTICLES, generator)
     lead, values = (
-        float(precise(result.log_likelihoods).sum() - linear.log_likelihood),
+        float(precise(result.log_likelihood).nansum() - linear.log_likelihood),
         int(series.observed.sum()),
     )
     if terms.frequencies and lead < NEARLY_LINEAR * values:
         return True  # The lines have already held their own against a linear model.
     if lead > 0:
-        states, predicted = result.means, result.predicted_means
+        states, predicted = result.mean, result.expected
     last, covariates = (part.cpu().double().numpy() for part in (states, series.covariates))
     errors = sample.values - predicted.cpu().double().numpy()
     gains = [

@@ -17,9 +17,8 @@ from torchnpsem.fitting.starts.tuning import (
     NOISY_SHARE,
 )
 from torchnpsem.fitting.step import em_step
-from torchnpsem.inference.chain import linear_part
+from torchnpsem.inference.chain import filtered, linear_part
 from torchnpsem.inference.tuning import SCORED_STEPS
-from torchnpsem.smoothers.newton.smoother import laplace
 from torchnpsem.ssm.parameters import Parameters
 
 Begun = tuple[Parameters, Chain]
@@ -78,5 +77,7 @@ def _score(parameters: Parameters, chain: Chain, problem: Problem) -> float:
     series = replace(problem.series, weights=chain.weights)
     head = series.stretch(slice(SCORED_STEPS + parameters.order))
     space = parameters.bind(head, 1, leave_out=True)
-    total = laplace(space, head, chain.reference_path[: len(head)])[1]
+    total = filtered(
+        space, head, chain.following, 0, problem.generator(Stream.PILOT)
+    ).log_likelihood.nansum()
     return float(total) / max(int(head.observed.sum()), 1)

@@ -204,7 +204,7 @@ def _gain_over_linear(
 
     rival = replace(space, transition=linear_step, Q=linear.Q, R=linear.R, noise_scale=None)
     scores = [
-        filtered(option, series, guess, 32, problem.generator(Stream.START, 1)).log_likelihoods
+        filtered(option, series, guess, 32, problem.generator(Stream.START, 1)).log_likelihood
         for option in (space, rival)
     ]
-    return float((scores[0] - scores[1]).sum())
+    return float((scores[0] - scores[1]).nansum())

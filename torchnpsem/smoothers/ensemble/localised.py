@@ -6,6 +6,7 @@ of time run side by side, each warmed up from the last path.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +16,6 @@ from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.blocks import in_time_order
-from torchnpsem.smoothers.particle.filter import FilteredSeries
 from torchnpsem.smoothers.tuning import (
     FIELD_TIME_RADIUS,
     FIELD_WARM_UP,
@@ -27,6 +27,14 @@ from torchnpsem.smoothers.tuning import (
 from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.observation import LOG_TWO_PI, invert_lower, noise_variances
 from torchnpsem.ssm.statespace import StateSpace
+
+
+class Foreseen(NamedTuple):
+    """As in a filter's `Outcome`."""
+
+    log_likelihood: Tensor  # (T,)
+    expected: Tensor  # (T, d)
+    mean: Tensor
 
 
 class Tiles:
@@ -68,7 +76,7 @@ def run_ensemble(
     locality: Locality,
     lag: int,
     generator: torch.Generator,
-) -> tuple[Tensor, FilteredSeries]:
+) -> tuple[Tensor, Foreseen]:
     """Return members (T, N, d) that have seen `lag` later steps, and how each was foreseen.
 
     The likelihood takes each value alone, given the earlier steps.
@@ -85,7 +93,7 @@ def run_ensemble(
         ]
         notes.append(noted)
     scores, predicted = torch.cat(notes)[:steps].split([1, sites], 1)
-    return members, FilteredSeries(scores[:, 0], predicted, members.mean(1))
+    return members, Foreseen(scores[:, 0], predicted, members.mean(1))
 
 
 def _windows(

@@ -103,9 +103,9 @@ class GaussianPath:
         """Turn standard normal noise (T, d, S) into draws (S, T, d) of the path less its mean."""
         return self.factor.colour(noise.flatten(0, 1)).T.unflatten(1, (-1, self.size))
 
-    def log_likelihood(self, path: Tensor | None = None) -> Tensor:
-        """Return the log density of the targets. About another `path` it is Laplace's estimate."""
-        path = self.mean if path is None else path
+    def log_likelihood(self) -> Tensor:
+        """Return the log density of the targets."""
+        path = self.mean
         terms = [
             part.log_normalizer - part.misses(path).square().sum() / 2 for part in self.equations
         ]

@@ -75,13 +75,16 @@ class Newton(Smoother):
 
 
 def _is_far_from_linear(stretch: Stretch) -> bool:
-    shares = stretch.model.Q.diagonal() / stretch.lagged.layout.Q.diagonal()
-    return not stretch.lagged.is_linear and bool(shares.min() < CURVED_SHARE)
+    model = stretch.model
+    return not model.is_linear and (
+        model.lagged is None
+        or bool((model.Q.diagonal() / model.lagged.layout.Q.diagonal()).min() < CURVED_SHARE)
+    )
 
 
 def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
     """Take Gauss-Newton steps, each as long as pays, segment by segment."""
-    if stretch.lagged.is_linear and stretch.model.H_function is None:
+    if stretch.model.is_linear and stretch.model.H_function is None:
         gaussian, _ = stretch.gaussian(path)
         return path + gaussian.mean.to(path), gaussian
     segments, shares = _segments(stretch.series), path.new_tensor(STEP_SHARES)[:, None, None]
@@ -95,19 +98,18 @@ def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, Gaussia
     return path, gaussian
 
 
-def laplace(model: StateSpace, series: Series, path: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mode nearest `path`, and log p(y) by the Gaussian there: exact if m is linear."""
-    modes, total = [], precise(path.new_zeros(()))
+def linear_log_likelihood(model: StateSpace, series: Series) -> Tensor:
+    """Return log p(y) under a linear Gaussian model, from one banded factor."""
+    path = series.values.new_zeros(len(series), len(model.Q))
+    total = precise(path.new_zeros(()))
     for span, kept in _spans(model, series):
-        mode, gaussian = descend(Stretch(model, series, path, span), path[span], NEWTON_STEPS)
-        modes.append(mode[kept])
         # A stretch adds the density of its own values, given those that it shares with the last.
-        for sign, end in ((1, min(kept.stop, len(mode))), (-1, kept.start)):
+        for sign, end in ((1, kept.stop), (-1, kept.start)):
             if end:
-                head = Stretch(model, series, path, slice(span.start, span.start + end))
-                gaussian, _ = head.gaussian(mode[:end])
-                total += sign * gaussian.log_likelihood(precise(0 * mode[:end]))
-    return torch.cat(modes), total
+                head = slice(span.start, span.start + end)
+                gaussian, _ = Stretch(model, series, path, head).gaussian(path[head])
+                total += sign * gaussian.log_likelihood()
+    return total
 
 
 def _spans(model: StateSpace, series: Series) -> Iterator[tuple[slice, slice]]:

@@ -1,4 +1,4 @@
-"""A stretch of a series under a model with memory: what a path costs, and the Gaussian about it."""
+"""A stretch of a series: what a path costs, and the Gaussian about it."""
 
 import torch
 from torch import Tensor
@@ -18,8 +18,7 @@ class Stretch:
     """The steps `span` of a series. What precedes them is held on `path` (T, d)."""
 
     def __init__(self, model: StateSpace, series: Series, path: Tensor, span: slice) -> None:
-        assert model.lagged is not None
-        self.model, self.lagged, self.size = model, model.lagged, path.shape[1]
+        self.model, self.size = model, path.shape[1]
         before = path[max(span.start - model.order, 0) : span.start]
         self.before = pad(before, (0, 0, model.order - len(before), 0))
         self.series = series.map(lambda part: part[span])
@@ -42,7 +41,7 @@ class Stretch:
         """Return x_t - m on paths (S, n, d), and the factors on Q's deviations, each (n, S, d)."""
         many = paths if self.blur is None else (paths.unsqueeze(1) + self.blur).flatten(0, 1)
         means, scales = self.model.predict(self.histories(many), self.times, self.starts)
-        assert scales is not None
+        scales = torch.ones_like(means) if scales is None else scales
         if self.blur is not None:
             means = means.unflatten(1, (len(paths), -1)).mean(2)
             scales = scales.unflatten(1, (len(paths), -1)).square().mean(2).sqrt()
@@ -72,12 +71,13 @@ class Stretch:
         targets = -(whiteners * precise(errors)).sum(-1)
         normalizer = whiteners.diagonal(0, 1, 2).log().sum() - path.numel() * LOG_TWO_PI / 2
 
-        slopes = precise(self.lagged.slopes(self.histories(path.unsqueeze(0))[:, 0], self.times))
+        slopes = precise(self.model.slopes(self.histories(path.unsqueeze(0))[:, 0], self.times))
         rows = torch.cat([-slopes.nan_to_num(0.0), identity.expand(len(slopes), -1, -1)], 2)
-        constant = not self.lagged.layout.varies and self.model.noise_scale is None
+        layout = self.model.lagged and self.model.lagged.layout
+        constant = not (layout and layout.varies) and self.model.noise_scale is None
         rows = _product(self.whitener.unsqueeze(0) if constant else whiteners, rows)
         lead_in = precise(self.series.unpaired)
-        persistence = precise(self.lagged.layout.persistence) * ~starts
+        persistence = precise(layout.persistence) * ~starts if layout else 0.0
         leading = torch.cat([-whiteners * persistence, whiteners], 2)
         equations = [
             Equations(rows, targets, 1 - lead_in, normalizer),

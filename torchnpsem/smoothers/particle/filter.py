@@ -1,20 +1,16 @@
-"""The particle filter, run in many blocks at once: part 1 of the paper's Algorithm 3."""
+"""The conditional particle filter, in many blocks at once: part 1 of the paper's Algorithm 3."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.series import Series
-from torchnpsem.smoothers.blocks import in_time_order, overlapping_windows
 from torchnpsem.smoothers.particle.proposals import make_proposal
-from torchnpsem.ssm.history import advanced, ending_at
+from torchnpsem.ssm.history import advanced
 from torchnpsem.ssm.statespace import StateSpace
-from torchnpsem.ssm.tails import GRID_SIZE
 
 
 @dataclass(frozen=True)
@@ -80,44 +76,3 @@ class ParticleFilter:
             # Weigh.
             log_weights = self.proposal.weigh(step, cloud)
             yield FilterStep(means, scales, ancestor_log_weights, cloud, log_weights, history)
-
-
-@dataclass(frozen=True)
-class FilteredSeries:
-    log_likelihoods: Tensor  # (T,): log p(y_t | earlier y)
-    predicted_means: Tensor  # (T, d), before each observation
-    means: Tensor  # (T, d), after it
-
-
-def filter_series(
-    model: StateSpace,
-    series: Series,
-    guess: Tensor,
-    particles: int,
-    warm_up: int,
-    generator: torch.Generator,
-) -> FilteredSeries:
-    """Filter a whole series, in overlapping windows that begin on the path `guess`."""
-    size, device = len(model.Q), model.Q.device
-    all_times, warm_up = overlapping_windows(len(series), 3 * warm_up, warm_up, device)
-    width = size * (1 if model.tails is None else GRID_SIZE // 4)
-    parts = []
-    for blocks in chunks(all_times.shape[1], len(all_times) * particles * width, device):
-        times = all_times[:, blocks]
-        cloud = ending_at(guess, times[0], model.order).unsqueeze(1).expand(-1, particles, -1)
-        runner = ParticleFilter(model, series, times[1:], particles, "adapted", generator)
-        summaries = torch.stack([_summarise(step) for step in runner.run(cloud)])
-        summaries[..., 0] += runner.proposal.log_normalizer - math.log(particles)
-        parts.append(in_time_order(summaries[warm_up:]))
-    evidence, predicted, means = torch.cat(parts)[: len(series)].split([1, size, size], -1)
-    return FilteredSeries(evidence.squeeze(-1), predicted, means)
-
-
-def _summarise(step: FilterStep) -> Tensor:
-    """Return the step's evidence, predicted mean and filtered mean side by side, (B, 1 + 2 d)."""
-    if step.log_weights is None:
-        evidence = step.ancestor_log_weights.logsumexp(-1, keepdim=True)
-        return torch.cat([evidence, step.means.mean(1), step.cloud.mean(1)], -1)
-    predicted = (step.ancestor_log_weights.softmax(-1).unsqueeze(-1) * step.means).sum(1)
-    filtered = (step.log_weights.softmax(-1).unsqueeze(-1) * step.cloud).sum(1)
-    return torch.cat([step.log_weights.logsumexp(-1, keepdim=True), predicted, filtered], -1)

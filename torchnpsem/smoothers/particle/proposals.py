@@ -5,7 +5,7 @@ the ancestors by p(y_t | x_{t-1}) and then draws from p(x_t | x_{t-1}, y_t), whi
 weights. Whatever does not depend on the particles is computed for all steps before the time loop.
 
 A proposal is built for a window (L, B) of a series and standard normal noise (L, B, N, d). Log
-weights leave out `log_normalizer`, which is the same for all particles.
+weights leave out whatever is the same for all particles.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +21,6 @@ from torchnpsem.ssm.statespace import StateSpace
 
 
 class Proposal(ABC):
-    log_normalizer: Tensor  # (L, B)
     looks_ahead = True  # whether ancestors are weighed by this step's observation, or by the last
 
     @abstractmethod
@@ -53,7 +52,6 @@ class Bootstrap(Proposal):
         self.noise = noise @ model.noise_root(window.starts).mT
         whitening = whiten(window, model.R, model.diagonal_R)
         self.whitener = whitening.matrix.mT.to(noise)
-        self.log_normalizer = whitening.log_normalizer.to(noise)
 
     def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> None:
         return None
@@ -79,13 +77,11 @@ class AdaptedDiagonal(Proposal):
         self.values, self.noise = window.values.unsqueeze(2), noise
         self.precision = whitening.matrix.square().unsqueeze(2)  # (L, B, 1, d)
         self.variance = model.noise_root(window.starts).diagonal(0, -2, -1).square().unsqueeze(2)
-        self.log_normalizer = whitening.log_normalizer
         if not model.scales_noise:
             kept = 1 / (1 + self.variance * self.precision)
             self.penalty = (-0.5 * self.precision * kept).mT
             self.gain = 1 - kept
             self.noise = noise * (self.variance * kept).sqrt()
-            self.log_normalizer = self.log_normalizer + 0.5 * kept.log().sum((-2, -1))
 
     def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
         squares = (self.values[step] - means).square_()
@@ -113,13 +109,11 @@ class Adapted(Proposal):
         _, self.operator = whitened_equation(window, whitening)
         self.whitener, self.root = whitening.matrix, precise(model.noise_root(window.starts))
         self.model, self.window, self.noise = model, window, noise
-        self.log_normalizer = whitening.log_normalizer.to(noise)
         if not model.scales_noise:
             terms = _condition(self.root, self.operator, self.whitener)
-            standardizer, gain, spread, log_shrinkage = (term.to(noise) for term in terms)
+            standardizer, gain, spread, _ = (term.to(noise) for term in terms)
             self.standardizer, self.gain = standardizer.mT, gain.mT
             self.noise = noise @ spread.mT
-            self.log_normalizer = self.log_normalizer + log_shrinkage
 
     def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
         innovations = self._innovations(step, means)

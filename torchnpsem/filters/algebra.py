@@ -1,0 +1,126 @@
+"""Gaussians under maps: making a map affine over one, and conditioning one on a value."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.filters.base import Row
+from torchnpsem.ssm.observation import LOG_TWO_PI, invert_lower
+from torchnpsem.ssm.statespace import StateSpace
+
+# Central differences at this many standard deviations match a Gaussian's fourth moment.
+SPREAD = 3**0.5
+
+
+class Affine(NamedTuple):
+    """A map as matrix @ x + offset + N(0, noise), for each of B."""
+
+    matrix: Tensor  # (B, n, D)
+    offset: Tensor  # (B, 1, n)
+    noise: Tensor  # (B, n, n)
+
+    def __call__(self, cloud: Tensor) -> Tensor:
+        return torch.baddbmm(self.offset, cloud, self.matrix.mT)
+
+    def variances(self, covariance: Tensor) -> Tensor:
+        """Return the variances (B, n) that a covariance of x gives it, without its noise."""
+        return (self.matrix @ covariance * self.matrix).sum(2)
+
+
+def root_of(covariance: Tensor, floor: float = 1e-8) -> Tensor:
+    """Return a Cholesky factor. Differences over less than the floor are lost in float32."""
+    if covariance.shape[-1] == 1:
+        return (covariance + floor).sqrt()
+    raised = covariance.clone()
+    raised.diagonal(0, -2, -1).mul_(1 + 1e-10).add_(floor)
+    return torch.linalg.cholesky_ex(raised).L
+
+
+def inverse_of(root: Tensor) -> Tensor:
+    return root.reciprocal() if root.shape[-1] == 1 else invert_lower(root)
+
+
+def applied(matrices: Tensor, cloud: Tensor) -> Tensor:
+    """Multiply a cloud (B, N, n) by matrices (B, N, m, n), or by a shared one (B, 1, m, n)."""
+    if matrices.shape[1] == 1:
+        return cloud @ matrices[:, 0].mT
+    return (matrices * cloud.unsqueeze(2)).sum(3)
+
+
+def probes(centre: Tensor, directions: Tensor) -> Tensor:
+    """Return the centre (B, 1, D), then a point to each side along directions (B, k, D)."""
+    return torch.cat(
+        [centre, *(centre.add(directions, alpha=side) for side in (SPREAD, -SPREAD))], 1
+    )
+
+
+def differences(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From a map's values at `probes`, return its mean, its rises and the variance of its bends.
+
+    That is the central difference filter of Norgaard and others (2000).
+    """
+    middle, (above, below) = values[:, :1], values[:, 1:].tensor_split(2, 1)
+    bends = (above + below).sub_(middle, alpha=2) / (2 * SPREAD**2)
+    return middle + bends.sum(1, keepdim=True), (above - below) / (2 * SPREAD), 2 * bends.mT @ bends
+
+
+def sensor_over(space: StateSpace, row: Row, mean: Tensor, covariance: Tensor) -> Affine:
+    """Return the observation equation, made affine over a state (B, 1, d) if H is a function."""
+    function: Callable[[Tensor], Tensor] | None = space.H_function
+    if function is None:
+        return Affine(row.H, torch.zeros_like(row.values).unsqueeze(1), row.R)
+    root = root_of(covariance)
+    centre, rises, bent = differences(precise(function(probes(mean, root.mT).to(space.Q))))
+    matrix = rises.mT @ inverse_of(root)
+    return Affine(matrix, centre - mean @ matrix.mT, row.R + bent)
+
+
+class Prediction(NamedTuple):
+    """Of a step's values."""
+
+    sensor: Affine
+    site: Affine  # the Gaussian that stands for their likelihood: under heavy tails, a wider one
+    expected: Tensor  # (B, p)
+    surprise: Tensor
+    tail_gain: Tensor | float  # (B,): the log-likelihood that the site leaves out
+
+
+def predicted(space: StateSpace, row: Row, mean: Tensor, covariance: Tensor) -> Prediction:
+    sensor = sensor_over(space, row, mean, covariance)
+    expected, doubt = sensor(mean)[:, 0], sensor.variances(covariance)
+    misses, noise = row.values - expected, sensor.noise.diagonal(0, 1, 2)
+    surprise = misses * (doubt + noise).rsqrt()
+    if space.tails is None:
+        return Prediction(sensor, sensor, expected, surprise, 0.0)
+    matched, gains = space.tails.matched_noise(misses * row.observed, doubt, noise)
+    site = sensor._replace(noise=matched.diag_embed())
+    return Prediction(sensor, site, expected, surprise, (gains * row.observed).sum(1))
+
+
+def whitener_of(covariance: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """For values of covariance (B, M, p, p), return W with zeros where missing, and log p(0)."""
+    seen = observed.unsqueeze(1)
+    pairs = seen.unsqueeze(2) * seen.unsqueeze(3)
+    root = root_of(torch.addcmul((1 - seen).diag_embed(), covariance, pairs), 0.0)
+    logs = root.diagonal(0, 2, 3).log().add_(LOG_TWO_PI / 2)
+    return inverse_of(root) * pairs, -(logs * seen).sum(2)
+
+
+def conditioned(
+    means: Tensor, covariance: Tensor, site: Affine, row: Row
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Kalman's update of means (B, N, D) with covariances (B, N or 1, D, D).
+
+    The site sees their last d components. Also returns each one's log-likelihood, (B, N).
+    """
+    size, H = site.matrix.shape[2], site.matrix.unsqueeze(1)
+    cross = H @ covariance[:, :, -size:]
+    spread = cross[..., -size:] @ H.mT + site.noise.unsqueeze(1)
+    whitener, peak = whitener_of(spread, row.observed)
+    misses = applied(whitener, row.values.unsqueeze(1) - site(means[..., -size:]))
+    gain = (whitener @ cross).mT
+    log_likelihood = peak.sub(misses.square().sum(2), alpha=0.5)
+    return means + applied(gain, misses), covariance - gain @ gain.mT, log_likelihood

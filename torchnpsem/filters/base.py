@@ -1,0 +1,75 @@
+"""The filter seam. B sequences or windows advance side by side, and all sums are in float64."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise
+from torchnpsem.data.series import Series
+from torchnpsem.ssm.observation import noise_variances
+from torchnpsem.ssm.statespace import StateSpace
+
+
+class Belief(NamedTuple):
+    """What is known of the history: equally likely particles, or one Gaussian."""
+
+    histories: Tensor  # (B, N, order d)
+    covariance: Tensor | None  # (B, order d, order d), of a Gaussian
+
+
+class Row(NamedTuple):
+    """What one step shows."""
+
+    times: Tensor  # (B,): its place in the series that the model is bound to
+    starts: Tensor  # (B, 1, 1), bool
+    values: Tensor  # (B, p), zero where missing
+    observed: Tensor  # (B, p), ones and zeros
+    H: Tensor  # (B, p, d); unused where H is a function
+    R: Tensor  # (B, p, p)
+
+
+class Outcome(NamedTuple):
+    """Of one step, with B first; or of a series, with T first."""
+
+    log_likelihood: Tensor  # (B,): log p(y_t | earlier y)
+    expected: Tensor  # (B, p): the mean of y_t given the earlier y
+    surprise: Tensor  # (B, p): y_t less that, in standard deviations
+    mean: Tensor  # (B, d): of x_t, given y_t too
+    variance: Tensor
+    measured_mean: Tensor  # (B, p): of a new measurement
+    measured_variance: Tensor
+    particles: Tensor  # (B, N, d); N is zero for a Gaussian
+    log_weights: Tensor  # (B, N), normalised
+
+
+class Filter(ABC):
+    @abstractmethod
+    def certain_of(self, histories: Tensor) -> Belief:
+        """Return the belief that the histories are these, (B, order d)."""
+
+    @abstractmethod
+    def step(
+        self, belief: Belief, space: StateSpace, row: Row, number: int
+    ) -> tuple[Belief, Outcome]:
+        """Predict, then take in the row. Any random numbers depend on the step's `number` alone."""
+
+
+def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
+    """Yield the rows at `times` (L, B). A time outside the series is an empty sequence."""
+    window, (width, size) = series.at(times), (len(space.R), len(space.Q))
+    H = precise(torch.eye(width, size).to(space.Q) if window.H is None else window.H)
+    R = precise(space.R if window.known_R is None else window.known_R)
+    if window.weights is not None:
+        R = precise(noise_variances(window, space.R)).diag_embed()
+    yield from map(
+        Row,
+        times.clamp(0, len(series) - 1),
+        window.starts[..., None, None],
+        precise(window.values),
+        precise(window.observed),
+        H.expand(*times.shape, -1, -1),
+        R.expand(*times.shape, -1, -1),
+    )

@@ -1,0 +1,111 @@
+"""Filtering whole sequences with a fitted model, and their likelihood."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import precise, threads_for
+from torchnpsem.data.series import Series
+from torchnpsem.filters.base import Filter, Outcome
+from torchnpsem.filters.gaussian import GaussianFilter
+from torchnpsem.filters.particle import ParticleFilter
+from torchnpsem.filters.passes import in_order
+from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.first_path import interpolated
+from torchnpsem.inference.phases import Unplaced, run_up
+from torchnpsem.inference.tuning import (
+    EXPENSIVE_FILTER_PARTICLES,
+    FILTER_PARTICLES,
+    PLACING_STEPS,
+    WIDEST_GAUSSIAN,
+)
+from torchnpsem.smoothers.newton.smoother import linear_log_likelihood
+from torchnpsem.ssm.layout import laid_out
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import check_finite
+
+
+def filter_for(parameters: Parameters, particles: int | None, seed: int) -> Filter:
+    """Particles, unless a Gaussian is exact, or as good, or the state is too wide for them."""
+    if particles is None and not parameters.needs_particles:
+        return GaussianFilter()
+    usual = EXPENSIVE_FILTER_PARTICLES if parameters.dynamics.expensive else FILTER_PARTICLES
+    return ParticleFilter(particles or usual, seed)
+
+
+def filter_sequences(
+    parameters: Parameters,
+    series: Series,
+    origins: list[float | None],
+    particles: int | None,
+    seed: int,
+) -> Outcome:
+    """Return each step's law given those up to it. With `particles`, the clouds are kept."""
+    layout, kept = parameters.layout, None
+    if layout is not None:
+        series, placed, kept = _placed_as_it_goes(parameters, series, origins)
+        series = laid_out(series, layout.terms, layout.order, placed)
+    runner, space = filter_for(parameters, particles, seed), parameters.bind(series, 1)
+    with threads_for(0):
+        found = in_order(runner, space, series, keeps_particles=particles is not None)
+    check_finite((found.mean + found.variance).isfinite().all())
+    found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
+    if kept is None:
+        return found
+    return Outcome(*(series.without_lead_in(part)[kept.to(part.device)] for part in found))
+
+
+def _placed_as_it_goes(
+    parameters: Parameters, series: Series, origins: list[float | None]
+) -> tuple[Series, list[float], Tensor]:
+    """Place sequences without a time index as a stream does: from the steps so far alone.
+
+    Where the phase moves, a new piece begins a little earlier. Returns the pieces end to end, their
+    origins, and the rows that stand for the series' own.
+    """
+    layout = parameters.layout
+    assert layout is not None
+    edges, spans, placed, kept = [*series.starts.nonzero()[:, 0].tolist(), len(series)], [], [], []
+    for known, (first, end) in zip(origins, pairwise(edges), strict=True):
+        moves = {0: layout.origins[0] if known is None else known}
+        for steps in PLACING_STEPS if known is None and layout.follows_time else ():
+            if first + steps < end:
+                head = series.stretch(slice(first, first + steps))
+                origin = Unplaced(layout, head, parameters.standard_H()).best_origin()
+                moves |= {} if origin == moves[max(moves)] else {steps: origin}
+        for steps, following in pairwise([*moves, end - first]):
+            begun = max(steps - run_up(layout), 0)
+            spans.append(slice(first + begun, first + following))
+            placed.append(moves[steps] + begun)
+            kept.append(torch.arange(begun, following) >= steps)
+    return series.stretches(spans), placed, torch.cat(kept).nonzero()[:, 0]
+
+
+def log_likelihood(
+    parameters: Parameters, series: Series, particles: int | None, generator: torch.Generator
+) -> float:
+    """Return log p(y) in the user's units: the sum of the filter's terms."""
+    series = _without_empty_ends(series)
+    space = parameters.bind(series, 1)
+    with threads_for(0, parameters.dynamics.expensive):
+        if particles is None and parameters.is_linear_gaussian:
+            total = linear_log_likelihood(space, series)  # the same sum, all at once
+        elif parameters.locality is not None and len(parameters.Q) > WIDEST_GAUSSIAN:
+            terms = filtered(space, series, interpolated(series), 0, generator, len(series))
+            total = precise(terms.log_likelihood).sum()
+        else:
+            runner = filter_for(parameters, particles, generator.initial_seed())
+            total = in_order(runner, space, series).log_likelihood.sum()
+    check_finite(~total.isnan())
+    spread = parameters.encoder.observations.spread
+    return float(total - precise(series.observed.sum(0)) @ spread.log())
+
+
+def _without_empty_ends(series: Series) -> Series:
+    """The steps after a sequence's last value add nothing."""
+    times = torch.arange(len(series), device=series.starts.device)
+    sequences, seen = series.starts.cumsum(0), series.observed.any(1) | series.unpaired
+    last = times.masked_fill(~seen, len(series) - 1).flip(0).cummin(0).values.flip(0)
+    rows = (seen[last] & (sequences[last] == sequences)).nonzero()[:, 0]
+    return series.map(lambda part: part[rows])
