@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from torchnpsem.results.summary import Summary
     from torchnpsem.smoothers.base import Smoother
     from torchnpsem.smoothers.ensemble.enks import EnKS
+    from torchnpsem.smoothers.newton.smoother import GaussNewton
     from torchnpsem.smoothers.particle.cpfbs import CPFBS
     from torchnpsem.ssm.catalog import Catalog, Pairs
     from torchnpsem.ssm.dynamics import Dynamics
@@ -61,6 +62,7 @@ __all__ = [
     "FilterStream",
     "FitWarning",
     "FunctionDynamics",
+    "GaussNewton",
     "History",
     "InputError",
     "LinearDynamics",
@@ -111,6 +113,7 @@ _HOMES = {
     "results.summary": ("Summary",),
     "smoothers.base": ("Smoother",),
     "smoothers.particle.cpfbs": ("CPFBS",),
+    "smoothers.newton.smoother": ("GaussNewton",),
     "smoothers.ensemble.enks": ("EnKS",),
     "model.stream": ("FilterStream", "Update"),
     "fitting.callbacks": ("Callback", "TrueNoise"),

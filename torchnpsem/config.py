@@ -11,10 +11,6 @@ Observer = Callable[[Tensor], Tensor]
 Seasons = str | tuple[float | str, ...]  # "auto", or periods in steps and durations
 
 
-class LeftOut(str):
-    """A default that can be told from the same word when the user writes it."""
-
-
 def is_fixed(noise: str | Tensor) -> bool:
     """Among variances for each column, a NaN asks for an estimate."""
     return isinstance(noise, Tensor) and not (noise.ndim == 1 and bool(noise.isnan().any()))

@@ -49,6 +49,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
     iterations_with_memory = 4
 
     run = Note[int]()  # the folds take runs of so many steps in turn
+    loss = Note[float | None]()  # on their left-out folds, after the last refit
     only_fold: int | None = None  # see `member`
 
     unit: Tensor  # (d,): the size of what the linear model leaves
@@ -70,6 +71,9 @@ class FoldNetworks(StoredShapes, CloudDynamics):
 
     def settings(self) -> dict[str, Any]:
         return {"hidden": self.hidden, "effort": self.effort, "pace": self.pace}
+
+    def diagnostics(self) -> dict[str, float]:
+        return {} if self.loss is None else {"left_out_loss": self.loss}
 
     def member(self, number: int) -> Self:
         chosen = self.shallow_copy()
@@ -175,6 +179,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
                 improved = step if gained > LEAST_LOSS_GAIN else improved
                 if step - improved >= PATIENCE:
                     break
+        self.loss = float(best.mean())
         return kept
 
 

@@ -53,7 +53,7 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
         matrix = lags + (rises.mT - lags @ directions.mT) @ whitener
     else:
         matrix = rises.mT @ whitener
-    noise = bent + noise_covariance(space, None if scales is None else scales[:, :1])[:, 0]
+    noise = bent + step_noise(space, None if scales is None else scales[:, :1], row)[:, 0]
     # Deep in a gap the bends of an unbounded map can outgrow the prior, which then takes over.
     lost = row.starts.to(bent.device) | (bent.diagonal(0, 1, 2) > PRIOR_VARIANCE).unsqueeze(2)
     prior = PRIOR_VARIANCE * torch.eye(noise.shape[1]).to(noise)
@@ -61,13 +61,14 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
     return Affine(matrix.masked_fill(lost, 0.0), offset, prior.where(lost | lost.mT, noise))
 
 
-def noise_covariance(space: StateSpace, scales: Tensor | None) -> Tensor:
-    """Return Q under factors (B, N, d) on its deviations, (B, N, d, d); without, (1, 1, d, d)."""
+def step_noise(space: StateSpace, scales: Tensor | None, row: Row) -> Tensor:
+    """Return Q, or at a start the prior's: (B, N, d, d) under factors (B, N, d), else N is one."""
     Q = precise(space.Q)
-    if scales is None:
-        return Q[None, None]
-    scales = precise(scales)
-    return Q * scales.unsqueeze(2) * scales.unsqueeze(3)
+    prior = PRIOR_VARIANCE * torch.eye(len(Q), dtype=Q.dtype, device=Q.device)
+    if scales is not None:
+        scales = precise(scales)
+        Q = Q * scales.unsqueeze(2) * scales.unsqueeze(3)
+    return prior.where(row.starts.to(Q.device).unsqueeze(3), Q)
 
 
 def moved(belief: Belief, step: Affine) -> Belief:

@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import make_generator, precise
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
-from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.filters.algebra import applied, conditioned, predicted, root_of, whitener_of
 from torchnpsem.filters.base import Belief, Filter, Outcome, Row
-from torchnpsem.filters.gaussian import noise_covariance
+from torchnpsem.filters.gaussian import step_noise
 from torchnpsem.ssm.history import advanced
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -38,10 +37,7 @@ class ParticleFilter(Filter):
 
         # Predict: a Gaussian about m of each particle.
         means, scales = space.predict(belief.histories.to(like), row.times, row.starts)
-        means, prior = precise(means), PRIOR_VARIANCE * torch.eye(len(like)).to(row.R)
-        noise = prior.where(
-            row.starts.to(prior.device).unsqueeze(3), noise_covariance(space, scales)
-        )
+        means, noise = precise(means), step_noise(space, scales, row)
         centre = means.mean(1, keepdim=True)
         apart = means - centre
         ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1))

@@ -11,7 +11,7 @@ from torchnpsem.fitting.stopping import drift
 from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
 from torchnpsem.inference.chain import mixing_doubts, one_step_errors, squared_residuals
 from torchnpsem.results.history import History
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
@@ -62,7 +62,9 @@ def _has_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> bool:
     space = parameters.bind(series, chain.memory, leave_out=True)
     if parameters.layout is not None and _is_spiky(space, series, path):
         # The chain followed the whole correction, which the finish may have weakened or dropped.
-        path = Newton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
+        path = (
+            GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
+        )
     return _is_spiky(space, series, path)
 
 

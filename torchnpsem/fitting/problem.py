@@ -14,7 +14,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.fitting.tuning import FEWEST_STEPS, RECENT_LAGS
 from torchnpsem.results.history import Report
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.default import default_smoother
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.layout import Layout, laid_out
 from torchnpsem.ssm.parameters import Parameters
@@ -29,6 +29,7 @@ class Stream(IntEnum):
     MONITOR = 3
     INFERENCE = 4
     PILOT = 5
+    SCORE = 6
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Problem:
         )
         if truth is not None:
             truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
-        smoother = Newton() if "smoother" in self.config.left_out else self.smoother
+        smoother = default_smoother(layout) if "smoother" in self.config.left_out else self.smoother
         return replace(self, series=series, truth=truth, smoother=smoother)
 
     @cached_property

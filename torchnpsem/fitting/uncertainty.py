@@ -44,7 +44,8 @@ def with_uncertainty(
     curvature = Curvature(tangent, forms, ridges if coupled else None, problem.config.H is None)
     rng, size = host_generator(generator), len(like)
     factors, moves = curvature.draw(rng, 2, DRAWS // 2)
-    errors[:, :, : moves.shape[2]] += moves
+    # Those moves suit the tangent. They would tear a nonlinear map from the paths that it fits.
+    errors[:, :, : moves.shape[2]] += (1 - parameters.strength) * moves
     lags = host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
     drawn = Uncertainty().to(like)
     roots = torch.from_numpy(np.sqrt(factors)).to(like).split([size, len(parameters.R)], 1)

@@ -27,7 +27,7 @@ from torchnpsem.inference.tuning import (
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
 from torchnpsem.smoothers.ensemble.localised import Foreseen, run_ensemble
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton, is_far_from_linear
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.observation import noise_variances
 from torchnpsem.ssm.parameters import Parameters
@@ -66,9 +66,21 @@ def linear_mode(parameters: Parameters, series: Series, generator: torch.Generat
     """Smooth a series, whose H is linear, by the linear part of a model with memory."""
     space = replace(linear_part(parameters), H_function=None).bind(series, 1)
     zeros = series.values.new_zeros(len(series), len(space.Q))
-    mode = Newton(1).sweep(space, series, zeros, generator).mode
+    mode = GaussNewton(1).sweep(space, series, zeros, generator).mode
     assert mode is not None
     return mode
+
+
+def nonlinear_mode(
+    space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> Sweep:
+    """Sweep by Gauss-Newton from the linear part's `path`; if m is far from that, the filter's.
+
+    A linear model may fill a hole on the wrong side of a fold in the map, and no descent leaves it.
+    """
+    if is_far_from_linear(space, series, path):
+        path = in_windows(GaussianFilter(), space, series, path, 2 * SCORING_WARM_UP).mean.to(path)
+    return GaussNewton(1).sweep(space, series, path, generator)
 
 
 def spanning_gaps(space: StateSpace, longest_gap: int, sweep: int) -> StateSpace:

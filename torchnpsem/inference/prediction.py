@@ -23,7 +23,7 @@ from torchnpsem.inference.tuning import (
     SHORTEST_RUN_UP,
 )
 from torchnpsem.smoothers.ensemble.localised import run_ensemble
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.smoothers.particle.filter import ParticleFilter
 from torchnpsem.ssm.history import advanced
 from torchnpsem.ssm.parameters import Parameters
@@ -95,8 +95,8 @@ def sampled_cloud(
     past, path = series.stretch(slice(known)), path[:known]
     for _ in range(0 if space.tails is None else NEWTON_BURN_IN):
         past = replace(past, weights=draw_weights(space, past, path, generator)[0])
-        path = Newton(1, reroutes=False).sweep(space, past, path, generator).paths[0]
-    paths = Newton(count, reroutes=False).sweep(space, past, path, generator).paths[:, -order:]
+        path = GaussNewton(1, reroutes=False).sweep(space, past, path, generator).paths[0]
+    paths = GaussNewton(count, reroutes=False).sweep(space, past, path, generator).paths[:, -order:]
     if known < end:
         onward = propagate(space, paths.flatten(1)[None], known, end, generator)
         paths = torch.cat([paths, onward], 1)[:, -order:]

@@ -16,7 +16,7 @@ from torchnpsem.inference.tuning import (
     SWING_CYCLES,
     SWING_PRIOR_CYCLES,
 )
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -73,7 +73,7 @@ def recent_noise(
     if parameters.layout is None or parameters.tails is not None or held or not learned:
         return torch.ones_like(parameters.Q[0])
     space = parameters.bind(past, 1, leave_out=True)
-    paths = Newton(NOISE_PATHS, reroutes=False).sweep(space, past, path, generator).paths
+    paths = GaussNewton(NOISE_PATHS, reroutes=False).sweep(space, past, path, generator).paths
     means, scales = space.along(paths, past.starts)
     assert scales is not None
     squares = ((paths - means) / scales).square().mean(0) / parameters.Q.diagonal()

@@ -18,6 +18,7 @@ from torchnpsem.inference.chain import (
     draw_weights,
     linear_mode,
     mixing_doubts,
+    nonlinear_mode,
     refined,
     run_sweep,
     spanning_gaps,
@@ -39,7 +40,7 @@ from torchnpsem.inference.tuning import (
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.ensemble.localised import run_ensemble
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.smoothers.tuning import FIELD_SWEEPS
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
@@ -47,29 +48,27 @@ from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 def smooth(
     parameters: Parameters,
-    smoother: Smoother | None,
+    smoother: Smoother,
     series: Series,
     sweeps: int | None,
     generator: torch.Generator,
 ) -> PathSummary:
-    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady.
-
-    No `smoother` stands for Gauss-Newton, in a model with memory.
-    """
-    expensive, stop_early = parameters.dynamics.expensive, sweeps is None and smoother is not None
+    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady."""
+    expensive = parameters.dynamics.expensive
+    stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
     long = len(series) > LONG_SERIES
     with threads_for(len(series), expensive or bool(parameters.locality)):
         space, path = prepare(parameters, series, generator)
-        if smoother is None:
-            smoother = Newton(2 if long else NEWTON_PATHS, exact=True)
+        if isinstance(smoother, GaussNewton):
+            smoother = GaussNewton(2 if long else NEWTON_PATHS, smoother.reroutes, exact=True)
             burn_in = 0 if space.tails is None else NEWTON_BURN_IN
-            cheap = space.lagged is not None and space.lagged.is_linear and not long
+            cheap = space.is_linear and not long
             sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)
         elif smoother.locality is not None:
             burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
         else:
             thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
-            thrift *= min(space.order, LONG_SERIES_THRIFT)
+            thrift *= 1 if space.lagged is None else LONG_SERIES_THRIFT
             sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
         spaces = (parameters.bind(series, space.memory, draw=draw) for draw in count(-burn_in))
@@ -98,9 +97,9 @@ def prepare(
             parameters.bind(series, parameters.order),
             linear_mode(parameters, seen, generator),
         )
-        if space.lagged is None or not space.lagged.is_linear:
+        if not space.is_linear:
             cleaned = series.without(~seen.observed)
-            path = Newton(1).sweep(space, cleaned, path, generator).following
+            path = nonlinear_mode(space, cleaned, path, generator).following
         return space, path
     path = starting_path(parameters, seen, generator)
     space = parameters.bind(series, current_memory(parameters, series))

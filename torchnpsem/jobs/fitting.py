@@ -127,6 +127,8 @@ def write_results(
         "seasons": model.seasons,
         "linear": model.is_linear,
         "structure": found.structure,
+        "dynamics": found.dynamics,
+        "smoother": found.smoother,
         "doubts": found.doubts,
         "text": str(found),
         "iterations": len(history),

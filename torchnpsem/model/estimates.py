@@ -18,7 +18,7 @@ from torchnpsem.data.rows import (
 from torchnpsem.errors import InputError, NotFittedError
 from torchnpsem.inference.one_step import one_step
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.ensemble.enks import EnKS
+from torchnpsem.smoothers.default import default_smoother
 from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.locality import Locality
 from torchnpsem.storage import settings
@@ -30,19 +30,26 @@ class Estimates(ParameterModule):
 
     @property
     def smoother(self) -> Smoother:
+        """The one that runs. Unless you named one, the fit has chosen it."""
         ring = self.dynamics.ends_meet
         usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
         return self._own_smoother(self.locality or usual)
 
     @smoother.setter
     def smoother(self, smoother: Smoother) -> None:
+        if not isinstance(smoother, Smoother):
+            raise InputError(
+                f"smoother must be CPFBS(), GaussNewton() or EnKS(), not {smoother!r}."
+            )
         left_out = tuple(name for name in self.config.left_out if name != "smoother")
         self._smoother, self.config = smoother, replace(self.config, left_out=left_out)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The configuration, as values that JSON can hold."""
-        return settings.plain_settings(self._configuration())
+        """The configuration, with the dynamics and the smoother that run, as values for JSON."""
+        return settings.plain_settings(
+            settings.configuration(self.config, self.estimator, self.smoother)
+        )
 
     @property
     def order(self) -> Any:
@@ -168,10 +175,8 @@ class Estimates(ParameterModule):
         return Q * scales * scales.mT
 
     def _own_smoother(self, locality: Locality | None = None) -> Smoother:
-        """A field picks its own, unless the user has."""
-        if locality is None or "smoother" not in self.config.left_out:
-            return self._smoother
-        return EnKS(locality.members, radius=locality.radius, periodic=locality.periodic)
+        asked = "smoother" not in self.config.left_out
+        return self._smoother if asked else default_smoother(self.layout, locality)
 
     def _configuration(self) -> dict[str, Any]:
         return settings.configuration(self.config, self.dynamics, self._smoother)

@@ -68,9 +68,7 @@ class Explaining(Inferring):
         return summary_of(self, None if self.uncertainty is None else self.noise_intervals())
 
 
-def summary_of(
-    model: ParameterModule, intervals: dict[str, tuple[Tensor, Tensor]] | None
-) -> Summary:
+def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | None) -> Summary:
     parameters, account, parts = model.estimates(model.forms()), model.account, []
     scales, names = (
         (model.encoder.states, model.encoder.observations),
@@ -93,6 +91,8 @@ def summary_of(
         pd.concat(parts, axis=1),
         account["iterations"] if account else None,
         list(account["doubts"]) if account else [],
+        type(model.estimator).__name__,
+        type(model.smoother).__name__,
     )
 
 

@@ -42,7 +42,7 @@ from torchnpsem.inference.tuning import (
 from torchnpsem.model.stream import FilterStream
 from torchnpsem.model.training import Training
 from torchnpsem.results.posterior import Posterior, Simulation
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -74,9 +74,7 @@ class Inferring(Training):
         sweeps = optional_count("sweeps", sweeps)
         model, data, generator = self._open(y, covariates, H, R, seed)
         parameters, series = model._on(data)
-        newton = model.layout is not None and "smoother" in self.config.left_out
-        smoother = None if newton else self._own_smoother(parameters.locality)
-        summary = smoothing.smooth(parameters, smoother, series, sweeps, generator)
+        summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
         found = model._posteriors(summary, (parameters, series), data.y, data.H)
         return found if data.y.listed else found[0]
 
@@ -310,9 +308,9 @@ class Inferring(Training):
         with plain_settings(), torch.no_grad():
             model, data, generator = self._open(y, covariates, H, R, seed)
             bound = parameters, series = model._on(data)
-            smoother = model._own_smoother(parameters.locality)
-            if parameters.layout is not None and "smoother" in self.config.left_out:
-                smoother = Newton(NEWTON_PATHS)
+            smoother = model.smoother
+            if isinstance(smoother, GaussNewton):
+                smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
             sweeps = optional_count("sweeps", sweeps) or (
                 GRADIENT_SWEEPS if smoother.burn_in > 1 else 4
             )

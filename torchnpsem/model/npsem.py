@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchnpsem.config import AUTO, ESTIMATED, Config, LeftOut, is_fixed
+from torchnpsem.config import AUTO, ESTIMATED, Config, is_fixed
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
 from torchnpsem.data.memory_options import read_order, read_seasons
@@ -28,7 +28,7 @@ from torchnpsem.storage import settings
 from torchnpsem.storage.checks import check_parameters, contents_doubted
 from torchnpsem.storage.formats import read_file, write_file
 
-USUAL_Q = LeftOut("diagonal")
+USUAL_Q = AUTO
 
 
 def _option(name: str) -> property:
@@ -46,10 +46,10 @@ class NPSEM(Explaining):
     Args:
         dynamics: the estimator of m, or a known m. None is `AnchoredLLR()`, or with memory small
             networks.
-        smoother: None is `CPFBS()`, or with memory Gauss-Newton.
+        smoother: None is `CPFBS()`, or with memory `GaussNewton()` where that is as good.
         Q: "isotropic", "diagonal", "full" or "local" to estimate it; a number or matrix to fix it.
             Among variances, one for each column, those that are None or NaN are estimated.
-            Left out, it is diagonal; with memory it is full, and varies with the state.
+            "auto" is diagonal; with memory it is full, and varies with the state.
         R: as Q, without "local". It may also be known per step, as (T, p) or (T, p, p).
         H: None for the identity, a matrix (p, d), matrices (T, p, d) or a function of states.
         covariate_lags: how many differences z_t - z_{t-l} the dynamics see beside z_t.
@@ -97,10 +97,16 @@ class NPSEM(Explaining):
                 "Wrap a known map in FunctionDynamics, and a network in NeuralDynamics."
             )
         if not isinstance(smoother, Smoother | None):
-            raise InputError(f"smoother must be CPFBS() or EnKS(), not {smoother!r}.")
+            raise InputError(
+                f"smoother must be CPFBS(), GaussNewton() or EnKS(), not {smoother!r}."
+            )
         check_choice("observation_tails", observation_tails, ("gaussian", "student"))
         check_choice("catalog", catalog, ("smoothed", "observations", "truth"))
-        unset = {"dynamics": dynamics is None, "smoother": smoother is None, "Q": Q is USUAL_Q}
+        unset = {
+            "dynamics": dynamics is None,
+            "smoother": smoother is None,
+            "Q": isinstance(Q, str) and Q == AUTO,
+        }
         dynamics = AnchoredLLR() if dynamics is None else dynamics
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))

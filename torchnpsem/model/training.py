@@ -24,6 +24,7 @@ from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.storage.checkpoint import Checkpoint, digest
+from torchnpsem.storage.settings import plain_settings
 
 
 class Training(Estimates):
@@ -63,9 +64,9 @@ class Training(Estimates):
         """
         config, like = self.config, self.standard_Q
         iterations = optional_count("iterations", iterations, 0)
-        monitors = assemble_callbacks(callbacks, log_dir, progress, self.settings)
+        monitors = assemble_callbacks(callbacks, log_dir, progress)
         data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
-        locality = field_of(config, self.dynamics, self._own_smoother(), data.y.width)
+        locality = field_of(config, self.dynamics, self._smoother, data.y.width)
         check_enough(data, config.covariate_lags, locality is not None)
         check_even_spacing(data)
         keeper = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
@@ -90,5 +91,5 @@ class Training(Estimates):
 
     def _open_checkpoint(self, path: PathLike, data: Data, resume: bool) -> Checkpoint:
         covariates = None if data.covariates is None else data.covariates.values
-        asked = self.settings | {"precision": str(self.standard_Q.dtype)}
+        asked = plain_settings(self._configuration()) | {"precision": str(self.standard_Q.dtype)}
         return Checkpoint(self, path, digest(data.y.values, data.starts, covariates), asked, resume)

@@ -20,9 +20,7 @@ class _FunctionCallback(Callback):
         return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
 
 
-def assemble_callbacks(
-    given: Any, log_dir: PathLike | None, progress: bool, settings: dict[str, Any]
-) -> list[Callback]:
+def assemble_callbacks(given: Any, log_dir: PathLike | None, progress: bool) -> list[Callback]:
     callbacks: list[Callback] = []
     for item in given if isinstance(given, Iterable) else [given]:
         if isinstance(item, type) or not (isinstance(item, Callback) or callable(item)):
@@ -31,5 +29,5 @@ def assemble_callbacks(
     if log_dir is not None:
         from torchnpsem.monitoring.tensorboard import TensorBoardLogger
 
-        callbacks.append(TensorBoardLogger(log_dir, settings))
+        callbacks.append(TensorBoardLogger(log_dir))
     return [*callbacks, ProgressBar()] if progress else callbacks

@@ -47,7 +47,8 @@ LAYOUT = {
 
 
 class TensorBoardLogger(Callback):
-    def __init__(self, log_dir: PathLike, settings: dict[str, Any]) -> None:
+    def __init__(self, log_dir: PathLike, settings: dict[str, Any] | None = None) -> None:
+        """`settings` are the hyperparameters to show. None shows the model's."""
         self.log_dir, self.settings = log_dir, settings
         self.writer: FileWriter | None = None
 
@@ -67,7 +68,9 @@ class TensorBoardLogger(Callback):
         resumed = run.state.iteration
         self.writer.add_event(restart, resumed + 1 if resumed else 0)
         self._write(0, custom_scalars(LAYOUT))
-        settings = dict(_flattened(self.settings)) | {"seed": run.problem.seed}
+        settings = dict(_flattened(self.settings or run.model.settings)) | {
+            "seed": run.problem.seed
+        }
         # Without this list, TensorBoard finds the metrics only from the folder above.
         self._write(0, hparams_config_pb([*map(HParam, settings)], [*map(Metric, METRICS)]))
         self._write(0, hparams_pb(settings, trial_id=Path(self.log_dir).resolve().name))
@@ -76,6 +79,11 @@ class TensorBoardLogger(Callback):
         self.true_levels = run.true_noise_levels()
         self.snapshots = Snapshots(run)
         self._write_structure()
+        for trial, reports in run.problem.trials.items():
+            for step, report in enumerate(reports, 1):
+                self._write_values(
+                    step, {f"start/{trial}/{n}": v for n, v in report.scalars().items()}
+                )
         # A killed fit may have lost its last events, and the directory may be a new one.
         for report in run.history[_last_logged_step(self.log_dir, resumed) :]:
             self._write_scalars(report)
@@ -104,7 +112,10 @@ class TensorBoardLogger(Callback):
             "sampler/replaced": report.replaced,
             "structure/order": self.run.parameters.order,
             **{f"structure/period_{rank}": steps for rank, steps in enumerate(periods[:3], 1)},
-            **{f"catalog/{name}": value for name, value in report.diagnostics.items()},
+            **{
+                name if "/" in name else f"catalog/{name}": value
+                for name, value in report.diagnostics.items()
+            },
             **{f"time/{phase}": value for phase, value in report.seconds.items()},
             **{f"true/{name}": value for name, value in self.true_levels.items()},
         }
@@ -114,8 +125,11 @@ class TensorBoardLogger(Callback):
             for name, variance in zip(self.tags[symbol][:MOST_TAGS], variances, strict=False):
                 scalars[f"theta/{symbol}_{name}"] = variance
         scalars |= {f"Overview/{name}": scalars[tag] for name, tag in OVERVIEW.items()}
+        self._write_values(report.iteration, scalars)
+
+    def _write_values(self, step: int, scalars: dict[str, Any]) -> None:
         known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
-        self._write(report.iteration, Summary(value=known))
+        self._write(step, Summary(value=known))
 
     def _write_structure(self) -> None:
         words = structure_in_words(self.run.parameters)

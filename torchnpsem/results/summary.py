@@ -18,6 +18,8 @@ class Summary:
         noise: each column's variances Q and R, with their 95% intervals where the fit kept them.
         iterations: how many the fit took.
         doubts: whatever speaks against trusting the result.
+        dynamics: the estimator of m that ran.
+        smoother: the smoother that ran.
     """
 
     order: int
@@ -27,6 +29,8 @@ class Summary:
     noise: pd.DataFrame
     iterations: int | None
     doubts: list[str]
+    dynamics: str = ""
+    smoother: str = ""
 
     def __repr__(self) -> str:
         table = self.noise.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=20)
@@ -48,4 +52,6 @@ class Summary:
                 f"The nonlinear part removes {self.nonlinearity:.0%} of a linear model's squared "
                 "error"
             )
+        if self.smoother:
+            lines.append(f"Dynamics by {self.dynamics}, smoothing by {self.smoother}")
         return lines + [f"Fitted in {self.iterations} iterations"] * (self.iterations is not None)

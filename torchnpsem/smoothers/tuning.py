@@ -21,8 +21,8 @@ NEWTON_STEPS, ROUTE_STEPS = 3, 3
 STEP_SHARES = (0.0, 1.0, 0.5, 0.15)
 # A gain per step below this no longer moves the path visibly.
 SETTLED_COST = 0.001
-# A correction that leaves more of the linear model's Q than this opens no second route.
-CURVED_SHARE = 0.7
+# A correction that takes up less of the linear model's Q than this opens no second route.
+CURVED_SHARE = 0.3
 # One hard stretch must not shorten the step of the whole series.
 LONGEST_SEGMENT = 128
 # Pieces of a long series agree to rounding after so many steps.
@@ -31,10 +31,10 @@ BANDED_OVERLAP = 200
 BLUR_PAIRS, BLURRED_STEPS = 2, 2
 
 # Routes across gaps
-# A shorter gap has one route; in a longer one, chaos has forgotten where it began.
-SHORTEST_CROSSED_GAP, LONGEST_CROSSED_GAP = 4, 200
-# Enough that a few arrive near the far side. Their mean is a smoother start than the best alone.
-ROUTE_PARTICLES, ROUTE_ARRIVALS = 256, 4
+# The filter finds the route across a shorter gap. Each step of a longer one is a round too many.
+SHORTEST_CROSSED_GAP, LONGEST_CROSSED_GAP = 4, 1000
+# Enough that one arrives near the far side.
+ROUTE_PARTICLES = 256
 # So many values after a gap tell routes apart.
 ARRIVAL_STEPS = 8
 

@@ -101,7 +101,10 @@ class Parameters:
             weaker = replace(self, dynamics=self.dynamics.weakened(strength, linear.coefficients))
             plain_Q, plain_R, share = linear.Q, linear.R, 1 - strength
         else:
-            weaker = replace(self, layout=layout.but(strength=strength, varies=varies))
+            poor = layout.needs_particles and bool(strength or varies)
+            weaker = replace(
+                self, layout=layout.but(strength=strength, varies=varies, needs_particles=poor)
+            )
             plain_Q, plain_R, share = layout.Q, layout.R, (1 - strength) ** 2
         # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
         if self.local_noise is None:

@@ -13,13 +13,23 @@ from torchnpsem.dynamics.neural import NeuralDynamics
 from torchnpsem.errors import InputError
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.ensemble.enks import EnKS
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.storage.checkpoint import digest
 
 BUILT_IN = {
     kind.__name__: kind
-    for kind in (AnchoredLLR, ConvDynamics, LLR, LinearDynamics, NeuralDynamics, CPFBS, EnKS)
+    for kind in (
+        AnchoredLLR,
+        ConvDynamics,
+        LLR,
+        LinearDynamics,
+        NeuralDynamics,
+        CPFBS,
+        EnKS,
+        GaussNewton,
+    )
 }
 FUNCTION = "function"
 

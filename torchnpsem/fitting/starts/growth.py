@@ -19,7 +19,7 @@ from torchnpsem.fitting.starts.tuning import (
     PRUNING_MARGIN,
 )
 from torchnpsem.fitting.step import em_step
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.covariance import CovarianceForm
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.parameters import Parameters
@@ -30,7 +30,7 @@ def grow(
 ) -> Parameters:
     """`parameters` are linear, and the problem is laid out. The order may be cut to `least`."""
     series, recipe = problem.series, Recipe((ObservationNoise(), Growth(least)))
-    problem = replace(problem, smoother=Newton(GROWTH_PATHS), truth=None)
+    problem = replace(problem, smoother=GaussNewton(GROWTH_PATHS), truth=None)
     chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
     grown, reports = replace(parameters, tails=None), problem.trials.setdefault("lags", [])
     for _ in range(GROWTH_ITERATIONS):

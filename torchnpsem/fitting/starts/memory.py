@@ -28,6 +28,7 @@ from torchnpsem.fitting.starts.tuning import (
     FEW_LAGS,
     FEWEST_NONLINEAR_LAGS,
     FEWEST_TESTED_ROWS,
+    LEAST_SAMPLE_SIZE,
     LONGEST_RECALLED_PERIOD,
     MOST_GROWN_VALUES,
     PARTICLE_ORDER,
@@ -41,9 +42,10 @@ from torchnpsem.fitting.starts.tuning import (
 )
 from torchnpsem.fitting.tuning import DRAWS, SPIKE_EM_STEPS, STRETCHES
 from torchnpsem.inference import first_path
-from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
+from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
 from torchnpsem.inference.phases import state_guess, unplaced
-from torchnpsem.smoothers.newton.smoother import Newton
+from torchnpsem.inference.tuning import GLANCED_STEPS
+from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.layout import Layout, laid_out
@@ -65,7 +67,8 @@ def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     )
     values, variances = _stand_ins(blank, rough, cleaned, problem)
     found = survey(problem, values, variances, blank.encoder.clock)
-    most = _most_order(config, values, found)
+    sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
+    most = _most_order(config, values, found, sampled)
     asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
     if not asked and config.H is None:
         begun = _unless_memory_shows(blank, problem, found, most)
@@ -102,7 +105,7 @@ def _stand_ins(
     return values, known
 
 
-def _most_order(config: Config, values: np.ndarray, found: Survey) -> int:
+def _most_order(config: Config, values: np.ndarray, found: Survey, particles: bool) -> int:
     size, steps = values.shape[1], int((~np.isnan(values)).any(1).sum())
     longest = int(np.bincount(found.whole.sequences).max())
     if isinstance(config.order, int):
@@ -120,7 +123,7 @@ def _most_order(config: Config, values: np.ndarray, found: Survey) -> int:
     most = min(
         max([USUAL_ORDER, *cycle]), WIDEST_HISTORY // size, steps // STEPS_PER_LAG, longest // 3
     )
-    return max(most if "smoother" in config.left_out else min(most, PARTICLE_ORDER), 1)
+    return max(min(most, PARTICLE_ORDER) if particles else most, 1)
 
 
 def _unless_memory_shows(
@@ -246,10 +249,16 @@ def _with_correction(
     space = parameters.bind(series, layout.order, leave_out=True)
     if layout.strength:
         path = linear_mode(parameters, seen, generator)
-    sweep = Newton(1).sweep(space, series.without(~seen.observed), path, generator)
+    sweep = nonlinear_mode(space, series.without(~seen.observed), path, generator)
     check_finite(sweep.finite)
     weights, _ = draw_weights(space, series, sweep.paths[0], generator)
-    mode = sweep.mode if "smoother" in config.left_out else None
+    gaussian = isinstance(problem.smoother, GaussNewton)
+    if "smoother" in config.left_out and layout.strength and layout.order <= PARTICLE_ORDER:
+        head = replace(series, weights=weights).stretch(slice(GLANCED_STEPS))
+        share = sample_size(space, head, sweep.following[: len(head)], generator)
+        gaussian = share > LEAST_SAMPLE_SIZE
+        parameters = replace(parameters, layout=layout.but(needs_particles=not gaussian))
+    mode = sweep.mode if gaussian else None
     return parameters, Chain(0, layout.order, sweep.paths, weights, mode)
 
 

@@ -73,6 +73,8 @@ USUAL_ORDER, WIDEST_HISTORY, LONGEST_RECALLED_PERIOD = 32, 160, 150
 STEPS_PER_LAG, STEPS_PER_GIVEN_LAG = 20, 4
 # Particles hardly mix at a higher order.
 PARTICLE_ORDER = 8
+# The usual sign of a poor proposal: its draws are worth under half their number.
+LEAST_SAMPLE_SIZE = 0.5
 # A nonlinear map may need lags that a linear one has no use for.
 FEWEST_NONLINEAR_LAGS = 4
 # More steps x d do not improve the linear weights.

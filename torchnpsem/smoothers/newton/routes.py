@@ -11,7 +11,6 @@ from torchnpsem.smoothers.newton.tangent import Stretch
 from torchnpsem.smoothers.tuning import (
     ARRIVAL_STEPS,
     LONGEST_CROSSED_GAP,
-    ROUTE_ARRIVALS,
     ROUTE_PARTICLES,
     SHORTEST_CROSSED_GAP,
 )
@@ -31,7 +30,7 @@ def gaps_of(series: Series) -> np.ndarray:
 
 
 def crossed(stretch: Stretch, path: Tensor, gaps: np.ndarray, generator: torch.Generator) -> Tensor:
-    """Return `path` (n, d) with each gap filled by the particles that arrive nearest to it."""
+    """Return `path` (n, d) with each gap filled by the particle that arrives nearest to it."""
     path = path.clone()
     each = ROUTE_PARTICLES * stretch.size * (stretch.model.order + int(np.ptp(gaps[0])))
     for run in chunks(len(gaps), each, path.device):
@@ -52,12 +51,13 @@ def _routes(stretch: Stretch, path: Tensor, gaps: np.ndarray, generator: torch.G
         going = int((lengths + ARRIVAL_STEPS > step).sum())
         now = (firsts[:going] + step).clamp_max(len(path) - 1)
         means, scales = model.moments(cloud[:going], stretch.times[now])
-        assert scales is not None
-        states = means + normal(tuple(means.shape), path, generator) @ root * scales
+        noise = normal(tuple(means.shape), path, generator) @ root
+        states = means + (noise if scales is None else noise * scales)
         arrived = (now >= ends[:going]) & stretch.series.observed[now].any(1)
         misses[:going] += (states - path[now, None]).square().sum(-1) * arrived.unsqueeze(1)
         if step < lengths[0]:
             drawn[:going, :, step] = states
         cloud = advanced(cloud[:going], states)
-    nearest = misses.nan_to_num(torch.inf).topk(ROUTE_ARRIVALS, largest=False).indices
-    return drawn[torch.arange(len(gaps), device=path.device).unsqueeze(1), nearest].mean(1)
+    # The mean of several would be no route at all, and Gauss-Newton would flatten it further.
+    nearest = misses.nan_to_num(torch.inf).argmin(1)
+    return drawn[torch.arange(len(gaps), device=path.device), nearest]

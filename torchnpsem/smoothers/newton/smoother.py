@@ -5,6 +5,7 @@ particle's ancestor, since `order` later steps must agree. This is exact for a l
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
+from torchnpsem.errors import check_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.kalman.banded import GaussianPath
 from torchnpsem.smoothers.newton.routes import crossed, gaps_of
@@ -27,16 +29,28 @@ from torchnpsem.smoothers.tuning import (
     NEWTON_STEPS,
     ROUTE_STEPS,
     SETTLED_COST,
+    SHORTEST_BLOCK,
     STEP_SHARES,
 )
+from torchnpsem.ssm.history import over_histories
 from torchnpsem.ssm.statespace import StateSpace
 
 
-class Newton(Smoother):
-    """`reroutes` says whether particles look for other routes; `exact` asks for the variances."""
+class GaussNewton(Smoother):
+    """The iterated extended Kalman smoother, and the default with memory unless it proves poor.
+
+    Args:
+        trajectories: the paths drawn by each sweep of a fit.
+        reroutes: whether particles cross the gaps in which the Gaussian is poor.
+        exact: whether a sweep gives the Gaussian's variances too, as `smooth` asks it to.
+    """
 
     def __init__(self, trajectories: int = 2, reroutes: bool = True, exact: bool = False) -> None:
-        self.trajectories, self.reroutes, self.exact = trajectories, reroutes, exact
+        self.trajectories = check_count("trajectories", trajectories)
+        self.reroutes, self.exact = bool(reroutes), bool(exact)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("trajectories", "reroutes", "exact")}
 
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
@@ -46,10 +60,11 @@ class Newton(Smoother):
             (*reference_path.shape, -(-self.trajectories // 2)), series.values, generator
         )
         modes, deviations, variances = [], [], []
+        curved = (self.reroutes or self.exact) and is_far_from_linear(model, series, reference_path)
         for span, kept in _spans(model, series):
             stretch = Stretch(model, series, reference_path, span)
-            mode, gaussian = self._mode(stretch, reference_path[span], generator)
-            if self.exact and _is_far_from_linear(stretch):
+            mode, gaussian = self._mode(stretch, reference_path[span], curved, generator)
+            if self.exact and curved:
                 wobble = normal((*mode.shape, BLUR_PAIRS), mode, generator)
                 half = gaussian.deviations(precise(wobble)).to(mode)
                 stretch.blur = torch.cat([half, -half])
@@ -64,22 +79,26 @@ class Newton(Smoother):
         return Sweep(paths, paths[:0], None, paths.sum().isfinite(), mode, exact)
 
     def _mode(
-        self, stretch: Stretch, path: Tensor, generator: torch.Generator
+        self, stretch: Stretch, path: Tensor, curved: bool, generator: torch.Generator
     ) -> tuple[Tensor, GaussianPath]:
-        if self.reroutes and _is_far_from_linear(stretch) and len(gaps := gaps_of(stretch.series)):
+        if self.reroutes and curved and len(gaps := gaps_of(stretch.series)):
             other = crossed(stretch, path, gaps, generator)
             rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
-            costs = stretch.costs(rivals)
+            # In a gap a wider noise lowers a route's density, but not the mass of those near it.
+            empty = ~stretch.series.observed.any(1, keepdim=True)
+            costs = stretch.costs(rivals) - stretch.errors(rivals)[1].log().sum(2) * empty
             return descend(stretch, _cheapest(rivals, costs, _segments(stretch.series)), 1)
         return descend(stretch, path, NEWTON_STEPS)
 
 
-def _is_far_from_linear(stretch: Stretch) -> bool:
-    model = stretch.model
-    return not model.is_linear and (
-        model.lagged is None
-        or bool((model.Q.diagonal() / model.lagged.layout.Q.diagonal()).min() < CURVED_SHARE)
-    )
+def is_far_from_linear(model: StateSpace, series: Series, path: Tensor) -> bool:
+    """Whether the correction is a good share of what the linear model takes for noise."""
+    lagged, steps = model.lagged, series.observed.any(1, keepdim=True)
+    if model.is_linear or lagged is None:
+        return not model.is_linear
+    linear = over_histories(path, lagged.lags.T) + lagged.forcing.offsets[: len(path)]
+    squares = (model.along(path[None], series.starts)[0][0] - linear).square() * steps
+    return bool((squares.sum(0) > CURVED_SHARE * steps.sum() * lagged.layout.Q.diagonal()).any())
 
 
 def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
@@ -96,6 +115,20 @@ def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, Gaussia
         if (costs[:, :1] - costs[:, 1:2]).sum().abs() < SETTLED_COST * len(path):
             break
     return path, gaussian
+
+
+def sample_size(
+    model: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+) -> float:
+    """Return the effective sample size of the Gaussian's draws, as a share of their number.
+
+    It is that of importance sampling over a short block, in the mean over the blocks.
+    """
+    stretch = Stretch(model, series, path, slice(0, len(series)))
+    mode, _ = descend(stretch, path, NEWTON_STEPS)
+    terms = stretch.log_weights(mode, normal((*mode.shape, SHORTEST_BLOCK), mode, generator))
+    weights = terms.unfold(0, min(SHORTEST_BLOCK, len(terms)), SHORTEST_BLOCK).sum(2).softmax(1)
+    return float((1 / weights.square().sum(1)).nan_to_num(1.0).mean()) / SHORTEST_BLOCK
 
 
 def linear_log_likelihood(model: StateSpace, series: Series) -> Tensor:

@@ -86,6 +86,19 @@ class Stretch:
         ]
         return GaussianPath(equations, self.size), scales
 
+    def log_weights(self, mode: Tensor, noise: Tensor) -> Tensor:
+        """Draw about the mode from noise (n, d, S); return each step's share in their weights.
+
+        Q's factors are held, so the weights show how m and H bend.
+        """
+        gaussian, scales = self.gaussian(mode)
+        deviations = gaussian.deviations(precise(noise))
+        moves = deviations + gaussian.mean
+        proposed = [
+            sum(part.misses(move).square().sum(1) for part in gaussian.equations) for move in moves
+        ]
+        return torch.stack(proposed, 1) / 2 - precise(self.costs(mode + moves.to(mode), scales))
+
     def _observations(self, path: Tensor) -> Equations:
         matrix, H = self.whitening.matrix, self.series.H
         if self.model.H_function is not None:

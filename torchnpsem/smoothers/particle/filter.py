@@ -1,6 +1,6 @@
 """The conditional particle filter, in many blocks at once: part 1 of the paper's Algorithm 3."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.series import Series
-from torchnpsem.smoothers.particle.proposals import make_proposal
+from torchnpsem.smoothers.particle.proposals import Proposal, make_proposal
 from torchnpsem.ssm.history import advanced
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -32,7 +32,7 @@ class ParticleFilter:
         series: Series,
         times: Tensor,
         particles: int,
-        proposal: str,
+        proposal: str | Callable[[Tensor], Proposal],  # a kind, or a function of the noise
         generator: torch.Generator,
     ) -> None:
         window = series.at(times)
@@ -42,7 +42,11 @@ class ParticleFilter:
         self.starts = window.starts[..., None, None]
         uniforms = uniform(shape, model.Q, generator)
         noise = normal((*shape, len(model.Q)), model.Q, generator)
-        self.proposal = make_proposal(proposal, model, window, noise)
+        self.proposal = (
+            make_proposal(proposal, model, window, noise)
+            if isinstance(proposal, str)
+            else proposal(noise)
+        )
         # In a gap the weights are equal, and resampling would only thin the cloud down to copies of
         # a few particles. Evenly spaced numbers give each particle itself as its ancestor.
         in_gap = ~window.observed.any(-1, keepdim=True)
@@ -54,16 +58,18 @@ class ParticleFilter:
 
     def run(self, history: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
         """Advance histories (B, N, order d), keeping the first on `reference_path` (L, B, d)."""
-        log_weights: Tensor | None = history.new_zeros(history.shape[:2])
-        remembers = self.model.order > 1
+        log_weights = None if self.proposal.looks_ahead else history.new_zeros(history.shape[:2])
+        remembers = self.model.lagged is not None
         draws = self.independent if remembers and reference_path is not None else self.uniforms
         steps = zip(self.times, self.starts, draws, strict=True)
         for step, (times, starts, uniforms) in enumerate(steps):
             # Resample: choose each particle's ancestor.
             means, scales = self.model.predict(history, times, starts)
-            ahead = self.proposal.look_ahead(step, means, scales)
-            ancestor_log_weights = log_weights if ahead is None else ahead
-            assert ancestor_log_weights is not None
+            ahead = self.proposal.look_ahead(step, means, scales, history)
+            known = [part for part in (log_weights, ahead) if part is not None]
+            ancestor_log_weights = (
+                known[0] if len(known) == 1 else relative(known[1] + known[0].to(known[1]), means)
+            )
             ancestors = categorical(ancestor_log_weights, uniforms)
             # Propagate.
             cloud = self.proposal.draw(step, means, scales, ancestors)
@@ -74,5 +80,10 @@ class ParticleFilter:
                     ancestors[:, 0] = 0
             history = advanced(pick(history, ancestors), cloud) if remembers else cloud
             # Weigh.
-            log_weights = self.proposal.weigh(step, cloud)
+            log_weights = self.proposal.weigh(step, history)
             yield FilterStep(means, scales, ancestor_log_weights, cloud, log_weights, history)
+
+
+def relative(log_weights: Tensor, like: Tensor) -> Tensor:
+    """Take off what all particles share, which may be too large for the type of `like`."""
+    return (log_weights - log_weights.amax(-1, keepdim=True)).to(like)

@@ -24,14 +24,16 @@ class Proposal(ABC):
     looks_ahead = True  # whether ancestors are weighed by this step's observation, or by the last
 
     @abstractmethod
-    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor | None:
+    def look_ahead(
+        self, step: int, means: Tensor, scales: Tensor | None, history: Tensor
+    ) -> Tensor | None:
         """Return the log weights (B, N) that the step's observation gives the ancestors."""
 
     @abstractmethod
     def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
         """Return a new cloud (B, N, d)."""
 
-    def weigh(self, step: int, cloud: Tensor) -> Tensor | None:
+    def weigh(self, step: int, history: Tensor) -> Tensor | None:
         """Return the log weights (B, N) of the new cloud, or None if they are equal."""
         return None
 
@@ -53,15 +55,15 @@ class Bootstrap(Proposal):
         whitening = whiten(window, model.R, model.diagonal_R)
         self.whitener = whitening.matrix.mT.to(noise)
 
-    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> None:
+    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None, history: Tensor) -> None:
         return None
 
     def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
         noise = self.noise[step] if scales is None else self.noise[step] * pick(scales, ancestors)
         return pick(means, ancestors) + noise
 
-    def weigh(self, step: int, cloud: Tensor) -> Tensor:
-        window, tails = self.window, self.model.tails
+    def weigh(self, step: int, history: Tensor) -> Tensor:
+        window, tails, cloud = self.window, self.model.tails, history[..., -len(self.model.Q) :]
         fitted = self.model.observe(cloud, None if window.H is None else window.H[step])
         squares = torch.bmm(window.values[step, :, None] - fitted, self.whitener[step]).square()
         if tails is None:
@@ -83,7 +85,9 @@ class AdaptedDiagonal(Proposal):
             self.gain = 1 - kept
             self.noise = noise * (self.variance * kept).sqrt()
 
-    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
+    def look_ahead(
+        self, step: int, means: Tensor, scales: Tensor | None, history: Tensor
+    ) -> Tensor:
         squares = (self.values[step] - means).square_()
         if scales is None:
             return torch.bmm(squares, self.penalty[step]).squeeze(-1)
@@ -115,7 +119,9 @@ class Adapted(Proposal):
             self.standardizer, self.gain = standardizer.mT, gain.mT
             self.noise = noise @ spread.mT
 
-    def look_ahead(self, step: int, means: Tensor, scales: Tensor | None) -> Tensor:
+    def look_ahead(
+        self, step: int, means: Tensor, scales: Tensor | None, history: Tensor
+    ) -> Tensor:
         innovations = self._innovations(step, means)
         if scales is None:
             return -0.5 * torch.bmm(innovations, self.standardizer[step]).square().sum(-1)

@@ -2,7 +2,10 @@
 
 A cut holds `order` steps, so that the blocks are independent. Going backward, a particle is weighed
 by the density of all the `order` chosen states that would follow it (Lindsten and Schon 2013).
+The "adapted" proposal is `Guided` here: a Gaussian proposes, and the sweep corrects it.
 """
+
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +15,8 @@ from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.blocks import Sizes, in_time_order, random_blocks
-from torchnpsem.smoothers.particle.filter import ParticleFilter
+from torchnpsem.smoothers.particle.filter import ParticleFilter, relative
+from torchnpsem.smoothers.particle.guided import Guided
 from torchnpsem.smoothers.tuning import BLOCK_STEPS_PER_LAG
 from torchnpsem.ssm.history import ending_at
 from torchnpsem.ssm.observation import invert_lower
@@ -49,10 +53,13 @@ def _sweep_blocks(
     order, count, free = model.order, sizes.trajectories, len(times) - 1 - model.order
     inside, starts = times[1:].clamp(0, len(series) - 1), series.at(times[1:]).starts
     held = reference[inside]  # (L, B, d)
+    first = ending_at(reference, times[0], order)
+    guided = partial(Guided, model, series, times[1:], first, held[free:])
+    proposal = guided if sizes.proposal == "adapted" else sizes.proposal
     runner = ParticleFilter(
-        model, series, times[1 : 1 + free], sizes.particles, sizes.proposal, generator
+        model, series, times[1 : 1 + free], sizes.particles, proposal, generator
     )
-    first = ending_at(reference, times[0], order).unsqueeze(1).expand(-1, sizes.particles, -1)
+    first = first.unsqueeze(1).expand(-1, sizes.particles, -1)
     forward = list(runner.run(first, held[:free]))
 
     chosen = list(held[free:].unsqueeze(2).expand(-1, -1, count, -1))  # each (B, S, d)
@@ -62,7 +69,7 @@ def _sweep_blocks(
         future = torch.stack(chosen[:order])
         log_weights = _log_density(model, filtered.history, future, inside[ahead], starts[ahead])
         if filtered.log_weights is not None:
-            log_weights += filtered.log_weights.unsqueeze(1)
+            log_weights += relative(filtered.log_weights, log_weights).unsqueeze(1)
         chosen.insert(0, pick(filtered.cloud, categorical(log_weights, uniforms[step]).squeeze(-1)))
     total = torch.stack([step.means.sum() for step in forward]).sum()
     return in_time_order(torch.stack(chosen)), total
