@@ -84,7 +84,9 @@ class StoredShapes(nn.Module):
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
     ) -> None:
-        for name, parameter in self.named_parameters():
-            if prefix + name in state_dict:
-                parameter.data = parameter.new_empty(state_dict[prefix + name].shape)
+        for name, parameter in list(self.named_parameters()):
+            stored, (owner, _, key) = state_dict.get(prefix + name, parameter), name.rpartition(".")
+            if stored.shape != parameter.shape:
+                resized = nn.Parameter(parameter.new_empty(stored.shape), parameter.requires_grad)
+                self.get_submodule(owner).register_parameter(key, resized)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

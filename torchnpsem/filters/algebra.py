@@ -1,6 +1,5 @@
 """Gaussians under maps: making a map affine over one, and conditioning one on a value."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -52,9 +51,8 @@ def applied(matrices: Tensor, cloud: Tensor) -> Tensor:
 
 def probes(centre: Tensor, directions: Tensor) -> Tensor:
     """Return the centre (B, 1, D), then a point to each side along directions (B, k, D)."""
-    return torch.cat(
-        [centre, *(centre.add(directions, alpha=side) for side in (SPREAD, -SPREAD))], 1
-    )
+    moves = SPREAD * directions
+    return torch.cat([centre, centre + moves, centre - moves], 1)
 
 
 def differences(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -67,13 +65,25 @@ def differences(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return middle + bends.sum(1, keepdim=True), (above - below) / (2 * SPREAD), 2 * bends.mT @ bends
 
 
-def sensor_over(space: StateSpace, row: Row, mean: Tensor, covariance: Tensor) -> Affine:
-    """Return the observation equation, made affine over a state (B, 1, d) if H is a function."""
-    function: Callable[[Tensor], Tensor] | None = space.H_function
+def sensor_over(
+    space: StateSpace, row: Row, mean: Tensor, covariance: Tensor, draws: Tensor | None
+) -> Affine:
+    """Return the observation equation, made affine over a state (B, 1, d) if H is a function.
+
+    Given standard normal `draws` (1, N, d), that is by regression, which misses none of H's bends.
+    """
+    function = space.H_function
     if function is None:
         return Affine(row.H, torch.zeros_like(row.values).unsqueeze(1), row.R)
     root = root_of(covariance)
-    centre, rises, bent = differences(precise(function(probes(mean, root.mT).to(space.Q))))
+    if draws is None:
+        centre, rises, bent = differences(precise(function(probes(mean, root.mT).to(space.Q))))
+    else:
+        values = precise(function((mean + draws @ root.mT).to(space.Q)))
+        centre = values.mean(1, keepdim=True)
+        rises = draws.mT @ (values - centre) / draws.shape[1]
+        left = values - centre - draws @ rises
+        bent = left.mT @ left / draws.shape[1]
     matrix = rises.mT @ inverse_of(root)
     return Affine(matrix, centre - mean @ matrix.mT, row.R + bent)
 
@@ -88,8 +98,10 @@ class Prediction(NamedTuple):
     tail_gain: Tensor | float  # (B,): the log-likelihood that the site leaves out
 
 
-def predicted(space: StateSpace, row: Row, mean: Tensor, covariance: Tensor) -> Prediction:
-    sensor = sensor_over(space, row, mean, covariance)
+def predicted(
+    space: StateSpace, row: Row, mean: Tensor, covariance: Tensor, draws: Tensor | None = None
+) -> Prediction:
+    sensor = sensor_over(space, row, mean, covariance, draws)
     expected, doubt = sensor(mean)[:, 0], sensor.variances(covariance)
     misses, noise = row.values - expected, sensor.noise.diagonal(0, 1, 2)
     surprise = misses * (doubt + noise).rsqrt()
@@ -103,6 +115,9 @@ def predicted(space: StateSpace, row: Row, mean: Tensor, covariance: Tensor) -> 
 def whitener_of(covariance: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     """For values of covariance (B, M, p, p), return W with zeros where missing, and log p(0)."""
     seen = observed.unsqueeze(1)
+    if seen.shape[2] == 1:
+        logs = (covariance[..., 0].log() + LOG_TWO_PI) * seen
+        return covariance.rsqrt() * seen.unsqueeze(3), logs[..., 0] / -2
     pairs = seen.unsqueeze(2) * seen.unsqueeze(3)
     root = root_of(torch.addcmul((1 - seen).diag_embed(), covariance, pairs), 0.0)
     logs = root.diagonal(0, 2, 3).log().add_(LOG_TWO_PI / 2)
@@ -123,4 +138,6 @@ def conditioned(
     misses = applied(whitener, row.values.unsqueeze(1) - site(means[..., -size:]))
     gain = (whitener @ cross).mT
     log_likelihood = peak.sub(misses.square().sum(2), alpha=0.5)
-    return means + applied(gain, misses), covariance - gain @ gain.mT, log_likelihood
+    halves = gain.flatten(0, 1)
+    left = torch.baddbmm(covariance.flatten(0, 1), halves, halves.mT, alpha=-1)
+    return means + applied(gain, misses), left.view_as(covariance), log_likelihood

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -47,14 +48,19 @@ class Outcome(NamedTuple):
 
 class Filter(ABC):
     @abstractmethod
-    def certain_of(self, histories: Tensor) -> Belief:
-        """Return the belief that the histories are these, (B, order d)."""
+    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
+        """Return a belief at histories (B, order d). A Gaussian gets the variance `doubt`."""
 
     @abstractmethod
     def step(
         self, belief: Belief, space: StateSpace, row: Row, number: int
     ) -> tuple[Belief, Outcome]:
         """Predict, then take in the row. Any random numbers depend on the step's `number` alone."""
+
+
+def untracked(space: StateSpace) -> AbstractContextManager[object]:
+    """A step is mostly the overhead of its operations, which inference mode cuts by a third."""
+    return nullcontext() if space.own_code else torch.inference_mode()
 
 
 def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:

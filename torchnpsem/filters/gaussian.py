@@ -19,9 +19,9 @@ from torchnpsem.ssm.statespace import StateSpace
 
 
 class GaussianFilter(Filter):
-    def certain_of(self, histories: Tensor) -> Belief:
+    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
         means = precise(histories).unsqueeze(1)
-        return Belief(means, means.new_zeros(*histories.shape, histories.shape[1]))
+        return Belief(means, precise(doubt * torch.ones_like(histories)).diag_embed())
 
     def step(
         self, belief: Belief, space: StateSpace, row: Row, number: int = 0
@@ -34,8 +34,8 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
     centre, covariance, lagged = belief.histories, belief.covariance, space.lagged
     assert covariance is not None
     # A correction sees only a few projections of the history, so only those are probed.
-    projected = lagged is not None and space.lagged.plain.dynamics.history != "own"
-    if not projected:
+    lagged = None if lagged is None or lagged.plain.dynamics.history == "own" else lagged
+    if lagged is None:
         whole = torch.eye(centre.shape[2]).to(centre).expand_as(covariance)
         root = whole if space.is_linear else root_of(covariance)
         directions, whitener = root.mT, inverse_of(root)
@@ -48,16 +48,17 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
         directions, whitener = inverse @ across, inverse @ projection
     values, scales = space.predict(probes(centre, directions).to(space.Q), row.times, row.starts)
     mean, rises, bent = differences(precise(values))
-    if projected:
+    if lagged is not None:
         lags = precise(lagged.linear_slopes(row.times))
         matrix = lags + (rises.mT - lags @ directions.mT) @ whitener
     else:
         matrix = rises.mT @ whitener
-    noise = bent + step_noise(space, None if scales is None else scales[:, :1], row)[:, 0]
+    factors = 1.0 if scales is None else precise(scales[:, :1] * scales[:, :1].mT)
+    noise = bent + precise(space.Q) * factors
     # Deep in a gap the bends of an unbounded map can outgrow the prior, which then takes over.
     lost = row.starts.to(bent.device) | (bent.diagonal(0, 1, 2) > PRIOR_VARIANCE).unsqueeze(2)
-    prior = PRIOR_VARIANCE * torch.eye(noise.shape[1]).to(noise)
-    offset = (mean - centre @ matrix.mT).masked_fill(lost.mT, 0.0)
+    prior = torch.full_like(noise[0, 0], PRIOR_VARIANCE).diag()
+    offset = torch.baddbmm(mean, centre, matrix.mT, alpha=-1).masked_fill(lost.mT, 0.0)
     return Affine(matrix.masked_fill(lost, 0.0), offset, prior.where(lost | lost.mT, noise))
 
 

@@ -21,7 +21,7 @@ class ParticleFilter(Filter):
     def __init__(self, particles: int, seed: int) -> None:
         self.particles, self.seed = particles, seed
 
-    def certain_of(self, histories: Tensor) -> Belief:
+    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
         return Belief(precise(histories).unsqueeze(1).expand(-1, self.particles, -1), None)
 
     def step(
@@ -30,21 +30,19 @@ class ParticleFilter(Filter):
         count, like = self.particles, space.Q
         # All B share the draws, so that a sequence gets the same result alone or among others.
         generator = make_generator(like.device, self.seed, number)
-        shocks, offset = (
-            normal((1, count, len(like)), like, generator),
-            uniform((1,), like, generator),
-        )
+        shocks = precise(normal((1, count, len(like)), like, generator))
+        offset = uniform((1,), like, generator)
 
         # Predict: a Gaussian about m of each particle.
         means, scales = space.predict(belief.histories.to(like), row.times, row.starts)
         means, noise = precise(means), step_noise(space, scales, row)
         centre = means.mean(1, keepdim=True)
         apart = means - centre
-        ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1))
+        ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1), shocks)
 
         # Draw from each, given the site, and weigh.
         means, noise, log_weights = conditioned(means, noise, ahead.site, row)
-        cloud = means + applied(root_of(noise, 1e-18), precise(shocks))
+        cloud = means + applied(root_of(noise, 1e-18), shocks)
         exact = space.H_function is None
         fitted = ahead.sensor(cloud) if exact else precise(space.observe(cloud.to(like), None))
         if not exact or space.tails is not None:
@@ -70,7 +68,7 @@ class ParticleFilter(Filter):
         )
 
         # Systematic resampling, which leaves a cloud of equal weights as it is.
-        places = (torch.arange(count, device=cloud.device) + precise(offset)) / count
+        places = precise(torch.arange(count, device=like.device) + offset) / count
         ancestors = categorical(log_weights, places)
         return Belief(pick(advanced(belief.histories, cloud), ancestors), None), outcome
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import Series
-from torchnpsem.filters.base import Filter, Outcome, rows_of
+from torchnpsem.filters.base import Filter, Outcome, rows_of, untracked
 from torchnpsem.ssm.history import ending_at
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -44,16 +44,18 @@ def in_windows(
     """Filter in windows that begin on the path `guess`, and forget it during their warm-up.
 
     That takes as few rounds for a long series as for a short one. The guess may know later values,
-    so the likelihood's terms are NaN until a window has seen half as many steps as it warms up for.
+    so the likelihood's terms are NaN until a window has seen two steps, or a sequence's start.
     """
     steps, length, device = len(series), 3 * warm_up, guess.device
     firsts = torch.arange(0, steps, length, device=device)
     times = firsts + torch.arange(-warm_up, min(length, steps), device=device).unsqueeze(1)
     found = _run(runner, space, series, times, ending_at(guess, times[0] - 1, space.order), False)
     window = series.at(times)
-    known = window.observed.any(2).cumsum(0) + warm_up * window.starts.cumsum(0)
-    early = (2 * known <= warm_up).T.flatten().to(found.mean.device)
-    found = found._replace(log_likelihood=found.log_likelihood.masked_fill(early, torch.nan))
+    seen = window.observed.any(2).long()
+    known = seen.cumsum(0) - seen + 2 * window.starts.cumsum(0)
+    early = (known < 2).T.flatten().to(found.mean.device)
+    terms = found.log_likelihood.nan_to_num(-1e30, neginf=-1e30)
+    found = found._replace(log_likelihood=terms.masked_fill(early, torch.nan))
     kept = (part.unflatten(0, (len(firsts), -1))[:, warm_up:] for part in found)
     return Outcome(*(part.flatten(0, 1)[:steps] for part in kept))
 
@@ -67,13 +69,15 @@ def _run(
     keeps_particles: bool,
 ) -> Outcome:
     """Return the outcomes at `times` (L, B), column after column: (B L, ...)."""
-    each = sum(part.numel() for part in runner.certain_of(histories[:1]) if part is not None)
-    parts = []
+    each = sum(part.numel() for part in runner.about(histories[:1]) if part is not None)
+    # A guess is about as uncertain as a value. A sequence's start forgets it in any case.
+    parts, doubt = [], space.R.diagonal().mean().clamp_max(1.0)
     for run in chunks(len(histories), 16 * each, times.device):
-        belief, outcomes = runner.certain_of(histories[run]), []
-        for number, row in enumerate(rows_of(space, series, times[:, run])):
-            belief, outcome = runner.step(belief, space, row, number)
-            outcomes.append(_kept(outcome, keeps_particles))
+        belief, outcomes = runner.about(histories[run], doubt), []
+        with untracked(space):
+            for number, row in enumerate(rows_of(space, series, times[:, run])):
+                belief, outcome = runner.step(belief, space, row, number)
+                outcomes.append(_kept(outcome, keeps_particles))
         parts.append([torch.stack(part, 1).flatten(0, 1) for part in zip(*outcomes, strict=True)])
     return Outcome(*map(torch.cat, zip(*parts, strict=True)))
 

@@ -8,6 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+# A ridge that the evidence never lowers again.
+SWITCHED_OFF = 1e20
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -42,7 +45,7 @@ class Regression:
             weights, used = covariance @ self.cross, (1 - ridges * covariance.diagonal()).clip(0, 1)
             noise = self.left(weights) / max(self.count - used.sum(), self.count / 4, 1)
             best = noise * np.bincount(groups, used) / (np.bincount(groups, weights**2) + 1e-30)
-            ridges = best[groups].clip(1e-10, 1e10)  # from least squares to a term switched off
+            ridges = np.where(ridges > SWITCHED_OFF / 2, ridges, best[groups].clip(1e-10, 1e10))
         return ridges
 
     def log_evidence(self, ridges: np.ndarray) -> float:

@@ -1,14 +1,15 @@
 """The end of a fit: average out the sampling noise, and keep only what the data support."""
 
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
-import torch
+from torch import Tensor
 
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.tuning import DECISIVE_LEAD, MOST_POOLED_PATHS, SCORING_PARTICLES, STRENGTHS
-from torchnpsem.inference.chain import filtered
-from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS, SCORED_STEPS
+from torchnpsem.fitting.scoring import gains, lead_per_value, score
+from torchnpsem.fitting.tuning import CORRECTION_DOUBT, DECISIVE_LEAD, MOST_POOLED_PATHS, STRENGTHS
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
@@ -33,7 +34,7 @@ def pooled_map(
     if not (history and parameters.dynamics.learns and problem.config.catalog == "smoothed"):
         return parameters
     paths, layout = chain.pool[-_settled_count(chain) :], parameters.layout
-    if layout is not None and parameters.dynamics.history == "none":
+    if layout is not None and not parameters.strength:
         moments = PathMoments.of(layout, problem.series, paths)
         return replace(
             parameters, layout=stabilised(refitted_weights(layout, moments, parameters.forms.Q))
@@ -54,42 +55,23 @@ def as_far_as_supported(
 
     Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
     """
-    if not parameters.can_be_weakened:
+    layout, fixed = parameters.layout, problem.config.catalog != "smoothed"
+    if not parameters.can_be_weakened or (history and fixed and layout is None):
         return parameters
-    if not history:
-        return parameters.weakened(0.0, False)
-    series, doubt = replace(problem.series, weights=chain.weights), parameters.dynamics.doubt or 0.0
-    if parameters.layout is not None:
-        seen = series.observed.any(1)
-        if (
-            seen[1:] & seen[:-1]
-        ).sum() < 0.1 * seen.sum() and "dynamics" in problem.config.left_out:
-            return parameters.weakened(0.0, False)
-        head = series.stretch(slice(min(SCORED_STEPS, 60_000 // len(parameters.Q) ** 2)))
+    if not history or not parameters.strength:
+        return parameters.weakened(0.0)
+    varies = layout is not None and layout.varies
 
-        def laplace_score(option: tuple[float, bool]) -> float:
-            space = parameters.weakened(*option).bind(head, parameters.order, leave_out=True)
-            total = filtered(
-                space, head, chain.following, 0, problem.generator(Stream.FINISH)
-            ).log_likelihood.nansum()
-            return float(total.nan_to_num(-torch.inf)) - 3 * sum(option)
+    @cache
+    def scored(strength: float, varies: bool) -> Tensor:
+        return score(parameters.weakened(strength, varies), problem, chain.following, chain.memory)
 
-        options = [(0.0, False), *((strength, parameters.layout.varies) for strength in STRENGTHS)]
-        return parameters.weakened(*max(options, key=laplace_score))
-    if problem.config.catalog != "smoothed":
-        return parameters
+    if lead_per_value(scored(1.0, varies), scored(0.0, varies), problem.series) > DECISIVE_LEAD:
+        return parameters.weakened(1.0, varies)
+    doubt = CORRECTION_DOUBT if layout is not None else parameters.dynamics.doubt or 0.0
 
-    def score(strength: float, particles: int, steps: int) -> float:
-        space = parameters.weakened(strength).bind(series, chain.memory, leave_out=True)
-        space, generator = replace(space, tails=None), problem.generator(Stream.FINISH, 1)
-        result = filtered(space, series, chain.reference_path, particles, generator, steps)
-        values = series.observed[: len(result.mean)].sum().clamp_min(1)
-        total = result.log_likelihood.nansum() - doubt * strength**2
-        return float((total / values).nan_to_num(-torch.inf))
+    def worth(option: tuple[float, bool]) -> float:
+        lead = float(gains(scored(*option), scored(0.0, False)).sum())
+        return lead - doubt * (option[0] ** 2 + option[1])
 
-    linear, full = (score(strength, GLANCE_PARTICLES, GLANCED_STEPS) for strength in (0.0, 1.0))
-    if full > linear + DECISIVE_LEAD:
-        return parameters.weakened(1.0)
-    return parameters.weakened(
-        max(STRENGTHS, key=lambda s: score(s, SCORING_PARTICLES, SCORED_STEPS))
-    )
+    return parameters.weakened(*max([(0.0, False), *product(STRENGTHS, [varies])], key=worth))

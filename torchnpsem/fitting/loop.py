@@ -14,9 +14,11 @@ from torchnpsem.fitting.interrupts import DeferredInterrupts
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.starts.memory import begin
+from torchnpsem.fitting.select import begin
+from torchnpsem.fitting.starts.levels import or_with_levels
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import MOST_ITERATIONS, VALIDATE_EVERY
+from torchnpsem.fitting.uncertainty import with_uncertainty
 from torchnpsem.fitting.validation import Validation
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.parameters import Parameters
@@ -95,7 +97,8 @@ def _iterate(run: Run, validation: Validation | None) -> Report:
 def _finished(run: Run) -> Parameters:
     last = run.state.following[-run.parameters.order :].flatten().clone()
     parameters = replace(run.parameters, last_state=last)
-    for finish in recipe_for(parameters, run.problem.config).finish:
+    own = recipe_for(parameters, run.problem.config).finish
+    for finish in (*own, or_with_levels, with_uncertainty):
         parameters = finish(parameters, run.state, run.problem, run.history)
     return parameters
 

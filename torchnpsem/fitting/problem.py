@@ -47,14 +47,27 @@ class Problem:
         """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
         if layout is None:
             return self
-        series, truth = (
-            laid_out(self.series, layout.terms, layout.order, layout.origins),
-            self.truth,
-        )
+        # A model that was begun on a head has placed only the sequences in that.
+        known = [origin or 0.0 for origin in self.origins[len(layout.origins) :]]
+        series = laid_out(self.series, layout.terms, layout.order, [*layout.origins, *known])
+        truth = self.truth
         if truth is not None:
             truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
         smoother = default_smoother(layout) if "smoother" in self.config.left_out else self.smoother
         return replace(self, series=series, truth=truth, smoother=smoother)
+
+    def head(self, steps: int) -> "Problem":
+        """Return its beginning, with so many observed steps and each column's first value."""
+        seen = self.series.observed
+        end = int((seen.any(1).cumsum(0) <= steps).sum().maximum(seen.byte().argmax(0).max() + 1))
+        series = self.series.stretch(slice(end))
+        origins = self.origins[: int(series.starts.sum())]
+        return replace(
+            self,
+            series=series,
+            truth=self.truth if self.truth is None else self.truth[:end],
+            origins=origins,
+        )
 
     @cached_property
     def longest_gap(self) -> int:
@@ -64,8 +77,7 @@ class Problem:
         """Return the steps (T,) that m and Q learn from."""
         if parameters.layout is None:
             return ~self.series.starts
-        linear = parameters.dynamics.history == "none"
-        return trusted_steps(self.series, 0 if linear else parameters.order)
+        return trusted_steps(self.series, parameters.order if parameters.strength else 0)
 
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
         return make_generator(self.series.values.device, self.seed, stream, iteration)
@@ -99,6 +111,12 @@ class Chain:
     @property
     def reference_path(self) -> Tensor:
         return self.pool[-1]
+
+    def head(self, steps: int) -> "Chain":
+        weights, mode = (
+            None if part is None else part[:steps] for part in (self.weights, self.mode)
+        )
+        return replace(self, pool=self.pool[:, :steps], weights=weights, mode=mode)
 
     @property
     def following(self) -> Tensor:

@@ -13,12 +13,11 @@ from torchnpsem.fitting.parts.lags import Lags
 from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
 from torchnpsem.fitting.parts.observation import ObservationNoise
 from torchnpsem.fitting.problem import Chain, Problem
-from torchnpsem.fitting.uncertainty import with_uncertainty
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
 Finish = Callable[[Parameters, Chain, Problem, History], Parameters]
-LAST_STEPS = (pooled_map, as_far_as_supported, trained_on_long_runs, with_uncertainty)
+LAST_STEPS = (pooled_map, as_far_as_supported, trained_on_long_runs)
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def first_order(parameters: Parameters, config: Config) -> Recipe:
     """
     accelerated = config.start_iterations is None
     learned = parameters.dynamics.learns and config.H is None and config.catalog == "smoothed"
-    parts = (
+    parts: tuple[Part[Any], ...] = (
         ObservationNoise(accelerated, tails_every=5),
         ProcessNoise(
             before_map=True, accelerated=accelerated, pulls_together=accelerated and learned
@@ -60,7 +59,7 @@ def memory(parameters: Parameters) -> Recipe:
     The start has done the slow part, and further iterations only let R drift towards zero.
     """
     dynamics = parameters.dynamics
-    parts = Lags() if dynamics.history == "none" else Map(), ProcessNoise(), ObservationNoise()
+    parts = Map() if parameters.strength else Lags(), ProcessNoise(), ObservationNoise()
     return Recipe(parts, dynamics.iterations_with_memory, LAST_STEPS)
 
 

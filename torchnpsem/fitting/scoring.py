@@ -3,29 +3,50 @@
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
+from torchnpsem.data.series import Series
+from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Problem, Stream
+from torchnpsem.fitting.tuning import LARGEST_GAIN, MOST_SCORED_WORK
 from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.tuning import SCORED_STEPS
+from torchnpsem.smoothers.ensemble.localised import Foreseen
+from torchnpsem.smoothers.kalman.parallel import Filtered
 from torchnpsem.ssm.parameters import Parameters
 
 
-def score(
-    parameters: Parameters, problem: Problem, guess: Tensor, memory: int, particles: int, steps: int
-) -> Tensor:
+def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) -> Tensor:
     """Return log p(y_t | earlier y) at the first steps, each by the fold of m that left it out.
 
     `problem` is laid out for the model, and `guess` is a path on it. Unscored steps are NaN.
     """
-    series = problem.series
+    series, width = problem.series, parameters.order * len(parameters.Q)
+    empty = int(series.observed.any(1).byte().argmax())
+    steps = empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2)
     space = parameters.bind(series, memory, leave_out=True)
-    # All candidates get the same random numbers.
     generator = problem.generator(Stream.SCORE)
-    terms = filtered(space, series, guess, particles, generator, steps).log_likelihood
+    terms = filtered(space, series, guess, 0, generator, steps).log_likelihood
     return series.stretch(slice(len(terms))).without_lead_in(precise(terms))
 
 
-def lead(ours: Tensor, theirs: Tensor) -> tuple[float, float]:
-    """Return by how much one score beats another on the steps that both have, and its error."""
+def gains(ours: Tensor, theirs: Tensor) -> Tensor:
+    """Return one score less another, at the steps that both have."""
     count = min(len(ours), len(theirs))
-    gains = ours[:count] - theirs[:count]
-    gains = gains[~gains.isnan()]
-    return float(gains.sum()), float((gains - gains.mean()).norm())
+    differences = ours[:count] - theirs[:count]
+    return differences[~differences.isnan()].clamp(-LARGEST_GAIN, LARGEST_GAIN)
+
+
+def beats(ours: Tensor, theirs: Tensor, allowance: float = 0.0) -> bool:
+    """Whether the lead is above its standard error, after an `allowance` for each step."""
+    lead = gains(ours, theirs) - allowance
+    return bool(lead.sum() > (lead - lead.mean()).norm())
+
+
+def lead_per_value(ours: Tensor, theirs: Tensor, series: Series) -> float:
+    return float(gains(ours, theirs).mean()) * len(series) / max(int(series.observed.sum()), 1)
+
+
+def lead_over_kalman(found: Outcome | Foreseen, linear: Filtered, series: Series) -> float:
+    """Return a filter's lead over the linear start's, on the whole of a series."""
+    terms, counts = precise(found.log_likelihood), precise(series.observed.sum(1))
+    scored = (counts * ~terms.isnan()).sum()
+    return float((terms.nansum() * counts.sum() / scored - linear.log_likelihood).nan_to_num(0.0))

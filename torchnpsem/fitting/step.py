@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -35,7 +36,8 @@ def em_step(
     sweep = run_sweep(problem.smoother, space, series, chain.following, generator)
     check_finite(sweep.finite)
     sampled = Sampled(sweep, space, series, problem, iteration, chain.memory, generator)
-    seconds, scalars = {"sample": time.perf_counter() - began}, {}
+    seconds = {"sample": time.perf_counter() - began}
+    scalars: Scalars = {}
 
     # (2) M-step: Q and R, and m from the new catalog, in the recipe's order.
     for part in recipe.parts:
@@ -81,7 +83,7 @@ def _report(
     on_device = {name: value for name, value in scalars.items() if torch.is_tensor(value)}
     flat = torch.cat([part.flatten() for part in (Q, R, *on_device.values())]).cpu()
     flat_Q, flat_R, rest = flat.split([Q.numel(), R.numel(), len(on_device)])
-    figures = scalars | dict(zip(on_device, rest.tolist(), strict=True))
+    figures: dict[str, Any] = scalars | dict(zip(on_device, rest.tolist(), strict=True))
     one_step, error = figures.pop("rmse_one_step"), figures.pop("rmse_state", math.nan)
     check_finite(math.isfinite(flat_Q.sum() + flat_R.sum() + one_step))
     return Report(

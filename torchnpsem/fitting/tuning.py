@@ -46,6 +46,13 @@ SCORED_PATHS = 10
 # A validation costs as much as a dozen sweeps, so it is rare and rough.
 VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5, 3, 8, 64
 
+# A flow
+# By then the paths are smooth, and Q shows whether it is under this share of R. A second
+# try begins from the better paths that the first has given.
+FLOW_ITERATIONS, QUIET_SHARE = (32, 64), 0.15
+# Enough for the damping to fade, and for the needless weights to drop out.
+FLOW_ROUNDS = 16
+
 # Stopping
 # Means over so many iterations differ by about this much from sampling noise alone.
 WINDOW, SETTLED_DRIFT = 30, 0.04
@@ -54,13 +61,25 @@ FEWEST_ITERATIONS, MOST_ITERATIONS = 90, 400
 # A variance this far below the other no longer matters, though it may keep falling for ever.
 NEGLIGIBLE_SHARE = 0.05
 
+# The choice
+# The observed steps that the first-order model is tried on, and those that candidates meet on.
+PILOT_STEPS, TRIAL_STEPS = 1500, 8000
+# By then a first-order map is good enough to leave nearly white errors.
+PILOT_ITERATIONS = 8
+# A lead in log-likelihood per value that needs no closer look.
+DECISIVE_LEAD = 0.1
+# One step counts for no more, or a single spike would favour a model that is too wide elsewhere.
+LARGEST_GAIN = 8.0
+# A model of few lags is still shedding noise at the end of its trial, so it may lag by this.
+FEW_LAGS_CREDIT = 0.03
+# The Gaussian filter's steps, times the square of the history: a fraction of a second.
+MOST_SCORED_WORK = 20_000_000
+
 # The finish
 # The shares of the correction that are tried. A filter's noise hides any finer difference.
-STRENGTHS = (1.0, 0.7, 0.35, 0.0)
-# Enough to rank those.
-SCORING_PARTICLES = 128
-# A full-strength lead over the linear model of this much per value needs no closer look.
-DECISIVE_LEAD = 0.1
+STRENGTHS = (0.0, 0.5, 1.0)
+# Weights chosen on a fold look better on it than they are, by about this log-likelihood.
+CORRECTION_DOUBT = 3.0
 # In standard deviations: Gaussian noise passes the first once in 16,000 values, the second never.
 FAR, VERY_FAR = 4.0, 8.0
 

@@ -34,7 +34,7 @@ def with_uncertainty(
     forms, dynamics, layout = parameters.forms, parameters.dynamics, parameters.layout
     learned = dynamics.learns and dynamics.history != "own"
     known = not learned and all(form.kind == "fixed" for form in forms)
-    if known or not problem.config.fit_uncertainty:
+    if known or parameters.locality is not None or not problem.config.fit_uncertainty:
         return parameters
     generator, like = problem.generator(Stream.FINISH, 2), parameters.Q
     series, path = replace(problem.series, weights=chain.weights), chain.reference_path

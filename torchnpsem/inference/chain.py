@@ -45,8 +45,10 @@ def starting_path(parameters: Parameters, series: Series, generator: torch.Gener
     """Sample the linear start's smoother, but under the current R.
 
     The linear start may have R near zero. Its paths then sit on the observations, where they
-    outweigh every bootstrap particle and are never replaced.
+    outweigh every bootstrap particle and are never replaced. With memory it is the linear mode.
     """
+    if parameters.layout is not None:
+        return linear_mode(parameters, series, generator)
     linear = parameters.linear_start()
     shortfall = (precise(parameters.Q) - linear.Q).diagonal().clamp_min(0).diag()
     linear = replace(linear, Q=linear.Q + shortfall, R=precise(parameters.R))
@@ -78,7 +80,7 @@ def nonlinear_mode(
 
     A linear model may fill a hole on the wrong side of a fold in the map, and no descent leaves it.
     """
-    if is_far_from_linear(space, series, path):
+    if is_far_from_linear(space):
         path = in_windows(GaussianFilter(), space, series, path, 2 * SCORING_WARM_UP).mean.to(path)
     return GaussNewton(1).sweep(space, series, path, generator)
 

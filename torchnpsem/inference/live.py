@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.data.series import Series
-from torchnpsem.filters.base import Belief, Outcome, Row, rows_of
+from torchnpsem.filters.base import Belief, Outcome, Row, rows_of, untracked
 from torchnpsem.inference.filtering import filter_for
 from torchnpsem.inference.phases import Unplaced, run_up
 from torchnpsem.inference.tuning import PLACING_STEPS, STREAM_BLOCK
@@ -59,14 +59,15 @@ class LiveFilter:
         belief = state.belief
         if belief is None:
             space, (*lead_in, row) = self._bound(recent[-1:], position, 0)
-            belief = self.runner.certain_of(space.Q.new_zeros(1, space.order * len(space.Q)))
+            belief = self.runner.about(space.Q.new_zeros(1, space.order * len(space.Q)))
             for number, empty in enumerate(lead_in):
                 belief, _ = self.runner.step(belief, space, empty, number)
         else:
             space, row = self._following(recent, position)
         given = values[None].to(row.values.device)
         row = row._replace(values=given.nan_to_num(0.0), observed=precise(~given.isnan()))
-        belief, outcome = self.runner.step(belief, space, row, self.lead + state.steps)
+        with untracked(space):
+            belief, outcome = self.runner.step(belief, space, row, self.lead + state.steps)
         record = state.record if state.steps < PLACING_STEPS[-1] else None
         if record is not None:
             record = torch.cat([record, torch.cat([values, covariates])[None]])

@@ -60,7 +60,11 @@ def smooth(
     with threads_for(len(series), expensive or bool(parameters.locality)):
         space, path = prepare(parameters, series, generator)
         if isinstance(smoother, GaussNewton):
-            smoother = GaussNewton(2 if long else NEWTON_PATHS, smoother.reroutes, exact=True)
+            smoother = GaussNewton(
+                2 if long else NEWTON_PATHS,
+                smoother.reroutes,
+                exact=True,
+            )
             burn_in = 0 if space.tails is None else NEWTON_BURN_IN
             cheap = space.is_linear and not long
             sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)

@@ -40,7 +40,7 @@ GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
 # The steps in which a window forgets its start.
 SCORING_WARM_UP = 8
 # The likelihood then varies by about one over some hundreds of steps; LLR cannot afford so many.
-FILTER_PARTICLES, EXPENSIVE_FILTER_PARTICLES = 1000, 200
+FILTER_PARTICLES, EXPENSIVE_FILTER_PARTICLES = 500, 200
 # A Gaussian's step costs the cube of the sites, so a wider field's likelihood is its ensemble's.
 WIDEST_GAUSSIAN = 100
 # A hundred paths then lie beyond each bound of the 95% band; LLR cannot afford so many.

@@ -357,9 +357,9 @@ class Inferring(Training):
         data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
         R = config.R if data.known_R is None else data.known_R[0]
         assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
-        noise = sum(
-            x.diagonal() if x.ndim == 2 else x for x in [R, config.Q][: 1 + (config.H is None)]
-        )
+        # Through an H, Q is in other units than the values.
+        parts = [R, config.Q] if config.H is None else [R]
+        noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
         return around_first_values(data.y, torch.as_tensor(noise).sqrt())
 
     def _on(

@@ -107,7 +107,8 @@ class FilterStream:
         Args:
             path: the file, which is replaced whole or not at all.
         """
-        state, arrays = self.state, [None, None]
+        state = self.state
+        arrays: list[Tensor | None] = [None, None]
         if state.belief is not None:
             histories, covariance = state.belief
             spread = (
@@ -142,7 +143,8 @@ class FilterStream:
             belief = None if means is None else self._belief(live, means, covariance)
             if record is not None and not len(record):
                 record = live.begun(0.0, placed=False).record
-            self.filter, self.state = live, LiveState(*stored["place"], belief, covariates, record)
+            steps, origin = stored["place"]
+            self.filter, self.state = live, LiveState(steps, origin, belief, covariates, record)
 
     @staticmethod
     def _belief(live: LiveFilter, means: Tensor, covariance: Tensor) -> Belief:

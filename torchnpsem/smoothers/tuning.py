@@ -21,8 +21,8 @@ NEWTON_STEPS, ROUTE_STEPS = 3, 3
 STEP_SHARES = (0.0, 1.0, 0.5, 0.15)
 # A gain per step below this no longer moves the path visibly.
 SETTLED_COST = 0.001
-# A correction that takes up less of the linear model's Q than this opens no second route.
-CURVED_SHARE = 0.3
+# A correction that leaves more of the linear model's Q than this opens no second route.
+CURVED_SHARE = 0.7
 # One hard stretch must not shorten the step of the whole series.
 LONGEST_SEGMENT = 128
 # Pieces of a long series agree to rounding after so many steps.

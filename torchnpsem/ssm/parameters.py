@@ -106,6 +106,8 @@ class Parameters:
                 self, layout=layout.but(strength=strength, varies=varies, needs_particles=poor)
             )
             plain_Q, plain_R, share = layout.Q, layout.R, (1 - strength) ** 2
+        if layout is None and self.H_function is not None:
+            return weaker  # The linear start saw only H's tangent, so its noise is no guide.
         # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
         if self.local_noise is None:
             Q = Q.lerp(plain_Q, share)
@@ -157,6 +159,7 @@ class Parameters:
             expensive=dynamics.expensive,
             lagged=lagged,
             locality=self.locality,
+            own_code=dynamics.own_code or self.H_function is not None,
             is_linear=not self.strength,
         )
 

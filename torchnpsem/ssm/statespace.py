@@ -37,6 +37,7 @@ class StateSpace:
         None  # with memory or seasons, the same object as `transition`
     )
     locality: Locality | None = None  # in a field, where particles cannot serve
+    own_code: bool = True  # whether m or H is the user's, and so may need autograd
     is_linear: bool = False  # whether m is
 
     @property

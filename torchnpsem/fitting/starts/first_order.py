@@ -10,6 +10,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import least_squares
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.scoring import lead_over_kalman
 from torchnpsem.fitting.starts.linear import fit_linear
 from torchnpsem.fitting.tuning import (
     CATALOG_SAMPLES,
@@ -29,7 +30,7 @@ from torchnpsem.inference.chain import (
     starting_path,
 )
 from torchnpsem.inference.tuning import SCORED_STEPS, SPIKE_ROUNDS
-from torchnpsem.smoothers.kalman.parallel import LinearModel
+from torchnpsem.smoothers.kalman.parallel import LinearModel, kalman_filter
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
@@ -197,14 +198,8 @@ def _gain_over_linear(
 ) -> float:
     series = problem.series.without(~seen.observed)
     space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
-    linear = parameters.linear
-
-    def linear_step(cloud: Tensor, times: Tensor) -> Tensor:
-        return linear.predict(cloud, series.covariates[times])
-
-    rival = replace(space, transition=linear_step, Q=linear.Q, R=linear.R, noise_scale=None)
-    scores = [
-        filtered(option, series, guess, 32, problem.generator(Stream.START, 1)).log_likelihood
-        for option in (space, rival)
-    ]
-    return float((scores[0] - scores[1]).nansum())
+    found = filtered(space, series, guess, 32, problem.generator(Stream.START, 1))
+    head = seen.stretch(slice(len(found.mean)))
+    return lead_over_kalman(
+        found, kalman_filter(parameters.linear_start(), head.in_float64()), head
+    )

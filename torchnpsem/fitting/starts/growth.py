@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.fitting.evidence import SWITCHED_OFF
 from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.parts.observation import ObservationNoise
@@ -32,7 +33,8 @@ def grow(
     series, recipe = problem.series, Recipe((ObservationNoise(), Growth(least)))
     problem = replace(problem, smoother=GaussNewton(GROWTH_PATHS), truth=None)
     chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
-    grown, reports = replace(parameters, tails=None), problem.trials.setdefault("lags", [])
+    grown = replace(parameters, tails=None)
+    reports = problem.trials[f"linear, up to {parameters.order} lags"] = []
     for _ in range(GROWTH_ITERATIONS):
         grown, chain, report = em_step(grown, chain, problem, generator, recipe)
         reports.append(report)
@@ -52,7 +54,7 @@ class Growth(Part[tuple[Layout, PathMoments, int]]):
     ) -> tuple[Layout, PathMoments, int]:
         layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
         assert layout is not None
-        if sampled.iteration == 1 and layout.terms.knots:
+        if sampled.iteration == 1 and layout.terms.knots and layout.ridges.max() < SWITCHED_OFF / 2:
             layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
         return layout, PathMoments.of(layout, series, paths), sampled.iteration
 

@@ -29,15 +29,12 @@ from torchnpsem.fitting.starts.tuning import (
     MOST_HARMONICS,
     MOST_LINES,
     ON_CALENDAR,
-    STEADY_PARTS,
-    STEADY_SHARE,
     STEPS_IN_A_DAY,
     STEPS_PER_LINE,
     TESTED_ORDER,
     WEEKLY_GAIN,
     WEEKLY_HARMONICS,
 )
-from torchnpsem.fitting.starts.twins import Twins
 
 
 @dataclass(frozen=True)
@@ -65,15 +62,14 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     if not len(lines):
         return Cycles([], [])
     strongest = int(search.sizes(lines).argmax())
-    steady = _steady(sample, search, lines)
-    kept = _needed(sample, search, lines) & steady
+    kept = _needed(sample, search, lines)
     anchored = kept & _anchored(sample, search, lines, kept, calendar)
     parent, family = _calendar_family(lines, kept, span, calendar)
     family &= family.sum() >= FEWEST_FAMILY_LINES
     kept = anchored | family
     # A cycle does not drift if one of its harmonics holds.
     if any(_is_harmonic(line, 1 / lines[strongest], span) for line in lines[kept]):
-        kept[strongest] |= steady[strongest]
+        kept[strongest] = True
     drifting = () if kept[strongest] else (float(1 / lines[strongest]),)
     if not kept.any():
         return Cycles([], [], drifting)
@@ -114,7 +110,6 @@ class _Search:
         self.targets = [f(y) for f, y in zip(self.filters, sample.values.T, strict=True)]
         self.cells = (sample.positions - sample.positions.min()).round().astype(int)
         self.length = next_fast_len(4 * int(self.cells.max() + 1), real=True)
-        self.twins = [Twins(self.cells[whiten.rows], self.length) for whiten in self.filters]
 
     def fits(self, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield for each column the whitened design, its weights, and the residuals."""
@@ -153,14 +148,12 @@ class _Search:
         cells, length = self.cells, self.length
         grid, stride = np.arange(length // 2 + 1) / length, max(int(length / count), 1)
         height = np.zeros(len(grid))
-        design = np.c_[self.base, _waves(self.times, lines)]
-        for column, (_, weights, left) in enumerate(self.fits(lines)):
-            whiten, rest = self.filters[column], self.sample.values[:, column] - design @ weights
+        for column, (_, _, left) in enumerate(self.fits(lines)):
+            whiten = self.filters[column]
             power = abs(rfft(np.bincount(cells[whiten.rows], left), length)) ** 2
             floor = median_filter(power[::stride], FLOOR_BINS, mode="mirror") / np.log(2)
             floor = floor + 1e-10 * (whiten.gain**2).sum()
             power *= grid * self.sample.spacing(column) <= 0.5
-            power *= ~self.twins[column].outshone(rest[whiten.rows])
             height = np.maximum(height, power / floor.repeat(stride)[: len(power)])
         # Of lines that stand about as high, the slower one is taken first.
         return grid, height * (grid * self.span >= FEWEST_CYCLES) * (1 - 0.1 * grid)
@@ -283,24 +276,6 @@ def _group_gain(sample: Sample, search: _Search, lines: np.ndarray, group: np.nd
     regressions = _beside_memory(sample, search, lines)
     gain = _gains(regressions, np.ones(len(lines), bool), [np.flatnonzero(group)])[0]
     return gain / np.sqrt(max(group.sum() * len(regressions), 1))
-
-
-def _steady(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
-    """Keep the lines whose phase holds from one part of the data to the next."""
-    parts = np.arange(len(sample)) * STEADY_PARTS // len(sample)
-    first = search.base.shape[1]
-    together, apart = np.zeros(len(lines)), np.zeros(len(lines))
-    for values, whiten, (design, weights, _) in zip(
-        sample.values.T, search.filters, search.fits(lines), strict=True
-    ):
-        left = whiten(values - search.base @ weights[:first])
-        products = (design[:, first:] * left[:, None]).reshape(len(left), len(lines), 2) @ [1, 1j]
-        local = np.array([products[parts[whiten.rows] == k].sum(0) for k in range(STEADY_PARTS)])
-        together, apart = together + abs(local.sum(0)) ** 2, apart + abs(local).sum(0) ** 2
-    steady = together > STEADY_SHARE * apart
-    # A weak line beside a steady one, as among the tides, shows that one's phase and not its own.
-    near = abs(lines[:, None] - lines) < 1.5 * STEADY_PARTS / search.span
-    return steady | (near & steady).any(1)
 
 
 def _snapped(

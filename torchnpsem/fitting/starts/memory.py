@@ -1,4 +1,4 @@
-"""The start of a fit that may have memory or seasons: survey, choose, then grow."""
+"""The start with memory or seasons: survey the series, grow a linear model, then correct it."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO, Config
+from torchnpsem.core.runtime import host
 from torchnpsem.core.sampling import balanced_normal
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
@@ -16,24 +17,23 @@ from torchnpsem.fitting.evidence import first_ridges
 from torchnpsem.fitting.parts.noise import ProcessNoise, Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
 from torchnpsem.fitting.starts.baseline import Baseline, fit_baseline
-from torchnpsem.fitting.starts.choice import leaves_memory, piloted
-from torchnpsem.fitting.starts.few_lags import is_noisy_and_curved, unless_clearly_worse
-from torchnpsem.fitting.starts.field import begin_field
-from torchnpsem.fitting.starts.first_order import fit_linear_start, start, true_catalog
+from torchnpsem.fitting.starts.first_order import fit_linear_start, true_catalog
 from torchnpsem.fitting.starts.growth import grow
 from torchnpsem.fitting.starts.inputs import with_inputs
 from torchnpsem.fitting.starts.sample import spread_stretches
 from torchnpsem.fitting.starts.survey import Survey, survey
 from torchnpsem.fitting.starts.tuning import (
+    CLOSE_SHARE,
+    FEW_INPUTS,
     FEW_LAGS,
     FEWEST_NONLINEAR_LAGS,
     FEWEST_TESTED_ROWS,
     LEAST_SAMPLE_SIZE,
     LONGEST_RECALLED_PERIOD,
     MOST_GROWN_VALUES,
+    NOISY_CURVED_SHARE,
+    NOISY_SHARE,
     PARTICLE_ORDER,
-    PILOT_STEPS,
-    PILOT_STRETCHES,
     RESET_SHARE,
     STEPS_PER_GIVEN_LAG,
     STEPS_PER_LAG,
@@ -46,7 +46,6 @@ from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, n
 from torchnpsem.inference.phases import state_guess, unplaced
 from torchnpsem.inference.tuning import GLANCED_STEPS
 from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
-from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.layout import Layout, laid_out
 from torchnpsem.ssm.linear import LinearModel
@@ -55,39 +54,54 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 
 
-def begin(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
-    """Return the first parameters and chain, of the paper's model wherever that will do."""
-    config = problem.config
-    if blank.locality is not None:
-        return begin_field(blank, problem)
-    if config.first_order:
-        return start(blank, problem)
-    rough, cleaned = fit_linear_start(
-        blank, problem, SPIKE_EM_STEPS if config.student or config.H is not None else 0
+class MemoryStart:
+    """Making one surveys the series, which is cheap. `begun` does the rest."""
+
+    def __init__(self, blank: Parameters, problem: Problem) -> None:
+        config, self.blank, self.problem = problem.config, blank, problem
+        hard = config.student or config.H is not None
+        self.rough, self.cleaned = fit_linear_start(blank, problem, SPIKE_EM_STEPS if hard else 0)
+        values, variances = _stand_ins(blank, self.rough, self.cleaned, problem)
+        self.found = survey(problem, values, variances, blank.encoder.clock)
+        sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
+        self.order = _most_order(config, values, self.found, sampled)
+
+    @property
+    def adds_nothing(self) -> bool:
+        """Whether the series leaves room for neither a lag, a season nor a trend."""
+        terms, short = self.found.terms, len(self.found.whole) < FEWEST_TESTED_ROWS
+        return self.order == 1 and not terms.frequencies and (not terms.degree or short)
+
+    def on(self, problem: Problem, stand_in: bool = False) -> "MemoryStart":
+        """Return the start on other steps, or with the usual networks in place of a user's."""
+        blank, config = self.blank, problem.config
+        if stand_in and blank.dynamics.own_code:
+            config = replace(config, left_out=(*config.left_out, "dynamics"))
+            blank, problem = replace(blank, dynamics=AnchoredLLR()), replace(problem, config=config)
+        return self if problem is self.problem else MemoryStart(blank, problem)
+
+    def begun(self, few_lags: bool = False) -> tuple[Parameters, Chain]:
+        blank, problem, cleaned = self.blank, self.problem, self.cleaned
+        forms = forms_for(problem.config, blank.encoder, cleaned.known_R, True)
+        first = replace(blank, linear=self.rough.to(blank.Q), forms=forms)
+        order = min(self.order, FEW_LAGS) if few_lags else self.order
+        linear = _linear_model(first, problem, cleaned, self.found, order)
+        if few_lags:
+            problem = replace(problem, config=replace(problem.config, left_out=("smoother",)))
+        return _with_correction(linear, blank, problem, cleaned)
+
+
+def is_noisy_and_curved(parameters: Parameters, chain: Chain, problem: Problem) -> bool:
+    """Whether the networks take much off the linear model's Q, and R is large beside the rest."""
+    layout, R = parameters.layout, parameters.R.diagonal()
+    if layout is None or layout.terms.knots or problem.config.H is not None or len(R) >= FEW_INPUTS:
+        return False
+    steps = problem.series, chain.pool, problem.trusted(parameters)
+    Q, linear = (
+        ProcessNoise().updated(option, Shocks.under(option, *steps)).Q.diagonal()
+        for option in (parameters, linear_part(parameters))
     )
-    values, variances = _stand_ins(blank, rough, cleaned, problem)
-    found = survey(problem, values, variances, blank.encoder.clock)
-    sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
-    most = _most_order(config, values, found, sampled)
-    asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
-    if not asked and config.H is None:
-        begun = _unless_memory_shows(blank, problem, found, most)
-        if begun is not None:
-            return begun
-    first = replace(
-        blank,
-        linear=rough.to(blank.Q),
-        forms=forms_for(config, blank.encoder, cleaned.known_R, True),
-    )
-    linear = _linear_model(first, problem, cleaned, found, most)
-    many = _with_correction(linear, blank, problem, cleaned)
-    free = config.order == AUTO and {"dynamics", "smoother"} <= set(config.left_out)
-    if not free or not is_noisy_and_curved(many, problem):
-        return many
-    linear = _linear_model(first, problem, cleaned, found, min(most, FEW_LAGS))
-    given = replace(problem, config=replace(config, left_out=("smoother",)))
-    few = _with_correction(linear, blank, given, cleaned)
-    return unless_clearly_worse(few, many, linear, problem)
+    return bool(((NOISY_CURVED_SHARE * linear > Q) & (R > NOISY_SHARE * Q)).all())
 
 
 def _stand_ins(
@@ -101,7 +115,10 @@ def _stand_ins(
     values, known = state_guess(cleaned, len(rough.Q)), None
     if blank.forms.R.kind == "fixed":
         variances = noise_variances(cleaned, blank.forms.R.template.to(cleaned.values))
-        known = variances.expand_as(cleaned.values).cpu().double().numpy()
+        known = host(variances.expand_as(cleaned.values))
+        # The survey weighs all values alike, so it must not see those that count for little.
+        doubts = np.where(np.isnan(values), np.inf, 1 + known)
+        values = np.where(doubts < 10 * doubts.min(0), values, np.nan)
     return values, known
 
 
@@ -124,33 +141,6 @@ def _most_order(config: Config, values: np.ndarray, found: Survey, particles: bo
         max([USUAL_ORDER, *cycle]), WIDEST_HISTORY // size, steps // STEPS_PER_LAG, longest // 3
     )
     return max(min(most, PARTICLE_ORDER) if particles else most, 1)
-
-
-def _unless_memory_shows(
-    blank: Parameters, problem: Problem, found: Survey, order: int
-) -> tuple[Parameters, Chain] | None:
-    """Return the start of the paper's model, unless a short run of it leaves errors to predict."""
-    terms, sample = found.terms, found.whole
-    if (
-        order == 1
-        and not terms.frequencies
-        and (not terms.degree or len(sample) < FEWEST_TESTED_ROWS)
-    ):
-        return start(blank, problem)
-    seen, config = ~np.isnan(sample.values), replace(problem.config, catalog="smoothed")
-    head, tested = (spread_stretches(seen, most, PILOT_STRETCHES) for most in PILOT_STEPS)
-    pilot = Problem(config, CPFBS(), problem.series.stretches(head), None, problem.seed)
-    # These can be begun and dropped again at little cost, and leave no trace.
-    own = not blank.dynamics.own_code and blank.dynamics.history in ("few", "none")
-    own = own and not blank.dynamics.expensive
-    begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), pilot)
-    whole, generator = len(pilot.series) == len(seen), problem.generator(Stream.PILOT)
-    series, sample = problem.series.stretches(tested), sample.rows(np.r_[tuple(tested)])
-    if leaves_memory(piloted(*begun, pilot), series, sample, terms, order, whole, generator):
-        return None
-    return (
-        begun if own and whole and problem.config.catalog == "smoothed" else start(blank, problem)
-    )
 
 
 def _linear_model(
@@ -228,10 +218,16 @@ def _with_correction(
     series, seen = problem.series, laid_out(cleaned, layout.terms, layout.order, layout.origins)
     path = linear_mode(linear, seen, generator)
     own_network = dynamics is not blank.dynamics
+    # Where hardly any two steps in a row are seen, no value can judge what a correction does.
+    steps = seen.observed.any(1)
+    coarse = (
+        "dynamics" in config.left_out and (steps[1:] & steps[:-1]).sum() < CLOSE_SHARE * steps.sum()
+    )
+    corrects = dynamics.history != "none" and not coarse
     layout = with_inputs(layout, series, path, dynamics.history).but(
-        strength=float(dynamics.history != "none"),
+        strength=float(corrects),
         own_network=own_network,
-        varies=own_network and ("Q" in config.left_out or config.local_Q),
+        varies=corrects and own_network and ("Q" in config.left_out or config.local_Q),
     )
     parameters = replace(linear, dynamics=dynamics, layout=layout)
     if parameters.local_noise is not None:
@@ -244,7 +240,7 @@ def _with_correction(
             path.shape[1], forcing.shifts.shape[1] + forcing.known.shape[1] + 1
         )
     parameters = parameters.restarted(start_weights, generator)
-    if dynamics.learns and dynamics.history != "none":
+    if dynamics.learns and corrects:
         parameters = _first_refit(parameters, problem, seen, path, generator)
     space = parameters.bind(series, layout.order, leave_out=True)
     if layout.strength:

@@ -23,16 +23,12 @@ LINE_MARGIN = 7.0
 FLOOR_BINS = 61
 # A cycle that is seen fewer times cannot be told from a wandering level.
 FEWEST_CYCLES = 2.5
-# Weaker twins do not mislead the search. Gaps on a longer beat leave whole cycles to judge by.
-TWIN_SHARE, LONGEST_BEAT, MOST_BEATS = 0.3, 200, 6
 # In cycles per span. Closer lines cannot be told apart.
 CLOSEST_LINES = 0.7
 # Enough for the tides. Lines that are far apart are taken several at a time.
 MOST_FOUND_LINES, STEPS_PER_LINE, LINES_PER_ROUND = 30, 12, 4
 # The memory that a line must hold its own against.
 TESTED_ORDER = 32
-# A line is steady if its parts add up to this share of the power that they would have in phase.
-STEADY_PARTS, STEADY_SHARE = 6, 0.6
 # The best line of a drifting cycle gains up to log(steps) by chance. The tides lie this close.
 ANCHOR_MARGIN, CLUSTER_WIDTH = 4.0, 0.15
 # A calendar period is known beforehand, so it needs less.
@@ -51,15 +47,9 @@ MOST_LINES, MOST_HARMONICS, FOUND_HARMONICS = 60, 12, 8
 # A week is tested as one group of lines, and needs this many standard deviations.
 WEEKLY_HARMONICS, WEEKLY_GAIN = 27, 3.0
 
-# The choice
-# The steps that the first-order model is fitted on, and those on which its errors are tested.
-PILOT_STEPS, PILOT_STRETCHES = (1500, 8000), 2
-# A map that leads the linear one by less per value cannot be what makes a line.
-NEARLY_LINEAR = 0.05
+# The screen
 # In standard deviations. A few wild errors must not decide the test.
 FARTHEST_ERROR = 4.0
-# By then a first-order map is good enough to leave nearly white errors.
-PILOT_ITERATIONS, PILOT_PARTICLES = 8, 32
 # Fewer errors show nothing.
 FEWEST_TESTED_ROWS, TEST_FOLDS = 24, 4
 # First-order systems gain up to half of the first by chance. An imperfect map adds a share of
@@ -96,12 +86,14 @@ FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
 # R may take at most this share of the error of predicting an observation.
 RESET_SHARE = 0.5
 
+# Covariates as levels
+# Plain regression has no ridge, so it gets only the first few means of each covariate.
+LEVEL_LAGS = 7
+# Gaps of a middling length, with enough between them to start afresh; each step is hidden once.
+TRIAL_GAP, TRIAL_PERIOD, TRIAL_TURNS = 48, 72, 3
+# In log squared error. The usual model is the better at one step, so it keeps a near tie.
+LEVEL_GAIN = 0.04
+
 # A noisy map of few lags
 # It is tried where the networks cut Q below the first share, and R is above the second of Q.
 NOISY_CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
-# By then it has shed about half of the noise, and its likelihood shows where it is going.
-FEW_LAGS_ITERATIONS = 16
-# What it may still lag by then, in log-likelihood per value.
-FEW_LAGS_CREDIT = 0.03
-# Its lead per value over the linear model, above what chance gives on a linear series.
-CURVED_LEAD = 0.002

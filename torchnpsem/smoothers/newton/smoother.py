@@ -32,7 +32,6 @@ from torchnpsem.smoothers.tuning import (
     SHORTEST_BLOCK,
     STEP_SHARES,
 )
-from torchnpsem.ssm.history import over_histories
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -60,7 +59,7 @@ class GaussNewton(Smoother):
             (*reference_path.shape, -(-self.trajectories // 2)), series.values, generator
         )
         modes, deviations, variances = [], [], []
-        curved = (self.reroutes or self.exact) and is_far_from_linear(model, series, reference_path)
+        curved = (self.reroutes or self.exact) and is_far_from_linear(model)
         for span, kept in _spans(model, series):
             stretch = Stretch(model, series, reference_path, span)
             mode, gaussian = self._mode(stretch, reference_path[span], curved, generator)
@@ -84,21 +83,18 @@ class GaussNewton(Smoother):
         if self.reroutes and curved and len(gaps := gaps_of(stretch.series)):
             other = crossed(stretch, path, gaps, generator)
             rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
-            # In a gap a wider noise lowers a route's density, but not the mass of those near it.
-            empty = ~stretch.series.observed.any(1, keepdim=True)
-            costs = stretch.costs(rivals) - stretch.errors(rivals)[1].log().sum(2) * empty
+            costs = stretch.costs(rivals)
             return descend(stretch, _cheapest(rivals, costs, _segments(stretch.series)), 1)
         return descend(stretch, path, NEWTON_STEPS)
 
 
-def is_far_from_linear(model: StateSpace, series: Series, path: Tensor) -> bool:
-    """Whether the correction is a good share of what the linear model takes for noise."""
-    lagged, steps = model.lagged, series.observed.any(1, keepdim=True)
-    if model.is_linear or lagged is None:
+Newton = GaussNewton  # its released name
+
+
+def is_far_from_linear(model: StateSpace) -> bool:
+    if model.is_linear or model.lagged is None or model.lagged.plain.dynamics.history == "own":
         return not model.is_linear
-    linear = over_histories(path, lagged.lags.T) + lagged.forcing.offsets[: len(path)]
-    squares = (model.along(path[None], series.starts)[0][0] - linear).square() * steps
-    return bool((squares.sum(0) > CURVED_SHARE * steps.sum() * lagged.layout.Q.diagonal()).any())
+    return bool((model.Q.diagonal() < CURVED_SHARE * model.lagged.layout.Q.diagonal()).any())
 
 
 def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:

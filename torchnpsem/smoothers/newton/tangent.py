@@ -95,7 +95,8 @@ class Stretch:
         deviations = gaussian.deviations(precise(noise))
         moves = deviations + gaussian.mean
         proposed = [
-            sum(part.misses(move).square().sum(1) for part in gaussian.equations) for move in moves
+            torch.cat([part.misses(move) for part in gaussian.equations], 1).square().sum(1)
+            for move in moves
         ]
         return torch.stack(proposed, 1) / 2 - precise(self.costs(mode + moves.to(mode), scales))
 

@@ -66,10 +66,11 @@ class ParticleFilter:
             # Resample: choose each particle's ancestor.
             means, scales = self.model.predict(history, times, starts)
             ahead = self.proposal.look_ahead(step, means, scales, history)
-            known = [part for part in (log_weights, ahead) if part is not None]
-            ancestor_log_weights = (
-                known[0] if len(known) == 1 else relative(known[1] + known[0].to(known[1]), means)
-            )
+            ancestor_log_weights = log_weights if ahead is None else ahead
+            assert ancestor_log_weights is not None
+            if remembers and ahead is not None:
+                total = ahead if log_weights is None else ahead + log_weights
+                ancestor_log_weights = relative(total, means)
             ancestors = categorical(ancestor_log_weights, uniforms)
             # Propagate.
             cloud = self.proposal.draw(step, means, scales, ancestors)

@@ -48,14 +48,15 @@ class Guided(Proposal):
             )
             for row, state in zip(rows[len(noise) :], held, strict=True)
         ]
-        belief, maps, sites = GaussianFilter().certain_of(history), [], []
+        belief, maps, sites = GaussianFilter().about(history), [], []
         for number, row in enumerate(rows):
             maps.append(map_over(belief, model, row))
             seen = model if number < len(noise) else replace(model, H_function=None)
             belief, _, site = updated(moved(belief, maps[-1]), seen, row)
             sites.append(site)
 
-        cost, self.costs = held.new_zeros(len(history), *[1 + history.shape[1]] * 2), []
+        cost = held.new_zeros(len(history), *[1 + history.shape[1]] * 2)
+        self.costs: list[Tensor] = []
         for number in reversed(range(len(rows))):
             if number < len(noise):
                 cost = cost + _site_cost(sites[number], rows[number], history.shape[1])

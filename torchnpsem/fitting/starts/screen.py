@@ -1,4 +1,4 @@
-"""Whether the paper's model will do: can anything else predict its errors?
+"""A quick test, before any model with memory is built: can anything predict the pilot's errors?
 
 A linear model gains from lags on a nonlinear first-order system too. So the errors are those of the
 nonlinear model, after a few iterations, with each step left out of its own prediction.
@@ -9,58 +9,37 @@ from dataclasses import astuple, replace
 import numpy as np
 import torch
 
-from torchnpsem.core.runtime import precise
-from torchnpsem.data.series import Series
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.problem import Problem, Stream
+from torchnpsem.fitting.scoring import lead_over_kalman
 from torchnpsem.fitting.starts.sample import Sample, lagged
+from torchnpsem.fitting.starts.survey import Survey
 from torchnpsem.fitting.starts.tuning import (
     FARTHEST_ERROR,
     FEWEST_TESTED_ROWS,
     IMPERFECT_GAIN,
     IMPERFECT_SHARE,
     LEAST_MEMORY_GAIN,
-    NEARLY_LINEAR,
-    PILOT_ITERATIONS,
-    PILOT_PARTICLES,
     RIDGE_ROUNDS,
     TEST_FOLDS,
 )
-from torchnpsem.fitting.step import em_step
 from torchnpsem.inference.chain import filtered
 from torchnpsem.smoothers.kalman.parallel import kalman_filter
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
 
 
-def piloted(parameters: Parameters, chain: Chain, pilot: Problem) -> Parameters:
-    for _ in range(0 if parameters.dynamics.is_linear else PILOT_ITERATIONS):
-        generator = pilot.generator(Stream.PILOT, chain.iteration + 1)
-        parameters, chain, _ = em_step(parameters, chain, pilot, generator)
-    return parameters
-
-
-def leaves_memory(
-    parameters: Parameters,
-    series: Series,
-    sample: Sample,
-    terms: Terms,
-    order: int,
-    fitted_on: bool,
-    generator: torch.Generator,
-) -> bool:
-    """`series` holds the steps of `sample`, and `order` is the longest memory to look for."""
-    series = series.without(torch.from_numpy(np.isnan(sample.values)).to(series.starts.device))
-    space = replace(parameters.bind(series, 1, leave_out=fitted_on), tails=None)
+def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: int) -> bool:
+    if found.terms.frequencies:
+        return True  # The lines have already held their own against a linear model.
+    sample, terms = found.whole.rows(np.arange(len(head.series))), found.terms
+    series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(parameters.Q.device))
+    space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
     linear = kalman_filter(parameters.linear_start(), series.in_float64())
     states, predicted = linear.means[..., 0], linear.predicted_means[..., 0]
-    result = filtered(space, series, states.to(series.values), PILOT_PARTICLES, generator)
-    lead, values = (
-        float(precise(result.log_likelihood).nansum() - linear.log_likelihood),
-        int(series.observed.sum()),
-    )
-    if terms.frequencies and lead < NEARLY_LINEAR * values:
-        return True  # The lines have already held their own against a linear model.
+    guess, generator = states.to(series.values), head.generator(Stream.PILOT)
+    result = filtered(space, series, guess, 0, generator, len(series))
+    lead, values = lead_over_kalman(result, linear, series), int(series.observed.sum())
     if lead > 0:
         states, predicted = result.mean, result.expected
     last, covariates = (part.cpu().double().numpy() for part in (states, series.covariates))

@@ -1,0 +1,148 @@
+"""Choosing the kind of model. A candidate is built only if it may win; the simpler wins a tie.
+
+first order: the paper's model, after a short run
+many lags:   a linear model about seasons, with networks on what it leaves
+few lags:    the same on four lags, with local regression
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchnpsem.config import AUTO
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.recipes import recipe_for
+from torchnpsem.fitting.scoring import beats, lead_per_value, score
+from torchnpsem.fitting.starts.field import begin_field
+from torchnpsem.fitting.starts.first_order import start
+from torchnpsem.fitting.starts.memory import MemoryStart, is_noisy_and_curved
+from torchnpsem.fitting.starts.screen import leaves_memory
+from torchnpsem.fitting.step import em_step
+from torchnpsem.fitting.tuning import (
+    DECISIVE_LEAD,
+    FEW_LAGS_CREDIT,
+    PILOT_ITERATIONS,
+    PILOT_STEPS,
+    TRIAL_STEPS,
+)
+from torchnpsem.inference.chain import linear_part, starting_path
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.ssm.parameters import Parameters
+
+Begun = tuple[Parameters, Chain]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    parameters: Parameters
+    chain: Chain
+    problem: Problem  # laid out for it, and cut to the steps of its trial
+
+    @staticmethod
+    def of(name: str, begun: Begun, problem: Problem) -> "Candidate":
+        """`problem` may be a head of the one that it was begun on."""
+        parameters, chain = begun
+        problem = problem.laid_out(parameters.layout)
+        return Candidate(name, parameters, chain.head(len(problem.series)), problem)
+
+    def run(self, iterations: int | None = None) -> "Candidate":
+        """Take so many iterations, or as many as its recipe does."""
+        parameters, chain, problem = self.parameters, self.chain, self.problem
+        for _ in range(iterations or recipe_for(parameters, problem.config).iterations or 0):
+            generator = problem.generator(Stream.PILOT, chain.iteration + 1)
+            parameters, chain, report = em_step(parameters, chain, problem, generator)
+            problem.trials.setdefault(self.name, []).append(report)
+        return replace(self, parameters=parameters, chain=chain)
+
+    def score(self, problem: Problem | None = None) -> Tensor:
+        """Score it on its own problem, or on one that goes on from there."""
+        parameters, guess = self.parameters, self.chain.following
+        problem = self.problem if problem is None else problem.laid_out(parameters.layout)
+        if len(problem.series) > len(guess):
+            guess = starting_path(parameters, problem.series, problem.generator(Stream.SCORE))
+        return score(parameters, problem, guess, self.chain.memory)
+
+
+def begin(blank: Parameters, problem: Problem) -> Begun:
+    """Return the first parameters and chain, of the paper's model wherever that will do."""
+    config = problem.config
+    if blank.locality is not None:
+        return begin_field(blank, problem)
+    if config.first_order:
+        return start(blank, problem)
+    memory, head = MemoryStart(blank, problem), problem.head(TRIAL_STEPS)
+    asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
+    if asked or config.H is not None:
+        return _few_or_many(memory.begun(), memory, head)
+    if memory.adds_nothing:
+        return start(blank, problem)
+
+    # Local regression can be begun and dropped again at little cost, and leaves no trace.
+    own = not (blank.dynamics.own_code or blank.dynamics.expensive)
+    own = own and blank.dynamics.history in ("few", "none")
+    trial = replace(
+        problem.head(PILOT_STEPS), config=replace(config, catalog="smoothed"), smoother=CPFBS()
+    )
+    begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), trial)
+    pilot = Candidate.of("first order", begun, trial)
+    pilot = pilot if begun[0].dynamics.is_linear else pilot.run(PILOT_ITERATIONS)
+    shows = leaves_memory(pilot.parameters, head, memory.found, memory.order)
+    if shows and (many := _if_it_beats(pilot, memory, head)):
+        return _few_or_many(many, memory, head)
+    same = own and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
+    return begun if same else start(blank, problem)
+
+
+def _if_it_beats(pilot: Candidate, memory: MemoryStart, head: Problem) -> Begun | None:
+    """Return the start with memory, unless the pilot predicts as well.
+
+    Folds leave steps out of the networks, but not out of the seasons and the lags. Those can mimic
+    a quiet oscillator where they were fitted, so such a case, if close, meets a hidden end.
+    """
+    # A user's module would keep what a trial taught it, so the usual networks stand in.
+    usual = memory.on(memory.problem, stand_in=True)
+    theirs, many = pilot.score(head), usual.begun()
+    rival, layout = Candidate.of("many lags", many, head), many[0].layout
+    ours = rival.score()
+    if not beats(ours, theirs):
+        # Networks that have only seen the noisy values may do worse than none.
+        linear = replace(rival, parameters=linear_part(rival.parameters)).score()
+        ours = linear if beats(linear, ours) else ours
+    if lead_per_value(theirs, ours, head.series) > DECISIVE_LEAD:
+        return None
+    assert layout is not None
+    # A weight gains at most about one on the steps that it was fitted to (Akaike).
+    weights = layout.weights.numel() + layout.baseline.numel() - len(layout.Q) ** 2
+    steps = int(head.series.observed[: len(ours)].any(1).sum())
+    shares = pilot.parameters.Q.diagonal() / pilot.parameters.R.diagonal()
+    may_oscillate_quietly = len(shares) > 1 and shares.log().mean() < 0
+    if may_oscillate_quietly and not beats(ours, theirs, weights / steps):
+        early = head.head(3 * steps // 4)
+        ours = Candidate.of("many lags", usual.on(early).begun(), early).run().score(head)
+        ours[: len(early.series)] = torch.nan
+        if not beats(ours, pilot.run(2 * PILOT_ITERATIONS).score(head)):
+            return None
+    return many if usual is memory else memory.begun()
+
+
+def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
+    """Given many lags of a noisy map, networks learn to filter it themselves, and R stays too low.
+
+    The two predict about as well, but only the model with few lags finds the hidden state.
+    """
+    config = head.config
+    free = config.order == AUTO and {"dynamics", "smoother"} <= set(config.left_out)
+    rival = Candidate.of("many lags", many, head)
+    if not free or not is_noisy_and_curved(rival.parameters, rival.chain, rival.problem):
+        return many
+    begun = memory.begun(few_lags=True)
+    few = Candidate.of("few lags", begun, head).run()
+    ours, linear = few.score(), replace(few, parameters=linear_part(begun[0])).score()
+    if not beats(ours, linear) or beats(rival.run().score(), ours, allowance=FEW_LAGS_CREDIT):
+        return many
+    if len(head.series) < len(memory.problem.series):
+        return few.parameters, begun[1]
+    return few.parameters, replace(few.chain, iteration=0, pool=few.chain.pool[-1:])
