@@ -55,9 +55,11 @@ class AnchoredLLR(ResidualDynamics):
     needs_autograd = False
     history = "few"
     iterations_with_memory = 16
+    takes_flows = True
 
     choice = Note[list[int] | None]()  # a `Choice`, from the first refit on
     steps = Note[int]()  # in the last catalog
+    held = Note[bool | None]()  # whether a flow has taught it, so that paths no longer do
 
     centres: Tensor  # (A, D)
     reaches: Tensor  # (A, len(SPANS)): each anchor's radius at each span
@@ -124,6 +126,8 @@ class AnchoredLLR(ResidualDynamics):
         return (blended.unflatten(1, (-1, terms.shape[1])) * terms.unsqueeze(1)).sum(2).mT
 
     def refit(self, catalog: Catalog) -> None:
+        if self.held:
+            return
         pairs = catalog.pairs(
             MOST_ROWS if catalog.final else min(MOST_REFIT_ROWS, MOST_PATHS * catalog.steps)
         )

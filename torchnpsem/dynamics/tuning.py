@@ -42,6 +42,10 @@ NOISE_SHARE = 0.3
 # Sampled paths seem to hold about this many times the information that the observations do.
 APPARENT_INFORMATION = 10
 
+# A flow
+# RK4 steps in one step of the series. Fewer are unstable where a field is stiff.
+FLOW_STEPS = 3
+
 # LLR
 # The candidates for k. The error is flat in k, so factors of about 1.4 are close enough.
 NEIGHBOR_COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)

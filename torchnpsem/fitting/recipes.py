@@ -9,6 +9,7 @@ from torchnpsem.fitting.finish import as_far_as_supported, averaged_noise, poole
 from torchnpsem.fitting.long_runs import trained_on_long_runs
 from torchnpsem.fitting.parts.base import Part
 from torchnpsem.fitting.parts.dynamics import Map
+from torchnpsem.fitting.parts.flow import FlowTrial
 from torchnpsem.fitting.parts.lags import Lags
 from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
 from torchnpsem.fitting.parts.observation import ObservationNoise
@@ -49,6 +50,13 @@ def first_order(parameters: Parameters, config: Config) -> Recipe:
         ),
         Map(thins_out=True),
     )
+    if (
+        accelerated
+        and learned
+        and parameters.dynamics.takes_flows
+        and not parameters.dynamics.own_code
+    ):
+        parts += (FlowTrial(),)
     # The memory follows Q and R, which move less and less.
     return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
 

@@ -33,6 +33,8 @@ class Dynamics(Stored):
     history: ClassVar[str] = "own"
     # Whether autograd gives the slopes of m. Otherwise differences do.
     differentiable: ClassVar[bool] = False
+    # Whether a flow may teach it where Q is small.
+    takes_flows: ClassVar[bool] = False
     # Whether this is the twin inside an `Ensemble`.
     side_by_side = False
     # The iterations that a fit with memory takes, unless told otherwise.
