@@ -59,3 +59,26 @@ def buoy_file(in_scratch_folder):
         seen = 99 if n % 40 in (5, 6, 7) else np.exp(height + 0.05 * rng.normal())
         lines.append(f"{time:%Y %m %d %H %M} {wind:4.1f} {seen:5.2f}")
     Path("buoy.txt").write_text("\n".join(lines))
+
+
+# Each operation passes through Python on the simulated device, and repeating one shows nothing new.
+FEWER_REPEATS = {
+    "inference.prediction.FORECAST_PARTICLES": 200,
+    "inference.prediction.SHORTEST_RUN_UP": 5,
+    "fitting.finish.DECISIVE_LEAD": -np.inf,
+    "fitting.starts.linear.MOST_EVALUATIONS": 2,
+    "fitting.select.PILOT_ITERATIONS": 1,
+    "fitting.finish.STRENGTHS": (0.7,),
+    "inference.chain.SCORING_WARM_UP": 1,
+    "fitting.starts.growth.GROWTH_ITERATIONS": 2,
+    "fitting.starts.levels.TRIAL_TURNS": 1,
+    "dynamics.fold_networks.FIRST_FOLD_STEPS": 10,
+    "dynamics.fold_networks.LATER_FOLD_STEPS": 10,
+    "dynamics.neural.LAST_EFFORT": 1,
+}
+
+
+@pytest.fixture
+def fewer_repeats(monkeypatch):
+    for name, value in FEWER_REPEATS.items():
+        monkeypatch.setattr(f"torchnpsem.{name}", value)

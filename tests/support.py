@@ -39,6 +39,13 @@ def sinus_data(steps, seed=0):
     return states, states + 0.1**0.5 * rng.standard_normal(states.shape)
 
 
+def henon_data(steps):
+    x = np.zeros((steps + 100, 1))
+    for t in range(2, len(x)):
+        x[t] = 1 - 1.4 * x[t - 1] ** 2 + 0.3 * x[t - 2]
+    return x[100:], x[100:] + np.random.default_rng(0).normal(0, 0.01, (steps, 1))
+
+
 def statsmodels_smoother(y, A=A, Q=Q, R=R, H=None, forcing=None, prior=None):
     """`H` and `R` may be given per step; `forcing` (T, d) enters the state at each step."""
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother

@@ -1,5 +1,7 @@
 """Models with memory and seasons, through the public calls."""
 
+import copy
+import pickle
 from functools import cache
 
 import numpy as np
@@ -9,7 +11,21 @@ import torch
 from scipy.signal import lfilter
 from torch import nn
 
-from tests.support import covered, fitted, rmse, run_command, same_state, sinus_data
+from tests.support import (
+    Q,
+    R,
+    covered,
+    fitted,
+    henon_data,
+    linear_data,
+    prior_of,
+    rmse,
+    run_command,
+    same_state,
+    sinus_data,
+    statsmodels_smoother,
+    true_linear_dynamics,
+)
 from torchnpsem import (
     CPFBS,
     LLR,
@@ -18,6 +34,7 @@ from torchnpsem import (
     EnKS,
     FitWarning,
     FunctionDynamics,
+    GaussNewton,
     InputError,
     LinearDynamics,
     NeuralDynamics,
@@ -282,3 +299,81 @@ def test_a_cycle_of_many_harmonics_is_named_by_its_period():
     for y, period in ((saw, 37), (daylight, 24)):
         y[steps % 211 < 25] = np.nan
         assert fitted(y, iterations=0).seasons == pytest.approx([period], abs=0.01)
+
+
+def test_holes_in_a_folding_map_are_smoothed_better_than_they_are_filtered():
+    truth, y = henon_data(1000)
+    y[300:500] = np.nan
+    model, holes = fitted(y[:800], iterations=None), slice(10, None, 5)
+    y[800:][holes] = np.nan
+    both, past = (
+        rmse(call(y[800:], seed=0).mean[holes], truth[800:][holes])
+        for call in (model.smooth, model.filter)
+    )
+    assert both < past < 0.05
+    assert same_state(pickle.loads(pickle.dumps(copy.deepcopy(model))), model)
+
+
+@pytest.mark.parametrize(("variance", "kind"), [(0.005, GaussNewton), (0.3, CPFBS)])
+def test_particles_take_over_where_the_gaussian_is_poor(variance, kind):
+    x = 0.1**0.5 * noise(200)
+    for t in range(2, 200):
+        x[t] += np.sin(3 * x[t - 1]) + 0.3 * x[t - 2]
+    y = x + variance**0.5 * noise(200, 1)
+    dynamics = FunctionDynamics(lambda past: (3 * past[:, 1]).sin() + 0.3 * past[:, 0])
+    model = fitted(y, None, 0, dynamics=dynamics, Q=0.1, R=variance, order=2)
+    assert type(model.smoother) is kind
+    assert covered(model.smooth(y, seed=0, sweeps=30), x[:, None]).mean() > 0.87
+    model.save("model.pt")
+    assert type(NPSEM.load("model.pt", dynamics=dynamics).smoother) is kind
+
+
+def test_the_smoother_that_is_named_is_the_one_that_runs():
+    model, y = daily_model(), daily(100)[1]
+    twin = copy.deepcopy(model)
+    twin.smoother = model.smoother
+    twin.save("model.pt")
+    assert torch.equal(NPSEM.load("model.pt").smooth(y, seed=0).mean, model.smooth(y, seed=0).mean)
+    assert "smoothing by GaussNewton" in str(model.summary())
+
+
+def test_gauss_newton_serves_a_first_order_model_too():
+    y = linear_data(100, missing=0.2)[1]
+    model = fitted(y, None, 0, dynamics=true_linear_dynamics(), smoother=GaussNewton(), Q=Q, R=R)
+    exact = statsmodels_smoother(y, prior=prior_of(model))
+    assert rmse(model.smooth(y, seed=0).mean, exact.smoothed_state.T) < 1e-3
+
+
+def test_a_quiet_oscillator_gets_neither_lags_nor_seasons():
+    rng, states = np.random.default_rng(0), [np.array([1.0, 3.0])]
+    for shock in rng.normal(0, 0.02, (800, 2)):
+        x, y = states[-1]
+        for _ in range(20):  # the Brusselator
+            x, y = x + 0.02 * (1 - 3.5 * x + x * x * y), y + 0.02 * (2.5 * x - x * x * y)
+        states.append(np.array([x, y]) + shock)
+    model = fitted(np.array(states) + rng.normal(0, 0.2, (801, 2)), iterations=0)
+    assert (model.order, model.seasons) == (1, [])
+
+
+def test_a_season_is_placed_through_a_function_H():
+    truth, y = daily(900)
+    y = -2 * y.to_numpy()
+    model = fitted(y[:600], dynamics=LinearDynamics(), H=lambda x: -2 * x, seasons=[24])
+    assert rmse(model.forecast(y[607:800], 48, seed=0).mean, truth[800:848]) < 0.8
+
+
+def test_values_with_huge_errors_make_no_season():
+    y, R = noise(600), np.full((600, 1), 0.09)
+    y[:500] += 5 * np.sin(2 * np.pi * np.arange(500) / 24)
+    R[:500] = 1e4
+    assert fitted(y, None, 0, dynamics=LinearDynamics(), R=R, seasons="auto").seasons == []
+
+
+def test_the_default_of_Q_can_be_spelled_out():
+    y = linear_data(100)[1]
+    left_out, spelled, diagonal = (
+        fitted(y, dynamics=LinearDynamics(), order=2, **option).Q
+        for option in ({}, {"Q": "auto"}, {"Q": "diagonal"})
+    )
+    assert torch.equal(left_out, spelled)
+    assert diagonal[0, 1] == 0 != spelled[0, 1]

@@ -49,27 +49,6 @@ SLOW = (
 )
 CASES = [pytest.param(kind, True, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS]
 CASES += [("full noise and H", False), ("memory", False)]
-# Each operation passes through Python here, and repeating one shows nothing new.
-FEWER_REPEATS = {
-    "inference.prediction.FORECAST_PARTICLES": 200,
-    "inference.prediction.SHORTEST_RUN_UP": 5,
-    "fitting.finish.DECISIVE_LEAD": -np.inf,
-    "fitting.finish.GLANCED_STEPS": 8,
-    "fitting.starts.linear.MOST_EVALUATIONS": 2,
-    "fitting.starts.choice.PILOT_ITERATIONS": 1,
-    "fitting.memory_finish.STRENGTHS": (0.7,),
-    "fitting.starts.growth.GROWTH_ITERATIONS": 2,
-    "fitting.starts.levels.TRIAL_TURNS": 1,
-    "dynamics.fold_networks.FIRST_FOLD_STEPS": 10,
-    "dynamics.fold_networks.LATER_FOLD_STEPS": 10,
-    "dynamics.neural.LAST_EFFORT": 1,
-}
-
-
-@pytest.fixture
-def fewer_repeats(monkeypatch):
-    for name, value in FEWER_REPEATS.items():
-        monkeypatch.setattr(f"torchnpsem.{name}", value)
 
 
 @pytest.mark.usefixtures("fewer_repeats")
@@ -98,7 +77,9 @@ def test_a_whole_fit_runs_on_the_device(kind, like_mps):
         results += [model.simulate(60, z, seed=0).observations, *model.noise_intervals()["Q"]]
         assert all(result.device.type == NAME and result.isfinite().all() for result in results)
         assert np.isfinite(
-            model.log_likelihood(y, z, seed=0, particles=None if model.layout else 20)
+            model.log_likelihood(
+                y[:8], z[:8], seed=0, **({"R": np.full((8, 2), 0.3)} if kind == "known R" else {})
+            )
         )
         assert rmse(posterior.observation_mean.cpu(), y) < 1
         assert len(posterior.to_frame()) == 60

@@ -1,11 +1,15 @@
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
 
 from tests.support import same_state, sinus_data
 from torchnpsem import LLR, NPSEM, AnchoredLLR, Callback, InputError, LinearDynamics
+from torchnpsem.fitting.parts.base import Part
+from torchnpsem.fitting.parts.noise import ProcessNoise
 from torchnpsem.fitting.problem import Stream
+from torchnpsem.fitting.recipes import Recipe
 from torchnpsem.fitting.step import em_step
 
 Y = sinus_data(150)[1]
@@ -47,3 +51,28 @@ def test_a_fit_that_fails_half_way_leaves_the_model_as_it_was(sinus_model):
     with pytest.raises(InputError):
         model.fit(Y, callbacks=[fail], progress=False)
     assert same_state(model, sinus_model)
+
+
+def test_a_new_part_is_run_and_reported_with_no_further_code():
+    class Halving(Part):
+        phase = "halve"
+
+        def statistics(self, parameters, sampled):
+            return sampled.sweep.paths.mean()
+
+        def updated(self, parameters, statistics):
+            return replace(parameters, R=parameters.R / 2)
+
+        def scalars(self, parameters, statistics):
+            return {"level/mean": statistics}
+
+    peek = Peek()
+    NPSEM(LinearDynamics()).fit(Y, iterations=0, callbacks=[peek], seed=0, progress=False)
+    parameters, chain, problem = peek.first
+    recipe = Recipe((ProcessNoise(), Halving()))
+    after, _, report = em_step(
+        parameters, chain, problem, problem.generator(Stream.ITERATION), recipe
+    )
+    assert torch.equal(after.R, parameters.R / 2)
+    assert abs(report.diagnostics["level/mean"]) < 0.1
+    assert set(report.seconds) == {"sample", "noise", "halve"}

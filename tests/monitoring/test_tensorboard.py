@@ -57,6 +57,17 @@ def test_every_tag_is_logged_and_logging_changes_nothing():
     assert logged.Scalars("fit/log_likelihood")[-1].value == pytest.approx(exact, abs=0.08)
 
 
+def test_a_fit_with_memory_shows_its_start_its_loss_and_what_ran():
+    NPSEM(order=2).fit(Y, iterations=1, log_dir="logs", seed=0, progress=False)
+    logged = events()
+    assert len(logged.Scalars("start/linear, up to 2 lags/R")) == 16
+    assert logged.Scalars("catalog/left_out_loss")
+    settings = b"".join(logged.PluginTagToContent("hparams").values())
+    assert b"GaussNewton" in settings
+    assert b"FoldNetworks" in settings
+    assert b"CPFBS" not in settings
+
+
 def test_a_resumed_run_draws_one_unbroken_curve():
     fit(3, checkpoint="run.pt")
     shutil.copy("run.pt", "older.pt")

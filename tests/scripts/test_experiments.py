@@ -1,4 +1,4 @@
-"""Each experiment at a tiny size."""
+"""Each experiment at a tiny size, and one case of each table at its full size."""
 
 from importlib import import_module
 
@@ -51,32 +51,59 @@ def test_the_wave_figures(tmp_path):
     check_scripts([script for script in SCRIPTS if script.startswith("waves")], tmp_path)
 
 
+def measured(script, folder, *only, table=None):
+    """The bounds on these are those of docs/results.md, with room for one seed's noise."""
+    options = ["--repetitions", "1", "--out", str(folder), "--log-dir", str(folder / "logs")]
+    import_module(script).main([*options, *(["--only", *only] if only else [])])
+    return pd.read_csv(folder / f"{table or script}.csv", index_col=0)
+
+
 @needs_real_data
 @pytest.mark.slow
 def test_the_accuracy_tables(tmp_path):
-    out = run("accuracy", tmp_path)
-    assert pd.read_csv(out / "accuracy_systems.csv")["RMSE / best"].between(0.5, 5).all()
-    assert pd.read_csv(out / "accuracy_waves.csv")["overall / SARIMAX"].between(0.1, 10).all()
+    only = "default", "Lorenz-63", "Brittany", "0.2"
+    (lorenz,) = measured("accuracy", tmp_path, *only, table="accuracy_systems").to_dict("records")
+    assert 1 < lorenz["RMSE / best"] < 1.09
+    assert 92 < lorenz["coverage"] < 97
+    assert pd.read_csv(tmp_path / "accuracy_waves.csv")["overall / SARIMAX"].between(0.7, 1).all()
 
 
-@pytest.mark.parametrize(
-    "script",
-    [
-        "fields",
-        *(pytest.param(name, marks=needs_real_data) for name in ("free_runs", "real_series")),
-    ],
-)
+@needs_real_data
 @pytest.mark.slow
-def test_fields_free_runs_and_real_series(script, tmp_path):
-    table = pd.read_csv(run(script, tmp_path) / f"{script}.csv")
-    assert np.isfinite(table.iloc[:, 1:]).all(axis=None)
+def test_the_real_series(tmp_path):
+    tide = measured("real_series", tmp_path, "tide").loc["tide"]
+    assert tide["error"] < 0.15
+    assert 0.92 < tide["coverage"] < 0.98
+    ahead = pd.read_csv(tmp_path / "real_forecasts.csv")
+    assert (ahead["error"] < 0.85 * ahead["seasonal naive"]).all()
 
 
-@pytest.mark.parametrize(("script", "count"), [("robustness", 1), ("benchmark", len(WORKLOADS))])
+@needs_real_data
 @pytest.mark.slow
-def test_the_other_measurements(script, count, tmp_path):
-    tables = [pd.read_csv(path) for path in run(script, tmp_path).glob(f"{script}*.csv")]
-    assert len(tables) == count
+def test_the_free_runs(tmp_path):
+    tanks = measured("free_runs", tmp_path, "cascaded_tanks", "linear", "default").iloc[0]
+    assert tanks["default"] < 0.8 * tanks["linear"] < 0.56
+
+
+@pytest.mark.slow
+def test_the_fields(tmp_path):
+    field = measured("fields", tmp_path, "24").iloc[0]
+    assert field["rmse"] < 0.3
+    assert field["exponent / true"] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_spikes_and_changing_noise(tmp_path):
+    figures = measured("robustness", tmp_path)["value"]
+    assert figures["spikes, Student: RMSE / clean"] < 1.07
+    assert figures["spikes, Gaussian: RMSE / clean"] > 1.5
+    assert figures.filter(regex="forecast|local: coverage").between(89, 99).all()
+
+
+@pytest.mark.slow
+def test_every_workload_runs(tmp_path):
+    tables = [pd.read_csv(path) for path in run("benchmark", tmp_path).glob("benchmark*.csv")]
+    assert len(tables) == len(WORKLOADS)
     assert all(table["value"].gt(0).all() for table in tables)
 
 
