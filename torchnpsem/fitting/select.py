@@ -114,18 +114,24 @@ def _if_it_beats(pilot: Candidate, memory: MemoryStart, head: Problem) -> Begun 
     if lead_per_value(theirs, ours, head.series) > DECISIVE_LEAD:
         return None
     assert layout is not None
-    # A weight gains at most about one on the steps that it was fitted to (Akaike).
-    weights = layout.weights.numel() + layout.baseline.numel() - len(layout.Q) ** 2
+    # A weight gains about one on the steps that it was fitted to (Akaike). Lags have ridges.
     steps = int(head.series.observed[: len(ours)].any(1).sum())
-    shares = pilot.parameters.Q.diagonal() / pilot.parameters.R.diagonal()
-    may_oscillate_quietly = len(shares) > 1 and shares.log().mean() < 0
-    if may_oscillate_quietly and not beats(ours, theirs, weights / steps):
+    close = not beats(ours, theirs, layout.baseline.numel() / steps)
+    if close and _may_oscillate_quietly(pilot, theirs, head):
         early = head.head(3 * steps // 4)
         ours = Candidate.of("many lags", usual.on(early).begun(), early).run().score(head)
         ours[: len(early.series)] = torch.nan
         if not beats(ours, pilot.run(2 * PILOT_ITERATIONS).score(head)):
             return None
     return many if usual is memory else memory.begun()
+
+
+def _may_oscillate_quietly(pilot: Candidate, scored: Tensor, head: Problem) -> bool:
+    parameters = pilot.parameters
+    shares = parameters.Q.diagonal() / parameters.R.diagonal()
+    if len(shares) < 2 or shares.log().mean() > 0 or not parameters.can_be_weakened:
+        return False
+    return beats(scored, replace(pilot, parameters=parameters.weakened(0.0)).score(head))
 
 
 def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:

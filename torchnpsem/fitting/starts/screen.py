@@ -9,6 +9,7 @@ from dataclasses import astuple, replace
 import numpy as np
 import torch
 
+from torchnpsem.core.runtime import host
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.scoring import lead_over_kalman
@@ -25,6 +26,7 @@ from torchnpsem.fitting.starts.tuning import (
 )
 from torchnpsem.inference.chain import filtered
 from torchnpsem.smoothers.kalman.parallel import kalman_filter
+from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
 
@@ -50,7 +52,23 @@ def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: i
     ]
     # An imperfect map leaves a little to predict, the more so the more it has to bend.
     allowed = min(IMPERFECT_SHARE * lead, IMPERFECT_GAIN * values)
-    return np.sum(gains, 0).max() > max(LEAST_MEMORY_GAIN, allowed)
+    shared = _gain_of_shared_noise(
+        sample.values - host(result.expected), host(result.log_likelihood)
+    )
+    return max(np.sum(gains, 0).max(), shared) > max(LEAST_MEMORY_GAIN, allowed)
+
+
+def _gain_of_shared_noise(errors: np.ndarray, terms: np.ndarray) -> float:
+    """Return what one full covariance of the errors (T, p) gains over the pilot's own densities.
+
+    With memory Q is full, and that alone fills one column's gap from the others.
+    """
+    rows, size = ~np.isnan(errors.sum(1) + terms), errors.shape[1]
+    if size < 2 or rows.sum() < max(FEWEST_TESTED_ROWS, 2 * size):
+        return 0.0
+    covariance = np.cov(errors[rows].T) + FLOOR * np.eye(size)
+    density = -np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2
+    return float(rows.sum() * density - terms[rows].sum() - size**2)
 
 
 def _gains(
