@@ -52,7 +52,7 @@ def test_a_map_that_no_flow_can_make_keeps_its_local_regression():
     x = henon_data(501)[0]
     states = np.c_[x[1:], x[:-1]]
     y = states + np.random.default_rng(0).normal(0, 0.1, states.shape)
-    model = fitted(y, None, 33, Q=1e-3, **FIRST_ORDER)
+    model = fitted(y, None, 65, **FIRST_ORDER)
     assert not model.dynamics.held
     assert rmse(model(states[:-1]), states[1:]) < 0.05
 
