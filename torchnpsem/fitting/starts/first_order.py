@@ -199,6 +199,16 @@ def _gain_over_linear(
     series = problem.series.without(~seen.observed)
     space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
     found = filtered(space, series, guess, 32, problem.generator(Stream.START, 1))
+    if parameters.H_function is not None:
+        # Kalman's filter would see only H's tangent, and miss an R that has collapsed there.
+        linear = parameters.linear
+
+        def step(cloud: Tensor, times: Tensor) -> Tensor:
+            return linear.predict(cloud, series.covariates[times])
+
+        rival = replace(space, transition=step, Q=linear.Q, R=linear.R, noise_scale=None)
+        theirs = filtered(rival, series, guess, 32, problem.generator(Stream.START, 1))
+        return float((found.log_likelihood - theirs.log_likelihood).nansum())
     head = seen.stretch(slice(len(found.mean)))
     return lead_over_kalman(
         found, kalman_filter(parameters.linear_start(), head.in_float64()), head
