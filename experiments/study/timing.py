@@ -16,7 +16,7 @@ def seconds_of(function: Callable[[], object], repeats: int = 1) -> float:
     for _ in range(repeats):
         began = time.perf_counter()
         function()
-        if torch.accelerator.is_available():
+        if torch.cuda.is_available() or torch.mps.is_available():
             torch.accelerator.synchronize()
         timings.append(time.perf_counter() - began)
     return min(timings)
