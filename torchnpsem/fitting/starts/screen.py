@@ -21,6 +21,7 @@ from torchnpsem.fitting.starts.tuning import (
     IMPERFECT_GAIN,
     IMPERFECT_SHARE,
     LEAST_MEMORY_GAIN,
+    NEARLY_LINEAR,
     RIDGE_ROUNDS,
     TEST_FOLDS,
 )
@@ -32,8 +33,6 @@ from torchnpsem.ssm.terms import Terms
 
 
 def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: int) -> bool:
-    if found.terms.frequencies:
-        return True  # The lines have already held their own against a linear model.
     sample, terms = found.whole.rows(np.arange(len(head.series))), found.terms
     series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(parameters.Q.device))
     space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
@@ -42,6 +41,8 @@ def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: i
     guess, generator = states.to(series.values), head.generator(Stream.PILOT)
     result = filtered(space, series, guess, 0, generator, len(series))
     lead, values = lead_over_kalman(result, linear, series), int(series.observed.sum())
+    if terms.frequencies and lead < NEARLY_LINEAR * values:
+        return True  # The lines have already held their own against a linear model.
     if lead > 0:
         states, predicted = result.mean, result.expected
     last, covariates = (part.cpu().double().numpy() for part in (states, series.covariates))

@@ -97,3 +97,5 @@ LEVEL_GAIN = 0.04
 # A noisy map of few lags
 # It is tried where the networks cut Q below the first share, and R is above the second of Q.
 NOISY_CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
+# Past this lead a value over the linear model, lines may be the map's own doing, and are screened.
+NEARLY_LINEAR = 0.05
