@@ -26,6 +26,10 @@ class WriteError(InputError, OSError):
     """A result could not be written."""
 
 
+class RankError(InputError, RuntimeError):
+    """Another process of the same fit has failed, or is gone."""
+
+
 class FitWarning(UserWarning):
     """A result was produced, but there is reason to doubt it."""
 

@@ -131,10 +131,33 @@ def test_unusable_files_are_named_and_run_no_code(how, message):
     assert not Path("ran").exists()
 
 
-def test_a_checkpoint_is_not_taken_for_a_model():
-    fit(y=sinus_data(50)[1], checkpoint="run.pt", iterations=1)
-    with pytest.raises(InputError, match="is a checkpoint, not a model"):
-        NPSEM.load("run.pt")
+@pytest.mark.parametrize("kind", ["anchored", "own module", "learnable field"])
+def test_a_checkpoint_opens_as_the_model_that_stood_there(kind):
+    model, seen = KINDS[kind](), []
+    x = torch.linspace(-1, 1, 5)
+    watch = [lambda report: seen.append((model(x), model.Q))]
+    model.fit(Y, iterations=2, checkpoint="run.pt", callbacks=watch, seed=0, progress=False)
+    own = {} if kind == "anchored" else {"dynamics": KINDS[kind]().dynamics}
+    loaded = NPSEM.load("run.pt", **own)
+    assert torch.equal(loaded(x), seen[-1][0])
+    assert torch.equal(loaded.Q, seen[-1][1])
+    assert loaded.simulate(3).states.isfinite().all()
+    assert loaded.summary().order == 1
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FORMAT_1.parent.glob("*/*_checkpoint.pt")), ids=lambda p: p.stem
+)
+def test_so_does_a_checkpoint_of_an_earlier_release(path):
+    model = NPSEM.load(path)
+    assert_allclose(model.Q, torch.load(path, weights_only=True)["Q"][-1], rtol=1e-6)
+    assert model.simulate(3, np.zeros(3)).states.isfinite().all()
+
+
+def test_a_model_is_not_taken_for_a_checkpoint():
+    fit(y=sinus_data(50)[1], iterations=1)[0].save("model.pt")
+    with pytest.raises(InputError, match="is a model, not a checkpoint"):
+        fit(checkpoint="model.pt")
 
 
 def test_networks_of_format_2_open_whole():

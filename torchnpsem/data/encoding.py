@@ -16,6 +16,7 @@ from torchnpsem.data.labels import aligned
 from torchnpsem.data.noise_options import check_positive_definite
 from torchnpsem.data.scaling import Scale, centre_and_spread
 from torchnpsem.data.series import Series
+from torchnpsem.data.times import Times, at_times, read_times
 from torchnpsem.errors import InputError
 
 # Float32 squares of standardised values must not overflow.
@@ -30,6 +31,10 @@ class Data:
     covariates: Sequences | None
     H: Tensor | None  # (T, p, d)
     known_R: Tensor | None  # (T, p, p)
+    times: Times | None = None
+
+    def at(self, times: Any, dt: float | None) -> "Data":
+        return replace(self, times=read_times(times, self.y.lengths, dt))
 
     @property
     def starts(self) -> Tensor:
@@ -41,7 +46,13 @@ class Data:
         length = self.y.lengths[position]
         first = sum(self.y.lengths[:position])
         data = self._rows(torch.arange(first, first + length))
-        return replace(data, y=replace(data.y, indexes=[self.y.indexes[position]]))
+        data = replace(data, y=replace(data.y, indexes=[self.y.indexes[position]]))
+        if self.times is None:
+            return data
+        # The times of a forecast reach equally far past each sequence.
+        ahead = (len(self.times.values) - len(self.y.values)) // len(self.y.lengths)
+        own = self.times.values[first + position * ahead :][: length + ahead]
+        return replace(data, times=self.times._replace(values=own))
 
     def extended(self, steps: int, covariates: Tensor | None) -> "Data":
         """Append unobserved steps, with their `covariates`, to a single sequence."""
@@ -68,6 +79,7 @@ class Encoder(Stored):
     names = Note[list[str] | None]()
     covariate_names = Note[list[str] | None]()
     dtype_name = Note[str]("dtype")
+    timed = Note[bool | None]()  # whether the fit had `times=`
     _clock = Note[list[Any] | None]("clock")
 
     def __init__(self, lags: int) -> None:
@@ -150,6 +162,8 @@ class Encoder(Stored):
         encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
         if clock := Clock.of(data.y.indexes):
             encoder._clock = list(clock)
+        if data.times is not None:
+            encoder.timed = True
         return encoder.to(device)
 
     def lagged(self, covariates: Tensor, starts: Tensor) -> Tensor:
@@ -164,15 +178,13 @@ class Encoder(Stored):
             return placed(part, like.device, like.dtype)
 
         spread, covariates = self.observations.spread.cpu(), _covariate_values(data)
-        centre, H, known_R = self.observations.shift.cpu(), None, None
+        centre, H = self.observations.shift.cpu(), None
         if data.H is not None:
             centre = data.H @ self.states.shift.cpu()
             H = place(data.H * self.states.spread.cpu() / spread.unsqueeze(1))
-        if data.known_R is not None:
-            known_R = place(data.known_R / spread.outer(spread))
         values = ((data.y.values - centre) / spread).clamp(-FARTHEST_VALUE, FARTHEST_VALUE)
         features = self.features.standardize(self.lagged(covariates, data.starts))
-        return Series(
+        series = Series(
             values=place(values.nan_to_num(0.0)),
             observed=(~values.isnan()).to(like.device),
             starts=data.starts.to(like.device),
@@ -181,8 +193,15 @@ class Encoder(Stored):
                 covariates, like.device, torch.float64 if has_float64(like.device) else like.dtype
             ),
             H=H,
-            known_R=known_R,
+            known_R=self.standard_R(data, like),
         )
+        return series if data.times is None else at_times(series, data.times)
+
+    def standard_R(self, data: Data, like: Tensor) -> Tensor | None:
+        if data.known_R is None:
+            return None
+        spread = self.observations.spread.cpu()
+        return placed(data.known_R / spread.outer(spread), like.device, like.dtype)
 
     def decode_values(self, values: Tensor, H: Tensor | None) -> Tensor:
         if H is None:

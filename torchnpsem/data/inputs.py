@@ -157,6 +157,16 @@ def as_array(item: Any, role: str) -> np.ndarray:
         ) from error
 
 
+def attached(values: Tensor, source: Any) -> Tensor:
+    """Give `values`, which were read from `source`, the gradient of the tensors in it."""
+    items = source if isinstance(source, list | tuple) else [source]
+    if not any(isinstance(item, Tensor) and item.requires_grad for item in items):
+        return values
+    parts = [x.cpu().flatten() if isinstance(x, Tensor) else torch.zeros(np.size(x)) for x in items]
+    live = torch.cat([part.double() for part in parts]).view_as(values)
+    return values + (live - live.detach()).nan_to_num(0.0)
+
+
 def by_name(item: Any, names: list[str] | None) -> Any:
     """Order a frame's columns as `names`, if it has them all."""
     item = as_pandas(item)

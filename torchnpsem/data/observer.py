@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from torch import Tensor, nn
 
 from torchnpsem.config import Observer
+from torchnpsem.core.modes import evaluating
 from torchnpsem.core.runtime import has_float64, placed
 from torchnpsem.data.inputs import as_array
 from torchnpsem.errors import InputError
@@ -105,7 +106,8 @@ def call_H(
         "If the state has another size, give it as state_dim=."
     )
     try:
-        values = function(placed(rows, device, dtype_for(function, data_dtype, device)))
+        with evaluating(function):
+            values = function(placed(rows, device, dtype_for(function, data_dtype, device)))
     except (IndexError, RuntimeError) as error:
         raise InputError(f"{remedy} It failed with: {error}") from error
     shapes = [(len(rows), width), (len(rows),)] if width == 1 else [(len(rows), width)]

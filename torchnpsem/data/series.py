@@ -32,6 +32,10 @@ class Series:
     # With memory or seasons, each sequence begins with `order` steps that only give it a history.
     lead_in: Tensor | None = None  # (T,), bool
     terms: Tensor | None = None  # (T, F): see `Terms`
+    # With `times=`, a long interval has hidden steps, and each step has its own length.
+    between: Tensor | None = None  # (T,), bool: the hidden ones
+    spans: Tensor | None = None  # (T, 2): the time at which a step begins, and its length
+    pace: Tensor | None = None  # (T, 1): the factor on Q's deviations for that length
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,9 +55,18 @@ class Series:
         return self.starts if self.lead_in is None else self.lead_in
 
     def without_lead_in(self, values: Tensor, axis: int = 0) -> Tensor:
-        if self.lead_in is None:
+        """Keep the steps that are the user's rows: no lead-in, and none between two times."""
+        added = self.between if self.lead_in is None else self.lead_in
+        if added is None:
             return values
-        return values.index_select(axis, (~self.lead_in).nonzero()[:, 0].to(values.device))
+        return values.index_select(axis, (~added).nonzero()[:, 0].to(values.device))
+
+    def with_steps_between(self, values: Tensor) -> Tensor:
+        """Lay the user's rows (n, d) on the steps, with NaN between two times."""
+        if self.between is None:
+            return values
+        rows = (~self.between).cumsum(0) - 1
+        return values[rows].masked_fill(self.between.unsqueeze(1), torch.nan)
 
     def longest_gap(self) -> int:
         """Return the most steps in a row for which one column is missing."""

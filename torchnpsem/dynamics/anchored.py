@@ -125,6 +125,9 @@ class AnchoredLLR(ResidualDynamics):
         blended = torch.bmm(self.coefficients.index_select(0, folds), weights)
         return (blended.unflatten(1, (-1, terms.shape[1])) * terms.unsqueeze(1)).sum(2).mT
 
+    def go_on(self) -> None:
+        self.notes.pop("held", None)
+
     def refit(self, catalog: Catalog) -> None:
         if self.held:
             return

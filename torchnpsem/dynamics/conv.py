@@ -1,6 +1,5 @@
 """One local law for all the sites of a field: a stencil with products, integrated by RK4."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,9 +9,9 @@ from torch.nn.functional import pad
 
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
-from torchnpsem.core.stored import StoredShapes
+from torchnpsem.core.stored import Note, StoredShapes
 from torchnpsem.dynamics.base import CloudDynamics
-from torchnpsem.dynamics.optimizing import descend
+from torchnpsem.dynamics.optimizing import Figures, descend
 from torchnpsem.dynamics.tuning import (
     EDGE_SITES,
     FIELD_HORIZON,
@@ -42,6 +41,7 @@ class ConvDynamics(StoredShapes, CloudDynamics):
 
     needs_autograd = False
     history = "own"
+    trained = Note[Figures | None]()
 
     lowest: Tensor  # (): a site is seen as no farther out than the data went
     highest: Tensor
@@ -53,6 +53,9 @@ class ConvDynamics(StoredShapes, CloudDynamics):
 
     def settings(self) -> dict[str, Any]:
         return {"reach": self.reach, "periodic": self.periodic}
+
+    def diagnostics(self) -> Figures:
+        return self.trained or {}
 
     @property
     def ends_meet(self) -> bool | None:
@@ -94,8 +97,8 @@ class ConvDynamics(StoredShapes, CloudDynamics):
             2**30, (steps + 1, 2, rows), generator=catalog.generator, device=firsts.device
         )
 
-        def loss(mix: Tensor, batches: Iterator[Tensor]) -> Tensor:
-            batch = next(batches)
+        def loss(mix: Tensor, step: int) -> Tensor:
+            batch = draws[step]
             paths, times = batch[0] % len(catalog.paths), firsts[batch[1] % len(firsts)]
             states, total = catalog.paths[paths, times], mix.new_zeros(())
             for ahead in range(1, horizon + 1):
@@ -105,11 +108,12 @@ class ConvDynamics(StoredShapes, CloudDynamics):
 
         # A refit that diverges is tried again more gently, and at last given up.
         for gentler in (1, 4, 16):
-            mix, batches = nn.Parameter(self.mix.detach().clone()), iter(draws)
+            mix = nn.Parameter(self.mix.detach().clone())
             optimizer = torch.optim.Adam([mix], rate / gentler, (0.9, 0.99))
-            descend(partial(loss, mix, batches), [optimizer], steps, anneal=True)
-            if loss(mix, iter(draws[-1:])) < loss(self.mix, iter(draws[-1:])) + 0.5:
-                self.mix = mix
+            figures = descend(partial(loss, mix), optimizer, steps)
+            if loss(mix, steps) < loss(self.mix, steps) + 0.5:
+                self.mix.copy_(mix)  # in place, since an optimiser of the user's may hold it
+                self.trained = figures
                 return
 
     def _step(self, mix: Tensor, states: Tensor, covariates: Tensor) -> Tensor:

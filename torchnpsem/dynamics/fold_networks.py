@@ -15,6 +15,7 @@ from torchnpsem.config import Config
 from torchnpsem.core.sampling import normal, uniform
 from torchnpsem.core.stored import Note, StoredShapes
 from torchnpsem.dynamics.base import CloudDynamics, with_covariates
+from torchnpsem.dynamics.optimizing import Figures, figures_of
 from torchnpsem.dynamics.soap import Soap
 from torchnpsem.dynamics.tuning import (
     BATCH_ROWS,
@@ -50,6 +51,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
 
     run = Note[int]()  # the folds take runs of so many steps in turn
     loss = Note[float | None]()  # on their left-out folds, after the last refit
+    trained = Note[Figures | None]()
     only_fold: int | None = None  # see `member`
 
     unit: Tensor  # (d,): the size of what the linear model leaves
@@ -73,7 +75,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
         return {"hidden": self.hidden, "effort": self.effort, "pace": self.pace}
 
     def diagnostics(self) -> dict[str, float]:
-        return {} if self.loss is None else {"left_out_loss": self.loss}
+        return {} if self.loss is None else {"left_out_loss": self.loss, **(self.trained or {})}
 
     def member(self, number: int) -> Self:
         chosen = self.shallow_copy()
@@ -180,6 +182,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
                 if step - improved >= PATIENCE:
                     break
         self.loss = float(best.mean())
+        self.trained = figures_of(loss.detach() / NETWORK_FOLDS, gradients, self.pace * FOLD_RATE)
         return kept
 
 

@@ -1,28 +1,50 @@
 """One network for each left-out fold, and a last one for all the data."""
 
-import copy
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
+from torchnpsem.core.modes import check_is_a_function, evaluating
 from torchnpsem.core.sampling import normal
 from torchnpsem.core.stored import StoredShapes
-from torchnpsem.dynamics.optimizing import OptimizerOption, make_optimizer
+from torchnpsem.dynamics.copies import FoldCopies
+from torchnpsem.dynamics.optimizing import (
+    Figures,
+    OptimizerOption,
+    descend_or_refuse,
+    make_optimizer,
+)
 from torchnpsem.dynamics.tuning import GAINS
 from torchnpsem.errors import InputError
+
+# From outputs (..., n, d) and the rows (..., n) that they are for, to the mean loss.
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Networks(nn.Module):
     own_code = False
 
-    def start(
-        self,
-        linear: Tensor,
-        optimizer: OptimizerOption | None,
-        learning_rate: float,
-        generator: torch.Generator,
-    ) -> list[torch.optim.Optimizer]:
-        """Prepare for a fit with the inputs and outputs of `linear`, and return the optimisers."""
+    def start(self, linear: Tensor, generator: torch.Generator) -> None:
+        """Prepare for a fit with the inputs and outputs of `linear`."""
+        raise NotImplementedError
+
+    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
+        raise NotImplementedError
+
+    def optimizers(self) -> list[Optimizer]:
+        raise NotImplementedError
+
+    def trainable(self) -> list[Tensor]:
+        return [part for part in self.parameters() if part.requires_grad]
+
+    def hold_folds(self, wanted: bool) -> None:
+        """Make or drop the members for the folds, where they serve nothing but leaving out."""
+
+    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
+        """Train on the rows `batches` (steps, M, n) of inputs."""
         raise NotImplementedError
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -42,14 +64,9 @@ class StackedPerceptrons(StoredShapes, Networks):
         self.members, self.hidden = members, hidden
         self.weights = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
         self.biases = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
+        self._optimizers: list[Optimizer] = []
 
-    def start(
-        self,
-        linear: Tensor,
-        optimizer: OptimizerOption | None,
-        learning_rate: float,
-        generator: torch.Generator,
-    ) -> list[torch.optim.Optimizer]:
+    def start(self, linear: Tensor, generator: torch.Generator) -> None:
         widths = (linear.shape[1] - 1, self.hidden, self.hidden, len(linear))
         for layer, gain in enumerate(GAINS):
             fan_in, fan_out = widths[layer : layer + 2]
@@ -57,7 +74,19 @@ class StackedPerceptrons(StoredShapes, Networks):
             bias = 0.5 * normal((self.members, 1, fan_out), linear, generator)
             self.weights[layer] = nn.Parameter(gain * weight)
             self.biases[layer] = nn.Parameter(gain * bias)
-        return [make_optimizer(optimizer, self, learning_rate)]
+
+    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
+        self._optimizers = [make_optimizer(optimizer, self, learning_rate)]
+
+    def optimizers(self) -> list[Optimizer]:
+        return self._optimizers
+
+    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
+        def summed(step: int) -> Tensor:
+            return self.members * loss(self(inputs[batches[step]]), batches[step])
+
+        figures = descend_or_refuse(summed, self._optimizers[0], len(batches))
+        return figures | {"train/loss": figures["train/loss"] / self.members}
 
     def forward(self, inputs: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
         for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
@@ -73,46 +102,56 @@ class StackedPerceptrons(StoredShapes, Networks):
         return self(rows).mean(0).unflatten(0, inputs.shape[:2])
 
 
-class Copies(Networks):
-    """The user's module is the last member, so it is the one that ends up trained on everything."""
+class OwnNetwork(Networks):
+    """The user's module is the last member: it trains on everything, and serves after the fit."""
 
     own_code = True
 
-    def __init__(self, members: int, module: nn.Module) -> None:
+    def __init__(self, folds: int, module: nn.Module) -> None:
         super().__init__()
-        self.copies = nn.ModuleList([*(copy.deepcopy(module) for _ in range(members - 1)), module])
+        self.copies = FoldCopies(module, folds)
+        self.copies[str(folds)] = module
 
-    def start(
-        self,
-        linear: Tensor,
-        optimizer: OptimizerOption | None,
-        learning_rate: float,
-        generator: torch.Generator,
-    ) -> list[torch.optim.Optimizer]:
-        module = self.copies[-1]
-        _check_shapes(module, linear)
-        own = make_optimizer(optimizer, module, learning_rate)
-        optimizers = []
-        for member in range(len(self.copies) - 1):
-            # Copied together, the new optimiser holds the new module's parameters.
-            self.copies[member], copied = copy.deepcopy((module, own))
-            optimizers.append(copied)
-        return [*optimizers, own]
+    def start(self, linear: Tensor, generator: torch.Generator) -> None:
+        _check_shapes(self.copies.own, linear)
+
+    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
+        self.copies.hold(False)
+        self.copies.optimizer = make_optimizer(optimizer, self.copies.own, learning_rate)
+
+    def optimizers(self) -> list[Optimizer]:
+        return self.copies.optimizers()
+
+    def trainable(self) -> list[Tensor]:
+        return self.copies.trainable()
+
+    def hold_folds(self, wanted: bool) -> None:
+        self.copies.hold(wanted)
+
+    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
+        def loss_at(member: int, step: int) -> Tensor:
+            rows = batches[step, member]
+            return loss(_call(self.copies.own, inputs[rows]), rows)
+
+        check_is_a_function(partial(_call, self.copies.own), inputs[0], "The module")
+        return self.copies.descend(loss_at, len(batches))
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.stack([_call(*pair) for pair in zip(self.copies, inputs, strict=True)])
+        members = *self.copies.folds, self.copies.own
+        return torch.stack([_call(*pair) for pair in zip(members, inputs, strict=True)])
 
     def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        rows, shape = inputs.flatten(0, 1), inputs.shape[:2]
-        if folds is None:
-            return _call(self.copies[-1], rows).unflatten(0, shape)
-        # Running every copy on every row keeps shapes fixed, so nothing is read from the device.
-        outputs = torch.stack([_call(member, rows) for member in self.copies[:-1]])
-        return outputs.unflatten(1, shape)[folds, torch.arange(len(folds), device=folds.device)]
+        def of(module: nn.Module, blocks: Tensor | slice) -> Tensor:
+            return _call(module, inputs[blocks].flatten(0, 1)).unflatten(0, (-1, inputs.shape[1]))
+
+        if folds is None or not self.copies.folds:
+            return of(self.copies.own, slice(None))
+        return self.copies.by_fold(of, folds)
 
 
 def _call(module: nn.Module, rows: Tensor) -> Tensor:
-    return module(rows.to(next(module.parameters()).dtype)).to(rows.dtype)
+    with evaluating(module):
+        return module(rows.to(next(module.parameters()).dtype)).to(rows.dtype)
 
 
 def _check_shapes(module: nn.Module, linear: Tensor) -> None:
@@ -124,7 +163,7 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
     )
     try:
         shape = _call(module, linear.new_zeros(2, width)).shape
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, AttributeError) as error:
         raise InputError(f"{wanted} It failed with: {error}") from error
     if shape != (2, size):
         raise InputError(f"{wanted} For 2 rows it returned the shape {tuple(shape)}.")

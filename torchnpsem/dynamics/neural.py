@@ -1,16 +1,22 @@
 """A neural network in the place of local regression."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import uniform
+from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.fold_networks import FoldNetworks
-from torchnpsem.dynamics.networks import Copies, Networks, StackedPerceptrons
-from torchnpsem.dynamics.optimizing import OptimizerOption, check_learning_rate, descend
+from torchnpsem.dynamics.networks import Networks, OwnNetwork, StackedPerceptrons
+from torchnpsem.dynamics.optimizing import (
+    Figures,
+    OptimizerOption,
+    check_learning_rate,
+    is_trainable,
+)
 from torchnpsem.dynamics.residual import Folds, ResidualDynamics
 from torchnpsem.dynamics.tuning import (
     BATCH_ROWS,
@@ -43,6 +49,7 @@ class NeuralDynamics(ResidualDynamics):
     """
 
     history = "flat"
+    trained = Note[Figures | None]()
 
     def __init__(
         self,
@@ -67,17 +74,30 @@ class NeuralDynamics(ResidualDynamics):
                 "An optimiser needs its module. Pass both, or for the default network a "
                 "function: optimizer=lambda parameters: torch.optim.SGD(parameters, 0.1)."
             )
-        self.optimizer, self.learning_rate = optimizer, check_learning_rate(learning_rate)
+        self.optimizer = optimizer
+        self.learning_rate = check_learning_rate(learning_rate, LEARNING_RATE, optimizer)
         self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
         self.horizon = optional_count("horizon", horizon)
         self.networks: Networks = (
-            StackedPerceptrons(folds + 1, hidden) if module is None else Copies(folds + 1, module)
+            StackedPerceptrons(folds + 1, hidden) if module is None else OwnNetwork(folds, module)
         )
-        self._optimizers: list[torch.optim.Optimizer] = []
 
     def settings(self) -> dict[str, Any]:
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
         return {name: getattr(self, name) for name in names + ("horizon",) * bool(self.horizon)}
+
+    def unused_settings(self) -> set[str]:
+        return {"hidden"} if self.networks.own_code else set()
+
+    def diagnostics(self) -> Figures:
+        return self.trained or {}
+
+    @property
+    def users_module(self) -> nn.Module | None:
+        return self.networks.copies.own if isinstance(self.networks, OwnNetwork) else None
+
+    def member(self, number: int) -> Self:
+        return self if self.networks.own_code else super().member(number)
 
     @property
     def own_code(self) -> bool:
@@ -103,25 +123,28 @@ class NeuralDynamics(ResidualDynamics):
         return named | dict(zip(("first", "second", "third"), layers, strict=True))
 
     def for_long_runs(self) -> Ensemble | None:
+        # These runs have an optimiser of their own, which must not overrule the user's unasked.
+        if self.networks.own_code and self.optimizer is not None and self.horizon is None:
+            return None
+        self.networks.hold_folds(True)
         twin, folds = self.shallow_copy(), partial(torch.bucketize, boundaries=self.fold_ends)
         twin.side_by_side = True
-        weights: list[Tensor] = [part for part in self.networks.parameters() if part.requires_grad]
-        return Ensemble(twin, weights, folds, self.folds + 1, self.horizon)
+        return Ensemble(twin, self.networks.trainable(), folds, self.folds + 1, self.horizon)
 
     def optimizers(self) -> list[torch.optim.Optimizer]:
-        return self._optimizers
+        return self.networks.optimizers()
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         super().reset(linear, generator)
-        self.networks.eval()
         with borrowed_global_generator(generator):
-            self._optimizers = self.networks.start(
-                linear, self.optimizer, self.learning_rate, generator
-            )
+            self.networks.start(linear, generator)
+        self.go_on()
 
-    def train(self, mode: bool = True) -> "NeuralDynamics":
-        # Dropout and batch statistics belong to `refit` alone: m must be a function.
-        return super().train(False)
+    def go_on(self) -> None:
+        self.networks.use(self.optimizer, self.learning_rate)
+
+    def finish(self) -> None:
+        self.networks.hold_folds(False)
 
     def refit_is_due(self, iteration: int) -> bool:
         return self.optimizer is not None or super().refit_is_due(iteration)
@@ -136,23 +159,17 @@ class NeuralDynamics(ResidualDynamics):
     def refit(self, catalog: Catalog) -> None:
         folds = self.cut_into_folds(catalog.pairs(MOST_ROWS), catalog.memory)
         effort = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
-        steps = effort * self.steps
-        batches = iter(self._draw_rows(folds, steps, catalog.generator))
+        batches = self._draw_rows(folds, effort * self.steps, catalog.generator)
         inputs, residuals = folds.inputs.flatten(0, 1), folds.residuals.flatten(0, 1)
         spread = residuals.square().mean(0).sqrt().clamp_min(1e-6)
 
-        def loss() -> Tensor:
-            rows = next(batches)
-            errors = (self.networks(inputs[rows]) - residuals[rows]) / spread
-            return errors.square().mean((1, 2)).sum()
+        def loss(outputs: Tensor, rows: Tensor) -> Tensor:
+            return ((outputs - residuals[rows]) / spread).square().mean()
 
-        self.networks.train()
-        try:
+        self.networks.hold_folds(not catalog.unseen)
+        if is_trainable(self.networks):
             with borrowed_global_generator(catalog.generator):
-                # Ending each refit at a low rate keeps the optimiser's jitter out of Q.
-                descend(loss, self._optimizers, steps, anneal=True)
-        finally:
-            self.networks.eval()
+                self.trained = self.networks.descend(inputs, batches, loss)
 
     def _draw_rows(self, folds: Folds, steps: int, generator: torch.Generator) -> Tensor:
         """Return rows (steps, members, batch) that skip each member's fold and its margin."""

@@ -75,8 +75,16 @@ GAINS = (0.35, 0.5, 0.0)
 BATCH_ROWS = 256
 # Times the usual steps: the first refit starts from nothing, and the last is the result.
 FIRST_EFFORT, LAST_EFFORT = 8, 20
-# A vector field has few parameters and a costly solver, so it takes few steps on large batches.
-FIELD_BATCH_ROWS, FIELD_STEPS, FIELD_FIRST_AND_LAST_STEPS = 512, 4, 60
+
+# A map or a vector field that the user writes
+# Its solver is costly, so it takes few steps on large batches.
+MAP_RATE, MAP_BATCH_ROWS, MAP_STEPS = 0.02, 512, 4
+# The first refit starts from nothing, and the last is the result.
+MAP_FIRST_STEPS, MAP_LAST_STEPS = 60, 60
+# Each fold costs a copy to train and to call.
+MAP_FOLDS = 3
+# A weight takes about one value's share off Q, so with this many values each it needs no folds.
+VALUES_PER_WEIGHT = 50
 
 # The networks of a model with memory
 # Each network then learns from three quarters of the data. Wider ones are slower, and no better.

@@ -62,7 +62,7 @@ def check_enough(data: Data, lags: int, field: bool = False) -> None:
 
 def check_even_spacing(data: Data, fitted_on: Clock | None = None) -> None:
     """Rows are steps, whatever their index says; warn where it says otherwise."""
-    for index in data.y.indexes:
+    for index in data.y.indexes if data.times is None else ():
         if index is None or len(index) < 3 or isinstance(index, pd.RangeIndex):
             continue
         stamps, clock = stamps_of(index), Clock.of([index])

@@ -25,7 +25,7 @@ def doubts_about(
         if change > 3 * SETTLED_DRIFT and not history.settled:
             yield (
                 f"The fit has not settled after {len(history)} iterations: Q or R still moves "
-                f"by about {change:.0%}. Raise `iterations` (--iterations)."
+                f"by about {change:.0%}. Raise `iterations` (--iterations), or a loader's `epochs`."
             )
         recent = history[-10:]
         yield from mixing_doubts(sum(report.replaced for report in recent) / len(recent))

@@ -1,26 +1,29 @@
 """The EM loop."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+from torchnpsem.core.ranks import Ranks
 from torchnpsem.errors import warn
-from torchnpsem.fitting import stopping
 from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import doubts_about
+from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.interrupts import DeferredInterrupts
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
 from torchnpsem.fitting.select import begin
 from torchnpsem.fitting.starts.levels import or_with_levels
-from torchnpsem.fitting.step import em_step
-from torchnpsem.fitting.tuning import MOST_ITERATIONS, VALIDATE_EVERY
+from torchnpsem.fitting.starts.warm import begin_warm
+from torchnpsem.fitting.tuning import VALIDATE_EVERY
 from torchnpsem.fitting.uncertainty import with_uncertainty
 from torchnpsem.fitting.validation import Validation
 from torchnpsem.results.history import History, Report
+from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -31,84 +34,135 @@ class Holder(Protocol):
 
     def adopt(self, parameters: Parameters) -> None: ...
 
+    def estimates(self, forms: Forms) -> Parameters: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state_dict: Any, /) -> Any: ...
+
 
 class Keeper(Protocol):
     """Keeps a fit on disk."""
 
-    def restore(self, problem: Problem) -> tuple[Parameters, Chain, History] | None: ...
+    def restore(self, problem: Problem, feed: Feed) -> Run | None: ...
 
-    def write(self, chain: Chain, history: History, only_if_due: bool = False) -> None: ...
+    def write(self, run: Run, only_if_due: bool = False) -> None: ...
+
+
+@dataclass(frozen=True)
+class Controls:
+    iterations: int | None = None
+    validation: Validation | None = None
+    keep_best: bool = False
+    patience: int | None = None
+    warm_start: bool = False  # whether the first parameters are those of an earlier fit
 
 
 def fit(
-    blank: Parameters,
+    first: Parameters,
     problem: Problem,
-    iterations: int | None,
-    validation: Validation | None,
+    feed: Feed,
+    controls: Controls,
     holder: Holder,
     keeper: Keeper | None,
     callbacks: Sequence[Callback],
 ) -> History:
     with ExitStack() as stack:
         with DeferredInterrupts(active=keeper is not None) as interrupts:
-            resumed = None if keeper is None else keeper.restore(problem)
-            begun = resumed or (*begin(blank, problem), History(seed=problem.seed))
-            problem = problem.laid_out(begun[0].layout)
-            run = Run(holder, problem, iterations, *begun)
-            holder.adopt(run.parameters)
+            resumed = None if keeper is None else keeper.restore(problem, feed)
+            run = resumed or _begun(first, problem, feed, controls, holder)
+            run.iterations, run.options = controls.iterations, _options(controls) | feed.settings()
             _check_not_past_the_end(run)
             for callback in callbacks:
                 stack.callback(callback.close)
                 callback.on_start(run)
             stopped = False
-            while not (stopped or interrupts.received or _is_complete(run)):
+            while _goes_on(run, feed, controls, stopped or bool(interrupts.received)):
                 if keeper is not None:
-                    keeper.write(run.state, run.history, only_if_due=True)
-                report = _iterate(run, validation)
-                holder.adopt(run.parameters)
+                    keeper.write(run, only_if_due=True)
+                report = replace(_iterate(run, feed, controls), writer=run.writer)
                 answers = [callback.on_iteration(report) for callback in callbacks]
                 stopped = any(answers)
             if keeper is not None:
-                keeper.write(run.state, run.history)
-        run.parameters = _finished(run)
-        holder.adopt(run.parameters)
+                keeper.write(run)
+        run.parameters = _adopted(holder, _finished(run, controls), feed.ranks)
         for callback in callbacks:
             callback.on_end(run.history)
-    doubts = list(doubts_about(run.parameters, problem, run.state, run.history))
-    holder.account = account_of(run.parameters, problem, run.state, len(run.history), doubts)
+    doubts = list(doubts_about(run.parameters, run.problem, run.state, run.history))
+    run.parameters.dynamics.finish()
+    count = run.earlier + len(run.history)
+    holder.account = account_of(run.parameters, run.problem, run.state, count, doubts)
     for doubt in doubts:
         warn(doubt)
     return run.history
 
 
-def _iterate(run: Run, validation: Validation | None) -> Report:
-    problem = run.problem
-    generator = problem.generator(Stream.ITERATION, run.state.iteration + 1)
-    run.parameters, run.state, report = em_step(run.parameters, run.state, problem, generator)
+def _begun(
+    first: Parameters, problem: Problem, feed: Feed, controls: Controls, holder: Holder
+) -> Run:
+    earlier = holder.account["iterations"] if controls.warm_start and holder.account else 0
+    parameters, chain = (begin_warm if controls.warm_start else begin)(first, problem)
+    parameters = _adopted(holder, parameters, feed.ranks)
+    problem, history = problem.laid_out(parameters.layout), History(seed=problem.seed)
+    run = Run(holder, problem, None, parameters, chain, history, kept={"earlier": earlier})
+    feed.start(run)
+    return run
+
+
+def _adopted(holder: Holder, parameters: Parameters, ranks: Ranks) -> Parameters:
+    """Ranks take the same steps, but a GPU need not round alike twice. So rank 0 decides."""
+    holder.adopt(parameters)
+    if ranks.size == 1:
+        return parameters
+    state = ranks.from_first(lambda: {key: x.cpu() for key, x in holder.state_dict().items()})
+    if ranks.rank:
+        holder.load_state_dict(state)
+    return holder.estimates(parameters.forms)
+
+
+def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
+    report = feed.step(run)
+    run.parameters = _adopted(run.model, run.parameters, feed.ranks)
     due = report.iteration in (1, run.iterations) or report.iteration % VALIDATE_EVERY == 0
-    if validation is not None and due:
-        generator = problem.generator(Stream.MONITOR)
-        error = validation.score(run.parameters, problem.smoother, generator)
+    if controls.validation is not None and (due or controls.keep_best or controls.patience):
+        generator = run.problem.generator(Stream.MONITOR)
+        error = controls.validation.score(run.parameters, run.problem.smoother, generator)
         report = replace(report, rmse_validation=error)
     run.history.reports.append(report)
+    if controls.keep_best and ("best" not in run.kept or run.history.best is report):
+        run.kept["best"] = copy.deepcopy(dict(run.model.state_dict()))
     return report
 
 
-def _finished(run: Run) -> Parameters:
-    last = run.state.following[-run.parameters.order :].flatten().clone()
-    parameters = replace(run.parameters, last_state=last)
-    own = recipe_for(parameters, run.problem.config).finish
-    for finish in (*own, or_with_levels, with_uncertainty):
-        parameters = finish(parameters, run.state, run.problem, run.history)
+def _finished(run: Run, controls: Controls) -> Parameters:
+    parameters, problem = run.parameters, run.problem
+    steps = *recipe_for(parameters, problem.config).finish, or_with_levels
+    if controls.keep_best and "best" in run.kept:
+        run.model.load_state_dict(run.kept["best"])
+        parameters, steps = run.model.estimates(parameters.forms), ()
+    elif controls.warm_start and not run.history:
+        steps = ()
+    last = run.state.following[-parameters.order :].flatten().clone()
+    parameters = replace(parameters, last_state=last)
+    for finish in (*steps, with_uncertainty):
+        parameters = finish(parameters, run.state, problem, run.history)
     return parameters
 
 
-def _is_complete(run: Run) -> bool:
-    usual = recipe_for(run.parameters, run.problem.config).iterations
-    run.history.settled = stopping.has_settled(run.history, run.parameters.encoder, usual)
-    if run.iterations is not None:
-        return run.state.iteration >= run.iterations
-    return run.history.settled or run.state.iteration >= MOST_ITERATIONS
+def _goes_on(run: Run, feed: Feed, controls: Controls, stopped: bool) -> bool:
+    """All ranks end together, as soon as one would."""
+    if any(feed.ranks.gather(stopped)):
+        return False
+    complete = feed.is_complete(run)
+    best = run.history.best if controls.patience else None
+    if best is not None and run.state.iteration - best.iteration >= (controls.patience or 0):
+        complete = run.history.settled = True
+    return not any(feed.ranks.gather(complete))
+
+
+def _options(controls: Controls) -> dict[str, Any]:
+    names = ("iterations", "keep_best", "patience", "warm_start")
+    return {name: getattr(controls, name) or None for name in names}
 
 
 def _check_not_past_the_end(run: Run) -> None:

@@ -30,6 +30,7 @@ class Stream(IntEnum):
     INFERENCE = 4
     PILOT = 5
     SCORE = 6
+    BATCH = 7
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Problem:
     origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
     # The iterations that the start has run, by what they were for. All stretches share it.
     trials: dict[str, list[Report]] = field(default_factory=dict)
+    unseen: bool = False  # whether m has not learned from the series, as with a new batch
 
     def laid_out(self, layout: Layout | None) -> "Problem":
         """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
@@ -94,8 +96,8 @@ class Problem:
         """Make a catalog of `paths`, from the pairs whose two steps are `known` (T,)."""
         starts, paired = self.series.starts, ~self.series.unpaired
         usable = paired if known is None else paired & known & known.roll(1)
-        covariates = self.series.covariates
-        return Catalog(paths, covariates, usable, starts, generator, iteration, final, memory)
+        given = paths, self.series.covariates, usable, starts, generator, iteration, final, memory
+        return Catalog(*given, spans=self.series.spans, unseen=self.unseen)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from torchnpsem.fitting.parts.lags import Lags
 from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
 from torchnpsem.fitting.parts.observation import ObservationNoise
 from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.tuning import NOISE_INERTIA
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
@@ -74,3 +75,18 @@ def memory(parameters: Parameters) -> Recipe:
 def field() -> Recipe:
     """After sixteen iterations m is as good as the paths allow, and Q has come down."""
     return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
+
+
+def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, Part[Any]]:
+    """Return the updates of the noise, and the part that then learns m.
+
+    The noise comes first, while the batch is still new to m.
+    """
+    accelerated = config.start_iterations is None and parameters.layout is None
+    if parameters.locality is not None:
+        return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), Map()
+    noise = (
+        ObservationNoise(accelerated, inertia=NOISE_INERTIA),
+        ProcessNoise(before_map=True, accelerated=accelerated, inertia=NOISE_INERTIA),
+    )
+    return Recipe(noise), Map() if parameters.layout is None or parameters.strength else Lags()

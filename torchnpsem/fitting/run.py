@@ -1,6 +1,6 @@
 """A fit under way, as callbacks see it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,8 +9,9 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
-from torchnpsem.inference.tuning import GLANCE_PARTICLES, GLANCED_STEPS
+from torchnpsem.inference.tuning import GLANCE_PARTICLES, WATCHED_STEPS, WATCHED_WARM_UP
 from torchnpsem.results.history import History
+from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -25,6 +26,15 @@ class Run:
     state: Chain
     history: History
     known_noise: dict[str, float] = field(default_factory=dict)
+    kept: dict[str, Any] = field(default_factory=dict)  # what else a checkpoint must hold
+    options: dict[str, Any] = field(default_factory=dict)  # those of `fit` that shape the run
+    expected: int | None = None  # the iterations that the epochs asked for will take
+    writer: Any = None  # TensorBoard's, where this process has one
+
+    @property
+    def earlier(self) -> int:
+        """The iterations of the fits that a warm start goes on from."""
+        return self.kept.get("earlier", 0)
 
     def paths(self) -> Tensor:
         """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
@@ -38,7 +48,8 @@ class Run:
         # The same random numbers every time make the curve smooth.
         generator, series = problem.generator(Stream.MONITOR), problem.series
         particles = GLANCE_PARTICLES * parameters.needs_particles
-        found = filtered(space, series, state.following, particles, generator, GLANCED_STEPS)
+        extent = WATCHED_STEPS, WATCHED_WARM_UP
+        found = filtered(space, series, state.following, particles, generator, *extent)
         terms = precise(found.log_likelihood)
         total, counts = (
             terms.nansum(),
@@ -46,6 +57,20 @@ class Run:
         )
         units = counts @ parameters.encoder.observations.spread.log()
         return float((total - units) / counts.sum().clamp_min(1))
+
+    def gaussian_sample_size(self) -> float | None:
+        """Under `GaussNewton`, return the share that its draws are worth, were they weighed."""
+        if not isinstance(self.problem.smoother, GaussNewton):
+            return None
+        head = replace(self.problem.series, weights=self.state.weights).stretch(
+            slice(WATCHED_STEPS)
+        )
+        space = self.parameters.bind(head, self.state.memory, leave_out=True)
+        if space.is_linear:
+            return 1.0
+        return sample_size(
+            space, head, self.state.following[: len(head)], self.problem.generator(Stream.MONITOR)
+        )
 
     def true_noise_levels(self) -> dict[str, float]:
         """Return the mean variance of Q and of R, as far as they are known.
@@ -59,7 +84,8 @@ class Run:
             residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
             levels["R"] = precise(residuals) * parameters.encoder.observations.spread
             if not parameters.dynamics.learns and not truth.isnan().any():
-                errors = one_step_errors(space, truth)[~series.unpaired]
+                pace = 1.0 if series.pace is None else series.pace
+                errors = (one_step_errors(space, truth) / pace)[~series.unpaired]
                 levels["Q"] = precise(errors) * parameters.encoder.states.spread
         found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
         return found | self.known_noise

@@ -72,6 +72,8 @@ def _report(
 ) -> Report:
     encoder, paths, truth = parameters.encoder, sampled.sweep.paths, sampled.problem.truth
     scalars = scalars | {"replaced": precise((paths[0] != before.reference_path).any(1)).mean()}
+    if sampled.sweep.sample_size is not None:
+        scalars["sampler/ess"] = precise(sampled.sweep.sample_size)
     if truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
@@ -95,4 +97,5 @@ def _report(
         rmse_state=None if math.isnan(error) else error,
         diagnostics=figures,
         seconds=seconds,
+        steps=len(sampled.series),
     )

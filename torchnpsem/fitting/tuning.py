@@ -46,6 +46,21 @@ SCORED_PATHS = 10
 # A validation costs as much as a dozen sweeps, so it is rare and rough.
 VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5, 3, 8, 64
 
+# Batches
+# The start chooses the units, the order and the seasons from so many steps.
+START_STEPS = 2000
+# Past this m gains little, and LLR's search slows. A field's steps are wider, so it keeps fewer.
+RESERVOIR_STEPS, RESERVOIR_VALUES = 20_000, 1_000_000
+# Paths from an early, poor model hold EM back. So at most this share of the steps seen is kept,
+# each with a weight of its iteration to this power.
+REMEMBERED_SHARE, RECENCY = 0.3, 3.0
+# Enough for a picture to show a band.
+RESERVOIR_PATHS = 4
+# A long sequence is kept or dropped in pieces, each long beside the history that leads it in.
+PIECE_STEPS, PIECE_ORDERS = 500, 8
+# Beside a batch, the present Q and R count as so many steps. It steadies them under small batches.
+NOISE_INERTIA = 300
+
 # A flow
 # By then the paths are smooth, and Q shows whether it is under this share of R. A second
 # try begins from the better paths that the first has given.

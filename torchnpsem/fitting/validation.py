@@ -23,7 +23,7 @@ from torchnpsem.smoothers.base import Smoother
 from torchnpsem.ssm.covariance import CovarianceForm, forms_for
 from torchnpsem.ssm.parameters import Parameters
 
-KEYS = ("y", "covariates", "truth", "H", "R")
+KEYS = ("y", "covariates", "truth", "H", "R", "times")
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,9 @@ class Validation:
     origins: list[float | None]
 
     @staticmethod
-    def read(given: Any, config: Config, encoder: Encoder, like: Tensor) -> "Validation":
+    def read(given: Any, config: Config, parameters: Parameters) -> "Validation":
         """Read y, a tuple (y, covariates if the fit has any, truth if known), or a dict."""
+        encoder = parameters.encoder
         if isinstance(given, tuple):
             keys = ["y", "covariates", "truth"]
             if not encoder.covariate_count and len(given) < 3:
@@ -49,12 +50,13 @@ class Validation:
         R = read_per_step(given["R"], "R") if "R" in given else config.R
         try:
             data = encoder.read(given["y"], given.get("covariates"), H, R, fitted=True)
-            truth = read_truth(given.get("truth"), data, config, encoder, like)
+            data = data.at(given.get("times"), parameters.dynamics.time_step)
+            series = encoder.encode(data, parameters.Q)
+            truth = read_truth(given.get("truth"), data, series, config, encoder)
         except InputError as error:
             raise InputError(
                 f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
             ) from error
-        series = encoder.encode(data, like)
         R_form = forms_for(config, encoder, series.known_R).R
         return Validation(series, truth, R_form, encoder.origins(data.y))
 
@@ -68,7 +70,9 @@ class Validation:
         if self.truth is not None:
             sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
             mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
-            errors = (mean - precise(self.truth)) * encoder.states.spread
+            errors = (
+                mean - precise(self.series.without_lead_in(self.truth))
+            ) * encoder.states.spread
             return float(errors.square().nanmean().sqrt())
         particles = VALIDATION_PARTICLES * parameters.needs_particles
         expected = precise(filtered(space, series, path, particles, generator).expected)
@@ -79,7 +83,7 @@ class Validation:
 
 
 def read_truth(
-    truth: Any, data: Data, config: Config, encoder: Encoder, like: Tensor
+    truth: Any, data: Data, series: Series, config: Config, encoder: Encoder
 ) -> Tensor | None:
     if truth is None:
         return None
@@ -94,4 +98,4 @@ def read_truth(
             f"truth has the length {states.lengths} and y has {data.y.lengths}. Give one true "
             "state per step."
         )
-    return encoder.states.standardize(states.values).to(like)
+    return series.with_steps_between(encoder.states.standardize(states.values).to(series.values))

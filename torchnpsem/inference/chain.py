@@ -132,13 +132,14 @@ def filtered(
     particles: int,
     generator: torch.Generator,
     steps: int = SCORED_STEPS,
+    warm_up: int | None = None,
 ) -> Outcome | Foreseen:
     """Filter the first steps of the series, enough to score a model. No particles is a Gaussian."""
     head = series.stretch(slice(min(EXPENSIVE_SCORED_STEPS, steps) if space.expensive else steps))
     if space.locality is not None:
         return run_ensemble(space, head, guess[: len(head)], space.locality, 0, generator)[1]
     runner = ParticleFilter(particles, generator.initial_seed()) if particles else GaussianFilter()
-    warm_up = (
+    warm_up = warm_up or (
         max(2 * space.memory, SCORING_WARM_UP) if space.lagged is None else 2 * SCORING_WARM_UP
     )
     return in_windows(runner, space, replace(head, weights=None), guess, warm_up)

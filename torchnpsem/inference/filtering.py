@@ -51,9 +51,8 @@ def filter_sequences(
         found = in_order(runner, space, series, keeps_particles=particles is not None)
     check_finite((found.mean + found.variance).isfinite().all())
     found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
-    if kept is None:
-        return found
-    return Outcome(*(series.without_lead_in(part)[kept.to(part.device)] for part in found))
+    found = Outcome(*map(series.without_lead_in, found))
+    return found if kept is None else Outcome(*(part[kept.to(part.device)] for part in found))
 
 
 def _placed_as_it_goes(

@@ -4,19 +4,20 @@ It is the mean gradient of the joint density over smoothed paths, so the paths n
 """
 
 from dataclasses import replace
+from itertools import islice
 
 import torch
 from torch import Tensor
 
+from torchnpsem.core.modes import training_pass
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.inference.chain import draw_weights, run_sweep, spanning_gaps
-from torchnpsem.inference.smoothing import prepare
+from torchnpsem.inference.smoothing import sweeps_on
 from torchnpsem.inference.tuning import MOST_GRADIENT_VALUES
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.observation import invert_lower
+from torchnpsem.ssm.observation import invert_lower, noise_variances, whiten
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.statespace import check_finite
+from torchnpsem.ssm.statespace import StateSpace
 
 
 def smoothed_paths(
@@ -27,23 +28,59 @@ def smoothed_paths(
     generator: torch.Generator,
 ) -> Tensor:
     """Return paths (S, T, d) under the estimates themselves, lead-ins included."""
-    space, path = prepare(parameters, series, generator)
-    burn_in, gap, kept = min(smoother.burn_in, sweeps), series.longest_gap(), []
-    for number in range(burn_in + sweeps):
-        weighed = replace(series, weights=draw_weights(space, series, path, generator)[0])
-        sweep = run_sweep(smoother, spanning_gaps(space, gap, number), weighed, path, generator)
-        check_finite(sweep.finite)
-        path = sweep.following
-        kept += [sweep.paths] * (number >= burn_in)
-    paths = torch.cat(kept)
+    burn_in = min(smoother.burn_in, sweeps)
+    chain = islice(sweeps_on(parameters, smoother, series, generator), burn_in, burn_in + sweeps)
+    paths = torch.cat([sweep.paths for sweep, _ in chain])
     return paths[:: 1 + paths.numel() // MOST_GRADIENT_VALUES]
 
 
-def transition_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
-    """Return the part of the paths' mean log density that depends on m, with its gradient."""
+def joint_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
+    """Return the mean of log p(x, y) over the paths, but for what depends on no parameter."""
     space = parameters.bind(series, 1)
-    means, scales = space.along(paths, series.starts)
+    moments = space.along(paths, series.starts)
+    return _of_steps(space, series, paths, *moments) + _of_values(space, series, paths)
+
+
+def training_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
+    """Do as `joint_density`, with the user's modules in their own modes.
+
+    Dropout then regularises them. It is no part of the model, so it must not count towards Q or R.
+    """
+    space = parameters.bind(series, 1)
+    noise = [part for part in (space.Q, space.R, series.known_R) if part is not None]
+    if not any(part.requires_grad for part in noise):
+        with training_pass():
+            return joint_density(parameters, series, paths)
+    with torch.no_grad():
+        moments, residuals = space.along(paths, series.starts), space.residuals(series, paths)
+    of_noise = _of_steps(space, series, paths, *moments) + _of_residuals(space, series, residuals)
+    known_R = None if series.known_R is None else series.known_R.detach()
+    held = replace(parameters, Q=space.Q.detach(), R=space.R.detach())
+    return of_noise + training_density(held, replace(series, known_R=known_R), paths)
+
+
+def _of_steps(
+    space: StateSpace, series: Series, paths: Tensor, means: Tensor, scales: Tensor | None
+) -> Tensor:
     scales = torch.ones_like(means) if scales is None else scales
-    whitener = invert_lower(torch.linalg.cholesky_ex(space.Q).L).T
-    costs = (((paths - means) / scales) @ whitener).square() / 2 + scales.log()
+    root = torch.linalg.cholesky_ex(space.Q).L
+    whitened = ((paths - means) / scales) @ invert_lower(root).T
+    costs = whitened.square() / 2 + scales.log() + root.diagonal().log()
     return -precise(costs.sum(2).mean(0) * ~series.unpaired).sum()
+
+
+def _of_values(space: StateSpace, series: Series, paths: Tensor) -> Tensor:
+    return _of_residuals(space, series, space.residuals(series, paths))
+
+
+def _of_residuals(space: StateSpace, series: Series, residuals: Tensor) -> Tensor:
+    given = space.R if series.known_R is None else series.known_R
+    if space.tails is None and (given.requires_grad or not space.diagonal_R):
+        # Also where R is diagonal, since the entries beside the diagonal have a gradient.
+        whitening = whiten(series, space.R, diagonal=False)
+        whitened = whitening.matrix @ precise(residuals).permute(1, 2, 0)
+        return whitening.log_normalizer.sum() - whitened.square().mean(2).sum() / 2
+    variances = noise_variances(series, space.R)
+    squares = residuals.square() / variances
+    terms = -squares / 2 if space.tails is None else space.tails.log_ratio_to_peak(squares)
+    return precise((terms.mean(0) - variances.log() / 2) * series.observed).sum()

@@ -32,14 +32,25 @@ def placed_in_time(parameters: Parameters, series: Series, origins: list[float |
     layout = parameters.layout
     if layout is None:
         return series
-    terms, turns = layout.terms, torch.zeros(len(origins), len(layout.terms.frequencies)).double()
+    return laid_out(
+        series, layout.terms, layout.order, *places_in_time(parameters, series, origins)
+    )
+
+
+def places_in_time(
+    parameters: Parameters, series: Series, origins: list[float | None]
+) -> tuple[list[float], Tensor]:
+    """Return the step at which each sequence begins, and the turns of its phases."""
+    layout = parameters.layout
+    assert layout is not None
+    turns = torch.zeros(len(origins), len(layout.terms.frequencies)).double()
     found = [origin or 0.0 for origin in origins]
     if layout.follows_time:
         for number, piece in enumerate(unplaced(layout, series, origins, parameters.standard_H())):
             if piece is not None:
                 found[number] = piece.best_origin()
                 turns[number] = piece.turns(found[number])
-    return laid_out(series, terms, layout.order, found, turns)
+    return found, turns
 
 
 def unplaced(

@@ -34,7 +34,10 @@ def forecast(
     parameters: Parameters, series: Series, steps: int, generator: torch.Generator
 ) -> PathSummary:
     """Sample the last `steps` steps of one sequence, at which nothing is observed."""
+    if series.between is not None:
+        steps = len(series) - 1 - int((~series.between).nonzero()[-steps - 1])
     length, expensive = len(series) - steps, parameters.dynamics.expensive
+    future = series.stretch(slice(length, None), order=0)
     count = EXPENSIVE_FORECAST_PARTICLES if expensive else FORECAST_PARTICLES
     count = min(count, max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
     draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
@@ -55,7 +58,7 @@ def forecast(
             cloud = reach(space, series, path, length, count // max(draws, 1), generator)
             space = replace(space, Q=space.Q * calm.outer(calm))
             parts.append(propagate(space, cloud, length, length + steps, generator))
-    paths = torch.cat(parts)
+    paths = future.without_lead_in(torch.cat(parts), 1)
     return PathSummary(precise(paths).mean(0), precise(paths).var(0), paths)
 
 
@@ -67,7 +70,9 @@ def simulate(
     first = 0 if space.lagged is None else space.order
     with threads_for(0):
         path = propagate(space, history.view(1, 1, -1), first, len(series), generator)[0]
-    return path, observe_with_noise(space, series.stretch(slice(first, None)), path, generator)
+    series = series.stretch(slice(first, None), order=0)
+    values = observe_with_noise(space, series, path, generator)
+    return series.without_lead_in(path), series.without_lead_in(values)
 
 
 def _recent(series: Series, length: int, order: int) -> tuple[Series, int]:

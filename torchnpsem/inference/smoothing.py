@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, islice
 
 import torch
 from torch import Tensor
@@ -108,6 +108,39 @@ def prepare(
     path = starting_path(parameters, seen, generator)
     space = parameters.bind(series, current_memory(parameters, series))
     return space, refined(space, series, path, generator) if parameters.hides_state else path
+
+
+def sweeps_on(
+    parameters: Parameters,
+    smoother: Smoother,
+    series: Series,
+    generator: torch.Generator,
+    leave_out: bool = False,
+) -> Iterator[tuple[Sweep, Tensor | None]]:
+    """Run a new chain under the estimates. Yield each sweep, and the weights it was drawn under."""
+    space, path = prepare(parameters, series, generator)
+    space, gap = parameters.bind(series, space.memory, leave_out), series.longest_gap()
+    for number in count():
+        weighed = replace(series, weights=draw_weights(space, series, path, generator)[0])
+        sweep = run_sweep(smoother, spanning_gaps(space, gap, number), weighed, path, generator)
+        check_finite(sweep.finite)
+        yield sweep, weighed.weights
+        path = sweep.following
+
+
+def burnt_in(
+    parameters: Parameters,
+    smoother: Smoother,
+    series: Series,
+    generator: torch.Generator,
+    leave_out: bool = False,
+) -> tuple[Sweep, Tensor | None]:
+    """Return the first of `sweeps_on` that has forgotten where the chain began."""
+    skipped = smoother.burn_in // (EXPENSIVE_THRIFT if parameters.dynamics.expensive else 1)
+    skipped = max(skipped, 0 if parameters.tails is None else NEWTON_BURN_IN)
+    return next(
+        islice(sweeps_on(parameters, smoother, series, generator, leave_out), skipped, None)
+    )
 
 
 class Moments:

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.ambient import insulated, plain_settings
+from torchnpsem.core.modes import evaluating
 from torchnpsem.core.runtime import placed, precise
 from torchnpsem.data.inputs import as_array, by_name
-from torchnpsem.data.observer import dtype_for
+from torchnpsem.data.noise_options import read_noise_option
+from torchnpsem.data.observer import dtype_for, read_H
 from torchnpsem.data.rows import (
     read_histories,
     read_rows,
@@ -17,9 +19,11 @@ from torchnpsem.data.rows import (
 )
 from torchnpsem.errors import InputError, NotFittedError
 from torchnpsem.inference.one_step import one_step
+from torchnpsem.model.given import GivenTensors
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.default import default_smoother
 from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
+from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.locality import Locality
 from torchnpsem.storage import settings
 from torchnpsem.storage.module import ParameterModule
@@ -33,7 +37,7 @@ class Estimates(ParameterModule):
         """The one that runs. Unless you named one, the fit has chosen it."""
         ring = self.dynamics.ends_meet
         usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
-        return self._own_smoother(self.locality or usual)
+        return self._own_smoother(self.locality or usual, self.layout)
 
     @smoother.setter
     def smoother(self, smoother: Smoother) -> None:
@@ -47,6 +51,7 @@ class Estimates(ParameterModule):
     @property
     def settings(self) -> dict[str, Any]:
         """The configuration, with the dynamics and the smoother that run, as values for JSON."""
+        self._follow_given()
         return settings.plain_settings(
             settings.configuration(self.config, self.estimator, self.smoother)
         )
@@ -144,7 +149,8 @@ class Estimates(ParameterModule):
         else:
             wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
             inputs = [states, history[:, -1]] if history.shape[-1] else [states]
-            means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
+            with evaluating(self.dynamics):
+                means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
         return placed(means, self.device, dtype).reshape(given.shape)
 
     @insulated
@@ -174,9 +180,9 @@ class Estimates(ParameterModule):
         scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
         return Q * scales * scales.mT
 
-    def _own_smoother(self, locality: Locality | None = None) -> Smoother:
+    def _own_smoother(self, locality: Locality | None, layout: Layout | None) -> Smoother:
         asked = "smoother" not in self.config.left_out
-        return self._smoother if asked else default_smoother(self.layout, locality)
+        return self._smoother if asked else default_smoother(layout, locality)
 
     def _configuration(self) -> dict[str, Any]:
         return settings.configuration(self.config, self.dynamics, self._smoother)
@@ -184,6 +190,38 @@ class Estimates(ParameterModule):
     def _for_user(self, values: Tensor) -> Tensor:
         return placed(values, self.device, self.encoder.user_dtype)
 
+    def _given(self) -> dict[str, Tensor]:
+        given = self._modules.get("given")
+        return given.tensors() if isinstance(given, GivenTensors) else {}
+
+    def _follow_given(self) -> None:
+        """Take up whatever has been done to the user's tensors since the last call."""
+        for name, tensor in self._given().items():
+            if tensor.is_meta:
+                continue
+            value: Any = read_H(tensor) if name == "H" else read_noise_option(name, tensor, ())
+            held = getattr(self.config, name)
+            if value.shape != held.shape or not torch.allclose(value, held, 0, 0, equal_nan=True):
+                self.config = replace(self.config, **{name: value})
+                self._refix_noise()
+
+    @insulated
+    def _refix_noise(self) -> None:
+        if not self.is_fitted:
+            return
+        forms, old = self.forms(), torch.cat([self.standard_Q.diag(), self.standard_R.diag()])
+        drawn = self.uncertainty = self.uncertainty and self.uncertainty.shallow_copy()
+        for name, form in zip("QR", forms, strict=True):
+            if form.kind == "fixed" or form.held is not None:
+                setattr(self, f"standard_{name}", form.estimate(getattr(self, f"standard_{name}")))
+                if drawn is not None:
+                    setattr(drawn, name, torch.stack([*map(form.estimate, getattr(drawn, name))]))
+        if drawn is not None:
+            new = torch.cat([self.standard_Q.diag(), self.standard_R.diag()])
+            drawn.quantiles = drawn.quantiles * new / old
+
     def _check_fitted(self) -> None:
+        """Every call on a fitted model begins here, so this is where it catches up too."""
+        self._follow_given()
         if not self.is_fitted:
             raise NotFittedError("The model is not fitted yet. Call fit(y), or use NPSEM.load.")

@@ -1,6 +1,5 @@
 """Applying a model to data: each call checks its arguments, converts units and delegates."""
 
-import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,45 +7,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.core.ambient import insulated, plain_settings
+from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
-from torchnpsem.core.runtime import make_generator, resolve_seed, threads_for
+from torchnpsem.core.runtime import make_generator, resolve_seed
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.encoding import Data, is_per_step
-from torchnpsem.data.inputs import Sequences, around_first_values, as_array
-from torchnpsem.data.observer import read_H, read_per_step
+from torchnpsem.data.inputs import Sequences, as_array
 from torchnpsem.data.rows import (
     split_off_future,
     with_futures,
 )
 from torchnpsem.data.series import Series
-from torchnpsem.data.units import check_not_raw
-from torchnpsem.dynamics.optimizing import frozen
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.filters.base import Outcome
-from torchnpsem.fitting.admission import (
-    check_even_spacing,
-)
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
-from torchnpsem.inference.gradient import smoothed_paths, transition_density
 from torchnpsem.inference.measurement import with_measurements
-from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.tuning import (
-    GRADIENT_PARTICLES,
-    GRADIENT_SWEEPS,
     LONGEST_FORECAST,
-    NEWTON_PATHS,
 )
+from torchnpsem.model.scoring import Scoring
 from torchnpsem.model.stream import FilterStream
-from torchnpsem.model.training import Training
 from torchnpsem.results.posterior import Posterior, Simulation
-from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.parameters import Parameters
 
 
-class Inferring(Training):
+class Inferring(Scoring):
     @insulated
     def smooth(
         self,
@@ -57,6 +44,7 @@ class Inferring(Training):
         sweeps: int | None = None,
         H: Any = None,
         R: Any = None,
+        times: Any = None,
     ) -> Any:
         """Reconstruct the hidden state from all the observations.
 
@@ -67,12 +55,13 @@ class Inferring(Training):
             sweeps: how many to keep. None stops once the mean is steady.
             H: this data's own matrices (T, p, d), where H is per step.
             R: this data's own variances (T, p) or matrices (T, p, p).
+            times: (T,), or one array for each sequence: uneven times, for `ODEDynamics`.
 
         Returns:
             A `Posterior` of T steps; for a list of sequences, a list of them.
         """
         sweeps = optional_count("sweeps", sweeps)
-        model, data, generator = self._open(y, covariates, H, R, seed)
+        model, data, generator = self._open(y, covariates, H, R, times, seed)
         parameters, series = model._on(data)
         summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
         found = model._posteriors(summary, (parameters, series), data.y, data.H)
@@ -87,6 +76,7 @@ class Inferring(Training):
         seed: int | None = None,
         H: Any = None,
         R: Any = None,
+        times: Any = None,
         particles: int | None = None,
     ) -> Any:
         """Estimate each step's state from the observations up to it, and from no later ones.
@@ -97,6 +87,7 @@ class Inferring(Training):
             seed: makes the result repeatable.
             H: as for `smooth`.
             R: as for `smooth`.
+            times: as for `smooth`.
             particles: filter by a cloud of this size, and keep it. None keeps no cloud, and uses
                 particles only where a Gaussian would be poor.
 
@@ -105,7 +96,7 @@ class Inferring(Training):
             `particles` it has `particles`, `log_weights` and `ess` too.
         """
         particles = optional_count("particles", particles, 2)
-        model, data, steps = self._filtered(y, covariates, H, R, seed, particles)
+        model, data, steps = self._filtered(y, covariates, H, R, times, seed, particles)
         no_paths = model.standard_Q.new_zeros(0, *steps.mean.shape)
         summary = PathSummary(
             steps.mean,
@@ -119,7 +110,14 @@ class Inferring(Training):
 
     @insulated
     def residuals(
-        self, y: Any, covariates: Any = None, *, seed: int | None = 0, H: Any = None, R: Any = None
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = 0,
+        H: Any = None,
+        R: Any = None,
+        times: Any = None,
     ) -> Any:
         """Predict each value from the earlier ones. A right model leaves standard white noise.
 
@@ -129,11 +127,12 @@ class Inferring(Training):
             seed: for a filter that has particles.
             H: as for `smooth`.
             R: as for `smooth`.
+            times: as for `smooth`.
 
         Returns:
             Errors (T, p) in standard deviations, NaN where missing; for a list, a list of them.
         """
-        model, data, steps = self._filtered(y, covariates, H, R, seed, None)
+        model, data, steps = self._filtered(y, covariates, H, R, times, seed, None)
         parts = model._for_user(steps.surprise).split(data.y.lengths)
         return list(parts) if data.y.listed else parts[0]
 
@@ -158,6 +157,7 @@ class Inferring(Training):
             A stream, with `update(y_t, z_t)` and `save(path)`.
         """
         self._check_fitted()
+        self._check_needs_no_times()
         generator = make_generator(self.device, resolve_seed(seed), Stream.INFERENCE)
         stream = FilterStream(self, start, level, generator.initial_seed())
         if resume is not None:
@@ -175,6 +175,7 @@ class Inferring(Training):
         seed: int | None = None,
         H: Any = None,
         R: Any = None,
+        times: Any = None,
     ) -> Any:
         """Predict the state over the steps that follow y.
 
@@ -186,6 +187,7 @@ class Inferring(Training):
             seed: makes the result repeatable.
             H: as for `smooth`.
             R: as for `smooth`.
+            times: (T + steps,), or one array for each sequence: those of y, then the future's.
 
         Returns:
             A `Posterior` of `steps` steps; for a list of sequences, a list of them.
@@ -194,10 +196,11 @@ class Inferring(Training):
             raise InputError(f"steps={steps} is above the limit of {LONGEST_FORECAST}. Use fewer.")
         if future_covariates is None and covariates is not None:
             covariates, future_covariates = split_off_future(y, covariates, steps)
-        model, data, generator = self._open(y, covariates, H, R, seed)
+        model, data, generator = self._open(y, covariates, H, R, times, seed, ahead=steps)
         found = []
         for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
-            bound = model._on(past.extended(steps, ahead), model.encoder.origins(past.y))
+            whole = replace(past.extended(steps, ahead), times=past.times)
+            bound = model._on(whole, model.encoder.origins(past.y))
             summary = prediction.forecast(*bound, steps, generator)
             unobserved = decoding.following_steps(past.y, steps)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
@@ -215,6 +218,7 @@ class Inferring(Training):
         initial_state: Any = None,
         H: Any = None,
         R: Any = None,
+        times: Any = None,
     ) -> Simulation:
         """Draw a new series from the model.
 
@@ -226,6 +230,7 @@ class Inferring(Training):
                 fitted data end.
             H: as for `smooth`.
             R: as for `smooth`.
+            times: as for `smooth`.
 
         Returns:
             The states (steps, d) and their observations (steps, p).
@@ -235,7 +240,7 @@ class Inferring(Training):
         shape = (check_count("steps", steps), len(encoder.observations))
         if R is None and is_per_step(option, shape[1]) and len(option) != steps:
             R = self.R.expand(steps, -1, -1)
-        _, data, generator = self._open(np.zeros(shape), covariates, H, R, seed)
+        _, data, generator = self._open(np.zeros(shape), covariates, H, R, times, seed)
         state = self.last_state
         if initial_state is not None:
             given = torch.tensor(as_array(initial_state, "initial_state")).flatten()
@@ -253,128 +258,17 @@ class Inferring(Training):
             self._for_user(encoder.decode_values(values, data.H)),
         )
 
-    @insulated
-    def log_likelihood(
-        self,
-        y: Any,
-        covariates: Any = None,
-        *,
-        seed: int | None = None,
-        particles: int | None = None,
-        H: Any = None,
-        R: Any = None,
-    ) -> float:
-        """Score data under the model.
-
-        Args:
-            y: as for `smooth`.
-            covariates: as for `smooth`.
-            seed: makes the result repeatable.
-            particles: as for `filter`.
-            H: as for `smooth`.
-            R: as for `smooth`.
-
-        Returns:
-            log p(y), the sum of the filter's terms. It is exact for a linear Gaussian model.
-        """
-        particles = optional_count("particles", particles, 2)
-        model, data, generator = self._open(y, covariates, H, R, seed)
-        return filtering.log_likelihood(*model._on(data), particles, generator)
-
-    def log_prob(
-        self,
-        y: Any,
-        covariates: Any = None,
-        *,
-        seed: int | None = None,
-        sweeps: int | None = None,
-        H: Any = None,
-        R: Any = None,
-    ) -> Tensor:
-        """Score data, with a gradient for the parameters of the dynamics' module.
-
-        Args:
-            y: as for `smooth`.
-            covariates: as for `smooth`.
-            seed: makes the result repeatable.
-            sweeps: of the smoother. More give a less noisy gradient.
-            H: as for `smooth`.
-            R: as for `smooth`.
-
-        Returns:
-            log p(y), a scalar. With known dynamics and fixed Q and R it needs no `fit`.
-        """
-        wanted = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
-        with plain_settings(), torch.no_grad():
-            model, data, generator = self._open(y, covariates, H, R, seed)
-            bound = parameters, series = model._on(data)
-            smoother = model.smoother
-            if isinstance(smoother, GaussNewton):
-                smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
-            sweeps = optional_count("sweeps", sweeps) or (
-                GRADIENT_SWEEPS if smoother.burn_in > 1 else 4
-            )
-            particles = GRADIENT_PARTICLES if parameters.needs_particles else None
-            value = filtering.log_likelihood(*bound, particles, generator)
-            if not wanted:
-                return model._for_user(torch.tensor(value, dtype=torch.float64))
-            with threads_for(len(series), parameters.dynamics.expensive):
-                paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
-            with torch.enable_grad():
-                density = transition_density(*bound, paths)
-                return model._for_user(density - density.detach() + value)
-
-    def _open(
-        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None, causal: bool = False
-    ) -> tuple[Self, Data, torch.Generator]:
-        """Check a call's data. A model with nothing to estimate serves without a fit.
-
-        It then takes the first state's prior from y, or if `causal` from y's first values alone.
-        """
-        model, config, seed = self, self.config, resolve_seed(seed)
-        if not self.is_fitted and config.fixed_noise:
-            with frozen(self.dynamics):
-                if not self.dynamics.learns:
-                    model = copy.deepcopy(self, {id(self.dynamics): self.dynamics})
-                    given = self._around_first_values(y, covariates) if causal else y
-                    model.fit(given, covariates, iterations=0, seed=seed, progress=False)
-        model._check_fitted()
-        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
-            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
-        R = config.R if R is None else read_per_step(R, "R")
-        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
-            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
-        H = config.H if H is None else read_H(H)
-        data = model.encoder.read(y, covariates, H, R, fitted=True)
-        check_even_spacing(data, model.encoder.clock)
-        check_not_raw(
-            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
-        )
-        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
-
-    def _around_first_values(self, y: Any, covariates: Any) -> Any:
-        config = self.config
-        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
-        R = config.R if data.known_R is None else data.known_R[0]
-        assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
-        # Through an H, Q is in other units than the values.
-        parts = [R, config.Q] if config.H is None else [R]
-        noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
-        return around_first_values(data.y, torch.as_tensor(noise).sqrt())
-
-    def _on(
-        self, data: Data, origins: list[float | None] | None = None
-    ) -> tuple[Parameters, Series]:
-        series = self.encoder.encode(data, self.standard_Q)
-        parameters = self.estimates(self.forms(series.known_R))
-        return parameters, placed_in_time(
-            parameters, series, origins or self.encoder.origins(data.y)
-        )
-
     def _filtered(
-        self, y: Any, covariates: Any, H: Any, R: Any, seed: int | None, particles: int | None
+        self,
+        y: Any,
+        covariates: Any,
+        H: Any,
+        R: Any,
+        times: Any,
+        seed: int | None,
+        particles: int | None,
     ) -> tuple[Self, Data, Outcome]:
-        model, data, generator = self._open(y, covariates, H, R, seed, causal=True)
+        model, data, generator = self._open(y, covariates, H, R, times, seed, causal=True)
         series, origins = (
             model.encoder.encode(data, model.standard_Q),
             model.encoder.origins(data.y),

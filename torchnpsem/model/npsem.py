@@ -20,6 +20,7 @@ from torchnpsem.fitting.admission import (
     check_memory_is_possible,
 )
 from torchnpsem.model.explaining import Explaining
+from torchnpsem.model.given import GivenTensors
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.dynamics import Dynamics
@@ -27,6 +28,7 @@ from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
 from torchnpsem.storage.checks import check_parameters, contents_doubted
 from torchnpsem.storage.formats import read_file, write_file
+from torchnpsem.storage.migrations import as_model
 
 USUAL_Q = AUTO
 
@@ -36,6 +38,8 @@ def _option(name: str) -> property:
 
     def change(model: "NPSEM", value: Any) -> None:
         model.config = replace(model.config, **{name: value})
+        if name in model._given():
+            model.given.names.remove(name)
 
     return property(lambda model: getattr(model.config, name), change)
 
@@ -48,6 +52,7 @@ class NPSEM(Explaining):
             networks.
         smoother: None is `CPFBS()`, or with memory `GaussNewton()` where that is as good.
         Q: "isotropic", "diagonal", "full" or "local" to estimate it; a number or matrix to fix it.
+            A tensor is read anew at each call, and gets a gradient from `log_prob`.
             Among variances, one for each column, those that are None or NaN are estimated.
             "auto" is diagonal; with memory it is full, and varies with the state.
         R: as Q, without "local". It may also be known per step, as (T, p) or (T, p, p).
@@ -64,7 +69,8 @@ class NPSEM(Explaining):
         order: the steps that m looks back, or "auto". None is "auto" for the default dynamics,
             `AnchoredLLR` and `NeuralDynamics()` with a free Q and no H, and otherwise 1.
         seasons: periods, in steps or as durations such as "7D"; or "auto". Either brings a trend
-            if the data have one. None is "auto" where `order` would be, and otherwise [].
+            if the data have one. None is "auto" where `order` would be, and for your own
+            network; otherwise [].
         fit_uncertainty: whether bands include the uncertainty of m, Q and R.
     """
 
@@ -107,11 +113,17 @@ class NPSEM(Explaining):
             "smoother": smoother is None,
             "Q": isinstance(Q, str) and Q == AUTO,
         }
+        tensors = {name: x for name, x in {"Q": Q, "R": R, "H": H}.items() if isinstance(x, Tensor)}
         dynamics = AnchoredLLR() if dynamics is None else dynamics
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
         paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
-        free = dynamics.finds_memory and H is None and not is_fixed(Q) and not paper_like
+        free = H is None and not is_fixed(Q) and not paper_like
+        # The order sets the shape of a module's input, and the seasons do not.
+        finds_order = free and dynamics.finds_memory
+        finds_seasons = finds_order or (
+            free and dynamics.users_module is not None and dynamics.history == "flat"
+        )
         config = Config(
             Q=Q,
             R=read_noise_option("R", R, ESTIMATED),
@@ -122,14 +134,16 @@ class NPSEM(Explaining):
             catalog=catalog,
             start_iterations=optional_count("start_iterations", start_iterations, 0),
             rebalance=bool(rebalance),
-            order=read_order((AUTO if free else 1) if order is None else order),
-            seasons=read_seasons((AUTO if free else ()) if seasons is None else seasons),
+            order=read_order((AUTO if finds_order else 1) if order is None else order),
+            seasons=read_seasons((AUTO if finds_seasons else ()) if seasons is None else seasons),
             fit_uncertainty=bool(fit_uncertainty),
             left_out=tuple(name for name, left in unset.items() if left),
         )
         check_memory_is_possible(config, dynamics, smoother)
         super().__init__(config, dynamics)
         self._smoother = smoother
+        if tensors:
+            self.given = GivenTensors(tensors)
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -176,7 +190,7 @@ class NPSEM(Explaining):
         """Read a model onto the CPU. Your own code is never stored, and must be passed again.
 
         Args:
-            path: a file that `save` wrote, in this release or an earlier one.
+            path: a file that `save` wrote, or a checkpoint, of this release or an earlier one.
             dynamics: your own dynamics, built as for the fit. Their weights are restored.
             smoother: your own smoother, or another to use instead of the stored one.
             H: the function H, if it was one.
@@ -184,8 +198,9 @@ class NPSEM(Explaining):
         Returns:
             The fitted model.
         """
-        stored = read_file(path, "model")
+        stored = read_file(path, "model", "checkpoint")
         with contents_doubted(path):
+            stored = as_model(stored) if stored["kind"] == "checkpoint" else stored
             return cls._rebuilt(path, stored, {"dynamics": dynamics, "smoother": smoother, "H": H})
 
     @classmethod
@@ -195,13 +210,16 @@ class NPSEM(Explaining):
         model.config = replace(model.config, left_out=tuple(left_out))
         if stored["state"]["standard_Q"].dtype == torch.float64:
             model.double()
+        # The settings hold the values of any tensors that were given.
+        state = {key: x for key, x in stored["state"].items() if not key.startswith("given.")}
         try:
-            model.load_state_dict(stored["state"])
+            model.load_state_dict(state)
         except RuntimeError as error:
             raise InputError(
                 f"{path} does not match the dynamics given: it was fitted with "
                 f"{stored['settings']['dynamics']['kind']}. Build them as for the fit. {error}"
             ) from error
+        model.dynamics.finish()
         check_parameters(model.estimates(model.forms()))
         return model
 

@@ -1,14 +1,19 @@
 """Fitting a model: checking the call, and handing the loop its problem."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
+
+from torch.utils.data import DataLoader
 
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
+from torchnpsem.core.ranks import Ranks, joined_ranks
 from torchnpsem.core.runtime import resolve_seed, threads_for
+from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data, Encoder
-from torchnpsem.errors import optional_count
+from torchnpsem.dynamics.optimizing import is_trainable
+from torchnpsem.errors import InputError, optional_count, warn
 from torchnpsem.fitting import loop
 from torchnpsem.fitting.admission import (
     check_enough,
@@ -16,15 +21,21 @@ from torchnpsem.fitting.admission import (
     check_noise_scales,
     field_of,
 )
+from torchnpsem.fitting.batches import Batches
 from torchnpsem.fitting.callbacks import Callback
+from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.problem import Problem
 from torchnpsem.fitting.validation import Validation, read_truth
 from torchnpsem.model.estimates import Estimates
 from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.covariance import forms_for
-from torchnpsem.storage.checkpoint import Checkpoint, digest
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.storage.checkpoint import Checkpoint
 from torchnpsem.storage.settings import plain_settings
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
 class Training(Estimates):
@@ -37,59 +48,130 @@ class Training(Estimates):
         iterations: int | None = None,
         truth: Any = None,
         validation: Any = None,
-        log_dir: PathLike | None = None,
+        log_dir: "PathLike | SummaryWriter | None" = None,
         checkpoint: PathLike | None = None,
         callbacks: Iterable[Callback | Callable[[Report], Any]] = (),
         seed: int | None = None,
         progress: bool = True,
         resume: bool = True,
+        times: Any = None,
+        epochs: int | None = None,
+        warm_start: bool = False,
+        keep_best: bool = False,
+        patience: int | None = None,
+        pictures_every: int | None = None,
     ) -> History:
-        """Estimate m, Q and R afresh. If the fit fails, the model stays as it was.
+        """Estimate m, Q and R. If the fit fails, the model stays as it was.
 
         Args:
-            y: (T,) or (T, p) with NaN where missing, or a list of independent sequences.
+            y: (T,) or (T, p) with NaN where missing, a list of independent sequences, or a
+                `DataLoader` of batches of them. Under torchrun, ranks with loaders fit one model.
             covariates: (T, c) without holes, or a list of them.
-            iterations: a count, or None to stop once Q and R have settled.
+            iterations: a count, or None to stop once Q and R have settled. A batch takes one.
             truth: the true states, to score the fit against.
             validation: other observations to score, or a dict with y, covariates and truth.
-            log_dir: where to write TensorBoard events.
+            log_dir: where to write TensorBoard events, or a `SummaryWriter`, which stays open.
             checkpoint: a file that is written as the fit goes, and continued from if it exists.
             callbacks: `Callback`s, or functions of a `Report`. Returning True stops the fit.
             seed: makes the fit repeatable. None draws one, which the history keeps.
             progress: whether to show a bar on standard error.
             resume: False replaces an existing checkpoint instead of continuing from it.
+            times: (T,), or one array for each sequence: uneven times, for `ODEDynamics`.
+            epochs: the passes over a loader. None makes one, and more until Q and R have settled.
+            warm_start: whether a fitted model goes on from its parameters, and not afresh.
+            keep_best: whether to end with the iteration whose `validation` error is least.
+            patience: stop after so many iterations without a lower `validation` error.
+            pictures_every: the iterations between TensorBoard's pictures and histograms. 0 is
+                none, and None ever more.
 
         Returns:
             The `History`: a `Report` for each iteration.
         """
-        config, like = self.config, self.standard_Q
+        self._follow_given()
+        warm, batched = bool(warm_start) and self.is_fitted, isinstance(y, DataLoader)
         iterations = optional_count("iterations", iterations, 0)
-        monitors = assemble_callbacks(callbacks, log_dir, progress)
-        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        epochs, patience = optional_count("epochs", epochs), optional_count("patience", patience)
+        if (keep_best or patience) and validation is None:
+            raise InputError("keep_best and patience judge by other data. Pass validation= too.")
+        self._check_batching(batched, epochs, covariates=covariates, truth=truth, times=times)
+        if iterations != 0:
+            self._warn_of_untrained()
+        with joined_ranks() if batched else nullcontext(Ranks()) as ranks:
+            monitors = assemble_callbacks(callbacks, log_dir, progress, pictures_every, ranks.rank)
+            keeper = self._open_checkpoint(checkpoint, resume, warm, ranks)
+            seed = seed if keeper is None else keeper.seed(seed)
+            seed, feed = ranks.from_first(lambda: resolve_seed(seed)), Feed()
+            if batched:
+                feed = Batches(BatchReader(y, seed, ranks.rank), self._read, epochs, ranks)
+                y, covariates, times = feed.head
+            with blamed_on("the loader's first batches") if batched else nullcontext():
+                data = self._read(Batch(y, covariates, times), warm)
+                first = self._first_parameters(data, warm)
+            if keeper is not None:
+                keeper.expect(data, feed)
+            problem = self._problem(first, data, truth, seed)
+            if validation is not None:
+                validation = Validation.read(validation, self.config, first)
+            controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)
+            costly = self.dynamics.expensive or bool(first.locality)
+            with self._replaced_unless_failed(warm), threads_for(len(problem.series), costly):
+                return loop.fit(first, problem, feed, controls, self, keeper, monitors)
+
+    def _read(self, given: Batch, fitted: bool = True) -> Data:
+        data = self.encoder.read(given.y, given.covariates, self.config.H, self.config.R, fitted)
+        return data.at(given.times, self.dynamics.time_step)
+
+    def _first_parameters(self, data: Data, warm: bool) -> Parameters:
+        """Return the present ones; or blanks, with only what is settled before a fit."""
+        config = self.config
         locality = field_of(config, self.dynamics, self._smoother, data.y.width)
         check_enough(data, config.covariate_lags, locality is not None)
-        check_even_spacing(data)
-        keeper = None if checkpoint is None else self._open_checkpoint(checkpoint, data, resume)
-        seed = resolve_seed(seed if keeper is None else keeper.seed(seed))
-        steps = len(data.y.values)
-        with (
-            self._replaced_unless_failed(),
-            threads_for(steps, self.dynamics.expensive or bool(locality)),
-        ):
-            encoder = Encoder.learned(data, config, self.device, locality is not None)
-            series = encoder.encode(data, like)
-            forms = forms_for(config, encoder, series.known_R)
-            truth = read_truth(truth, data, config, encoder, like)
-            check_noise_scales(series, forms)
-            if validation is not None:
-                validation = Validation.read(validation, config, encoder, like)
-            blank = replace(self.estimates(forms), encoder=encoder, locality=locality)
-            problem = Problem(
-                config, self._own_smoother(locality), series, truth, seed, encoder.origins(data.y)
-            )
-            return loop.fit(blank, problem, iterations, validation, self, keeper, monitors)
+        check_even_spacing(data, self.encoder.clock if warm else None)
+        if warm:
+            return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))
+        encoder = Encoder.learned(data, config, self.device, locality is not None)
+        forms = forms_for(config, encoder, encoder.standard_R(data, self.standard_Q))
+        return self.blank(forms, encoder, locality)
 
-    def _open_checkpoint(self, path: PathLike, data: Data, resume: bool) -> Checkpoint:
-        covariates = None if data.covariates is None else data.covariates.values
-        asked = plain_settings(self._configuration()) | {"precision": str(self.standard_Q.dtype)}
-        return Checkpoint(self, path, digest(data.y.values, data.starts, covariates), asked, resume)
+    def _problem(self, first: Parameters, data: Data, truth: Any, seed: int) -> Problem:
+        config, encoder = self.config, first.encoder
+        series = encoder.encode(data, first.Q)
+        truth = read_truth(truth, data, series, config, encoder)
+        check_noise_scales(series, first.forms)
+        smoother = self._own_smoother(first.locality, first.layout)
+        return Problem(config, smoother, series, truth, seed, encoder.origins(data.y))
+
+    def _check_batching(self, batched: bool, epochs: int | None, **beside: Any) -> None:
+        if not batched and epochs is not None:
+            raise InputError("epochs= counts passes over a DataLoader. Here use iterations=.")
+        if batched and (given := [name for name, part in beside.items() if part is not None]):
+            raise InputError(
+                f"{given[0]}= cannot stand beside a loader. Let a batch be a dict with y, "
+                "covariates and times; to score against a truth, put it in validation=."
+            )
+        if batched and self.config.catalog != "smoothed":
+            raise InputError(f"catalog={self.config.catalog!r} needs all the data, not a loader.")
+
+    def _warn_of_untrained(self) -> None:
+        if self.dynamics.left_untrained:
+            warn(
+                "fn has parameters that require a gradient, but fit will not train them. Say "
+                "FunctionDynamics(fn, learn=True), or learn=False to hold them."
+            )
+        held = [name for name, part in self._given().items() if part.requires_grad]
+        if held := held + ["H"] * is_trainable(self.config.H):
+            warn(
+                f"fit holds {' and '.join(held)} fixed, although a gradient is required there. "
+                "Train by a loop over log_prob, or detach what is known."
+            )
+
+    def _open_checkpoint(
+        self, path: PathLike | None, resume: bool, warm: bool, ranks: Ranks
+    ) -> Checkpoint | None:
+        if path is None:
+            return None
+        configured = self._configuration()
+        beside = {"precision": str(self.standard_Q.dtype), "warm_start": warm, "ranks": ranks.size}
+        return Checkpoint(
+            self, path, configured, plain_settings(configured) | beside, resume, ranks
+        )

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from torchnpsem.core.files import PathLike
-from torchnpsem.errors import InputError
+from torchnpsem.errors import InputError, optional_count
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.monitoring.progress import ProgressBar
 from torchnpsem.results.history import Report
@@ -20,14 +19,19 @@ class _FunctionCallback(Callback):
         return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
 
 
-def assemble_callbacks(given: Any, log_dir: PathLike | None, progress: bool) -> list[Callback]:
+def assemble_callbacks(
+    given: Any, log_dir: Any, progress: bool, pictures_every: int | None = None, rank: int = 0
+) -> list[Callback]:
+    """The user's callbacks run on every rank, and ours on the first."""
+    if optional_count("pictures_every", pictures_every, 0) and log_dir is None and not rank:
+        raise InputError("pictures_every= is for TensorBoard. Pass log_dir= too.")
     callbacks: list[Callback] = []
     for item in given if isinstance(given, Iterable) else [given]:
         if isinstance(item, type) or not (isinstance(item, Callback) or callable(item)):
             raise InputError(f"A callback must be a function or a Callback instance, not {item!r}.")
         callbacks.append(item if isinstance(item, Callback) else _FunctionCallback(item))
-    if log_dir is not None:
+    if log_dir is not None and not rank:
         from torchnpsem.monitoring.tensorboard import TensorBoardLogger
 
-        callbacks.append(TensorBoardLogger(log_dir))
-    return [*callbacks, ProgressBar()] if progress else callbacks
+        callbacks.append(TensorBoardLogger(log_dir, pictures_every=pictures_every))
+    return [*callbacks, ProgressBar()] if progress and not rank else callbacks

@@ -18,7 +18,10 @@ class ProgressBar(Callback):
         # In a log file every redraw stays, so redraw seldom there.
         interval = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
         self.bar = tqdm(
-            desc="npSEM", total=run.iterations, initial=run.state.iteration, mininterval=interval
+            desc="npSEM",
+            total=min(filter(None, (run.iterations, run.expected)), default=None),
+            initial=run.state.iteration,
+            mininterval=interval,
         )
 
     def on_iteration(self, report: Report) -> None:

@@ -1,35 +1,41 @@
 """The TensorBoard callback."""
 
+import io
+import os
 import re
 import time
-from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_config_pb, hparams_pb
-from torch.utils.tensorboard.summary import custom_scalars, text
-from torch.utils.tensorboard.writer import FileWriter
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import custom_scalars, histogram, text
 
 from torchnpsem.core.files import PathLike
+from torchnpsem.core.runtime import host
 from torchnpsem.data.decoding import column_names
-from torchnpsem.errors import WriteError
+from torchnpsem.errors import InputError, WriteError
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.run import Run
-from torchnpsem.monitoring.snapshots import Snapshots
+from torchnpsem.monitoring.hyperparameters import flattened, hyperparameters, named_weights
+from torchnpsem.monitoring.snapshots import Picture, Snapshot
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.words import structure_in_words
 
 FLUSH_SECONDS = 1
 # A field has too many sites for a curve each.
 MOST_TAGS = 100
+HISTOGRAM_BINS = 30
 # TensorBoard opens its first two groups: in its order, this one and the catalog.
 OVERVIEW = {
     "Q": "theta/Q",
     "R": "theta/R",
     "error of a step": "rmse/one_step",
     "error of the state": "rmse/state",
+    "loss": "train/loss",
 }
 METRICS = ("theta/Q", "theta/R", "rmse/one_step", "rmse/state", "rmse/validation")
 LAYOUT = {
@@ -47,37 +53,36 @@ LAYOUT = {
 
 
 class TensorBoardLogger(Callback):
-    def __init__(self, log_dir: PathLike, settings: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        log_dir: PathLike | SummaryWriter,
+        settings: dict[str, Any] | None = None,
+        *,
+        pictures_every: int | None = None,
+    ) -> None:
         """`settings` are the hyperparameters to show. None shows the model's."""
-        self.log_dir, self.settings = log_dir, settings
-        self.writer: FileWriter | None = None
+        self.borrowed = hasattr(log_dir, "_get_file_writer")
+        if not (self.borrowed or isinstance(log_dir, str | os.PathLike)):
+            raise InputError(f"log_dir must be a folder or a SummaryWriter, not {log_dir!r}.")
+        self.given: Any = log_dir
+        self.log_dir: Any = self.given.get_logdir() if self.borrowed else log_dir
+        self.settings, self.pictures_every = settings, pictures_every
+        self.writer: Any = None
+        self.drawing: Future[None] | None = None
 
     def on_start(self, run: Run) -> None:
-        self.run, self.last_snapshot = run, -1
-        try:
-            if not run.state.iteration:
-                _remove_earlier_fits(Path(self.log_dir))
-            self.writer = FileWriter(str(self.log_dir), max_queue=100, flush_secs=FLUSH_SECONDS)
-        except OSError as error:
-            raise WriteError(
-                f"Cannot write TensorBoard events to {self.log_dir}: {error.strerror}. Choose "
-                "another log_dir (--log-dir)."
-            ) from error
-        # TensorBoard drops what was logged before from this step on, so the curve never doubles.
-        restart = Event(session_log=SessionLog(status=SessionLog.START))
-        resumed = run.state.iteration
-        self.writer.add_event(restart, resumed + 1 if resumed else 0)
+        self.run, self.last_snapshot, resumed = run, -1, run.state.iteration
+        self.painter = ThreadPoolExecutor(1)
+        self.writer = run.writer = self.given if self.borrowed else self._opened()
         self._write(0, custom_scalars(LAYOUT))
-        settings = dict(_flattened(self.settings or run.model.settings)) | {
-            "seed": run.problem.seed
-        }
+        settings = dict(flattened(self.settings or hyperparameters(run)))
+        settings["seed"] = run.problem.seed
         # Without this list, TensorBoard finds the metrics only from the folder above.
         self._write(0, hparams_config_pb([*map(HParam, settings)], [*map(Metric, METRICS)]))
         self._write(0, hparams_pb(settings, trial_id=Path(self.log_dir).resolve().name))
         state_names, observed_names = column_names(run.problem.config, run.parameters.encoder)
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()
-        self.snapshots = Snapshots(run)
         self._write_structure()
         for trial, reports in run.problem.trials.items():
             for step, report in enumerate(reports, 1):
@@ -85,22 +90,48 @@ class TensorBoardLogger(Callback):
                     step, {f"start/{trial}/{n}": v for n, v in report.scalars().items()}
                 )
         # A killed fit may have lost its last events, and the directory may be a new one.
-        for report in run.history[_last_logged_step(self.log_dir, resumed) :]:
+        logged = _last_logged_step(self.log_dir) - run.earlier if resumed else 0
+        for report in run.history[max(logged, 0) :]:
             self._write_scalars(report)
 
     def on_iteration(self, report: Report) -> None:
         self._write_scalars(report)
-        if _snapshot_due(report.iteration):
+        if self._snapshot_due(report.iteration):
             self._write_snapshot()
 
     def on_end(self, history: History) -> None:
         self._write_structure()
-        if self.last_snapshot != self.run.state.iteration:
+        if self.last_snapshot != self.run.state.iteration and self.pictures_every != 0:
             self._write_snapshot()
 
     def close(self) -> None:
-        if self.writer is not None:
-            self.writer.close()
+        if self.writer is None:
+            return
+        try:
+            self._wait_for_pictures()
+        finally:
+            self.painter.shutdown()
+            (self.writer.flush if self.borrowed else self.writer.close)()
+
+    def _opened(self) -> SummaryWriter:
+        done = self.run.earlier + self.run.state.iteration
+        try:
+            if not done:
+                _remove_earlier_fits(Path(self.log_dir))
+            # TensorBoard drops what was logged before from this step on, so no curve doubles.
+            first = done + 1 if done else 0
+            return SummaryWriter(str(self.log_dir), "", first, 100, FLUSH_SECONDS)
+        except OSError as error:
+            raise WriteError(
+                f"Cannot write TensorBoard events to {self.log_dir}: {error.strerror}. Choose "
+                "another log_dir (--log-dir)."
+            ) from error
+
+    def _snapshot_due(self, iteration: int) -> bool:
+        """Unless asked otherwise: often at first, when the catalog changes most."""
+        if self.pictures_every is None:
+            return iteration in (1, 6, 30) or iteration % 150 == 0
+        return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
         layout = self.run.parameters.layout
@@ -110,6 +141,8 @@ class TensorBoardLogger(Callback):
             "rmse/state": report.rmse_state,
             "rmse/validation": report.rmse_validation,
             "sampler/replaced": report.replaced,
+            "speed/steps_per_second": report.steps / sum(report.seconds.values()) or None,
+            "train/epoch": report.epoch,
             "structure/order": self.run.parameters.order,
             **{f"structure/period_{rank}": steps for rank, steps in enumerate(periods[:3], 1)},
             **{
@@ -124,8 +157,8 @@ class TensorBoardLogger(Callback):
             scalars[f"theta/{symbol}"] = sum(variances) / len(variances)
             for name, variance in zip(self.tags[symbol][:MOST_TAGS], variances, strict=False):
                 scalars[f"theta/{symbol}_{name}"] = variance
-        scalars |= {f"Overview/{name}": scalars[tag] for name, tag in OVERVIEW.items()}
-        self._write_values(report.iteration, scalars)
+        scalars |= {f"Overview/{name}": scalars.get(tag) for name, tag in OVERVIEW.items()}
+        self._write_values(self.run.earlier + report.iteration, scalars)
 
     def _write_values(self, step: int, scalars: dict[str, Any]) -> None:
         known = [Summary.Value(tag=t, simple_value=v) for t, v in scalars.items() if v is not None]
@@ -133,21 +166,41 @@ class TensorBoardLogger(Callback):
 
     def _write_structure(self) -> None:
         words = structure_in_words(self.run.parameters)
-        self._write(self.run.state.iteration, text("structure", words))
+        self._write(self.run.earlier + self.run.state.iteration, text("structure", words))
 
     def _write_snapshot(self) -> None:
-        self.last_snapshot = self.run.state.iteration
-        values = [Summary.Value(tag="fit/log_likelihood", simple_value=self.run.log_likelihood())]
-        for tag, (png, width, height) in self.snapshots.frames().items():
+        run = self.run
+        self.last_snapshot, step = run.state.iteration, run.earlier + run.state.iteration
+        figures = {
+            "fit/log_likelihood": run.log_likelihood(),
+            "sampler/ess_share": run.gaussian_sample_size(),
+        }
+        self._write_values(step, figures)
+        weights = list(named_weights(run).items())[:MOST_TAGS]
+        copies = {name: host(part).copy() for name, part in weights if part.numel()}
+        pictures = Snapshot(run).pictures()
+        self._wait_for_pictures()  # so that they cannot pile up
+        self.drawing = self.painter.submit(self._draw, step, pictures, copies)
+
+    def _wait_for_pictures(self) -> None:
+        drawing, self.drawing = self.drawing, None
+        if drawing is not None:
+            drawing.result()
+
+    def _draw(self, step: int, pictures: dict[str, Picture], weights: dict[str, Any]) -> None:
+        """This runs beside the fit, on a thread of its own."""
+        for tag, picture in pictures.items():
+            png = picture()
+            width, height = Image.open(io.BytesIO(png)).size
             image = Summary.Image(
                 width=width, height=height, colorspace=3, encoded_image_string=png
             )
-            values.append(Summary.Value(tag=tag, image=image))
-        self._write(self.last_snapshot, Summary(value=values))
+            self._write(step, Summary(value=[Summary.Value(tag=tag, image=image)]))
+        for name, values in zip(_tag_names(list(weights)), weights.values(), strict=True):
+            self._write(step, histogram(f"weights/{name}", values, HISTOGRAM_BINS))
 
     def _write(self, step: int, summary: Summary) -> None:
-        assert self.writer is not None
-        self.writer.add_summary(summary, step, time.time())
+        self.writer._get_file_writer().add_summary(summary, step, time.time())
 
 
 def _remove_earlier_fits(folder: Path) -> None:
@@ -159,19 +212,12 @@ def _remove_earlier_fits(folder: Path) -> None:
             path.unlink()
 
 
-def _snapshot_due(iteration: int) -> bool:
-    """Often at first, when the catalog changes most."""
-    return iteration in (1, 6, 30) or iteration % 150 == 0
-
-
-def _last_logged_step(log_dir: PathLike, most: int) -> int:
-    if most == 0:
-        return 0
+def _last_logged_step(log_dir: PathLike) -> int:
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     events = EventAccumulator(str(log_dir)).Reload()
     logged = events.Scalars("theta/Q") if "theta/Q" in events.Tags()["scalars"] else []
-    return min(max((event.step for event in logged), default=0), most)
+    return max((event.step for event in logged), default=0)
 
 
 def _tag_names(names: list[str]) -> list[str]:
@@ -179,12 +225,3 @@ def _tag_names(names: list[str]) -> list[str]:
     cleaned = [re.sub(r"[/\\\x00-\x1f]", "_", name) for name in names]
     clash = len(set(cleaned)) < len(cleaned)
     return [f"{name}_{position}" for position, name in enumerate(cleaned)] if clash else cleaned
-
-
-def _flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in settings.items():
-        if isinstance(value, dict):
-            yield name, value["kind"]
-            yield from ((f"{name}.{key}", item) for key, item in _flattened(value["settings"]))
-        elif value is not None:
-            yield name, value if isinstance(value, bool | int | float | str) else str(value)

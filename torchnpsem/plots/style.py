@@ -10,7 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-OBSERVED, ESTIMATE, TRUTH, ACCENT = "#8a8a8a", "#0868ac", "#111111", "#d95f02"
+from torchnpsem.plots.colours import ACCENT, ESTIMATE, OBSERVED, TRUTH, shortened
+
+__all__ = ["ACCENT", "ESTIMATE", "OBSERVED", "TRUTH"]
 MOST_COMPONENTS = 6
 # With fewer, matplotlib finds no interval for some spans of time, and warns.
 FEWEST_DATE_TICKS = 6
@@ -37,8 +39,7 @@ def png_bytes(figure: Figure) -> bytes:
 
 def as_text(name: str) -> str:
     """Keep a user's name from being read as mathematics, or from crowding out the plot."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
+    return shortened(name).replace("$", r"\$")
 
 
 def tidy(axes: Axes, dates: bool = False, ticks: int = 8) -> None:

@@ -23,6 +23,9 @@ class Report:
         rmse_validation: on the iterations at which `validation` is scored.
         diagnostics: from the dynamics.
         seconds: by phase.
+        steps: how many the iteration smoothed.
+        epoch: from 1, in a fit over a loader.
+        writer: for a callback, the fit's `SummaryWriter`. None without `log_dir`, or past rank 0.
     """
 
     iteration: int
@@ -34,6 +37,12 @@ class Report:
     rmse_validation: float | None = None
     diagnostics: dict[str, float] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    steps: int = 0
+    epoch: int | None = None
+    writer: Any = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"writer": None}
 
     def scalars(self) -> dict[str, float]:
         """Return the figures by name, Q and R as their mean variances."""
@@ -71,6 +80,12 @@ class History(Sequence[Report]):
 
     def __repr__(self) -> str:
         return f"History(iterations={len(self)}, settled={self.settled}, seed={self.seed})"
+
+    @property
+    def best(self) -> Report | None:
+        """The first report with the least validation error, if any has one."""
+        scored = [report for report in self if report.rmse_validation is not None]
+        return min(scored, key=lambda report: report.rmse_validation or 0.0, default=None)
 
     @property
     def Q(self) -> Tensor:

@@ -21,6 +21,7 @@ class Sweep:
     # Where the paths are drawn from one Gaussian: its mean and its variances, each (T, d).
     mode: Tensor | None = None
     variances: Tensor | None = None
+    sample_size: Tensor | None = None  # (): of the filter's weights, in the mean over the steps
 
     @property
     def following(self) -> Tensor:

@@ -42,6 +42,8 @@ class Catalog:
         memory: steps over which the errors of a path stay correlated.
         order: the steps that m looks back. Above 1, the pairs' states are (n, order, d).
         view: with memory, turns histories and successors into a correction's inputs and targets.
+        spans: (T, 2): with `times=`, the time at which each step begins, and its length.
+        unseen: whether each sweep is on a new batch, so that no steps need be left out.
     """
 
     paths: Tensor
@@ -54,6 +56,8 @@ class Catalog:
     memory: int = 1
     order: int = 1
     view: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+    spans: Tensor | None = None
+    unseen: bool = False
 
     @property
     def steps(self) -> int:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchnpsem.core.modes import evaluating
 from torchnpsem.core.stored import Stored
 from torchnpsem.errors import InputError
 from torchnpsem.ssm.catalog import Catalog
@@ -66,6 +67,21 @@ class Dynamics(Stored):
     @property
     def ends_meet(self) -> bool | None:
         """For one local law over the sites of a field, whether they form a ring; else None."""
+        return None
+
+    @property
+    def users_module(self) -> nn.Module | None:
+        """The module that the user gave, if any. No fit may weaken it, or set it aside."""
+        return None
+
+    @property
+    def left_untrained(self) -> bool:
+        """Whether m has parameters that a fit leaves alone, without having been told to."""
+        return False
+
+    @property
+    def time_step(self) -> float | None:
+        """The time that a step takes, if `predict_over` can take any other."""
         return None
 
     def with_memory(self) -> "Dynamics":
@@ -129,6 +145,12 @@ class Dynamics(Stored):
             generator: the source of any random numbers.
         """
 
+    def go_on(self) -> None:
+        """Begin a fit from the present weights, which may have been loaded."""
+
+    def finish(self) -> None:
+        """End a fit, dropping whatever only it needed."""
+
     def refit(self, catalog: Catalog) -> None:
         """Learn from smoothed paths. Known dynamics do nothing.
 
@@ -151,8 +173,25 @@ class Dynamics(Stored):
         states = cloud.flatten(0, 1)
         given = [covariates.repeat_interleave(cloud.shape[1], 0)] if covariates.shape[1] else []
         newest = states if states.ndim == 2 else states[:, -1]
-        means = checked_output(self(states, *given), newest, "The dynamics")
+        with evaluating(self):
+            means = checked_output(self(states, *given), newest, "The dynamics")
         return means.reshape(*cloud.shape[:2], -1)
+
+    def predict_over(
+        self, cloud: Tensor, covariates: Tensor, times: Tensor | None, spans: Tensor | None
+    ) -> Tensor:
+        """Do as `predict`, over uneven intervals. Only dynamics with a `time_step` are asked to.
+
+        Args:
+            cloud: as for `predict`.
+            covariates: as for `predict`.
+            times: as for `predict`.
+            spans: (B, 2): the time at which each block's step begins, and its length.
+
+        Returns:
+            The means (B, N, d) at the ends of the intervals.
+        """
+        raise NotImplementedError
 
     def predict_with_scale(
         self, cloud: Tensor, covariates: Tensor, times: Tensor | None
@@ -172,6 +211,10 @@ class Dynamics(Stored):
     def settings(self) -> dict[str, Any]:
         """Return the constructor's plain arguments. A checkpoint must match them."""
         return {}
+
+    def unused_settings(self) -> set[str]:
+        """Return the names of those that have no effect here."""
+        return set()
 
     def diagnostics(self) -> dict[str, float]:
         """Return figures about the last refit, to be logged under `catalog/`."""

@@ -130,5 +130,15 @@ def laid_out(
         terms.of_time(positions[run], None if turns is None else turns[sequences[run]]).to(like)
         for run in chunks(len(series), 4 * len(terms.frequencies), positions.device)
     ]
+    return _with_terms(series, terms, torch.cat(timed))
+
+
+def laid_out_as(series: Series, terms: Terms, order: int, placed: Series) -> Series:
+    """Lay a series out at the times of one that is already `placed`."""
+    assert placed.terms is not None
+    return _with_terms(led_in(series, order)[0], terms, placed.terms[:, terms.driven.stop :])
+
+
+def _with_terms(series: Series, terms: Terms, timed: Tensor) -> Series:
     driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
-    return replace(series, terms=torch.cat([driven, torch.cat(timed)], 1))
+    return replace(series, terms=torch.cat([driven, timed], 1))

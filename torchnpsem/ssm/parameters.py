@@ -87,6 +87,8 @@ class Parameters:
 
     @property
     def can_be_weakened(self) -> bool:
+        if self.dynamics.users_module is not None:
+            return False
         if self.layout is None:
             return self.dynamics.doubt is not None
         return self.dynamics.history not in ("own", "none")
@@ -132,8 +134,10 @@ class Parameters:
             )
 
         def noise_scale(cloud: Tensor, times: Tensor) -> Tensor:
-            assert local_noise is not None
-            return local_noise(cloud[..., -len(Q) :], series.covariates[times])
+            states = cloud[..., -len(Q) :]
+            local = 1.0 if local_noise is None else local_noise(states, series.covariates[times])
+            pace = 1.0 if series.pace is None else series.pace[times].unsqueeze(1)
+            return torch.as_tensor(local * pace).expand_as(states)
 
         covariates = series.covariates if dynamics.standardized else series.raw_covariates
         transition, lagged = (
@@ -141,7 +145,7 @@ class Parameters:
             None,
         )
         if self.layout is None:
-            transition = replace(transition, shift=weights)
+            transition = replace(transition, shift=weights, spans=series.spans)
         else:
             lagged = LaggedTransition.bind(transition, self.layout, series, Q, weights, baseline)
         plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function or lagged)
@@ -152,7 +156,7 @@ class Parameters:
             diagonal_Q=self.forms.Q.diagonal,
             diagonal_R=self.forms.R.diagonal,
             memory=memory,
-            noise_scale=None if local_noise is None else noise_scale,
+            noise_scale=None if local_noise is None and series.pace is None else noise_scale,
             H_function=self.standard_H(),
             tails=self.tails,
             built_in=plain,

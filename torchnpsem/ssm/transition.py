@@ -25,6 +25,7 @@ class Transition:
     encoder: Encoder
     leave_out: bool  # whether this is the series being fitted
     shift: Tensor | None = None  # (d, d + c + 1): a drawn error of the fit, added to m
+    spans: Tensor | None = None  # see `Series`
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         """Map a standardised cloud (B, N, order d) to its means at the steps `times` (B,)."""
@@ -44,8 +45,11 @@ class Transition:
             )
         dtype = dtype_for(dynamics, self.encoder.user_dtype, device)
         states, covariates = (placed(x, device, dtype) for x in (scale.restore(states), covariates))
-        means = scale.standardize(dynamics.predict(states, covariates, left_out))
-        return placed(means, device, cloud.dtype)
+        if self.spans is None:
+            means = dynamics.predict(states, covariates, left_out)
+        else:
+            means = dynamics.predict_over(states, covariates, left_out, self.spans[times])
+        return placed(scale.standardize(means), device, cloud.dtype)
 
 
 def slopes_of(function: Callable[[Tensor], Tensor], rows: Tensor, differentiable: bool) -> Tensor:

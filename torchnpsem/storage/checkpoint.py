@@ -12,8 +12,12 @@ from torch import Tensor
 
 from torchnpsem.config import AUTO
 from torchnpsem.core.files import PathLike
+from torchnpsem.core.ranks import Ranks
+from torchnpsem.data.encoding import Data
 from torchnpsem.errors import CheckpointMismatch, check_count
+from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.run import Run
 from torchnpsem.inference.tuning import LONGEST_MEMORY
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.parameters import Parameters
@@ -40,46 +44,61 @@ class Checkpoint:
         self,
         model: ParameterModule,
         path: PathLike,
-        data: str,
+        configuration: dict[str, Any],
         settings: dict[str, Any],
         resume: bool,
+        ranks: Ranks,
     ) -> None:
-        """Open the file at `path`, if there is one, and check that it belongs to this fit."""
-        self.model, self.path, self.data = model, Path(path), data
+        """Open the file at `path`, if there is one. Only rank 0 touches it.
+
+        The `configuration` rebuilds the model, and the plain `settings` tell one fit from another.
+        """
+        self.model, self.path, self.ranks, self.due = model, Path(path), ranks, 0.0
+        self.configuration = configuration
         self.settings = json.loads(json.dumps(settings, default=repr))
-        self.stored = read_file(path, "checkpoint") if resume and self.path.exists() else None
-        self.due = 0.0
-        with contents_doubted(path):
-            if self.stored is not None:
-                check_count("The checkpoint's seed", self.stored["seed"], 0)
-                if self.stored["data"] != data:
-                    raise self._mismatch("other data")
-                # Settings that a later release adds are absent here, and go unchecked.
-                changed = _differences(self.stored["settings"], self.settings)
-                asked = self.settings["order"] not in (1, AUTO) or self.settings["seasons"] not in (
-                    [],
-                    AUTO,
-                )
-                if asked and "order" not in self.stored["settings"]:
-                    changed.append("it had order 1 and no seasons")
-                if changed:
-                    raise self._mismatch(f"other settings ({'; '.join(changed)})")
+        self.stored = ranks.from_first(
+            lambda: read_file(path, "checkpoint") if resume and self.path.exists() else None
+        )
+        self.first_rates: list[float] | None = None
+
+    def expect(self, data: Data, feed: Feed) -> None:
+        """Check that the file belongs to this fit. Of a loader, `data` are the first batches."""
+        parts = [part.values for part in (data.covariates, data.times) if part is not None]
+        self.data = digest(data.y.values, data.starts, *parts) + feed.identity
+        if self.stored is None:
+            return
+        with contents_doubted(self.path):
+            stored, settings = self.stored["settings"], self.settings
+            # Settings that a later release adds are absent from the file, and go unchecked.
+            changed = _differences(stored, settings)
+            if self.stored["data"] != self.data and not changed:
+                raise self._mismatch("other data")
+            asked = settings["order"] not in (1, AUTO) or settings["seasons"] not in ([], AUTO)
+            if asked and "order" not in stored:
+                changed.append("it had order 1 and no seasons")
+            if changed:
+                raise self._mismatch(f"other settings ({'; '.join(changed)})")
 
     def seed(self, asked: int | None) -> int | None:
         if self.stored is None:
             return asked
+        with contents_doubted(self.path):
+            check_count("The checkpoint's seed", self.stored["seed"], 0)
         if asked not in (None, self.stored["seed"]):
             raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
         return self.stored["seed"]
 
-    def restore(self, problem: Problem) -> tuple[Parameters, Chain, History] | None:
+    def restore(self, problem: Problem, feed: Feed) -> Run | None:
         stored, self.stored, self.problem = self.stored, None, problem
         if stored is None:
             return None
         with contents_doubted(self.path):
             parameters, chain, history = self._restored(stored, problem)
             check_parameters(parameters)
-            steps = len(problem.laid_out(parameters.layout).series)
+            problem, kept = problem.laid_out(parameters.layout), stored.get("kept", {})
+            run = Run(self.model, problem, None, parameters, chain, history, kept=kept)
+            feed.restore(run)
+            steps = len(run.problem.series)
             if (
                 chain.pool.shape[1:] != (steps, len(parameters.Q))
                 or chain.iteration != len(history)
@@ -93,7 +112,7 @@ class Checkpoint:
                 and not torch.allclose(before, now, atol=1e-3)
             ):
                 raise self._mismatch("other settings (another function for m or H)")
-        return parameters, chain, history
+        return run
 
     def _probe(self, chain: Chain) -> Tensor | None:
         """Code is not stored, but what it makes of a few states tells whether it has changed."""
@@ -101,7 +120,7 @@ class Checkpoint:
         if not parameters.dynamics.own_code and parameters.H_function is None:
             return None
         head = self.problem.laid_out(parameters.layout).series.stretch(
-            slice(parameters.order + PROBED_STEPS)
+            slice(min(parameters.order + PROBED_STEPS, chain.pool.shape[1]))
         )
         space, paths = parameters.bind(head, 1), chain.pool[-1:, : len(head)]
         return torch.cat(
@@ -121,12 +140,18 @@ class Checkpoint:
             model.dynamics.reset(linear.to(problem.series.values), problem.generator(Stream.START))
         try:
             model.load_state_dict(state_dict)
+            self.first_rates = rates = _rates(model)
             for optimizer, saved in zip(
                 model.estimator.optimizers(), stored["optimizers"], strict=True
             ):
                 optimizer.load_state_dict(saved)
         except (RuntimeError, ValueError) as error:
             raise self._mismatch("other settings (another module or optimiser)") from error
+        # A scheduler may have moved the rate since. That holds, unless the user now asks another.
+        if rates != stored.get("first_rates", _rates(model)):
+            for optimizer in model.estimator.optimizers():
+                for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                    group["lr"] = rate
         state: dict[str, Any] = {
             name: value.to(model.device) if isinstance(value, Tensor) else value
             for name, value in stored["state"].items()
@@ -136,14 +161,18 @@ class Checkpoint:
         forms = model.forms(problem.series.known_R)
         return model.estimates(forms), Chain(**state), History(reports, problem.seed)
 
-    def write(self, chain: Chain, history: History, only_if_due: bool = False) -> None:
-        model, began = self.model, time.monotonic()
-        if only_if_due and began < self.due:
+    def write(self, run: Run, only_if_due: bool = False) -> None:
+        model, began, chain, history = self.model, time.monotonic(), run.state, run.history
+        if self.ranks.rank or (only_if_due and began < self.due):
             return
-        plain = [field.name for field in fields(Report) if field.name not in ("Q", "R")]
+        self.first_rates = self.first_rates or _rates(model)
+        plain = [field.name for field in fields(Report) if field.name not in ("Q", "R", "writer")]
         contents = {
             "data": self.data,
             "settings": self.settings,
+            "configuration": self.configuration,
+            "first_rates": self.first_rates,
+            "kept": run.kept,
             "seed": history.seed,
             "probe": self._probe(chain),
             "model": dict(model.state_dict()),
@@ -164,9 +193,18 @@ class Checkpoint:
         )
 
 
+def _rates(model: ParameterModule) -> list[float]:
+    """Return those of the last optimiser, which is the user's own."""
+    optimizers = model.estimator.optimizers()[-1:]
+    return [float(group["lr"]) for optimizer in optimizers for group in optimizer.param_groups]
+
+
 def _differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
     found = []
     for name, value in stored.items():
+        # Seasons that are left to the data may be none.
+        if name == "learning_rate" or (name, value, current.get(name)) == ("seasons", [], AUTO):
+            continue
         if isinstance(value, dict) and isinstance(current.get(name), dict):
             found += _differences(value, current[name])
         elif value != current.get(name):

@@ -26,7 +26,8 @@ def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
     write_atomically(Path(path), buffer.getvalue())
 
 
-def read_file(path: PathLike, kind: str) -> dict[str, Any]:
+def read_file(path: PathLike, kind: str, *others: str) -> dict[str, Any]:
+    """Read a file of that kind, or of one of the `others`."""
     try:
         # torch.load does not verify checksums, so a damaged number would pass unseen.
         with zipfile.ZipFile(path) as archive:
@@ -54,7 +55,7 @@ def read_file(path: PathLike, kind: str) -> dict[str, Any]:
             f"{path} has format version {contents['format_version']}, newer than the version "
             f"{FORMAT_VERSION} that this release reads. Upgrade torchnpsem."
         )
-    if contents.get("kind") != kind:
+    if contents.get("kind") not in (kind, *others):
         raise InputError(
             f"{path} is a {contents.get('kind')}, not a {kind}. A checkpoint continues a fit; "
             "a model is what `save` writes (model.pt). Give the other file."

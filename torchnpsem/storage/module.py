@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from typing import Any, TypedDict
 from weakref import WeakSet
 
@@ -123,6 +123,18 @@ class ParameterModule(Stored):
             locality=self.locality,
         )
 
+    def blank(self, forms: Forms, encoder: Encoder, locality: Locality | None) -> Parameters:
+        """Return what a fit afresh begins from: nothing of an earlier one."""
+        return replace(
+            self.estimates(forms),
+            dynamics=self.dynamics.fork(),
+            tails=StudentTails() if self.config.student else None,
+            encoder=encoder,
+            layout=None,
+            uncertainty=None,
+            locality=locality,
+        )
+
     def adopt(self, parameters: Parameters) -> None:
         """Hold `parameters` from now on. `dynamics` stays the object that the user passed."""
         self.layout, self.uncertainty = parameters.layout, parameters.uncertainty
@@ -153,16 +165,18 @@ class ParameterModule(Stored):
             _FITTED.add(self)
 
     @contextmanager
-    def _replaced_unless_failed(self) -> Iterator[None]:
+    def _replaced_unless_failed(self, warm: bool) -> Iterator[None]:
         """The user's modules are trained in place, so only a copy of their weights can undo it."""
         self._claim_dynamics()
         before = copy.deepcopy(self.state_dict()) if self.is_fitted else None
-        self.forget_notes()
-        self.layout = self.networks = self.uncertainty = None
+        if not warm:
+            self.forget_notes()
+            self.layout = self.networks = self.uncertainty = None
         try:
             yield
         except BaseException:
             self.forget_notes()
+            self.dynamics.finish()
             if before is not None:
                 self.load_state_dict(before)
             raise

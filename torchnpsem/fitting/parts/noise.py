@@ -44,7 +44,7 @@ class Shocks(NamedTuple):
         return Shocks(errors, scaled, paths, usable, series.covariates)
 
     def rmse(self, parameters: Parameters) -> Tensor:
-        variances = precise(self.errors.square().mean(0).sum(0) / self.usable.sum())
+        variances = precise(self.errors.square().mean(0).sum(0) / self.usable.sum().clamp_min(1))
         return (variances * parameters.encoder.states.spread.square()).mean().sqrt()
 
 
@@ -56,6 +56,7 @@ class ProcessNoise(Part[Shocks]):
     before_map: bool = False
     accelerated: bool = False
     pulls_together: bool = False
+    inertia: int = 0  # the steps that the present Q counts for, which makes it a running average
 
     def statistics(self, parameters: Parameters, sampled: Sampled) -> Shocks:
         sweep, series, usable = sampled.sweep, sampled.series, sampled.problem.trusted(parameters)
@@ -63,7 +64,8 @@ class ProcessNoise(Part[Shocks]):
             return Shocks.under(parameters, series, sweep.paths, usable)
         paths = sweep.paths[: len(sweep.means)]
         errors = (paths - sweep.means) * usable.unsqueeze(1)
-        return Shocks(errors, errors, paths, usable, series.covariates)
+        scaled = errors if series.pace is None else errors / series.pace
+        return Shocks(errors, scaled, paths, usable, series.covariates)
 
     def updated(self, parameters: Parameters, statistics: Shocks) -> Parameters:
         forms, shocks, local_noise = parameters.forms, statistics.scaled, parameters.local_noise
@@ -75,7 +77,9 @@ class ProcessNoise(Part[Shocks]):
             local_noise.refit(*inputs, shocks.square() / parameters.Q.diagonal())
             shocks = shocks / local_noise(*inputs)
         rows = precise(shocks).flatten(0, 1)
-        Q = forms.Q.estimate(rows.T @ rows / precise(count * steps)).to(shocks)
+        scatter = rows.T @ rows / count
+        scatter = scatter + self.inertia * precise(parameters.Q) if self.inertia else scatter
+        Q = forms.Q.estimate(scatter / precise(steps + self.inertia)).to(shocks)
         Q = stretched(parameters.Q, Q, forms.Q) if self.accelerated else Q
         Q = _pulled_together(Q, parameters.R, steps, forms) if self.pulls_together else Q
         return replace(parameters, Q=Q, local_noise=local_noise)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchnpsem.core.runtime import precise
 from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
 from torchnpsem.fitting.parts.noise import stretched
 from torchnpsem.ssm.observation import R_from, noise_variances, residual_scatter
@@ -29,6 +30,7 @@ class ObservationNoise(Part[Residuals | None]):
     accelerated: bool = False
     # The tails move slowly, and estimating them reads from the device.
     tails_every: int = 1
+    inertia: int = 0  # as for `ProcessNoise`
 
     def statistics(self, parameters: Parameters, sampled: Sampled) -> Residuals | None:
         series, form = sampled.series, parameters.forms.R
@@ -47,7 +49,10 @@ class ObservationNoise(Part[Residuals | None]):
         if statistics is None:
             return parameters
         old, form, tails = parameters.R, parameters.forms.R, parameters.tails
-        R = R_from(statistics.scatter, statistics.counts, old, form)
+        scatter, counts = statistics.scatter, statistics.counts
+        if self.inertia:
+            scatter, counts = scatter + self.inertia * precise(old), counts + self.inertia
+        R = R_from(scatter, counts, old, form)
         R = stretched(old, R, form) if self.accelerated else R
         if statistics.squares is not None:
             squares = statistics.squares * old.diagonal() / R.diagonal()

@@ -104,6 +104,15 @@ def _pick(sums: Array, count: int, uniform: float) -> int:
     return below
 
 
+@inlined
+def _sample_size(sums: Array, count: int) -> float:
+    squares = sums[0] * sums[0]
+    for particle in range(1, count):
+        weight = sums[particle] - sums[particle - 1]
+        squares += weight * weight
+    return sums[count - 1] * sums[count - 1] / squares
+
+
 @njit(**OPTIONS)
 def _sweep(m: Any, steps: Any, draws: Any, adapted: bool, blocks: Any, out: Array) -> float:
     kind, strength, linear, bounds, members, first, second, third, factors = m
@@ -153,9 +162,11 @@ def _sweep(m: Any, steps: Any, draws: Any, adapted: bool, blocks: Any, out: Arra
                 store(ahead, (lane,), score)
             if seen if adapted else weighed:
                 _accumulate(ahead if adapted else weights[step], count, sums)
+                check += inside * _sample_size(sums, count)
                 for n in range(count):
                     ancestors[n] = _pick(sums, count, forward[step, block, n])
             else:
+                check += inside * count
                 for n in range(count):
                     ancestors[n] = n
             weighed = seen
@@ -167,7 +178,7 @@ def _sweep(m: Any, steps: Any, draws: Any, adapted: bool, blocks: Any, out: Arra
                     moved = kept * means[step, j, ancestors[n]] + pull
                     clouds[step + 1, j, n] = moved + spread * noise[step, block, n, j]
                     total += means[step, j, n]
-                clouds[step + 1, j, 0], check = reference[t, j], check + float(total)
+                clouds[step + 1, j, 0], check = reference[t, j], check + 0 * float(total)
             for lane in range(0, 0 if adapted else padded, WIDTH):
                 score = splat(0, 0)
                 for j in range(size):
@@ -195,7 +206,10 @@ def _sweep(m: Any, steps: Any, draws: Any, adapted: bool, blocks: Any, out: Arra
 
 
 def sweep(m: Map, steps: Steps, draws: Draws, adapted: bool, out: Tensor) -> Tensor:
-    """Write the blocks' paths and means to `out` (2, S, T, d). The result shows any NaN."""
+    """Write the blocks' paths and means to `out` (2, S, T, d).
+
+    Returns the sum of the steps' effective sample sizes, or NaN if m was not finite.
+    """
     factors = m.second.argmax(2) if m.kind == ANCHORED else m.members[None, :1]
     tensors = _arrays(m.linear[None], *m[3:], factors)
     given = (m.kind, np.float32(m.strength), *tensors), _arrays(*steps), _arrays(*draws), adapted

@@ -114,6 +114,7 @@ def kernel(
     cloud = tl.zeros((N, D), tl.float32)
     cloud += tl.load(reference + tl.minimum(tl.maximum(cut, 0), steps - 1) * size + j, state, 0.0)
     weights, weighed, check = tl.zeros((N,), tl.float32), cut != cut, tl.zeros((N, D), tl.float32)
+    sizes = tl.sum(weights)
     for step in range(length):
         t = tl.minimum(tl.maximum(cut + 1 + step, 0), steps - 1)
         inside, row = t == cut + 1 + step, step * blocks + block
@@ -146,6 +147,9 @@ def kernel(
             weights = -0.5 * tl.sum((y - means) * (y - means) * precision * kept, 1)
         uniforms = tl.load(forward + row * count + n, n < count, 1.0)
         ancestors = _picked(tl.zeros((N, N), tl.float32) + weights[None, :], uniforms, count)
+        shares = tl.where(n < count, tl.where(weighed, weights, 0.0), -float("inf"))
+        shares = tl.exp(shares - tl.max(shares))
+        sizes += tl.where(inside, tl.sum(shares) * tl.sum(shares) / tl.sum(shares * shares), 0.0)
         cloud = kept * _rows(means, tl.where(weighed, ancestors, n)) + (1 - kept) * y
         cloud += tl.sqrt(variance * kept) * tl.load(noise + row * count * size + cell, real, 0.0)
         cloud = tl.where(n[:, None] == 0, tl.load(reference + t * size + j, state, 0.0), cloud)
@@ -157,7 +161,7 @@ def kernel(
         tl.store(kept_clouds + 2 * row * count * size + cell, cloud, real)
         tl.store(kept_clouds + (2 * row + 1) * count * size + cell, means, real)
         tl.store(kept_weights + row * count + n, weights, n < count)
-    tl.store(checks + block, tl.sum(check))
+    tl.store(checks + block, sizes + 0 * tl.sum(check))
     tl.debug_barrier()
     chosen = tl.zeros((S,), tl.int32)
     for back in range(length):

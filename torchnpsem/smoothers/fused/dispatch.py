@@ -67,7 +67,7 @@ def _run(
     for blocks in block_runs(times, path.shape[1], sizes.particles):
         draws = draws_for(times[:, blocks], sizes.particles, sizes.trajectories, path, generator)
         total = total + backend.sweep(m, steps, draws, adapted, out)
-    return Sweep(out[0], out[1], None, total.isfinite())
+    return Sweep(out[0], out[1], None, total.isfinite(), sample_size=total / len(path))
 
 
 def _check(ours: Sweep, theirs: Sweep) -> None:

@@ -24,7 +24,7 @@ from torchnpsem.smoothers.blocks import (
     random_blocks,
 )
 from torchnpsem.smoothers.fused.dispatch import fused_sweep
-from torchnpsem.smoothers.particle.filter import FilterStep, ParticleFilter
+from torchnpsem.smoothers.particle.filter import FilterStep, ParticleFilter, sample_sizes
 from torchnpsem.smoothers.particle.with_memory import sweep_with_memory
 from torchnpsem.ssm.observation import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
@@ -89,8 +89,8 @@ class CPFBS(Smoother):
         unpadded = torch.arange(steps, device=device) - times[1, 0]
         sampled = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1)
         paths, means, *scales = (part.contiguous() for part in sampled.split(size, -1))
-        finite = torch.stack([total for _, total in parts]).sum().isfinite()
-        return Sweep(paths, means, scales[0] if scales else None, finite)
+        mean = torch.stack([total for _, total in parts]).sum() / steps
+        return Sweep(paths, means, scales[0] if scales else None, mean.isfinite(), sample_size=mean)
 
     def _sweep_blocks(
         self,
@@ -100,7 +100,10 @@ class CPFBS(Smoother):
         reference_path: Tensor,
         generator: torch.Generator,
     ) -> tuple[Tensor, Tensor]:
-        """Return the states, means and scales side by side, and a sum that shows any NaN."""
+        """Return the states, means and scales side by side, and the sum of the sample sizes.
+
+        That is NaN if m was not finite.
+        """
         reference = reference_path[times.clamp(0, len(series) - 1)]  # (L + 1, B, d)
         # 1. The conditional particle filter.
         runner = ParticleFilter(model, series, times[1:], self.particles, self.proposal, generator)
@@ -108,8 +111,8 @@ class CPFBS(Smoother):
         forward = list(runner.run(first_cloud, reference[1:]))
         # 2. Backward simulation. 3. Its first path, as random as any, conditions the next sweep.
         sampled = simulate_backward(model, forward, self.trajectories, generator)
-        weights = [step.ancestor_log_weights for step in forward]
-        total = torch.stack([step.means for step in forward]).sum() + torch.stack(weights).amax()
+        total = (sample_sizes(forward) * (runner.times == times[1:])).sum()
+        total = total + 0 * torch.stack([step.means for step in forward]).sum()
         return in_time_order(sampled), total
 
 

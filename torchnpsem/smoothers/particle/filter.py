@@ -88,3 +88,9 @@ class ParticleFilter:
 def relative(log_weights: Tensor, like: Tensor) -> Tensor:
     """Take off what all particles share, which may be too large for the type of `like`."""
     return (log_weights - log_weights.amax(-1, keepdim=True)).to(like)
+
+
+def sample_sizes(steps: list[FilterStep]) -> Tensor:
+    """Return the effective sample sizes (L, B) of the weights that ancestors were drawn by."""
+    log_weights = torch.stack([step.ancestor_log_weights for step in steps])
+    return 1 / log_weights.softmax(-1).square().sum(-1)

@@ -15,7 +15,7 @@ from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.blocks import Sizes, in_time_order, random_blocks
-from torchnpsem.smoothers.particle.filter import ParticleFilter, relative
+from torchnpsem.smoothers.particle.filter import ParticleFilter, relative, sample_sizes
 from torchnpsem.smoothers.particle.guided import Guided
 from torchnpsem.smoothers.tuning import BLOCK_STEPS_PER_LAG
 from torchnpsem.ssm.history import ending_at
@@ -36,9 +36,8 @@ def sweep_with_memory(
     ]
     unpadded = torch.arange(steps, device=device) - times[1, 0]
     paths = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1).contiguous()
-    return Sweep(
-        paths, paths[:0], None, torch.stack([total for _, total in parts]).sum().isfinite()
-    )
+    total, count = torch.stack([sums for _, sums in parts]).sum(0)
+    return Sweep(paths, paths[:0], None, total.isfinite(), sample_size=total / count.clamp_min(1))
 
 
 def _sweep_blocks(
@@ -49,7 +48,10 @@ def _sweep_blocks(
     reference: Tensor,
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Return the blocks' states end to end, (B L, S, d), and a sum that shows any NaN."""
+    """Return the blocks' states end to end, (B L, S, d), and the sample sizes' sum and count.
+
+    The sum is NaN if m was not finite.
+    """
     order, count, free = model.order, sizes.trajectories, len(times) - 1 - model.order
     inside, starts = times[1:].clamp(0, len(series) - 1), series.at(times[1:]).starts
     held = reference[inside]  # (L, B, d)
@@ -71,8 +73,12 @@ def _sweep_blocks(
         if filtered.log_weights is not None:
             log_weights += relative(filtered.log_weights, log_weights).unsqueeze(1)
         chosen.insert(0, pick(filtered.cloud, categorical(log_weights, uniforms[step]).squeeze(-1)))
-    total = torch.stack([step.means.sum() for step in forward]).sum()
-    return in_time_order(torch.stack(chosen)), total
+    counted, shares = (
+        (inside == times[1:])[:free].to(reference),
+        sample_sizes(forward).nan_to_num(1.0),
+    )
+    total = (shares * counted).sum() + 0 * torch.stack([step.means.sum() for step in forward]).sum()
+    return in_time_order(torch.stack(chosen)), torch.stack([total, counted.sum()])
 
 
 def _log_density(

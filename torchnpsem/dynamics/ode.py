@@ -1,0 +1,168 @@
+"""The flow of a vector field, by torchdiffeq."""
+
+from typing import Any
+
+import torch
+import torchdiffeq
+from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+from torchdiffeq._impl.solvers import FixedGridODESolver
+
+from torchnpsem.core.runtime import has_float64
+from torchnpsem.dynamics.optimizing import OptimizerOption
+from torchnpsem.dynamics.tuning import MAP_RATE
+from torchnpsem.dynamics.written import Code, WrittenDynamics, rows_for
+from torchnpsem.errors import InputError, check_choice, check_count, warn
+from torchnpsem.ssm.dynamics import checked_output
+
+RUNGE_KUTTA_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
+ADAPTIVE_METHODS = ("dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun")
+USUAL_STEPS = 4
+
+
+class ODEDynamics(WrittenDynamics):
+    """The flow of a vector field over one step, integrated by torchdiffeq.
+
+    Args:
+        field: `field(t, x)`, `field(x)`, or with covariates `field(t, x, z)`. t is a scalar: the
+            true time where a call has `times=`, and otherwise from 0 to dt in every step.
+        dt: the time between two rows. With `times=`, the interval that Q and `steps` are for.
+        method: a torchdiffeq solver. Adaptive ones read from the device at every step.
+        steps: the steps that a fixed-grid solver takes over dt.
+        optimizer: for a learnable field: an optimiser, or a function from parameters to one.
+        learning_rate: of Adam, the default optimiser.
+        learn: whether `fit` trains the field. None does, if it is a module with parameters.
+    """
+
+    role = "field"
+
+    def __init__(
+        self,
+        field: Code,
+        dt: float,
+        method: str = "rk4",
+        steps: int = USUAL_STEPS,
+        optimizer: OptimizerOption | None = None,
+        learning_rate: float = MAP_RATE,
+        *,
+        learn: bool | None = None,
+    ) -> None:
+        super().__init__(field, learn, optimizer, learning_rate)
+        if not isinstance(dt, int | float) or not 0 < dt < torch.inf:
+            raise InputError(f"dt must be a positive number, the time between rows, not {dt!r}.")
+        check_choice("method", method, SOLVERS)
+        self.dt, self.method, self.steps = float(dt), method, check_count("steps", steps)
+        self.learn = learn is not False
+        if not self._has_grid and steps != USUAL_STEPS:
+            warn(f"{method} chooses its own steps. Leave out steps=, or use a fixed-grid method.")
+        # Both are found at the first call with true times.
+        self._reads_time: bool | None = None
+        self._vectorises = True
+
+    @property
+    def time_step(self) -> float:
+        return self.dt
+
+    @property
+    def _has_grid(self) -> bool:
+        return issubclass(SOLVERS[self.method], FixedGridODESolver)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("dt", "method", "steps", "learning_rate")}
+
+    def unused_settings(self) -> set[str]:
+        return set() if self._has_grid else {"steps"}
+
+    def reads_time(self, states: Tensor, covariates: Tensor | None) -> bool:
+        """Find out whether the field uses its t, by calling it without one.
+
+        Args:
+            states: rows (n, d).
+            covariates: rows (n, c), if the field takes them.
+
+        Returns:
+            False if it made do.
+        """
+        if self._reads_time is None:
+            try:
+                self._velocity(self.code, None, states, covariates)
+                self._reads_time = False
+            except Exception:  # Any real fault shows again at the next call.
+                self._reads_time = True
+        return self._reads_time
+
+    def forward(self, states: Tensor, covariates: Tensor | None = None) -> Tensor:
+        return self._odeint(
+            lambda t, x: self._velocity(self.code, t, x, covariates), states, self.dt
+        )
+
+    def step(self, code: Code, cloud: Tensor, covariates: Tensor, spans: Tensor | None) -> Tensor:
+        if cloud.ndim > 3:
+            raise InputError("A vector field has no memory. With ODEDynamics, leave `order` at 1.")
+        states, rows = cloud.flatten(0, 1), rows_for(cloud, covariates)
+        if spans is None:
+            flowed = self._flow(lambda t, x, **_: self._velocity(code, t, x, rows), states, self.dt)
+            return flowed.view_as(cloud)
+        begins, lengths = spans.to(cloud).unbind(1)
+        forced, shape = self.reads_time(states, rows), cloud.shape[:2]
+        rates = lengths.repeat_interleave(shape[1]).unsqueeze(1)
+
+        # Each block has its own interval, so all are integrated over its share, from 0 to 1.
+        def velocity(share: Tensor, x: Tensor, **_: object) -> Tensor:
+            if not forced:
+                return rates * self._velocity(code, share, x, rows)
+            blocks = [part.unflatten(0, shape) for part in (x, rows) if part is not None]
+            return rates * self._each_block(code, begins + share * lengths, *blocks).flatten(0, 1)
+
+        return self._flow(velocity, states, 1.0).view_as(cloud)
+
+    def _each_block(self, code: Code, *given: Tensor) -> Tensor:
+        """Call the field with one time for each block, which it sees as a scalar."""
+
+        def one(t: Tensor, x: Tensor, z: Tensor | None = None) -> Tensor:
+            return self._velocity(code, t, x, z)
+
+        if self._vectorises:
+            try:
+                return torch.vmap(one, randomness="different")(*given)
+            except RuntimeError:
+                pass
+        found = torch.stack([one(*block) for block in zip(*given, strict=True)])
+        if self._vectorises:
+            self._vectorises = False
+            warn(
+                "The field cannot be vectorised over t, so it is called for each time in turn, "
+                "which is slow. Use torch.where for `if`, and torch.sin for math.sin."
+            )
+        return found
+
+    def _flow(self, velocity: Code, states: Tensor, end: float) -> Tensor:
+        if self.method not in RUNGE_KUTTA_METHODS:
+            return self._odeint(velocity, states, end)
+        # The same steps as `odeint` takes, without its checks, which wait for the device.
+        solver = SOLVERS[self.method](func=velocity, y0=states, atol=0.0)
+        grid, size = self._grid(states, end).unbind(), end / self.steps
+        for step in range(self.steps):
+            move = solver._step_func(velocity, grid[step], size, grid[step + 1], states)[0]
+            states = states + move
+        return states
+
+    def _odeint(self, velocity: Code, states: Tensor, end: float) -> Tensor:
+        # An adaptive solver keeps time in float64 unless told otherwise.
+        narrow = self.method in ADAPTIVE_METHODS and not has_float64(states.device)
+        options = {"dtype": states.dtype} if narrow else None
+        grid = self._grid(states, end)
+        return torchdiffeq.odeint(velocity, states, grid, method=self.method, options=options)[-1]
+
+    def _grid(self, like: Tensor, end: float) -> Tensor:
+        points = 1 + (self.steps if self._has_grid else 1)
+        return torch.linspace(0, end, points, dtype=like.dtype, device=like.device)
+
+    def _velocity(self, code: Code, t: Tensor | None, x: Tensor, z: Tensor | None) -> Tensor:
+        if not self.arguments & ({1, 2} if z is None else {3}):
+            raise InputError(
+                "The field does not take the right arguments. Write field(t, x) for a fit "
+                "without covariates, and field(t, x, z) for one with them."
+            )
+        given = (t, x, z) if z is not None else (x,) if min(self.arguments) == 1 else (t, x)
+        return checked_output(code(*given), x, "The field")

@@ -1,0 +1,173 @@
+"""Stochastic EM over a `DataLoader`: each batch is smoothed, and then learned from.
+
+Each rank runs the smoother to equilibrium on its own batch, which is most of the work. The paths
+are pooled, and all ranks take the same `em_step` on them.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.ranks import Ranks
+from torchnpsem.core.runtime import make_generator
+from torchnpsem.data.batches import Batch, BatchReader, blamed_on
+from torchnpsem.data.encoding import Data
+from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError, warn
+from torchnpsem.fitting.feeds import Feed
+from torchnpsem.fitting.problem import Chain, Stream
+from torchnpsem.fitting.recipes import for_batches
+from torchnpsem.fitting.reservoir import Remembering, Reservoir
+from torchnpsem.fitting.run import Run
+from torchnpsem.fitting.step import em_step
+from torchnpsem.fitting.tuning import (
+    RECENCY,
+    REMEMBERED_SHARE,
+    RESERVOIR_PATHS,
+    RESERVOIR_STEPS,
+    RESERVOIR_VALUES,
+    START_STEPS,
+)
+from torchnpsem.inference.chain import current_memory
+from torchnpsem.inference.phases import placed_in_time
+from torchnpsem.inference.smoothing import burnt_in
+from torchnpsem.results.history import Report
+
+
+class Batches(Feed):
+    """A run's problem and pool are the reservoir's, so monitors and the finish need no other."""
+
+    def __init__(
+        self, reader: BatchReader, read: Callable[[Batch], Data], epochs: int | None, ranks: Ranks
+    ) -> None:
+        self.reader, self.read, self.epochs, self.ranks = reader, read, epochs, ranks
+        heads = ranks.gather(reader.peek(START_STEPS // ranks.size))
+        if not any(heads):
+            raise InputError(
+                "The loader is empty: it gave no batch. Check its dataset, and that drop_last=True "
+                "does not drop the only one."
+            )
+        if all(heads[:2]) and len(heads) > 1 and _alike(heads[0][0], heads[1][0]):
+            warn("The ranks read the same batches. Give the loader a DistributedSampler.")
+        self.head = Batch.join([batch for head in heads for batch in head])
+        self.lengths, self.steps_seen = ranks.gather(reader.length), 0
+        self.identity = f" in {self.lengths} batches of {reader.loader.batch_size}"
+
+    def settings(self) -> dict[str, Any]:
+        size = self.reader.loader.batch_size
+        return {"epochs": self.epochs, "batch_size": size, "ranks": self.ranks.size}
+
+    def start(self, run: Run) -> None:
+        series, generator = run.problem.series, run.problem.generator(Stream.START, 4)
+        sweep, weights = burnt_in(run.parameters, run.problem.smoother, series, generator)
+        paths, series = self._kept_paths(run, sweep.paths), replace(series, weights=weights)
+        self._hold(run, Reservoir.of(series, paths, run.parameters.order, -RECENCY, generator), 0)
+
+    def restore(self, run: Run) -> None:
+        stored, device = run.kept["batches"], run.state.pool.device
+        series = Series(**{name: part.to(device) for name, part in stored["series"].items()})
+        reservoir = Reservoir(series, run.state.pool, stored["ranks"].to(device))
+        self.steps_seen = stored["steps"]
+        self.reader.go_to(stored["epoch"], stored["taken"])
+        self._hold(run, reservoir, run.state.iteration)
+
+    def is_complete(self, run: Run) -> bool:
+        reader = self.reader
+        while not any(self.ranks.gather(bool(reader.peek(1)))):
+            if not reader.taken:
+                raise InputError(
+                    f"The loader is empty in epoch {reader.epoch + 1}, as over a generator that "
+                    "has run out. Use epochs=1, or a dataset whose __iter__ begins again."
+                )
+            if reader.epoch + 1 >= (self.epochs or math.inf):
+                return True
+            reader.go_to(reader.epoch + 1, 0)
+        enough = super().is_complete(run)
+        if self.epochs is None:
+            return enough and (run.iterations is not None or reader.epoch > 0)
+        return reader.epoch >= self.epochs or (enough and run.iterations is not None)
+
+    def step(self, run: Run) -> Report:
+        parameters, iteration, began = run.parameters, run.state.iteration + 1, time.perf_counter()
+        series, paths, following = self._pooled(run, self._smoothed(run, iteration))
+        generator = run.problem.generator(Stream.ITERATION, iteration)
+        # Weights under an optimiser remember by themselves, and gain most from new rows.
+        trained = parameters.dynamics.optimizers()
+        log_weight = RECENCY * (iteration if trained else math.log(iteration))
+        newer = Reservoir.of(series, paths, parameters.order, log_weight, generator)
+        self.steps_seen += len(series)
+        room = min(RESERVOIR_STEPS, RESERVOIR_VALUES // len(parameters.Q))
+        room = min(room, max(int(REMEMBERED_SHARE * self.steps_seen), START_STEPS))
+        self._hold(run, self.reservoir.after(newer, room), iteration)
+
+        noise, learner = for_batches(parameters, run.problem.config)
+        parts = *noise.parts, Remembering(learner, run.problem, run.state.pool)
+        problem = replace(run.problem, series=replace(series, weights=None))
+        chain = Chain(iteration - 1, run.state.memory, following[None], series.weights)
+        seconds = {"batch": time.perf_counter() - began}
+        run.parameters, _, report = em_step(
+            parameters, chain, problem, generator, replace(noise, parts=parts)
+        )
+        return replace(report, seconds=seconds | report.seconds, epoch=self.reader.epoch + 1)
+
+    def _smoothed(self, run: Run, iteration: int) -> tuple[Series, Tensor, Tensor] | None:
+        """Return this rank's batch, paths through it, and the one that a sweep goes on from."""
+        parameters, problem, reader = run.parameters, run.problem, self.reader
+        if (batch := reader.take()) is None:
+            reader.taken += 1  # in step with the ranks that have more
+            return None
+        with blamed_on(f"batch {reader.taken} of the loader"):
+            data = self.read(batch)
+        series = parameters.encoder.encode(data, parameters.Q)
+        series = placed_in_time(parameters, series, parameters.encoder.origins(data.y))
+        stream = Stream.BATCH, iteration, self.ranks.rank
+        generator = make_generator(parameters.Q.device, problem.seed, *stream)
+        sweep, weights = burnt_in(parameters, problem.smoother, series, generator, leave_out=True)
+        return replace(series, weights=weights), self._kept_paths(run, sweep.paths), sweep.following
+
+    def _pooled(
+        self, run: Run, own: tuple[Series, Tensor, Tensor] | None
+    ) -> tuple[Series, Tensor, Tensor]:
+        def moved(part: tuple[Series, Tensor, Tensor], to: Any) -> tuple[Series, Tensor, Tensor]:
+            return part[0].map(lambda x: x.to(to)), part[1].to(to), part[2].to(to)
+
+        if self.ranks.size == 1 and own is not None:
+            return own
+        found = self.ranks.gather(own and moved(own, "cpu"))
+        parts = [moved(part, run.parameters.Q.device) for part in found if part is not None]
+        series, paths, following = zip(*parts, strict=True)
+        return Series.join(list(series)), torch.cat(paths, 1), torch.cat(following)
+
+    def _kept_paths(self, run: Run, paths: Tensor) -> Tensor:
+        if run.parameters.locality is not None:
+            return paths.mean(0, keepdim=True)
+        return paths[: 1 if run.parameters.dynamics.expensive else RESERVOIR_PATHS]
+
+    def _hold(self, run: Run, reservoir: Reservoir, iteration: int) -> None:
+        self.reservoir, series, reader = reservoir, reservoir.series, self.reader
+        run.problem = replace(run.problem, series=replace(series, weights=None), unseen=True)
+        parameters = run.parameters
+        plain = parameters.layout is None and parameters.locality is None
+        memory = run.state.memory
+        if plain and iteration > run.state.iteration:
+            memory = current_memory(parameters, series.stretch(slice(START_STEPS)))
+        run.state = Chain(iteration, memory, reservoir.paths, series.weights)
+        run.kept["batches"] = {
+            "series": {name: part for name, part in vars(series).items() if part is not None},
+            "ranks": reservoir.ranks,
+            "steps": self.steps_seen,
+            "epoch": reader.epoch,
+            "taken": reader.taken,
+        }
+        if self.epochs is not None and None not in self.lengths:
+            run.expected = self.epochs * max(length or 0 for length in self.lengths)
+
+
+def _alike(first: Batch, second: Batch) -> bool:
+    ours, theirs = (torch.as_tensor(batch.y[0]).nan_to_num() for batch in (first, second))
+    return torch.equal(ours, theirs)

@@ -1,0 +1,111 @@
+"""What every call on new data begins with: checking them, and binding the model to them."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.runtime import make_generator, placed, resolve_seed
+from torchnpsem.data.encoding import Data, is_per_step
+from torchnpsem.data.inputs import around_first_values
+from torchnpsem.data.observer import dtype_for, read_H, read_per_step
+from torchnpsem.data.series import Series
+from torchnpsem.data.times import read_times
+from torchnpsem.data.units import check_not_raw
+from torchnpsem.dynamics.ode import ODEDynamics
+from torchnpsem.dynamics.optimizing import frozen
+from torchnpsem.errors import InputError, warn
+from torchnpsem.fitting.admission import (
+    check_even_spacing,
+)
+from torchnpsem.fitting.problem import Stream
+from torchnpsem.inference.phases import placed_in_time
+from torchnpsem.model.training import Training
+from torchnpsem.ssm.parameters import Parameters
+
+
+class Opening(Training):
+    def _open(
+        self,
+        y: Any,
+        covariates: Any,
+        H: Any,
+        R: Any,
+        times: Any,
+        seed: int | None,
+        causal: bool = False,
+        ahead: int = 0,
+    ) -> tuple[Self, Data, torch.Generator]:
+        """Check a call's data. A model with nothing to estimate serves without a fit.
+
+        It then takes the first state's prior from y, or if `causal` from y's first values alone.
+        The times reach `ahead` steps past each sequence.
+        """
+        self._follow_given()
+        model, config, seed = self, self.config, resolve_seed(seed)
+        if not self.is_fitted and config.fixed_noise:
+            with frozen(self.dynamics):
+                if not self.dynamics.learns:
+                    model = copy.deepcopy(self, {id(part): part for part in self._shared()})
+                    given = self._around_first_values(y, covariates) if causal else y
+                    past = None if ahead else times
+                    model.fit(
+                        given, covariates, iterations=0, seed=seed, progress=False, times=past
+                    )
+        model._check_fitted()
+        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
+            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        R = config.R if R is None else read_per_step(R, "R")
+        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
+            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+        H = config.H if H is None else read_H(H)
+        data = model.encoder.read(y, covariates, H, R, fitted=True)
+        lengths = [length + ahead for length in data.y.lengths]
+        data = replace(data, times=read_times(times, lengths, self.dynamics.time_step))
+        if times is None:
+            model._check_needs_no_times()
+        check_even_spacing(data, model.encoder.clock)
+        check_not_raw(
+            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
+        )
+        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+
+    def _shared(self) -> list[Any]:
+        """Return what is the user's, and so must not be copied."""
+        return [self.dynamics, self.config.H_function, self._modules.get("given")]
+
+    def _check_needs_no_times(self) -> None:
+        dynamics, encoder = self.dynamics, self.encoder
+        if encoder.timed and isinstance(dynamics, ODEDynamics):
+            like = dtype_for(dynamics, encoder.user_dtype, self.device)
+            rows = [
+                placed(part.shift[None], self.device, like)
+                for part in (encoder.states, encoder.features)
+            ]
+            covariates = rows[1][:, : encoder.covariate_count] if encoder.covariate_count else None
+            if dynamics.reads_time(rows[0], covariates):
+                warn(
+                    "The field reads t, and was fitted at the true times. Without times= it sees "
+                    "t from 0 to dt in every step. Use a call that takes times=, and pass them."
+                )
+
+    def _around_first_values(self, y: Any, covariates: Any) -> Any:
+        config = self.config
+        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        R = config.R if data.known_R is None else data.known_R[0]
+        assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
+        # Through an H, Q is in other units than the values.
+        parts = [R, config.Q] if config.H is None else [R]
+        noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
+        return around_first_values(data.y, torch.as_tensor(noise).sqrt())
+
+    def _on(
+        self, data: Data, origins: list[float | None] | None = None
+    ) -> tuple[Parameters, Series]:
+        series = self.encoder.encode(data, self.standard_Q)
+        parameters = self.estimates(self.forms(series.known_R))
+        return parameters, placed_in_time(
+            parameters, series, origins or self.encoder.origins(data.y)
+        )
