@@ -75,6 +75,10 @@ FEWER_REPEATS = {
     "dynamics.fold_networks.FIRST_FOLD_STEPS": 10,
     "dynamics.fold_networks.LATER_FOLD_STEPS": 10,
     "dynamics.neural.LAST_EFFORT": 1,
+    "dynamics.written.MAP_FIRST_AND_LAST_STEPS": 2,
+    "dynamics.written.LESSON_STEPS": 10,
+    "fitting.select.TEACHER_ITERATIONS": 2,
+    "fitting.batches.START_ITERATIONS": 1,
 }
 
 

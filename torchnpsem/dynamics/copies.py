@@ -65,13 +65,15 @@ class FoldCopies(nn.ModuleDict):
         parts = zip(self.folds, order.split(folds.bincount(None, self.count).tolist()), strict=True)
         return torch.cat([call(twin, own) for twin, own in parts if len(own)])[order.argsort()]
 
-    def descend(self, loss_at: Callable[[int, int], Tensor], steps: int) -> Figures:
+    def descend(
+        self, loss_at: Callable[[int, int], Tensor], steps: int, reach: float = 1.0
+    ) -> Figures:
         """Train each member on `loss_at(member, step)`, which calls the user's module."""
         assert self.optimizer is not None
         for fold in range(len(self.folds)):
             with self._moved_in(fold):
-                descend_or_refuse(partial(loss_at, fold), self.optimizer, steps)
-        return descend_or_refuse(partial(loss_at, self.count), self.optimizer, steps)
+                descend_or_refuse(partial(loss_at, fold), self.optimizer, steps, reach)
+        return descend_or_refuse(partial(loss_at, self.count), self.optimizer, steps, reach)
 
     def trainable(self) -> list[Tensor]:
         """Return the weights of all members that the optimiser would move, with their hooks."""

@@ -46,8 +46,10 @@ def check_learning_rate(value: float, usual: float, optimizer: OptimizerOption |
     return float(value)
 
 
-def descend(loss_at: Callable[[int], Tensor], optimizer: Optimizer, steps: int) -> Figures:
-    """Take steps that shorten to nothing, which keeps the optimiser's jitter out of Q.
+def descend(
+    loss_at: Callable[[int], Tensor], optimizer: Optimizer, steps: int, reach: float = 1.0
+) -> Figures:
+    """Take steps that shorten from `reach` to nothing, which keeps the optimiser's jitter out of Q.
 
     The moves are cut and not the learning rate, since that may be a scheduler's.
     """
@@ -69,7 +71,7 @@ def descend(loss_at: Callable[[int], Tensor], optimizer: Optimizer, steps: int) 
                 optimizer.step(partial(evaluated, step))
             else:
                 optimizer.step()
-            torch._foreach_lerp_(weights, before, step / steps)
+            torch._foreach_lerp_(weights, before, 1 - reach * (1 - step / steps))
         gradients = [weight.grad for weight in weights if weight.grad is not None]
         return figures_of(torch.stack(losses).mean(), gradients, optimizer.param_groups[0]["lr"])
     finally:
@@ -83,12 +85,12 @@ def figures_of(loss: Tensor, gradients: Iterable[Tensor], rate: float) -> Figure
 
 
 def descend_or_refuse(
-    loss_at: Callable[[int], Tensor], optimizer: Optimizer, steps: int
+    loss_at: Callable[[int], Tensor], optimizer: Optimizer, steps: int, reach: float = 1.0
 ) -> Figures:
     """Do as `descend`, but never leave the user with weights that are not finite."""
     weights = [weight.detach() for weight in weights_of(optimizer)]
     before = [weight.clone() for weight in weights]
-    figures = descend(loss_at, optimizer, steps)
+    figures = descend(loss_at, optimizer, steps, reach)
     if not math.isfinite(figures["train/gradient_norm"] + nn.utils.get_total_norm(weights)):
         torch._foreach_copy_(weights, before)
         optimizer.state.clear()

@@ -20,13 +20,18 @@ from torchnpsem.dynamics.optimizing import (
     make_optimizer,
 )
 from torchnpsem.dynamics.tuning import (
+    LESSON_STEPS,
     MAP_BATCH_ROWS,
-    MAP_FIRST_STEPS,
+    MAP_FIRST_AND_LAST_STEPS,
     MAP_FOLDS,
-    MAP_LAST_STEPS,
     MAP_RATE,
     MAP_STEPS,
+    MOST_JUDGED_ROWS,
     MOST_REFIT_ROWS,
+    REACH_AFTER_LESSON,
+    REACH_CUT,
+    REACH_GROWTH,
+    TOLERATED_RISE,
     VALUES_PER_WEIGHT,
 )
 from torchnpsem.errors import InputError, warn
@@ -41,6 +46,7 @@ class WrittenDynamics(Dynamics):
 
     role: str  # the name of the argument, and of the attribute, that holds it
     trained = Note[Figures | None]()
+    reach = Note[float | None]()  # the share of the optimiser's moves that is taken
     span = Note[int]()  # the steps that the folds divide
 
     def __init__(
@@ -85,6 +91,12 @@ class WrittenDynamics(Dynamics):
     def left_untrained(self) -> bool:
         return self.learn is None and not self.learns and is_trainable(self.code)
 
+    def is_large_for(self, values: int) -> bool:
+        parts = self.copies.own.parameters() if self.copies is not None and self._trains else ()
+        return (
+            VALUES_PER_WEIGHT * sum(part.numel() for part in parts if part.requires_grad) > values
+        )
+
     def diagnostics(self) -> Figures:
         return self.trained or {} if self._trains else {}
 
@@ -116,6 +128,8 @@ class WrittenDynamics(Dynamics):
             return of(self.code, slice(None))
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        if self._trains:
+            self.forget_notes()
         self.go_on()
 
     def go_on(self) -> None:
@@ -136,28 +150,42 @@ class WrittenDynamics(Dynamics):
         clouds, spans = pairs.states.unsqueeze(1), catalog.spans
         spans = None if spans is None else spans[pairs.times]
         self._checked = False  # Zeros in a last layer can hide a fault until it has trained.
-        self.predict_over(clouds[:1], pairs.covariates[:1], None, spans)
+        self.predict_over(
+            clouds[:1], pairs.covariates[:1], None, spans if spans is None else spans[:1]
+        )
+        large = self.is_large_for(pairs.successors.numel() // pairs.paths)
+        copies.hold(large and not (catalog.unseen or catalog.exact))
+        self.span, spread = catalog.steps, pairs.successors.std(0).clamp_min(1e-12)
 
-        values = pairs.successors.numel() // pairs.paths
-        weights = sum(part.numel() for part in copies.own.parameters() if part.requires_grad)
-        copies.hold(not catalog.unseen and VALUES_PER_WEIGHT * weights > values)
-        self.span = catalog.steps
-        steps = MAP_LAST_STEPS if catalog.final else MAP_STEPS
-        steps = steps if catalog.iteration else MAP_FIRST_STEPS
-        batches = self._draw_rows(pairs.times, steps, catalog)
-        spread = pairs.successors.std(0).clamp_min(1e-12)
-        if spans is not None:
-            spread = spread * (spans[:, 1:] / spans[:, 1].mean()).sqrt().to(spread)
-        spread = spread.expand_as(pairs.successors)
+        def error(rows: Tensor, left_out: bool = False) -> Tensor:
+            own = None if spans is None else spans[rows]
+            times = pairs.times[rows] if left_out else None
+            means = self.predict_over(clouds[rows], pairs.covariates[rows], times, own)[:, 0]
+            squares = ((means - pairs.successors[rows]) / spread).square()
+            # The noise grows with the interval.
+            return (
+                squares if own is None else squares * (own[:, 1].mean() / own[:, 1:]).to(means)
+            ).mean()
 
-        def loss(member: int, step: int) -> Tensor:
-            rows = batches[member, step]
-            own_spans = None if spans is None else spans[rows]
-            means = self.step(self.code, clouds[rows], pairs.covariates[rows], own_spans)
-            return ((means[:, 0] - pairs.successors[rows]) / spread[rows]).square().mean()
-
+        steps = MAP_STEPS if catalog.iteration and not catalog.final else MAP_FIRST_AND_LAST_STEPS
+        steps = LESSON_STEPS if catalog.exact else steps
+        batches, reach = self._draw_rows(pairs.times, steps, catalog), self.reach or 1.0
+        judged = torch.arange(
+            0, len(pairs), 1 + len(pairs) // (2 * MOST_JUDGED_ROWS), device=spread.device
+        )
+        before = (
+            error(judged, left_out=True) if (large or self.reach) and not catalog.exact else None
+        )
         with borrowed_global_generator(catalog.generator):
-            self.trained = copies.descend(loss, steps)
+            figures = copies.descend(
+                lambda member, step: error(batches[member, step]), steps, reach
+            )
+        self.trained = figures | {"train/reach": reach}
+        if before is not None:
+            rose = error(judged, left_out=True) > (1 + TOLERATED_RISE) * before
+            self.reach = min(reach * (REACH_CUT if rose else REACH_GROWTH), 1.0)
+        elif catalog.exact:
+            self.reach = REACH_AFTER_LESSON
 
     def _fold_of(self, times: Tensor) -> Tensor:
         return (times * MAP_FOLDS // self.span).clamp(0, MAP_FOLDS - 1)

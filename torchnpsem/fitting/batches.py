@@ -20,10 +20,11 @@ from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.feeds import Feed
-from torchnpsem.fitting.problem import Chain, Stream
-from torchnpsem.fitting.recipes import for_batches
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.recipes import for_batches, recipe_for
 from torchnpsem.fitting.reservoir import Remembering, Reservoir
 from torchnpsem.fitting.run import Run
+from torchnpsem.fitting.select import Candidate
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import (
     RECENCY,
@@ -31,12 +32,14 @@ from torchnpsem.fitting.tuning import (
     RESERVOIR_PATHS,
     RESERVOIR_STEPS,
     RESERVOIR_VALUES,
+    START_ITERATIONS,
     START_STEPS,
 )
 from torchnpsem.inference.chain import current_memory
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.results.history import Report
+from torchnpsem.ssm.parameters import Parameters
 
 
 class Batches(Feed):
@@ -61,6 +64,15 @@ class Batches(Feed):
     def settings(self) -> dict[str, Any]:
         size = self.reader.loader.batch_size
         return {"epochs": self.epochs, "batch_size": size, "ranks": self.ranks.size}
+
+    def begin(self, blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+        """Iterate on the first batches too: EM's slow part needs iterations more than data."""
+        problem = replace(problem, unseen=True)
+        begun = Candidate.of("first batches", super().begin(blank, problem), problem)
+        begun = begun.run(
+            recipe_for(begun.parameters, problem.config).iterations or START_ITERATIONS
+        )
+        return begun.parameters, replace(begun.chain, iteration=0)
 
     def start(self, run: Run) -> None:
         series, generator = run.problem.series, run.problem.generator(Stream.START, 4)

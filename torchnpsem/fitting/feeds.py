@@ -4,17 +4,22 @@ from typing import Any
 
 from torchnpsem.core.ranks import Ranks
 from torchnpsem.fitting import stopping
-from torchnpsem.fitting.problem import Stream
+from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
+from torchnpsem.fitting.select import begin
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import MOST_ITERATIONS
 from torchnpsem.results.history import Report
+from torchnpsem.ssm.parameters import Parameters
 
 
 class Feed:
     ranks = Ranks()
     identity = ""  # what tells these data from others that begin alike
+
+    def begin(self, blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+        return begin(blank, problem)
 
     def start(self, run: Run) -> None:
         """Make a run ready that has just been begun."""

@@ -16,7 +16,6 @@ from torchnpsem.fitting.interrupts import DeferredInterrupts
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.select import begin
 from torchnpsem.fitting.starts.levels import or_with_levels
 from torchnpsem.fitting.starts.warm import begin_warm
 from torchnpsem.fitting.tuning import VALIDATE_EVERY
@@ -101,7 +100,7 @@ def _begun(
     first: Parameters, problem: Problem, feed: Feed, controls: Controls, holder: Holder
 ) -> Run:
     earlier = holder.account["iterations"] if controls.warm_start and holder.account else 0
-    parameters, chain = (begin_warm if controls.warm_start else begin)(first, problem)
+    parameters, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
     parameters = _adopted(holder, parameters, feed.ranks)
     problem, history = problem.laid_out(parameters.layout), History(seed=problem.seed)
     run = Run(holder, problem, None, parameters, chain, history, kept={"earlier": earlier})

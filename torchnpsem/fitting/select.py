@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchnpsem.config import AUTO
 from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.fitting.finish import pooled_map
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.scoring import beats, lead_per_value, score
@@ -19,15 +20,18 @@ from torchnpsem.fitting.starts.field import begin_field
 from torchnpsem.fitting.starts.first_order import start
 from torchnpsem.fitting.starts.memory import MemoryStart, is_noisy_and_curved
 from torchnpsem.fitting.starts.screen import leaves_memory
+from torchnpsem.fitting.starts.taught import needs_a_teacher, taught, with_intervals
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import (
     DECISIVE_LEAD,
     FEW_LAGS_CREDIT,
     PILOT_ITERATIONS,
     PILOT_STEPS,
+    TEACHER_ITERATIONS,
     TRIAL_STEPS,
 )
 from torchnpsem.inference.chain import linear_part, starting_path
+from torchnpsem.results.history import History
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.parameters import Parameters
 
@@ -71,6 +75,8 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     config = problem.config
     if blank.locality is not None:
         return begin_field(blank, problem)
+    if needs_a_teacher(blank, problem):
+        return _begin_as_a_pupil(blank, problem)
     if config.first_order:
         return start(blank, problem)
     memory, head = MemoryStart(blank, problem), problem.head(TRIAL_STEPS)
@@ -94,6 +100,16 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
         return _few_or_many(many, memory, head)
     same = own and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
     return begun if same else start(blank, problem)
+
+
+def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
+    trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
+    begun = start(replace(blank, dynamics=AnchoredLLR()), trial)
+    teacher = Candidate.of("teacher", begun, trial).run(TEACHER_ITERATIONS)
+    chain, history = teacher.chain, History(problem.trials["teacher"])
+    parameters = pooled_map(teacher.parameters, chain, trial, history)
+    parameters = taught(blank, problem, parameters, chain, trial)
+    return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
 
 
 def _if_it_beats(pilot: Candidate, memory: MemoryStart, head: Problem) -> Begun | None:

@@ -55,17 +55,17 @@ LAYOUT = {
 class TensorBoardLogger(Callback):
     def __init__(
         self,
-        log_dir: PathLike | SummaryWriter,
+        log_dir: Any,
         settings: dict[str, Any] | None = None,
         *,
         pictures_every: int | None = None,
     ) -> None:
-        """`settings` are the hyperparameters to show. None shows the model's."""
-        self.borrowed = hasattr(log_dir, "_get_file_writer")
-        if not (self.borrowed or isinstance(log_dir, str | os.PathLike)):
+        """`log_dir` may be a `SummaryWriter`. `settings` replace the hyperparameters shown."""
+        self.given = log_dir
+        self.borrowed = isinstance(log_dir, SummaryWriter)
+        if not (self.borrowed or isinstance(self.given, str | os.PathLike)):
             raise InputError(f"log_dir must be a folder or a SummaryWriter, not {log_dir!r}.")
-        self.given: Any = log_dir
-        self.log_dir: Any = self.given.get_logdir() if self.borrowed else log_dir
+        self.log_dir = log_dir.get_logdir() if self.borrowed else log_dir
         self.settings, self.pictures_every = settings, pictures_every
         self.writer: Any = None
         self.drawing: Future[None] | None = None

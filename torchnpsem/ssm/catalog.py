@@ -44,6 +44,7 @@ class Catalog:
         view: with memory, turns histories and successors into a correction's inputs and targets.
         spans: (T, 2): with `times=`, the time at which each step begins, and its length.
         unseen: whether each sweep is on a new batch, so that no steps need be left out.
+        exact: whether the pairs are a teacher's, and so have no noise.
     """
 
     paths: Tensor
@@ -58,6 +59,7 @@ class Catalog:
     view: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
     spans: Tensor | None = None
     unseen: bool = False
+    exact: bool = False
 
     @property
     def steps(self) -> int:

@@ -84,6 +84,17 @@ class Dynamics(Stored):
         """The time that a step takes, if `predict_over` can take any other."""
         return None
 
+    def is_large_for(self, values: int) -> bool:
+        """Say whether m is a module with enough weights to overfit, and no linear start.
+
+        Args:
+            values: how many it learns from.
+
+        Returns:
+            True to have it begin as a copy of the default estimator.
+        """
+        return False
+
     def with_memory(self) -> "Dynamics":
         """Return the estimator that takes the place of this one in a model with memory."""
         return self
