@@ -74,10 +74,11 @@ FEWER_REPEATS = {
     "fitting.starts.levels.TRIAL_TURNS": 1,
     "dynamics.fold_networks.FIRST_FOLD_STEPS": 10,
     "dynamics.fold_networks.LATER_FOLD_STEPS": 10,
+    "dynamics.conv.STENCIL_STEPS": 1,
     "dynamics.neural.LAST_EFFORT": 1,
     "dynamics.written.MAP_FIRST_AND_LAST_STEPS": 2,
     "dynamics.written.LESSON_STEPS": 10,
-    "fitting.select.TEACHER_ITERATIONS": 2,
+    "fitting.select.START_ITERATIONS": 2,
     "fitting.batches.START_ITERATIONS": 1,
 }
 

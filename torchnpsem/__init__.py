@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         FitWarning,
         InputError,
         NotFittedError,
+        RankError,
         WriteError,
     )
     from torchnpsem.evaluation import evaluate
@@ -72,6 +73,7 @@ __all__ = [
     "Outcome",
     "Pairs",
     "Posterior",
+    "RankError",
     "Report",
     "Run",
     "Simulation",
@@ -91,7 +93,14 @@ __all__ = [
 
 # Names load on first use, so that `torchnpsem --help` does not wait for torch.
 _HOMES = {
-    "errors": ("CheckpointMismatch", "FitWarning", "InputError", "NotFittedError", "WriteError"),
+    "errors": (
+        "CheckpointMismatch",
+        "FitWarning",
+        "InputError",
+        "NotFittedError",
+        "RankError",
+        "WriteError",
+    ),
     "dynamics.anchored": ("AnchoredLLR",),
     "dynamics.conv": ("ConvDynamics",),
     "dynamics.known": ("FunctionDynamics", "ODEDynamics"),

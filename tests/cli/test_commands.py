@@ -210,6 +210,7 @@ def test_the_demo_prints_the_estimates_beside_the_truth(capsys):
     )
     estimate, truth = map(float, line.split()[-2:])
     assert (estimate, truth) == (pytest.approx(0.1, abs=0.03), 0.1)
+    assert NPSEM.load("demo_sinus/checkpoint.pt").R.item() == pytest.approx(estimate, abs=0.03)
 
 
 def test_help_imports_nothing_heavy():

@@ -39,6 +39,34 @@ def test_a_decay_is_integrated_by_any_solver(method, field):
     assert_allclose(result, np.exp(-0.5), rtol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["euler", "heun2", "explicit_adams", "implicit_adams"])
+def test_more_steps_are_more_accurate_on_every_fixed_grid(method):
+    cloud = torch.ones(1, 1, 1, dtype=torch.float64)
+    few, many = (
+        ODEDynamics(lambda x: -x, 1.0, method, steps).predict(cloud, cloud[0, :, :0], None)
+        for steps in (2, 8)
+    )
+    assert abs(many - np.exp(-1)) < abs(few - np.exp(-1)) / 2
+
+
+def test_a_large_field_learns_lorenz_63_without_fitting_its_noise(monkeypatch):
+    monkeypatch.setattr("torchnpsem.dynamics.written.LESSON_STEPS", 1200)
+    torch.manual_seed(0)
+    system, field = (
+        Lorenz63(),
+        nn.Sequential(nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 3)),
+    )
+    model = fitted(
+        system.simulate(1000, 0).observations,
+        None,
+        8,
+        dynamics=ODEDynamics(field, 0.08, "midpoint", 1),
+    )
+    states = system.simulate(300, 1).states
+    assert (model(states) - system.dynamics()(states)).square().mean() < 0.3
+    assert model.Q.diag().mean().item() == pytest.approx(1, rel=0.25)
+
+
 def test_a_learnable_field_finds_its_parameter():
     class Decay(nn.Module):
         def __init__(self):

@@ -7,10 +7,13 @@ import time
 
 import pandas as pd
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+from torch.utils.tensorboard import SummaryWriter
 
 from tests.support import fitted, linear_data, same_state
-from torchnpsem import NPSEM, TrueNoise
+from torchnpsem import NPSEM, NeuralDynamics, TrueNoise
 
 STATES, VALUES = linear_data(150, missing=0.1)
 Y = pd.DataFrame(VALUES, columns=["hs", "m/s $^$"])
@@ -42,6 +45,8 @@ def test_every_tag_is_logged_and_logging_changes_nothing():
         "catalog/neighbors",
         "fit/log_likelihood",
         "sampler/replaced",
+        "sampler/ess",
+        "speed/steps_per_second",
         "time/sample",
         "time/refit",
         "true/Q",
@@ -62,10 +67,45 @@ def test_a_fit_with_memory_shows_its_start_its_loss_and_what_ran():
     logged = events()
     assert len(logged.Scalars("start/linear, up to 2 lags/R")) == 16
     assert logged.Scalars("catalog/left_out_loss")
+    assert logged.Scalars("train/loss")
+    assert 0 < logged.Scalars("sampler/ess_share")[0].value <= 1
     settings = b"".join(logged.PluginTagToContent("hparams").values())
     assert b"GaussNewton" in settings
     assert b"FoldNetworks" in settings
     assert b"CPFBS" not in settings
+
+
+@pytest.mark.usefixtures("fewer_repeats")
+def test_a_network_s_run_goes_to_the_user_s_writer_with_true_settings():
+    module, writer = torch.nn.Linear(2, 2), SummaryWriter("logs")
+    dynamics = NeuralDynamics(module, torch.optim.SGD(module.parameters(), 0.25), steps=2, folds=3)
+    own = [lambda report: report.writer.add_scalar("mine", report.iteration, report.iteration)]
+    options = {"iterations": 4, "pictures_every": 2, "callbacks": own, "progress": False}
+    history = NPSEM(dynamics).fit(Y, log_dir=writer, **options)
+    assert writer.file_writer is not None
+    logged = events()
+    writer.close()
+    assert [event.value for event in logged.Scalars("train/learning_rate")] == [0.25] * 4
+    assert all(
+        len(logged.Scalars(tag)) == 4 for tag in ("mine", "train/loss", "train/gradient_norm")
+    )
+    assert [image.step for image in logged.Images("catalog/scatter")] == [2, 4]
+    last = logged.Histograms("weights/weight")[-1].histogram_value
+    assert last.sum == pytest.approx(module.weight.sum().item(), abs=0.05)
+    contents = logged.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    shown = metadata.parse_session_start_info_plugin_data(contents).hparams
+    assert shown["dynamics.learning_rate"].number_value == 0.25
+    assert shown["dynamics.optimizer"].string_value == "SGD"
+    assert shown["seasons"].string_value == "none"
+    assert "dynamics.hidden" not in shown
+    assert history[0].writer is None
+
+
+def test_a_warm_start_continues_the_curves():
+    model, _ = fit(2, pictures_every=0)
+    model.fit(Y, iterations=2, log_dir="logs", warm_start=True, pictures_every=0, progress=False)
+    assert [event.step for event in events().Scalars("theta/Q")] == [1, 2, 3, 4]
+    assert not events().Tags()["images"]
 
 
 def test_a_resumed_run_draws_one_unbroken_curve():

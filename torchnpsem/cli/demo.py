@@ -27,7 +27,7 @@ def demo(
     import pandas as pd
 
     from torchnpsem.fitting.callbacks import TrueNoise
-    from torchnpsem.jobs.fitting import OUTPUTS, check_outputs, write_results
+    from torchnpsem.jobs.fitting import CHECKPOINT, OUTPUTS, check_outputs, write_results
     from torchnpsem.jobs.options import ModelOptions
     from torchnpsem.jobs.report import diagnosed
     from torchnpsem.systems import Lorenz63, Lorenz96, Sinus
@@ -48,7 +48,14 @@ def demo(
         y.iloc[GAP] = np.nan
     callbacks = [TrueNoise(known.Q, known.R)]
     history = model.fit(
-        y, iterations=iterations, truth=states, log_dir=log_dir, callbacks=callbacks, seed=seed
+        y,
+        iterations=iterations,
+        truth=states,
+        log_dir=log_dir,
+        checkpoint=out / CHECKPOINT,
+        resume=False,
+        callbacks=callbacks,
+        seed=seed,
     )
     posterior = model.smooth(y, seed=seed)
     write_results(

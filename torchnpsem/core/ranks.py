@@ -61,7 +61,9 @@ def joined_ranks() -> Iterator[Ranks]:
     if not (started or launched) or distributed.get_world_size() == 1:
         yield Ranks()
         return
-    ranks = Ranks(distributed.new_group(backend="gloo"))
+    # The user's own group has the user's time limit, but NCCL's cannot go through the CPU.
+    shared = "gloo" in distributed.get_backend()
+    ranks = Ranks(distributed.group.WORLD if shared else distributed.new_group(backend="gloo"))
     try:
         yield ranks
         ranks.gather(None)
@@ -72,4 +74,5 @@ def joined_ranks() -> Iterator[Ranks]:
             ranks.gather(_Failure(f"{type(error).__name__}: {error}"))
         raise
     finally:
-        distributed.destroy_process_group(ranks.group)
+        if not shared:
+            distributed.destroy_process_group(ranks.group)

@@ -1,7 +1,7 @@
 """Reading a `DataLoader`, in an order that a seed fixes, so that a fit can resume in mid-epoch."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
@@ -52,8 +52,10 @@ class BatchReader:
     @property
     def length(self) -> int | None:
         """The batches of an epoch, where that is known beforehand."""
-        sampler = self.loader.batch_sampler or self.loader.sampler
-        if isinstance(self.loader.dataset, IterableDataset) or not hasattr(sampler, "__len__"):
+        loader = self.loader
+        order = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+        order = getattr(order, "sampler", order)
+        if isinstance(loader.dataset, IterableDataset) or not isinstance(order, Sized):
             return None
         return len(self.loader)
 

@@ -45,7 +45,9 @@ class FoldCopies(nn.ModuleDict):
         for name in map(str, range(self.count)):
             if wanted:
                 twin, state = copy.deepcopy((self.own, self.optimizer))
-                self[name] = twin.requires_grad_(False).eval()
+                for weight in twin.parameters():
+                    weight.requires_grad_(False)
+                self[name] = twin.eval()
                 self._states += [] if state is None else [state]
             else:
                 del self[name]
@@ -97,8 +99,7 @@ class FoldCopies(nn.ModuleDict):
 
     def _exchange(self, fold: int) -> None:
         assert self.optimizer is not None
-        tensors = ([*part.parameters(), *part.buffers()] for part in (self.own, self[str(fold)]))
-        for own, other in zip(*tensors, strict=True):
+        for own, other in zip(_tensors(self.own), _tensors(self[str(fold)]), strict=True):
             own.data, other.data = other.data, own.data
         ours, theirs = self.optimizer, self._states[fold]
         for own, other in zip(weights_of(ours), weights_of(theirs), strict=False):
@@ -107,3 +108,20 @@ class FoldCopies(nn.ModuleDict):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         self.hold(any(key.startswith(f"{prefix}0.") for key in state_dict))
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _tensors(module: nn.Module) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
+@contextmanager
+def edits_followed(dynamics: nn.Module) -> Iterator[None]:
+    """A callback may clamp, prune or load the module's weights, and the next sweep must see it."""
+    found = (part for part in dynamics.modules() if isinstance(part, FoldCopies) and part.folds)
+    copies = next(found, None)
+    before = [] if copies is None else [part.clone() for part in _tensors(copies.own)]
+    yield
+    if copies is not None:
+        for twin in copies.folds:
+            for old, new, weight in zip(before, _tensors(copies.own), _tensors(twin), strict=True):
+                weight.copy_(weight.where(new == old, new))

@@ -54,6 +54,8 @@ def descend(
     The moves are cut and not the learning rate, since that may be a scheduler's.
     """
     weights = [weight for weight in weights_of(optimizer) if weight.requires_grad]
+    if not weights:
+        return {}
     before, losses = [weight.detach().clone() for weight in weights], []
 
     def evaluated(step: int) -> Tensor:
@@ -91,7 +93,7 @@ def descend_or_refuse(
     weights = [weight.detach() for weight in weights_of(optimizer)]
     before = [weight.clone() for weight in weights]
     figures = descend(loss_at, optimizer, steps, reach)
-    if not math.isfinite(figures["train/gradient_norm"] + nn.utils.get_total_norm(weights)):
+    if not math.isfinite(figures.get("train/gradient_norm", 0) + nn.utils.get_total_norm(weights)):
         torch._foreach_copy_(weights, before)
         optimizer.state.clear()
         raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torchnpsem.core.modes import check_is_a_function, evaluating
 from torchnpsem.core.runtime import borrowed_global_generator
@@ -92,9 +93,12 @@ class WrittenDynamics(Dynamics):
         return self.learn is None and not self.learns and is_trainable(self.code)
 
     def is_large_for(self, values: int) -> bool:
-        parts = self.copies.own.parameters() if self.copies is not None and self._trains else ()
+        if self.copies is None or not self._trains:
+            return False
+        parts = [part for part in self.copies.own.parameters() if part.requires_grad]
+        # A lazy layer has no size before its first call, and is part of a network.
         return (
-            VALUES_PER_WEIGHT * sum(part.numel() for part in parts if part.requires_grad) > values
+            any(map(is_lazy, parts)) or VALUES_PER_WEIGHT * sum(map(Tensor.numel, parts)) > values
         )
 
     def diagnostics(self) -> Figures:

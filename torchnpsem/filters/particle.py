@@ -31,19 +31,20 @@ class ParticleFilter(Filter):
         # All B share the draws, so that a sequence gets the same result alone or among others.
         generator = make_generator(like.device, self.seed, number)
         shocks = precise(normal((1, count, len(like)), like, generator))
-        offset = uniform((1,), like, generator)
+        offset, exact = uniform((1,), like, generator), space.H_function is None
+        # A site that was fitted to the very draws that it proposes would bias their weights.
+        probes = shocks if exact else precise(normal((1, count, len(like)), like, generator))
 
         # Predict: a Gaussian about m of each particle.
         means, scales = space.predict(belief.histories.to(like), row.times, row.starts)
         means, noise = precise(means), step_noise(space, scales, row)
         centre = means.mean(1, keepdim=True)
         apart = means - centre
-        ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1), shocks)
+        ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1), probes)
 
         # Draw from each, given the site, and weigh.
         means, noise, log_weights = conditioned(means, noise, ahead.site, row)
         cloud = means + applied(root_of(noise, 1e-18), shocks)
-        exact = space.H_function is None
         fitted = ahead.sensor(cloud) if exact else precise(space.observe(cloud.to(like), None))
         if not exact or space.tails is not None:
             true = _log_density(space, row, fitted, row.R, heavy=space.tails is not None)

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from torchnpsem.core.ranks import Ranks
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data
+from torchnpsem.data.inputs import as_array
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.feeds import Feed
@@ -69,9 +71,10 @@ class Batches(Feed):
         """Iterate on the first batches too: EM's slow part needs iterations more than data."""
         problem = replace(problem, unseen=True)
         begun = Candidate.of("first batches", super().begin(blank, problem), problem)
-        begun = begun.run(
-            recipe_for(begun.parameters, problem.config).iterations or START_ITERATIONS
-        )
+        if "teacher" not in problem.trials:
+            usual = recipe_for(begun.parameters, problem.config).iterations
+            begun = begun.run(usual or START_ITERATIONS)
+        begun.parameters.dynamics.go_on()
         return begun.parameters, replace(begun.chain, iteration=0)
 
     def start(self, run: Run) -> None:
@@ -181,5 +184,5 @@ class Batches(Feed):
 
 
 def _alike(first: Batch, second: Batch) -> bool:
-    ours, theirs = (torch.as_tensor(batch.y[0]).nan_to_num() for batch in (first, second))
-    return torch.equal(ours, theirs)
+    ours, theirs = (as_array(batch.y[0], "y") for batch in (first, second))
+    return np.array_equal(ours, theirs, equal_nan=True)

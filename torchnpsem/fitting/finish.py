@@ -19,7 +19,9 @@ def averaged_noise(
 ) -> Parameters:
     if not history:
         return parameters
-    recent, encoder = History(history[-_settled_count(chain) :]), parameters.encoder
+    # Each batch has its own sampling error, so more of them are needed.
+    count = max(len(history) // 2, 1) if problem.unseen else _settled_count(chain)
+    recent, encoder = History(history[-count:]), parameters.encoder
     return replace(
         parameters,
         Q=encoder.states.standardize_covariance(recent.Q.mean(0)).to(chain.pool),

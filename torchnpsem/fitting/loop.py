@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from torchnpsem.core.ranks import Ranks
+from torchnpsem.dynamics.copies import edits_followed
 from torchnpsem.errors import warn
 from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
@@ -80,7 +81,8 @@ def fit(
                 if keeper is not None:
                     keeper.write(run, only_if_due=True)
                 report = replace(_iterate(run, feed, controls), writer=run.writer)
-                answers = [callback.on_iteration(report) for callback in callbacks]
+                with edits_followed(run.parameters.dynamics):
+                    answers = [callback.on_iteration(report) for callback in callbacks]
                 stopped = any(answers)
             if keeper is not None:
                 keeper.write(run)

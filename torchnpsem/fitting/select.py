@@ -27,7 +27,7 @@ from torchnpsem.fitting.tuning import (
     FEW_LAGS_CREDIT,
     PILOT_ITERATIONS,
     PILOT_STEPS,
-    TEACHER_ITERATIONS,
+    START_ITERATIONS,
     TRIAL_STEPS,
 )
 from torchnpsem.inference.chain import linear_part, starting_path
@@ -105,7 +105,7 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
 def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
     begun = start(replace(blank, dynamics=AnchoredLLR()), trial)
-    teacher = Candidate.of("teacher", begun, trial).run(TEACHER_ITERATIONS)
+    teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
     chain, history = teacher.chain, History(problem.trials["teacher"])
     parameters = pooled_map(teacher.parameters, chain, trial, history)
     parameters = taught(blank, problem, parameters, chain, trial)

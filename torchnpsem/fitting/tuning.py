@@ -32,9 +32,11 @@ CLEAR_GAIN = 10.0
 # The guess for a state seen in pieces: smooth enough to interpolate, and neutral between Q and R.
 PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
 
-# A large module's start
-# The teacher has settled by then. Its answers are so many that no network learns them by heart.
-TEACHER_ITERATIONS, LESSON_ROWS = 80, 30_000
+# A start that iterates: on a loader's first batches, or for a large module's teacher
+# By then Q has come down, and the rest of the fit only refines it.
+START_ITERATIONS = 70
+# So many of the teacher's answers that no network learns them by heart.
+LESSON_ROWS = 30_000
 
 # An iteration
 # Enough lags to unfold a low-dimensional attractor, shared among the columns.
@@ -53,8 +55,6 @@ VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5,
 # Batches
 # The start chooses the units, the order and the seasons from so many steps.
 START_STEPS = 2000
-# By then Q has come most of the way down, which few large batches would not achieve.
-START_ITERATIONS = 30
 # Past this m gains little, and LLR's search slows. A field's steps are wider, so it keeps fewer.
 RESERVOIR_STEPS, RESERVOIR_VALUES = 20_000, 1_000_000
 # Paths from an early, poor model hold EM back. So at most this share of the steps seen is kept,

@@ -10,14 +10,17 @@ from torchnpsem.data.series import Series
 from torchnpsem.filters.base import Filter, Outcome
 from torchnpsem.filters.gaussian import GaussianFilter
 from torchnpsem.filters.particle import ParticleFilter
-from torchnpsem.filters.passes import in_order
+from torchnpsem.filters.passes import in_order, in_windows
 from torchnpsem.inference.chain import filtered
 from torchnpsem.inference.first_path import interpolated
 from torchnpsem.inference.phases import Unplaced, run_up
+from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FILTER_PARTICLES,
     FILTER_PARTICLES,
+    GRADIENT_PARTICLES,
     PLACING_STEPS,
+    SCORING_WARM_UP,
     WIDEST_GAUSSIAN,
 )
 from torchnpsem.smoothers.newton.smoother import linear_log_likelihood
@@ -96,6 +99,29 @@ def log_likelihood(
         else:
             runner = filter_for(parameters, particles, generator.initial_seed())
             total = in_order(runner, space, series).log_likelihood.sum()
+    return _in_users_units(total, parameters, series)
+
+
+def quick_log_likelihood(
+    parameters: Parameters, series: Series, generator: torch.Generator
+) -> float:
+    """Do as `log_likelihood`, for a training loop: fewer particles, in windows side by side."""
+    particles = GRADIENT_PARTICLES if parameters.needs_particles else None
+    if particles is not None and parameters.layout is None:
+        with threads_for(0, parameters.dynamics.expensive):
+            space, guess = prepare(parameters, series, generator)
+            warm_up = max(2 * space.memory, 2 * SCORING_WARM_UP)
+            # Short sequences go side by side as they are.
+            if len(series) > 4 * warm_up * int(series.starts.sum()):
+                runner = filter_for(parameters, particles, generator.initial_seed())
+                total = in_windows(runner, space, series, guess, warm_up).log_likelihood.sum()
+                # A window that begins in a long gap cannot score the first values after it.
+                if total > -1e29:  # neither NaN, nor what stands for a fault
+                    return _in_users_units(total, parameters, series)
+    return log_likelihood(parameters, series, particles, generator)
+
+
+def _in_users_units(total: Tensor, parameters: Parameters, series: Series) -> float:
     check_finite(~total.isnan())
     spread = parameters.encoder.observations.spread
     return float(total - precise(series.observed.sum(0)) @ spread.log())

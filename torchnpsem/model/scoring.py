@@ -19,7 +19,6 @@ from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
 from torchnpsem.inference.gradient import joint_density, smoothed_paths, training_density
 from torchnpsem.inference.tuning import (
-    GRADIENT_PARTICLES,
     GRADIENT_SWEEPS,
     NEWTON_PATHS,
 )
@@ -92,8 +91,7 @@ class Scoring(Opening):
         with plain_settings(), torch.no_grad():
             model, data, generator = self._open(y, covariates, H, R, times, seed)
             bound = parameters, series = model._on(data)
-            particles = GRADIENT_PARTICLES if parameters.needs_particles else None
-            value = filtering.log_likelihood(*bound, particles, generator)
+            value = filtering.quick_log_likelihood(*bound, generator)
             plain = model._for_user(torch.tensor(value, dtype=torch.float64))
             if not wanted:
                 return plain

@@ -84,7 +84,7 @@ class Checkpoint:
             return asked
         with contents_doubted(self.path):
             check_count("The checkpoint's seed", self.stored["seed"], 0)
-        if asked not in (None, self.stored["seed"]):
+        if asked not in (None, self.stored["seed"]) and not self.ranks.rank:
             raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
         return self.stored["seed"]
 
