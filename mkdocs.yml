@@ -20,6 +20,7 @@ nav:
   - files.md
   - choosing.md
   - training.md
+  - networks.md
   - method.md
   - results.md
   - paper.md

@@ -1,7 +1,11 @@
 """The code in the README and the manual runs as written, and its links lead somewhere."""
 
+import os
 import re
 import shlex
+import subprocess
+import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -25,7 +29,20 @@ pytestmark = pytest.mark.usefixtures("buoy_file")
     ],
 )
 def test_a_python_example_runs_and_shows_something(code, capsys):
-    exec(code, {"__name__": "example"})
+    if code.startswith("# torchrun"):
+        Path("train.py").write_text(code)
+        options = shlex.split(code.splitlines()[0])[2:]
+        command = [
+            sys.executable,
+            "-m",
+            "torch.distributed.run",
+            "--local-addr=127.0.0.1",
+            *options,
+        ]
+        environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+        print(subprocess.check_output(command, env=environment, text=True, timeout=240), end="")
+    else:
+        exec(code, {"__name__": "example"})
     assert "".join(capsys.readouterr())
 
 

@@ -101,6 +101,14 @@ def test_spikes_and_changing_noise(tmp_path):
 
 
 @pytest.mark.slow
+def test_batches_on_two_ranks_are_as_accurate_as_on_one(tmp_path):
+    only = "batches", "loader", "loader, two ranks"
+    one, two = measured("training", tmp_path, *only, table="training_batches")["RMSE / best"]
+    assert one < 1.04
+    assert two == pytest.approx(one, rel=0.02)
+
+
+@pytest.mark.slow
 def test_every_workload_runs(tmp_path):
     tables = [pd.read_csv(path) for path in run("benchmark", tmp_path).glob("benchmark*.csv")]
     assert len(tables) == len(WORKLOADS)
