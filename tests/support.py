@@ -125,6 +125,12 @@ def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
 
 
+def some_slow(cases, *slow):
+    """Leave some of a test's cases to `make test-all`."""
+    assert all(case in cases for case in slow)
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case in slow)) for case in cases]
+
+
 def run_command(*arguments):
     """Run the program in this process, and return its exit code."""
     with pytest.raises(SystemExit) as stop:

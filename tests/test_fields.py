@@ -14,6 +14,7 @@ from tests.support import (
     rmse,
     run_command,
     same_state,
+    some_slow,
     statsmodels_smoother,
 )
 from torchnpsem import (
@@ -59,7 +60,7 @@ def test_a_stencil_learns_lorenz96_from_half_its_values():
     assert torch.equal(NPSEM.load("model.pt").smooth(y, seed=0).mean, posterior.mean)
 
 
-@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("periodic", some_slow([True, False], True))
 def test_the_localised_smoother_comes_close_to_kalman_s(periodic):
     rng, eye = np.random.default_rng(0), np.eye(14)
     move, states = (
@@ -129,6 +130,7 @@ def test_wide_data_are_pointed_to_conv_dynamics():
         fitted(np.random.default_rng(0).normal(size=(150, 101)))
 
 
+@pytest.mark.slow
 def test_the_demo_draws_heat_maps():
     assert run_command("demo", "lorenz96", "--iterations", 1) == 0
     assert b"state/field" in next(Path("tb_logs").rglob("events.*")).read_bytes()

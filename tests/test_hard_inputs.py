@@ -64,8 +64,15 @@ def check_sensible(model, y):
     assert rmse((posterior.mean.numpy() - y) / spread, 0) < 1.15
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("name", HARD)
+# The default meets every case, and the other settings take turns.
+CASES = [
+    pytest.param(name, setting, marks=[pytest.mark.slow] * (turn not in (0, 2 - place % 2)))
+    for place, name in enumerate(HARD)
+    for turn, setting in enumerate(SETTINGS)
+]
+
+
+@pytest.mark.parametrize(("name", "setting"), CASES)
 def test_hard_data_give_a_sensible_result(name, setting):
     check_sensible(fitted(HARD[name], None, 6, **SETTINGS[setting]()), HARD[name])
 

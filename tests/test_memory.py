@@ -23,6 +23,7 @@ from tests.support import (
     run_command,
     same_state,
     sinus_data,
+    some_slow,
     statsmodels_smoother,
     true_linear_dynamics,
 )
@@ -120,6 +121,7 @@ def test_a_swing_in_one_of_many_short_sequences_is_no_season():
     assert (model.order, model.seasons) == (1, [])
 
 
+@pytest.mark.slow
 def test_a_long_linear_series_is_spared_the_trial_of_few_lags_and_shows_no_spikes():
     model = NPSEM()
     history = model.fit(daily(12_000)[1], seed=0, progress=False)
@@ -189,7 +191,10 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize(
+    "name",
+    some_slow(OPTIONS, "default", "matrix H", "linear", "anchored", "llr", "neural", "cpfbs"),
+)
 def test_memory_and_seasons_work_with_every_option(name):
     (truth, y), z = daily(300), noise(300, 7)
     y.iloc[60:66] = np.nan
@@ -274,7 +279,15 @@ def test_the_command_names_the_period_and_takes_the_flags(capsys):
     assert (model.order, model.seasons) == (2, [12, 24])
 
 
-@pytest.mark.parametrize(("beat", "seen"), [(2, 1), (3, 1), (5, 1), (6, 2)])
+@pytest.mark.parametrize(
+    ("beat", "seen"),
+    [
+        (2, 1),
+        (5, 1),
+        pytest.param(3, 1, marks=pytest.mark.slow),
+        pytest.param(6, 2, marks=pytest.mark.slow),
+    ],
+)
 def test_values_on_a_beat_are_joined_without_a_faster_twin_of_their_cycle(beat, seen):
     steps = np.arange(2000)
     truth = np.sin(np.outer(steps, [0.5, 0.47, 0.25])) @ [1, 0.3, 0.2]

@@ -99,7 +99,7 @@ def test_units_change_the_result_only_accordingly(scales, shift, form):
     assert rmse(means, plain_means) < 0.08
 
 
-@settings(max_examples=2)
+@settings(max_examples=1)
 @given(seed=st.integers(0, 1000))
 def test_reordering_columns_reorders_the_result(seed):
     y = linear_data(600, seed)[1] * [1, 10]

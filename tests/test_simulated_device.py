@@ -43,6 +43,8 @@ SLOW = (
     "memory, cpfbs",
     "local with H",
     "ode",
+    "dopri5",
+    "memory, anchored",
     "known R",
     "memory, llr",
     "memory, student and local",

@@ -149,10 +149,10 @@ def plain_fit(tmp_path_factory):
     [
         [],
         ["--tails", "student"],
-        ["--Q", "local"],
-        ["--R", "full"],
+        pytest.param(["--Q", "local"], marks=pytest.mark.slow),
+        pytest.param(["--R", "full"], marks=pytest.mark.slow),
         ["--smoother", "enks"],
-        ["--dynamics", "LLR"],
+        pytest.param(["--dynamics", "LLR"], marks=pytest.mark.slow),
         ["--seed", 1],
         ["--every", "2h"],
     ],

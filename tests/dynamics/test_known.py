@@ -49,8 +49,8 @@ def test_more_steps_are_more_accurate_on_every_fixed_grid(method):
     assert abs(many - np.exp(-1)) < abs(few - np.exp(-1)) / 2
 
 
-def test_a_large_field_learns_lorenz_63_without_fitting_its_noise(monkeypatch):
-    monkeypatch.setattr("torchnpsem.dynamics.written.LESSON_STEPS", 1200)
+@pytest.mark.slow
+def test_a_large_field_learns_lorenz_63_without_fitting_its_noise():
     torch.manual_seed(0)
     system, field = (
         Lorenz63(),

@@ -118,9 +118,9 @@ def test_all_gradients_of_a_batch_are_those_of_kalman_s_likelihood(kind):
         parameter([[0.5, -0.4]]),
         parameter([[1.3, 0.3], [0, 0.6]]),
     )
-    noise, H = [parameter(2 * Q), parameter(2 * R)], wrong_H
+    noise, H = [parameter(4 * Q), parameter(2 * R)], wrong_H
     if kind != "matrices":
-        noise, H = [parameter([0.7, 0.5]), parameter([0.9, 0.7])], nn.Linear(2, 2, bias=False)
+        noise, H = [parameter([1.5, 1.2]), parameter([0.9, 0.7])], nn.Linear(2, 2, bias=False)
         H.weight = wrong_H
     model = NPSEM(FunctionDynamics(lambda x, z: x @ wrong_A.T + z), None, *noise, H=H)
     model.fit(y, z @ encoder, iterations=0, seed=0, progress=False)

@@ -74,7 +74,12 @@ def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
 
 @pytest.mark.parametrize(
     ("smoother", "sweeps"),
-    [(None, 4), (CPFBS(12, 2), 120), (CPFBS(16, 2, "bootstrap", 5), 160), (EnKS(300), 2)],
+    [
+        (None, 4),
+        (CPFBS(12, 2), 120),
+        pytest.param(CPFBS(16, 2, "bootstrap", 5), 160, marks=pytest.mark.slow),
+        (EnKS(300), 2),
+    ],
     ids=repr,
 )
 def test_each_smoother_agrees_with_it_at_order_3(smoother, sweeps):

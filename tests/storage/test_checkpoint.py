@@ -10,12 +10,18 @@ import pytest
 import torch
 from torch import nn
 
-from tests.support import same_state, sinus_data
+from tests.support import same_state, sinus_data, some_slow
 from torchnpsem import LLR, NPSEM, EnKS, InputError, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem.dynamics import written
 from torchnpsem.storage import checkpoint
 from torchnpsem.systems import Sinus
 
-Y = sinus_data(120)[1]
+Y, LESSON_STEPS = sinus_data(120)[1], 20
+
+
+@pytest.fixture(autouse=True)
+def short_lessons(monkeypatch):
+    monkeypatch.setattr(written, "LESSON_STEPS", LESSON_STEPS)
 
 
 def network():
@@ -31,10 +37,9 @@ KINDS = {
     "neural": lambda: NPSEM(NeuralDynamics(steps=3)),
     "own module": lambda: NPSEM(NeuralDynamics(network(), steps=2, folds=3)),
     "function": lambda: NPSEM(Sinus().dynamics()),
-    "learnable field": lambda: NPSEM(ODEDynamics(network()[:2].append(network()[3]), 0.5, steps=1)),
+    "learnable field": lambda: NPSEM(ODEDynamics(network(), 0.5, "euler", 1)),
     "student and local": lambda: NPSEM(Q="local", observation_tails="student"),
 }
-USUAL = ("anchored", "neural", "own module", "student and local")
 
 
 def fit(kind="anchored", y=Y, **options):
@@ -45,6 +50,7 @@ def fit(kind="anchored", y=Y, **options):
 
 def fit_without_end(kind, folder):
     os.chdir(folder)
+    written.LESSON_STEPS = LESSON_STEPS
     checkpoint.SECONDS_BETWEEN_WRITES, checkpoint.LARGEST_SHARE_OF_TIME = 0, 1e9
     fit(kind, iterations=10**6, checkpoint="run.pt")
 
@@ -65,9 +71,7 @@ def saved_iteration():
     return torch.load("run.pt", weights_only=True)["state"]["iteration"]
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in USUAL)) for kind in KINDS]
-)
+@pytest.mark.parametrize("kind", some_slow(KINDS, "llr", "linear", "function"))
 def test_a_killed_fit_resumes_bit_for_bit(kind):
     process = start_in_background(kind)
     time.sleep(random.Random(kind).uniform(0.1, 0.5))

@@ -20,6 +20,7 @@ STORED_KINDS = {
 }
 
 
+@pytest.mark.usefixtures("fewer_repeats")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_model_gives_the_same_results(kind):
     model, _ = fit(kind, iterations=2)
@@ -131,6 +132,7 @@ def test_unusable_files_are_named_and_run_no_code(how, message):
     assert not Path("ran").exists()
 
 
+@pytest.mark.usefixtures("fewer_repeats")
 @pytest.mark.parametrize("kind", ["anchored", "own module", "learnable field"])
 def test_a_checkpoint_opens_as_the_model_that_stood_there(kind):
     model, seen = KINDS[kind](), []

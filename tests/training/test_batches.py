@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from tests.simulated_device import NAME, simulated
-from tests.support import rmse, same_state, sinus_data
+from tests.support import rmse, same_state, sinus_data, some_slow
 from torchnpsem import (
     LLR,
     NPSEM,
@@ -66,7 +66,7 @@ KINDS = {
 
 
 @pytest.mark.usefixtures("fewer_repeats")
-@pytest.mark.parametrize("kind", [*list(KINDS)[:-1], pytest.param("field", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", some_slow(KINDS, "field"))
 def test_a_fit_resumes_bit_for_bit_in_the_middle_of_an_epoch(kind):
     def fit(**options):
         make, data = KINDS[kind]

@@ -79,11 +79,11 @@ FIRST_EFFORT, LAST_EFFORT = 8, 20
 # A map or a vector field that the user writes
 # Its solver is costly, so it takes few steps, but for the first refit and the last.
 MAP_RATE, MAP_BATCH_ROWS, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 256, 8, 100
-# Enough for a network to copy a teacher, even on inputs that are not scaled.
-LESSON_STEPS = 2000
+# Enough for a network on scaled inputs to copy a teacher.
+LESSON_STEPS = 1000
 # No one rate suits every large module. So its moves are cut after a refit that raised the left-out
-# error by over this share, and lengthened otherwise. They begin short after a lesson.
-TOLERATED_RISE, REACH_CUT, REACH_GROWTH, REACH_AFTER_LESSON = 0.01, 0.6, 1.2, 0.1
+# error by over this share, and lengthened otherwise. They begin short, since it begins well.
+TOLERATED_RISE, REACH_CUT, REACH_GROWTH, FIRST_REACH = 0.01, 0.6, 1.2, 0.1
 # Each fold costs a copy to train and to call.
 MAP_FOLDS = 3
 # A weight takes about one value's share off Q, so with this many values each it needs no folds.

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchnpsem.dynamics.optimizing import (
     make_optimizer,
 )
 from torchnpsem.dynamics.tuning import (
+    FIRST_REACH,
     LESSON_STEPS,
     MAP_BATCH_ROWS,
     MAP_FIRST_AND_LAST_STEPS,
@@ -29,14 +31,13 @@ from torchnpsem.dynamics.tuning import (
     MAP_STEPS,
     MOST_JUDGED_ROWS,
     MOST_REFIT_ROWS,
-    REACH_AFTER_LESSON,
     REACH_CUT,
     REACH_GROWTH,
     TOLERATED_RISE,
     VALUES_PER_WEIGHT,
 )
 from torchnpsem.errors import InputError, warn
-from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.catalog import Catalog, Pairs
 from torchnpsem.ssm.dynamics import Dynamics
 
 Code = Callable[..., Tensor]
@@ -64,10 +65,8 @@ class WrittenDynamics(Dynamics):
             warn(f"The optimiser has no use while {self.role} is not trained. Leave it out.")
         setattr(self, self.role, code)
         self.learn = True if learn is None and optimizer is not None else learn
-        self.optimizer, self.learning_rate = (
-            optimizer,
-            check_learning_rate(rate, MAP_RATE, optimizer),
-        )
+        self.optimizer = optimizer
+        self.learning_rate = check_learning_rate(rate, MAP_RATE, optimizer)
         self.copies = FoldCopies(code, MAP_FOLDS) if isinstance(code, nn.Module) else None
         self._checked = False
 
@@ -93,9 +92,9 @@ class WrittenDynamics(Dynamics):
         return self.learn is None and not self.learns and is_trainable(self.code)
 
     def is_large_for(self, values: int) -> bool:
-        if self.copies is None or not self._trains:
+        if self.users_module is None or not self._trains:
             return False
-        parts = [part for part in self.copies.own.parameters() if part.requires_grad]
+        parts = [part for part in self.users_module.parameters() if part.requires_grad]
         # A lazy layer has no size before its first call, and is part of a network.
         return (
             any(map(is_lazy, parts)) or VALUES_PER_WEIGHT * sum(map(Tensor.numel, parts)) > values
@@ -137,11 +136,9 @@ class WrittenDynamics(Dynamics):
         self.go_on()
 
     def go_on(self) -> None:
-        if self.copies is not None and self._trains:
-            self.copies.hold(False)
-            self.copies.optimizer = make_optimizer(
-                self.optimizer, self.copies.own, self.learning_rate
-            )
+        if (module := self.users_module) is not None and self._trains:
+            self.copies = FoldCopies(module, MAP_FOLDS)
+            self.copies.optimizer = make_optimizer(self.optimizer, module, self.learning_rate)
 
     def finish(self) -> None:
         if self.copies is not None and self._trains:
@@ -151,45 +148,42 @@ class WrittenDynamics(Dynamics):
         if self.copies is None or not self._trains:
             return
         pairs, copies = catalog.pairs(MOST_REFIT_ROWS), self.copies
-        clouds, spans = pairs.states.unsqueeze(1), catalog.spans
-        spans = None if spans is None else spans[pairs.times]
+        error = partial(self._error, pairs, catalog.spans, pairs.successors.std(0).clamp_min(1e-12))
+        judged = torch.arange(len(pairs), device=pairs.times.device)
+        judged = judged[:: 1 + len(pairs) // (2 * MOST_JUDGED_ROWS)]
         self._checked = False  # Zeros in a last layer can hide a fault until it has trained.
-        self.predict_over(
-            clouds[:1], pairs.covariates[:1], None, spans if spans is None else spans[:1]
-        )
+        error(judged[:1])
         large = self.is_large_for(pairs.successors.numel() // pairs.paths)
         copies.hold(large and not (catalog.unseen or catalog.exact))
-        self.span, spread = catalog.steps, pairs.successors.std(0).clamp_min(1e-12)
-
-        def error(rows: Tensor, left_out: bool = False) -> Tensor:
-            own = None if spans is None else spans[rows]
-            times = pairs.times[rows] if left_out else None
-            means = self.predict_over(clouds[rows], pairs.covariates[rows], times, own)[:, 0]
-            squares = ((means - pairs.successors[rows]) / spread).square()
-            # The noise grows with the interval.
-            return (
-                squares if own is None else squares * (own[:, 1].mean() / own[:, 1:]).to(means)
-            ).mean()
+        self.span = catalog.steps
 
         steps = MAP_STEPS if catalog.iteration and not catalog.final else MAP_FIRST_AND_LAST_STEPS
-        steps = LESSON_STEPS if catalog.exact else steps
-        batches, reach = self._draw_rows(pairs.times, steps, catalog), self.reach or 1.0
-        judged = torch.arange(
-            0, len(pairs), 1 + len(pairs) // (2 * MOST_JUDGED_ROWS), device=spread.device
-        )
-        before = (
-            error(judged, left_out=True) if (large or self.reach) and not catalog.exact else None
-        )
+        reach = self.reach or (FIRST_REACH if large and catalog.iteration else 1.0)
+        if catalog.exact:  # Each further lesson is twice as long.
+            steps, reach = LESSON_STEPS * 2**catalog.iteration, 1.0
+        batches = self._draw_rows(pairs.times, steps, catalog)
+        adapts = (large or self.reach) and not catalog.exact
+        before = error(judged, left_out=True) if adapts else None
         with borrowed_global_generator(catalog.generator):
-            figures = copies.descend(
-                lambda member, step: error(batches[member, step]), steps, reach
-            )
+            figures = copies.descend(lambda fold, step: error(batches[fold, step]), steps, reach)
         self.trained = figures | {"train/reach": reach}
         if before is not None:
             rose = error(judged, left_out=True) > (1 + TOLERATED_RISE) * before
             self.reach = min(reach * (REACH_CUT if rose else REACH_GROWTH), 1.0)
-        elif catalog.exact:
-            self.reach = REACH_AFTER_LESSON
+
+    def _error(
+        self, pairs: Pairs, spans: Tensor | None, unit: Tensor, rows: Tensor, left_out: bool = False
+    ) -> Tensor:
+        """Return the mean squared error of some pairs, weighed by their noise."""
+        times, clouds = pairs.times[rows], pairs.states[rows].unsqueeze(1)
+        spans = None if spans is None else spans[times]
+        means = self.predict_over(
+            clouds, pairs.covariates[rows], times if left_out else None, spans
+        )
+        squares = ((means[:, 0] - pairs.successors[rows]) / unit).square()
+        if spans is not None:
+            squares = squares * (spans[:, 1].mean() / spans[:, 1:]).to(squares)
+        return squares.mean()
 
     def _fold_of(self, times: Tensor) -> Tensor:
         return (times * MAP_FOLDS // self.span).clamp(0, MAP_FOLDS - 1)

@@ -37,6 +37,8 @@ PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
 START_ITERATIONS = 70
 # So many of the teacher's answers that no network learns them by heart.
 LESSON_ROWS = 30_000
+# Lessons end once the pupil's own error is this share of Q, or when one more would take too long.
+LESSON_ERROR, MOST_LESSONS = 0.05, 3
 
 # An iteration
 # Enough lags to unfold a low-dimensional attractor, shared among the columns.
@@ -56,7 +58,7 @@ VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5,
 # The start chooses the units, the order and the seasons from so many steps.
 START_STEPS = 2000
 # Past this m gains little, and LLR's search slows. A field's steps are wider, so it keeps fewer.
-RESERVOIR_STEPS, RESERVOIR_VALUES = 20_000, 1_000_000
+RESERVOIR_STEPS, RESERVOIR_VALUES = 10_000, 1_000_000
 # Paths from an early, poor model hold EM back. So at most this share of the steps seen is kept,
 # each with a weight of its iteration to this power.
 REMEMBERED_SHARE, RECENCY = 0.3, 3.0

@@ -37,8 +37,15 @@ def smoothed_paths(
 def joint_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
     """Return the mean of log p(x, y) over the paths, but for what depends on no parameter."""
     space = parameters.bind(series, 1)
-    moments = space.along(paths, series.starts)
-    return _of_steps(space, series, paths, *moments) + _of_values(space, series, paths)
+    moments, residuals = space.along(paths, series.starts), space.residuals(series, paths)
+    return _of_steps(space, series, paths, *moments) + _of_residuals(space, series, residuals)
+
+
+def has_a_gradient(parameters: Parameters, series: Series) -> bool:
+    """A function may hold tensors that no module lists, so only a trial can tell."""
+    head = series.stretch(slice(parameters.order + 2), parameters.order)
+    zeros = head.values.new_zeros(1, len(head), len(parameters.Q))
+    return joint_density(parameters, head, zeros).requires_grad
 
 
 def training_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
@@ -67,10 +74,6 @@ def _of_steps(
     whitened = ((paths - means) / scales) @ invert_lower(root).T
     costs = whitened.square() / 2 + scales.log() + root.diagonal().log()
     return -precise(costs.sum(2).mean(0) * ~series.unpaired).sum()
-
-
-def _of_values(space: StateSpace, series: Series, paths: Tensor) -> Tensor:
-    return _of_residuals(space, series, space.residuals(series, paths))
 
 
 def _of_residuals(space: StateSpace, series: Series, residuals: Tensor) -> Tensor:

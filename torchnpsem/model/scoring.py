@@ -17,7 +17,7 @@ from torchnpsem.data.observer import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
-from torchnpsem.inference.gradient import joint_density, smoothed_paths, training_density
+from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.tuning import (
     GRADIENT_SWEEPS,
     NEWTON_PATHS,
@@ -97,14 +97,9 @@ class Scoring(Opening):
                 return plain
             with torch.enable_grad():
                 live = model._attached(bound, data, y, covariates, H, R)
-                # A function may hold tensors that no module lists, so only a trial can tell.
-                head = live[1].stretch(slice(parameters.order + 2), parameters.order)
-                trial = joint_density(
-                    live[0], head, head.values.new_zeros(1, len(head), len(parameters.Q))
-                )
                 weights = [part for part in self.parameters() if part.requires_grad]
-            if not (trial.requires_grad or weights):
-                return plain
+                if not (weights or has_a_gradient(*live)):
+                    return plain
             smoother = model.smoother
             if isinstance(smoother, GaussNewton):
                 smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)

@@ -141,6 +141,7 @@ class TensorBoardLogger(Callback):
             "rmse/state": report.rmse_state,
             "rmse/validation": report.rmse_validation,
             "sampler/replaced": report.replaced,
+            "train/loss": report.rmse_one_step**2,  # unless a network has its own
             "speed/steps_per_second": report.steps / sum(report.seconds.values()) or None,
             "train/epoch": report.epoch,
             "structure/order": self.run.parameters.order,

@@ -13,10 +13,12 @@ from torch import Tensor
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.data.times import ROUNDING
+from torchnpsem.fitting.parts.noise import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import beats, score
 from torchnpsem.fitting.starts.first_order import fit_linear_start
-from torchnpsem.fitting.tuning import LESSON_ROWS
+from torchnpsem.fitting.tuning import LESSON_ERROR, LESSON_ROWS, MOST_LESSONS
+from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -45,10 +47,10 @@ def taught(
         linear = fit_linear_start(blank, problem, None)[0].to(series.values)
     parameters = replace(teacher, dynamics=blank.dynamics, linear=linear)
     parameters = parameters.restarted(linear.coefficients, generator)
-    # A module that has been trained before may already know better.
+    # A module that has been trained before may already know as much.
     ours = score(parameters, problem, chain.following, chain.memory)
     theirs = score(teacher, trial, chain.following, chain.memory)
-    if beats(ours, theirs):
+    if not beats(theirs, ours):
         return parameters
     times = (~series.unpaired).nonzero()[:, 0]
     draws = torch.randint(2**30, (2, LESSON_ROWS), generator=generator, device=times.device)
@@ -62,5 +64,12 @@ def taught(
     lessons = series.map(lambda part: part[times.repeat_interleave(2)])
     lessons = replace(lessons, starts=torch.arange(len(lessons), device=times.device) % 2 == 0)
     paths = torch.stack([states, answers], 1).flatten(0, 1).unsqueeze(0)
-    catalog = replace(problem, series=lessons).catalog(paths, generator, 0, 1)
-    return parameters.refitted(replace(catalog, exact=True), lessons)
+    questions = lessons.stretch(slice(SCORED_STEPS))
+    for lesson in range(MOST_LESSONS):
+        catalog = replace(problem, series=lessons).catalog(paths, generator, lesson, 1)
+        parameters = parameters.refitted(replace(catalog, exact=True), lessons)
+        shocks = Shocks.under(parameters, questions, paths[:, :SCORED_STEPS], ~questions.starts)
+        misses = shocks.scaled[0, ~questions.starts].square().mean(0)
+        if (misses / teacher.Q.diag()).mean() < LESSON_ERROR:
+            break
+    return parameters
