@@ -111,7 +111,8 @@ def test_all_gradients_of_a_batch_are_those_of_kalman_s_likelihood(kind):
     def parameter(values):
         return nn.Parameter(torch.tensor(values, dtype=torch.float64))
 
-    y = torch.tensor(linear_data(240, missing=0.1)[1]).view(4, 60, 2).requires_grad_()
+    shift = parameter([3.0, 2.0])
+    y = torch.tensor(linear_data(240, missing=0.1)[1]).view(4, 60, 2) + shift
     z = torch.randn(4, 60, 1, generator=torch.Generator().manual_seed(0)).double()
     wrong_A, encoder, wrong_H = (
         parameter(0.6 * A),
@@ -134,8 +135,10 @@ def test_all_gradients_of_a_batch_are_those_of_kalman_s_likelihood(kind):
     )
     ours = model.log_prob(y, z @ encoder, seed=0, sweeps=120)
     assert ours.item() == pytest.approx(exact.item(), abs=1.5)
-    wanted = [wrong_A, encoder, wrong_H, *noise, y]
-    for found, true in zip(*(torch.autograd.grad(x, wanted) for x in (ours, exact)), strict=True):
+    wanted = [wrong_A, encoder, wrong_H, *noise, shift]
+    for found, true in zip(
+        *(torch.autograd.grad(x, wanted, retain_graph=True) for x in (ours, exact)), strict=True
+    ):
         assert (found - true).norm() < 0.15 * true.norm()
 
 

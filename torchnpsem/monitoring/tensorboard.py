@@ -35,7 +35,6 @@ OVERVIEW = {
     "R": "theta/R",
     "error of a step": "rmse/one_step",
     "error of the state": "rmse/state",
-    "loss": "train/loss",
 }
 METRICS = ("theta/Q", "theta/R", "rmse/one_step", "rmse/state", "rmse/validation")
 LAYOUT = {
