@@ -38,7 +38,7 @@ SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 # Enough to show a large difference between two models.
 GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
 # A curve that is only watched may be rougher still, and must not slow the fit.
-WATCHED_STEPS, WATCHED_WARM_UP = 500, 4
+WATCHED_STEPS, WATCHED_WARM_UP = 500, 3
 # The steps in which a window forgets its start.
 SCORING_WARM_UP = 8
 # The likelihood then varies by about one over some hundreds of steps; LLR cannot afford so many.

@@ -129,7 +129,7 @@ class TensorBoardLogger(Callback):
     def _snapshot_due(self, iteration: int) -> bool:
         """Unless asked otherwise: often at first, when the catalog changes most."""
         if self.pictures_every is None:
-            return iteration in (1, 6, 30) or iteration % 150 == 0
+            return iteration in (1, 6) or iteration % 150 == 0
         return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
