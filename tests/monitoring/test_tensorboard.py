@@ -77,11 +77,14 @@ def test_a_fit_with_memory_shows_its_start_its_loss_and_what_ran():
 
 @pytest.mark.usefixtures("fewer_repeats")
 def test_a_network_s_run_goes_to_the_user_s_writer_with_true_settings():
+    torch.manual_seed(0)
     module, writer = torch.nn.Linear(2, 2), SummaryWriter("logs")
     dynamics = NeuralDynamics(module, torch.optim.SGD(module.parameters(), 0.25), steps=2, folds=3)
     own = [lambda report: report.writer.add_scalar("mine", report.iteration, report.iteration)]
+    sums = []
+    own.append(lambda report: sums.append(module.weight.sum().item()))
     options = {"iterations": 4, "pictures_every": 2, "callbacks": own, "progress": False}
-    history = NPSEM(dynamics).fit(Y, log_dir=writer, **options)
+    history = NPSEM(dynamics).fit(Y, log_dir=writer, seed=0, **options)
     assert writer.file_writer is not None
     logged = events()
     writer.close()
@@ -91,7 +94,7 @@ def test_a_network_s_run_goes_to_the_user_s_writer_with_true_settings():
     )
     assert [image.step for image in logged.Images("catalog/scatter")] == [2, 4]
     last = logged.Histograms("weights/weight")[-1].histogram_value
-    assert last.sum == pytest.approx(module.weight.sum().item(), abs=0.05)
+    assert last.sum == pytest.approx(sums[-1], abs=1e-6)
     contents = logged.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     shown = metadata.parse_session_start_info_plugin_data(contents).hparams
     assert shown["dynamics.learning_rate"].number_value == 0.25
