@@ -25,14 +25,20 @@ def plain_settings() -> Iterator[None]:
             stack.enter_context(torch.device("cpu"))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
-        # It refuses cumulative sums on CUDA. Our own results depend only on the seed.
+        # It stays on for the user's layers. But it refuses a median on CUDA, for the sake of a
+        # position that we do not use.
         if torch.are_deterministic_algorithms_enabled():
             warns = torch.is_deterministic_algorithms_warn_only_enabled()
             stack.callback(torch.use_deterministic_algorithms, True, warn_only=warns)
-            torch.use_deterministic_algorithms(False)
+            torch.use_deterministic_algorithms(True, warn_only=True)
         # TF32 keeps three digits of a product, which narrows the bands without a sign.
         backends: Any = torch.backends
-        for backend in (backends.cuda.matmul, backends.mkldnn.matmul):
+        layers = [
+            getattr(library, kind)
+            for library in (backends.cudnn, backends.mkldnn)
+            for kind in ("conv", "rnn")
+        ]
+        for backend in (backends.cuda.matmul, backends.mkldnn.matmul, *layers):
             if backend.fp32_precision not in ("ieee", "none"):
                 stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
                 backend.fp32_precision = "ieee"

@@ -73,7 +73,9 @@ def borrowed_global_generator(generator: torch.Generator) -> Iterator[None]:
     ):
         torch.default_generator.manual_seed(generator.initial_seed())
         if accelerated:
-            torch.get_device_module(device).manual_seed(generator.initial_seed())
+            # `manual_seed` would act on the current GPU, which need not be this one.
+            seeded = torch.Generator(device).manual_seed(generator.initial_seed())
+            torch.get_device_module(device).set_rng_state(seeded.get_state(), device)
         yield
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import running_total
+
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
     return torch.randn(shape, generator=generator, device=like.device, dtype=like.dtype)
@@ -20,7 +22,7 @@ def categorical(log_weights: Tensor, uniforms: Tensor) -> Tensor:
     A float32 cumulative sum need not end at 1, so the uniforms are scaled to where it does end.
     Searching from the left then never lands past the end, nor on a weight of zero.
     """
-    cumulative = log_weights.softmax(-1).cumsum(-1)
+    cumulative = running_total(log_weights.softmax(-1), -1)
     indices = torch.searchsorted(cumulative, uniforms * cumulative[..., -1:])
     # Only NaN weights reach the bound; the caller reports them once the sweep is over.
     return indices.clamp_max_(log_weights.shape[-1] - 1)

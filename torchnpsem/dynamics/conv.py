@@ -137,7 +137,9 @@ class ConvDynamics(StoredShapes, CloudDynamics):
         around = (around % sites if self.periodic else around.clamp(0, sites - 1)).flatten()
 
         def rate(x: Tensor) -> Tensor:
-            seen = x.clamp(self.lowest, self.highest).index_select(0, around).view(stencil, -1)
+            held = x.clamp(self.lowest, self.highest)
+            # The gradient of each is repeatable on its own device alone.
+            seen = (held[around] if x.is_cuda else held.index_select(0, around)).view(stencil, -1)
             mixed = (mix[:, :stencil] @ seen).view(-1, *x.shape).add_(offset)
             plain, left, right, *triple = mixed.split([1, *[PRODUCTS] * 2, *[TRIPLES] * 3])
             return plain[0] + (left * right).sum(0) + (triple[0] * triple[1] * triple[2]).sum(0)

@@ -4,7 +4,6 @@ A regression needs its neighbours in no order, and sorting them is most of the c
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import faiss
 import numpy as np
@@ -13,9 +12,9 @@ from numba import njit
 from numpy import ndarray as Array
 from torch import Tensor
 
+from torchnpsem.core.compiling import kernel
 from torchnpsem.dynamics.tuning import CACHED_DISTANCES, LLR_RIDGE, SUPPORT
 
-OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "fastmath": True, "error_model": "numpy"}
 LEFT_OUT, OCTAVE = np.int32(2**31 - 1), 2**23
 ONE, NIL = np.float32(1), np.float32(0)
 
@@ -89,8 +88,8 @@ def _weigh(offsets: Array, count: int, box: bool, weights: Array) -> None:
         weights[place] /= total
 
 
-@njit("void(i4[:, ::1], f4[:, ::1], i4[::1], f4[:, ::1], i4[::1], UniTuple(i8, 4), f4[:, ::1])",
-      **OPTIONS)  # fmt: skip
+@kernel("void(i4[:, ::1], f4[:, ::1], i4[::1], f4[:, ::1], i4[::1], UniTuple(i8, 4), f4[:, ::1])",
+      fastmath=True)  # fmt: skip
 def _regress(
     distances: Array,
     queries: Array,

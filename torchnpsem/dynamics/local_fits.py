@@ -5,6 +5,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.dynamics.neighbors import squared_distances
 from torchnpsem.dynamics.polynomials import monomials, product_positions, recentring, term_count
@@ -74,7 +75,7 @@ class LocalEquations:
 
 
 def _solve(gram: Tensor, right: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
-    roots = torch.linalg.cholesky_ex(gram.unsqueeze(-3) + ridges.diag_embed()).L
+    roots = cholesky(gram.unsqueeze(-3) + ridges.diag_embed(), repair=False)
     half = torch.linalg.solve_triangular(roots, right.unsqueeze(-1), upper=False)
     solved = torch.linalg.solve_triangular(roots.mT, half, upper=True)
     return solved.squeeze(-1).nan_to_num_(0.0, 0.0, 0.0), roots

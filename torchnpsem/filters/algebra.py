@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import precise
 from torchnpsem.filters.base import Row
 from torchnpsem.ssm.observation import LOG_TWO_PI, invert_lower
@@ -35,7 +36,7 @@ def root_of(covariance: Tensor, floor: float = 1e-8) -> Tensor:
         return (covariance + floor).sqrt()
     raised = covariance.clone()
     raised.diagonal(0, -2, -1).mul_(1 + 1e-10).add_(floor)
-    return torch.linalg.cholesky_ex(raised).L
+    return cholesky(raised)
 
 
 def inverse_of(root: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import running_total
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.observer import jacobians
@@ -51,7 +52,7 @@ def memory_of(model: LinearModel, series: Series) -> int:
     smoothed = kalman_smoother(model, series.in_float64())
     explained = smoothed.gains @ smoothed.covariances.roll(-1, 0) @ smoothed.gains.mT
     shares = explained.diagonal(0, -2, -1) / smoothed.covariances.diagonal(0, -2, -1)
-    forgotten = (-0.5 * shares.nan_to_num(0.0).amax(1).clamp(1e-4, 1).log()).cumsum(0)
+    forgotten = running_total(-0.5 * shares.nan_to_num(0.0).amax(1).clamp(1e-4, 1).log(), 0)
     steps = torch.searchsorted(forgotten, forgotten + FORGOTTEN)
     steps -= torch.arange(len(steps), device=steps.device)
     memory = int(steps.kthvalue(max(1, int(0.9 * len(steps)))).values)

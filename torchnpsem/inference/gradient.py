@@ -9,6 +9,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.modes import training_pass
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
@@ -70,7 +71,7 @@ def _of_steps(
     space: StateSpace, series: Series, paths: Tensor, means: Tensor, scales: Tensor | None
 ) -> Tensor:
     scales = torch.ones_like(means) if scales is None else scales
-    root = torch.linalg.cholesky_ex(space.Q).L
+    root = cholesky(space.Q)
     whitened = ((paths - means) / scales) @ invert_lower(root).T
     costs = whitened.square() / 2 + scales.log() + root.diagonal().log()
     return -precise(costs.sum(2).mean(0) * ~series.unpaired).sum()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.decoding import PathSummary
@@ -150,7 +151,7 @@ def propagate(
     space: StateSpace, cloud: Tensor, first: int, end: int, generator: torch.Generator
 ) -> Tensor:
     """Move histories (1, N, order d) from step `first` to `end`, giving paths (N, steps, d)."""
-    root, clouds = torch.linalg.cholesky_ex(space.Q).L.T, []
+    root, clouds = cholesky(space.Q).T, []
     for times in torch.arange(first, end, device=cloud.device).unsqueeze(1):
         noise = normal((*cloud.shape[:2], len(root)), cloud, generator) @ root
         means, scales = space.moments(cloud, times)
@@ -164,7 +165,7 @@ def propagate(
 def observe_with_noise(
     space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
 ) -> Tensor:
-    root = torch.linalg.cholesky_ex(space.R if series.known_R is None else series.known_R).L
+    root = cholesky(space.R if series.known_R is None else series.known_R)
     noise = (root @ normal((*series.values.shape, 1), path, generator)).squeeze(-1)
     if space.tails is not None:
         noise = noise * space.tails.draw_from_prior(noise, generator).rsqrt()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
 from torchnpsem.ssm.covariance import CovarianceForm
@@ -44,7 +45,7 @@ def whiten(series: Series, R: Tensor, diagonal: bool) -> Whitening:
     observed = precise(series.observed)
     pairs = observed.unsqueeze(-1) * observed.unsqueeze(-2)
     noise = precise(R if series.known_R is None else series.known_R)
-    root = torch.linalg.cholesky_ex(noise * pairs + (1 - observed).diag_embed()).L
+    root = cholesky(noise * pairs + (1 - observed).diag_embed())
     log_normalizer = -(root.diagonal(0, -2, -1).log() + 0.5 * LOG_TWO_PI * observed).sum(-1)
     return Whitening(invert_lower(root) * pairs, log_normalizer)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
@@ -64,7 +65,7 @@ class Tiles:
         near = spread.mT[:, self.around] * (self.root_taper / (count - 1) ** 0.5).unsqueeze(2)
         pull = near.mT @ (misses[:, self.around] * self.root_taper).unsqueeze(3)
         identity = torch.eye(count).to(spread)
-        inverse = invert_lower(torch.linalg.cholesky_ex(near.mT @ near + identity).L)
+        inverse = invert_lower(cholesky(near.mT @ near + identity))
         inverse = inverse.mT @ inverse
         return (inverse - identity) / 2 + (inverse @ pull).mT / (count - 1) ** 0.5
 

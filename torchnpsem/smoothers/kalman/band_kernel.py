@@ -1,10 +1,11 @@
 """`Equations.band` for rows that differ at each step, as a compiled loop."""
 
 import numpy as np
-from numba import njit
+
+from torchnpsem.core.compiling import kernel
 
 
-@njit("void(f8[:, :, ::1], f8[::1], i8, f8[:, ::1])", cache=True, fastmath=True, nogil=True)
+@kernel("void(f8[:, :, ::1], f8[::1], i8, f8[:, ::1])", fastmath=True)
 def add_products(rows: np.ndarray, active: np.ndarray, size: int, band: np.ndarray) -> None:
     steps, count, width = rows.shape
     for step in range(steps):

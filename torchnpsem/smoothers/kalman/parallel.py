@@ -11,6 +11,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.kernels import compiled
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
@@ -47,7 +48,7 @@ class Smoothed:
         """Turn standard normal noise (T, d, S) into paths (S, T, d) of the smoothing law."""
         left = self.covariances - self.gains @ self.covariances.roll(-1, 0) @ self.gains.mT
         left.diagonal(0, -2, -1).add_(1e-12)
-        root = torch.linalg.cholesky_ex(_symmetric(left)).L.nan_to_num(0.0)
+        root = cholesky(_symmetric(left)).nan_to_num(0.0)
         return self.means + backward_affine(self.gains, root @ noise)[0].permute(2, 0, 1)
 
 
@@ -94,9 +95,7 @@ def kalman_filter(model: LinearModel, series: Series) -> Filtered:
     predicted_means = transitions @ means.roll(1, 0) + forcing
     predicted_covariances = transitions @ covariances.roll(1, 0) @ transitions.mT + noise
     innovations = values - operator @ predicted_means
-    root = torch.linalg.cholesky_ex(
-        _plus_identity(operator @ predicted_covariances @ operator.mT)
-    ).L
+    root = cholesky(_plus_identity(operator @ predicted_covariances @ operator.mT))
     log_likelihood = (
         whitening.log_normalizer.sum()
         - root.diagonal(0, -2, -1).log().sum()

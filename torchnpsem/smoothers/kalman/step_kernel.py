@@ -1,13 +1,12 @@
 """The Kalman filter and smoother step by step, as compiled loops: on a CPU that beats a scan."""
 
 import numpy as np
-from numba import njit
 from numpy import ndarray as Array
 
-compiled_loop = njit(cache=True, nogil=True, error_model="numpy")
+from torchnpsem.core.compiling import kernel
 
 
-@compiled_loop
+@kernel()
 def _add_product(left: Array, right: Array, into: Array) -> None:
     """Add left @ right.T"""
     for i in range(len(left)):
@@ -18,7 +17,7 @@ def _add_product(left: Array, right: Array, into: Array) -> None:
             into[i, j] += total
 
 
-@compiled_loop
+@kernel()
 def _sandwich(outer: Array, inner: Array, scratch: Array, into: Array) -> None:
     """Add outer @ inner @ outer.T, where `inner` is symmetric."""
     scratch.fill(0.0)
@@ -26,7 +25,7 @@ def _sandwich(outer: Array, inner: Array, scratch: Array, into: Array) -> None:
     _add_product(scratch, outer, into)
 
 
-@compiled_loop
+@kernel()
 def forward(
     transitions: Array,
     values: Array,
@@ -66,7 +65,7 @@ def forward(
     return total
 
 
-@compiled_loop
+@kernel()
 def backward(gains: Array, means: Array, covariances: Array) -> None:
     """Do as `backward_affine`, in place."""
     size = means.shape[1]

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
@@ -44,7 +45,7 @@ def _routes(stretch: Stretch, path: Tensor, gaps: np.ndarray, generator: torch.G
     model, lengths = stretch.model, gaps[:, 1] - gaps[:, 0]
     firsts, ends = torch.from_numpy(gaps).to(path.device).T
     cloud = stretch.histories(path.unsqueeze(0))[firsts].expand(-1, ROUTE_PARTICLES, -1)
-    root = torch.linalg.cholesky_ex(model.Q).L.T
+    root = cholesky(model.Q).T
     drawn = path.new_zeros(len(gaps), ROUTE_PARTICLES, int(lengths[0]), stretch.size)
     misses = path.new_zeros(len(gaps), ROUTE_PARTICLES)
     for step in range(lengths[0] + ARRIVAL_STEPS):

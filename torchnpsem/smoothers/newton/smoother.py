@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnpsem.core.algebra import running_total
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
@@ -163,7 +164,7 @@ def _segments(series: Series) -> Tensor:
 
 def _cheapest(paths: Tensor, costs: Tensor, segments: Tensor) -> Tensor:
     """Join the segments of paths (S, n, d) that cost least; of equals, the first."""
-    totals = pad(precise(costs).clamp_max(1e9).cumsum(0), (0, 0, 1, 0))
+    totals = pad(running_total(precise(costs).clamp_max(1e9), 0), (0, 0, 1, 0))
     segments = segments.to(totals.device)
     firsts, ends = (torch.searchsorted(segments, segments, right=side) for side in (False, True))
     best = (totals[ends] - totals[firsts]).argmin(1).to(paths.device)

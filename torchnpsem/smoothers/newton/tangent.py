@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.observer import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
@@ -24,7 +25,7 @@ class Stretch:
         self.series = series.map(lambda part: part[span])
         self.times = torch.arange(len(self.series), device=path.device) + span.start
         self.whitening = whiten(self.series, model.R, model.diagonal_R)
-        self.whitener = invert_lower(torch.linalg.cholesky_ex(precise(model.Q)).L)
+        self.whitener = invert_lower(cholesky(precise(model.Q)))
         self.starts = self.series.starts[:, None, None]
         # Deviations (S, n, d) to average m over. In a gap, m's mean is not its value at the mode.
         self.blur: Tensor | None = None

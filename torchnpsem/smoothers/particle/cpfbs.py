@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.errors import check_choice, check_count, optional_count
@@ -129,7 +130,7 @@ def simulate_backward(
     length, blocks = clouds.shape[:2]
     # Scaled so that a squared distance is minus the log transition density. Particles go last,
     # where the processor can vectorise over them.
-    whitener = invert_lower(torch.linalg.cholesky_ex(2 * model.Q).L).T
+    whitener = invert_lower(cholesky(2 * model.Q)).T
     targets, centres = clouds @ whitener, (means @ whitener).mT.unsqueeze(2).contiguous()
     uniforms = uniform((length, blocks, trajectories, 1), clouds, generator)
 

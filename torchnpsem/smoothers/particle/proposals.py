@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import pick
 from torchnpsem.data.series import Series
@@ -158,7 +159,7 @@ def _condition(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor
     outer, inner = seen @ seen.mT, seen.mT @ seen
     outer.diagonal(0, -2, -1).add_(1)
     inner.diagonal(0, -2, -1).add_(1)
-    shrinker = invert_lower(torch.linalg.cholesky_ex(outer).L)
-    spread = root @ invert_lower(torch.linalg.cholesky_ex(inner).L).mT
+    shrinker = invert_lower(cholesky(outer))
+    spread = root @ invert_lower(cholesky(inner)).mT
     gain = spread @ (operator @ spread).mT @ whitener
     return shrinker @ whitener, gain, spread, shrinker.diagonal(0, -2, -1).log().sum(-1)

@@ -10,6 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
@@ -92,7 +93,7 @@ def _log_density(
     means, scales = model.moments(clouds.reshape(order * blocks, -1, order * size), times.flatten())
     assert scales is not None
     means, scales = (part.view(order, blocks, count, particles, size) for part in (means, scales))
-    whitener = invert_lower(torch.linalg.cholesky_ex(model.Q).L).T
+    whitener = invert_lower(cholesky(model.Q)).T
     squares = (((future.unsqueeze(3) - means) / scales) @ whitener).square()
     costs = (squares / 2 + scales.log()).sum(-1)
     return -costs.masked_fill(starts[..., None, None], 0.0).sum(0)
