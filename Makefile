@@ -22,8 +22,8 @@ test-all: .venv/.installed-dev
 # Triton takes a gigabyte, so it stands apart. Its interpreter and its compiler need a process each.
 test-triton: .venv/.installed-dev
 	$(PIP) triton
-	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/smoothers/test_kernels.py -k "cuda and not sm_80"
-	$(BIN)/python -m pytest tests/smoothers/test_kernels.py -k sm_80
+	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 --dist worksteal tests/smoothers -k cuda
+	$(BIN)/python -m pytest -n 2 tests/smoothers/test_kernels.py -k sm_80
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

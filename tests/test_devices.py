@@ -19,6 +19,7 @@ from torchnpsem import (
 )
 from torchnpsem.core import runtime
 from torchnpsem.dynamics import neighbors
+from torchnpsem.smoothers.fused.dispatch import kernel_for
 from torchnpsem.ssm.covariance import forms_for
 
 READS = (
@@ -73,6 +74,8 @@ def test_a_sweep_stays_on_the_device_and_reads_nothing_back(name, target):
     series = series.map(lambda part: part.to(target))
     space = model.to(target).estimates(forms).bind(series, memory=4, leave_out=True)
     generator = runtime.make_generator(model.device, 0)
+    with torch.no_grad():
+        kernel_for(space, series, 16, 4)  # A user's map is checked once, by reading a verdict.
     with torch.no_grad(), Watcher() as watcher:
         sweep = model.smoother.sweep(space, series, series.values, generator)
     assert watcher.devices == {target}

@@ -1,10 +1,12 @@
+import copy
+
 import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
 
 from tests.support import fitted, linear_data, sinus_data
-from torchnpsem import InputError
+from torchnpsem import CPFBS, InputError
 from torchnpsem.inference import smoothing
 
 
@@ -39,18 +41,25 @@ def test_the_interval_holds_its_share_of_the_samples(sinus_model):
         posterior.interval(95)
 
 
-def test_smoothing_stops_once_the_mean_is_steady(sinus_model):
+@pytest.fixture
+def chained(sinus_model):
+    model = copy.deepcopy(sinus_model)
+    model.smoother = CPFBS()
+    return model
+
+
+def test_a_chain_stops_once_the_mean_is_steady(chained):
     y = sinus_data(500)[1]
-    runs = [sinus_model.smooth(y, seed=seed) for seed in range(6)]
+    runs = [chained.smooth(y, seed=seed) for seed in range(6)]
     worth = runs[0].std.square().mean() / torch.stack([run.mean for run in runs]).var(0).mean()
     assert worth.item() == pytest.approx(smoothing.ENOUGH_PATHS, rel=0.35)
 
 
-def test_a_long_posterior_keeps_its_summaries_but_few_samples(sinus_model, monkeypatch):
+def test_a_long_posterior_keeps_its_summaries_but_few_samples(chained, monkeypatch):
     y = sinus_data(100)[1]
-    whole = sinus_model.smooth(y, seed=0, sweeps=40)
+    whole = chained.smooth(y, seed=0, sweeps=40)
     monkeypatch.setattr(smoothing, "MOST_KEPT_VALUES", 800)
-    lean = sinus_model.smooth(y, seed=0, sweeps=40)
+    lean = chained.smooth(y, seed=0, sweeps=40)
     assert lean.samples.shape == (8, 100, 1)
     assert torch.equal(lean.mean, whole.mean)
     assert_allclose(lean.std, whole.samples.std(0), rtol=1e-4)

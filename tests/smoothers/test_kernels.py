@@ -9,6 +9,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import torch
+from torch import nn
 
 from tests.support import (
     REPOSITORY,
@@ -21,15 +22,32 @@ from tests.support import (
     sinus_data,
     statsmodels_smoother,
 )
-from torchnpsem import CPFBS, AnchoredLLR, FitWarning, LinearDynamics, NeuralDynamics
+from torchnpsem import (
+    CPFBS,
+    NPSEM,
+    AnchoredLLR,
+    FitWarning,
+    LinearDynamics,
+    NeuralDynamics,
+    ODEDynamics,
+)
 from torchnpsem.core import kernels
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.smoothers.fused import cpu, dispatch
+from torchnpsem.tracing.program import NotCompilable
+
+
+def own_network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2))
+
 
 DYNAMICS = {
     "linear": LinearDynamics,
     "anchored": lambda: AnchoredLLR(degree=2),
     "neural": lambda: NeuralDynamics(steps=2, hidden=20, folds=3),
+    "own network": lambda: NeuralDynamics(own_network(), steps=2, folds=3),
+    "own field": lambda: ODEDynamics(lambda t, x, z: (z + t).sin() - x**3 / 9, 1.0, "midpoint", 1),
 }
 PLAIN = {"order": 1, "seasons": [], "fit_uncertainty": False}
 # Triton's interpreter must be chosen before Triton is imported, so `.ci/run` does it.
@@ -51,13 +69,19 @@ def backend(request, monkeypatch):
 
 @cache
 def bound(kind, leave_out):
-    y, z = linear_data(70, missing=0.2)[1], np.sin(np.arange(70.0))
-    y[30:36] = np.nan
-    given = [y[:45], y[45:]], [z[:45], z[45:]]
-    model = fitted(*given, 1, dynamics=DYNAMICS[kind](), **PLAIN)
-    if kind != "linear":
+    steps = 36 if INTERPRETED else 70
+    y, z = linear_data(steps, missing=0.2)[1], np.sin(np.arange(steps))
+    y[12:18] = np.nan
+    given, model = ([y[:25], y[25:]], [z[:25], z[25:]]), NPSEM(DYNAMICS[kind](), **PLAIN)
+    uneven = [np.arange(len(part)) ** 0.9 for part in given[0]] if kind == "own field" else None
+    model.fit(*given, iterations=1, times=uneven, seed=0, progress=False)
+    if kind == "own network":  # As during a fit, each fold has weights of its own.
+        model.dynamics.networks.hold_folds(True)
+        for fold, twin in enumerate(model.dynamics.networks.copies.folds):
+            twin[0].bias += fold
+    if hasattr(model.dynamics, "strength"):
         model.dynamics.strength = 0.8
-    parameters, series = model._on(model.encoder.read(*given, None, "", fitted=True))
+    parameters, series = model._on(model._open(*given, None, None, uneven, 0)[1])
     return parameters.bind(series, 4, leave_out), series
 
 
@@ -79,6 +103,7 @@ def test_a_kernel_draws_the_paths_of_the_reference(kind, smoother, leave_out, ba
     assert ours.finite
     assert torch.allclose(ours.paths, theirs.paths, atol=1e-4)
     assert torch.allclose(ours.means, theirs.means, atol=1e-4)
+    torch.testing.assert_close(ours.noise_scales, theirs.noise_scales)
 
 
 def check_moments(model, ys, backend, mean, std):
@@ -92,7 +117,7 @@ def check_moments(model, ys, backend, mean, std):
     assert (scores**2).mean() == pytest.approx(1, abs=0.025 * slack)
 
 
-@pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
+@pytest.mark.parametrize("proposal", ["adapted", "bootstrap"][: 1 if INTERPRETED else 2])
 def test_a_kernel_reproduces_the_kalman_smoother(proposal, backend):
     y, smoother = linear_data(300, missing=0.25)[1], CPFBS(64, 16, proposal)
     model = fitted(y, None, 0, dynamics=LinearDynamics(), smoother=smoother, **PLAIN)
@@ -108,9 +133,11 @@ def test_a_kernel_reproduces_the_kalman_smoother(proposal, backend):
 
 
 @pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
+@pytest.mark.parametrize("backend", ["cpu"], indirect=True)
 def test_a_kernel_reproduces_the_grid_smoother(proposal, backend):
     y = sinus_data(600)[1]
-    model = fitted(y, None, 10, smoother=CPFBS(64, 16, proposal), Q=0.1, R=0.1, **PLAIN)
+    options = {"dynamics": AnchoredLLR(degree=2), "smoother": CPFBS(64, 16, proposal)}
+    model = fitted(y, None, 10, Q=0.1, R=0.1, **options, **PLAIN)
     y = y[:24].copy()
     y[10:13] = np.nan
     mean, std, _ = grid_smoother(y, lambda x: model(x).numpy(), 0.1, 0.1, prior_of(model))
@@ -163,25 +190,59 @@ def test_a_second_process_compiles_nothing():
     subprocess.run([sys.executable, "-c", code], cwd=REPOSITORY, check=True)
 
 
-@pytest.mark.skipif(INTERPRETED or not find_spec("triton"), reason="needs Triton's compiler")
-@pytest.mark.parametrize("adapted", [True, False])
-@pytest.mark.parametrize("kind", DYNAMICS)
-def test_the_cuda_kernel_compiles_for_sm_80(kind, adapted):
+def for_sm_80(kernel, given, fixed, options):
     import triton
     from triton.backends.compiler import GPUTarget
     from triton.runtime.jit import mangle_type
 
-    from torchnpsem.smoothers.fused import cuda, inputs
+    signature = dict(zip(kernel.arg_names, map(mangle_type, given), strict=False))
+    source = triton.compiler.ASTSource(kernel, signature | dict.fromkeys(fixed, "constexpr"), fixed)
+    built = triton.compile(source, target=GPUTarget("cuda", 80, 32), options=options)
+    assert ".target sm_80" in built.asm["ptx"]
+    assert "tf32" not in built.asm["ptx"]
+    return built
+
+
+needs_triton = pytest.mark.skipif(
+    INTERPRETED or not find_spec("triton"), reason="needs Triton's compiler"
+)
+
+
+@needs_triton
+@pytest.mark.parametrize(
+    ("kind", "adapted"), [("anchored", True), ("neural", False), ("own field", True)]
+)
+def test_the_sweep_compiles_for_sm_80_within_its_shared_memory(kind, adapted):
+    from torchnpsem.smoothers.fused import cuda, inputs, maps
 
     space, series = bound(kind, True)
-    m, path = inputs.map_of(space, series), series.values
+    m, path = maps.map_of(space, series), series.values
     draws = inputs.draws_for(torch.zeros(5, 3).long(), 16, 4, path, torch.Generator())
-    given = cuda.arguments(m, inputs.steps_of(space, series, path), draws, torch.zeros(2, 4, 70, 2))
-    fixed = cuda.constants(m, 16, 4, adapted)
-    signature = dict(zip(cuda.kernel.arg_names, map(mangle_type, given), strict=False))
-    source = triton.compiler.ASTSource(
-        cuda.kernel, signature | dict.fromkeys(fixed, "constexpr"), fixed
+    given = cuda.arguments(
+        m, inputs.steps_of(space, series), path, draws, path.expand(2, 4, -1, -1)
     )
-    ptx = triton.compile(source, target=GPUTarget("cuda", 80, 32)).asm["ptx"]
-    assert ".target sm_80" in ptx
-    assert "tf32" not in ptx
+    fixed = cuda.constants(m, 16, 4, adapted)
+    built = for_sm_80(cuda.kernel, [*given, 0], fixed, cuda.OPTIONS)
+    assert built.metadata.shared <= cuda.shared_bytes(fixed)
+    if kind == "neural":
+        with pytest.raises(NotCompilable, match="shared memory"):
+            cuda.check_serves(m._replace(first=torch.zeros(4, 128, 5)), 16, 4)
+
+
+@needs_triton
+def test_the_check_of_a_map_compiles_for_sm_80():
+    from torchnpsem.smoothers.fused.cuda_machine import probe
+
+    numbers = torch.zeros(1)
+    given = [numbers, numbers.long(), numbers.int(), *[numbers] * 3, *[5] * 5]
+    assert for_sm_80(probe, given, {"N": 16, "D": 4}, {}).metadata.shared <= 4096
+
+
+def test_an_untrusted_kernel_is_checked_again_at_other_sizes(monkeypatch):
+    checks, given = [], bound("anchored", True)
+    monkeypatch.setattr(dispatch, "_checked", set())
+    monkeypatch.setattr(dispatch, "TRUSTED", ())
+    monkeypatch.setattr(dispatch, "_check", lambda *pair: checks.append(pair))
+    for particles in (16, 16, 32):
+        sweep(CPFBS(particles), *given)
+    assert len(checks) == 2

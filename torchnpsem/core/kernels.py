@@ -22,7 +22,7 @@ def compiled(module: str, device: torch.device) -> ModuleType | None:
 
 
 def kernel_module(name: str) -> ModuleType | None:
-    if not kernels_allowed() or _family(name) in _failed:
+    if not kernels_allowed() or family(name) in _failed:
         return None
     try:
         return import_module(f"torchnpsem.{name}")
@@ -31,15 +31,20 @@ def kernel_module(name: str) -> ModuleType | None:
         return None
 
 
+def why_not(name: str) -> str:
+    """Say why `kernel_module` gave None."""
+    return f"{family(name)} failed" if kernels_allowed() else f"{SWITCH} turns the kernels off"
+
+
 def give_up(name: str, error: Exception) -> None:
     """Leave this kernel and its kin alone from now on, and say so once."""
-    _failed.add(family := _family(name))
+    _failed.add(kind := family(name))
     warn(
-        f"The {family} kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), so "
-        f"the slower PyTorch path runs. Install {family}, and set {family.upper()}_CACHE_DIR to a "
+        f"The {kind} kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), so "
+        f"the slower PyTorch path runs. Install {kind}, and set {kind.upper()}_CACHE_DIR to a "
         f"folder that can be written; or choose that path with {SWITCH}=0 (--no-kernels)."
     )
 
 
-def _family(name: str) -> str:
+def family(name: str) -> str:
     return "triton" if name.endswith("cuda") else "numba"

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import chunks, placed
+from torchnpsem.core.runtime import placed
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.inputs import Sequences
 from torchnpsem.results.posterior import Posterior
@@ -48,8 +48,7 @@ def posteriors(
 
     scale, (names, observation_names) = encoder.states, column_names(config, encoder)
     mean, std = place(scale.restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
-    runs = chunks(len(summary.samples), summary.mean.numel(), device)
-    samples = torch.cat([place(scale.restore(summary.samples[run])) for run in runs])
+    samples = place(scale.shift).addcmul(place(summary.samples), place(scale.spread))
     measured = []
     if summary.measurement is not None:
         centre, variance = summary.measurement

@@ -131,25 +131,27 @@ class OwnNetwork(Networks):
     def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
         def loss_at(member: int, step: int) -> Tensor:
             rows = batches[step, member]
-            return loss(_call(self.copies.own, inputs[rows]), rows)
+            return loss(call_module(self.copies.own, inputs[rows]), rows)
 
-        check_is_a_function(partial(_call, self.copies.own), inputs[0], "The module")
+        check_is_a_function(partial(call_module, self.copies.own), inputs[0], "The module")
         return self.copies.descend(loss_at, len(batches))
 
     def forward(self, inputs: Tensor) -> Tensor:
         members = *self.copies.folds, self.copies.own
-        return torch.stack([_call(*pair) for pair in zip(members, inputs, strict=True)])
+        return torch.stack([call_module(*pair) for pair in zip(members, inputs, strict=True)])
 
     def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
         def of(module: nn.Module, blocks: Tensor | slice) -> Tensor:
-            return _call(module, inputs[blocks].flatten(0, 1)).unflatten(0, (-1, inputs.shape[1]))
+            return call_module(module, inputs[blocks].flatten(0, 1)).unflatten(
+                0, (-1, inputs.shape[1])
+            )
 
         if folds is None or not self.copies.folds:
             return of(self.copies.own, slice(None))
         return self.copies.by_fold(of, folds)
 
 
-def _call(module: nn.Module, rows: Tensor) -> Tensor:
+def call_module(module: nn.Module, rows: Tensor) -> Tensor:
     with evaluating(module):
         return module(rows.to(next(module.parameters()).dtype)).to(rows.dtype)
 
@@ -162,7 +164,7 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
         "(covariate_lags=0 leaves those out)."
     )
     try:
-        shape = _call(module, linear.new_zeros(2, width)).shape
+        shape = call_module(module, linear.new_zeros(2, width)).shape
     except (RuntimeError, TypeError, AttributeError) as error:
         raise InputError(f"{wanted} It failed with: {error}") from error
     if shape != (2, size):

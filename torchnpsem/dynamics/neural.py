@@ -10,7 +10,7 @@ from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import uniform
 from torchnpsem.core.stored import Note
 from torchnpsem.dynamics.fold_networks import FoldNetworks
-from torchnpsem.dynamics.networks import Networks, OwnNetwork, StackedPerceptrons
+from torchnpsem.dynamics.networks import Networks, OwnNetwork, StackedPerceptrons, call_module
 from torchnpsem.dynamics.optimizing import (
     Figures,
     OptimizerOption,
@@ -29,6 +29,9 @@ from torchnpsem.dynamics.tuning import (
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.dynamics import Dynamics, Ensemble
+from torchnpsem.ssm.linear import apply_linear
+from torchnpsem.tracing.program import Value
+from torchnpsem.tracing.tracer import trace
 
 
 class NeuralDynamics(ResidualDynamics):
@@ -121,6 +124,26 @@ class NeuralDynamics(ResidualDynamics):
         layers = [torch.cat(part, 1).detach().mT for part in parts]
         named = {name: getattr(self, name) for name in ("linear", "fold_ends", "lowest", "highest")}
         return named | dict(zip(("first", "second", "third"), layers, strict=True))
+
+    def compiled(
+        self, states: Value, covariates: Value, span: Value | None, fold: int | None
+    ) -> Value:
+        self._check_inherits(NeuralDynamics, "predict", "correction")
+        if not isinstance(self.networks, OwnNetwork):
+            return super().compiled(states, covariates, span, fold)
+        copies = self.networks.copies
+        module = copies.own if fold is None else copies.folds[fold]
+
+        def mean(*parts: Tensor) -> Tensor:
+            inputs = torch.cat(parts, 1)
+            correction = call_module(module, inputs.clamp(self.lowest, self.highest))
+            return apply_linear(self.linear, inputs).add(correction, alpha=self.strength)
+
+        return trace(mean, states, covariates)
+
+    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
+        held = isinstance(self.networks, OwnNetwork) and self.networks.copies.folds
+        return (self.folds, torch.bucketize(times, self.fold_ends)) if held else None
 
     def for_long_runs(self) -> Ensemble | None:
         # These runs have an optimiser of their own, which must not overrule the user's unasked.

@@ -1,5 +1,6 @@
 """The flow of a vector field, by torchdiffeq."""
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from torchnpsem.dynamics.tuning import MAP_RATE
 from torchnpsem.dynamics.written import Code, WrittenDynamics, rows_for
 from torchnpsem.errors import InputError, check_choice, check_count, warn
 from torchnpsem.ssm.dynamics import checked_output
+from torchnpsem.tracing.program import NotCompilable, Op, Value, apply
+from torchnpsem.tracing.tracer import trace
 
 RUNGE_KUTTA_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
 ADAPTIVE_METHODS = ("dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun")
@@ -116,6 +119,41 @@ class ODEDynamics(WrittenDynamics):
 
         return self._flow(velocity, states, 1.0).view_as(cloud)
 
+    def _written_out(
+        self, code: Code, states: Value, covariates: Value, span: Value | None
+    ) -> Value:
+        """Trace the field once, and repeat its instructions for each stage of each step."""
+        self._check_inherits(ODEDynamics, "step")
+        if self.method not in RUNGE_KUTTA_METHODS:
+            raise NotCompilable(f"{self.method} is none of {', '.join(RUNGE_KUTTA_METHODS)}")
+        writer, (shares, table) = states.writer, _butcher_tableau(self.method)
+        size = writer.value(self.dt / self.steps) if span is None else span[1] / self.steps
+        clock = apply(Op.COPY, writer.value(0.0) if span is None else span[0])
+        state = apply(Op.COPY, states)
+        factors = {weight: size * weight for row in table for weight in row if weight}
+        t, x = writer.reserve(()), writer.reserve(state.places.shape)
+        with writer.set_aside() as field:
+            slope = trace(
+                lambda t, x, z: self._velocity(code, t, x, z if z.shape[1] else None),
+                t.like(states.example.new_zeros(())),
+                x.like(states.example),
+                covariates,
+            )
+        with writer.set_aside() as one_step:
+            sums = [state] * len(table)
+            for stage, share in enumerate(shares):
+                apply(Op.MULTIPLY_ADD, size, share, clock, into=t)
+                apply(Op.COPY, sums[stage - 1] if stage else state, into=x)
+                writer.code += field
+                for later, row in enumerate(table):
+                    if row[stage]:
+                        terms = slope, factors[row[stage]], sums[later]
+                        sums[later] = apply(Op.MULTIPLY_ADD, *terms)
+            apply(Op.COPY, sums[-1], into=state)
+            apply(Op.ADD, clock, size, into=clock)
+        writer.code += one_step * self.steps
+        return state
+
     def _each_block(self, code: Code, *given: Tensor) -> Tensor:
         """Call the field with one time for each block, which it sees as a scalar."""
 
@@ -166,3 +204,21 @@ class ODEDynamics(WrittenDynamics):
             )
         given = (t, x, z) if z is not None else (x,) if min(self.arguments) == 1 else (t, x)
         return checked_output(code(*given), x, "The field")
+
+
+@cache
+def _butcher_tableau(method: str) -> tuple[list[float], list[list[float]]]:
+    """Read a method off torchdiffeq: each stage's time; the later stages' weights, and the end's.
+
+    If stage k has the slope e_k, each state that the solver forms is its own row of the tableau.
+    """
+    basis, shares, rows = torch.eye(8, dtype=torch.float64), [], []
+
+    def slope(t: Tensor, x: Tensor, **_: object) -> Tensor:
+        shares.append(float(t))
+        rows.append(x.tolist())
+        return basis[len(rows) - 1]
+
+    solver = SOLVERS[method](func=slope, y0=0 * basis[0], atol=0.0)
+    move = solver._step_func(slope, 0.0, 1.0, 1.0, 0 * basis[0])[0]
+    return shares, [*rows[1:], move.tolist()]

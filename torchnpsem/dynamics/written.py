@@ -39,6 +39,8 @@ from torchnpsem.dynamics.tuning import (
 from torchnpsem.errors import InputError, warn
 from torchnpsem.ssm.catalog import Catalog, Pairs
 from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.tracing.program import Value
+from torchnpsem.tracing.tracer import trace
 
 Code = Callable[..., Tensor]
 
@@ -129,6 +131,23 @@ class WrittenDynamics(Dynamics):
                 )
                 self._checked = True
             return of(self.code, slice(None))
+
+    def compiled(
+        self, states: Value, covariates: Value, span: Value | None, fold: int | None
+    ) -> Value:
+        self._check_inherits(WrittenDynamics, "predict", "predict_over")
+        code = self.code if fold is None or self.copies is None else self.copies.folds[fold]
+        with evaluating(code):
+            return self._written_out(code, states, covariates, span)
+
+    def _written_out(
+        self, code: Code, states: Value, covariates: Value, span: Value | None
+    ) -> Value:
+        return trace(lambda x, z: self.step(code, x[None], z, None)[0], states, covariates)
+
+    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
+        held = self.copies is not None and self.copies.folds
+        return (MAP_FOLDS, self._fold_of(times)) if held else None
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         if self._trains:

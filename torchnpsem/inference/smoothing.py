@@ -75,7 +75,7 @@ def smooth(
             thrift *= 1 if space.lagged is None else LONG_SERIES_THRIFT
             sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
-        spaces = (parameters.bind(series, space.memory, draw=draw) for draw in count(-burn_in))
+        spaces = parameters.draws(series, space.memory, -burn_in)
         summary = sample_posterior(
             smoother, spaces, series, path, burn_in, sweeps, generator, stop_early
         )

@@ -8,13 +8,20 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.ambient import insulated
+from torchnpsem.core.kernels import family
 from torchnpsem.core.runtime import host
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import column_names
+from torchnpsem.data.series import Series
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
 from torchnpsem.model.inferring import Inferring
 from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.summary import Summary
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.fused.dispatch import Kernel, kernel_for
+from torchnpsem.smoothers.fused.maps import HAS_H, HAS_MEMORY
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.words import seasons_in_words, structure_in_words
 from torchnpsem.storage.module import ParameterModule
 
@@ -93,7 +100,25 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
         list(account["doubts"]) if account else [],
         type(model.estimator).__name__,
         type(model.smoother).__name__,
+        _kernel_in_words(parameters, model.smoother, model.config.H is not None),
     )
+
+
+def _kernel_in_words(parameters: Parameters, smoother: Smoother, has_H: bool) -> str:
+    """Decide as a sweep would, on a stand-in for data: the last state, and the mean covariates."""
+    if not isinstance(smoother, CPFBS):
+        return ""
+    encoder, state = parameters.encoder, parameters.last_state[None, -len(parameters.Q) :]
+    usual = encoder.features.shift[None]
+    seen, raw = torch.ones_like(state).bool(), usual[:, : encoder.covariate_count]
+    series = Series(state, seen, seen[:, 0], 0 * usual.to(state), raw)
+    found: Kernel | str = HAS_H if parameters.layout is None else HAS_MEMORY
+    if parameters.layout is None and not has_H:
+        sizes = smoother.particles, smoother.trajectories
+        found = kernel_for(parameters.bind(series, 1), series, *sizes)
+    if isinstance(found, str):
+        return f"The map runs in plain PyTorch, because {found}"
+    return f"The map runs compiled, in the {family(found.name)} kernel"
 
 
 def dynamics_picture(model: ParameterModule) -> "Figure":

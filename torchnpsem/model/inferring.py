@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
-from torchnpsem.core.runtime import make_generator, resolve_seed
+from torchnpsem.core.runtime import make_generator, resolve_seed, threads_for
 from torchnpsem.data import decoding
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.encoding import Data, is_per_step
@@ -24,6 +24,7 @@ from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
 from torchnpsem.inference.measurement import with_measurements
+from torchnpsem.inference.passes import smooth_by_passes
 from torchnpsem.inference.tuning import (
     LONGEST_FORECAST,
 )
@@ -52,7 +53,8 @@ class Inferring(Scoring):
             y: (T,) or (T, p) with NaN where missing, or a list of sequences.
             covariates: (T, c), or a list of them, if the fit had any.
             seed: makes the result repeatable.
-            sweeps: how many to keep. None stops once the mean is steady.
+            sweeps: how many to keep, or to match in particles and paths where whole passes run.
+                None stops once the mean is steady.
             H: this data's own matrices (T, p, d), where H is per step.
             R: this data's own variances (T, p) or matrices (T, p, p).
             times: (T,), or one array for each sequence: uneven times, for `ODEDynamics`.
@@ -61,9 +63,17 @@ class Inferring(Scoring):
             A `Posterior` of T steps; for a list of sequences, a list of them.
         """
         sweeps = optional_count("sweeps", sweeps)
-        model, data, generator = self._open(y, covariates, H, R, times, seed)
+        given, summary = (y, covariates, H, R, times, resolve_seed(seed)), None
+        model, data, generator = self._open(*given, started=False)
         parameters, series = model._on(data)
-        summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
+        if "smoother" in self.config.left_out and model.layout is None and not model.locality:
+            with threads_for(len(series)):
+                summary = smooth_by_passes(parameters, series, sweeps, generator)
+        if summary is None:
+            if not model.linear_Q.numel():
+                model, data, generator = self._open(*given)
+                parameters, series = model._on(data)
+            summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
         found = model._posteriors(summary, (parameters, series), data.y, data.H)
         return found if data.y.listed else found[0]
 

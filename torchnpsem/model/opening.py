@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import make_generator, placed, resolve_seed
+from torchnpsem.data.batches import Batch
 from torchnpsem.data.encoding import Data, is_per_step
 from torchnpsem.data.inputs import around_first_values
 from torchnpsem.data.observer import dtype_for, read_H, read_per_step
@@ -16,6 +17,7 @@ from torchnpsem.data.times import read_times
 from torchnpsem.data.units import check_not_raw
 from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.dynamics.optimizing import frozen
+from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.admission import (
     check_even_spacing,
@@ -37,11 +39,13 @@ class Opening(Training):
         seed: int | None,
         causal: bool = False,
         ahead: int = 0,
+        started: bool = True,
     ) -> tuple[Self, Data, torch.Generator]:
         """Check a call's data. A model with nothing to estimate serves without a fit.
 
         It then takes the first state's prior from y, or if `causal` from y's first values alone.
-        The times reach `ahead` steps past each sequence.
+        The times reach `ahead` steps past each sequence. Unless `started`, it may lack the linear
+        start, which only a first path needs.
         """
         self._follow_given()
         model, config, seed = self, self.config, resolve_seed(seed)
@@ -51,9 +55,13 @@ class Opening(Training):
                     model = copy.deepcopy(self, {id(part): part for part in self._shared()})
                     given = self._around_first_values(y, covariates) if causal else y
                     past = None if ahead else times
-                    model.fit(
-                        given, covariates, iterations=0, seed=seed, progress=False, times=past
-                    )
+                    plain = config.first_order and config.H is None
+                    if not started and plain and isinstance(self.dynamics, WrittenDynamics):
+                        model._adopt_given(Batch(given, covariates, past), seed)
+                    else:
+                        model.fit(
+                            given, covariates, iterations=0, seed=seed, progress=False, times=past
+                        )
         model._check_fitted()
         if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
             raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
@@ -71,6 +79,13 @@ class Opening(Training):
             model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
         )
         return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+
+    def _adopt_given(self, given: Batch, seed: int) -> None:
+        data = self._read(given, fitted=False)
+        blank = self._first_parameters(data, warm=False)
+        self._problem(blank, data, None, seed)  # for its checks
+        Q, R = (form.template.to(blank.Q) for form in blank.forms)
+        self.adopt(replace(blank, Q=Q, R=R))
 
     def _shared(self) -> list[Any]:
         """Return what is the user's, and so must not be copied."""

@@ -20,6 +20,7 @@ class Summary:
         doubts: whatever speaks against trusting the result.
         dynamics: the estimator of m that ran.
         smoother: the smoother that ran.
+        kernel: whether m runs compiled in it; and if not, why.
     """
 
     order: int
@@ -31,6 +32,7 @@ class Summary:
     doubts: list[str]
     dynamics: str = ""
     smoother: str = ""
+    kernel: str = ""
 
     def __repr__(self) -> str:
         table = self.noise.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=20)
@@ -54,4 +56,6 @@ class Summary:
             )
         if self.smoother:
             lines.append(f"Dynamics by {self.dynamics}, smoothing by {self.smoother}")
+        if self.kernel:
+            lines.append(self.kernel)
         return lines + [f"Fitted in {self.iterations} iterations"] * (self.iterations is not None)

@@ -49,6 +49,18 @@ FEWEST_THREADED_DRAWS = 200_000
 # A kernel passes its check if so many of its states lie this close to the reference's. Rounding
 # now and then picks another particle.
 AGREEING_SHARE, AGREEMENT = 0.9, 1e-3
+# A compiled map is tried on clouds at so many steps, scattered so far about the observations.
+PROBED_STEPS, PROBE_PARTICLES, PROBE_SCATTER = 8, 16, 0.3
+# It may miss the user's own by this share of Q's deviation, or by float32's rounding.
+TOLERATED_MISS, ROUNDING_MISS = 0.02, 1e-5
+
+# Whole passes
+# The particles offered to each path at each step.
+BACKWARD_MOVES = 8
+# Their moments are then right to about a percent, and they stay in the processor's cache.
+POOLED_DRAWS = 4096
+# A pass fails if even its best particle makes a value rarer than this, over the whole series.
+OUT_OF_REACH = 1e-4
 
 # Fields
 # Enough members for the directions that grow within this radius of a chaotic field.

@@ -10,6 +10,8 @@ from torchnpsem.core.modes import evaluating
 from torchnpsem.core.stored import Stored
 from torchnpsem.errors import InputError
 from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.tracing.program import NotCompilable, Value
+from torchnpsem.tracing.tracer import trace
 
 
 class Dynamics(Stored):
@@ -117,6 +119,39 @@ class Dynamics(Stored):
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
         return None
+
+    def compiled(
+        self, states: Value, covariates: Value, span: Value | None, fold: int | None
+    ) -> Value:
+        """Write m as instructions for the kernels, or raise `NotCompilable`.
+
+        Args:
+            states: one row (1, d).
+            covariates: its own (1, c).
+            span: (2,), as for `predict_over`.
+            fold: the member to write, of those that `folds_at` counts.
+
+        Returns:
+            The mean (1, d) of the next state.
+        """
+        self._check_inherits(Dynamics, "predict", "predict_over")
+        return trace(lambda x, z: self.predict(x[None], z, None)[0], states, covariates)
+
+    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
+        """Say how steps of the data being fitted are left out of a `compiled` m.
+
+        Args:
+            times: the steps (B,).
+
+        Returns:
+            The number of members, and the one (B,) that serves each step. None if one serves all.
+        """
+        return None
+
+    def _check_inherits(self, base: type, *methods: str) -> None:
+        for name in methods:
+            if getattr(type(self), name) is not getattr(base, name):
+                raise NotCompilable(f"{type(self).__name__} has its own {name}")
 
     def refit_is_due(self, iteration: int) -> bool:
         """Say whether to refit after a sweep.

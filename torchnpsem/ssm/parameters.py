@@ -1,6 +1,9 @@
 """All that a fit estimates, as one value. A step of EM takes one and returns another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -165,7 +168,17 @@ class Parameters:
             locality=self.locality,
             own_code=dynamics.own_code or self.H_function is not None,
             is_linear=not self.strength,
+            local_Q=local_noise is not None,
         )
+
+    def draws(self, series: Series, memory: int, first: int = 0) -> Iterator[StateSpace]:
+        """Bind one draw after another. They share m, so it is compiled once for them all."""
+        kept: dict[str, Any] = {}
+        for draw in count(first):
+            space = self.bind(series, memory, draw=draw)
+            if isinstance(space.transition, Transition):
+                space = replace(space, transition=replace(space.transition, kept=kept))
+            yield space
 
     def restarted(self, linear: Tensor, generator: torch.Generator) -> "Parameters":
         """Return these parameters with m begun afresh from linear coefficients (d, d + c + 1)."""

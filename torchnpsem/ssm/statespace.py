@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
@@ -39,6 +40,7 @@ class StateSpace:
     locality: Locality | None = None  # in a field, where particles cannot serve
     own_code: bool = True  # whether m or H is the user's, and so may need autograd
     is_linear: bool = False  # whether m is
+    local_Q: bool = False  # whether `noise_scale` depends on the state, and not on time alone
 
     @property
     def order(self) -> int:
@@ -87,7 +89,7 @@ class StateSpace:
     def noise_root(self, starts: Tensor) -> Tensor:
         """Return the Cholesky factor (..., d, d) of the noise that enters each step."""
         identity = torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)
-        root = torch.linalg.cholesky_ex(self.Q).L
+        root = cholesky(self.Q)
         return torch.where(starts[..., None, None], PRIOR_VARIANCE**0.5 * identity, root)
 
     def observe(self, cloud: Tensor, H: Tensor | None) -> Tensor:
@@ -107,5 +109,6 @@ def check_finite(finite: object) -> None:
         raise InputError(
             "The dynamics (or H) returned NaN or infinite values. Make the function finite for "
             "every state, for example by clamping its input; for an ODE, raise `steps`; for a "
-            "network, lower the learning rate."
+            "network, lower the learning rate. If it is finite, Q or R is too near to singular: "
+            "raise its smallest variance."
         )

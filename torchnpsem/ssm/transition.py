@@ -1,7 +1,8 @@
 """m, bound to the covariates of one series."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ class Transition:
     leave_out: bool  # whether this is the series being fitted
     shift: Tensor | None = None  # (d, d + c + 1): a drawn error of the fit, added to m
     spans: Tensor | None = None  # see `Series`
+    kept: dict[str, Any] = field(default_factory=dict)  # by the kernels: what they made of it
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         """Map a standardised cloud (B, N, order d) to its means at the steps `times` (B,)."""
@@ -43,13 +45,21 @@ class Transition:
             return means + apply_linear(self.shift, with_covariates(cloud, covariates)).view_as(
                 means
             )
-        dtype = dtype_for(dynamics, self.encoder.user_dtype, device)
-        states, covariates = (placed(x, device, dtype) for x in (scale.restore(states), covariates))
+        states, covariates = self.in_own_units(states, covariates)
         if self.spans is None:
             means = dynamics.predict(states, covariates, left_out)
         else:
             means = dynamics.predict_over(states, covariates, left_out, self.spans[times])
         return placed(scale.standardize(means), device, cloud.dtype)
+
+    def in_own_units(self, states: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
+        """Return standardised states, and some of the covariates, as the dynamics take them."""
+        if self.dynamics.standardized:
+            return states, covariates
+        device = states.device
+        dtype = dtype_for(self.dynamics, self.encoder.user_dtype, device)
+        restored = self.encoder.states.restore(states)
+        return placed(restored, device, dtype), placed(covariates, device, dtype)
 
 
 def slopes_of(function: Callable[[Tensor], Tensor], rows: Tensor, differentiable: bool) -> Tensor:

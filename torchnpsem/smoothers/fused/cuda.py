@@ -3,7 +3,6 @@
 Every axis is padded with zeros to a power of two, and products are in full float32.
 """
 
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,12 +10,22 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.dynamics.tuning import LOWEST_LOGIT
-from torchnpsem.smoothers.fused.inputs import ANCHORED, PERCEPTRONS, Draws, Map, Steps
+from torchnpsem.smoothers.fused.cuda_machine import evaluate, run_program
+from torchnpsem.smoothers.fused.inputs import Draws, Steps
+from torchnpsem.smoothers.fused.maps import ANCHORED, PERCEPTRONS, PROGRAM, Map
+from torchnpsem.tracing.program import NotCompilable
+
+__all__ = ["check_serves", "evaluate", "sweep"]
 
 # A tile with a longer side no longer fits the registers.
 LONGEST_SIDE = 128
+# The bytes that every CUDA device gives a program. Overlapping the loops' loads would triple them.
+SHARED_MEMORY, OPTIONS = 48 * 1024, {"num_stages": 1}
+# A larger network fills a GPU as PyTorch's own products.
+MOST_WEIGHTS = 50_000
 
 
 @triton.jit
@@ -100,21 +109,22 @@ def _rows(table, chosen):
 
 @triton.jit
 def kernel(
-    linear, bounds, members, first, second, third, values, precisions, starts, covariates,
+    covariates, linear, bounds, members, first, second, third, values, precisions, starts,
     variances, reference, cuts, forward, noise, backward, out, kept_clouds, kept_weights, checks,
-    strength, steps, length, blocks, count, paths, size, width, anchors, terms, folds,
-    ANCHORS: tl.constexpr, LAYERS: tl.constexpr, ADAPTED: tl.constexpr, DEGREE: tl.constexpr,
-    PRIOR: tl.constexpr, FLOOR: tl.constexpr,
+    code, registers, strength, steps, length, blocks, count, paths, size, width, anchors, terms,
+    folds, varying, constants, lines, stored, held_registers, first_block,
+    ANCHORS: tl.constexpr, LAYERS: tl.constexpr, PROGRAM: tl.constexpr, ADAPTED: tl.constexpr,
+    DEGREE: tl.constexpr, PRIOR: tl.constexpr, FLOOR: tl.constexpr,
     N: tl.constexpr, S: tl.constexpr, D: tl.constexpr, A: tl.constexpr, F: tl.constexpr,
 ):  # fmt: skip
-    block = tl.program_id(0).to(tl.int64)
+    block = first_block + tl.program_id(0).to(tl.int64)
     n, s, j = tl.arange(0, N), tl.arange(0, S), tl.arange(0, D)[None, :]
-    state, cut, Q = j < size, tl.load(cuts + block), tl.load(variances + j, j < size, 1.0)
+    state, cut = j < size, tl.load(cuts + block)
     real, cell = (n < count)[:, None] & state, n[:, None] * size + j
     cloud = tl.zeros((N, D), tl.float32)
     cloud += tl.load(reference + tl.minimum(tl.maximum(cut, 0), steps - 1) * size + j, state, 0.0)
     weights, weighed, check = tl.zeros((N,), tl.float32), cut != cut, tl.zeros((N, D), tl.float32)
-    sizes = tl.sum(weights)
+    sizes, loaded = tl.sum(weights), cut * 0 - 1
     for step in range(length):
         t = tl.minimum(tl.maximum(cut + 1 + step, 0), steps - 1)
         inside, row = t == cut + 1 + step, step * blocks + block
@@ -123,6 +133,13 @@ def kernel(
             covariates + t * (width - size) + j - size, (j >= size) & (j < width), 0.0
         )
         means = _affine(x, linear, size, width, width + 1, D)
+        if PROGRAM:
+            member = tl.load(members + t)
+            scratch = registers + (block - first_block) * held_registers * N
+            begin, loaded = tl.where(member == loaded, constants, 0), member
+            means += run_program(
+                x, code, begin, lines, first + member * stored, scratch, size, width
+            )
         if ANCHORS or LAYERS:
             held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
             held, member = (
@@ -138,6 +155,7 @@ def kernel(
                 means += strength * _perceptrons(
                     held, first, second, third, member, folds, size, width, anchors, A
                 )
+        Q = tl.load(variances + t * varying + j, state, 1.0)
         means, variance = tl.where(start, 0.0, means), tl.where(start, PRIOR, Q)
         y = tl.load(values + t * size + j, state, 0.0)
         precision = tl.where(inside, tl.load(precisions + t * size + j, state, 0.0), 0.0)
@@ -156,7 +174,7 @@ def kernel(
         weights, weighed, check = (
             -0.5 * tl.sum((y - cloud) * (y - cloud) * precision, 1),
             seen,
-            check + means,
+            check + tl.where(real, means, 0.0),
         )
         tl.store(kept_clouds + 2 * row * count * size + cell, cloud, real)
         tl.store(kept_clouds + (2 * row + 1) * count * size + cell, means, real)
@@ -169,6 +187,8 @@ def kernel(
         row, time = step * blocks + block, cut + 1 + step
         states = _rows(tl.load(kept_clouds + 2 * row * count * size + cell, real, 0.0), chosen)
         means = tl.load(kept_clouds + (2 * row + 1) * count * size + cell, real, 0.0)
+        t = tl.minimum(tl.maximum(time, 0), steps - 1)
+        Q = tl.load(variances + t * varying + j, state, 1.0)
         misses = states[:, None, :] - means[None, :, :]
         scores = -0.5 * tl.sum(misses * misses / Q[None, :, :], 2)
         if not ADAPTED:
@@ -197,36 +217,64 @@ def constants(m: Map, particles: int, trajectories: int, adapted: bool) -> dict[
         m.first.shape[1],
         m.second.shape[1] * anchored,
     )
-    kinds = {"ANCHORS": anchored, "LAYERS": m.kind == PERCEPTRONS, "ADAPTED": adapted}
+    kinds = {
+        "ANCHORS": anchored,
+        "LAYERS": m.kind == PERCEPTRONS,
+        "PROGRAM": m.kind == PROGRAM,
+        "ADAPTED": adapted,
+    }
     numbers = {"DEGREE": len(m.second) * anchored, "PRIOR": PRIOR_VARIANCE, "FLOOR": LOWEST_LOGIT}
     return kinds | numbers | dict(zip("NSDAF", map(_side, counts), strict=True))
 
 
-def serves(m: Map, particles: int, trajectories: int) -> bool:
+def shared_bytes(sides: dict[str, Any]) -> int:
+    """Bound the shared memory, which holds both factors of the largest product, and sums."""
+    N, S, D, A, F = (sides[name] for name in "NSDAF")
+    products = [(max(N, S), N, D), (N, D, max(A, F, D)), (N, A, A if sides["LAYERS"] else F)]
+    return 4096 + max(4 * inner * (rows + columns) for rows, inner, columns in products)
+
+
+def check_serves(m: Map, particles: int, trajectories: int) -> None:
     sides = constants(m, particles, trajectories, True)
-    return max(sides[name] for name in "NSDAF") <= LONGEST_SIDE
+    if max(sides[name] for name in "NSDAF") > LONGEST_SIDE or shared_bytes(sides) > SHARED_MEMORY:
+        raise NotCompilable("the cloud or the map is too large for a GPU's shared memory")
+    if m.kind == PROGRAM and m.first.shape[2] > MOST_WEIGHTS:
+        raise NotCompilable(f"it has over {MOST_WEIGHTS} weights, which suits PyTorch better")
 
 
-def arguments(m: Map, steps: Steps, draws: Draws, out: Tensor) -> list[Any]:
-    (length, blocks, count, size), paths = draws.noise.shape, out.shape[1]
+def arguments(m: Map, steps: Steps, reference: Tensor, draws: Draws, out: Tensor) -> list[Any]:
+    """Return the kernel's, but for the first block and the constants."""
+    (length, blocks, count, size), paths, program = draws.noise.shape, out.shape[1], m.program
+    held = 0 if program is None else program.registers
     scratch = (
         out.new_empty(2, *draws.noise.shape),
         torch.empty_like(draws.forward),
         out.new_empty(blocks),
+        out if program is None else program.code,
+        out.new_empty(_launches(m, draws)[0].stop, held, _side(count)),
     )
-    tensors = [
-        x.contiguous() if x.numel() else out for x in (*m[2:], *steps, *draws, out, *scratch)
-    ]
+    given = *m[2:9], *steps, reference, *draws, out, *scratch
+    tensors = [x.contiguous() if x.numel() else out for x in given]
     sizes = (m.linear.shape[1] - 1, m.first.shape[1], m.second.shape[1], len(m.third))
-    return [*tensors, m.strength, len(steps.values), length, blocks, count, paths, size, *sizes]
+    lines = (0, 0) if program is None else (program.constants, len(program.code))
+    layout = size * (len(steps.variances) > 1), *lines, m.first.shape[2], held
+    numbers = m.strength, len(steps.values), length, blocks, count, paths, size
+    return [*tensors, *numbers, *sizes, *layout]
 
 
-def sweep(m: Map, steps: Steps, draws: Draws, adapted: bool, out: Tensor) -> Tensor:
+def _launches(m: Map, draws: Draws) -> list[slice]:
+    """Return the runs of blocks whose registers fit in memory together."""
+    _, blocks, count, _ = draws.noise.shape
+    return chunks(blocks, m.program.registers * _side(count) if m.program else 0, m.linear.device)
+
+
+def sweep(
+    m: Map, steps: Steps, reference: Tensor, draws: Draws, adapted: bool, out: Tensor
+) -> Tensor:
     """Do as `cpu.sweep`."""
-    given, fixed = (
-        arguments(m, steps, draws, out),
-        constants(m, draws.noise.shape[2], out.shape[1], adapted),
-    )
-    with torch.cuda.device(out.device) if out.is_cuda else nullcontext():
-        kernel[(len(draws.cuts),)](*given, **fixed)
+    given = arguments(m, steps, reference, draws, out)
+    fixed = constants(m, draws.noise.shape[2], out.shape[1], adapted)
+    with torch.cuda.device_of(out):
+        for run in _launches(m, draws):
+            kernel[(run.stop - run.start,)](*given, run.start, **fixed, **OPTIONS)
     return given[kernel.arg_names.index("checks")].sum()

@@ -1,20 +1,33 @@
-"""Choosing a kernel, checking it on its first use, and falling back when it fails."""
+"""Choosing a kernel, checking it and the map that it runs, and falling back when either fails."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.kernels import give_up, kernel_module
+from torchnpsem.core.kernels import give_up, kernel_module, why_not
 from torchnpsem.core.runtime import make_generator
+from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.blocks import Sizes, block_runs, random_blocks
-from torchnpsem.smoothers.fused.inputs import Map, draws_for, map_of, steps_of
-from torchnpsem.smoothers.tuning import AGREEING_SHARE, AGREEMENT
+from torchnpsem.smoothers.fused.inputs import draws_for, steps_of
+from torchnpsem.smoothers.fused.maps import PROGRAM, Map, map_of
+from torchnpsem.smoothers.tuning import (
+    AGREEING_SHARE,
+    AGREEMENT,
+    PROBE_PARTICLES,
+    PROBE_SCATTER,
+    PROBED_STEPS,
+    ROUNDING_MISS,
+    TOLERATED_MISS,
+)
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.transition import Transition
+from torchnpsem.tracing.program import NotCompilable
 
 BACKENDS = {"cpu": "smoothers.fused.cpu", "cuda": "smoothers.fused.cuda"}
 # The tests run the CPU's kernel as users do. They only interpret and compile the other.
@@ -22,6 +35,53 @@ TRUSTED = ("cpu",)
 # A sweep of the PyTorch path, from a generator.
 Reference = Callable[[torch.Generator], Sweep]
 _checked: set[tuple[Any, ...]] = set()
+
+
+class Kernel(NamedTuple):
+    name: str
+    backend: ModuleType
+    m: Map
+
+
+def kernel_for(model: StateSpace, series: Series, particles: int, paths: int) -> Kernel | str:
+    """Return the kernel that serves this model, or the reason why none does."""
+    device = series.values.device
+    if (name := BACKENDS.get(device.type)) is None:
+        return f"there is no kernel for {device.type}"
+    if (backend := kernel_module(name)) is None:
+        return why_not(name)
+    try:
+        kernel = Kernel(name, backend, map_of(model, series))
+        backend.check_serves(kernel.m, particles, paths)
+    except NotCompilable as refusal:
+        return str(refusal)
+    if kernel.m.kind != PROGRAM:
+        return kernel
+    transition = model.transition
+    assert isinstance(transition, Transition)
+    if "fault" not in transition.kept:
+        transition.kept["fault"] = _fault_of(kernel, model, series)
+    return transition.kept["fault"] or kernel
+
+
+def _fault_of(kernel: Kernel, model: StateSpace, series: Series) -> str:
+    """Try a compiled map against the user's own, on other rows than the one it was traced on."""
+    values = series.values
+    times = torch.arange(1, PROBED_STEPS + 1, device=values.device)
+    times = times * (len(values) - 1) // PROBED_STEPS
+    shape = PROBED_STEPS, PROBE_PARTICLES, values.shape[1]
+    scatter = PROBE_SCATTER * normal(shape, values, make_generator(values.device, 0))
+    clouds = values[times].unsqueeze(1) + scatter
+    theirs = model.transition(clouds, times)
+    try:
+        ours = kernel.backend.evaluate(kernel.m, clouds, times)
+    except Exception as error:  # A compiler can raise nearly anything.
+        give_up(kernel.name, error)
+        return why_not(kernel.name)
+    slack = TOLERATED_MISS * model.Q.diagonal().sqrt() + ROUNDING_MISS * (1 + theirs.abs())
+    agrees = ((ours - theirs).abs() <= slack) | ~(ours.isfinite() | theirs.isfinite())
+    fault = "its compiled form gives other values: it depends on its other rows, or needs float64"
+    return "" if agrees.all() else fault
 
 
 def fused_sweep(
@@ -33,45 +93,55 @@ def fused_sweep(
     reference: Reference,
 ) -> Sweep:
     """Sweep by a kernel where one applies, and otherwise by `reference`."""
-    name, m = BACKENDS.get(path.device.type), map_of(model, series)
-    backend = kernel_module(name) if name and m else None
-    if not (name and m and backend and backend.serves(m, sizes.particles, sizes.trajectories)):
+    kernel = kernel_for(model, series, sizes.particles, sizes.trajectories)
+    if isinstance(kernel, str):
         return reference(generator)
-    key = (name, path.device, m.kind, sizes.proposal)
-    if key not in _checked:
+    m, trusted = kernel.m, path.device.type in TRUSTED
+    # Triton compiles anew for other sizes, and what it then builds may not fit the device.
+    shapes = (
+        () if trusted else (*sizes[:3], *(part.shape for part in (m.linear, m.first, m.second)))
+    )
+    if (key := (kernel.name, path.device, m.kind, *shapes)) not in _checked:
         # The check has random numbers of its own, so that it changes no result.
         twins = (make_generator(path.device, 0) for _ in range(2))
+        theirs = None if trusted else reference(next(twins))
         try:
-            ours = _run(backend, sizes, m, model, series, path, next(twins))
-            if path.device.type not in TRUSTED:
-                _check(ours, reference(next(twins)))
-        except Exception as error:  # A compiler can raise nearly anything.
-            give_up(name, error)
+            _check(_run(kernel, sizes, model, series, path, next(twins)), theirs)
+        except Exception as error:
+            give_up(kernel.name, error)
             return reference(generator)
         _checked.add(key)
-    return _run(backend, sizes, m, model, series, path, generator)
+    found = _run(kernel, sizes, model, series, path, generator)
+    # Far out, float32 may overflow where the user's own float64 does not.
+    overflowed = m.kind == PROGRAM and path.is_cpu and not found.finite.numpy()
+    return reference(generator) if overflowed else found
 
 
 def _run(
-    backend: ModuleType,
+    kernel: Kernel,
     sizes: Sizes,
-    m: Map,
     model: StateSpace,
     series: Series,
     path: Tensor,
     generator: torch.Generator,
 ) -> Sweep:
     times = random_blocks(len(path), sizes.length, path.device, generator)
-    steps, out = steps_of(model, series, path), path.new_empty(2, sizes.trajectories, *path.shape)
-    total, adapted = path.new_zeros(()), sizes.proposal == "adapted"
+    steps, out = steps_of(model, series), path.new_empty(2, sizes.trajectories, *path.shape)
+    totals, adapted = [], sizes.proposal == "adapted"
     for blocks in block_runs(times, path.shape[1], sizes.particles):
         draws = draws_for(times[:, blocks], sizes.particles, sizes.trajectories, path, generator)
-        total = total + backend.sweep(m, steps, draws, adapted, out)
-    return Sweep(out[0], out[1], None, total.isfinite(), sample_size=total / len(path))
+        totals.append(kernel.backend.sweep(kernel.m, steps, path, draws, adapted, out))
+    mean = sum(totals[1:], totals[0]) / len(path)
+    found = Sweep(out[0], out[1], None, mean == mean, sample_size=mean)
+    if series.pace is None:
+        return found
+    scales = series.pace.masked_fill(series.starts.unsqueeze(1), 1.0)
+    return replace(found, noise_scales=scales.expand_as(found.paths))
 
 
-def _check(ours: Sweep, theirs: Sweep) -> None:
+def _check(ours: Sweep, theirs: Sweep | None) -> None:
+    if theirs is None or not theirs.finite:
+        return
     misses = torch.cat([ours.paths - theirs.paths, ours.means - theirs.means]).abs()
-    share = float((misses < AGREEMENT).float().mean())
-    if theirs.finite and share < AGREEING_SHARE:
+    if (share := float((misses < AGREEMENT).float().mean())) < AGREEING_SHARE:
         raise ArithmeticError(f"only {share:.0%} of its states agree with the reference")

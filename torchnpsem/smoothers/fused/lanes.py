@@ -8,14 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, njit, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from torchnpsem.smoothers.fused.lane_math import BITS, VECTOR, WIDTH, Vector, bounded_exp
+
 # numba drops the first argument of an intrinsic, which a type checker cannot know.
 intrinsic: Any = extending.intrinsic
-WIDTH = 16
-VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 class LanesType(types.Type):
@@ -37,7 +37,7 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
         return value
     number = context.cast(builder, value, kind, types.float32)
     first = builder.insert_element(VECTOR(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(first, first, BITS(None))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -97,13 +97,50 @@ smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<",
 splat = _binary(lambda builder, a, _: a)
 
 
-@njit(cache=True, error_model="numpy")
-def exp(x: Any) -> Any:
-    """To a relative error of 1e-5, for x up to 60. Below -60 it is constant: denormals are slow."""
-    x = larger(-60.0, x) * (1 / 64)
-    y = x * (1 / 40320) + 1 / 5040
-    y = (((y * x + 1 / 720) * x + 1 / 120) * x + 1 / 24) * x + 1 / 6
-    y = ((y * x + 0.5) * x + 1.0) * x + 1.0
-    for _ in range(6):
-        y = y * y
-    return y
+@intrinsic
+def exp(_: Any, x: Any) -> Any:
+    """See `bounded_exp`."""
+    return LANES(x), lambda _, builder, __, given: bounded_exp(Vector(builder, given[0])).value
+
+
+@intrinsic
+def if_less(_: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        one, other, *choices = (_spread(context, builder, *pair) for pair in pairs)
+        return builder.select(builder.fcmp_ordered("<", one, other), *choices)
+
+    return LANES(left, right, yes, no), emit
+
+
+@intrinsic
+def running_totals(_: Any, x: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (value,) = arguments
+        for shift in (1, 2, 4, 8):
+            order = BITS([lane - shift if lane >= shift else WIDTH for lane in range(WIDTH)])
+            value = builder.fadd(value, builder.shuffle_vector(value, VECTOR(None), order))
+        return value
+
+    return LANES(x), emit
+
+
+def _across(build: Callable[..., Any]) -> Any:
+    """Make an operation that combines the lanes into one number."""
+
+    @intrinsic
+    def apply(_: Any, x: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            (value,), index = arguments, ir.IntType(32)
+            for shift in (8, 4, 2, 1):
+                order = BITS([lane ^ shift for lane in range(WIDTH)])
+                value = build(builder, value, builder.shuffle_vector(value, value, order))
+            return builder.extract_element(value, index(0))
+
+        return types.float32(x), emit
+
+    return apply
+
+
+total_of = _across(lambda builder, a, b: builder.fadd(a, b))
+largest_of = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

@@ -1,0 +1,149 @@
+"""Smoothing under a fixed model by a few independent passes of a large cloud.
+
+EM needs a chain, whose small cloud is exact only over many sweeps. Here the cloud grows instead,
+until passes agree with each other. That needs the CPU's kernel: a GPU is better used by the chain,
+whose blocks run side by side.
+"""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice, repeat
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnpsem.core.kernels import give_up, kernel_module
+from torchnpsem.core.sampling import host_generator
+from torchnpsem.data.decoding import PathSummary
+from torchnpsem.data.series import Series
+from torchnpsem.inference.tuning import (
+    AGREEING_PASSES,
+    CLOUDS,
+    ENOUGH_WORTH,
+    FEWEST_PARTICLES,
+    KEPT_PATHS,
+    LONG_SERIES,
+    LONG_SERIES_PASSES,
+    LONG_SERIES_THRIFT,
+    MOST_KEPT_VALUES,
+    MOST_PARTICLES,
+)
+from torchnpsem.smoothers.fused.dispatch import Kernel, kernel_for
+from torchnpsem.smoothers.fused.inputs import steps_of
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import StateSpace
+
+KERNEL = "smoothers.fused.cpu_passes"
+
+
+class Pass(NamedTuple):
+    mean: Tensor  # (T, d), of all its paths
+    variance: Tensor
+    samples: Tensor  # (S, T, d): some of them
+
+
+def smooth_by_passes(
+    parameters: Parameters, series: Series, sweeps: int | None, generator: torch.Generator
+) -> PathSummary | None:
+    """Return None where the chain must serve. `sweeps` buys the particles and paths of so many."""
+    if parameters.tails is not None or series.values.device.type != "cpu":
+        return None
+    drawn = parameters.draws(series, 1)
+    draws = 0 if parameters.uncertainty is None else len(parameters.uncertainty)
+    space = next(drawn)
+    if isinstance(kernel_for(space, series, 1, 1), str):
+        return None
+    if sweeps is None and len(series) > LONG_SERIES:
+        sweeps, draws = CPFBS.default_sweeps // LONG_SERIES_THRIFT, LONG_SERIES_PASSES
+    if sweeps is not None:
+        usual = CPFBS()
+        total = sweeps * usual.particles
+        count = max(min(draws, sweeps), math.ceil(total / CLOUDS[-1]))
+        particles, paths = max(total // count, FEWEST_PARTICLES), sweeps * usual.trajectories
+        return _pooled(_run(drawn, series, count, particles, paths, generator), series)
+    for particles in CLOUDS:
+        found = _until_agreed(space, series, particles, generator, settle=not draws)
+        if found and draws:
+            count = min(draws, MOST_PARTICLES // particles)
+            found = _run(drawn, series, count, particles, 4 * KEPT_PATHS, generator)
+        if found:
+            return _pooled(found, series)
+    return None
+
+
+def _until_agreed(
+    space: StateSpace, series: Series, particles: int, generator: torch.Generator, settle: bool
+) -> list[Pass]:
+    """Run pairs of passes. None are returned if a larger cloud is called for, and there is one."""
+    found: list[Pass] = []
+    most = min(AGREEING_PASSES, MOST_PARTICLES // particles)
+    while pair := _run(repeat(space), series, 2, particles, KEPT_PATHS * settle, generator, most):
+        found += pair
+        between = _scatter(torch.stack([part.mean for part in found])).sum()
+        within = sum(part.variance.sum() for part in found) / len(found)
+        worth = float(1 + within / between)  # the independent paths that one pass stands for
+        if worth * AGREEING_PASSES < ENOUGH_WORTH and particles < CLOUDS[-1]:
+            break
+        if not settle or worth * len(found) >= ENOUGH_WORTH or len(found) >= most:
+            return found
+    return []
+
+
+def _run(
+    spaces: Iterator[StateSpace],
+    series: Series,
+    count: int,
+    particles: int,
+    paths: int,
+    generator: torch.Generator,
+    planned: int | None = None,
+) -> list[Pass]:
+    """Run `count` passes, of `planned` in all, that keep `paths` together. None if one fails."""
+    if (backend := kernel_module(KERNEL)) is None:
+        return []
+    shape = len(series), series.values.shape[1]
+    paths = min(paths, max(MOST_KEPT_VALUES // math.prod(shape) * count // (planned or count), 4))
+    samples = series.values.new_empty(paths, *shape).tensor_split(count)
+    seeds = host_generator(generator).integers(2**31, size=count).tolist()
+    bound = [
+        (kernel_for(space, series, 1, 1), steps_of(space, series))
+        for space in islice(spaces, count)
+    ]
+
+    def one(number: int) -> Pass | None:
+        kernel, steps = bound[number]
+        assert isinstance(kernel, Kernel)
+        moments = backend.run_pass(kernel.m, steps, particles, samples[number], seeds[number])
+        return moments and Pass(moments[0], moments[1], samples[number])
+
+    threads = torch.get_num_threads()
+    found: list[Pass | None] = []
+    try:
+        with ThreadPoolExecutor(threads) as pool:
+            for first in range(0, count, threads):
+                numbers = range(first, min(first + threads, count))
+                found += (pool.map if threads > 1 else map)(one, numbers)
+                if None in found:
+                    return []
+    except MemoryError:
+        raise
+    except Exception as error:  # A compiler can raise nearly anything.
+        give_up(KERNEL, error)
+        return []
+    return [part for part in found if part]
+
+
+def _scatter(means: Tensor) -> Tensor:
+    return (means - means.mean(0)).square().sum(0) / max(len(means) - 1, 1)
+
+
+def _pooled(found: list[Pass], series: Series) -> PathSummary | None:
+    if not found:
+        return None
+    means, variances = (torch.stack([part[at] for part in found]).double() for at in (0, 1))
+    variance = variances.clamp_min(0).mean(0) + _scatter(means)
+    crop, samples = series.without_lead_in, torch.cat([part.samples for part in found])
+    return PathSummary(crop(means.mean(0)), crop(variance), crop(samples, 1))

@@ -1,0 +1,144 @@
+"""Each kind of `Map` in numba. Clouds are (d, N), padded to whole sets of lanes."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+from numpy import ndarray as Array
+from torch import Tensor
+
+from torchnpsem.core.compiling import borrowing_kernel
+from torchnpsem.dynamics.tuning import LOWEST_LOGIT
+from torchnpsem.smoothers.fused.cpu_machine import BATCH, STRIDE, apply_layer, run_program
+from torchnpsem.smoothers.fused.lanes import WIDTH, exp, larger, load, smaller, splat, store
+from torchnpsem.smoothers.fused.maps import ANCHORED, PERCEPTRONS, PROGRAM, Map
+from torchnpsem.tracing.program import GROUP
+
+inlined = njit(inline="always")
+
+
+@inlined
+def _affine(rows: Array, member: int, row: int, inputs: Array) -> Any:
+    count = rows.shape[2] - 1
+    total = splat(rows[member, row, count], 0)
+    for place in range(count):
+        total = total + rows[member, row, place] * load(inputs, (place, 0))
+    return total
+
+
+@borrowing_kernel
+def _anchored(gate: Array, factors: Array, coefficients: Array, member: int, work: Array) -> None:
+    """Map the inputs work[0] and their clamped copy work[1] to corrections work[2]."""
+    anchors, width, terms = gate.shape[1], gate.shape[2] // 2, factors.shape[1]
+    highest, total = splat(LOWEST_LOGIT, 0), splat(0, 0)
+    for anchor in range(anchors):
+        logit = splat(gate[0, anchor, 2 * width], 0)
+        for place in range(width):
+            x = load(work, (0, place, 0))
+            logit = logit + (gate[0, anchor, place] * x + gate[0, anchor, width + place]) * x
+        store(work, (3, anchor, 0), larger(LOWEST_LOGIT, logit))
+        highest = larger(highest, logit)
+    for anchor in range(anchors):
+        weight = exp(load(work, (3, anchor, 0)) - highest)
+        store(work, (3, anchor, 0), weight)
+        total = total + weight
+    share = 1.0 / total
+    for term in range(terms):
+        product = share
+        for factor in range(len(factors)):
+            product = product * load(work, (1, factors[factor, term], 0))
+        store(work, (4, term, 0), product)
+    for output in range(coefficients.shape[1] // terms):
+        result, rows = splat(0, 0), coefficients[member, output * terms :]
+        # Four terms at a time share their loads, and need not wait for each other.
+        for term in range(0, terms, 4):
+            b, c, d = min(term + 1, terms - 1), min(term + 2, terms - 1), min(term + 3, terms - 1)
+            one = two = three = four = splat(0, 0)
+            for anchor in range(anchors - 1):
+                weight = load(work, (3, anchor, 0))
+                one, two = one + rows[term, anchor] * weight, two + rows[b, anchor] * weight
+                three, four = three + rows[c, anchor] * weight, four + rows[d, anchor] * weight
+            # The terms past the last stay zero.
+            one = one * load(work, (4, term, 0)) + two * load(work, (4, term + 1, 0))
+            two = three * load(work, (4, term + 2, 0)) + four * load(work, (4, term + 3, 0))
+            result = result + (one + two)
+        store(work, (2, output, 0), result)
+
+
+@borrowing_kernel
+def _perceptrons(first: Array, second: Array, third: Array, member: int, work: Array) -> None:
+    members = range(member, member + 1) if member >= 0 else range(len(first))
+    for row in range(third.shape[1]):
+        store(work, (2, row, 0), 0)
+    for number in members:
+        for layer, source, into in ((first, 1, 3), (second, 3, 4)):
+            apply_layer(layer[number], work[source], work[into], 0)
+            for row in range(layer.shape[1]):
+                x = load(work, (into, row, 0))
+                store(work, (into, row, 0), x / (1.0 + exp(0.0 - x)))
+        for row in range(third.shape[1]):
+            share = _affine(third, number, row, work[4]) / len(members)
+            store(work, (2, row, 0), load(work, (2, row, 0)) + share)
+
+
+@borrowing_kernel
+def apply_map(m: Any, t: int, cloud: Array, means: Array, padded: int) -> None:
+    """Write m of a cloud, as it enters step t, to `means`."""
+    kind, strength, covariates, linear, bounds, members, first, second, third = m[:9]
+    code, constants, work, registers, loaded = m[9:]
+    size, width, member = len(cloud), linear.shape[2] - 1, members[t]
+    for lane in range(0, padded, WIDTH):
+        own = lane % BATCH
+        if kind == PROGRAM and own == 0:
+            lanes = min(padded - lane, BATCH)
+            for j in range(width):
+                for at in range(0, lanes, WIDTH):
+                    store(registers, (j, at), _input(cloud, covariates, t, j, lane + at))
+            lines = code[constants:] if loaded[0] == member else code
+            run_program(lines, first[member, 0], registers, lanes)
+            loaded[0] = member
+        for j in range(width):
+            x = _input(cloud, covariates, t, j, lane)
+            store(work, (0, j, 0), x)
+            if kind in (ANCHORED, PERCEPTRONS):
+                store(work, (1, j, 0), smaller(bounds[1, j], larger(bounds[0, j], x)))
+        if kind == ANCHORED:
+            _anchored(first, code, third, member, work)
+        elif kind == PERCEPTRONS:
+            _perceptrons(first, second, third, member, work)
+        for j in range(size):
+            found = load(registers, (width + j, own)) if kind == PROGRAM else load(work, (2, j, 0))
+            store(means, (j, lane), _affine(linear, 0, j, work[0]) + strength * found)
+
+
+@inlined
+def _input(cloud: Array, covariates: Array, t: int, j: int, lane: int) -> Any:
+    return load(cloud, (j, lane)) if j < len(cloud) else splat(covariates[t, j - len(cloud)], 0)
+
+
+def for_numba(m: Map) -> tuple[Any, ...]:
+    """Return what `apply_map` takes. Part of it is scratch, so each thread needs its own."""
+    program, tensors = m.program, arrays(m.covariates, m.linear[None], *m[4:9])
+    code = tensors[5].argmax(2).astype(np.int32) if program is None else program.code.numpy()
+    rows = max(m.linear.shape[1], m.first.shape[1], m.second.shape[1]) + GROUP
+    work = aligned(5, rows, WIDTH)
+    work[1] = 1  # the factor of a term of lower degree
+    registers = aligned(program.registers if program else 1, STRIDE)
+    constants, loaded = program.constants if program else 0, np.full(1, -1)
+    return m.kind, np.float32(m.strength), *tensors, code, constants, work, registers, loaded
+
+
+def arrays(*tensors: Tensor) -> tuple[Array, ...]:
+    # An empty array counts as contiguous in any order, which would be compiled for anew.
+    return tuple(
+        x.detach().contiguous().numpy() if x.numel() else np.zeros((1, 1), np.float32)
+        for x in tensors
+    )
+
+
+def aligned(*shape: int) -> Array:
+    """Return zeros that begin on a line of the processor's cache, which no lanes then straddle."""
+    size = math.prod(shape)
+    numbers = np.zeros(size + WIDTH, np.float32)
+    return numbers[-numbers.ctypes.data % (4 * WIDTH) // 4 :][:size].reshape(shape)
