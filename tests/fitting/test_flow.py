@@ -36,7 +36,7 @@ def test_a_flow_and_its_slopes_agree_with_scipy():
 
 def test_a_quiet_system_is_taught_by_a_flow_and_a_resumed_fit_stays_so():
     system = systems.Lorenz63(Q=0.05, R=2.0)
-    (_, y), (states, new) = system.simulate(600, seed=0), system.simulate(300, seed=1)
+    (_, y), (states, new) = system.simulate(1000, seed=0), system.simulate(300, seed=1)
     model, resumed = NPSEM(**FIRST_ORDER), NPSEM(**FIRST_ORDER)
     model.fit(y, iterations=40, checkpoint="run.pt", seed=0, progress=False)
     history = resumed.fit(y, iterations=41, checkpoint="run.pt", progress=False)

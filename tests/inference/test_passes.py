@@ -14,6 +14,7 @@ from tests.support import (
     statsmodels_smoother,
 )
 from torchnpsem import CPFBS, NPSEM, FunctionDynamics, ODEDynamics, systems
+from torchnpsem.core import threads
 from torchnpsem.inference import passes, smoothing
 from torchnpsem.smoothers.fused import cpu_passes
 
@@ -73,7 +74,7 @@ def test_windows_and_threads_change_no_result(monkeypatch, no_chain):
     y, model = rotating(100, 0.1, 0.1)
     whole = model.smooth([y, y[:30]], seed=0)
     monkeypatch.setattr(cpu_passes, "CPU_CHUNK_ELEMENTS", 1)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(threads, "loop_threads", lambda: 2)
     for one, other in zip(whole, model.smooth([y, y[:30]], seed=0), strict=True):
         assert torch.equal(one.samples, other.samples)
 

@@ -31,8 +31,9 @@ from torchnpsem import (
     NeuralDynamics,
     ODEDynamics,
 )
-from torchnpsem.core import kernels
+from torchnpsem.core import kernels, threads
 from torchnpsem.core.runtime import make_generator
+from torchnpsem.smoothers import blocks
 from torchnpsem.smoothers.fused import cpu, dispatch
 from torchnpsem.tracing.program import NotCompilable
 
@@ -61,7 +62,9 @@ def backend(request, monkeypatch):
     name = f"smoothers.fused.{request.param}"
     module, calls = kernels.kernel_module(name), []
     sweep = module.sweep
-    monkeypatch.setattr(module, "sweep", lambda *given: calls.append(1) or sweep(*given))
+    monkeypatch.setattr(
+        module, "sweep", lambda *given, **more: calls.append(1) or sweep(*given, **more)
+    )
     yield lambda: monkeypatch.setitem(dispatch.BACKENDS, "cpu", name)
     assert calls
     assert not kernels._failed
@@ -146,9 +149,9 @@ def test_a_kernel_reproduces_the_grid_smoother(proposal, backend):
 
 def test_threads_change_no_result(monkeypatch):
     given = bound("anchored", True)
+    monkeypatch.setattr(blocks, "MOST_CPU_BLOCKS", 2)
     alone = sweep(CPFBS(), *given)
-    monkeypatch.setattr(cpu, "FEWEST_THREADED_DRAWS", 0)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(threads, "loop_threads", lambda: 3)
     assert torch.equal(sweep(CPFBS(), *given).paths, alone.paths)
 
 
@@ -164,7 +167,7 @@ def test_a_kernel_that_fails_is_reported_once_and_replaced(fault, monkeypatch):
     else:
         wrong = fault == "wrong result"
         monkeypatch.setattr(
-            cpu, "sweep", lambda *given: given[-1].zero_().sum() if wrong else 1 / 0
+            cpu, "sweep", lambda *_, out, **__: out.zero_().sum() if wrong else 1 / 0
         )
     with pytest.warns(FitWarning, match="slower PyTorch path") as said:
         found = [sweep(CPFBS(), *given).paths for _ in range(2)]
@@ -174,7 +177,7 @@ def test_a_kernel_that_fails_is_reported_once_and_replaced(fault, monkeypatch):
 
 def test_a_flag_forces_the_reference_for_one_command(monkeypatch):
     np.savetxt("v.csv", sinus_data(100)[1], header="v", comments="")
-    monkeypatch.setattr(cpu, "sweep", lambda *_: pytest.fail("the kernel ran"))
+    monkeypatch.setattr(cpu, "sweep", lambda *_, **__: pytest.fail("the kernel ran"))
     flags = ("--iterations", 1, "--order", 1, "--seasons", "none", "--dynamics", "linear")
     assert run_command("fit", "v.csv", "--columns", "v", "--out", "v", "--no-kernels", *flags) == 0
     assert kernels.kernels_allowed()

@@ -11,6 +11,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchnpsem.core.threads import loop_threads, torch_threads
 from torchnpsem.errors import check_count
 
 # The most numbers that one working tensor should hold. Long series are cut into chunks to fit.
@@ -82,15 +83,10 @@ def borrowed_global_generator(generator: torch.Generator) -> Iterator[None]:
 @contextmanager
 def threads_for(steps: int, expensive: bool = False) -> Iterator[None]:
     """Run short series on one thread, which also makes their results the same on any core count."""
-    threads = torch.get_num_threads()
-    if steps < SINGLE_THREAD_STEPS and not expensive:
-        torch.set_num_threads(1)
-    try:
-        # NumPy and SciPy get only small matrices, on which their threads just wait for each other.
-        with _host_libraries().limit(limits=1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
+    short = steps < SINGLE_THREAD_STEPS and not expensive
+    # NumPy and SciPy get only small matrices, on which their threads just wait for each other.
+    with torch_threads(1 if short else loop_threads()), _host_libraries().limit(limits=1):
+        yield
 
 
 @cache

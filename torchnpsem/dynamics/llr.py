@@ -8,6 +8,7 @@ from torch import Tensor
 from torchnpsem.core.kernels import compiled
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.stored import Note
+from torchnpsem.core.threads import loop_threads, torch_threads
 from torchnpsem.dynamics.base import CloudDynamics, with_covariates
 from torchnpsem.dynamics.neighbors import NeighborIndex, faiss_serves
 from torchnpsem.dynamics.tuning import (
@@ -102,10 +103,11 @@ class LLR(CloudDynamics):
             means = torch.stack([kernel.regress(*given, (k, *options)) for k in counts])
         else:
             parts = []
-            for run in chunks(len(queries), 16 * counts[-1] * len(self.table), queries.device):
-                rows, kept = self.nearest(queries[run], counts[-1], _part(clock, run))
-                found = [self._regress(queries[run], rows[:, :k], kept[:, :k]) for k in counts]
-                parts.append(torch.stack(found))
+            with torch_threads(loop_threads()):
+                for run in chunks(len(queries), 16 * counts[-1] * len(self.table), queries.device):
+                    rows, kept = self.nearest(queries[run], counts[-1], _part(clock, run))
+                    found = [self._regress(queries[run], rows[:, :k], kept[:, :k]) for k in counts]
+                    parts.append(torch.stack(found))
             means = torch.cat(parts, 1)
         # A slope fitted to few points must not carry a far query away for good.
         lowest, highest = successors.aminmax(dim=1)

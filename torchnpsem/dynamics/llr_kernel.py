@@ -4,18 +4,25 @@ A regression needs its neighbours in no order, and sorting them is most of the c
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import faiss
 import numpy as np
 import torch
-from numba import njit
+from llvmlite import ir
+from numba import extending, njit, types
+from numba.cpython.unsafe import numbers as bit_counts
 from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.core.compiling import kernel
+from torchnpsem.core.threads import loop_threads
 from torchnpsem.dynamics.tuning import CACHED_DISTANCES, LLR_RIDGE, SUPPORT
 
-LEFT_OUT, OCTAVE = np.int32(2**31 - 1), 2**23
+# numba drops the first argument of an intrinsic, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
+trailing_zeros: Any = bit_counts.trailing_zeros
+LEFT_OUT, OCTAVE, RUN = np.int32(2**31 - 1), 2**23, 64
 ONE, NIL = np.float32(1), np.float32(0)
 
 
@@ -37,21 +44,45 @@ def _choose(keys: Array, k: int, guess: int, rows: Array) -> tuple[int, int]:
         below = _count_up_to(keys[:count], probe)
         low, high = probe if below <= k else low, probe if below >= k else high
         if k <= below < count // 4:
-            count = _keep(keys[:count], rows, high, 0, 0)
+            count = _keep(keys[:count], rows, high)
         # The last query's bound is near, so probes move away from it by a factor of two at most.
         probe = min(max((low + high) // 2, probe - OCTAVE), probe + OCTAVE)
         probe = (low + high) // 2 if abs(probe - guess) > 4 * OCTAVE else probe
-    return _keep(keys[:count], rows, low, high, k - _count_up_to(keys[:count], low)), high
+    ties = k - _count_up_to(keys[:count], low)
+    for place in range(count if ties else 0):
+        if ties and keys[place] == high:
+            keys[place], ties = low, ties - 1
+    return _keep(keys[:count], rows, low), high
+
+
+@intrinsic
+def _bits_within(_: Any, keys: Any, first: Any, limit: Any) -> Any:
+    """Return a bit for each of a `RUN` of keys. The compiler would compare them one by one."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        run = ir.VectorType(ir.IntType(32), RUN)
+        start = builder.gep(context.make_array(keys)(context, builder, given[0]).data, [given[1]])
+        found = builder.load(builder.bitcast(start, run.as_pointer()), align=4)
+        one = builder.insert_element(run(None), given[2], ir.IntType(32)(0))
+        within = builder.icmp_signed("<=", found, builder.shuffle_vector(one, one, run(None)))
+        return builder.bitcast(within, ir.IntType(RUN))
+
+    return types.int64(keys, types.int64, types.int32), emit
 
 
 @njit(inline="always")
-def _keep(keys: Array, rows: Array, bound: int, tied: int, ties: int) -> int:
-    """Close up the keys within `bound`, and at most `ties` that equal `tied`, with their rows."""
-    count = np.uint64(0)
-    for place in range(len(keys)):
-        key = keys[place]
-        keys[count], rows[count], tie = key, rows[place], (key == tied) & (ties > 0)
-        count, ties = count + np.uint64((key <= bound) | tie), ties - tie
+def _keep(keys: Array, rows: Array, bound: int) -> int:
+    """Close up the keys within `bound`, with their rows. Few are, so a mask of bits finds them."""
+    count, limit, whole = np.uint64(0), np.int32(bound), len(keys) // RUN * RUN
+    for first in range(0, whole, RUN):
+        mask = _bits_within(keys, first, limit)
+        while mask:
+            place, mask = np.uint64(first + trailing_zeros(mask)), mask & (mask - 1)
+            keys[count], rows[count] = keys[place], rows[place]
+            count += np.uint64(1)
+    for last in range(whole, len(keys)):
+        keys[count], rows[count] = keys[last], rows[last]
+        count += np.uint64(keys[last] <= limit)
     return int(np.int64(count))
 
 
@@ -64,20 +95,27 @@ def _dot(first: Array, second: Array, count: int) -> np.float32:
 
 
 @njit(inline="always")
+def _largest(numbers: Array, count: int) -> np.float32:
+    """Return the largest size. As whole numbers the sizes rank alike, and the loop vectorises."""
+    bits, largest = numbers.view(np.int32), np.int32(0)
+    for place in range(count):
+        largest = max(largest, np.int32(bits[place] & np.int32(2**31 - 1)))
+    return np.int32(largest).view(np.float32)
+
+
+@njit(inline="always")
 def _weigh(offsets: Array, count: int, box: bool, weights: Array) -> None:
     for place in range(count):
         weights[place] = ONE if box else NIL
     for line in range(len(offsets)):
-        side, reach = offsets[line], NIL
-        for place in range(count):
-            reach = max(reach, abs(side[place]))
-        scale = np.float32(1 / (SUPPORT * reach + 1e-12))
+        side = offsets[line]
+        scale = np.float32(1 / (SUPPORT * _largest(side, count) + 1e-12))
         for place in range(count):
             size = abs(side[place]) * scale
             inside, squares = ONE - size * size * size, side[place] * side[place]
             weights[place] = weights[place] * inside if box else weights[place] + squares
     if not box:
-        scale = np.float32(1 / (SUPPORT**2 * weights[:count].max() + 1e-24))
+        scale = np.float32(1 / (SUPPORT**2 * _largest(weights, count) + 1e-24))
         for place in range(count):
             weights[place] = ONE - weights[place] * scale * np.sqrt(weights[place] * scale)
     total = NIL
@@ -85,11 +123,10 @@ def _weigh(offsets: Array, count: int, box: bool, weights: Array) -> None:
         weights[place] = weights[place] * weights[place] * weights[place] + np.float32(1e-20)
         total += weights[place]
     for place in range(count):
-        weights[place] /= total
+        weights[place] *= ONE / total
 
 
-@kernel("void(i4[:, ::1], f4[:, ::1], i4[::1], f4[:, ::1], i4[::1], UniTuple(i8, 4), f4[:, ::1])",
-      fastmath=True)  # fmt: skip
+@kernel(fastmath=True, _nrt=False)
 def _regress(
     distances: Array,
     queries: Array,
@@ -97,13 +134,12 @@ def _regress(
     table: Array,
     clock: Array,
     settings: tuple[int, int, int, int],
+    work: Any,
     means: Array,
 ) -> None:
     """`distances` are the bits of floats, which rank as the floats do."""
     (k, lag, box, used), width, size = settings, queries.shape[1], means.shape[1]
-    rows, near = np.empty(len(clock), np.uint32), np.empty((len(table), k), np.float32)
-    weights, weighted = np.empty(k, np.float32), np.empty(k, np.float32)
-    centre, system = np.empty(len(table), np.float32), np.empty((used, used + size))
+    rows, near, weights, weighted, centre, system = work
     bound = 127 * OCTAVE
     for query in range(len(queries)):
         keys, first, last = distances[query], times[query] - lag, times[query] + lag
@@ -115,8 +151,9 @@ def _regress(
             continue
         for line in range(len(table)):
             origin = queries[query, line] if line < width else NIL
+            own, whole = near[line], table[line]
             for place in range(count):
-                near[line, place] = table[line, rows[place]] - origin
+                own[place] = whole[rows[place]] - origin
         _weigh(near[:width], count, box != 0, weights)
         for line in range(len(table)):
             centre[line] = middle = _dot(near[line], weights, count)
@@ -149,18 +186,34 @@ def regress(
     settings: tuple[int, int, int, int],
 ) -> Tensor:
     """`settings` are k, the lag, whether the support is a box, and the number of regressors."""
-    (count, width), catalog = queries.shape, table.numpy()
+    (count, width), catalog = queries.shape, table.contiguous().numpy()
     asked = queries.nan_to_num(0.0).clamp(-1e15, 1e15).contiguous().numpy()
     points, when, ticks = catalog[:width].T.copy(), times.int().numpy(), clock.int().numpy()
     means = np.zeros((count, len(table) - width), np.float32)
-    size, threads = max(CACHED_DISTANCES // len(points), 1), torch.get_num_threads()
+    size, threads = max(CACHED_DISTANCES // len(points), 1), loop_threads()
 
     def work(thread: int) -> None:
         faiss.omp_set_num_threads(1)  # That holds for this thread alone.
+        room, (k, _, _, used) = np.empty((size, len(points)), np.float32), settings
+        scratch = (
+            np.empty(len(points), np.uint32),
+            *(np.empty(shape, np.float32) for shape in ((len(table), k), k, k, len(table))),
+            np.empty((used, used + means.shape[1])),
+        )
         for first in range(thread * size, count, threads * size):
-            run = slice(first, first + size)
-            distances = faiss.pairwise_distances(asked[run], points).view(np.int32)
-            _regress(distances, asked[run], when[run], catalog, ticks, settings, means[run])
+            run, into = slice(first, first + size), room[: count - first]
+            given = len(into), faiss.swig_ptr(asked[run]), len(points), faiss.swig_ptr(points)
+            faiss.pairwise_L2sqr(width, *given, faiss.swig_ptr(into))
+            _regress(
+                into.view(np.int32),
+                asked[run],
+                when[run],
+                catalog,
+                ticks,
+                settings,
+                scratch,
+                means[run],
+            )
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(work, range(min(threads, -(-count // size)))))

@@ -47,8 +47,13 @@ class LocalEquations:
         moments = left_out_moments(folds, anchors, radii, degree)
         width, size, radii = anchors.shape[1], folds.residuals.shape[-1], precise(radii)
         self.to_global = recentring(-precise(anchors) / radii.unsqueeze(1), 1 / radii, degree)
-        gram = moments[..., product_positions(width, degree, moments.device)]
-        self.gram = self.to_global.mT @ gram @ self.to_global  # (K + 1, A, F, F)
+        positions = product_positions(width, degree, moments.device)
+        # Each anchor's folds lie together, so that they share one product. A gram is symmetric.
+        gram = moments.transpose(0, 1).flatten(0, 1).index_select(1, positions.flatten())
+        shape = len(anchors), len(moments), *positions.shape
+        for _ in range(2):
+            gram = (gram.reshape(len(anchors), -1, len(positions)) @ self.to_global).view(shape).mT
+        self.gram = gram.transpose(0, 1)  # (K + 1, A, F, F)
         right = moments[..., term_count(width, 2 * degree) : -size].unflatten(-1, (-1, size))
         self.right = right.mT @ self.to_global  # (K + 1, A, d, F)
         self.squares, self.weight = moments[-1, :, -size:].sum(0), moments[-1, :, 0].sum()
@@ -86,18 +91,19 @@ def _moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tenso
 
     Returns (3, K, A, moments), for each fold's first margin, middle and last margin.
     """
-    count, size, width = folds.inputs.shape
+    (count, size, width), outputs = folds.inputs.shape, folds.residuals.shape[-1]
     terms, edges = term_count(width, degree), (0, folds.margin, size - folds.margin, size)
-    columns = term_count(width, 2 * degree) + (terms + 1) * folds.residuals.shape[-1]
+    columns = term_count(width, 2 * degree) + (terms + 1) * outputs
     totals = precise(anchors.new_zeros(3, count, len(anchors), columns))
     for rows in chunks(size, 4 * count * max(columns, len(anchors)), anchors.device):
         inputs = folds.inputs[:, rows].flatten(0, 1)
         weights = tricube(squared_distances(anchors, inputs).div_(radii.square().unsqueeze(1)))
         weights = precise(weights.mul_(folds.present[:, rows].flatten()))
-        powers = monomials(precise(inputs).T.contiguous(), 2 * degree)
+        table = monomials(precise(inputs).T.contiguous(), 2 * degree, (terms + 1) * outputs)
         residuals = precise(folds.residuals[:, rows].flatten(0, 1)).T.contiguous()
-        products = (powers[:terms, None] * residuals).flatten(0, 1)
-        table = torch.cat([powers, products, residuals.square()])
+        products = table[-(terms + 1) * outputs :].unflatten(0, (terms + 1, outputs))
+        torch.mul(table[:terms, None], residuals, out=products[:-1])
+        torch.square(residuals, out=products[-1])
         weights, table = (
             part.unflatten(1, (count, -1)).transpose(0, 1) for part in (weights, table)
         )

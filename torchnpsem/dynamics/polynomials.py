@@ -23,11 +23,11 @@ def _terms(width: int, degree: int) -> dict[tuple[int, ...], int]:
     return {term: position for position, term in enumerate(terms)}
 
 
-def monomials(points: Tensor, degree: int) -> Tensor:
-    """Evaluate all monomials at points (D, n), giving (F, n)."""
+def monomials(points: Tensor, degree: int, spare: int = 0) -> Tensor:
+    """Evaluate all monomials at points (D, n), giving (F, n), and `spare` rows left unwritten."""
     width, count = points.shape
-    values = points.new_ones(term_count(width, degree), count)
-    end = 1
+    values, end = points.new_empty(term_count(width, degree) + spare, count), 1
+    values[0] = 1
     for order in range(degree):
         # In sorted order, the terms without a factor below u_i are the tail of their degree.
         position = end

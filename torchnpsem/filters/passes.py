@@ -9,6 +9,9 @@ from torchnpsem.filters.base import Filter, Outcome, rows_of, untracked
 from torchnpsem.ssm.history import ending_at
 from torchnpsem.ssm.statespace import StateSpace
 
+# Up to so many entries of all the steps' covariances, a round is mostly its operations' overhead.
+MOST_IDLE_WORK = 20_000
+
 
 def in_order(
     runner: Filter, space: StateSpace, series: Series, keeps_particles: bool = False
@@ -46,7 +49,9 @@ def in_windows(
     That takes as few rounds for a long series as for a short one. The guess may know later values,
     so the likelihood's terms are NaN until a window has seen two steps, or a sequence's start.
     """
-    steps, length, device = len(series), 3 * warm_up, guess.device
+    steps, device, width = len(series), guess.device, space.order * len(space.Q)
+    # Short windows spend half their steps on warming up, but small steps cost only their number.
+    length = warm_up * (1 if steps * width**2 <= MOST_IDLE_WORK else 3)
     firsts = torch.arange(0, steps, length, device=device)
     times = firsts + torch.arange(-warm_up, min(length, steps), device=device).unsqueeze(1)
     found = _run(runner, space, series, times, ending_at(guess, times[0] - 1, space.order), False)

@@ -35,10 +35,11 @@ class Feed:
         return run.history.settled or run.state.iteration >= MOST_ITERATIONS
 
     def step(self, run: Run) -> Report:
-        generator = run.problem.generator(Stream.ITERATION, run.state.iteration + 1)
-        run.parameters, run.state, report = em_step(
-            run.parameters, run.state, run.problem, generator
-        )
+        parameters, _, stepped = run.problem.taken.pop(id(run.state), (None,) * 3)
+        if parameters is not run.parameters:
+            generator = run.problem.generator(Stream.ITERATION, run.state.iteration + 1)
+            stepped = em_step(run.parameters, run.state, run.problem, generator)
+        run.parameters, run.state, report = stepped
         return report
 
     def settings(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,6 +44,8 @@ class Problem:
     origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
     # The iterations that the start has run, by what they were for. All stretches share it.
     trials: dict[str, list[Report]] = field(default_factory=dict)
+    # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
+    taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
 
     def laid_out(self, layout: Layout | None) -> "Problem":
@@ -75,10 +78,14 @@ class Problem:
     def longest_gap(self) -> int:
         return self.series.longest_gap()
 
+    @cached_property
+    def _continuing(self) -> Tensor:
+        return ~self.series.starts
+
     def trusted(self, parameters: Parameters) -> Tensor:
         """Return the steps (T,) that m and Q learn from."""
         if parameters.layout is None:
-            return ~self.series.starts
+            return self._continuing
         return trusted_steps(self.series, parameters.order if parameters.strength else 0)
 
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:

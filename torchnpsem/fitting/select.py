@@ -52,12 +52,17 @@ class Candidate:
         problem = problem.laid_out(parameters.layout)
         return Candidate(name, parameters, chain.head(len(problem.series)), problem)
 
-    def run(self, iterations: int | None = None) -> "Candidate":
-        """Take so many iterations, or as many as its recipe does."""
+    def run(self, iterations: int | None = None, kept: bool = False) -> "Candidate":
+        """Take so many iterations, or as many as its recipe does. If `kept`, as the fit would."""
         parameters, chain, problem = self.parameters, self.chain, self.problem
         for _ in range(iterations or recipe_for(parameters, problem.config).iterations or 0):
-            generator = problem.generator(Stream.PILOT, chain.iteration + 1)
-            parameters, chain, report = em_step(parameters, chain, problem, generator)
+            generator = problem.generator(
+                Stream.ITERATION if kept else Stream.PILOT, chain.iteration + 1
+            )
+            stepped = em_step(parameters, chain, problem, generator)
+            if kept:
+                problem.taken[id(chain)] = parameters, chain, stepped
+            parameters, chain, report = stepped
             problem.trials.setdefault(self.name, []).append(report)
         return replace(self, parameters=parameters, chain=chain)
 
@@ -93,12 +98,13 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
         problem.head(PILOT_STEPS), config=replace(config, catalog="smoothed"), smoother=CPFBS()
     )
     begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), trial)
-    pilot = Candidate.of("first order", begun, trial)
-    pilot = pilot if begun[0].dynamics.is_linear else pilot.run(PILOT_ITERATIONS)
+    same = own and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
+    pilot = Candidate("first order", *begun, trial)
+    if not begun[0].dynamics.is_linear:
+        pilot = pilot.run(PILOT_ITERATIONS, kept=same and "smoother" in config.left_out)
     shows = leaves_memory(pilot.parameters, head, memory.found, memory.order)
     if shows and (many := _if_it_beats(pilot, memory, head)):
         return _few_or_many(many, memory, head)
-    same = own and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
     return begun if same else start(blank, problem)
 
 

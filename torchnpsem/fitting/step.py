@@ -5,9 +5,10 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
-from torchnpsem.core.runtime import precise
+from torchnpsem.core.runtime import host, precise
 from torchnpsem.fitting.parts.base import Sampled, Scalars
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.recipes import Recipe, recipe_for
@@ -71,27 +72,33 @@ def _report(
     seconds: dict[str, float],
 ) -> Report:
     encoder, paths, truth = parameters.encoder, sampled.sweep.paths, sampled.problem.truth
-    scalars = scalars | {"replaced": precise((paths[0] != before.reference_path).any(1)).mean()}
+    scalars = scalars | {
+        "replaced": (paths[0] != before.reference_path).any(1).mean(dtype=paths.dtype)
+    }
     if sampled.sweep.sample_size is not None:
-        scalars["sampler/ess"] = precise(sampled.sweep.sample_size)
+        scalars["sampler/ess"] = sampled.sweep.sample_size
     if truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
         misses = precise(sampled.series.without_lead_in(mean - truth)) * encoder.states.spread
         scalars["rmse_state"] = misses.square().nanmean().sqrt()
-    Q = encoder.states.restore_covariance(parameters.Q)
-    R = encoder.observations.restore_covariance(parameters.R)
     # One transfer brings the whole report to the host.
     on_device = {name: value for name, value in scalars.items() if torch.is_tensor(value)}
-    flat = torch.cat([part.flatten() for part in (Q, R, *on_device.values())]).cpu()
-    flat_Q, flat_R, rest = flat.split([Q.numel(), R.numel(), len(on_device)])
+    noise, scales = (
+        (parameters.Q, parameters.R),
+        (encoder.states.spread, encoder.observations.spread),
+    )
+    parts = [part.flatten() for part in (*noise, *scales, *on_device.values())]
+    flat = host(torch.cat([part.to(scales[0].device) for part in parts]))
+    *found, rest = np.split(flat, np.cumsum([len(part) for part in parts[:4]]))
+    Q, R = (found[at].reshape(noise[at].shape) * np.outer(*[found[at + 2]] * 2) for at in (0, 1))
     figures: dict[str, Any] = scalars | dict(zip(on_device, rest.tolist(), strict=True))
     one_step, error = figures.pop("rmse_one_step"), figures.pop("rmse_state", math.nan)
-    check_finite(math.isfinite(flat_Q.sum() + flat_R.sum() + one_step))
+    check_finite(math.isfinite(Q.sum() + R.sum() + one_step))
     return Report(
         iteration=sampled.iteration,
-        Q=flat_Q.view_as(Q).clone(),
-        R=flat_R.view_as(R).clone(),
+        Q=torch.from_numpy(Q),
+        R=torch.from_numpy(R),
         rmse_one_step=one_step,
         replaced=figures.pop("replaced"),
         rmse_state=None if math.isnan(error) else error,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.threads import torch_threads
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.filters.base import Outcome
@@ -98,7 +99,8 @@ def run_sweep(
     smoother: Smoother, space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
 ) -> Sweep:
     """Inference mode makes each operation cheaper, but the user's own code may need autograd."""
-    with torch.inference_mode() if space.built_in else nullcontext():
+    lent = torch_threads(1, lend=True) if space.expensive and not space.own_code else nullcontext()
+    with lent, torch.inference_mode() if space.built_in else nullcontext():
         return smoother.sweep(space, series, path, generator)
 
 

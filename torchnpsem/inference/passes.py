@@ -7,8 +7,8 @@ whose blocks run side by side.
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, repeat
+from itertools import islice, repeat, takewhile
+from threading import Event
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchnpsem.core.kernels import give_up, kernel_module
 from torchnpsem.core.sampling import host_generator
+from torchnpsem.core.threads import side_by_side
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.tuning import (
@@ -67,8 +68,9 @@ def smooth_by_passes(
     for particles in CLOUDS:
         found = _until_agreed(space, series, particles, generator, settle=not draws)
         if found and draws:
-            count = min(draws, MOST_PARTICLES // particles)
-            found = _run(drawn, series, count, particles, 4 * KEPT_PATHS, generator)
+            half = particles // 2  # There are now many passes to make up for it.
+            count = min(draws, MOST_PARTICLES // half)
+            found = _run(drawn, series, count, half, 4 * KEPT_PATHS, generator)
         if found:
             return _pooled(found, series)
     return None
@@ -113,27 +115,24 @@ def _run(
         for space in islice(spaces, count)
     ]
 
+    failed = Event()
+
     def one(number: int) -> Pass | None:
         kernel, steps = bound[number]
         assert isinstance(kernel, Kernel)
         moments = backend.run_pass(kernel.m, steps, particles, samples[number], seeds[number])
+        if moments is None:
+            failed.set()
         return moments and Pass(moments[0], moments[1], samples[number])
 
-    threads = torch.get_num_threads()
-    found: list[Pass | None] = []
     try:
-        with ThreadPoolExecutor(threads) as pool:
-            for first in range(0, count, threads):
-                numbers = range(first, min(first + threads, count))
-                found += (pool.map if threads > 1 else map)(one, numbers)
-                if None in found:
-                    return []
+        found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
     except MemoryError:
         raise
     except Exception as error:  # A compiler can raise nearly anything.
         give_up(KERNEL, error)
         return []
-    return [part for part in found if part]
+    return [] if failed.is_set() else [part for part in found if part]
 
 
 def _scatter(means: Tensor) -> Tensor:

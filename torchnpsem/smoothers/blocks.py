@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks
-from torchnpsem.smoothers.tuning import LONGEST_BLOCK, SHORTEST_BLOCK
+from torchnpsem.core.runtime import CPU_CHUNK_ELEMENTS, chunks
+from torchnpsem.smoothers.tuning import LONGEST_BLOCK, MOST_CPU_BLOCKS, SHORTEST_BLOCK
 
 
 class Sizes(NamedTuple):
@@ -62,4 +62,6 @@ def in_time_order(blocks: Tensor) -> Tensor:
 
 def block_runs(times: Tensor, size: int, particles: int) -> list[slice]:
     """Return the runs of blocks whose clouds fit in memory together."""
-    return chunks(times.shape[1], len(times) * size * 4 * max(particles, size), times.device)
+    each = len(times) * size * 4 * max(particles, size)
+    least = CPU_CHUNK_ELEMENTS // MOST_CPU_BLOCKS if times.is_cpu else 0
+    return chunks(times.shape[1], max(each, least), times.device)

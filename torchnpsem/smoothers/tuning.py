@@ -44,8 +44,8 @@ BLOCK_STEPS_PER_LAG = 4
 MEMBERS_PER_COMPONENT = 5
 
 # The fused sweep
-# Below this a sweep ends before a second thread has started.
-FEWEST_THREADED_DRAWS = 200_000
+# A CPU takes its blocks in runs of at most so many, which are shared among threads.
+MOST_CPU_BLOCKS = 400
 # A kernel passes its check if so many of its states lie this close to the reference's. Rounding
 # now and then picks another particle.
 AGREEING_SHARE, AGREEMENT = 0.9, 1e-3

@@ -44,8 +44,9 @@ class Shocks(NamedTuple):
         return Shocks(errors, scaled, paths, usable, series.covariates)
 
     def rmse(self, parameters: Parameters) -> Tensor:
-        variances = precise(self.errors.square().mean(0).sum(0) / self.usable.sum().clamp_min(1))
-        return (variances * parameters.encoder.states.spread.square()).mean().sqrt()
+        count = self.usable.sum().clamp_min(1) * (len(self.errors) * self.errors.shape[2])
+        sizes = precise(torch.linalg.vector_norm(self.errors, dim=(0, 1)))
+        return (sizes * parameters.encoder.states.spread).norm() / precise(count).sqrt()
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,12 @@ class ProcessNoise(Part[Shocks]):
             local_noise.refit(*inputs, shocks.square() / parameters.Q.diagonal())
             shocks = shocks / local_noise(*inputs)
         rows = precise(shocks).flatten(0, 1)
-        scatter = rows.T @ rows / count
-        scatter = scatter + self.inertia * precise(parameters.Q) if self.inertia else scatter
-        Q = forms.Q.estimate(scatter / precise(steps + self.inertia)).to(shocks)
+        scatter = torch.addmm(
+            precise(parameters.Q), rows.T, rows, beta=self.inertia, alpha=1 / count
+        )
+        Q = forms.Q.estimate(scatter / precise(steps + self.inertia if self.inertia else steps)).to(
+            shocks
+        )
         Q = stretched(parameters.Q, Q, forms.Q) if self.accelerated else Q
         Q = _pulled_together(Q, parameters.R, steps, forms) if self.pulls_together else Q
         return replace(parameters, Q=Q, local_noise=local_noise)
@@ -132,9 +136,11 @@ def stretched(old: Tensor, new: Tensor, form: CovarianceForm) -> Tensor:
     """Carry the variances further the way EM moved them; correlations stay as EM left them."""
     if form.kind == "fixed":
         return new
-    factors = (new.diagonal() / old.diagonal()).clamp(0.7, 1.4) ** ((OVER_RELAXATION - 1) / 2)
-    farther = new * factors.outer(factors)
-    return form.estimate(farther) if form.diagonal else farther
+    ratios = (new.diagonal() / old.diagonal()).clamp(0.7, 1.4)
+    if form.diagonal:  # Variances that the form ties or holds have equal ratios, or ones.
+        return new * ratios ** (OVER_RELAXATION - 1)
+    factors = ratios ** ((OVER_RELAXATION - 1) / 2)
+    return new * factors.outer(factors)
 
 
 def _pulled_together(Q: Tensor, R: Tensor, steps: Tensor, forms: Forms) -> Tensor:

@@ -1,10 +1,8 @@
 """The sweep in numba. `inputs.py` says what the arrays are, and `particle/` what they undergo.
 
-Clouds are (d, N), padded to whole sets of lanes. Blocks share nothing, so threads change no result.
+Clouds are (d, N), padded to whole sets of lanes.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -29,7 +27,6 @@ from torchnpsem.smoothers.fused.lanes import (
     total_of,
 )
 from torchnpsem.smoothers.fused.maps import Map
-from torchnpsem.smoothers.tuning import FEWEST_THREADED_DRAWS
 
 
 @inlined
@@ -142,12 +139,12 @@ def _sweep(
     reference: Array,
     draws: Any,
     adapted: bool,
-    blocks: Any,
+    blocks: int,
     work: Any,
     out: Array,
 ) -> float:
     check = 0.0
-    for block in range(*blocks):
+    for block in range(blocks):
         check += _filter(m, steps, reference, draws, adapted, block, work)
         _simulate_backward(steps[3], draws, block, work, out)
     return check
@@ -161,22 +158,14 @@ def sweep(
     Returns the sum of the steps' effective sample sizes, or NaN if m was not finite.
     """
     length, blocks, count, size = draws.noise.shape
-    given, into = (arrays(*steps), *arrays(reference), arrays(*draws), adapted), out.numpy()
-    padded, threads = -(-count // WIDTH) * WIDTH, torch.get_num_threads()
-
-    def run(share: tuple[int, int]) -> float:
-        clouds, means = aligned(2, length + 1, size, padded)
-        ahead, padding, sums = aligned(3, padded)
-        padding[count:] = -np.inf
-        indices = np.zeros(max(count, out.shape[1]), np.uint64)
-        work = clouds, means, aligned(length + 1, padded), ahead, padding, sums, indices
-        return _sweep(for_numba(m), *given, share, work, into)
-
-    if threads == 1 or draws.noise.numel() < FEWEST_THREADED_DRAWS:
-        return torch.tensor(run((0, blocks)))
-    shares = pairwise(blocks * thread // threads for thread in range(threads + 1))
-    with ThreadPoolExecutor(threads) as pool:
-        return torch.tensor(sum(pool.map(run, shares)))
+    padded = -(-count // WIDTH) * WIDTH
+    clouds, means = aligned(2, length + 1, size, padded)
+    ahead, padding, sums = aligned(3, padded)
+    padding[count:] = -np.inf
+    indices = np.zeros(max(count, out.shape[1]), np.uint64)
+    work = clouds, means, aligned(length + 1, padded), ahead, padding, sums, indices
+    given = for_numba(m), arrays(*steps), *arrays(reference), arrays(*draws), adapted
+    return torch.tensor(_sweep(*given, blocks, work, out.numpy()))
 
 
 def evaluate(m: Map, clouds: Tensor, times: Tensor) -> Tensor:

@@ -138,7 +138,7 @@ def kernel(
             scratch = registers + (block - first_block) * held_registers * N
             begin, loaded = tl.where(member == loaded, constants, 0), member
             means += run_program(
-                x, code, begin, lines, first + member * stored, scratch, size, width
+                x, code, begin, lines, first + member * stored, scratch, size, width, N
             )
         if ANCHORS or LAYERS:
             held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))

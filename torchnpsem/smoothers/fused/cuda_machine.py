@@ -60,9 +60,8 @@ def _elementwise(op, a, b, c):
 
 
 @triton.jit
-def run_program(x, code, first_line, lines, weights, registers, size, width):
+def run_program(x, code, first_line, lines, weights, registers, size, width, N: tl.constexpr):
     """Map inputs x (N, D) by lines of a program, on this block's own `registers` (R, N)."""
-    N: tl.constexpr = x.shape[0]
     j, cell = tl.arange(0, x.shape[1])[None, :], registers + tl.arange(0, N)[:, None]
     tl.store(cell + j * N, x, j < width)
     tl.debug_barrier()
@@ -107,7 +106,7 @@ def probe(
     rows = block * N + tl.arange(0, N)[:, None]
     x = tl.load(inputs + rows * width + j, j < width, 0.0)
     own = weights + tl.load(members + block) * stored
-    found = run_program(x, code, 0, lines, own, registers + block * held * N, size, width)
+    found = run_program(x, code, 0, lines, own, registers + block * held * N, size, width, N)
     tl.store(out + rows * size + j, found, j < size)
 
 

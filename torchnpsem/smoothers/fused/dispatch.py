@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchnpsem.core.kernels import give_up, kernel_module, why_not
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.core.sampling import normal
+from torchnpsem.core.threads import side_by_side
 from torchnpsem.data.series import Series
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.blocks import Sizes, block_runs, random_blocks
@@ -127,10 +129,13 @@ def _run(
 ) -> Sweep:
     times = random_blocks(len(path), sizes.length, path.device, generator)
     steps, out = steps_of(model, series), path.new_empty(2, sizes.trajectories, *path.shape)
-    totals, adapted = [], sizes.proposal == "adapted"
-    for blocks in block_runs(times, path.shape[1], sizes.particles):
-        draws = draws_for(times[:, blocks], sizes.particles, sizes.trajectories, path, generator)
-        totals.append(kernel.backend.sweep(kernel.m, steps, path, draws, adapted, out))
+    runs = block_runs(times, path.shape[1], sizes.particles)
+    draws = (draws_for(times[:, run], *sizes[:2], path, generator) for run in runs)
+    # Blocks share nothing, and their numbers are drawn in order, so threads change no result.
+    sweep = partial(
+        kernel.backend.sweep, kernel.m, steps, path, adapted=sizes.proposal == "adapted", out=out
+    )
+    totals = side_by_side(sweep, draws) if path.is_cpu and len(runs) > 1 else [*map(sweep, draws)]
     mean = sum(totals[1:], totals[0]) / len(path)
     found = Sweep(out[0], out[1], None, mean == mean, sample_size=mean)
     if series.pace is None:
