@@ -21,6 +21,7 @@ nav:
   - choosing.md
   - training.md
   - networks.md
+  - speed.md
   - method.md
   - results.md
   - paper.md

@@ -20,6 +20,7 @@ from torchnpsem import (
 from torchnpsem.core import runtime
 from torchnpsem.dynamics import neighbors
 from torchnpsem.smoothers.fused.dispatch import kernel_for
+from torchnpsem.smoothers.fused.maps import map_of
 from torchnpsem.ssm.covariance import forms_for
 
 READS = (
@@ -81,6 +82,9 @@ def test_a_sweep_stays_on_the_device_and_reads_nothing_back(name, target):
     assert watcher.devices == {target}
     assert watcher.reads == []
     assert sweep.paths.shape[1:] == (60, 2)
+    if name in ("own module", "ode"):
+        m = map_of(space, series)
+        assert {part.device.type for part in (*m[2:9], m.program.code)} == {target}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -72,7 +72,10 @@ def default_fit(study: Study) -> dict:
 
 def kernel_check(study: Study) -> dict:
     """On a GPU the kernel is checked against the reference as it is first used."""
-    y, model = simulated("Lorenz-63", study.steps(1000), 0).observations, NPSEM()
+    y = simulated("Lorenz-63", study.steps(1000), 0).observations
+    model = NPSEM(
+        smoother=CPFBS(), order=1, seasons=[]
+    )  # No pilot then takes the first iterations.
     fit = fitter(study, model, y, 20)
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "The .* kernels cannot be used")
@@ -109,20 +112,27 @@ class Launches(TorchDispatchMode):
 
 
 def compiling(study: Study) -> dict:
-    code = (
-        "import time, torchnpsem as t, torchnpsem.model\n"
-        "y = t.systems.Sinus().simulate(200, 0).observations\n"
-        "for _ in range(2):\n"
-        "    began = time.perf_counter()\n"
-        "    t.NPSEM().fit(y, iterations=1, progress=False)\n"
-        "    print(time.perf_counter() - began)"
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {} if study.tiny else {"NUMBA_CACHE_DIR": folder}
-        command = [sys.executable, "-W", "ignore", "-c", code]
-        runs = [subprocess.check_output(command, env=os.environ | cache).split() for _ in range(2)]
-    extra = [float(first) - float(second) for first, second in runs]
-    return dict(zip(("compiling (s)", "loading the compiled kernels (s)"), extra, strict=True))
+    calls = {
+        "a fit": "t.NPSEM().fit(y, iterations=1, progress=False)",
+        "a user's map": "t.NPSEM(t.systems.Sinus().dynamics(), Q=0.1, R=0.1).smooth(y)",
+    }
+    result = {}
+    for name, call in calls.items():
+        code = (
+            "import time, torchnpsem as t, torchnpsem.model\n"
+            "y = t.systems.Sinus().simulate(200, 0).observations\n"
+            "for _ in range(2):\n"
+            "    began = time.perf_counter()\n"
+            f"    {call}\n"
+            "    print(time.perf_counter() - began)"
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            settings = os.environ | ({} if study.tiny else {"NUMBA_CACHE_DIR": folder})
+            command = [sys.executable, "-W", "ignore", "-c", code]
+            for action in ("compiling", "loading"):
+                first, second = map(float, subprocess.check_output(command, env=settings).split())
+                result[f"{action} the kernels for {name} (s)"] = first - second
+    return result
 
 
 def neural_fit(study: Study) -> dict:
@@ -233,12 +243,8 @@ def against_peers(study: Study) -> dict:
     model = NPSEM(system.dynamics(), CPFBS(10, 5, "bootstrap"), Q=system.Q, R=system.R)
     history = fitter(study, model, y, 50)()
     result = {"one sweep (s)": float(np.median([report.seconds["sample"] for report in history]))}
-    model.smoother = CPFBS()
-    result["smoothing, default settings (s)"] = seconds_of(
-        lambda: model.smooth(y, seed=0, sweeps=study.sweeps)
-    )
-    model.smoother = CPFBS(particles=64, trajectories=16, block_length=30)
-    for sweeps in (2, 3, 4, 5, 6, 8, 11, 15, 20, 30):
+    model = NPSEM(system.dynamics(), Q=system.Q, R=system.R).to(study.device)
+    for sweeps in (8, 12, 16, 24, 32, 64):
         means = [model.smooth(y, seed=seed, sweeps=sweeps).mean.cpu() for seed in range(3)]
         if study.tiny or np.mean([rmse(mean, states) for mean in means]) <= good_enough:
             break

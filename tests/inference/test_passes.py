@@ -13,7 +13,7 @@ from tests.support import (
     sinus_data,
     statsmodels_smoother,
 )
-from torchnpsem import CPFBS, NPSEM, FunctionDynamics, ODEDynamics, systems
+from torchnpsem import CPFBS, NPSEM, FitWarning, FunctionDynamics, ODEDynamics, systems
 from torchnpsem.core import threads
 from torchnpsem.inference import passes, smoothing
 from torchnpsem.smoothers.fused import cpu_passes
@@ -106,3 +106,11 @@ def test_sweeps_set_the_samples_and_memory_limits_them(sinus_model, monkeypatch,
     lean = sinus_model.smooth(y, seed=0, sweeps=40)
     assert lean.samples.shape == (8, 100, 1)
     assert torch.equal(lean.mean, whole.mean)
+
+
+def test_passes_that_disagree_to_the_end_are_reported(monkeypatch):
+    y = np.random.default_rng(0).standard_normal((60, 20))
+    monkeypatch.setattr(passes, "CLOUDS", (16, 32))
+    monkeypatch.setattr(passes, "MOST_PARTICLES", 128)
+    with pytest.warns(FitWarning, match="32 particles still disagree"):
+        NPSEM(FunctionDynamics(lambda x: 0.9 * x), Q=0.5, R=2.0).smooth(y, seed=0)

@@ -5,9 +5,11 @@ from importlib import import_module
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from benchmark import WORKLOADS
 from paper import SCRIPTS
+from study import known_maps
 from tests.support import needs_real_data
 
 
@@ -112,10 +114,24 @@ def test_batches_on_two_ranks_are_as_accurate_as_on_one(tmp_path):
 def test_every_workload_runs(tmp_path):
     tables = [pd.read_csv(path) for path in run("benchmark", tmp_path).glob("benchmark*.csv")]
     assert len(tables) == len(WORKLOADS)
-    assert all(table["value"].gt(0).all() for table in tables)
+    assert all(table.get("value", table.get("ms")).gt(0).all() for table in tables)
 
 
 def test_the_benchmark_prints_and_keeps_a_table(tmp_path, capsys):
     import_module("benchmark").main(["--tiny", "--out", str(tmp_path), "--only", "linear_start"])
     assert pd.read_csv(tmp_path / "tiny" / "benchmark_linear_start.csv")["value"].gt(0).all()
     assert "yardsticks" in capsys.readouterr().out
+
+
+def test_the_benchmark_times_the_four_known_maps(tmp_path, capsys):
+    import_module("benchmark").main(["--tiny", "--out", str(tmp_path), "--only", "known_maps"])
+    table = pd.read_csv(tmp_path / "tiny" / "benchmark_known_maps.csv")
+    assert table["RMSE / converged"].between(0.8, 1.1).tolist() == [True] * 8
+    assert "torch 2." in capsys.readouterr().out
+
+
+def test_the_peers_are_given_the_same_maps():
+    for task in known_maps.TASKS.values():
+        states = known_maps.simulated(task, 5, 0)[0][0].astype(np.float32)
+        ours = task.dynamics()(torch.tensor(states)).detach()
+        np.testing.assert_allclose(ours, task.m(states, np), atol=2e-3)

@@ -33,7 +33,7 @@ def compiled(dynamics, backend, rows=ROWS):
     size = rows.shape[1]
     writer, none = Writer(size, size, rows.device), rows[:1, :0]
     given = writer.inputs.like(torch.full((1, size), 0.5)), writer.inputs[:, size:].like(none)
-    program = writer.finished(dynamics.compiled(*given, None, None))
+    program = writer.finished(dynamics.kernel_program(*given, None, None))
     zeros, weights, first = torch.zeros(size, size + 1), program.weights[None, None], torch.zeros(1)
     m = Map(PROGRAM, 1.0, none, zeros, zeros, first.long(), *[weights] * 3, program)
     return backend.evaluate(m, rows[None], first.long())[0]
@@ -113,6 +113,7 @@ def filled_in(x):
     view = out[:, 1:]
     view *= x[:, :1].sin()
     out[:, [2]] += 1
+    out[out < 0] = 0.25
     return out
 
 
@@ -141,6 +142,7 @@ WAYS = {
     )[:, 0],
     "padding": lambda x: functional.pad(x.cumsum(1)[:, :2], (1, 0)),
     "autograd": hamiltonian,
+    "composite": lambda x: torch.linalg.cross(x, MATRIX[:1]) + torch.vmap(MATRIX.mv)(x),
     "a constant": torch.ones_like,
 }
 

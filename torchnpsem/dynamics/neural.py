@@ -125,12 +125,12 @@ class NeuralDynamics(ResidualDynamics):
         named = {name: getattr(self, name) for name in ("linear", "fold_ends", "lowest", "highest")}
         return named | dict(zip(("first", "second", "third"), layers, strict=True))
 
-    def compiled(
+    def kernel_program(
         self, states: Value, covariates: Value, span: Value | None, fold: int | None
     ) -> Value:
         self._check_inherits(NeuralDynamics, "predict", "correction")
         if not isinstance(self.networks, OwnNetwork):
-            return super().compiled(states, covariates, span, fold)
+            return super().kernel_program(states, covariates, span, fold)
         copies = self.networks.copies
         module = copies.own if fold is None else copies.folds[fold]
 
@@ -141,7 +141,7 @@ class NeuralDynamics(ResidualDynamics):
 
         return trace(mean, states, covariates)
 
-    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
+    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
         held = isinstance(self.networks, OwnNetwork) and self.networks.copies.folds
         return (self.folds, torch.bucketize(times, self.fold_ends)) if held else None
 

@@ -132,7 +132,7 @@ class WrittenDynamics(Dynamics):
                 self._checked = True
             return of(self.code, slice(None))
 
-    def compiled(
+    def kernel_program(
         self, states: Value, covariates: Value, span: Value | None, fold: int | None
     ) -> Value:
         self._check_inherits(WrittenDynamics, "predict", "predict_over")
@@ -145,7 +145,7 @@ class WrittenDynamics(Dynamics):
     ) -> Value:
         return trace(lambda x, z: self.step(code, x[None], z, None)[0], states, covariates)
 
-    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
+    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
         held = self.copies is not None and self.copies.folds
         return (MAP_FOLDS, self._fold_of(times)) if held else None
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchnpsem.core.runtime import host, precise
 from torchnpsem.fitting.parts.base import Sampled, Scalars
@@ -72,9 +73,8 @@ def _report(
     seconds: dict[str, float],
 ) -> Report:
     encoder, paths, truth = parameters.encoder, sampled.sweep.paths, sampled.problem.truth
-    scalars = scalars | {
-        "replaced": (paths[0] != before.reference_path).any(1).mean(dtype=paths.dtype)
-    }
+    changed = (paths[0] != before.reference_path).any(1)
+    scalars = scalars | {"replaced": changed.mean(dtype=paths.dtype)}
     if sampled.sweep.sample_size is not None:
         scalars["sampler/ess"] = sampled.sweep.sample_size
     if truth is not None:
@@ -82,17 +82,11 @@ def _report(
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
         misses = precise(sampled.series.without_lead_in(mean - truth)) * encoder.states.spread
         scalars["rmse_state"] = misses.square().nanmean().sqrt()
-    # One transfer brings the whole report to the host.
     on_device = {name: value for name, value in scalars.items() if torch.is_tensor(value)}
-    noise, scales = (
-        (parameters.Q, parameters.R),
-        (encoder.states.spread, encoder.observations.spread),
-    )
-    parts = [part.flatten() for part in (*noise, *scales, *on_device.values())]
-    flat = host(torch.cat([part.to(scales[0].device) for part in parts]))
-    *found, rest = np.split(flat, np.cumsum([len(part) for part in parts[:4]]))
-    Q, R = (found[at].reshape(noise[at].shape) * np.outer(*[found[at + 2]] * 2) for at in (0, 1))
-    figures: dict[str, Any] = scalars | dict(zip(on_device, rest.tolist(), strict=True))
+    spreads = encoder.states.spread, encoder.observations.spread
+    Q, R, of_Q, of_R, *rest = _on_host(parameters.Q, parameters.R, *spreads, *on_device.values())
+    Q, R = Q * np.outer(of_Q, of_Q), R * np.outer(of_R, of_R)
+    figures: dict[str, Any] = scalars | dict(zip(on_device, map(float, rest), strict=True))
     one_step, error = figures.pop("rmse_one_step"), figures.pop("rmse_state", math.nan)
     check_finite(math.isfinite(Q.sum() + R.sum() + one_step))
     return Report(
@@ -106,3 +100,11 @@ def _report(
         seconds=seconds,
         steps=len(sampled.series),
     )
+
+
+def _on_host(*tensors: Tensor) -> list[np.ndarray]:
+    """Bring them all in one transfer."""
+    device = max(tensors, key=Tensor.element_size).device  # the one that can hold float64
+    flat = host(torch.cat([part.flatten().to(device) for part in tensors]))
+    parts = np.split(flat, np.cumsum([part.numel() for part in tensors[:-1]]))
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]

@@ -19,6 +19,7 @@ from torchnpsem.core.sampling import host_generator
 from torchnpsem.core.threads import side_by_side
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
+from torchnpsem.errors import warn
 from torchnpsem.inference.tuning import (
     AGREEING_PASSES,
     CLOUDS,
@@ -89,6 +90,11 @@ def _until_agreed(
         worth = float(1 + within / between)  # the independent paths that one pass stands for
         if worth * AGREEING_PASSES < ENOUGH_WORTH and particles < CLOUDS[-1]:
             break
+        if len(found) == 2 and worth * most * AGREEING_PASSES < ENOUGH_WORTH:
+            warn(
+                f"Passes of {particles} particles still disagree, so the mean and the bands are "
+                "rough. The state has many components, or Q is tiny: raise sweeps= above 1000."
+            )
         if not settle or worth * len(found) >= ENOUGH_WORTH or len(found) >= most:
             return found
     return []
@@ -103,7 +109,7 @@ def _run(
     generator: torch.Generator,
     planned: int | None = None,
 ) -> list[Pass]:
-    """Run `count` passes, of `planned` in all, that keep `paths` together. None if one fails."""
+    """Run `count` passes, of `planned` in all, that keep `paths` together; or none at all."""
     if (backend := kernel_module(KERNEL)) is None:
         return []
     shape = len(series), series.values.shape[1]
@@ -114,7 +120,6 @@ def _run(
         (kernel_for(space, series, 1, 1), steps_of(space, series))
         for space in islice(spaces, count)
     ]
-
     failed = Event()
 
     def one(number: int) -> Pass | None:

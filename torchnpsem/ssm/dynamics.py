@@ -120,7 +120,7 @@ class Dynamics(Stored):
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
         return None
 
-    def compiled(
+    def kernel_program(
         self, states: Value, covariates: Value, span: Value | None, fold: int | None
     ) -> Value:
         """Write m as instructions for the kernels, or raise `NotCompilable`.
@@ -129,7 +129,7 @@ class Dynamics(Stored):
             states: one row (1, d).
             covariates: its own (1, c).
             span: (2,), as for `predict_over`.
-            fold: the member to write, of those that `folds_at` counts.
+            fold: the member to write, of those that `kernel_folds` counts.
 
         Returns:
             The mean (1, d) of the next state.
@@ -137,8 +137,8 @@ class Dynamics(Stored):
         self._check_inherits(Dynamics, "predict", "predict_over")
         return trace(lambda x, z: self.predict(x[None], z, None)[0], states, covariates)
 
-    def folds_at(self, times: Tensor) -> tuple[int, Tensor] | None:
-        """Say how steps of the data being fitted are left out of a `compiled` m.
+    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
+        """Say how steps of the data being fitted are left out of a `kernel_program`.
 
         Args:
             times: the steps (B,).

@@ -7,7 +7,9 @@ weights and whatever is computed from them alone, enter the program as they are 
 `make_fx` rests on the same hook, but takes seconds to import and ten times as long to trace.
 """
 
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -37,13 +39,19 @@ def trace(function: Callable[..., Tensor], *inputs: Value) -> Value:
         for example, given in zip(examples, inputs, strict=True):
             tracer.write(example, given)
         try:
-            with _Escapes(tracer), tracer:
+            with _eager(), _Escapes(tracer), tracer:
                 result = function(*examples)
         except Exception as error:  # The user's code can raise anything, or catch our refusal.
             raise NotCompilable(tracer.refusal or f"tracing it raised {error!r:.200}") from error
     if tracer.refusal:
         raise NotCompilable(tracer.refusal)
     return tracer.writer.value(tracer.read(result))
+
+
+def _eager() -> AbstractContextManager[Any]:
+    """Code under `torch.compile` would compile the tracer too. Without any, spare the import."""
+    compiles = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if compiles else nullcontext()
 
 
 class _Tracer(TorchDispatchMode):
@@ -98,11 +106,15 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = func.overloadpacket.__name__.removesuffix("_"), kwargs or {}
         if torch.Tag.nondeterministic_seeded in func.tags:
-            raise self.refuse("it draws random numbers")
+            # It goes on, or a lazy layer would be left without its first weights.
+            self.refuse(f"it calls {name}, which may draw random numbers")
+            return func(*args, **kwargs)
         idle = func.is_view or name in rules.IDLE or torch.Tag.inplace_view in func.tags
         if idle or not any(map(self.follows, _leaves((*args, *kwargs.values())))):
             return func(*args, **kwargs)
-        value = self._value_of(name, func, args, {k: x for k, x in kwargs.items() if k != "out"})
+        value = self._value_of(
+            name, func, args, {k: self.read(x) for k, x in kwargs.items() if k != "out"}
+        )
         if value is None:
             return self._broken_up(name, func, args, kwargs)
         result = func(*args, **kwargs)
@@ -122,6 +134,8 @@ class _Tracer(TorchDispatchMode):
             return self.read(args[0])
         if name.startswith("bitwise") and args[0].dtype == torch.bool:
             name = name.replace("bitwise", "logical")
+        if name == "index_put" and _fills_by_mask(*args):
+            name, args = "masked_fill", (args[0], args[1][0], args[2])
         if rule := rules.ELEMENTWISE.get(name):
             given = [self.writer.value(self.read(x)) if isinstance(x, Tensor) else x for x in args]
             return rule(*given, **kwargs)
@@ -160,10 +174,11 @@ class _Tracer(TorchDispatchMode):
     def _broken_up(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
         if name == "_local_scalar_dense":
             raise self.refuse(READS)
-        if func not in decomposition_table:
-            raise self.refuse(f"it calls {name}, for which the kernels have no instruction")
         with self:
-            return decomposition_table[func](*args, **kwargs)
+            found = decomposition_table.get(func, func.decompose)(*args, **kwargs)
+        if found is NotImplemented:
+            raise self.refuse(f"it calls {name}, for which the kernels have no instruction")
+        return found
 
 
 class _Escapes(TorchFunctionMode):
@@ -178,6 +193,14 @@ class _Escapes(TorchFunctionMode):
         if reason and self.tracer.follows(args[0]):
             raise self.tracer.refuse(reason)
         return func(*args, **(kwargs or {}))
+
+
+def _fills_by_mask(tensor: Tensor, indices: Any, values: Tensor, adds: bool = False) -> bool:
+    """Whether this is `x[mask] = number`."""
+    whole = (
+        len(indices) == 1 and indices[0].dtype == torch.bool and indices[0].shape == tensor.shape
+    )
+    return whole and values.numel() == 1 and not adds
 
 
 def _key(tensor: Tensor) -> int:

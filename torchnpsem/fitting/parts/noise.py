@@ -81,9 +81,8 @@ class ProcessNoise(Part[Shocks]):
         scatter = torch.addmm(
             precise(parameters.Q), rows.T, rows, beta=self.inertia, alpha=1 / count
         )
-        Q = forms.Q.estimate(scatter / precise(steps + self.inertia if self.inertia else steps)).to(
-            shocks
-        )
+        weight = steps + self.inertia if self.inertia else steps
+        Q = forms.Q.estimate(scatter / precise(weight)).to(shocks)
         Q = stretched(parameters.Q, Q, forms.Q) if self.accelerated else Q
         Q = _pulled_together(Q, parameters.R, steps, forms) if self.pulls_together else Q
         return replace(parameters, Q=Q, local_noise=local_noise)

@@ -1,7 +1,7 @@
 """A whole pass of a large particle smoother in numba, at a cost that is linear in its size.
 
 Forwards it is the fully adapted filter, with systematic resampling. Backwards, each path begins on
-its particle's ancestor, and Metropolis moves offer it others (Bunch and Godsill 2013). The adapted
+its particle's ancestor, and Metropolis moves offer it others. The adapted
 filter leaves equal weights, so a set of lanes can be offered particles that lie side by side.
 """
 

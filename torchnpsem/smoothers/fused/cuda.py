@@ -140,6 +140,7 @@ def kernel(
             means += run_program(
                 x, code, begin, lines, first + member * stored, scratch, size, width, N
             )
+            means = tl.where(real, means, 0.0)  # A NaN in the padding would spread in `_rows`.
         if ANCHORS or LAYERS:
             held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
             held, member = (

@@ -137,7 +137,7 @@ def _run(
     )
     totals = side_by_side(sweep, draws) if path.is_cpu and len(runs) > 1 else [*map(sweep, draws)]
     mean = sum(totals[1:], totals[0]) / len(path)
-    found = Sweep(out[0], out[1], None, mean == mean, sample_size=mean)
+    found = Sweep(out[0], out[1], None, ~mean.isnan(), sample_size=mean)
     if series.pace is None:
         return found
     scales = series.pace.masked_fill(series.starts.unsqueeze(1), 1.0)

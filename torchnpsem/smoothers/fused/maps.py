@@ -91,7 +91,7 @@ def _traced(transition: Transition) -> Map:
     steps, count, device = *covariates.shape, covariates.device
     examples = transition.in_own_units(covariates.new_zeros(1, size).float(), covariates[:1])
     times = torch.arange(steps, device=device)
-    folds = dynamics.folds_at(times) if transition.leave_out else None
+    folds = dynamics.kernel_folds(times) if transition.leave_out else None
     given = covariates.float() if spans is None else torch.cat([covariates, spans], 1).float()
 
     def program_for(fold: int | None) -> Program:
@@ -100,7 +100,7 @@ def _traced(transition: Transition) -> Map:
         interval = None if spans is None else writer.inputs[0, size + count :]
         if not dynamics.standardized:
             states = states * scale.spread + scale.shift
-        means = dynamics.compiled(
+        means = dynamics.kernel_program(
             states.like(examples[0]), features.like(examples[1]), interval, fold
         )
         return writer.finished(
