@@ -7,6 +7,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import torch
 from jax import random
 
 
@@ -82,4 +83,4 @@ def compiled(smoother, m, q, r, count):
         keys = random.split(random.key(seed), len(y))
         return jax.vmap(one)(keys, y) if len(y) > 1 else one(keys[0], y[0])[None]
 
-    return lambda y, seed: run(y, seed).block_until_ready()
+    return lambda y, seed: torch.tensor(jax.device_get(run(y, seed)))

@@ -107,7 +107,9 @@ def rows_of(study: Study, task: Task) -> pd.DataFrame:
         return run
 
     def error(run: Callable, repeats: int = 1) -> float:
-        return np.mean([rmse(run(y, seed), x) for (x, y), seed in product(data, range(repeats))])
+        return np.mean(
+            [rmse(run(y, seed), torch.tensor(x)) for (x, y), seed in product(data, range(repeats))]
+        )
 
     converged = error(ours(study.sweeps or CONVERGED_SWEEPS))
     ladders = {"ours": ("sweeps", SWEEPS, ours)}

@@ -162,6 +162,12 @@ def test_a_fixed_grid_is_torchdiffeq_s(method, backend):
     torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.parametrize("field", [lambda t, x: t.expand_as(x), lambda t, x: x.flip(1)])
+def test_a_field_may_return_its_own_arguments(field):
+    cpu, dynamics = kernels.kernel_module(dispatch.BACKENDS["cpu"]), ODEDynamics(field, 0.6)
+    torch.testing.assert_close(compiled(dynamics, cpu), dynamics(ROWS), atol=1e-5, rtol=0)
+
+
 def swallowing(x):
     try:
         return x * (2 if x.max() > 1e9 else 0.5)

@@ -1,8 +1,10 @@
 """The flow of a vector field, by torchdiffeq."""
 
 from functools import cache
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import torch
 import torchdiffeq
 from torch import Tensor
@@ -15,7 +17,7 @@ from torchnpsem.dynamics.tuning import MAP_RATE
 from torchnpsem.dynamics.written import Code, WrittenDynamics, rows_for
 from torchnpsem.errors import InputError, check_choice, check_count, warn
 from torchnpsem.ssm.dynamics import checked_output
-from torchnpsem.tracing.program import NotCompilable, Op, Value, apply
+from torchnpsem.tracing.program import NotCompilable, Op, Value, apply, reads
 from torchnpsem.tracing.tracer import trace
 
 RUNGE_KUTTA_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
@@ -130,7 +132,7 @@ class ODEDynamics(WrittenDynamics):
         size = writer.value(self.dt / self.steps) if span is None else span[1] / self.steps
         clock = apply(Op.COPY, writer.value(0.0) if span is None else span[0])
         state = apply(Op.COPY, states)
-        factors = {weight: size * weight for row in table for weight in row if weight}
+        factors = {weight: size * weight for weight in sorted(set(chain(*table)))}
         t, x = writer.reserve(()), writer.reserve(state.places.shape)
         with writer.set_aside() as field:
             slope = trace(
@@ -139,17 +141,22 @@ class ODEDynamics(WrittenDynamics):
                 x.like(states.example),
                 covariates,
             )
+            if np.isin(slope.places, x.places).any():  # x is overwritten while the slope is read.
+                slope = apply(Op.COPY, slope)
+        timed = reads(field, t) or np.isin(slope.places, t.places).any()
         with writer.set_aside() as one_step:
             sums = [state] * len(table)
+            apply(Op.COPY, state, into=x)
             for stage, share in enumerate(shares):
-                apply(Op.MULTIPLY_ADD, size, share, clock, into=t)
-                apply(Op.COPY, sums[stage - 1] if stage else state, into=x)
+                if timed:
+                    apply(Op.MULTIPLY_ADD, size, share, clock, into=t)
                 writer.code += field
-                for later, row in enumerate(table):
-                    if row[stage]:
-                        terms = slope, factors[row[stage]], sums[later]
-                        sums[later] = apply(Op.MULTIPLY_ADD, *terms)
-            apply(Op.COPY, sums[-1], into=state)
+                # Row `stage` is now complete: the next stage's state, or the step's result.
+                for later in reversed(range(stage, len(table))):
+                    into = None if later > stage else x if stage < len(table) - 1 else state
+                    if (weight := table[later][stage]) or into:
+                        terms = slope, factors[weight], sums[later]
+                        sums[later] = apply(Op.MULTIPLY_ADD, *terms, into=into)
             apply(Op.ADD, clock, size, into=clock)
         writer.code += one_step * self.steps
         return state

@@ -121,6 +121,17 @@ def apply(op: Op, *operands: Any, into: Value | None = None) -> Value:
     return into
 
 
+def reads(code: list[list[int]], value: Value) -> bool:
+    """Say whether instructions may read a single register. In doubt they do."""
+    place = int(value.places.item())
+    for op, count, _, *operands in code:
+        for first, step in zip(operands[::2], operands[1::2], strict=True):
+            ends = first, first + step * (operands[2] if op == Op.AFFINE else count - 1)
+            if min(ends) <= place <= max(ends):
+                return True
+    return False
+
+
 def _runs(op: Op, rows: list[tuple[int, ...]]) -> list[list[int]]:
     """Join rows (out, a, ...) into one instruction for as long as their registers step evenly."""
     code: list[list[int]] = []
