@@ -64,7 +64,8 @@ def test_they_reproduce_the_grid_smoother(no_chain):
     dynamics = systems.Sinus().dynamics()
     prior = prior_of(fitted(y, None, 0, dynamics=dynamics, Q=0.1, R=0.1))
     mean, std, _ = grid_smoother(y, lambda x: np.sin(3 * x), 0.1, 0.1, prior)
-    found = NPSEM(dynamics, Q=0.1, R=0.1).smooth(y, seed=0)
+    found = (model := NPSEM(dynamics, Q=0.1, R=0.1)).smooth(y, seed=0)
+    assert not model.is_fitted
     assert rmse(found.mean[:, 0], mean) < 0.1 * rmse(std, 0)
     assert rmse(found.std, 0) == pytest.approx(rmse(std, 0), rel=0.02)
     assert 0.93 < covered(found, states).mean() < 0.97

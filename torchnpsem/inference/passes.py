@@ -71,7 +71,7 @@ def smooth_by_passes(
         if found and draws:
             half = particles // 2  # There are now many passes to make up for it.
             count = min(draws, MOST_PARTICLES // half)
-            found = _run(drawn, series, count, half, 4 * KEPT_PATHS, generator)
+            found = _run(drawn, series, count, half, draws * KEPT_PATHS // 2, generator)
         if found:
             return _pooled(found, series)
     return None
@@ -80,17 +80,20 @@ def smooth_by_passes(
 def _until_agreed(
     space: StateSpace, series: Series, particles: int, generator: torch.Generator, settle: bool
 ) -> list[Pass]:
-    """Run pairs of passes. None are returned if a larger cloud is called for, and there is one."""
+    """Run two passes, then more. None are returned if a larger cloud is called for, and exists."""
     found: list[Pass] = []
     most = min(AGREEING_PASSES, MOST_PARTICLES // particles)
-    while pair := _run(repeat(space), series, 2, particles, KEPT_PATHS * settle, generator, most):
-        found += pair
+    for count in (2, *[1] * (most - 2)):
+        paths = count * KEPT_PATHS * settle
+        if not (more := _run(repeat(space), series, count, particles, paths, generator, most)):
+            break
+        found += more
         between = _scatter(torch.stack([part.mean for part in found])).sum()
         within = sum(part.variance.sum() for part in found) / len(found)
         worth = float(1 + within / between)  # the independent paths that one pass stands for
         if worth * AGREEING_PASSES < ENOUGH_WORTH and particles < CLOUDS[-1]:
             break
-        if len(found) == 2 and worth * most * AGREEING_PASSES < ENOUGH_WORTH:
+        if count == 2 and worth * most * AGREEING_PASSES < ENOUGH_WORTH:
             warn(
                 f"Passes of {particles} particles still disagree, so the mean and the bands are "
                 "rough. The state has many components, or Q is tiny: raise sweeps= above 1000."

@@ -35,14 +35,14 @@ LONG_SERIES, LONG_SERIES_THRIFT, EXPENSIVE_THRIFT, FEWEST_SWEEPS = 50_000, 6, 3,
 # Whole passes
 # The sizes tried in turn. The first keeps a thousand steps in the processor's cache.
 CLOUDS = (256, 1024, 4096)
-# With this many independent paths, sampling adds a third of a percent to the error of the mean.
-ENOUGH_WORTH = 160
+# With this many independent paths, sampling adds 0.4% to the error of the mean.
+ENOUGH_WORTH = 120
 # A cloud that needs more passes than this is also biased, which more passes do not cure.
-AGREEING_PASSES = 8
+AGREEING_PASSES = 6
 # A smaller cloud saves less than the rest of a call takes; all passes together cost about a chain.
 FEWEST_PARTICLES, MOST_PARTICLES = 128, 16_384
-# Of each pair of passes. Writing them all out would take longer than drawing them.
-KEPT_PATHS = 256
+# Of each pass. Writing them all out would take longer than drawing them.
+KEPT_PATHS = 128
 # Enough to share among threads. So long a series leaves little doubt about the fit to draw from.
 LONG_SERIES_PASSES = 4
 

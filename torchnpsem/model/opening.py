@@ -52,13 +52,13 @@ class Opening(Training):
         if not self.is_fitted and config.fixed_noise:
             with frozen(self.dynamics):
                 if not self.dynamics.learns:
-                    model = copy.deepcopy(self, {id(part): part for part in self._shared()})
                     given = self._around_first_values(y, covariates) if causal else y
                     past = None if ahead else times
                     plain = config.first_order and config.H is None
                     if not started and plain and isinstance(self.dynamics, WrittenDynamics):
-                        model._adopt_given(Batch(given, covariates, past), seed)
+                        model = self._unstarted(Batch(given, covariates, past), seed)
                     else:
+                        model = copy.deepcopy(self, {id(part): part for part in self._shared()})
                         model.fit(
                             given, covariates, iterations=0, seed=seed, progress=False, times=past
                         )
@@ -80,12 +80,15 @@ class Opening(Training):
         )
         return model, data, make_generator(self.device, seed, Stream.INFERENCE)
 
-    def _adopt_given(self, given: Batch, seed: int) -> None:
+    def _unstarted(self, given: Batch, seed: int) -> Self:
+        """Return a twin that holds the units of these data, and the given Q and R."""
         data = self._read(given, fitted=False)
         blank = self._first_parameters(data, warm=False)
         self._problem(blank, data, None, seed)  # for its checks
         Q, R = (form.template.to(blank.Q) for form in blank.forms)
-        self.adopt(replace(blank, Q=Q, R=R))
+        twin = self.shallow_copy()
+        twin.adopt(replace(blank, Q=Q, R=R))
+        return twin
 
     def _shared(self) -> list[Any]:
         """Return what is the user's, and so must not be copied."""
