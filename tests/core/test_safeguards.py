@@ -15,6 +15,8 @@ from torchnpsem.core import compiling
 from torchnpsem.core.algebra import cholesky, in_fixed_point
 from torchnpsem.core.ambient import plain_settings
 from torchnpsem.core.runtime import borrowed_global_generator
+from torchnpsem.smoothers.fused import cpu_maps, lane_math
+from torchnpsem.tracing import program
 
 
 def test_a_factor_is_right_or_nan():
@@ -101,3 +103,9 @@ def test_a_kernel_runs_where_no_cache_can_be_written(scaled, monkeypatch):
     monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     with pytest.warns(FitWarning, match="NUMBA_CACHE_DIR"):
         assert scaled(2)(1.0) == 2
+
+
+def test_a_kernel_s_key_holds_the_files_behind_its_intrinsics():
+    sources = set(compiling._frozen_into(cpu_maps.apply_map.py_func))
+    for module in (lane_math, program):
+        assert Path(module.__file__).read_text(encoding="utf-8") in sources

@@ -63,13 +63,18 @@ class _Cache(FunctionCache):
 def _frozen_into(function: Any) -> Iterator[str]:
     """Yield the constants that a kernel names, and the files of the functions that it calls."""
     yield _text_of(function.__code__.co_filename)
+    package = function.__module__.partition(".")[0]
+    # An intrinsic builds its code from classes that its file imports, and that it need not name.
+    for kind in filter(inspect.isclass, list(function.__globals__.values())):
+        if kind.__module__.partition(".")[0] == package:
+            yield _text_of(inspect.getfile(kind))
     for name in function.__code__.co_names:
         found = function.__globals__.get(name)
         found = getattr(found, "__wrapped__", found)
         if isinstance(found, int | float):
             yield f"{name}={found!r}"
         elif inspect.isfunction(found) and found is not function:
-            own = found.__module__.partition(".")[0] == function.__module__.partition(".")[0]
+            own = found.__module__.partition(".")[0] == package
             yield from _frozen_into(found) if own else ()
 
 
