@@ -62,13 +62,10 @@ def scaled_rmse(misses: np.ndarray, y: pd.DataFrame) -> float:
     return float(np.sqrt(np.mean(np.nanmean(misses**2, 0) / y.var(ddof=0).to_numpy())))
 
 
-def coverage(misses: np.ndarray, half_widths: np.ndarray) -> float:
-    return float((abs(misses) < half_widths)[~np.isnan(misses)].mean())
-
-
-def half_width(posterior) -> np.ndarray:
-    lower, upper = posterior.interval(0.95, observed=True)
-    return (upper - lower).numpy() / 2
+def covered(posterior, values: np.ndarray) -> np.ndarray:
+    """One where the 95% band of a measurement holds the value, and NaN where there is none."""
+    lower, upper = (end.numpy() for end in posterior.interval(0.95, observed=True))
+    return np.where(np.isnan(values), np.nan, (lower <= values) & (values <= upper))
 
 
 def fill(study: Study, log_dir: Path, series: str, seed: int) -> dict:
@@ -82,7 +79,7 @@ def fill(study: Study, log_dir: Path, series: str, seed: int) -> dict:
     return {
         "error": scaled_rmse(misses, y),
         "lines": scaled_rmse(gappy.interpolate(limit_direction="both").to_numpy() - hidden, y),
-        "coverage": coverage(misses, half_width(posterior)),
+        "coverage": float(np.nanmean(covered(posterior, hidden))),
         "yardsticks": cost,
     }
 
@@ -95,12 +92,12 @@ def forecast(study: Study, log_dir: Path, series: str) -> dict:
     for origin in np.linspace(fitted, len(y) - steps, 2 if study.tiny else ORIGINS).astype(int):
         ahead, truth = model.forecast(values[:origin], steps, seed=0), values[origin:][:steps]
         naive = np.resize(y[:origin].ffill().to_numpy()[-protocol.cycle :], (steps, 1))
-        rows.append([ahead.mean.numpy() - truth, half_width(ahead), naive - truth])
-    misses, widths, naive = np.concatenate(rows, 1)
+        rows.append([ahead.mean.numpy() - truth, covered(ahead, truth), naive - truth])
+    misses, inside, naive = np.concatenate(rows, 1)
     return {
         "error": scaled_rmse(misses, y),
         "seasonal naive": scaled_rmse(naive, y),
-        "coverage": coverage(misses, widths),
+        "coverage": float(np.nanmean(inside)),
     }
 
 

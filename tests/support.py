@@ -69,12 +69,13 @@ def prior_of(model):
     return scale.shift.numpy(), PRIOR_VARIANCE * np.diag(scale.spread.numpy() ** 2)
 
 
-def grid_smoother(y, mean_of, Q, R, prior):
+def grid_smoother(y, mean_of, Q, R, prior, grid=None, likelihoods=None):
     """Forward-backward on a fine grid: exact means, deviations and log-likelihood."""
-    grid = np.linspace(-3.5, 3.5, 501)
+    grid = np.linspace(-3.5, 3.5, 501) if grid is None else grid
     move = norm.pdf(grid[None], mean_of(grid)[:, None], Q**0.5)
     move /= move.sum(1, keepdims=True)
-    likelihoods = np.nan_to_num(norm.pdf(y, grid[None], R**0.5), nan=1.0)
+    likelihoods = norm.pdf(y, grid[None], R**0.5) if likelihoods is None else likelihoods
+    likelihoods = np.nan_to_num(likelihoods, nan=1.0)
     belief = norm.pdf(grid, prior[0][0], prior[1][0, 0] ** 0.5) * (grid[1] - grid[0])
     forward, total = [], 0.0
     for likelihood in likelihoods:

@@ -8,6 +8,7 @@ from torchnpsem.moved import MovedModules
 
 if TYPE_CHECKING:
     from torchnpsem import systems
+    from torchnpsem.data.censoring import censored
     from torchnpsem.data.units import FileUnits, Units
     from torchnpsem.dynamics.anchored import AnchoredLLR
     from torchnpsem.dynamics.conv import ConvDynamics
@@ -84,6 +85,7 @@ __all__ = [
     "Units",
     "Update",
     "WriteError",
+    "censored",
     "evaluate",
     "fit_many",
     "impute",
@@ -109,6 +111,7 @@ _HOMES = {
     "dynamics.neural": ("NeuralDynamics",),
     "ssm.dynamics": ("Dynamics",),
     "ssm.catalog": ("Catalog", "Pairs"),
+    "data.censoring": ("censored",),
     "data.units": ("FileUnits", "Units"),
     "evaluation": ("evaluate",),
     "imputing": ("impute",),

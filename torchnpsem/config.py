@@ -9,6 +9,7 @@ ESTIMATED = ("isotropic", "diagonal", "full")
 AUTO = "auto"
 Observer = Callable[[Tensor], Tensor]
 Seasons = str | tuple[float | str, ...]  # "auto", or periods in steps and durations
+Bounds = list[float | None]  # the lower and the upper; None is open
 
 
 def is_fixed(noise: str | Tensor) -> bool:
@@ -34,6 +35,31 @@ class Config:
     fit_uncertainty: bool
     # Which of dynamics, smoother and Q were not given: a model with memory picks its own.
     left_out: tuple[str, ...]
+    drift: bool | str = False
+    volatility: bool | str = False
+    observation: str | dict[str, str] = "gaussian"
+    bounds: Bounds | dict[str, Bounds] | None = None
+
+    @property
+    def drifts(self) -> bool:
+        return self._is_on(self.drift)
+
+    @property
+    def swells(self) -> bool:
+        return self._is_on(self.volatility)
+
+    def _is_on(self, switch: bool | str) -> bool:
+        return self.usual_observation == AUTO if switch == AUTO else bool(switch)
+
+    @property
+    def usual_observation(self) -> str:
+        direct = self.H is None and self.catalog != "truth"
+        return AUTO if self.seasons == AUTO and direct else "gaussian"
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether each column may get a model of its own, beside m."""
+        return self.drifts or self.swells or self.observation != "gaussian" or bool(self.bounds)
 
     @property
     def first_order(self) -> bool:

@@ -11,7 +11,8 @@ import torch
 
 from torchnpsem.config import AUTO
 from torchnpsem.core.ambient import insulated
-from torchnpsem.core.runtime import resolve_seed
+from torchnpsem.core.runtime import host, resolve_seed
+from torchnpsem.data.censoring import censored
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.errors import FitWarning, InputError
@@ -22,8 +23,6 @@ from torchnpsem.results.evaluation import INTERPOLATION, LINEAR, OURS, SEASONAL,
 STAND_IN_GAPS = (1, 3, 6, 12, 24)
 # With fewer, the scores have no standard error to speak of.
 FEWEST_STRETCHES = 4
-# Ten draws then lie beyond each bound of the band.
-BAND_DRAWS = 400
 
 
 @insulated
@@ -62,8 +61,13 @@ def evaluate(
     values, rng = data.values.numpy(), np.random.default_rng(seed)
     ends = np.cumsum(data.lengths)
     hidden, stretches = choose_stretches(np.isnan(values), ends, share, rng)
+    if data.beyond is not None:  # A limit is no value to score against.
+        hidden &= data.beyond.numpy() == 0
     parts = np.split(np.where(hidden, np.nan, values), ends[:-1])
     frames = [pd.DataFrame(*part, data.names) for part in zip(parts, data.indexes, strict=True)]
+    if data.beyond is not None:
+        sides = np.split(data.beyond.numpy(), ends[:-1])
+        frames = [censored(f, side < 0, side > 0) for f, side in zip(frames, sides, strict=True)]
     given = frames if data.listed else frames[0]
     linear, seasonal = _linear_rival(ours, False), _linear_rival(ours, True)
     restore = transform or np.asarray
@@ -82,7 +86,8 @@ def evaluate(
         found = found if data.listed else [found]
         samples = torch.cat([part.samples for part in found], 1).cpu()
         estimates[name] = restore(samples.numpy()).mean(0)
-        bounds = _observation_band(candidate, samples.numpy(), hidden, rng)
+        pairs = zip(*(part.interval(observed=True) for part in found), strict=True)
+        bounds = [np.where(hidden, host(torch.cat(side)), np.nan) for side in pairs]
         bands[name] = restore(bounds[0]), restore(bounds[1])
     lines = [pd.DataFrame(restore(part)).interpolate(limit_direction="both") for part in parts]
     estimates[INTERPOLATION] = pd.concat(lines).to_numpy()
@@ -101,6 +106,7 @@ def _linear_rival(ours: NPSEM, remembers: bool) -> NPSEM:
     structure: dict[str, Any] = {
         "order": AUTO if config.order == 1 else config.order,
         "seasons": config.seasons or AUTO,
+        "bounds": config.bounds,
     }
     options: dict[str, Any] = {"Q": Q, "R": config.R, "covariate_lags": config.covariate_lags}
     return NPSEM(LinearDynamics(), **options, **(structure if remembers else {})).to(ours.device)
@@ -142,23 +148,3 @@ def choose_stretches(
             "at least 50 observed steps, or raise `share`."
         )
     return hidden, sorted(stretches, key=lambda stretch: stretch.start)
-
-
-def _observation_band(
-    model: NPSEM, samples: np.ndarray, hidden: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """A hidden value is noisy, so its band is that of the state plus the observation noise."""
-    states, deviations = samples[:, hidden], model.R.diagonal().sqrt().cpu().numpy()
-    shape = (BAND_DRAWS, states.shape[1])
-    if len(states) < BAND_DRAWS // 4:
-        states = rng.normal(states.mean(0), states.std(0, ddof=1), shape)
-    shape, tails = states.shape, model.tails
-    noise = (
-        rng.standard_normal(shape)
-        if tails is None
-        else rng.standard_t(tails.degrees_of_freedom, shape)
-    )
-    bounds = np.full((2, *hidden.shape), np.nan)
-    draws = states + noise * deviations[hidden.nonzero()[1]]
-    bounds[:, hidden] = np.quantile(draws, [0.025, 0.975], 0)
-    return bounds

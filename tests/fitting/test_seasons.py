@@ -7,9 +7,8 @@ from torchnpsem.fitting.starts.sample import Sample
 
 def periods_of(values, calendar=()):
     steps = len(values)
-    sample = Sample(
-        values[:, None], None, np.arange(float(steps)), np.zeros(steps, int), np.ones((steps, 1))
-    )
+    times = np.arange(steps)
+    sample = Sample(values[:, None], None, 1.0 * times, 0 * times, np.ones((steps, 1)), times)
     return find_seasons(sample, list(calendar)).periods
 
 

@@ -38,7 +38,7 @@ def evaluate(
     result = evaluation.evaluate(
         data.y,
         data.covariates,
-        model=model.build(),
+        model=data.suited(model).build(),
         iterations=model.iterations,
         seed=model.seed or 0,
         transform=data.in_file_units,

@@ -57,7 +57,7 @@ Where = Annotated[
 ]
 By = Annotated[str | None, Option(metavar="SITE", help="Take each station as a sequence.")]
 BelowLimit = Annotated[
-    str | None, Option(metavar="RULE", help="What <0.5 means: half, limit or missing.")
+    str | None, Option(metavar="RULE", help="What <0.5 means: censored, half, limit or missing.")
 ]
 
 Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
@@ -84,6 +84,17 @@ Order = Annotated[str | None, Option(metavar="N", help="The steps to look back, 
 Seasons = Annotated[
     str | None, Option(metavar="24,7D", help="Periods, in steps or as durations; auto; or none.")
 ]
+Observation = Annotated[
+    str | None,
+    Option(
+        metavar="KIND", help="auto, gaussian, poisson, negative_binomial, bernoulli; or A=KIND."
+    ),
+]
+Bounds = Annotated[
+    str | None, Option(metavar="A=0:100", help="No result lies outside. An end may be left open.")
+]
+NoDrift = Annotated[bool, Option("--no-drift", help="Hold the level and the seasons fixed.")]
+NoVolatility = Annotated[bool, Option("--no-volatility", help="Hold the size of the noise fixed.")]
 LogDir = Annotated[
     Path | None, Option(metavar="DIR", help="For TensorBoard. Default: tb_logs/<name of --out>.")
 ]
@@ -172,6 +183,10 @@ def modelling(
     order: Order = None,
     seasons: Seasons = None,
     no_kernels: NoKernels = False,
+    observation: Observation = None,
+    bounds: Bounds = None,
+    no_drift: NoDrift = False,
+    no_volatility: NoVolatility = False,
 ) -> "ModelOptions":
     from torchnpsem.jobs.options import ModelOptions
 
@@ -179,7 +194,33 @@ def modelling(
     lags = int(order) if order and order.lstrip("-").isdecimal() else order
     periods = seasons if seasons in (None, "auto") else () if seasons == "none" else names(seasons)
     noise = process_noise, observation_noise
-    return ModelOptions(dynamics, smoother, tails, *noise, iterations, seed, device, lags, periods)
+    columns: dict[str, Any] = {
+        "observation": _by_column("--observation", observation, str),
+        "bounds": _by_column("--bounds", bounds, _ends),
+        "drift": False if no_drift else None,
+        "volatility": False if no_volatility else None,
+    }
+    return ModelOptions(
+        dynamics, smoother, tails, *noise, iterations, seed, device, lags, periods, **columns
+    )
+
+
+def _by_column(flag: str, text: str | None, read: Callable[[str], Any]) -> Any:
+    """Read one setting for all columns, or a list such as A=this,B=that."""
+    if text is None or "=" not in text:
+        return None if text is None else read(text)
+    pairs = [item.rpartition("=") for item in names(text)]
+    if not all(name for name, _, _ in pairs):
+        raise InputError(f"{flag} {text} names a column for only some settings. Name one for each.")
+    return {name.strip(): read(value.strip()) for name, _, value in pairs}
+
+
+def _ends(text: str) -> tuple[float | None, ...]:
+    try:
+        low, high = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise InputError(f"--bounds takes two ends, as in A=0:100 or A=0:, not {text!r}.") from None
+    return low, high
 
 
 Reading = Annotated[ReadOptions, reading]

@@ -45,12 +45,45 @@ class Clock(NamedTuple):
         even = np.abs(steps - steps[0] - np.arange(len(steps))).max() < STRAYING
         return float(steps[0]) if even else None
 
+    def local_times(self, positions: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
+        """Return what a wall clock in `zone` shows at some steps. The kind is "seconds"."""
+        seconds = np.round(self.origin + positions * self.step).astype("int64")
+        stamps = pd.DatetimeIndex(seconds.astype("datetime64[s]"))
+        return (
+            stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+        )
+
+    def summer_time(self, positions: np.ndarray, zone: str) -> np.ndarray:
+        """Return the steps by which the wall clock has been put forward since the origin."""
+        positions = np.r_[0.0, positions]
+        ahead = self.local_times(positions, zone) - self.local_times(positions, None)
+        return np.asarray((ahead[1:] - ahead[0]).total_seconds()) / self.step
+
+    def periods(self) -> list[float]:
+        """Return the day, the week and the year in steps, as far as the steps can show them."""
+        week = {"seconds": 7 * DAY / self.step, "business days": 5 / self.step}.get(self.kind, 0.0)
+        day, year = week / 7 * (self.kind == "seconds"), 12 * MONTH / self.seconds
+        return [round(period, 9) for period in (day, week, year) if period >= 2]
+
     def describe(self, steps: float) -> str:
         """Say a number of steps in the unit of time that suits it."""
         seconds = steps * self.seconds
         units = {"years": 12 * MONTH, "days": DAY, "hours": 3600.0, "minutes": 60.0}
         name = next((name for name, unit in units.items() if seconds >= 1.5 * unit), "seconds")
         return f"{seconds / units.get(name, 1.0):.4g} {name}"
+
+
+def zone_of(indexes: list[pd.Index | None]) -> str | None:
+    """Return the name of the time zone of the first index, if pandas knows it by one."""
+    stamps = stamps_of(indexes[0])
+    if stamps is None or stamps.tz is None:
+        return None
+    name = str(stamps.tz).rpartition("zoneinfo/")[2].removesuffix("')")  # dateutil names a file
+    try:
+        stamps[:1].tz_convert(name)
+    except (KeyError, ValueError):
+        return None
+    return name
 
 
 def stamps_of(index: pd.Index | None) -> pd.DatetimeIndex | None:

@@ -1,5 +1,6 @@
 """From standardised summaries on the device back to the user's sequences, units and index."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import placed
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.inputs import Sequences
+from torchnpsem.results.law import Law
 from torchnpsem.results.posterior import Posterior
 
 
@@ -23,7 +25,8 @@ class PathSummary:
     samples: Tensor  # (S, T, d)
     outlier_probability: Tensor | None = None  # (T, p)
     replaced: float = 1.0
-    measurement: tuple[Tensor, Tensor] | None = None  # its mean and its variance, each (T, p)
+    law: Law | None = None  # of a measurement
+    components: dict[str, tuple[Tensor, Tensor]] | None = None  # means and variances, (T, d)
     cloud: tuple[Tensor, Tensor] | None = None  # particles (T, N, d), and their log weights
 
 
@@ -47,16 +50,35 @@ def posteriors(
         return placed(values, device, y.dtype)
 
     scale, (names, observation_names) = encoder.states, column_names(config, encoder)
-    mean, std = place(scale.restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
-    samples = place(scale.shift).addcmul(place(summary.samples), place(scale.spread))
-    measured = []
-    if summary.measurement is not None:
-        centre, variance = summary.measurement
-        measured = [encoder.decode_values(centre, H), variance.sqrt() * encoder.observations.spread]
+    law = summary.law
+    restore: Callable[[Tensor], Tensor] = scale.restore
+    assert law is not None
+    if H is not None:
+        centres = H.to(scale.shift) @ scale.shift - encoder.observations.shift
+        law = law.shifted(centres / encoder.observations.spread)
+    if law.of_state:
+        moments = zip(*(column.state_moments() for column in law.columns), strict=True)
+        mean, std = (place(torch.stack(part, 1)) for part in moments)
+        samples, restore = law.states(place(summary.samples)), law.states
+    else:
+        mean, std = place(restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
+        samples = place(scale.shift).addcmul(place(summary.samples), place(scale.spread))
+    measured = (
+        law.each(lambda column: column.moments[0]),
+        law.each(lambda column: column.moments[1]),
+    )
     clouds = {}
     if summary.cloud is not None:
         particles, log_weights = summary.cloud
-        clouds = {"particles": scale.restore(particles), "log_weights": log_weights}
+        particles = restore(particles.transpose(0, 1)).transpose(0, 1)
+        clouds = {"particles": particles, "log_weights": log_weights}
+    components = {
+        name: (
+            place(share * scale.spread + scale.shift * (name == "level")),
+            place(variance.sqrt() * scale.spread),
+        )
+        for name, (share, variance) in (summary.components or {}).items()
+    }
     outlying, results, first = summary.outlier_probability, [], 0
     for length, index in zip(y.lengths, y.indexes, strict=True):
         steps, first = slice(first, first + length), first + length
@@ -72,6 +94,9 @@ def posteriors(
                 None if outlying is None else place(outlying[steps]),
                 *(place(part[steps]) for part in measured),
                 **{name: place(part[steps]) for name, part in clouds.items()},
+                components={name: part[steps] for name, (part, _) in components.items()},
+                component_stds={name: part[steps] for name, (_, part) in components.items()},
+                law=law.at(steps),
             )
         )
     return results

@@ -10,7 +10,7 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data import observer
-from torchnpsem.data.clock import Clock
+from torchnpsem.data.clock import Clock, zone_of
 from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
 from torchnpsem.data.labels import aligned
 from torchnpsem.data.noise_options import check_positive_definite
@@ -67,7 +67,9 @@ class Data:
         """Copy some rows into one sequence."""
 
         def of(part: Sequences) -> Sequences:
-            return replace(part, values=part.values[rows], lengths=[len(rows)], indexes=[None])
+            beyond = None if part.beyond is None else part.beyond[rows]
+            taken = replace(part, values=part.values[rows], beyond=beyond)
+            return replace(taken, lengths=[len(rows)], indexes=[None])
 
         H, known_R = (None if part is None else part[rows] for part in (self.H, self.known_R))
         return Data(of(self.y), self.covariates and of(self.covariates), H, known_R)
@@ -81,6 +83,9 @@ class Encoder(Stored):
     dtype_name = Note[str]("dtype")
     timed = Note[bool | None]()  # whether the fit had `times=`
     _clock = Note[list[Any] | None]("clock")
+    measures = Note[bool | None]()  # whether the columns may have models of their own
+    through_H = Note[bool | None]()  # where they may: whether the state is seen through an H
+    zone = Note[str | None]()  # of the times fitted on
 
     def __init__(self, lags: int) -> None:
         super().__init__()
@@ -162,6 +167,9 @@ class Encoder(Stored):
         encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
         if clock := Clock.of(data.y.indexes):
             encoder._clock = list(clock)
+            encoder.zone = zone_of(data.y.indexes)
+        if config.has_columns or data.y.beyond is not None:
+            encoder.measures, encoder.through_H = True, config.H is not None
         if data.times is not None:
             encoder.timed = True
         return encoder.to(device)
@@ -184,16 +192,17 @@ class Encoder(Stored):
             H = place(data.H * self.states.spread.cpu() / spread.unsqueeze(1))
         values = ((data.y.values - centre) / spread).clamp(-FARTHEST_VALUE, FARTHEST_VALUE)
         features = self.features.standardize(self.lagged(covariates, data.starts))
+        exact = torch.float64 if has_float64(like.device) else like.dtype
         series = Series(
             values=place(values.nan_to_num(0.0)),
             observed=(~values.isnan()).to(like.device),
             starts=data.starts.to(like.device),
             covariates=place(features.clamp(-FARTHEST_VALUE, FARTHEST_VALUE)),
-            raw_covariates=placed(
-                covariates, like.device, torch.float64 if has_float64(like.device) else like.dtype
-            ),
+            raw_covariates=placed(covariates, like.device, exact),
             H=H,
             known_R=self.standard_R(data, like),
+            measured=placed(data.y.values, like.device, exact) if self.measures else None,
+            beyond=None if data.y.beyond is None else place(data.y.beyond),
         )
         return series if data.times is None else at_times(series, data.times)
 

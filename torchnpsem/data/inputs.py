@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.data.censoring import censored_in
 from torchnpsem.data.labels import as_items, as_pandas, check_one_series
 from torchnpsem.errors import InputError
 
@@ -27,6 +28,7 @@ class Sequences:
     indexes: list[pd.Index | None]
     dtype: torch.dtype
     listed: bool
+    beyond: Tensor | None = None  # (T, p): -1 where a value means "less than", 1 "more than"
 
     @property
     def width(self) -> int:
@@ -83,6 +85,7 @@ def read_sequences(
         indexes=[item.index if _is_pandas(item) else None for item in items],
         dtype=torch.float32 if single else torch.float64,
         listed=listed,
+        beyond=censored_in(items, names),
     )
     _reject(
         sequences,

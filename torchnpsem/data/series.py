@@ -36,6 +36,13 @@ class Series:
     between: Tensor | None = None  # (T,), bool: the hidden ones
     spans: Tensor | None = None  # (T, 2): the time at which a step begins, and its length
     pace: Tensor | None = None  # (T, 1): the factor on Q's deviations for that length
+    # What the columns' own models read: the values in the user's units, NaN where missing.
+    measured: Tensor | None = None  # (T, p)
+    beyond: Tensor | None = None  # (T, p): -1 where a value means "less than", 1 "more than"
+    # What they make of it: see `Dressing`. The volatility of Q is then in `pace`, (T, d).
+    drift: Tensor | None = None  # (T, p): taken off the values
+    noise_factor: Tensor | None = None  # (T, p): on R's variances
+    slack: Tensor | None = None  # (T, p): a variance beside those, of a value that is no point
 
     def __len__(self) -> int:
         return len(self.values)
@@ -93,6 +100,12 @@ class Series:
 
     def stretches(self, spans: list[slice], order: int = 1) -> "Series":
         return Series.join([self.stretch(span, order) for span in spans])
+
+    def moved(self, path: Tensor, drift: Tensor | None) -> Tensor:
+        """Return the x that gives the same state under this drift as `path` did under another."""
+        if drift is None or self.drift is None or drift.shape != path.shape:
+            return path  # Through an H nothing drifts.
+        return path + drift - self.drift
 
     def without(self, hidden: Tensor) -> "Series":
         observed = self.observed & ~hidden

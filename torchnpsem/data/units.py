@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -23,6 +23,11 @@ class _InFileUnits(Posterior):
     """Quantiles carry over through exp, so a band is that of the modelled values."""
 
     band: Callable[[float, bool], tuple[Tensor, Tensor]] = field(kw_only=True)
+    measurements: Callable[[], Tensor] = field(kw_only=True)
+
+    @cached_property
+    def observation_samples(self) -> Tensor:
+        return self.measurements()
 
     def interval(self, level: float = 0.95, observed: bool = False) -> tuple[Tensor, Tensor]:
         return self.band(level, observed)
@@ -50,7 +55,9 @@ class Units:
                 columns[name] = _logarithm(values, name in self.log1p)
             else:
                 columns[name] = values
-        return pd.DataFrame(columns, frame.index)
+        modelled = pd.DataFrame(columns, frame.index)
+        modelled.attrs = frame.attrs
+        return modelled
 
     def in_file_units(self, values: Tensor, names: Sequence[str]) -> Tensor:
         """Undo the logarithms in values (..., p) whose columns have these `names`."""
@@ -129,6 +136,9 @@ class Units:
                 posterior.past.index,
             ),
             band=band,
+            measurements=lambda: values_of(posterior.observation_samples),
+            components={name: part[:, kept] for name, part in posterior.components.items()},
+            component_stds={name: part[:, kept] for name, part in posterior.component_stds.items()},
         )
 
 

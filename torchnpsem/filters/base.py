@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.ssm.observation import noise_variances
+from torchnpsem.ssm.observation import noise_matrices, noise_variances
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -67,7 +67,7 @@ def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
     """Yield the rows at `times` (L, B). A time outside the series is an empty sequence."""
     window, (width, size) = series.at(times), (len(space.R), len(space.Q))
     H = precise(torch.eye(width, size).to(space.Q) if window.H is None else window.H)
-    R = precise(space.R if window.known_R is None else window.known_R)
+    R = noise_matrices(window, space.R)
     if window.weights is not None:
         R = precise(noise_variances(window, space.R)).diag_embed()
     yield from map(

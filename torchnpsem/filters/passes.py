@@ -82,12 +82,12 @@ def _run(
         with untracked(space):
             for number, row in enumerate(rows_of(space, series, times[:, run])):
                 belief, outcome = runner.step(belief, space, row, number)
-                outcomes.append(_kept(outcome, keeps_particles))
+                outcomes.append(kept_of(outcome, keeps_particles))
         parts.append([torch.stack(part, 1).flatten(0, 1) for part in zip(*outcomes, strict=True)])
     return Outcome(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def _kept(outcome: Outcome, particles: bool) -> Outcome:
+def kept_of(outcome: Outcome, particles: bool) -> Outcome:
     """A view would hold on to the whole cloud or history."""
     count = None if particles else 0
     return outcome._replace(

@@ -54,7 +54,7 @@ def account_of(
             "misses some memory or a season. Try a higher `order`, or `seasons`.",
         ]
     parts = torch.stack([inputs[:, : after.shape[1]], after, mapped])
-    catalog = parameters.encoder.states.restore(parts)[..., :ACCOUNT_COLUMNS].tolist()
+    catalog = parameters.unwarped(parts)[..., :ACCOUNT_COLUMNS].tolist()
     return Account(
         iterations=iterations,
         doubts=doubts,

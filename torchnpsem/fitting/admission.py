@@ -139,6 +139,21 @@ def check_memory_is_possible(config: Config, dynamics: Dynamics, smoother: Smoot
         )
 
 
+def check_columns_are_possible(config: Config) -> None:
+    if config.H is not None and (config.drifts or config.swells):
+        raise InputError(
+            "drift and volatility belong to columns that show the state directly. Leave them out, "
+            "or H."
+        )
+    if config.has_columns and config.catalog == "truth":
+        raise InputError(
+            'catalog="truth" takes the state as given, with no baseline or warp. Use drift=False, '
+            'volatility=False and observation="gaussian", without bounds.'
+        )
+    if config.volatility is True and config.fixed_noise:
+        raise InputError("volatility=True needs a noise that may change. Leave out Q or R.")
+
+
 def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int) -> Locality | None:
     """Return how a field is filtered, or None if the state is not one. Check that it can be."""
     locality, ring = smoother.locality, dynamics.ends_meet
@@ -152,6 +167,11 @@ def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int)
             "ConvDynamics and EnKS(radius=) take each site as seen directly, at order 1, with "
             "Gaussian and diagonal noise. Leave out H, order, seasons, tails, and a full or local "
             "Q or R."
+        )
+    if config.has_columns:
+        raise InputError(
+            "ConvDynamics and EnKS(radius=) take each site's values as they are. Leave out drift, "
+            "volatility, observation and bounds."
         )
     if locality is not None and 2 * locality.radius > sites:
         raise InputError(

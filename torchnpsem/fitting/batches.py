@@ -38,6 +38,7 @@ from torchnpsem.fitting.tuning import (
     START_STEPS,
 )
 from torchnpsem.inference.chain import current_memory
+from torchnpsem.inference.drifting import dressed
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.results.history import Report
@@ -79,6 +80,7 @@ class Batches(Feed):
 
     def start(self, run: Run) -> None:
         series, generator = run.problem.series, run.problem.generator(Stream.START, 4)
+        series = dressed(run.parameters, series, generator, drawn=True)
         sweep, weights = burnt_in(run.parameters, run.problem.smoother, series, generator)
         paths, series = self._kept_paths(run, sweep.paths), replace(series, weights=weights)
         self._hold(run, Reservoir.of(series, paths, run.parameters.order, -RECENCY, generator), 0)
@@ -142,6 +144,7 @@ class Batches(Feed):
         series = placed_in_time(parameters, series, parameters.encoder.origins(data.y))
         stream = Stream.BATCH, iteration, self.ranks.rank
         generator = make_generator(parameters.Q.device, problem.seed, *stream)
+        series = dressed(parameters, series, generator, drawn=True)
         sweep, weights = burnt_in(parameters, problem.smoother, series, generator, leave_out=True)
         return replace(series, weights=weights), self._kept_paths(run, sweep.paths), sweep.following
 

@@ -1,7 +1,9 @@
 """Warnings for a result that should not be trusted as it stands."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchnpsem.data.decoding import column_names
@@ -29,15 +31,8 @@ def doubts_about(
             )
         recent = history[-10:]
         yield from mixing_doubts(sum(report.replaced for report in recent) / len(recent))
-    if (
-        history
-        and not (parameters.tails or parameters.locality)
-        and _has_spikes(parameters, problem, chain)
-    ):
-        yield (
-            "Some values lie too far out for Gaussian noise, which inflates Q and R. Try "
-            'observation_tails="student" (--tails student).'
-        )
+    if history and not (parameters.tails or parameters.locality):
+        yield from _doubts_about_spikes(parameters, problem, chain)
     yield from _doubts_about_R(parameters, problem)
 
 
@@ -45,6 +40,8 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
     if parameters.forms.R.kind == "fixed":
         return
     variances, steps = parameters.R.diagonal(), parameters.Q.diagonal()
+    if problem.series.drift is not None and parameters.sees_state:
+        steps = steps + problem.series.drift.diff(dim=0).square().median(0).values
     beside = steps if problem.config.H is None else steps.min()
     nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
     names = column_names(problem.config, parameters.encoder)[1]
@@ -57,23 +54,42 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
         )
 
 
-def _has_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> bool:
-    series, path = problem.series, chain.reference_path
+def _doubts_about_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> Iterator[str]:
+    series, path, remedy = (
+        problem.series,
+        chain.reference_path,
+        'observation_tails="student" (--tails student).',
+    )
     space = parameters.bind(series, chain.memory, leave_out=True)
-    if parameters.layout is not None and _is_spiky(space, series, path):
+    if parameters.layout is not None and any(_spikes(space, series, path)):
         # The chain followed the whole correction, which the finish may have weakened or dropped.
         path = (
             GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
         )
-    return _is_spiky(space, series, path)
+    if not any(column.volatility.is_on for column in parameters.columns or ()):
+        if any(_spikes(space, series, path)):
+            yield (
+                "Some values lie too far out for Gaussian noise, which inflates Q and R. "
+                f"Try {remedy}"
+            )
+        return
+    assert series.noise_factor is not None
+    usual = replace(series, pace=None, noise_factor=torch.ones_like(series.noise_factor))
+    if _spikes(space, usual, path)[1]:
+        yield (
+            "Some single values lie very far out, and the state follows them in part. If they are "
+            f"faults of the sensor, try {remedy}"
+        )
 
 
-def _is_spiky(space: StateSpace, series: Series, path: Tensor) -> bool:
+def _spikes(space: StateSpace, series: Series, path: Tensor) -> tuple[bool, bool]:
+    """Return whether many values are far out, and whether any is very far."""
     squares = squared_residuals(space, series, path)
     # A spike that the path has followed shows as a far jump, and straight away another.
     jumps: Tensor = one_step_errors(space, path).square() / space.Q.diagonal()
+    jumps = jumps / (1.0 if series.pace is None else series.pace.square())
     jumps = jumps * ~series.unpaired.unsqueeze(1)
     jumps = jumps[1:].minimum(jumps[:-1])
     far = (squares > FAR**2).sum() + (jumps > FAR**2).sum()
     many = far > 3 + 1e-3 * series.observed.sum()
-    return bool(many | (squares.max().maximum(jumps.max()) > VERY_FAR**2))
+    return bool(many), bool(squares.max().maximum(jumps.max()) > VERY_FAR**2)

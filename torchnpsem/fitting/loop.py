@@ -12,12 +12,12 @@ from torchnpsem.errors import warn
 from torchnpsem.fitting.account import account_of
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.doubts import doubts_about
+from torchnpsem.fitting.drifting.measures import with_measures
 from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.interrupts import DeferredInterrupts
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.starts.levels import or_with_levels
 from torchnpsem.fitting.starts.warm import begin_warm
 from torchnpsem.fitting.tuning import VALIDATE_EVERY
 from torchnpsem.fitting.uncertainty import with_uncertainty
@@ -89,10 +89,11 @@ def fit(
         run.parameters = _adopted(holder, _finished(run, controls), feed.ranks)
         for callback in callbacks:
             callback.on_end(run.history)
-    doubts = list(doubts_about(run.parameters, run.problem, run.state, run.history))
+    problem = run.problem.dressed(run.parameters, run.state)
+    doubts = list(doubts_about(run.parameters, problem, run.state, run.history))
     run.parameters.dynamics.finish()
     count = run.earlier + len(run.history)
-    holder.account = account_of(run.parameters, run.problem, run.state, count, doubts)
+    holder.account = account_of(run.parameters, problem, run.state, count, doubts)
     for doubt in doubts:
         warn(doubt)
     return run.history
@@ -137,7 +138,7 @@ def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
 
 def _finished(run: Run, controls: Controls) -> Parameters:
     parameters, problem = run.parameters, run.problem
-    steps = *recipe_for(parameters, problem.config).finish, or_with_levels
+    steps = recipe_for(parameters, problem.config).finish
     if controls.keep_best and "best" in run.kept:
         run.model.load_state_dict(run.kept["best"])
         parameters, steps = run.model.estimates(parameters.forms), ()
@@ -145,7 +146,8 @@ def _finished(run: Run, controls: Controls) -> Parameters:
         steps = ()
     last = run.state.following[-parameters.order :].flatten().clone()
     parameters = replace(parameters, last_state=last)
-    for finish in (*steps, with_uncertainty):
+    problem = problem.dressed(parameters, run.state)
+    for finish in (*steps, with_measures, with_uncertainty):
         parameters = finish(parameters, run.state, problem, run.history)
     return parameters
 

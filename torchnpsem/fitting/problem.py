@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import make_generator
+from torchnpsem.core.runtime import host, make_generator
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.tuning import FEWEST_STEPS, RECENT_LAGS
+from torchnpsem.inference.dressing import Dressing
 from torchnpsem.results.history import Report
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.default import default_smoother
@@ -47,6 +48,7 @@ class Problem:
     # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
+    bare: Series | None = None  # where `series` is dressed: what it was before
 
     def laid_out(self, layout: Layout | None) -> "Problem":
         """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
@@ -60,6 +62,15 @@ class Problem:
             truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
         smoother = default_smoother(layout) if "smoother" in self.config.left_out else self.smoother
         return replace(self, series=series, truth=truth, smoother=smoother)
+
+    def dressed(self, parameters: Parameters, chain: "Chain") -> "Problem":
+        """Return the problem as m sees it, under the drift that goes with the chain's paths."""
+        if not parameters.dresses or self.series.drift is not None:
+            return self
+        dressing = Dressing.of(parameters, self.series, chain.following, leave_out=True)
+        if chain.drift is not None:
+            dressing = replace(dressing, drift=host(chain.drift))
+        return replace(self, series=dressing.series, bare=self.series)
 
     def head(self, steps: int) -> "Problem":
         """Return its beginning, with so many observed steps and each column's first value."""
@@ -116,16 +127,17 @@ class Chain:
     pool: Tensor  # (P, T, d): the reference paths of the last iterations, newest last
     weights: Tensor | None  # (T, p): the latent weights of Student tails
     mode: Tensor | None = None  # (T, d): where Gauss-Newton ended
+    drift: Tensor | None = None  # (T, p): the draw of it under which the last path was sampled
 
     @property
     def reference_path(self) -> Tensor:
         return self.pool[-1]
 
     def head(self, steps: int) -> "Chain":
-        weights, mode = (
-            None if part is None else part[:steps] for part in (self.weights, self.mode)
+        weights, mode, drift = (
+            None if part is None else part[:steps] for part in (self.weights, self.mode, self.drift)
         )
-        return replace(self, pool=self.pool[:, :steps], weights=weights, mode=mode)
+        return replace(self, pool=self.pool[:, :steps], weights=weights, mode=mode, drift=drift)
 
     @property
     def following(self) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
+from torchnpsem.inference.dressing import Dressing
+from torchnpsem.inference.drifting import in_units
 from torchnpsem.inference.tuning import GLANCE_PARTICLES, WATCHED_STEPS, WATCHED_WARM_UP
 from torchnpsem.results.history import History
 from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
@@ -38,19 +40,26 @@ class Run:
 
     def paths(self) -> Tensor:
         """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
-        pool = self.problem.series.without_lead_in(self.state.pool, 1)
-        return self.parameters.encoder.states.restore(pool)
+        series = self.problem.series
+        if self.state.drift is not None:
+            series = replace(series, drift=self.state.drift)
+        return series.without_lead_in(in_units(self.parameters, series, self.state.pool), 1)
 
     def log_likelihood(self) -> float:
         """Estimate the log-likelihood per observed value, each left out of the dynamics' fit."""
         parameters, problem, state = self.parameters, self.problem, self.state
-        space = parameters.bind(problem.series, state.memory, leave_out=True)
         # The same random numbers every time make the curve smooth.
-        generator, series = problem.generator(Stream.MONITOR), problem.series
+        generator, series, credit = problem.generator(Stream.MONITOR), problem.series, None
+        if parameters.dresses and series.drift is None:
+            head, path = series.stretch(slice(WATCHED_STEPS)), state.following[:WATCHED_STEPS]
+            dressing = Dressing.of(parameters, head, path, leave_out=True)
+            series, credit = dressing.series, dressing.credit()
+        space = parameters.bind(series, state.memory, leave_out=True)
         particles = GLANCE_PARTICLES * parameters.needs_particles
         extent = WATCHED_STEPS, WATCHED_WARM_UP
         found = filtered(space, series, state.following, particles, generator, *extent)
         terms = precise(found.log_likelihood)
+        terms = terms if credit is None else terms + credit[: len(terms)].to(terms)
         total, counts = (
             terms.nansum(),
             precise(~terms.isnan()) @ precise(series.observed[: len(terms)]),
@@ -62,9 +71,8 @@ class Run:
         """Under `GaussNewton`, return the share that its draws are worth, were they weighed."""
         if not isinstance(self.problem.smoother, GaussNewton):
             return None
-        head = replace(self.problem.series, weights=self.state.weights).stretch(
-            slice(WATCHED_STEPS)
-        )
+        series = self.problem.dressed(self.parameters, self.state).series
+        head = replace(series, weights=self.state.weights).stretch(slice(WATCHED_STEPS))
         space = self.parameters.bind(head, self.state.memory, leave_out=True)
         if space.is_linear:
             return 1.0

@@ -1,5 +1,6 @@
 """One score for every choice between models: how well the filter predicts each next value."""
 
+import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
@@ -8,6 +9,7 @@ from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.tuning import LARGEST_GAIN, MOST_SCORED_WORK
 from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.dressing import Dressing
 from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.smoothers.ensemble.localised import Foreseen
 from torchnpsem.smoothers.kalman.parallel import Filtered
@@ -22,10 +24,16 @@ def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) 
     series, width = problem.series, parameters.order * len(parameters.Q)
     empty = int(series.observed.any(1).byte().argmax())
     steps = empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2)
+    bare, credit = problem.bare or series, torch.zeros(steps)
+    if parameters.dresses and bare.drift is None:
+        head = bare.stretch(slice(steps))
+        dressing = Dressing.of(parameters, head, guess[:steps], leave_out=True)
+        series, credit = dressing.series, dressing.credit()
     space = parameters.bind(series, memory, leave_out=True)
     generator = problem.generator(Stream.SCORE)
     terms = filtered(space, series, guess, 0, generator, steps).log_likelihood
-    return series.stretch(slice(len(terms))).without_lead_in(precise(terms))
+    terms = precise(terms) + credit[: len(terms)].to(precise(terms))
+    return series.stretch(slice(len(terms))).without_lead_in(terms)
 
 
 def gains(ours: Tensor, theirs: Tensor) -> Tensor:

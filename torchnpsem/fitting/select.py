@@ -11,18 +11,22 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO
+from torchnpsem.core.sampling import host_generator
 from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.fitting.drifting.measures import with_count_noise
 from torchnpsem.fitting.finish import pooled_map
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
-from torchnpsem.fitting.scoring import beats, lead_per_value, score
+from torchnpsem.fitting.scoring import beats, gains, lead_per_value, score
+from torchnpsem.fitting.starts.columns import columns_beside_m, wanted
 from torchnpsem.fitting.starts.field import begin_field
 from torchnpsem.fitting.starts.first_order import start
-from torchnpsem.fitting.starts.memory import MemoryStart, is_noisy_and_curved
+from torchnpsem.fitting.starts.memory import MemoryStart, is_curved
 from torchnpsem.fitting.starts.screen import leaves_memory
 from torchnpsem.fitting.starts.taught import needs_a_teacher, taught, with_intervals
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import (
+    COLUMN_DOUBT,
     DECISIVE_LEAD,
     FEW_LAGS_CREDIT,
     PILOT_ITERATIONS,
@@ -31,6 +35,7 @@ from torchnpsem.fitting.tuning import (
     TRIAL_STEPS,
 )
 from torchnpsem.inference.chain import linear_part, starting_path
+from torchnpsem.inference.dressing import Dressing
 from torchnpsem.results.history import History
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.ssm.parameters import Parameters
@@ -52,9 +57,13 @@ class Candidate:
         problem = problem.laid_out(parameters.layout)
         return Candidate(name, parameters, chain.head(len(problem.series)), problem)
 
+    @property
+    def parts(self) -> tuple[Parameters, Chain, Problem]:
+        return self.parameters, self.chain, self.problem
+
     def run(self, iterations: int | None = None, kept: bool = False) -> "Candidate":
         """Take so many iterations, or as many as its recipe does. If `kept`, as the fit would."""
-        parameters, chain, problem = self.parameters, self.chain, self.problem
+        parameters, chain, problem = self.parts
         for _ in range(iterations or recipe_for(parameters, problem.config).iterations or 0):
             generator = problem.generator(
                 Stream.ITERATION if kept else Stream.PILOT, chain.iteration + 1
@@ -80,32 +89,56 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     config = problem.config
     if blank.locality is not None:
         return begin_field(blank, problem)
+    if config.first_order and problem.series.measured is not None:
+        return _begin_with_columns(blank, problem)
     if needs_a_teacher(blank, problem):
         return _begin_as_a_pupil(blank, problem)
     if config.first_order:
         return start(blank, problem)
     memory, head = MemoryStart(blank, problem), problem.head(TRIAL_STEPS)
     asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
-    if asked or config.H is not None:
-        return _few_or_many(memory.begun(), memory, head)
+    if asked or config.H is not None or wanted(blank, problem):
+        return _refined(memory.begun(), memory, head)
     if memory.adds_nothing:
         return start(blank, problem)
 
-    # Local regression can be begun and dropped again at little cost, and leaves no trace.
-    own = not (blank.dynamics.own_code or blank.dynamics.expensive)
-    own = own and blank.dynamics.history in ("few", "none")
-    trial = replace(
-        problem.head(PILOT_STEPS), config=replace(config, catalog="smoothed"), smoother=CPFBS()
+    cheap, trial = _for_a_pilot(blank, problem)
+    begun = start(cheap, trial)
+    same = (
+        cheap is blank and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
     )
-    begun = start(blank if own else replace(blank, dynamics=AnchoredLLR()), trial)
-    same = own and len(trial.series) == len(problem.series) and config.catalog == "smoothed"
     pilot = Candidate("first order", *begun, trial)
     if not begun[0].dynamics.is_linear:
         pilot = pilot.run(PILOT_ITERATIONS, kept=same and "smoother" in config.left_out)
-    shows = leaves_memory(pilot.parameters, head, memory.found, memory.order)
+
+    def columns_gain() -> bool:
+        ours, theirs = torch.as_tensor(memory.groundwork.log_likelihoods), pilot.score(head)
+        return bool(gains(ours.to(theirs), theirs).sum() > COLUMN_DOUBT * len(blank.R))
+
+    shows = leaves_memory(pilot.parameters, head, memory.found, memory.order, columns_gain)
     if shows and (many := _if_it_beats(pilot, memory, head)):
-        return _few_or_many(many, memory, head)
+        return _refined(many, memory, head)
     return begun if same else start(blank, problem)
+
+
+def _for_a_pilot(blank: Parameters, problem: Problem) -> tuple[Parameters, Problem]:
+    """Local regression can be begun and dropped again at little cost, and leaves no trace."""
+    dynamics, config = blank.dynamics, replace(problem.config, catalog="smoothed")
+    own = not (dynamics.own_code or dynamics.expensive) and dynamics.history in ("few", "none")
+    trial = replace(problem.head(PILOT_STEPS), config=config, smoother=CPFBS())
+    return blank if own else replace(blank, dynamics=AnchoredLLR()), trial
+
+
+def _begin_with_columns(blank: Parameters, problem: Problem) -> Begun:
+    columns = columns_beside_m(blank, problem)
+    rng = host_generator(problem.generator(Stream.START, 6))
+    dressing = Dressing.of(replace(blank, columns=columns), problem.series, rng=rng)
+    plain = replace(problem, series=dressing.as_points(rng))
+    parameters, chain = (_begin_as_a_pupil if needs_a_teacher(blank, plain) else start)(
+        blank, plain
+    )
+    parameters = with_count_noise(replace(parameters, columns=columns))
+    return parameters, replace(chain, drift=dressing.series.drift)
 
 
 def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
@@ -156,6 +189,32 @@ def _may_oscillate_quietly(pilot: Candidate, scored: Tensor, head: Problem) -> b
     return beats(scored, replace(pilot, parameters=parameters.weakened(0.0)).score(head))
 
 
+def _refined(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
+    """The columns' models were fitted beside linear lags. A curved m may do with less."""
+    rival, steady = Candidate.of("many lags", many, head), memory.steady()
+    if (
+        not (many[0].dresses and many[0].strength and many[0].sees_state)
+        or memory.blank.dynamics.own_code
+    ):
+        return _few_or_many(many, memory, head)
+    ours, linear = rival.score(), replace(rival, parameters=linear_part(many[0])).score()
+    if not beats(ours, linear):
+        return _few_or_many(many, memory, head)
+    if head.config.order == AUTO and not memory.found.terms.frequencies:
+        cheap, trial = _for_a_pilot(memory.blank, memory.problem)
+        pilot = Candidate("first order, with columns", *_begin_with_columns(cheap, trial), trial)
+        theirs = pilot.run(PILOT_ITERATIONS).score()
+        if not beats(ours, theirs, FEW_LAGS_CREDIT * len(many[0].R)):
+            return _begin_with_columns(memory.blank, memory.problem)
+    decisive = lead_per_value(ours, linear, head.series) > DECISIVE_LEAD
+    if steady is not None and decisive and is_curved(*rival.parts):
+        begun = steady.begun()
+        theirs = Candidate.of("steady", begun, head).score()
+        if lead_per_value(ours, theirs, head.series) < DECISIVE_LEAD:
+            many, memory = begun, steady
+    return _few_or_many(many, memory, head)
+
+
 def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
     """Given many lags of a noisy map, networks learn to filter it themselves, and R stays too low.
 
@@ -164,7 +223,7 @@ def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
     config = head.config
     free = config.order == AUTO and {"dynamics", "smoother"} <= set(config.left_out)
     rival = Candidate.of("many lags", many, head)
-    if not free or not is_noisy_and_curved(rival.parameters, rival.chain, rival.problem):
+    if not free or not is_curved(*rival.parts, noisy=True):
         return many
     begun = memory.begun(few_lags=True)
     few = Candidate.of("few lags", begun, head).run()

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import host, precise
 from torchnpsem.fitting.parts.base import Sampled, Scalars
+from torchnpsem.fitting.parts.columns import redressed
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.recipes import Recipe, recipe_for
 from torchnpsem.fitting.tuning import MOST_POOLED_PATHS, MOST_POOLED_STEPS, SCORED_PATHS
 from torchnpsem.inference.chain import current_memory, draw_weights, run_sweep, spanning_gaps
+from torchnpsem.inference.drifting import in_units
 from torchnpsem.results.history import Report
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
@@ -30,16 +32,22 @@ def em_step(
     """Return the next parameters and chain, and a report. The arguments stay as they are."""
     recipe = recipe or recipe_for(parameters, problem.config)
     iteration, began = chain.iteration + 1, time.perf_counter()
+    scalars: Scalars = {}
+    path = chain.following
+    if parameters.dresses and problem.series.drift is None:
+        # (0) Draw the drift, with x left open. The state that the chain stands on stays.
+        parameters, dressed, scalars = redressed(parameters, problem, path, generator)
+        path = dressed.moved(path, chain.drift)
+        problem = replace(problem, series=dressed)
     series = replace(problem.series, weights=chain.weights)
 
     # (1) E-step: sample paths under m, Q and R, given the conditioning path.
     space = parameters.bind(series, chain.memory, leave_out=True)
     space = spanning_gaps(space, problem.longest_gap, iteration)
-    sweep = run_sweep(problem.smoother, space, series, chain.following, generator)
+    sweep = run_sweep(problem.smoother, space, series, path, generator)
     check_finite(sweep.finite)
     sampled = Sampled(sweep, space, series, problem, iteration, chain.memory, generator)
     seconds = {"sample": time.perf_counter() - began}
-    scalars: Scalars = {}
 
     # (2) M-step: Q and R, and m from the new catalog, in the recipe's order.
     for part in recipe.parts:
@@ -62,7 +70,7 @@ def _advanced(chain: Chain, parameters: Parameters, sampled: Sampled, recipe: Re
     memory = current_memory(parameters, series) if due else chain.memory
     kept = min(MOST_POOLED_PATHS, max(MOST_POOLED_STEPS // len(series), 1)) - 1
     pool = torch.cat([chain.pool[max(len(chain.pool) - kept, 0) :], path.unsqueeze(0)])
-    return Chain(sampled.iteration, memory, pool, weights, sampled.sweep.mode)
+    return Chain(sampled.iteration, memory, pool, weights, sampled.sweep.mode, series.drift)
 
 
 def _report(
@@ -80,7 +88,12 @@ def _report(
     if truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
-        misses = precise(sampled.series.without_lead_in(mean - truth)) * encoder.states.spread
+        misses = precise(mean - truth) * encoder.states.spread
+        if parameters.dresses:
+            misses = in_units(parameters, sampled.series, paths.mean(0)) - encoder.states.restore(
+                truth
+            )
+        misses = sampled.series.without_lead_in(misses)
         scalars["rmse_state"] = misses.square().nanmean().sqrt()
     on_device = {name: value for name, value in scalars.items() if torch.is_tensor(value)}
     spreads = encoder.states.spread, encoder.observations.spread

@@ -22,6 +22,12 @@ KEPT_SHARE = 1e-6
 # Spikes stand out even under a rough model.
 SPIKE_EM_STEPS = 5
 
+# Ridge regression
+# The ridges' updates converge within a few rounds.
+RIDGE_ROUNDS = 8
+# A lower order may lose this much log evidence.
+PRUNING_MARGIN = 8.0
+
 # The first catalog
 # Fewer observed pairs than this show no map.
 FEWEST_OBSERVED_PAIRS = 30
@@ -91,6 +97,8 @@ PILOT_STEPS, TRIAL_STEPS = 1500, 8000
 PILOT_ITERATIONS = 8
 # A lead in log-likelihood per value that needs no closer look.
 DECISIVE_LEAD = 0.1
+# In log-likelihood: what a column's own model gains by chance on the steps that it was fitted to.
+COLUMN_DOUBT = 5.0
 # One step counts for no more, or a single spike would favour a model that is too wide elsewhere.
 LARGEST_GAIN = 8.0
 # A model of few lags is still shedding noise at the end of its trial, so it may lag by this.

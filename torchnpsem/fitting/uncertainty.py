@@ -39,11 +39,12 @@ def with_uncertainty(
     generator, like = problem.generator(Stream.FINISH, 2), parameters.Q
     series, path = replace(problem.series, weights=chain.weights), chain.reference_path
     tangent = _tangent(parameters, series, path)
-    ridges, errors = _regression_errors(parameters, series, path, generator)
+    ridges, errors, moments = _regression_errors(parameters, series, path, generator)
     coupled = learned and problem.config.H is None
     curvature = Curvature(tangent, forms, ridges if coupled else None, problem.config.H is None)
     rng, size = host_generator(generator), len(like)
     factors, moves = curvature.draw(rng, 2, DRAWS // 2)
+    moves = _within_noise(moves, moments, host(like.diagonal() + parameters.R.diagonal().max()))
     # Those moves suit the tangent. They would tear a nonlinear map from the paths that it fits.
     errors[:, :, : moves.shape[2]] += (1 - parameters.strength) * moves
     lags = host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
@@ -114,8 +115,9 @@ def _tangent(parameters: Parameters, series: Series, path: Tensor) -> Tangent:
 
 def _regression_errors(
     parameters: Parameters, series: Series, path: Tensor, generator: torch.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weights' prior precisions (d, W), and draws (K, d, W) of their errors."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights' prior precisions (d, W), draws (K, d, W) of their errors, and the mean
+    products (W, W) of their inputs."""
     layout, variances = parameters.layout, host(parameters.Q.diagonal())
     if layout is None:
         inputs = pad(torch.cat([path.roll(1, 0), series.covariates], 1), (0, 1), value=1.0)
@@ -129,7 +131,14 @@ def _regression_errors(
         sizes, axes = np.linalg.eigh(gram + np.diag(ridges[column]))
         errors[:, column] = errors[:, column] * np.sqrt(variance / sizes.clip(1e-8)) @ axes.T
     prior = variances if layout is None else host(layout.Q.diagonal())
-    return ridges / prior[:, None], errors
+    return ridges / prior[:, None], errors, gram / max(int(series.observed.any(1).sum()), 1)
+
+
+def _within_noise(moves: np.ndarray, moments: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A trend leaves no trace in the spectrum, but rules out a move that misses by over `noise`."""
+    own = moments[: moves.shape[2], : moves.shape[2]]
+    misses = (moves @ own * moves).sum(2)
+    return moves * np.sqrt(noise / np.maximum(misses, noise))[..., None]
 
 
 def _kept_stable(lags: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import precise
+from torchnpsem.core.runtime import host, precise
 from torchnpsem.data.encoding import Data, Encoder
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.data.labels import aligned
+from torchnpsem.data.measure_options import check_values
 from torchnpsem.data.observer import read_H, read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.tuning import VALIDATION_BURN_IN, VALIDATION_PARTICLES, VALIDATION_SWEEPS
 from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.drifting import settled
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import prepare, sample_posterior
 from torchnpsem.smoothers.base import Smoother
@@ -50,6 +52,8 @@ class Validation:
         R = read_per_step(given["R"], "R") if "R" in given else config.R
         try:
             data = encoder.read(given["y"], given.get("covariates"), H, R, fitted=True)
+            if config.has_columns:
+                check_values(config, data.y)
             data = data.at(given.get("times"), parameters.dynamics.time_step)
             series = encoder.encode(data, parameters.Q)
             truth = read_truth(given.get("truth"), data, series, config, encoder)
@@ -66,19 +70,26 @@ class Validation:
         """Return the RMSE of the smoothed state, or without a truth of the next observation."""
         series = placed_in_time(parameters, self.series, self.origins)
         forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
-        space, path = prepare(replace(parameters, forms=forms), series, generator)
+        parameters = replace(parameters, forms=forms)
+        dressing = settled(parameters, series, generator)
+        series = series if dressing is None else dressing.series
+        space, path = prepare(parameters, series, generator)
         if self.truth is not None:
             sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
             mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
-            errors = (
-                mean - precise(self.series.without_lead_in(self.truth))
-            ) * encoder.states.spread
+            if series.drift is not None and parameters.sees_state:
+                mean = mean + precise(series.without_lead_in(series.drift))
+            errors = parameters.unwarped(mean) - encoder.states.restore(
+                self.series.without_lead_in(self.truth)
+            )
             return float(errors.square().nanmean().sqrt())
         particles = VALIDATION_PARTICLES * parameters.needs_particles
         expected = precise(filtered(space, series, path, particles, generator).expected)
         head = series.stretch(slice(len(expected)))
         errors = (precise(head.values) - expected) * precise(head.observed)
         errors = errors * encoder.observations.spread
+        if dressing is not None:
+            errors = torch.from_numpy(dressing.errors(host(expected)))
         return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
 
 

@@ -8,13 +8,15 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.series import Series
 from torchnpsem.filters.base import Filter, Outcome
+from torchnpsem.filters.doubting import DoubtingFilter
 from torchnpsem.filters.gaussian import GaussianFilter
 from torchnpsem.filters.particle import ParticleFilter
-from torchnpsem.filters.passes import in_order, in_windows
+from torchnpsem.filters.passes import in_windows
 from torchnpsem.inference.chain import filtered
 from torchnpsem.inference.first_path import interpolated
 from torchnpsem.inference.phases import Unplaced, run_up
 from torchnpsem.inference.smoothing import prepare
+from torchnpsem.inference.tracking import tracked
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FILTER_PARTICLES,
     FILTER_PARTICLES,
@@ -29,9 +31,14 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 
 
-def filter_for(parameters: Parameters, particles: int | None, seed: int) -> Filter:
+def filter_for(
+    parameters: Parameters, particles: int | None, seed: int, bands: bool = False
+) -> Filter:
     """Particles, unless a Gaussian is exact, or as good, or the state is too wide for them."""
+    layout, drawn = parameters.layout, parameters.uncertainty
     if particles is None and not parameters.needs_particles:
+        if bands and layout and layout.forecasts_as_filter and drawn and drawn.weights.numel():
+            return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
         return GaussianFilter()
     usual = EXPENSIVE_FILTER_PARTICLES if parameters.dynamics.expensive else FILTER_PARTICLES
     return ParticleFilter(particles or usual, seed)
@@ -49,9 +56,9 @@ def filter_sequences(
     if layout is not None:
         series, placed, kept = _placed_as_it_goes(parameters, series, origins)
         series = laid_out(series, layout.terms, layout.order, placed)
-    runner, space = filter_for(parameters, particles, seed), parameters.bind(series, 1)
+    runner = filter_for(parameters, particles, seed, bands=True)
     with threads_for(0):
-        found = in_order(runner, space, series, keeps_particles=particles is not None)
+        found = tracked(parameters, runner, series, keeps_particles=particles is not None)
     check_finite((found.mean + found.variance).isfinite().all())
     found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
     found = Outcome(*map(series.without_lead_in, found))
@@ -91,14 +98,14 @@ def log_likelihood(
     series = _without_empty_ends(series)
     space = parameters.bind(series, 1)
     with threads_for(0, parameters.dynamics.expensive):
-        if particles is None and parameters.is_linear_gaussian:
+        if particles is None and parameters.is_linear_gaussian and not parameters.dresses:
             total = linear_log_likelihood(space, series)  # the same sum, all at once
         elif parameters.locality is not None and len(parameters.Q) > WIDEST_GAUSSIAN:
             terms = filtered(space, series, interpolated(series), 0, generator, len(series))
             total = precise(terms.log_likelihood).sum()
         else:
             runner = filter_for(parameters, particles, generator.initial_seed())
-            total = in_order(runner, space, series).log_likelihood.sum()
+            total = tracked(parameters, runner, series).log_likelihood.sum()
     return _in_users_units(total, parameters, series)
 
 
@@ -107,7 +114,7 @@ def quick_log_likelihood(
 ) -> float:
     """Do as `log_likelihood`, for a training loop: fewer particles, in windows side by side."""
     particles = GRADIENT_PARTICLES if parameters.needs_particles else None
-    if particles is not None and parameters.layout is None:
+    if particles is not None and parameters.layout is None and not parameters.dresses:
         with threads_for(0, parameters.dynamics.expensive):
             space, guess = prepare(parameters, series, generator)
             warm_up = max(2 * space.memory, 2 * SCORING_WARM_UP)

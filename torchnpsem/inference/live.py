@@ -1,6 +1,7 @@
 """The filter, kept from one step to the next. Nothing in it grows with the steps taken."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -9,12 +10,17 @@ from torch import Tensor
 from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.data.series import Series
 from torchnpsem.filters.base import Belief, Outcome, Row, rows_of, untracked
+from torchnpsem.inference.dressing import steps_of
 from torchnpsem.inference.filtering import filter_for
 from torchnpsem.inference.phases import Unplaced, run_up
+from torchnpsem.inference.tracking import Tracker, Tracks
 from torchnpsem.inference.tuning import PLACING_STEPS, STREAM_BLOCK
 from torchnpsem.ssm.layout import laid_out
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
+
+# An empty row, and the series that it is of.
+Slot = tuple[Row, Series]
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class LiveState:
     covariates: Tensor | None = None  # (L, c): the newest, oldest first, in the user's units
     # While the phase is unknown: each step's standardised values, then its covariates.
     record: Tensor | None = None
+    tracks: Tracks | None = None  # where the columns have models of their own
 
 
 class LiveFilter:
@@ -32,12 +39,13 @@ class LiveFilter:
 
     def __init__(self, parameters: Parameters, H: Tensor | None, seed: int) -> None:
         self.parameters, self.H, self.seed = parameters, H, seed
-        self.runner, layout = filter_for(parameters, None, seed), parameters.layout
+        self.runner, layout = filter_for(parameters, None, seed, bands=True), parameters.layout
         self.lead = 0 if layout is None else layout.order
         self.kept = (
             1 + parameters.encoder.lags + (0 if layout is None else self.lead + layout.terms.reach)
         )
-        self._block: tuple[float, StateSpace, list[Row]] | None = None
+        self.tracker = Tracker(parameters, self.runner) if parameters.dresses else None
+        self._block: tuple[float, StateSpace, list[Slot]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_block": None}
@@ -56,24 +64,53 @@ class LiveFilter:
             state = self._placed(state)
         before = covariates.expand(self.kept, -1) if state.covariates is None else state.covariates
         recent, position = torch.cat([before[1:], covariates[None]]), state.origin + state.steps
-        belief = state.belief
+        belief, tracks = state.belief, state.tracks
         if belief is None:
             space, (*lead_in, row) = self._bound(recent[-1:], position, 0)
             belief = self.runner.about(space.Q.new_zeros(1, space.order * len(space.Q)))
             for number, empty in enumerate(lead_in):
-                belief, _ = self.runner.step(belief, space, empty, number)
+                belief, tracks, _ = self._taken(belief, tracks, space, empty, None, number)
         else:
             space, row = self._following(recent, position)
-        given = values[None].to(row.values.device)
-        row = row._replace(values=given.nan_to_num(0.0), observed=precise(~given.isnan()))
-        with untracked(space):
-            belief, outcome = self.runner.step(belief, space, row, self.lead + state.steps)
+        number = self.lead + state.steps
+        belief, tracks, outcome = self._taken(belief, tracks, space, row, values, number)
         record = state.record if state.steps < PLACING_STEPS[-1] else None
         if record is not None:
             record = torch.cat([record, torch.cat([values, covariates])[None]])
-        return LiveState(state.steps + 1, state.origin, belief, recent, record), outcome
+        return LiveState(state.steps + 1, state.origin, belief, recent, record, tracks), outcome
 
-    def _following(self, recent: Tensor, position: float) -> tuple[StateSpace, Row]:
+    def _taken(
+        self,
+        belief: Belief,
+        tracks: Tracks | None,
+        space: StateSpace,
+        slot: Slot,
+        values: Tensor | None,
+        number: int,
+    ) -> tuple[Belief, Tracks | None, Outcome]:
+        row, series = slot
+        values = torch.full((len(space.R),), torch.nan).double() if values is None else values
+        given = values[None].to(row.values.device)
+        if self.tracker is None:
+            row = row._replace(values=given.nan_to_num(0.0), observed=precise(~given.isnan()))
+            with untracked(space):
+                belief, outcome = self.runner.step(belief, space, row, number)
+            return belief, None, outcome
+        time, encoder = int(row.times), self.parameters.encoder
+        measured = encoder.observations.restore(given)
+        if self.H is not None:
+            centres = self.H.to(measured) @ (encoder.states.shift / encoder.states.spread)
+            measured = (given + centres) * encoder.observations.spread
+        one = replace(
+            series.map(itemgetter(slice(time, time + 1))),
+            values=given.nan_to_num(0.0).to(space.Q),
+            observed=(~given.isnan()).to(space.Q.device),
+            measured=measured,
+        )
+        tracks, steps = tracks or self.tracker.begun(), steps_of(self.parameters, one)
+        return self.tracker.step(belief, tracks, space, time, one, steps)
+
+    def _following(self, recent: Tensor, position: float) -> tuple[StateSpace, Slot]:
         """Without covariates, a block of steps is laid out at a time."""
         if recent.shape[1]:
             steady = torch.cat([recent[:1], recent])
@@ -85,14 +122,16 @@ class LiveFilter:
         first, space, rows = self._block
         return space, rows[round(position - first)]
 
-    def _bound(self, covariates: Tensor, origin: float, first: int) -> tuple[StateSpace, list[Row]]:
+    def _bound(
+        self, covariates: Tensor, origin: float, first: int
+    ) -> tuple[StateSpace, list[Slot]]:
         """Bind the model to empty steps with these covariates; return the rows from `first` on."""
         series, layout = self._series(covariates), self.parameters.layout
         if layout is not None:
             series = laid_out(series, layout.terms, layout.order, [origin])
         space = self.parameters.bind(series, 1)
         times = torch.arange(first, len(series), device=space.Q.device).unsqueeze(1)
-        return space, list(rows_of(space, series, times))
+        return space, [(row, series) for row in rows_of(space, series, times)]
 
     def _series(self, covariates: Tensor) -> Series:
         like, encoder = self.parameters.Q, self.parameters.encoder

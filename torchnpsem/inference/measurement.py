@@ -1,18 +1,30 @@
 """What a posterior of the state says about a new measurement."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
+import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from torchnpsem.columns.column import Column
+from torchnpsem.columns.measure import Measure, Warp
+from torchnpsem.columns.passes import extremes
+from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
+from torchnpsem.filters.base import Outcome
+from torchnpsem.inference.dressing import steps_of
+from torchnpsem.results.law import ColumnLaw, Law
 from torchnpsem.ssm.parameters import Parameters
 
 
-def with_measurements(summary: PathSummary, parameters: Parameters, series: Series) -> PathSummary:
-    """Add the mean and the variance of H x + noise. `summary` covers the last steps of `series`."""
+def with_measurements(
+    summary: PathSummary, parameters: Parameters, series: Series, seed: int
+) -> PathSummary:
+    """Add the law of H x + noise. `summary` covers the last steps of `series`."""
     steps, R = len(summary.mean), parameters.R
 
     def own(part: Tensor) -> Tensor:
@@ -21,15 +33,76 @@ def with_measurements(summary: PathSummary, parameters: Parameters, series: Seri
     if parameters.uncertainty is not None:
         R = parameters.uncertainty.R.mean(0)
     noise = precise((R if series.known_R is None else own(series.known_R)).diagonal(0, -2, -1))
+    if series.noise_factor is not None:
+        noise = noise * precise(own(series.noise_factor))
     if parameters.tails is not None:
         # So that the 95% band is that of the Student law, whose variance may not even exist.
         noise = noise * (stdtrit(parameters.tails.degrees_of_freedom, 0.975) / ndtri(0.975)) ** 2
+    if parameters.dresses and parameters.sees_state and parameters.tails is None:
+        excess = summary.samples.new_tensor([c.volatility.excess for c in parameters.columns or ()])
+        centre = summary.mean.to(summary.samples)
+        summary = replace(summary, samples=centre + (summary.samples - centre) * excess.sqrt())
     mean, variance, function = summary.mean, summary.variance, parameters.standard_H()
+    signals = summary.samples
     if function is not None:
-        fitted = precise(function(summary.samples))
-        mean, variance = fitted.mean(0), fitted.var(0, correction=0)
+        signals = function(summary.samples)
+        mean, variance = precise(signals).mean(0), precise(signals).var(0, correction=0)
     elif series.H is not None:
         H = own(series.H)
+        signals = (H @ summary.samples.permute(1, 2, 0)).permute(2, 0, 1)
         mean = (precise(H) * mean.unsqueeze(1)).sum(2)
-        variance = precise(H @ summary.samples.permute(1, 2, 0)).var(2, correction=0)
-    return replace(summary, measurement=(mean, variance + noise))
+        variance = precise(signals).var(0, correction=0)
+    ends = ranges(parameters, series, causal=False)
+    law = law_of(parameters, mean, variance, noise.expand_as(mean), own(ends), signals, seed)
+    return replace(summary, law=law)
+
+
+def ranges(parameters: Parameters, series: Series, causal: bool) -> Tensor:
+    """Return each column's range (T, p, 2): as far as a sequence, or its past, leaves it."""
+    if parameters.columns is None:
+        return torch.tensor([-math.inf, math.inf]).expand(*series.values.shape, 2)
+    pairs = zip(parameters.columns, steps_of(parameters, series), strict=True)
+    ends = [column.measure.range_with(*extremes(steps, causal)) for column, steps in pairs]
+    return torch.from_numpy(np.array(ends)).permute(2, 0, 1)
+
+
+def law_of(
+    parameters: Parameters,
+    mean: Tensor,
+    variance: Tensor,
+    noise: Tensor,
+    ends: Tensor,
+    signals: Tensor,
+    seed: int = 0,
+) -> Law:
+    """The moments (T, p) and the `signals` (S, T, p) are standardised, and `ends` are `ranges`."""
+    scale, laws = parameters.encoder.observations, []
+    plain = map(Warp, scale.shift.tolist(), scale.spread.tolist())
+    for j, column in enumerate(parameters.columns or (Column(Measure(warp)) for warp in plain)):
+        volatility, (low, high) = column.volatility, ends[:, j].to(mean).unbind(1)
+        excess = volatility.excess if parameters.tails is None else 1.0
+        law = ColumnLaw(
+            column.measure,
+            mean[:, j],
+            variance[:, j] * excess,
+            noise[:, j] * excess,
+            (low, high),
+            bounds_state=column.lags is not None,
+        )
+        if excess > 1:
+            law = replace(law, freedom=volatility.freedom, swell=volatility.swell * excess)
+        laws.append(law)
+    deviations = parameters.R.diagonal().sqrt()
+    root = cholesky(parameters.R / deviations.outer(deviations))
+    return Law(tuple(laws), signals, root, seed, parameters.dresses and parameters.sees_state)
+
+
+def filtered_law(parameters: Parameters, found: Outcome, ends: Tensor) -> Law:
+    direct = parameters.dresses and parameters.sees_state
+    variance = found.variance if direct else torch.zeros_like(found.measured_variance)
+    noise = (found.measured_variance - variance).clamp_min(0)
+    if parameters.dresses and not direct:  # All of a count's variance there is the state's.
+        counts = noise.new_tensor([column.measure.counts for column in parameters.columns or ()])
+        variance, noise = noise * counts, noise * (1 - counts)
+    mean = found.mean if direct else found.measured_mean
+    return law_of(parameters, mean, variance, noise, ends, parameters.R.new_zeros(0, *mean.shape))

@@ -36,7 +36,7 @@ def one_step(parameters: Parameters, rows: Tensor, covariates: Tensor) -> tuple[
         lead_in=starts,
         terms=pad(driven, (0, len(layout.baseline) - driven.shape[1])),
     )
-    cloud = encoder.states.standardize(rows).to(like).flatten(1).unsqueeze(1)
+    cloud = parameters.warped(rows).to(like).flatten(1).unsqueeze(1)
     times = torch.arange(1, count + 1, device=like.device) * length - 1
     means, scales = parameters.bind(series, 1).moments(cloud, times)
     assert scales is not None

@@ -71,8 +71,12 @@ def run_up(layout: Layout) -> int:
 
 class Unplaced:
     def __init__(self, layout: Layout, series: Series, observe: Observer | None = None) -> None:
-        self.layout, self.terms = layout, layout.terms
-        terms, baseline = self.terms, layout.baseline.cpu().double().numpy()
+        # Values cannot tell the date, and so nothing that depends on it.
+        self.layout, self.terms = layout, replace(layout.terms, month_days=[], clock=None)
+        terms, baseline = (
+            self.terms,
+            layout.baseline[: self.terms.waves.stop].cpu().double().numpy(),
+        )
         driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
         rest = state_guess(linearised(series, observe, baseline.shape[1]), baseline.shape[1])
         rest = rest - driven.cpu().double().numpy() @ baseline[: driven.shape[1]]

@@ -17,6 +17,7 @@ from torchnpsem.inference.tuning import (
     EXPENSIVE_FORECAST_PARTICLES,
     FIELD_FORECAST_PATHS,
     FORECAST_PARTICLES,
+    LONGEST_PAST,
     MOST_KEPT_VALUES,
     MOST_REPEATED_STEPS,
     NEWTON_BURN_IN,
@@ -43,9 +44,11 @@ def forecast(
     count = min(count, max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
     draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
     with threads_for(length, expensive):
-        if parameters.layout is not None:
+        older = parameters.layout is not None and not parameters.layout.forecasts_as_filter
+        if older:
             past = series.stretch(slice(length))
             parameters = at_recent_swing(at_recent_level(parameters, past), past)
+        if parameters.layout is not None:
             series, length = _recent(series, length, parameters.order)
         elif parameters.locality is not None:
             series, length = _recent(series, length, 1)
@@ -53,7 +56,9 @@ def forecast(
         space, path = prepare(parameters, series, generator)
         parts, reach = [], filtered_cloud if space.lagged is None else sampled_cloud
         reach = reach if space.locality is None else ensemble_cloud
-        calm = recent_noise(parameters, series.stretch(slice(length)), path[:length], generator)
+        calm = torch.ones_like(parameters.Q[0])
+        if older:
+            calm = recent_noise(parameters, series.stretch(slice(length)), path[:length], generator)
         for draw in range(draws) if draws > 1 else [None]:
             space = parameters.bind(series, space.memory, draw=draw)
             cloud = reach(space, series, path, length, count // max(draws, 1), generator)
@@ -74,6 +79,12 @@ def simulate(
     series = series.stretch(slice(first, None), order=0)
     values = observe_with_noise(space, series, path, generator)
     return series.without_lead_in(path), series.without_lead_in(values)
+
+
+def latest(series: Series, steps: int, order: int) -> Series:
+    """Keep the past from which the present drift is learned, and the `steps` that follow it."""
+    first = _last_seen(series, len(series) - steps) - LONGEST_PAST
+    return series.stretch(slice(first, None), order) if first > 0 else series
 
 
 def _recent(series: Series, length: int, order: int) -> tuple[Series, int]:
@@ -167,6 +178,8 @@ def observe_with_noise(
 ) -> Tensor:
     root = cholesky(space.R if series.known_R is None else series.known_R)
     noise = (root @ normal((*series.values.shape, 1), path, generator)).squeeze(-1)
+    if series.noise_factor is not None:
+        noise = noise * series.noise_factor.sqrt()
     if space.tails is not None:
         noise = noise * space.tails.draw_from_prior(noise, generator).rsqrt()
     return space.observe(path.unsqueeze(1), series.H).squeeze(1) + noise

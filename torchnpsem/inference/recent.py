@@ -1,4 +1,4 @@
-"""Real series change. A forecast with memory starts from what the series has been like of late."""
+"""How a model from a file of format 2 forecasts: it is moved to the recent past."""
 
 from dataclasses import replace
 

@@ -52,13 +52,20 @@ def smooth(
     series: Series,
     sweeps: int | None,
     generator: torch.Generator,
+    mode: Tensor | None = None,
 ) -> PathSummary:
-    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady."""
+    """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady.
+
+    With memory, a `mode` that is at hand spares the search for one.
+    """
     expensive = parameters.dynamics.expensive
     stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
     long = len(series) > LONG_SERIES
     with threads_for(len(series), expensive or bool(parameters.locality)):
-        space, path = prepare(parameters, series, generator)
+        if mode is None or parameters.layout is None:
+            space, path = prepare(parameters, series, generator)
+        else:
+            space, path = parameters.bind(series, parameters.order), mode
         if isinstance(smoother, GaussNewton):
             smoother = GaussNewton(
                 2 if long else NEWTON_PATHS,

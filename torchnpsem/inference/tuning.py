@@ -107,3 +107,11 @@ MOST_GRADIENT_VALUES = 500_000
 STREAM_BLOCK = 64
 # Without a time index the phase is estimated after so many steps, from those so far alone.
 PLACING_STEPS = (8, 16, 32, 64, 128, 512, 2048)
+
+# The columns' own models
+# The drift and m's tangent are found in turn, so many times. A chain of particles needs more.
+TANGENT_ROUNDS, PARTICLE_TANGENT_ROUNDS = 2, 8
+# Draws of the drift's error give its shape in time, as far as they are cheap. Its size is exact.
+DOUBT_DRAWS, MOST_DOUBT_VALUES = 16, 2e7
+# A forecast learns the present drift from no more steps than these.
+LONGEST_PAST = 24_000

@@ -18,7 +18,9 @@ _GROUPED = {
 }
 _SUFFIX = re.compile(r"(.*\d)\s*([^\d\s.,+-]\D{0,5})")
 _MARK = re.compile(r"(?<=\d)\s?[*#\u2020\u2021]{1,3}$")
-BELOW_LIMIT = {"half": 0.5, "limit": 1.0, "missing": np.nan}
+# The end of the name of a column that says which values of another were below a limit.
+BELOW = "\0below"
+BELOW_LIMIT = {"censored": 1.0, "half": 0.5, "limit": 1.0, "missing": np.nan}
 # More different words than this are remarks, not states of the world.
 MOST_WORDS = 16
 _TRUTH_VALUES = {"true": "1", "false": "0"}
@@ -67,6 +69,12 @@ def to_numbers(
             "Correct it, or mark it as missing with --missing inf."
         )
     return np.where(np.isinf(values), np.nan, values)
+
+
+def below_a_limit(cells: pd.Series) -> np.ndarray:
+    return (
+        cells.astype(str).map(_tidy, "ignore").str.startswith(("<", "\u2264"), False).to_numpy(bool)
+    )
 
 
 def indicators(cells: pd.Series, name: str, missing: Collection[str]) -> dict[str, np.ndarray]:
@@ -138,8 +146,8 @@ def _unreadable(cell: str, text: str, name: str, line: object) -> InputError:
     where = f"Column {name!r} has {cell[:60]!r} on line {line}"
     if re.match(r"[<\u2264]=?\s*[\d.,]", text):
         return InputError(
-            f"{where}, a value below a limit. Say what it stands for with --below-limit half, "
-            "limit or missing."
+            f"{where}, a value below a limit. Say what it stands for with --below-limit "
+            "censored, half, limit or missing."
         )
     if any(_read_as(text, mark) for mark in ".,"):
         return InputError(

@@ -39,7 +39,9 @@ class ReadOptions:
         if self.duplicates is not None:
             check_choice("--duplicates", self.duplicates, ("first", "last", "mean"))
         if self.below_limit is not None:
-            check_choice("--below-limit", self.below_limit, ("half", "limit", "missing"))
+            check_choice(
+                "--below-limit", self.below_limit, ("censored", "half", "limit", "missing")
+            )
         for condition in self.where or ():
             if "=" not in condition:
                 raise InputError(f"--where {condition!r} has no '='. Write it as site=north.")

@@ -16,6 +16,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.io.cells import find_column, rejoined
 from torchnpsem.io.clock import Clock
 from torchnpsem.io.covariates import join_covariates
+from torchnpsem.io.numbers import BELOW
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.records import read_records
 from torchnpsem.io.repeats import without_repeats
@@ -114,7 +115,8 @@ def read_table(
         sheet: of a workbook.
         where: "site=north", or several such, or a dict: the rows to keep of a long table.
         by: the column whose labels each get sequences of their own.
-        below_limit: what "<0.5" stands for: "half", "limit" or "missing".
+        below_limit: what "<0.5" stands for: "censored", which is what it says; or "half",
+            "limit" or "missing".
         log: columns to take the logarithm of. `table.units.restored(posterior)` undoes it.
         log1p: the same, for log(1 + value).
         angles: columns of degrees, which become their sine and cosine.
@@ -198,7 +200,10 @@ def read_with(
                     f"{label!r} has another step than {step}. Choose one, as --every {step}."
                 )
         step, extra = grid.clock.describe(grid.step), records.values[own] if own else shared
-        sequences, labels = sequences + parts, labels + [str(label)] * len(parts)
+        sequences, labels = (
+            [*sequences, *map(_with_marks, parts)],
+            labels + [str(label)] * len(parts),
+        )
         if extra is not None:
             with _about(covariates_file or path, notices, notify) as say:
                 whole = join_covariates(extra, pd.concat(parts).index, say)
@@ -207,6 +212,16 @@ def read_with(
     return Table(
         sequences, joined or None, extra, grid, first.timed, first.day_first, notices, named
     )
+
+
+def _with_marks(frame: pd.DataFrame) -> pd.DataFrame:
+    """A step that averages several values is below a limit only if they all are."""
+    names = [name for name in frame if not name.endswith(BELOW)]
+    if len(names) == frame.shape[1]:
+        return frame
+    from torchnpsem.data.censoring import censored
+
+    return censored(frame[names], frame.reindex(columns=[name + BELOW for name in names]) == 1)
 
 
 def _columns_of(covariate: str, frame: pd.DataFrame) -> list[str]:

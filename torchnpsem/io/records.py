@@ -13,7 +13,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.io.cells import find_column, folded, kind_of, rejoined
 from torchnpsem.io.codes import blank_codes
 from torchnpsem.io.dates import Times
-from torchnpsem.io.numbers import indicators, to_numbers
+from torchnpsem.io.numbers import BELOW, below_a_limit, indicators, to_numbers
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.sources import open_source
 from torchnpsem.io.stations import check_one_station, labels_in, selected
@@ -111,6 +111,13 @@ def _numbers(
                 notify(f"left out: {error}")
             continue
         values[name] = blank_codes(numbers, name, options.missing, notify)
+        if options.below_limit == "censored" and (below := below_a_limit(grid.cells[column])).any():
+            if name in worded:
+                notify(
+                    f"{name!r} is a covariate, so its values below a limit are taken as the limit"
+                )
+            else:
+                values[name + BELOW] = np.where(np.isnan(values[name]), np.nan, below)
     if not values:
         raise InputError("No column holds numbers. Check that this is the data file.")
     return pd.DataFrame(values, index=grid.cells.index, copy=False)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from torchnpsem.io.numbers import BELOW
 from torchnpsem.io.options import Notify
 
 # A repeat may be rounded otherwise, so values change off the beat too: at most this much as often.
@@ -39,7 +40,7 @@ def _commonest(values: np.ndarray) -> float:
 
 
 def without_repeats(frame: pd.DataFrame, drop: bool, notify: Notify) -> pd.DataFrame:
-    for name in frame:
+    for name in (name for name in frame if not str(name).endswith(BELOW)):
         if (held := held_values(frame[name])).any():
             outcome = (
                 "they are left out" if drop else "a fit leaves them out, or R would fall to zero"

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchnpsem.config import AUTO
 from torchnpsem.data.units import Units
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import rejoined
+from torchnpsem.io.cells import find_column, rejoined
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import Table, read_with, spelled_as
 from torchnpsem.io.writer import as_cell
-from torchnpsem.jobs.options import Columns
+from torchnpsem.jobs.options import Columns, ModelOptions
 from torchnpsem.results.posterior import Posterior
 
 TRANSFORMS = ("log", "log1p", "angles")
@@ -89,6 +90,25 @@ class Dataset:
         shifts = np.isin(self.names, self.columns.log1p)
         logged = (np.isin(self.names, self.columns.log) | shifts) & (values + shifts > 0)
         return np.divide(errors, values + shifts, out=errors.copy(), where=logged) ** 2
+
+    def suited(self, options: ModelOptions) -> ModelOptions:
+        """Spell the columns that the options name as the file does."""
+        changes: dict[str, Any] = {}
+        turned = {name for kind in TRANSFORMS for name in getattr(self.columns, kind)}
+        for flag in ("observation", "bounds"):
+            given = getattr(options, flag)
+            if isinstance(given, dict):
+                given = {self.names[find_column(key, self.names)]: x for key, x in given.items()}
+                changes[flag] = given
+            each = given if isinstance(given, dict) else dict.fromkeys(self.names, given)
+            for name in (
+                n for n in each if n in turned and each[n] not in (None, AUTO, "gaussian")
+            ):
+                raise InputError(
+                    f"--{flag} is in the file's units, but {name!r} is under --log, --log1p or "
+                    "--angles. Leave that out: the model finds a logarithm by itself."
+                )
+        return replace(options, **changes)
 
     def modelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.units.modelled(frame)

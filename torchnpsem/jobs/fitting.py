@@ -43,7 +43,7 @@ def fit_file(
     check_outputs([out / name for name in OUTPUTS], [path, options.covariates_file])
     options = replace(options, reading=replace(options.reading, drop_repeats=True))
     data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
-    model = options.model.build(data.known_R)
+    model = data.suited(options.model).build(data.known_R)
     y, covariates = data.y, data.covariates
     resuming = resume and (out / CHECKPOINT).exists()
     if resume and progress:
@@ -91,7 +91,7 @@ def fit_file(
 
 def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame:
     data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
-    model, seed = options.model.build(), options.model.seed or 0
+    model, seed = data.suited(options.model).build(), options.model.seed or 0
     # Repeats stay in the result, and so keep its rows, but the model must not see them.
     y = [without_repeats(part, True, lambda _: None) for part in data.y]
     model.fit(y, data.covariates, iterations=options.model.iterations, seed=seed)
@@ -145,7 +145,9 @@ def write_results(
     picture = png_bytes(posterior_figure(posteriors, truth=truth))
     write_atomically(out / "smoothed.png", picture)
     if checks is not None:
-        write_atomically(out / REPORT, report_page(title, model, found, picture, checks).encode())
+        write_atomically(
+            out / REPORT, report_page(title, model, found, picture, checks, posteriors).encode()
+        )
     write_json(out / SUMMARY, summary)
     return summary
 

@@ -21,6 +21,9 @@ from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
 # Thread counts and warning filters belong to the process, so a worker runs one fit at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
+# The options that zero, False or an empty list set.
+SET_BY_NOTHING = ("day_first", "missing", "iterations", "seasons", "drift", "volatility")
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -174,7 +177,7 @@ def _fingerprint(path: Path, options: FitOptions) -> str | None:
         name: value
         for group in groups
         for name, value in group.items()
-        if value or (value in (0, ()) and name in ("day_first", "missing", "iterations", "seasons"))
+        if value or (value in (0, ()) and name in SET_BY_NOTHING)
     }
     digest = hashlib.sha256(json.dumps(chosen, sort_keys=True, default=int).encode())
     try:

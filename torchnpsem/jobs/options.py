@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from torchnpsem.config import ESTIMATED
+from torchnpsem.config import AUTO, ESTIMATED
+from torchnpsem.data.measure_options import read_bounds, read_observation
 from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.conv import ConvDynamics
@@ -53,12 +54,18 @@ class ModelOptions:
     device: str | None = None
     order: int | str | None = None
     seasons: Any = None
+    observation: Any = None
+    bounds: Any = None
+    drift: bool | None = None
+    volatility: bool | None = None
 
     def __post_init__(self) -> None:
         _kind("--dynamics", self.dynamics or "anchored", DYNAMICS)
         _kind("--smoother", self.smoother or "cpfbs", SMOOTHERS)
         read_order(1 if self.order is None else self.order)
         read_seasons(() if self.seasons is None else self.seasons)
+        read_observation(AUTO if self.observation is None else self.observation)
+        read_bounds(self.bounds)
         check_choice("--tails", self.tails, ("gaussian", "student"))
         check_choice("--Q", self.Q or "diagonal", (*ESTIMATED, "local"))
         check_choice("--R", self.R, ESTIMATED)
@@ -83,6 +90,10 @@ class ModelOptions:
             observation_tails=self.tails,
             order=self.order,
             seasons=self.seasons,
+            observation=self.observation,
+            bounds=self.bounds,
+            drift=AUTO if self.drift is None else self.drift,
+            volatility=AUTO if self.volatility is None else self.volatility,
         )
         return model.to(choose_device(self.device))
 

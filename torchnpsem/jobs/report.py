@@ -3,6 +3,7 @@
 import base64
 import html
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ import pandas as pd
 from torchnpsem.errors import FitWarning
 from torchnpsem.model import NPSEM
 from torchnpsem.model.explaining import seasons_picture
+from torchnpsem.plots.components import components_figure
 from torchnpsem.plots.style import png_bytes
 from torchnpsem.results.diagnostics import Diagnostics
+from torchnpsem.results.posterior import Posterior
 from torchnpsem.results.summary import Summary
 
 # The filter takes one step at a time, and so many show any flaw that matters.
@@ -42,7 +45,12 @@ def diagnosed(
 
 
 def report_page(
-    title: str, model: NPSEM, summary: Summary, series: bytes, checks: Diagnostics
+    title: str,
+    model: NPSEM,
+    summary: Summary,
+    series: bytes,
+    checks: Diagnostics,
+    posteriors: Sequence[Posterior] = (),
 ) -> str:
     doubts = "".join(f"<li>{html.escape(doubt)}</li>" for doubt in summary.doubts)
     noise = summary.noise.to_html(float_format="{:.4g}".format, na_rep="-", border=0, max_rows=20)
@@ -70,6 +78,12 @@ def report_page(
             "errors of size one.",
         ),
     }
+    if posteriors:
+        sections["Components"] = _picture(
+            png_bytes(components_figure(max(posteriors, key=lambda part: len(part.mean)))),
+            "They add up to the state, on the scale that is modelled. Bands hold 95%.",
+        )
+        sections["Diagnostics"] = sections.pop("Diagnostics")
     lead = "".join(f"<p>{html.escape(line)}.</p>" for line in summary.lines)
     body = "".join(f"<h2>{heading}</h2>{part}" for heading, part in sections.items())
     name = html.escape(title)

@@ -136,16 +136,17 @@ class Estimates(ParameterModule):
         )
         given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
         dtype = given.dtype if given.is_floating_point() else torch.float64
+        parameters = self.estimates(self.forms())
         if self.layout is not None:
             rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
-            means = self.encoder.states.restore(
-                one_step(self.estimates(self.forms()), rows, history)[0]
-            )
+            means = parameters.unwarped(one_step(parameters, rows, history)[0])
             return placed(means, self.device, dtype).reshape(shape)
         states, history = read_rows(self.encoder, given, covariates)
         if self.dynamics.standardized:
-            means = self.dynamics(*standardize_rows(self.encoder, states, history, self.standard_Q))
-            means = self.encoder.states.restore(means)
+            _, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+            means = parameters.unwarped(
+                self.dynamics(parameters.warped(states).to(features), features)
+            )
         else:
             wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
             inputs = [states, history[:, -1]] if history.shape[-1] else [states]

@@ -62,6 +62,26 @@ class Explaining(Inferring):
         """
         return self.diagnose(y, covariates, **options).plot()
 
+    def plot_components(
+        self, y: Any, covariates: Any = None, *, level: float = 0.95, **options: Any
+    ) -> "Figure":
+        """Draw the state, and under it the level, the seasons, the covariates' share and the rest.
+
+        Args:
+            y: as for `smooth`. Of several sequences the longest is drawn, and three columns.
+            covariates: as for `smooth`.
+            level: of the bands.
+            options: those of `smooth`.
+
+        Returns:
+            A figure, which shows in a notebook, or has `savefig`.
+        """
+        from torchnpsem.plots.components import components_figure
+
+        found = self.smooth(y, covariates, **({"seed": 0} | options))
+        found = found if isinstance(found, list) else [found]
+        return components_figure(max(found, key=lambda part: len(part.mean)), level)
+
     @insulated
     def plot_dynamics(self) -> "Figure":
         """Return a figure of the learned map over the catalog, for the first three columns."""
@@ -148,5 +168,5 @@ def seasons_picture(model: ParameterModule) -> "Figure | None":
     # Between the steps a fast harmonic would show wiggles that no value has.
     steps = np.unique(steps.round())
     waves = terms.of_time(torch.from_numpy(first + steps))[:, terms.degree :].numpy()
-    swings = waves @ host(layout.baseline[terms.waves]) * host(model.encoder.states.spread)
+    swings = waves @ host(layout.baseline[terms.waves.start :]) * host(model.encoder.states.spread)
     return seasons_figure(steps, swings, column_names(model.config, model.encoder)[0])

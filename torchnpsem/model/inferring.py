@@ -23,8 +23,11 @@ from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
-from torchnpsem.inference.measurement import with_measurements
+from torchnpsem.inference.dressing import Dressing
+from torchnpsem.inference.drifting import settled, with_baseline
+from torchnpsem.inference.measurement import filtered_law, ranges, with_measurements
 from torchnpsem.inference.passes import smooth_by_passes
+from torchnpsem.inference.simulation import simulate_columns
 from torchnpsem.inference.tuning import (
     LONGEST_FORECAST,
 )
@@ -66,15 +69,22 @@ class Inferring(Scoring):
         given, summary = (y, covariates, H, R, times, resolve_seed(seed)), None
         model, data, generator = self._open(*given, started=False)
         parameters, series = model._on(data)
-        if "smoother" in self.config.left_out and model.layout is None and not model.locality:
+        plain = model.layout is None and not model.locality and not parameters.dresses
+        if "smoother" in self.config.left_out and plain:
             with threads_for(len(series)):
                 summary = smooth_by_passes(parameters, series, sweeps, generator)
+        dressing = None
         if summary is None:
             if not model.linear_Q.numel():
                 model, data, generator = self._open(*given)
                 parameters, series = model._on(data)
-            summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
-        found = model._posteriors(summary, (parameters, series), data.y, data.H)
+            with threads_for(len(series)):
+                dressing = settled(parameters, series, generator)
+            series, mode = (series, None) if dressing is None else (dressing.series, dressing.path)
+            summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator, mode)
+        found = model._posteriors(
+            summary, (parameters, series), dressing, data.y, data.H, generator
+        )
         return found if data.y.listed else found[0]
 
     @insulated
@@ -108,11 +118,15 @@ class Inferring(Scoring):
         particles = optional_count("particles", particles, 2)
         model, data, steps = self._filtered(y, covariates, H, R, times, seed, particles)
         no_paths = model.standard_Q.new_zeros(0, *steps.mean.shape)
+        series = model.encoder.encode(data, model.standard_Q)
+        parameters = model.estimates(model.forms(series.known_R))
         summary = PathSummary(
             steps.mean,
             steps.variance,
             no_paths,
-            measurement=(steps.measured_mean, steps.measured_variance),
+            law=filtered_law(
+                parameters, steps, series.without_lead_in(ranges(parameters, series, True))
+            ),
             cloud=None if particles is None else (steps.particles, steps.log_weights),
         )
         found = decoding.posteriors(self.config, model.encoder, summary, data.y, data.H)
@@ -210,11 +224,19 @@ class Inferring(Scoring):
         found = []
         for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
             whole = replace(past.extended(steps, ahead), times=past.times)
-            bound = model._on(whole, model.encoder.origins(past.y))
+            parameters, series = model._on(whole, model.encoder.origins(past.y))
+            dressing = None
+            if parameters.dresses:
+                series = prediction.latest(series, steps, parameters.order)
+                with threads_for(len(series)):
+                    dressing = settled(parameters, series, generator)
+            bound = parameters, series if dressing is None else dressing.series
             summary = prediction.forecast(*bound, steps, generator)
             unobserved = decoding.following_steps(past.y, steps)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
-            (posterior,) = model._posteriors(summary, bound, unobserved, H_ahead)
+            (posterior,) = model._posteriors(
+                summary, bound, dressing, unobserved, H_ahead, generator
+            )
             found.append(replace(posterior, past=decoding.recent_past(past.y, steps)))
         return found if data.y.listed else found[0]
 
@@ -250,18 +272,22 @@ class Inferring(Scoring):
         shape = (check_count("steps", steps), len(encoder.observations))
         if R is None and is_per_step(option, shape[1]) and len(option) != steps:
             R = self.R.expand(steps, -1, -1)
-        _, data, generator = self._open(np.zeros(shape), covariates, H, R, times, seed)
-        state = self.last_state
+        _, data, generator = self._open(np.full(shape, np.nan), covariates, H, R, times, seed)
+        state, first = self.last_state, self.estimates(self.forms())
         if initial_state is not None:
             given = torch.tensor(as_array(initial_state, "initial_state")).flatten()
             size = len(encoder.states)
             if len(given) not in (size, len(state)) or not given.isfinite().all():
                 raise InputError(f"initial_state must be {size} finite number(s).")
-            rows = encoder.states.standardize(given.view(-1, size))
+            rows = first.warped(given.view(-1, size))
             state = rows.expand(self.order, -1).flatten().to(state)
         origin = encoder.origins(data.covariates or data.y)[0]
         if origin is None and self.layout is not None:
             origin = self.layout.end
+        if first.dresses:
+            whole = initial_state is not None
+            drawn = simulate_columns(*self._on(data, [origin]), state, whole, data.H, generator)
+            return Simulation(*map(self._for_user, drawn))
         path, values = prediction.simulate(*self._on(data, [origin]), state, generator)
         return Simulation(
             self._for_user(encoder.states.restore(path)),
@@ -287,7 +313,15 @@ class Inferring(Scoring):
         return model, data, filtering.filter_sequences(parameters, series, origins, particles, seed)
 
     def _posteriors(
-        self, summary: PathSummary, bound: tuple[Parameters, Series], y: Sequences, H: Tensor | None
+        self,
+        summary: PathSummary,
+        bound: tuple[Parameters, Series],
+        dressing: Dressing | None,
+        y: Sequences,
+        H: Tensor | None,
+        generator: torch.Generator,
     ) -> list[Posterior]:
-        summary = with_measurements(summary, *bound)
+        with threads_for(len(bound[1])):
+            summary = with_baseline(summary, *bound, dressing, generator)
+        summary = with_measurements(summary, *bound, generator.initial_seed())
         return decoding.posteriors(self.config, self.encoder, summary, y, H)

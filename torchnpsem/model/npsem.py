@@ -10,6 +10,7 @@ from torch import Tensor
 from torchnpsem.config import AUTO, ESTIMATED, Config, is_fixed
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
+from torchnpsem.data.measure_options import read_bounds, read_observation, read_switch
 from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.data.noise_options import read_noise_option
 from torchnpsem.data.observer import read_H
@@ -17,6 +18,7 @@ from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.errors import InputError, check_choice, check_count, optional_count
 from torchnpsem.fitting.admission import (
+    check_columns_are_possible,
     check_memory_is_possible,
 )
 from torchnpsem.model.explaining import Explaining
@@ -72,6 +74,14 @@ class NPSEM(Explaining):
             if the data have one. None is "auto" where `order` would be, and for your own
             network; otherwise [].
         fit_uncertainty: whether bands include the uncertainty of m, Q and R.
+        drift: whether the level, the slope, the seasons and the covariates' gains may change with
+            time. "auto" lets them wherever `seasons` is "auto".
+        volatility: whether the size of the noise may, and its tails be heavy. "auto" as for drift.
+        observation: "gaussian", "poisson", "negative_binomial", "bernoulli", or a dict of those by
+            column. "auto" finds a warp, the rounding, a floor and a ceiling from the values. None
+            is "auto" wherever `seasons` is, and otherwise "gaussian".
+        bounds: (lower, upper) with None for an open end, or a dict of those by column. No result
+            lies outside them, and a value on one means "there or beyond".
     """
 
     Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
@@ -96,6 +106,10 @@ class NPSEM(Explaining):
         order: int | str | None = None,
         seasons: Any = None,
         fit_uncertainty: bool = True,
+        drift: bool | str = AUTO,
+        volatility: bool | str = AUTO,
+        observation: Any = None,
+        bounds: Any = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
@@ -138,7 +152,13 @@ class NPSEM(Explaining):
             seasons=read_seasons((AUTO if finds_seasons else ()) if seasons is None else seasons),
             fit_uncertainty=bool(fit_uncertainty),
             left_out=tuple(name for name, left in unset.items() if left),
+            drift=read_switch("drift", drift),
+            volatility=read_switch("volatility", volatility),
+            bounds=read_bounds(bounds),
         )
+        observation = config.usual_observation if observation is None else observation
+        config = replace(config, observation=read_observation(observation))
+        check_columns_are_possible(config)
         check_memory_is_possible(config, dynamics, smoother)
         super().__init__(config, dynamics)
         self._smoother = smoother

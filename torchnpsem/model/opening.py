@@ -54,7 +54,7 @@ class Opening(Training):
                 if not self.dynamics.learns:
                     given = self._around_first_values(y, covariates) if causal else y
                     past = None if ahead else times
-                    plain = config.first_order and config.H is None
+                    plain = config.first_order and config.H is None and not config.has_columns
                     if not started and plain and isinstance(self.dynamics, WrittenDynamics):
                         model = self._unstarted(Batch(given, covariates, past), seed)
                     else:
@@ -70,6 +70,7 @@ class Opening(Training):
             raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
         H = config.H if H is None else read_H(H)
         data = model.encoder.read(y, covariates, H, R, fitted=True)
+        model._check_values(data)
         lengths = [length + ahead for length in data.y.lengths]
         data = replace(data, times=read_times(times, lengths, self.dynamics.time_step))
         if times is None:

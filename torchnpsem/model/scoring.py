@@ -17,6 +17,7 @@ from torchnpsem.data.observer import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
+from torchnpsem.inference.drifting import dressed
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.tuning import (
     GRADIENT_SWEEPS,
@@ -100,6 +101,11 @@ class Scoring(Opening):
                 weights = [part for part in self.parameters() if part.requires_grad]
                 if not (weights or has_a_gradient(*live)):
                     return plain
+            if parameters.dresses:
+                with threads_for(len(series)):
+                    series = dressed(parameters, series, generator, drawn=True)
+                with torch.enable_grad():
+                    live = live[0], _dressed_as(parameters, live[1], series)
             smoother = model.smoother
             if isinstance(smoother, GaussNewton):
                 smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
@@ -136,3 +142,15 @@ class Scoring(Opening):
             if form.template.requires_grad or (form.held is not None and form.held.requires_grad)
         }
         return replace(parameters, **noise), live
+
+
+def _dressed_as(parameters: Parameters, live: Series, dressed: Series) -> Series:
+    """Give a series on the user's graph the dressing of its twin. Values keep their gradient."""
+    assert live.measured is not None
+    moved = live.values
+    if parameters.sees_state and live.measured.requires_grad:
+        usual = live.measured.new_tensor([c.measure.warp.anchor for c in parameters.columns or ()])
+        counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns or ()])
+        moved = parameters.warped(live.measured.where(live.observed & ~counts, usual)).to(moved)
+    parts = {name: getattr(dressed, name) for name in ("drift", "pace", "noise_factor", "slack")}
+    return replace(live, values=dressed.values + (moved - moved.detach()), **parts)

@@ -9,15 +9,19 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.columns import kalman
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.files import PathLike
 from torchnpsem.core.runtime import host, precise
 from torchnpsem.data.encoding import FARTHEST_VALUE
-from torchnpsem.data.inputs import LARGEST_VALUE, as_array
+from torchnpsem.data.inputs import LARGEST_VALUE, Sequences, as_array
+from torchnpsem.data.measure_options import check_values
 from torchnpsem.errors import InputError
-from torchnpsem.filters.base import Belief
+from torchnpsem.filters.base import Belief, Outcome
 from torchnpsem.filters.particle import ParticleFilter
 from torchnpsem.inference.live import LiveFilter, LiveState
+from torchnpsem.inference.measurement import filtered_law
+from torchnpsem.inference.tracking import Tracks
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.storage.checkpoint import digest
 from torchnpsem.storage.checks import contents_doubted
@@ -49,6 +53,7 @@ class FilterStream:
             if encoder.clock is None:
                 raise InputError("The model was fitted without a time index. Leave `start` out.")
             origin = encoder.clock.position(pd.DatetimeIndex([start]))
+        self.config, self.level = config, level
         self.reach = NormalDist().inv_cdf(0.5 + level / 2)
         self.encoder, self.model_digest = encoder, digest(model.standard_Q, model.standard_R)
         self.shift, self.spread = host(encoder.states.shift), host(encoder.states.spread)
@@ -79,7 +84,13 @@ class FilterStream:
         """
         encoder = self.encoder
         encoder.check_covariates_given(covariates)
-        values = (_row(y, "y", encoder.names, len(self.unit)) - self.centre) / self.unit
+        row = _row(y, "y", encoder.names, len(self.unit))
+        if self.config.has_columns:
+            one = Sequences(
+                torch.from_numpy(row)[None], [1], encoder.names, [None], torch.float64, False
+            )
+            check_values(self.config, one, self.steps)
+        values = (row - self.centre) / self.unit
         known = np.zeros(0)
         if covariates is not None:
             known = _row(covariates, "covariates", encoder.covariate_names, encoder.covariate_count)
@@ -98,8 +109,20 @@ class FilterStream:
             self.spread * np.sqrt(flat[size : 2 * size]),
         )
         surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
-        parts = mean, std, mean - self.reach * std, mean + self.reach * std, surprise
+        parts = [mean, std, mean - self.reach * std, mean + self.reach * std, surprise]
+        if state.tracks is not None and self.filter.parameters.sees_state:
+            parts = [*self._in_range(found, state.tracks), surprise]
         return Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
+
+    def _in_range(self, found: Outcome, tracks: Tracks) -> Any:
+        """Return the state's mean, deviation and band (4, d), through the columns' warps."""
+        parameters = self.filter.parameters
+        pairs = zip(parameters.columns or (), tracks.seen.T, strict=True)
+        ends = np.array([column.measure.range_with(*seen[:2]) for column, seen in pairs])
+        shares, rows = (0.5 - self.level / 2, 0.5 + self.level / 2), []
+        for law in filtered_law(parameters, found, torch.from_numpy(ends)[None]).columns:
+            rows.append(torch.cat([*law.state_moments(), *map(law.state_quantile, shares)]))
+        return host(torch.stack(rows, 1))
 
     def save(self, path: PathLike) -> None:
         """Write where the stream stands. `model.stream(resume=path)` goes on from there.
@@ -125,6 +148,9 @@ class FilterStream:
                 np.random.PCG64().state | {"state": {"state": self.filter.seed, "inc": 1}}
             ),
         }
+        if (tracks := state.tracks) is not None:
+            beliefs = [[*map(torch.tensor, belief or ())] for belief in tracks.whole + tracks.alone]
+            contents["tracks"] = [tracks.done, *map(torch.tensor, tracks[1:3]), beliefs]
         write_file(path, "stream", contents)
 
     def restore(self, path: PathLike) -> None:
@@ -144,7 +170,9 @@ class FilterStream:
             if record is not None and not len(record):
                 record = live.begun(0.0, placed=False).record
             steps, origin = stored["place"]
-            self.filter, self.state = live, LiveState(steps, origin, belief, covariates, record)
+            tracks = _tracks(*stored["tracks"]) if "tracks" in stored else None
+            self.filter = live
+            self.state = LiveState(steps, origin, belief, covariates, record, tracks)
 
     @staticmethod
     def _belief(live: LiveFilter, means: Tensor, covariance: Tensor) -> Belief:
@@ -156,6 +184,11 @@ class FilterStream:
         spread = rng.multivariate_normal(np.zeros(len(covariance)), covariance.numpy(), count)
         cloud = means[torch.arange(count) * len(means) // count] + torch.from_numpy(spread)
         return Belief(cloud[None].to(device), None)
+
+
+def _tracks(done: int, seen: Tensor, offsets: Tensor, beliefs: list[list[Tensor]]) -> Tracks:
+    both: list[Any] = [kalman.Belief(*map(host, belief)) for belief in beliefs]
+    return Tracks(done, host(seen), host(offsets), both[: seen.shape[1]], both[seen.shape[1] :])
 
 
 def _row(given: Any, role: str, names: list[str] | None, width: int) -> np.ndarray:

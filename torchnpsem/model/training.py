@@ -12,6 +12,7 @@ from torchnpsem.core.ranks import Ranks, joined_ranks
 from torchnpsem.core.runtime import resolve_seed, threads_for
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data, Encoder
+from torchnpsem.data.measure_options import check_values
 from torchnpsem.dynamics.optimizing import is_trainable
 from torchnpsem.errors import InputError, optional_count, warn
 from torchnpsem.fitting import loop
@@ -119,7 +120,17 @@ class Training(Estimates):
 
     def _read(self, given: Batch, fitted: bool = True) -> Data:
         data = self.encoder.read(given.y, given.covariates, self.config.H, self.config.R, fitted)
+        self._check_values(data, fitted)
         return data.at(given.times, self.dynamics.time_step)
+
+    def _check_values(self, data: Data, fitted: bool = True) -> None:
+        if self.config.has_columns:
+            check_values(self.config, data.y)
+        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).dresses:
+            raise InputError(
+                "y has values that are marked as beyond a limit, but the model was fitted without "
+                "any, and takes each as a point. Fit it on these data."
+            )
 
     def _first_parameters(self, data: Data, warm: bool) -> Parameters:
         """Return the present ones; or blanks, with only what is settled before a fit."""

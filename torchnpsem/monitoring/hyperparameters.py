@@ -44,7 +44,7 @@ def named_weights(run: Run) -> dict[str, Any]:
 
 def flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and name not in ("observation", "bounds"):
             yield name, value["kind"]
             yield from ((f"{name}.{key}", item) for key, item in flattened(value["settings"]))
         elif value is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.errors import InputError, import_extra
+from torchnpsem.results.law import ColumnLaw, Law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +45,10 @@ class Posterior:
         past: of a forecast, the last observations before it.
         particles: (T, N, d): of `filter(particles=N)`, the cloud at each step.
         log_weights: (T, N): their logarithmic weights, normalised.
+        components: "level", each "season <period>", "covariates" and "dynamics", each (T, d). They
+            add up to the mean on the modelled scale. A filter gives none.
+        component_stds: their standard deviations, likewise.
+        law: the posterior on the modelled scale, which the bands of a measurement come from.
     """
 
     mean: Tensor
@@ -58,6 +64,16 @@ class Posterior:
     past: pd.DataFrame | None = None
     particles: Tensor | None = field(default=None, kw_only=True)
     log_weights: Tensor | None = field(default=None, kw_only=True)
+    components: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+    component_stds: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+    law: Law | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def observation_samples(self) -> Tensor:
+        """Draws (S, T, p) of a new measurement at each step, one along each of the `samples`."""
+        if self.law is None:
+            raise InputError("This posterior has no noise level. Take one from model.smooth.")
+        return self.law.measurements().to(self.mean)
 
     @property
     def ess(self) -> Tensor | None:
@@ -74,20 +90,27 @@ class Posterior:
 
         Args:
             level: the probability that it does.
-            observed: give the band of a measurement instead, noise included. It is Gaussian.
+            observed: give the band of a measurement instead, noise included: skewed, whole or
+                bounded as the values are.
 
         Returns:
             The lower and the upper bound, each (T, d), or (T, p) for a measurement.
         """
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+        shares, law = (0.5 - level / 2, 0.5 + level / 2), self.law
+        rough = len(self.samples) < FEWEST_SAMPLES_FOR_QUANTILES
+        if law is not None and (observed or (rough and law.of_state)):
+            quantile = ColumnLaw.quantile if observed else ColumnLaw.state_quantile
+            lower, upper = (law.each(partial(quantile, share=share)) for share in shares)
+            return lower.to(self.mean), upper.to(self.mean)
         if observed:
             if self.observation_mean is None or self.observation_std is None:
                 raise InputError("This posterior has no noise level. Take one from model.smooth.")
             reach = NormalDist().inv_cdf(0.5 + level / 2) * self.observation_std
             return self.observation_mean - reach, self.observation_mean + reach
         count = len(self.samples)
-        if count < FEWEST_SAMPLES_FOR_QUANTILES:
+        if rough:
             reach = NormalDist().inv_cdf(0.5 + level / 2) * self.std
             return self.mean - reach, self.mean + reach
         # A new draw falls below the sample of rank r with probability r / (count + 1).

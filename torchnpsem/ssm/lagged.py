@@ -1,6 +1,7 @@
 """m with memory, bound to one series. Its clouds are histories, (B, N, order d)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ class LaggedTransition:
     projection: Tensor  # (order d, k)
     lead_in: Tensor  # (T,), bool
     lead_in_scale: Tensor  # (d,): the factors on Q's deviations there
+    terms: Tensor | None  # (T, F)
 
     @staticmethod
     def bind(
@@ -41,8 +43,13 @@ class LaggedTransition:
         scale = layout.spread * ((1 - layout.persistence.square()) / Q.diagonal()).sqrt()
         projection = layout.projection if layout.pool.numel() else layout.pool
         return LaggedTransition(
-            plain, layout, forcing, drawn.lags, projection, series.lead_in, scale
+            plain, layout, forcing, drawn.lags, projection, series.lead_in, scale, series.terms
         )
+
+    @cached_property
+    def baseline(self) -> Tensor:
+        assert self.terms is not None
+        return self.terms @ self.layout.baseline
 
     @property
     def is_linear(self) -> bool:

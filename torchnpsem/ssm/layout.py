@@ -37,6 +37,7 @@ class Layout(Stored):
     varies = Note[bool]()  # whether the correction scales Q too
     own_network = Note[bool]()  # whether the correction is `FoldNetworks`, not the user's dynamics
     needs_particles = Note[bool | None]()  # whether a Gaussian smoother proved poor
+    forecasts_as_filter = Note[bool | None]()  # None in format 2: see `inference.recent`
     _terms = Note[dict[str, Any]]("terms")
 
     baseline: Tensor  # (F, d)
@@ -62,7 +63,7 @@ class Layout(Stored):
     @property
     def follows_time(self) -> bool:
         """Whether a sequence's place in time matters."""
-        return bool(self.terms.frequencies or self.terms.degree)
+        return bool(self.terms.frequencies or self.terms.degree or self.terms.month_days)
 
     @property
     def lags(self) -> Tensor:

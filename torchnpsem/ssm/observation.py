@@ -28,7 +28,19 @@ class Whitening:
 def noise_variances(series: Series, R: Tensor) -> Tensor:
     """Return each value's noise variance (..., p)."""
     variances = (R if series.known_R is None else series.known_R).diagonal(0, -2, -1)
-    return variances if series.weights is None else variances / series.weights
+    variances = variances if series.weights is None else variances / series.weights
+    if series.noise_factor is None or series.slack is None:
+        return variances
+    return variances * series.noise_factor + series.slack
+
+
+def noise_matrices(series: Series, R: Tensor) -> Tensor:
+    """Return each step's covariance (..., p, p), without any latent weights."""
+    noise = precise(R if series.known_R is None else series.known_R)
+    if series.noise_factor is None or series.slack is None:
+        return noise
+    roots = precise(series.noise_factor).sqrt()
+    return noise * roots.unsqueeze(-1) * roots.unsqueeze(-2) + precise(series.slack).diag_embed()
 
 
 def whiten_diagonal(series: Series, R: Tensor) -> Whitening:
@@ -44,8 +56,7 @@ def whiten(series: Series, R: Tensor, diagonal: bool) -> Whitening:
         return Whitening(precise(whitening.matrix).diag_embed(), precise(whitening.log_normalizer))
     observed = precise(series.observed)
     pairs = observed.unsqueeze(-1) * observed.unsqueeze(-2)
-    noise = precise(R if series.known_R is None else series.known_R)
-    root = cholesky(noise * pairs + (1 - observed).diag_embed())
+    root = cholesky(noise_matrices(series, R) * pairs + (1 - observed).diag_embed())
     log_normalizer = -(root.diagonal(0, -2, -1).log() + 0.5 * LOG_TWO_PI * observed).sum(-1)
     return Whitening(invert_lower(root) * pairs, log_normalizer)
 
@@ -74,7 +85,13 @@ def residual_scatter(
     """Sum the outer products of residuals y - H x (S, T, p) over time, and count each column's."""
     if diagonal:
         weights = series.observed if series.weights is None else series.observed * series.weights
-        squares = precise(residuals.square().mean(0) * weights).sum(0)
+        squares = residuals.square().mean(0)
+        if series.noise_factor is not None and series.slack is not None:
+            # Of a residual, only a share is the noise. The rest of that is as R expects it.
+            own = R.diagonal().to(squares) / (1.0 if series.weights is None else series.weights)
+            total = own * series.noise_factor + series.slack
+            squares = own * (series.slack + own * series.noise_factor * squares / total) / total
+        squares = precise(squares * weights).sum(0)
         return squares.diag(), precise(series.observed.sum(0))
     # The missing part of a row counts with its conditional moments, given the observed part.
     current = precise(R)
@@ -82,6 +99,8 @@ def residual_scatter(
     for steps in chunks(len(series), 8 * R.numel(), R.device):
         matrix = whiten(series.stretch(steps), R, diagonal=False).matrix
         whitened = matrix @ precise(residuals[:, steps]).permute(1, 2, 0)
+        if series.noise_factor is not None:
+            matrix = matrix * precise(series.noise_factor[steps]).sqrt().unsqueeze(1)
         score += noise_score(matrix, whitened @ whitened.mT / len(residuals))
     rows = precise(series.observed.any(-1).sum())
     return rows * current + current @ score @ current, rows.expand(len(R))

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnpsem.columns.column import Column
 from torchnpsem.config import Observer
-from torchnpsem.core.runtime import placed
+from torchnpsem.core.runtime import placed, precise
 from torchnpsem.core.stored import Stored
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.observer import call_H, dtype_for
@@ -55,6 +56,30 @@ class Parameters:
     layout: Layout | None = None  # None for the paper's model: order 1, and no seasons
     uncertainty: Uncertainty | None = None  # None until the fit has ended
     locality: Locality | None = None  # None unless the state is a field
+    columns: tuple[Column, ...] | None = None  # each measured column's own model
+
+    @property
+    def dresses(self) -> bool:
+        """Whether the columns' models change what m is shown, and not only a measurement's band."""
+        return self.columns is not None and self.columns[0].lags is not None
+
+    @property
+    def sees_state(self) -> bool:
+        """Whether each column shows one component of the state, with no H between."""
+        return not self.encoder.through_H
+
+    def warped(self, states: Tensor) -> Tensor:
+        """Turn states (..., d) in the user's units into standardised ones on the modelled scale."""
+        if not (self.dresses and self.sees_state):
+            return self.encoder.states.standardize(states)
+        parts = zip(self.columns or (), precise(states).unbind(-1), strict=True)
+        return torch.stack([column.measure.warp(values) for column, values in parts], -1)
+
+    def unwarped(self, states: Tensor) -> Tensor:
+        if not (self.dresses and self.sees_state):
+            return self.encoder.states.restore(states)
+        parts = zip(self.columns or (), precise(states).unbind(-1), strict=True)
+        return torch.stack([column.measure.warp.back(values) for column, values in parts], -1)
 
     @property
     def hides_state(self) -> bool:

@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchnpsem.data.clock import DAY, Clock
 
 # A covariate enters as its means over the lags between these edges: a response gets smoother as it
 # fades. Each pair of means shares a ridge.
@@ -16,7 +20,7 @@ TREND_REACH = 2.0
 
 @dataclass(frozen=True)
 class Terms:
-    """The columns are: one, each covariate's lags, its hinges, the trend, then sines and cosines.
+    """The columns are: one, each covariate's lags, its hinges, the trend, waves, month days.
 
     It holds plain values only, so that it can be stored as JSON.
     """
@@ -26,6 +30,9 @@ class Terms:
     degree: int = 0  # of the trend
     span: list[float] = field(default_factory=lambda: [0.0, 1.0])  # the steps fitted on
     frequencies: list[float] = field(default_factory=list)  # cycles per step, strongest first
+    month_days: list[int] = field(default_factory=list)  # that have a level of their own
+    clock: list[Any] | None = None  # with its time zone last, where those or the next need it
+    local: bool = False  # whether the waves of the day and the week follow summer time
 
     @property
     def reach(self) -> int:
@@ -50,12 +57,17 @@ class Terms:
     def waves(self) -> slice:
         return slice(self.trend.stop, self.trend.stop + 2 * len(self.frequencies))
 
+    @property
+    def days(self) -> slice:
+        return slice(self.waves.stop, self.waves.stop + len(self.month_days))
+
     def groups(self) -> list[int]:
         """Number the columns so that those of one number share a ridge."""
         keys: list[object] = ["one"]
         keys += [(z, (lag + 1) // 2) for z in range(len(self.knots)) for lag in range(self.lags)]
         keys += [(z, "hinge") for z, knots in enumerate(self.knots) for _ in knots]
         keys += [*range(self.degree), *(str(f) for f in self.frequencies for _ in "sc")]
+        keys += [("day", day) for day in self.month_days]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         return [numbers[key] for key in keys]
 
@@ -81,5 +93,25 @@ class Terms:
         bend = slope.square().where(beyond == 0, 2 * slope.abs() - 1) - 1 / 3
         angles = 2 * math.pi * positions.outer(positions.new_tensor(self.frequencies))
         angles = angles if turns is None else angles + turns
+        days = positions.new_zeros(len(positions), 0)
+        if self.clock is not None:
+            (*counted, zone), steps = self.clock, positions.numpy()
+            clock, frequencies = Clock(*counted), np.array(self.frequencies)
+            if self.local:
+                weekly = frequencies * 7 * DAY / clock.step
+                social = frequencies * (abs(weekly - weekly.round()) < 1e-6)
+                ahead = np.outer(clock.summer_time(steps, zone), social)
+                angles = angles + 2 * math.pi * torch.from_numpy(ahead)
+            # Half a step on, a daily value is in its own day whatever the clocks have done.
+            dates = np.asarray(clock.local_times(steps + 0.5, zone).day)
+            days = torch.from_numpy(dates[:, None] == self.month_days).to(positions)
         waves = torch.stack([angles.sin(), angles.cos()], -1).flatten(1)
-        return torch.cat([torch.stack([slope, bend], 1)[:, : self.degree], waves], 1)
+        return torch.cat([torch.stack([slope, bend], 1)[:, : self.degree], waves, days], 1)
+
+    def owners(self, periods: list[float]) -> list[tuple[float, int]]:
+        """Return for each frequency the shortest period of which it is a harmonic, and which."""
+        found = []
+        for line in self.frequencies:
+            near = [p for p in sorted(periods) if abs(line * p - round(line * p)) < 1e-6 < line * p]
+            found.append((near[0], round(line * near[0])) if near else (1 / line, 1))
+        return found

@@ -1,5 +1,6 @@
 """What a fit found, in words."""
 
+from torchnpsem.columns.tuning import FREEDOMS
 from torchnpsem.ssm.parameters import Parameters
 
 # A tide has dozens of lines, and the first few say what it is.
@@ -23,8 +24,30 @@ def structure_in_words(parameters: Parameters) -> str:
     parts = [f"order {parameters.order}", f"seasons of {named}" if seasons else "no seasons"]
     if layout is not None and layout.terms.degree:
         parts.append("a trend")
+    parts += _columns_in_words(parameters)
     if parameters.dynamics.is_linear or parameters.strength:
         parts.append("nonlinear dynamics" if parameters.strength else "linear dynamics")
     else:
         parts.append("linear dynamics, since left-out data supported nothing more")
     return "; ".join(parts)
+
+
+def _columns_in_words(parameters: Parameters) -> list[str]:
+    """Name what any column has."""
+    found: list[str] = []
+    for column in parameters.columns or () if parameters.dresses else ():
+        measure, swings = column.measure, column.volatility
+        warp = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(measure.warp.power, "")
+        has = {
+            "a level that may drift": column.break_share,
+            "seasons that drift": any(
+                s.name.startswith(("season", "swell")) for s in column.states
+            ),
+            "a volatility": any(swings.weights[1:-1]) or swings.profile,
+            "heavy tails": swings.freedom < FREEDOMS[-1],
+            f"{measure.family.replace('_', ' ')} values" if measure.counts else warp: True,
+            "a floor": measure.low.piled,
+            "a ceiling": measure.high.piled,
+        }
+        found += [words for words, present in has.items() if words and present]
+    return list(dict.fromkeys(found))

@@ -7,11 +7,12 @@ from torchnpsem.data.observer import read_per_step
 from torchnpsem.errors import InputError
 
 ADDED_IN_2 = {"order": 1, "seasons": [], "fit_uncertainty": True, "left_out": []}
+ADDED_IN_3 = {"drift": False, "volatility": False, "observation": "gaussian", "bounds": None}
 
 
 def migrated(contents: dict[str, Any]) -> dict[str, Any]:
-    if contents["format_version"] == 1 and contents["kind"] == "model":
-        return contents | {"settings": contents["settings"] | ADDED_IN_2}
+    if contents["kind"] == "model":
+        return contents | {"settings": ADDED_IN_2 | ADDED_IN_3 | contents["settings"]}
     # A checkpoint of format 1 has no layout, so it goes on at order 1 as it stands.
     return contents
 
@@ -25,7 +26,8 @@ def as_model(checkpoint: dict[str, Any]) -> dict[str, Any]:
         else 1
     )
     state = state | {"last_state": pool[-1, -order:].flatten()}
-    return {"state": state, "settings": checkpoint.get("configuration") or _configured(checkpoint)}
+    settings = checkpoint.get("configuration") or _configured(checkpoint)
+    return {"state": state, "settings": ADDED_IN_3 | settings}
 
 
 def _configured(checkpoint: dict[str, Any]) -> dict[str, Any]:

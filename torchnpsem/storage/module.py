@@ -10,6 +10,7 @@ from weakref import WeakSet
 import torch
 from torch import Tensor, nn
 
+from torchnpsem.columns.column import Column
 from torchnpsem.config import Config
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data.encoding import Encoder, is_per_step
@@ -52,6 +53,7 @@ class ParameterModule(Stored):
     _fitted = Note[bool | None]("fitted")
     _tails = Note[list[float] | None]("tails")
     _locality = Note[list[Any] | None]("locality")
+    _columns = Note[list[dict[str, Any]] | None]("columns")
 
     def __init__(self, config: Config, dynamics: Dynamics) -> None:
         super().__init__(
@@ -121,6 +123,7 @@ class ParameterModule(Stored):
             layout=self.layout,
             uncertainty=self.uncertainty,
             locality=self.locality,
+            columns=tuple(map(Column.of, self._columns)) if self._columns else None,
         )
 
     def blank(self, forms: Forms, encoder: Encoder, locality: Locality | None) -> Parameters:
@@ -133,6 +136,7 @@ class ParameterModule(Stored):
             layout=None,
             uncertainty=None,
             locality=locality,
+            columns=None,
         )
 
     def adopt(self, parameters: Parameters) -> None:
@@ -153,6 +157,8 @@ class ParameterModule(Stored):
         self._fitted = True
         if parameters.locality is not None:
             self._locality = list(parameters.locality)
+        if parameters.columns is not None:
+            self._columns = [column.plain() for column in parameters.columns]
         if parameters.tails is not None:
             self._tails = list(astuple(parameters.tails))
 

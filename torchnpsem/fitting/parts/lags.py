@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.core.runtime import chunks, host, precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.tuning import MOST_ROWS
 from torchnpsem.fitting.evidence import Regression, lag_groups
@@ -26,6 +26,7 @@ class PathMoments:
     cross: np.ndarray  # (d, W)
     outer: np.ndarray  # (d, d)
     count: int
+    paced: tuple[np.ndarray, np.ndarray] | None = None  # the rows, and each column's own pace
 
     @staticmethod
     def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
@@ -35,22 +36,34 @@ class PathMoments:
         times = times[:: 1 + len(times) * len(paths) // MOST_ROWS]
         rest = precise(paths) - precise(series.terms @ layout.baseline)
         past, total = histories(rest, layout.order), rest.new_zeros(())
+        # The regressions share their rows' weights. Q is then found under each column's own.
+        pace = None if series.pace is None else precise(series.pace[times])
+        shared, kept = None if pace is None else pace.square().mean(1, True).sqrt(), []
         for run in chunks(len(times), len(paths) * layout.weights.shape[1], times.device):
             direct = precise(series.terms[times[run], layout.terms.direct]).expand(
                 len(paths), -1, -1
             )
             at = times[run].to(rest.device)
-            rows = torch.cat([past[:, at], direct, rest[:, at]], -1).flatten(0, 1)
-            total = total + rows.T @ rows
+            rows = torch.cat([past[:, at], direct, rest[:, at]], -1)
+            if pace is not None and shared is not None:
+                rows = rows / shared[run]
+                kept.append(rows[:1] if pace.shape[1] > 1 else rows[:0])
+            total = total + rows.flatten(0, 1).T @ rows.flatten(0, 1)
         table, size = total.cpu().numpy() / len(paths), paths.shape[-1]
-        return PathMoments(
-            table[:-size, :-size], table[-size:, :-size], table[-size:, -size:], len(times)
-        )
+        paced = None
+        if pace is not None and shared is not None and size > 1 and kept:
+            paced = host(torch.cat(kept, 1)[0]), host(pace / shared)
+        parts = table[:-size, :-size], table[-size:, :-size], table[-size:, -size:]
+        return PathMoments(*parts, len(times), paced)
 
     def column(self, number: int) -> Regression:
         return Regression(self.gram, self.cross[number], self.outer[number, number], self.count)
 
     def scatter(self, weights: np.ndarray) -> np.ndarray:
+        if self.paced is not None:
+            (rows, pace), size = self.paced, len(weights)
+            shocks = (rows[:, -size:] - rows[:, :-size] @ weights.T) / pace
+            return shocks.T @ shocks / self.count
         mixed = weights @ self.cross.T
         return (self.outer - mixed - mixed.T + weights @ self.gram @ weights.T) / self.count
 

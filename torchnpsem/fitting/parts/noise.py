@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.columns.tuning import MOST_NEWS
 from torchnpsem.core.runtime import make_generator, precise
 from torchnpsem.core.sampling import host_generator
 from torchnpsem.data.series import Series
@@ -41,12 +42,20 @@ class Shocks(NamedTuple):
         means, scales = space.along(paths, series.starts)
         errors = (paths - means) * usable.unsqueeze(1)
         scaled = errors if scales is None else errors / scales
-        return Shocks(errors, scaled, paths, usable, series.covariates)
+        return Shocks(errors, _tamed(scaled, parameters, series), paths, usable, series.covariates)
 
     def rmse(self, parameters: Parameters) -> Tensor:
         count = self.usable.sum().clamp_min(1) * (len(self.errors) * self.errors.shape[2])
         sizes = precise(torch.linalg.vector_norm(self.errors, dim=(0, 1)))
         return (sizes * parameters.encoder.states.spread).norm() / precise(count).sqrt()
+
+
+def _tamed(shocks: Tensor, parameters: Parameters, series: Series) -> Tensor:
+    """A volatility covers each large shock, so one that it has missed stems from an older m."""
+    if series.drift is None or series.pace is None:
+        return shocks
+    limit = (MOST_NEWS * parameters.Q.diagonal()).sqrt()
+    return shocks.clamp(-limit, limit)
 
 
 @dataclass(frozen=True)
@@ -66,7 +75,7 @@ class ProcessNoise(Part[Shocks]):
         paths = sweep.paths[: len(sweep.means)]
         errors = (paths - sweep.means) * usable.unsqueeze(1)
         scaled = errors if series.pace is None else errors / series.pace
-        return Shocks(errors, scaled, paths, usable, series.covariates)
+        return Shocks(errors, _tamed(scaled, parameters, series), paths, usable, series.covariates)
 
     def updated(self, parameters: Parameters, statistics: Shocks) -> Parameters:
         forms, shocks, local_noise = parameters.forms, statistics.scaled, parameters.local_noise

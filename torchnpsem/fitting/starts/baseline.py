@@ -1,13 +1,16 @@
 """The baseline: each column regressed on the terms, with a low-order model for what is left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchnpsem.columns.column import Lags
 from torchnpsem.fitting.evidence import Regression, first_ridges
-from torchnpsem.fitting.starts.low_order import Column, LowOrder
+from torchnpsem.fitting.starts.low_order import Column
 from torchnpsem.fitting.starts.sample import Sample
-from torchnpsem.fitting.starts.tuning import RIDGE_ROUNDS, TREND_SIGMAS
+from torchnpsem.fitting.starts.tuning import TREND_SIGMAS
+from torchnpsem.fitting.tuning import RIDGE_ROUNDS
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.terms import Terms
 
@@ -17,9 +20,7 @@ class Baseline:
     terms: Terms
     weights: np.ndarray  # (F, d)
     roots: np.ndarray  # (d, F, F): square roots of each column's posterior covariance
-    models: list[LowOrder]
-    persistence: np.ndarray  # (d,): of what is left
-    spread: np.ndarray  # (d,)
+    models: Sequence[Lags]
 
 
 def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
@@ -55,7 +56,11 @@ def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
     used = [k + 1 for k in range(terms.degree) if weights[terms.trend.start + k].any()]
     kept = np.r_[: terms.trend.start + max(used, default=0), terms.trend.stop : count]
     terms = replace(terms, degree=max(used, default=0))
-    return Baseline(terms, weights[kept], roots[:, kept], models, *rests)
+    lags = [
+        Lags([*model.lags[::-1]], [], model.Q, model.R, *rest)
+        for model, rest in zip(models, rests.T, strict=True)
+    ]
+    return Baseline(terms, weights[kept], roots[:, kept], lags)
 
 
 def _regress(

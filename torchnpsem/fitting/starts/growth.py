@@ -7,19 +7,14 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.evidence import SWITCHED_OFF
 from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.parts.observation import ObservationNoise
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.recipes import Recipe
-from torchnpsem.fitting.starts.tuning import (
-    GROWTH_ITERATIONS,
-    GROWTH_PATHS,
-    PRUNING_ITERATION,
-    PRUNING_MARGIN,
-)
+from torchnpsem.fitting.starts.tuning import GROWTH_ITERATIONS, GROWTH_PATHS, PRUNING_ITERATION
 from torchnpsem.fitting.step import em_step
+from torchnpsem.fitting.tuning import PRUNING_MARGIN
 from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.covariance import CovarianceForm
 from torchnpsem.ssm.layout import Layout
@@ -54,7 +49,7 @@ class Growth(Part[tuple[Layout, PathMoments, int]]):
     ) -> tuple[Layout, PathMoments, int]:
         layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
         assert layout is not None
-        if sampled.iteration == 1 and layout.terms.knots and layout.ridges.max() < SWITCHED_OFF / 2:
+        if sampled.iteration == 1 and layout.terms.knots:
             layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
         return layout, PathMoments.of(layout, series, paths), sampled.iteration
 

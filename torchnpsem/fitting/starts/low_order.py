@@ -35,8 +35,15 @@ class Column:
     """Values (n,) with NaN where missing, in independent runs numbered by `sequences` (n,)."""
 
     def __init__(
-        self, seen: np.ndarray, sequences: np.ndarray, variances: np.ndarray | None, spacing: int
+        self,
+        seen: np.ndarray,
+        sequences: np.ndarray,
+        variances: np.ndarray | None,
+        spacing: int,
+        slack: np.ndarray | float = 0.0,
     ) -> None:
+        """`variances` stand in the place of R, and `slack` is added to either."""
+        self.slack = slack
         self.seen, self.variances, self.spacing = seen, variances, spacing
         self.depth = np.minimum(np.arange(len(seen)) - np.searchsorted(sequences, sequences), 2)
 
@@ -51,7 +58,7 @@ class Column:
         starts = [[1.5, 0, level - 1, level], [1.5, -0.5, level, level - 4]]
         fits = [
             minimize(
-                lambda point: -self._log_likelihood(LowOrder(point), values) / count,
+                lambda point: -self.log_likelihood(LowOrder(point), values) / count,
                 np.clip(start, *np.transpose(bounds)),
                 method="L-BFGS-B",
                 bounds=bounds,
@@ -68,7 +75,7 @@ class Column:
         moved = sum(row[:, None] * np.roll(means, lag, 0) for lag, row in enumerate(rows))
         return np.r_[moved, (np.sqrt(weights)[:, None] * (columns - means))[self.seen]]
 
-    def _log_likelihood(self, model: LowOrder, values: np.ndarray) -> float:
+    def log_likelihood(self, model: LowOrder, values: np.ndarray) -> float:
         (own, first, second), weights, root = self._factor(model)
         means = lapack.dpbtrs(root, weights * values, lower=1)[0]
         moved = own * means
@@ -85,7 +92,7 @@ class Column:
         kinds = np.array([[1, 0, 0], [1, -first, 0], [1, *(-lag for lag in model.lags)]])
         kept = np.array([(1 - first**2) * (1 - second**2), 1 - second**2, 1])
         rows = (kinds * np.sqrt(kept / model.Q)[:, None]).T[:, self.depth]
-        weights = self.seen / (model.R if self.variances is None else self.variances)
+        weights = self.seen / (self.slack + (model.R if self.variances is None else self.variances))
         band = np.zeros((3, len(weights)), order="F")
         band[0] = weights + rows[0] ** 2
         band[0, :-1] += rows[1, 1:] ** 2

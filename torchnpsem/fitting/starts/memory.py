@@ -1,6 +1,8 @@
 """The start with memory or seasons: survey the series, grow a linear model, then correct it."""
 
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,30 +10,26 @@ from torch import Tensor
 
 from torchnpsem.config import AUTO, Config
 from torchnpsem.core.runtime import host
-from torchnpsem.core.sampling import balanced_normal
+from torchnpsem.core.sampling import host_generator
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.evidence import first_ridges
 from torchnpsem.fitting.parts.noise import ProcessNoise, Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
-from torchnpsem.fitting.starts.baseline import Baseline, fit_baseline
 from torchnpsem.fitting.starts.first_order import fit_linear_start, true_catalog
-from torchnpsem.fitting.starts.growth import grow
+from torchnpsem.fitting.starts.groundwork import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.starts.inputs import with_inputs
-from torchnpsem.fitting.starts.sample import spread_stretches
 from torchnpsem.fitting.starts.survey import Survey, survey
 from torchnpsem.fitting.starts.tuning import (
     CLOSE_SHARE,
+    CURVED_SHARE,
     FEW_INPUTS,
     FEW_LAGS,
-    FEWEST_NONLINEAR_LAGS,
     FEWEST_TESTED_ROWS,
+    LEAST_NOISE,
     LEAST_SAMPLE_SIZE,
     LONGEST_RECALLED_PERIOD,
-    MOST_GROWN_VALUES,
-    NOISY_CURVED_SHARE,
     NOISY_SHARE,
     PARTICLE_ORDER,
     RESET_SHARE,
@@ -40,14 +38,15 @@ from torchnpsem.fitting.starts.tuning import (
     USUAL_ORDER,
     WIDEST_HISTORY,
 )
-from torchnpsem.fitting.tuning import DRAWS, SPIKE_EM_STEPS, STRETCHES
+from torchnpsem.fitting.tuning import SPIKE_EM_STEPS
 from torchnpsem.inference import first_path
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
-from torchnpsem.inference.phases import state_guess, unplaced
+from torchnpsem.inference.dressing import Dressing
+from torchnpsem.inference.phases import state_guess
 from torchnpsem.inference.tuning import GLANCED_STEPS
 from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
 from torchnpsem.ssm.covariance import forms_for
-from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.ssm.layout import laid_out
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.observation import noise_variances
 from torchnpsem.ssm.parameters import Parameters
@@ -62,15 +61,25 @@ class MemoryStart:
         hard = config.student or config.H is not None
         self.rough, self.cleaned = fit_linear_start(blank, problem, SPIKE_EM_STEPS if hard else 0)
         values, variances = _stand_ins(blank, self.rough, self.cleaned, problem)
-        self.found = survey(problem, values, variances, blank.encoder.clock)
+        self.found = survey(problem, values, variances, blank.encoder)
         sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
         self.order = _most_order(config, values, self.found, sampled)
 
     @property
     def adds_nothing(self) -> bool:
-        """Whether the series leaves room for neither a lag, a season nor a trend."""
+        """Whether the series leaves room for no lag, season, trend or column's model."""
         terms, short = self.found.terms, len(self.found.whole) < FEWEST_TESTED_ROWS
-        return self.order == 1 and not terms.frequencies and (not terms.degree or short)
+        bare = self.order == 1 and not terms.frequencies and (not terms.degree or short)
+        return bare and self.problem.series.measured is None
+
+    @property
+    def _first(self) -> Parameters:
+        forms = forms_for(self.problem.config, self.blank.encoder, self.cleaned.known_R, True)
+        return replace(self.blank, linear=self.rough.to(self.blank.Q), forms=forms)
+
+    @cached_property
+    def groundwork(self) -> Groundwork:
+        return groundwork(self._first, self.problem, self.cleaned, self.found, self.order)
 
     def on(self, problem: Problem, stand_in: bool = False) -> "MemoryStart":
         """Return the start on other steps, or with the usual networks in place of a user's."""
@@ -80,28 +89,39 @@ class MemoryStart:
             blank, problem = replace(blank, dynamics=AnchoredLLR()), replace(problem, config=config)
         return self if problem is self.problem else MemoryStart(blank, problem)
 
+    def steady(self) -> "MemoryStart | None":
+        """Return the start without any drift and volatility that were left to choice."""
+        config, other = self.problem.config, copy(self)
+        off = {name: False for name in ("drift", "volatility") if getattr(config, name) == AUTO}
+        plain = replace(config, **off)  # type: ignore[arg-type]
+        other.problem = replace(self.problem, config=plain)
+        vars(other).pop("groundwork", None)
+        return None if (plain.drifts, plain.swells) == (config.drifts, config.swells) else other
+
     def begun(self, few_lags: bool = False) -> tuple[Parameters, Chain]:
         blank, problem, cleaned = self.blank, self.problem, self.cleaned
-        forms = forms_for(problem.config, blank.encoder, cleaned.known_R, True)
-        first = replace(blank, linear=self.rough.to(blank.Q), forms=forms)
+        first = self._first
         order = min(self.order, FEW_LAGS) if few_lags else self.order
-        linear = _linear_model(first, problem, cleaned, self.found, order)
+        linear = linear_model(first, problem, cleaned, self.groundwork, order)
         if few_lags:
             problem = replace(problem, config=replace(problem.config, left_out=("smoother",)))
         return _with_correction(linear, blank, problem, cleaned)
 
 
-def is_noisy_and_curved(parameters: Parameters, chain: Chain, problem: Problem) -> bool:
-    """Whether the networks take much off the linear model's Q, and R is large beside the rest."""
+def is_curved(parameters: Parameters, chain: Chain, problem: Problem, noisy: bool = False) -> bool:
+    """Whether the networks take much off the linear model's Q; if `noisy`, under a large R too."""
     layout, R = parameters.layout, parameters.R.diagonal()
-    if layout is None or layout.terms.knots or problem.config.H is not None or len(R) >= FEW_INPUTS:
+    if layout is None or problem.config.H is not None:
         return False
-    steps = problem.series, chain.pool, problem.trusted(parameters)
+    if noisy and (layout.terms.knots or len(R) >= FEW_INPUTS):
+        return False
+    steps = replace(problem.series, pace=None), chain.pool, problem.trusted(parameters)
     Q, linear = (
         ProcessNoise().updated(option, Shocks.under(option, *steps)).Q.diagonal()
         for option in (parameters, linear_part(parameters))
     )
-    return bool(((NOISY_CURVED_SHARE * linear > Q) & (R > NOISY_SHARE * Q)).all())
+    loud = not noisy or ((NOISY_SHARE * Q).clamp_min(LEAST_NOISE) < R).all()
+    return bool(loud and (CURVED_SHARE * linear > Q).all())
 
 
 def _stand_ins(
@@ -143,70 +163,6 @@ def _most_order(config: Config, values: np.ndarray, found: Survey, particles: bo
     return max(min(most, PARTICLE_ORDER) if particles else most, 1)
 
 
-def _linear_model(
-    first: Parameters, problem: Problem, cleaned: Series, found: Survey, order: int
-) -> Parameters:
-    generator, like = problem.generator(Stream.START, 2), first.linear.Q
-    baseline = fit_baseline(found.sample, found.terms, order)
-    if None in found.origins:
-        rough = _low_order_layout(baseline, found, order, first, generator)
-        pieces = unplaced(rough, cleaned, found.origins)
-        cyclic = bool(found.terms.frequencies)
-        found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
-        baseline = fit_baseline(found.sample, found.terms, order)
-    layout = _low_order_layout(baseline, found, order, first, generator)
-    if problem.config.H is not None:
-        layout = layout.but(R=first.linear.R.to(like))
-    series = laid_out(cleaned, layout.terms, order, layout.origins)
-    most = MOST_GROWN_VALUES // max(len(like), 3)
-    spans = spread_stretches(series.observed.cpu().numpy(), most, STRETCHES)
-    series = series.stretches(spans, order)
-    linear = linear_part(replace(first, layout=layout, R=layout.R, H_function=None))
-    least = 1 if first.dynamics.is_linear else min(FEWEST_NONLINEAR_LAGS, order)
-    free = problem.config.order == AUTO
-    grown = grow(linear, replace(problem, series=series), least if free else None, generator)
-    return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
-
-
-def _low_order_layout(
-    baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
-) -> Layout:
-    size, terms, like = len(baseline.models), baseline.terms, first.linear.Q
-    weights = np.zeros((size, order * size + terms.direct.stop))
-    for column, model in enumerate(baseline.models):
-        for age, lag in enumerate(model.lags[:order], 1):
-            weights[column, (order - age) * size + column] = lag
-    noise = balanced_normal((DRAWS, size, baseline.roots.shape[2]), generator)
-    parts = {
-        "baseline": baseline.weights,
-        "baseline_errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
-        "weights": weights,
-        "ridges": first_ridges(weights.size).reshape(weights.shape),
-        "persistence": baseline.persistence,
-        "spread": baseline.spread,
-    }
-    Q, R = (
-        torch.tensor([getattr(m, name) for m in baseline.models]).to(like).diag() for name in "QR"
-    )
-    origins = [origin or 0.0 for origin in found.origins]
-    return (
-        Layout()
-        .to(like)
-        .but(
-            terms,
-            order=order,
-            seasons=found.periods,
-            origins=origins,
-            end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
-            strength=0.0,
-            varies=False,
-            Q=first.forms.Q.estimate(Q),
-            R=first.forms.R.estimate(R) if R.shape == first.linear.R.shape else first.linear.R,
-            **{name: torch.from_numpy(part).to(like) for name, part in parts.items()},
-        )
-    )
-
-
 def _with_correction(
     linear: Parameters, blank: Parameters, problem: Problem, cleaned: Series
 ) -> tuple[Parameters, Chain]:
@@ -216,6 +172,12 @@ def _with_correction(
     dynamics = estimator_with_memory(config, blank.dynamics)
     problem, layout = problem.laid_out(linear.layout), linear.layout
     series, seen = problem.series, laid_out(cleaned, layout.terms, layout.order, layout.origins)
+    dressing, rng = None, None
+    if linear.dresses:
+        rng = host_generator(generator)
+        dressing = Dressing.of(linear, series, rng=rng)
+        series = dressing.series
+        problem, seen = replace(problem, series=series), series.without(~seen.observed)
     path = linear_mode(linear, seen, generator)
     own_network = dynamics is not blank.dynamics
     # Where hardly any two steps in a row are seen, no value can judge what a correction does.
@@ -224,10 +186,16 @@ def _with_correction(
         "dynamics" in config.left_out and (steps[1:] & steps[:-1]).sum() < CLOSE_SHARE * steps.sum()
     )
     corrects = dynamics.history != "none" and not coarse
+    if linear.dresses and corrects:
+        # Much of what the lags take for volatility may be the correction's to explain.
+        series, seen = replace(series, pace=None), replace(seen, pace=None)
+        problem = replace(problem, series=series)
+    swells = any(column.volatility.of_Q for column in linear.columns or ())
+    varies = own_network and not (swells or (dressing and dressing.is_vague))
     layout = with_inputs(layout, series, path, dynamics.history).but(
         strength=float(corrects),
         own_network=own_network,
-        varies=corrects and own_network and ("Q" in config.left_out or config.local_Q),
+        varies=corrects and varies and ("Q" in config.left_out or config.local_Q),
     )
     parameters = replace(linear, dynamics=dynamics, layout=layout)
     if parameters.local_noise is not None:
@@ -241,7 +209,10 @@ def _with_correction(
         )
     parameters = parameters.restarted(start_weights, generator)
     if dynamics.learns and corrects:
-        parameters = _first_refit(parameters, problem, seen, path, generator)
+        points = (
+            seen if not (dressing and rng) else replace(seen, values=dressing.as_points(rng).values)
+        )
+        parameters = _first_refit(parameters, problem, points, path, generator)
     space = parameters.bind(series, layout.order, leave_out=True)
     if layout.strength:
         path = linear_mode(parameters, seen, generator)
@@ -255,7 +226,7 @@ def _with_correction(
         gaussian = share > LEAST_SAMPLE_SIZE
         parameters = replace(parameters, layout=layout.but(needs_particles=not gaussian))
     mode = sweep.mode if gaussian else None
-    return parameters, Chain(0, layout.order, sweep.paths, weights, mode)
+    return parameters, Chain(0, layout.order, sweep.paths, weights, mode, series.drift)
 
 
 def _first_refit(

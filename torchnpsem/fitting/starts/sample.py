@@ -18,6 +18,7 @@ class Sample:
     positions: np.ndarray  # (n,): the steps' places in time
     sequences: np.ndarray  # (n,): numbers the unbroken runs
     driven: np.ndarray  # (n, G): the terms up to the trend
+    steps: np.ndarray  # (n,): their numbers in the series
 
     def __len__(self) -> int:
         return len(self.values)

@@ -4,12 +4,16 @@ A linear model gains from lags on a nonlinear first-order system too. So the err
 nonlinear model, after a few iterations, with each step left out of its own prediction.
 """
 
+from collections.abc import Callable
 from dataclasses import astuple, replace
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
 
 from torchnpsem.core.runtime import host
+from torchnpsem.filters.base import Outcome
+from torchnpsem.fitting.drifting.measures import first_measures
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.scoring import lead_over_kalman
@@ -22,9 +26,11 @@ from torchnpsem.fitting.starts.tuning import (
     IMPERFECT_SHARE,
     LEAST_MEMORY_GAIN,
     NEARLY_LINEAR,
-    RIDGE_ROUNDS,
+    SCREENED_DELAY,
+    SCREENED_WIDTH,
     TEST_FOLDS,
 )
+from torchnpsem.fitting.tuning import RIDGE_ROUNDS
 from torchnpsem.inference.chain import filtered
 from torchnpsem.smoothers.kalman.parallel import kalman_filter
 from torchnpsem.ssm.covariance import FLOOR
@@ -32,7 +38,14 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
 
 
-def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: int) -> bool:
+def leaves_memory(
+    parameters: Parameters,
+    head: Problem,
+    found: Survey,
+    order: int,
+    columns_gain: Callable[[], bool],
+) -> bool:
+    """`columns_gain` fits the columns' own models, which have only linear lags, and tries them."""
     sample, terms = found.whole.rows(np.arange(len(head.series))), found.terms
     series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(parameters.Q.device))
     space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
@@ -56,7 +69,27 @@ def leaves_memory(parameters: Parameters, head: Problem, found: Survey, order: i
     shared = _gain_of_shared_noise(
         sample.values - host(result.expected), host(result.log_likelihood)
     )
-    return max(np.sum(gains, 0).max(), shared) > max(LEAST_MEMORY_GAIN, allowed)
+    assert isinstance(result, Outcome)
+    columns = zip(host(result.surprise).T, sample.values.T, strict=True)
+    swelling = sum(_gain_of_volatility(*pair) for pair in columns) if head.config.swells else 0.0
+    if max(np.sum(gains, 0).max(), shared, swelling) > max(LEAST_MEMORY_GAIN, allowed):
+        return True
+    if head.series.measured is None:
+        return False
+    if lead < NEARLY_LINEAR * values:
+        return columns_gain()
+    return any(m.low.piled or m.high.piled for m, _ in first_measures(parameters, head))
+
+
+def _gain_of_volatility(surprises: np.ndarray, values: np.ndarray) -> float:
+    """Return what a slow running mean of the squared surprises gains over a constant."""
+    squares = (surprises[~np.isnan(surprises + values)] ** 2).clip(max=FARTHEST_ERROR**2)
+    if len(squares) < FEWEST_TESTED_ROWS or not squares.any():
+        return 0.0
+    squares, keep = squares / squares.mean(), np.exp(-1 / SCREENED_WIDTH)
+    # An imperfect map errs for a few steps on end, so the last few do not count.
+    recent = 1 + 0.8 * lfilter([0.0] * SCREENED_DELAY + [1 - keep], [1, -keep], squares - 1)
+    return float((squares - squares / recent - np.log(recent)).sum() / 2)
 
 
 def _gain_of_shared_noise(errors: np.ndarray, terms: np.ndarray) -> float:

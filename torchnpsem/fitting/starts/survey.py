@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from torchnpsem.config import Config
-from torchnpsem.data.clock import MONTH, Clock
+from torchnpsem.data.clock import DAY, MONTH
+from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.memory_options import in_steps
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
+from torchnpsem.fitting.evidence import Regression, first_ridges
 from torchnpsem.fitting.problem import Problem
 from torchnpsem.fitting.starts.lines import asked_for, find_seasons
 from torchnpsem.fitting.starts.sample import Sample
@@ -47,10 +49,10 @@ class Survey:
 
 
 def survey(
-    problem: Problem, values: np.ndarray, variances: np.ndarray | None, clock: Clock | None
+    problem: Problem, values: np.ndarray, variances: np.ndarray | None, encoder: Encoder
 ) -> Survey:
     """`values` (T, d) stand for the state, with NaN where nothing is known of it."""
-    config, series = problem.config, problem.series
+    config, series, clock = problem.config, problem.series, encoder.clock
     sequences = series.starts.cumsum(0).cpu().numpy() - 1
     lengths, origins = np.bincount(sequences), list(problem.origins)
     if None in origins:
@@ -58,7 +60,8 @@ def survey(
         origins = [0.0 if number == richest else None for number in range(len(lengths))]
     terms = _covariate_terms(series, config, int(min(len(series) // 20, lengths.max() // 2)))
     driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
-    whole = Sample(values, variances, np.zeros(0), sequences, driven.cpu().double().numpy())
+    steps = np.arange(len(sequences))
+    whole = Sample(values, variances, np.zeros(0), sequences, driven.cpu().double().numpy(), steps)
     found = Survey(whole, terms, [], []).with_origins(origins)
     if not config.seasons:
         return found.with_origins([origin or 0.0 for origin in origins])
@@ -75,6 +78,26 @@ def survey(
     span = [float(sample.positions.min()), float(found.whole.positions.max())]
     terms = replace(terms, degree=degree, span=span, frequencies=cycles.frequencies)
     return replace(found, terms=terms, periods=cycles.periods, drifting=cycles.drifting)
+
+
+def on_its_clock(terms: Terms, sample: Sample, encoder: Encoder) -> Terms:
+    """Let the day and the week follow summer time, unless the values keep to the sun."""
+    clock, zone = encoder.clock, encoder.zone
+    if clock is None or zone is None or clock.kind != "seconds" or clock.step >= DAY:
+        return terms
+    local = replace(terms, clock=[*clock, zone], local=True)
+    if not terms.frequencies or not np.ptp(clock.summer_time(sample.positions, zone)):
+        return local
+
+    def left(option: Terms) -> float:
+        design, total = sample.design(option), 0.0
+        for column, values in enumerate(sample.values.T):
+            rows = sample.whitener(column, values)(np.c_[design, np.nan_to_num(values)])
+            regression = Regression.of(rows[:, :-1], rows[:, -1])
+            total += np.log(regression.left(regression.weights(first_ridges(design.shape[1]))))
+        return total
+
+    return min(local, terms, key=left)
 
 
 def _covariate_terms(series: Series, config: Config, reach: int) -> Terms:

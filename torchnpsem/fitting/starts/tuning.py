@@ -7,8 +7,6 @@ MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
 MOST_COVARIATE_TERMS = 80
 # The quantiles at which a covariate's effect may bend, as light's does where it saturates.
 HINGES = (0.3, 0.55, 0.8)
-# The ridges' updates converge within a few rounds.
-RIDGE_ROUNDS = 8
 # A false trend does great harm in a forecast, and a random walk mimics one by several sigmas.
 TREND_SIGMAS = 6.0
 # A column is coarser than the steps unless this share of its values follow one another closely.
@@ -55,6 +53,8 @@ FEWEST_TESTED_ROWS, TEST_FOLDS = 24, 4
 # First-order systems gain up to half of the first by chance. An imperfect map adds a share of
 # its lead over the linear one, but no more than the last per value.
 LEAST_MEMORY_GAIN, IMPERFECT_SHARE, IMPERFECT_GAIN = 4.0, 0.02, 0.01
+# In steps: the running mean that shows a volatility is this wide, and ends this early.
+SCREENED_WIDTH, SCREENED_DELAY = 32.0, 4
 
 # The order
 # Ridges make needless lags harmless, but a sweep costs the square of order x d.
@@ -71,8 +71,8 @@ FEWEST_NONLINEAR_LAGS = 4
 MOST_GROWN_VALUES = 60_000
 # The weights settle by then; further iterations only let R drift towards zero.
 GROWTH_ITERATIONS, GROWTH_PATHS = 16, 2
-# Cutting the order early saves most of the time. A lower one may lose this much log evidence.
-PRUNING_ITERATION, PRUNING_MARGIN = 4, 8.0
+# Cutting the order early saves most of the time.
+PRUNING_ITERATION = 4
 
 # The correction
 # However many the columns, the networks see so many lags of each.
@@ -86,16 +86,10 @@ FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
 # R may take at most this share of the error of predicting an observation.
 RESET_SHARE = 0.5
 
-# Covariates as levels
-# Plain regression has no ridge, so it gets only the first few means of each covariate.
-LEVEL_LAGS = 7
-# Gaps of a middling length, with enough between them to start afresh; each step is hidden once.
-TRIAL_GAP, TRIAL_PERIOD, TRIAL_TURNS = 48, 72, 3
-# In log squared error. The usual model is the better at one step, so it keeps a near tie.
-LEVEL_GAIN = 0.04
-
 # A noisy map of few lags
 # It is tried where the networks cut Q below the first share, and R is above the second of Q.
-NOISY_CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
+CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
+# With less of the variance in R, the values show the state well enough under either model.
+LEAST_NOISE = 1e-3
 # Past this lead a value over the linear model, lines may be the map's own doing, and are screened.
 NEARLY_LINEAR = 0.05

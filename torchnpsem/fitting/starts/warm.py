@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.inference.chain import current_memory
+from torchnpsem.inference.drifting import dressed
 from torchnpsem.inference.phases import places_in_time
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.ssm.parameters import Parameters
@@ -17,7 +18,8 @@ def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain
         end = origins[-1] + len(series) - int(series.starts.nonzero()[-1])
         parameters = replace(parameters, layout=layout.but(origins=origins, end=end))
     problem, generator = problem.laid_out(parameters.layout), problem.generator(Stream.START)
-    sweep, weights = burnt_in(parameters, problem.smoother, problem.series, generator)
+    shown = dressed(parameters, problem.series, generator, drawn=True)
+    sweep, weights = burnt_in(parameters, problem.smoother, shown, generator)
     memory = parameters.order
     if layout is None and parameters.locality is None:
         memory = current_memory(parameters, series)
@@ -27,4 +29,4 @@ def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain
         whole = parameters.dynamics.weakened(1.0, parameters.linear.coefficients)
         catalog = problem.catalog(sweep.paths, generator, 0, memory)
         parameters = replace(parameters, dynamics=whole).refitted(catalog, series)
-    return parameters, Chain(0, memory, sweep.paths[:1], weights, sweep.mode)
+    return parameters, Chain(0, memory, sweep.paths[:1], weights, sweep.mode, shown.drift)

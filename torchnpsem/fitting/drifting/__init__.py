@@ -1,0 +1,1 @@
+"""Learning the columns' own models: what drifts, how the noise swells, and what is measured."""
