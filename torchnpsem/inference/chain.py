@@ -28,7 +28,7 @@ from torchnpsem.inference.tuning import (
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
 from torchnpsem.smoothers.ensemble.localised import Foreseen, run_ensemble
-from torchnpsem.smoothers.newton.smoother import GaussNewton, is_far_from_linear
+from torchnpsem.smoothers.newton.smoother import GaussNewton, better_routes, is_far_from_linear
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.observation import noise_variances
 from torchnpsem.ssm.parameters import Parameters
@@ -77,12 +77,13 @@ def linear_mode(parameters: Parameters, series: Series, generator: torch.Generat
 def nonlinear_mode(
     space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
 ) -> Sweep:
-    """Sweep by Gauss-Newton from the linear part's `path`; if m is far from that, the filter's.
+    """Sweep by Gauss-Newton from the linear part's `path`; or, if m is far from that, the filter's.
 
     A linear model may fill a hole on the wrong side of a fold in the map, and no descent leaves it.
     """
     if is_far_from_linear(space):
-        path = in_windows(GaussianFilter(), space, series, path, 2 * SCORING_WARM_UP).mean.to(path)
+        other = in_windows(GaussianFilter(), space, series, path, 2 * SCORING_WARM_UP).mean
+        path = better_routes(space, series, path, other.to(path))
     return GaussNewton(1).sweep(space, series, path, generator)
 
 

@@ -28,7 +28,7 @@ def columns_of(parameters: Parameters) -> list[Column]:
     columns, layout = list(parameters.columns or ()), parameters.layout
     if layout is None or len(columns) > 1 or not parameters.sees_state:
         return columns
-    weights, linear = host(layout.weights[0]).tolist(), not follows_tangent(parameters)
+    weights, linear = host(layout.weights[0]).tolist(), not (layout.strength or layout.varies)
     Q, R = (parameters.Q, parameters.R) if linear else (layout.Q, layout.R)
     rest = map(float, (Q, R, layout.persistence, layout.spread))
     return [replace(columns[0], lags=Lags(weights[: layout.order], weights[layout.order :], *rest))]
@@ -53,8 +53,10 @@ def steps_of(parameters: Parameters, series: Series) -> list[Steps]:
 
 
 def follows_tangent(parameters: Parameters) -> bool:
-    varies = parameters.layout is not None and parameters.layout.varies
-    return bool(parameters.strength or varies) and parameters.sees_state
+    """Not where m scales its own noise and nothing drifts: lags do for a warp and rounding."""
+    if parameters.layout is not None and parameters.layout.varies:
+        return parameters.sees_state and any(column.states for column in parameters.columns or ())
+    return bool(parameters.strength) and parameters.sees_state
 
 
 def tangents_at(
@@ -71,7 +73,7 @@ def tangents_at(
     Where the last value was not `seen` (n, d), slopes could run away, and the linear lags' serve.
     """
     size, found = len(space.Q), []
-    for run in chunks(len(rows), 16 * rows.shape[1] ** 2, rows.device) if len(rows) else ():
+    for run in chunks(len(rows), 64 * size * rows.shape[1], rows.device) if len(rows) else ():
         means, scales = space.moments(rows[run].unsqueeze(1), times[run])
         slopes = space.slopes(rows[run], times[run]).expand(len(means), -1, -1)
         own = slopes.unflatten(2, (-1, size)).diagonal(0, 1, 3)

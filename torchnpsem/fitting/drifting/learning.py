@@ -129,7 +129,8 @@ class Learner:
         plain: Warp = column.measure.warp
         # Columns that are warped each in its own way no longer move in proportion.
         margin = WARP_MARGIN + (0.0 if self.lone else SHARED_WARP_MARGIN * len(values))
-        for power in (1.0, 0.5, 0.0):
+        # A logarithm would make the way up from a floor endless.
+        for power in (1.0, 0.5) if column.measure.low.piled else (1.0, 0.5, 0.0):
             warp = plain if power == 1 else plain.with_power(power, values)
             other = replace(column, measure=replace(column.measure, warp=warp))
             column = _scaled(other, self._size(other) / self._size(column))

@@ -18,7 +18,7 @@ from torchnpsem.fitting.drifting.tuning import FIRST_BREAK_SHARE, LEAST_FREEDOM,
 from torchnpsem.fitting.drifting.variances import Evidence
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.starts.sample import Sample
-from torchnpsem.fitting.starts.tuning import MOST_SURVEYED_STEPS, STEPS_PER_LAG, SURVEYED_STRETCHES
+from torchnpsem.fitting.starts.tuning import MOST_SURVEYED_STEPS, STEPS_PER_LAG, SURVEYED_STRETCHES, USUAL_ORDER
 from torchnpsem.inference.dressing import steps_of
 from torchnpsem.ssm.covariance import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
@@ -60,7 +60,8 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
     states = bank.levels(longest) if drifts else []
     states += bank.weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else bank.only_slow(states)
-    found = []
+    # Lags that reach back a whole season help far ahead, which one step's evidence does not show.
+    found, recalls = [], offer.order > USUAL_ORDER and any(p < offer.order for p in offer.periods[:1])
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
@@ -72,7 +73,7 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
         learner = Learner(
             steps=_sampled(steps, sample.steps, starts, design),
             order=offer.order,
-            prunes_order=config.order == AUTO and lone and not terms.knots,
+            prunes_order=config.order == AUTO and lone and not (terms.knots or recalls),
             lone=lone,
             direct=terms.groups()[terms.direct],
             doubted=offer.doubted,

@@ -83,13 +83,25 @@ class GaussNewton(Smoother):
     ) -> tuple[Tensor, GaussianPath]:
         if self.reroutes and curved and len(gaps := gaps_of(stretch.series)):
             other = crossed(stretch, path, gaps, generator)
-            rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
-            costs = stretch.costs(rivals)
-            return descend(stretch, _cheapest(rivals, costs, _segments(stretch.series)), 1)
+            return descend(stretch, _better_route(stretch, path, other), 1)
         return descend(stretch, path, NEWTON_STEPS)
 
 
 Newton = GaussNewton  # its released name
+
+
+def better_routes(model: StateSpace, series: Series, path: Tensor, other: Tensor) -> Tensor:
+    """Return the cheaper of two paths, gap by gap."""
+    parts = [
+        _better_route(Stretch(model, series, path, span), path[span], other[span])[kept]
+        for span, kept in _spans(model, series)
+    ]
+    return torch.cat(parts)
+
+
+def _better_route(stretch: Stretch, path: Tensor, other: Tensor) -> Tensor:
+    rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
+    return _cheapest(rivals, stretch.costs(rivals), _segments(stretch.series))
 
 
 def is_far_from_linear(model: StateSpace) -> bool:
