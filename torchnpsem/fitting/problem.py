@@ -45,6 +45,7 @@ class Problem:
     origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
     # The iterations that the start has run, by what they were for. All stretches share it.
     trials: dict[str, list[Report]] = field(default_factory=dict)
+    curves: dict[str, list[dict[str, float]]] = field(default_factory=dict)  # of other passes
     # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch

@@ -204,7 +204,7 @@ def _refined(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
         cheap, trial = _for_a_pilot(memory.blank, memory.problem)
         pilot = Candidate("first order, with columns", *_begin_with_columns(cheap, trial), trial)
         theirs = pilot.run(PILOT_ITERATIONS).score()
-        if not beats(ours, theirs, FEW_LAGS_CREDIT * len(many[0].R)):
+        if beats(theirs, ours):
             return _begin_with_columns(memory.blank, memory.problem)
     decisive = lead_per_value(ours, linear, head.series) > DECISIVE_LEAD
     if steady is not None and decisive and is_curved(*rival.parts):

@@ -83,11 +83,10 @@ class TensorBoardLogger(Callback):
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()
         self._write_structure()
-        for trial, reports in run.problem.trials.items():
-            for step, report in enumerate(reports, 1):
-                self._write_values(
-                    step, {f"start/{trial}/{n}": v for n, v in report.scalars().items()}
-                )
+        trials = {name: [r.scalars() for r in rows] for name, rows in run.problem.trials.items()}
+        for trial, rows in (trials | run.problem.curves).items():
+            for step, row in enumerate(rows, 1):
+                self._write_values(step, {f"start/{trial}/{n}": v for n, v in row.items()})
         # A killed fit may have lost its last events, and the directory may be a new one.
         logged = _last_logged_step(self.log_dir) - run.earlier if resumed else 0
         for report in run.history[max(logged, 0) :]:

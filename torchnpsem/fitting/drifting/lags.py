@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchnpsem.columns.column import Lags
 from torchnpsem.columns.passes import Pass
-from torchnpsem.fitting.drifting.tuning import LAG_MARGIN
+from torchnpsem.fitting.drifting.tuning import LAG_MARGIN, WHITE_SHARE
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.starts import low_order
 from torchnpsem.fitting.tuning import PRUNING_MARGIN, RIDGE_ROUNDS
@@ -85,7 +85,7 @@ def _reverting(slopes: Array, most: float) -> Array:
 
 
 def few_lags(found: Pass, taken: Array) -> Lags:
-    """Fit one or two lags, Q and R by direct likelihood. The states that are `taken` count as x.
+    """Fit up to two lags, Q and R by direct likelihood. The states that are `taken` count as x.
 
     Many lags can mimic a few under more noise, and EM hardly moves from the one to the other.
     """
@@ -95,10 +95,13 @@ def few_lags(found: Pass, taken: Array) -> Lags:
     )
     assert lags is not None
     fitter = low_order.Column(found.seen, found.steps.starts.cumsum(), None, 1, found.reading.slack)
-    model = fitter.fit(values, 1)
-    if len(lags.slopes) > 1:
-        other, values = fitter.fit(values, 2), np.nan_to_num(values)
-        gain = fitter.log_likelihood(other, values) - fitter.log_likelihood(model, values)
-        model = other if gain > LAG_MARGIN else model
+    values = np.nan_to_num(values)
+    # What is white counts as the measurement's noise.
+    white = np.mean(values[found.seen] ** 2) - np.median(found.reading.slack[found.seen])
+    white = max(float(white), FLOOR / WHITE_SHARE)
+    models = [low_order.LowOrder(np.array([0.5, 0.0, *np.log([WHITE_SHARE * white, white])]))]
+    models += [fitter.fit(values, order) for order in (1, 2)[: len(lags.slopes)]]
+    scores = [fitter.log_likelihood(one, values) - LAG_MARGIN * n for n, one in enumerate(models)]
+    model = models[int(np.argmax(scores))]
     slopes = np.r_[np.zeros(len(lags.slopes)), model.lags[::-1]][-len(lags.slopes) :]
     return replace(lags, slopes=slopes.tolist(), Q=model.Q, R=model.R)

@@ -46,6 +46,7 @@ class Learner:
     Q: float | None  # as held by the user
     R: float | None
     rng: np.random.Generator
+    curves: list[dict[str, float]]  # gets a row for each pass
     memory: float = FIRST_MEMORY  # the steps within which the lags must revert
 
     def fit(self, offered: Column) -> Pass:
@@ -75,16 +76,20 @@ class Learner:
         return column, found
 
     def _split_anew(self, column: Column) -> Column:
-        """Try few lags in the place of many, and at first of all the states that revert."""
-        found, early = Pass.forward(column, self.steps).sharpened(1), self.memory == FIRST_MEMORY
-        taken = np.array([state.keep < (1 if early else np.exp(-1 / 8)) for state in column.states])
-        other = replace(_without(column, taken), lags=few_lags(found, taken))
-        lead = Pass.forward(other, self.steps).log_likelihoods.sum() - found.log_likelihoods.sum()
-        return other if lead > -SPLIT_MARGIN else column
+        """Try few lags in the place of many, and of all the states that revert, or the quickest."""
+        found = Pass.forward(column, self.steps).sharpened(1)
+        keeps = np.array([state.keep for state in column.states])
+        for taken in (keeps < 1, keeps < np.exp(-1 / 8))[: 1 + (self.memory > FIRST_MEMORY)]:
+            other = replace(_without(column, taken), lags=few_lags(found, taken))
+            theirs = Pass.forward(other, self.steps).log_likelihoods.sum()
+            if theirs > found.log_likelihoods.sum() - SPLIT_MARGIN:
+                return other
+        return column
 
     def step(self, column: Column, prunes: bool = False) -> tuple[Column, Pass]:
         found = Pass.forward(column, self.steps).sharpened(1)
         evidence = Evidence(found)
+        self.curves.append(_figures(found))
         column = with_bank_learned(column, evidence, firsts=True)
         free_R = self.free_R and not column.measure.counts
         column = with_noise_learned(column, evidence, self.Q is None, free_R)
@@ -152,6 +157,15 @@ class Learner:
             taken is not None,
         )
         return replace(column, lags=replace(lags, Q=self.Q or lags.Q))
+
+
+def _figures(found: Pass) -> dict[str, float]:
+    """In the user's units."""
+    lags, spread = found.column.lags, found.column.measure.warp.spread
+    assert lags is not None
+    loss = np.log(spread) - found.log_likelihoods.sum() / max(found.seen.sum(), 1)
+    sizes = {"Q": lags.Q * spread**2, "R": lags.R * spread**2, "states": len(found.column.states)}
+    return {"loss": float(loss), **sizes}
 
 
 def _without(column: Column, taken: np.ndarray) -> Column:

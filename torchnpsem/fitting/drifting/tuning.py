@@ -37,8 +37,10 @@ FIRST_ORDER = 2
 LEFT_SHARE = 0.01
 # In steps. Lags that hardly revert would take the level's place, first of all early in the fit.
 FIRST_MEMORY, LAST_MEMORY = 4.0, 32.0
-# In log-likelihood: what a second lag must gain, and what two may lose against many.
+# In log-likelihood: what a first or second lag must gain, and what two may lose against many.
 LAG_MARGIN, SPLIT_MARGIN = 2.0, 6.0
+# Of a variance that is white: the share that Q keeps, to grow from if the data ask.
+WHITE_SHARE = 0.01
 # Beside a first-order m, so many lags of a column stand in for the other columns too.
 STAND_IN_ORDER = 8
 

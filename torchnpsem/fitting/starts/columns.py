@@ -18,7 +18,13 @@ from torchnpsem.fitting.drifting.tuning import FIRST_BREAK_SHARE, LEAST_FREEDOM,
 from torchnpsem.fitting.drifting.variances import Evidence
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.starts.sample import Sample
-from torchnpsem.fitting.starts.tuning import MOST_SURVEYED_STEPS, STEPS_PER_LAG, SURVEYED_STRETCHES, USUAL_ORDER
+from torchnpsem.fitting.starts.tuning import (
+    MOST_SURVEYED_STEPS,
+    STEPS_PER_LAG,
+    SURVEYED_STRETCHES,
+    USUAL_ORDER,
+)
+from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
 from torchnpsem.inference.dressing import steps_of
 from torchnpsem.ssm.covariance import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
@@ -61,7 +67,10 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
     states += bank.weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else bank.only_slow(states)
     # Lags that reach back a whole season help far ahead, which one step's evidence does not show.
-    found, recalls = [], offer.order > USUAL_ORDER and any(p < offer.order for p in offer.periods[:1])
+    found, recalls = (
+        [],
+        offer.order > USUAL_ORDER and any(p < offer.order for p in offer.periods[:1]),
+    )
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
@@ -82,8 +91,11 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
             Q=Q,
             R=R,
             rng=rng,
+            curves=[],
         )
         found.append(_folded(learner.fit(column)))
+        if j < ACCOUNT_COLUMNS:
+            problem.curves[f"column {j}" + ("" if drifts else ", steady")] = learner.curves
     return found
 
 
