@@ -6,9 +6,11 @@ import torch
 
 from torchnpsem.core.runtime import precise
 from torchnpsem.dynamics.linear import least_squares
-from torchnpsem.fitting.problem import Chain, Problem
+from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS, ACCOUNT_LAGS, ACCOUNT_STEPS, REPEATED_ERRORS
 from torchnpsem.inference.chain import linear_part
+from torchnpsem.inference.drifting import dressed
+from torchnpsem.smoothers.newton.smoother import GaussNewton
 from torchnpsem.ssm.linear import apply_linear
 from torchnpsem.ssm.parameters import Parameters
 
@@ -28,6 +30,15 @@ def account_of(
     first = max(int(series.observed.any(1).int().argmax()) - parameters.order, 0)
     steps = slice(first, first + parameters.order + ACCOUNT_STEPS)
     head, path = series.stretch(steps, parameters.order), chain.reference_path[steps]
+    if problem.bare is not None and parameters.layout is not None and parameters.strength < 1:
+        # The chain shared the values between the drift and the whole correction, which is gone.
+        generator = problem.generator(Stream.FINISH, 3)
+        head = dressed(parameters, problem.bare.stretch(steps, parameters.order), generator, True)
+        path = (
+            GaussNewton(1, reroutes=False)
+            .sweep(parameters.bind(head, 1), head, path, generator)
+            .paths[0]
+        )
     rows = ~head.unpaired & head.observed.any(1)
     mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
     before = [path.roll(lag, 0) for lag in range(1, min(parameters.order, ACCOUNT_LAGS) + 1)]
