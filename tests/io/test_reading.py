@@ -203,3 +203,12 @@ def test_a_sheet_is_chosen_where_two_would_do():
     with pytest.raises(InputError, match="--sheet"):
         read_table("book.xlsx", "v")
     assert read_table("book.xlsx", "v", sheet="2024").frame["v"].tolist() == [2024] * 3
+
+
+def test_limits_are_read_beside_an_empty_column():
+    Path("lab.csv").write_text(
+        "day,lead,tin\n2024-01-01,<0.5,\n2024-01-02,0.7,\n2024-01-03,< 0.2,\n"
+    )
+    (y,) = read_table("lab.csv", ["lead", "tin"], below_limit="censored").sequences
+    assert y["lead"].tolist() == [0.5, 0.7, 0.2]
+    assert y.attrs["torchnpsem.censored"].sides["lead"].tolist() == [-1, 0, -1]

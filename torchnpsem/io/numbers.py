@@ -72,9 +72,8 @@ def to_numbers(
 
 
 def below_a_limit(cells: pd.Series) -> np.ndarray:
-    return (
-        cells.astype(str).map(_tidy, "ignore").str.startswith(("<", "\u2264"), False).to_numpy(bool)
-    )
+    below = [isinstance(cell, str) and _tidy(cell).startswith(("<", "\u2264")) for cell in cells]
+    return np.array(below, bool)
 
 
 def indicators(cells: pd.Series, name: str, missing: Collection[str]) -> dict[str, np.ndarray]:

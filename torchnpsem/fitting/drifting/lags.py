@@ -84,7 +84,7 @@ def _reverting(slopes: Array, most: float) -> Array:
     return -polynomial[:0:-1]
 
 
-def few_lags(found: Pass, taken: Array) -> Lags:
+def few_lags(found: Pass, taken: Array, memory: float | None) -> Lags:
     """Fit up to two lags, Q and R by direct likelihood. The states that are `taken` count as x.
 
     Many lags can mimic a few under more noise, and EM hardly moves from the one to the other.
@@ -104,4 +104,5 @@ def few_lags(found: Pass, taken: Array) -> Lags:
     scores = [fitter.log_likelihood(one, values) - LAG_MARGIN * n for n, one in enumerate(models)]
     model = models[int(np.argmax(scores))]
     slopes = np.r_[np.zeros(len(lags.slopes)), model.lags[::-1]][-len(lags.slopes) :]
+    slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
     return replace(lags, slopes=slopes.tolist(), Q=model.Q, R=model.R)

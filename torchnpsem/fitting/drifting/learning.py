@@ -14,6 +14,7 @@ from torchnpsem.fitting.drifting.tuning import (
     FIRST_MEMORY,
     FIRST_ORDER,
     FIRST_PASSES,
+    LAG_MARGIN,
     LAST_MEMORY,
     LATER_PASSES,
     LEFT_SHARE,
@@ -79,12 +80,13 @@ class Learner:
         """Try few lags in the place of many, and of all the states that revert, or the quickest."""
         found = Pass.forward(column, self.steps).sharpened(1)
         keeps = np.array([state.keep for state in column.states])
+        memory = LAST_MEMORY if column.break_share and self.lone else None
+        options = [(found.log_likelihoods.sum() - SPLIT_MARGIN, column)]
         for taken in (keeps < 1, keeps < np.exp(-1 / 8))[: 1 + (self.memory > FIRST_MEMORY)]:
-            other = replace(_without(column, taken), lags=few_lags(found, taken))
+            other = replace(_without(column, taken), lags=few_lags(found, taken, memory))
             theirs = Pass.forward(other, self.steps).log_likelihoods.sum()
-            if theirs > found.log_likelihoods.sum() - SPLIT_MARGIN:
-                return other
-        return column
+            options.append((theirs - LAG_MARGIN * (len(options) - 1), other))
+        return max(options, key=lambda option: option[0])[1]
 
     def step(self, column: Column, prunes: bool = False) -> tuple[Column, Pass]:
         found = Pass.forward(column, self.steps).sharpened(1)
