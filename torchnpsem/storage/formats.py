@@ -14,7 +14,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.storage.checks import check_sizes, contents_doubted
 from torchnpsem.storage.migrations import migrated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # We pack nothing, and weights hardly shrink if someone else does.
 MOST_PACKING = 50
 
