@@ -35,7 +35,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(page):
     assert run_command("fit", "day.csv", "--out", "out") == 0
     page.goto(Path("out/report.html").rename("alone.html").resolve().as_uri())
     page.screenshot(path="report.png", full_page=True)
-    assert page.evaluate(SHOWN) == 4
+    assert page.evaluate(SHOWN) == 5
     assert page.locator("b").count() == 0
     assert all(words in page.inner_text("body") for words in ("<b>v</b>", "24 hours", "Doubts"))
 
@@ -46,7 +46,7 @@ def test_the_manual_builds_with_its_pictures_and_its_reference(page):
     subprocess.run(command, cwd=REPOSITORY, check=True)
     page.goto((site / "examples" / "index.html").as_uri())
     page.screenshot(path="examples.png")
-    assert page.evaluate(SHOWN) == 5
+    assert page.evaluate(SHOWN) == 6
     page.goto((site / "api" / "index.html").as_uri())
     page.screenshot(path="api.png")
     assert "Reconstruct the hidden state" in page.inner_text("body")

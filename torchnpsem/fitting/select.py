@@ -113,7 +113,9 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
 
     def columns_gain() -> bool:
         ours, theirs = torch.as_tensor(memory.groundwork.log_likelihoods), pilot.score(head)
-        return bool(gains(ours.to(theirs), theirs).sum() > COLUMN_DOUBT * len(blank.R))
+        return bool(
+            gains(ours.to(theirs), theirs).sum() > COLUMN_DOUBT * head.series.values.shape[1]
+        )
 
     shows = leaves_memory(pilot.parameters, head, memory.found, memory.order, columns_gain)
     if shows and (many := _if_it_beats(pilot, memory, head)):

@@ -8,9 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchnpsem.columns.column import Lags
 from torchnpsem.columns.passes import Pass
+from torchnpsem.fitting import low_order
 from torchnpsem.fitting.drifting.tuning import LAG_MARGIN, WHITE_SHARE
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
-from torchnpsem.fitting.starts import low_order
 from torchnpsem.fitting.tuning import PRUNING_MARGIN, RIDGE_ROUNDS
 from torchnpsem.ssm.covariance import FLOOR
 from torchnpsem.ssm.history import spectral_radius

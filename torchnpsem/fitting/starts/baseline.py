@@ -7,7 +7,7 @@ import numpy as np
 
 from torchnpsem.columns.column import Lags
 from torchnpsem.fitting.evidence import Regression, first_ridges
-from torchnpsem.fitting.starts.low_order import Column
+from torchnpsem.fitting.low_order import Column
 from torchnpsem.fitting.starts.sample import Sample
 from torchnpsem.fitting.starts.tuning import TREND_SIGMAS
 from torchnpsem.fitting.tuning import RIDGE_ROUNDS

@@ -44,7 +44,7 @@ from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, n
 from torchnpsem.inference.dressing import Dressing
 from torchnpsem.inference.phases import state_guess
 from torchnpsem.inference.tuning import GLANCED_STEPS
-from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
+from torchnpsem.smoothers.newton.smoother import GaussNewton, is_far_from_linear, sample_size
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.layout import laid_out
 from torchnpsem.ssm.linear import LinearModel
@@ -220,7 +220,9 @@ def _with_correction(
     check_finite(sweep.finite)
     weights, _ = draw_weights(space, series, sweep.paths[0], generator)
     gaussian = isinstance(problem.smoother, GaussNewton)
-    if "smoother" in config.left_out and layout.strength and layout.order <= PARTICLE_ORDER:
+    # Networks that explain little are mostly dropped in the end, and particles cost ten times more.
+    bends = layout.strength and (not own_network or is_far_from_linear(space))
+    if "smoother" in config.left_out and bends and layout.order <= PARTICLE_ORDER:
         head = replace(series, weights=weights).stretch(slice(GLANCED_STEPS))
         share = sample_size(space, head, sweep.following[: len(head)], generator)
         gaussian = share > LEAST_SAMPLE_SIZE

@@ -71,7 +71,11 @@ def leaves_memory(
     )
     assert isinstance(result, Outcome)
     columns = zip(host(result.surprise).T, sample.values.T, strict=True)
-    swelling = sum(_gain_of_volatility(*pair) for pair in columns) if head.config.swells else 0.0
+    # At the floor of the variances, what swells is only rounding.
+    swells = head.config.swells and bool(
+        (parameters.Q.diagonal() + parameters.R.diagonal()).min() > 10 * FLOOR
+    )
+    swelling = sum(_gain_of_volatility(*pair) for pair in columns) if swells else 0.0
     if max(np.sum(gains, 0).max(), shared, swelling) > max(LEAST_MEMORY_GAIN, allowed):
         return True
     if head.series.measured is None:
