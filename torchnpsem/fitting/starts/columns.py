@@ -22,7 +22,6 @@ from torchnpsem.fitting.starts.tuning import (
     MOST_SURVEYED_STEPS,
     STEPS_PER_LAG,
     SURVEYED_STRETCHES,
-    USUAL_ORDER,
 )
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
 from torchnpsem.inference.dressing import steps_of
@@ -66,11 +65,7 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
     states = bank.levels(longest) if drifts else []
     states += bank.weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else bank.only_slow(states)
-    # Lags that reach back a whole season help far ahead, which one step's evidence does not show.
-    found, recalls = (
-        [],
-        offer.order > USUAL_ORDER and any(p < offer.order for p in offer.periods[:1]),
-    )
+    found = []
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
@@ -82,7 +77,7 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
         learner = Learner(
             steps=_sampled(steps, sample.steps, starts, design),
             order=offer.order,
-            prunes_order=config.order == AUTO and lone and not (terms.knots or recalls),
+            prunes_order=config.order == AUTO and lone and not terms.knots,
             lone=lone,
             direct=terms.groups()[terms.direct],
             doubted=offer.doubted,
