@@ -39,6 +39,7 @@ class Config:
     volatility: bool | str = False
     observation: str | dict[str, str] = "gaussian"
     bounds: Bounds | dict[str, Bounds] | None = None
+    rank: int | None = None
 
     @property
     def drifts(self) -> bool:

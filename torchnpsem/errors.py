@@ -66,3 +66,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, which is not installed. Install the extra "
             f'torchnpsem[{extra}]: in the torchnpsem folder, run pip install ".[{extra}]"'
         ) from error
+
+
+def listed(names: list[str], most: int = 10) -> str:
+    """Join names for a message, which hundreds of them would drown."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -22,7 +22,7 @@ def impute(
 
     Args:
         y: an array, a tensor, a pandas, polars or xarray object, or a list of them, with NaN where
-            missing. Columns that hold no numbers pass through.
+            missing. Columns that hold no numbers pass through, as do empty ones among many.
         covariates: (T, c) without holes, or a list of them.
         model: a fitted one is used as it is, and of any other a copy is fitted. None is `NPSEM()`.
         seed: makes the result repeatable.
@@ -37,11 +37,15 @@ def impute(
     sequences = read_sequences(given, "y")
     if not sequences.values.isnan().any():
         return y.clone() if isinstance(y, Tensor) else copy.deepcopy(y)
+    # Of a column that was never seen, not even the units are known.
+    unknown = sequences.values.isnan().all(0).numpy() & (model is None or not model.is_fitted)
     if model is None or not model.is_fitted:
         model = NPSEM() if model is None else copy.deepcopy(model)
         model.fit(given, covariates, seed=seed, progress=False)
     found = model.file_units.smooth(given, covariates, seed=seed)
-    fillings = [_filling(*pair) for pair in zip(parts, found if listed else [found], strict=True)]
+    fillings = [
+        _filling(*pair, unknown) for pair in zip(parts, found if listed else [found], strict=True)
+    ]
     if isinstance(y, list | tuple) and listed:
         return type(y)(map(_filled, y, fillings))
     return _filled(y, np.stack([np.asarray(part) for part in fillings]) if listed else fillings[0])
@@ -53,9 +57,10 @@ def _numeric(item: Any) -> Any:
     return item.loc[:, [dtype.kind in "iuf" for dtype in item.dtypes]]
 
 
-def _filling(part: Any, posterior: Posterior) -> Any:
+def _filling(part: Any, posterior: Posterior, unknown: np.ndarray) -> Any:
     assert posterior.observation_mean is not None
     means, names = host(posterior.observation_mean), posterior.observation_names
+    means = np.where(unknown, np.nan, means) if unknown.any() else means
     if not isinstance(part, pd.DataFrame):
         return means
     # A model may know fewer columns than the frame has, and in another order.

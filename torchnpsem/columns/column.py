@@ -129,6 +129,10 @@ class Column:
     centre: float = 0.0  # the fixed baseline, where no layout has one
     linear: "Column | None" = None  # as it was before it learned from a nonlinear m
 
+    @property
+    def drifts(self) -> bool:
+        return any(state.name == "level" for state in self.states)
+
     def for_linear_lags(self) -> "Column":
         """Return the model that suits its linear lags, where no tangent of m is at hand."""
         if self.linear is None:

@@ -148,6 +148,9 @@ class Encoder(Stored):
         )
         if shared:
             centre, spread = (x.repeat(size) for x in centre_and_spread(values.view(-1, 1)))
+        if (empty := centre.isnan()).any():  # Nothing but the other columns can give it a scale.
+            whole = centre_and_spread(values.reshape(-1, 1))
+            centre, spread = centre.where(~empty, whole[0]), spread.where(~empty, whole[1])
         encoder.observations.set(centre, spread)
         if data.H is not None:
             encoder.states.set(*observer.scale_through_matrices(data.H, values, spread))

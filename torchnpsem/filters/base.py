@@ -29,7 +29,7 @@ class Row(NamedTuple):
     values: Tensor  # (B, p), zero where missing
     observed: Tensor  # (B, p), ones and zeros
     H: Tensor  # (B, p, d); unused where H is a function
-    R: Tensor  # (B, p, p)
+    R: Tensor  # (B, p, p); of many columns only the variances, (B, p)
 
 
 class Outcome(NamedTuple):
@@ -67,9 +67,12 @@ def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
     """Yield the rows at `times` (L, B). A time outside the series is an empty sequence."""
     window, (width, size) = series.at(times), (len(space.R), len(space.Q))
     H = precise(torch.eye(width, size).to(space.Q) if window.H is None else window.H)
-    R = noise_matrices(window, space.R)
-    if window.weights is not None:
+    if space.shares:
+        R = precise(noise_variances(window, space.R)).expand(*times.shape, -1)
+    elif window.weights is not None:
         R = precise(noise_variances(window, space.R)).diag_embed()
+    else:
+        R = noise_matrices(window, space.R).expand(*times.shape, -1, -1)
     yield from map(
         Row,
         times.clamp(0, len(series) - 1),
@@ -77,5 +80,5 @@ def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
         precise(window.values),
         precise(window.observed),
         H.expand(*times.shape, -1, -1),
-        R.expand(*times.shape, -1, -1),
+        R,
     )

@@ -13,50 +13,34 @@ from torchnpsem.fitting.tuning import (
     DOUBTFUL_RATIO,
     FEWEST_STEPS,
     HOPELESS_RATIO,
-    LARGEST_FIELD,
-    LARGEST_STATE,
-    WIDE_STATE,
 )
+from torchnpsem.fitting.width import transposing_hint
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.locality import Locality
 
-FIELD_ADVICE = (
-    "If the columns are sites on a line or a ring, use dynamics=ConvDynamics() (--dynamics conv)."
-)
 
-
-def check_enough(data: Data, lags: int, field: bool = False) -> None:
+def check_enough(data: Data, lags: int, many: bool = False) -> None:
+    """Of `many` columns, one may be empty, and there may be more of them than steps."""
     y = data.y
     steps, observed = len(y.values), ~y.values.isnan()
     covariates = (1 + lags) * (data.covariates.width if data.covariates else 0)
-    needed = max(FEWEST_STEPS, y.width * (not field) + covariates + 3)
+    needed = max(FEWEST_STEPS, y.width * (not many) + covariates + 3)
     usable = min(int(observed.any(1).sum()), steps - len(y.lengths) + 1)
     for column, count in enumerate(observed.sum(0).tolist()):
-        if count == 0 and steps >= needed and not field:
+        if count == 0 and steps >= needed and not many:
             raise InputError(f"Column {y.label(column)} of y is never observed. Leave it out.")
     if usable < needed:
-        hint = " If time runs along the columns, transpose y." if y.width > steps else ""
         raise InputError(
             f"The series is too short: y has shape {tuple(y.values.shape)} and {usable} usable "
-            f"steps, but at least {needed} are needed, and hundreds to learn dynamics.{hint}"
-        )
-    if y.width > (most := LARGEST_FIELD if field else LARGEST_STATE):
-        raise InputError(
-            f"y has {y.width} columns, more than the {most} that can be fitted. Choose fewer, or "
-            f"fit their leading principal components. {'' if field else FIELD_ADVICE}"
+            f"steps, but at least {needed} are needed, and hundreds to learn dynamics."
+            + transposing_hint(y)
         )
     highest = y.values.nan_to_num(-float("inf")).amax(0)
-    for column in (
-        ((y.values == highest) | ~observed)
-        .all(0)
-        .logical_and(observed.any(0))
-        .nonzero()
-        .flatten()
-        .tolist()
-    ):
+    constant = ((y.values == highest) | ~observed).all(0) & (observed.sum(0) > many)
+    for column in constant.nonzero().flatten().tolist():
         warn(f"Column {y.label(column)} is constant, so its noise is taken as nil. Leave it out.")
 
 
@@ -158,8 +142,6 @@ def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int)
     """Return how a field is filtered, or None if the state is not one. Check that it can be."""
     locality, ring = smoother.locality, dynamics.ends_meet
     if locality is None and ring is None:
-        if WIDE_STATE <= sites <= LARGEST_STATE and dynamics.finds_memory:
-            warn(f"With {sites} columns the fit is little more than a linear one. {FIELD_ADVICE}")
         return None
     full = any(isinstance(option, str) and option == "full" for option in (config.Q, config.R))
     if config.H is not None or config.student or config.local_Q or not config.first_order or full:

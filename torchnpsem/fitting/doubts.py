@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchnpsem.data.decoding import column_names
 from torchnpsem.data.series import Series
+from torchnpsem.errors import listed
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.stopping import drift
 from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
@@ -45,9 +46,9 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
     beside = steps if problem.config.H is None else steps.min()
     nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
     names = column_names(problem.config, parameters.encoder)[1]
-    if listed := ", ".join(repr(name) for name, low in zip(names, nil, strict=True) if low):
+    if lowest := [repr(name) for name, low in zip(names, nil, strict=True) if low]:
         yield (
-            f"R is at its floor, next to zero, for {listed}: the data show no noise apart from "
+            f"R is at its floor, next to zero, for {listed(lowest)}: the data show no noise apart from "
             "the state. The band at observed steps is then very narrow, and misses the truth if "
             "the sensor has slow errors. Give R if you know it (R=, --errors); for the band of a "
             "measurement, use interval(observed=True)."

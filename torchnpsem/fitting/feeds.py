@@ -23,6 +23,8 @@ class Feed:
 
     def start(self, run: Run) -> None:
         """Make a run ready that has just been begun."""
+        if run.iterations is None:
+            run.expected = recipe_for(run.parameters, run.problem.config).iterations
 
     def restore(self, run: Run) -> None:
         """Make a run ready that comes from a checkpoint."""

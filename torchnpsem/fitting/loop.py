@@ -106,7 +106,9 @@ def _begun(
     parameters, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
     parameters = _adopted(holder, parameters, feed.ranks)
     problem, history = problem.laid_out(parameters.layout), History(seed=problem.seed)
-    run = Run(holder, problem, None, parameters, chain, history, kept={"earlier": earlier})
+    run = Run(
+        holder, problem, controls.iterations, parameters, chain, history, kept={"earlier": earlier}
+    )
     feed.start(run)
     return run
 

@@ -1,6 +1,6 @@
 """What stays fixed during a fit, and the Markov chain that moves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
@@ -50,6 +50,8 @@ class Problem:
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
     bare: Series | None = None  # where `series` is dressed: what it was before
+    # Wraps a long stage of the start, given its name and its length, to show the time left.
+    counted: Callable[[Iterable[Any], str, int], Iterable[Any]] = lambda items, name, count: items
 
     def laid_out(self, layout: Layout | None) -> "Problem":
         """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""

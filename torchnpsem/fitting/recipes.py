@@ -13,8 +13,9 @@ from torchnpsem.fitting.parts.flow import FlowTrial
 from torchnpsem.fitting.parts.lags import Lags
 from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
 from torchnpsem.fitting.parts.observation import ObservationNoise
+from torchnpsem.fitting.parts.shared import SharedLags
 from torchnpsem.fitting.problem import Chain, Problem
-from torchnpsem.fitting.tuning import NOISE_INERTIA
+from torchnpsem.fitting.tuning import NOISE_INERTIA, SHARED_ITERATIONS
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
@@ -34,6 +35,8 @@ def recipe_for(parameters: Parameters, config: Config) -> Recipe:
     """The start has chosen the kind of model, and the parameters show which it is."""
     if parameters.locality is not None:
         return field()
+    if parameters.shares:
+        return shared(parameters)
     return first_order(parameters, config) if parameters.layout is None else memory(parameters)
 
 
@@ -72,6 +75,17 @@ def memory(parameters: Parameters) -> Recipe:
     return Recipe(parts, dynamics.iterations_with_memory, LAST_STEPS)
 
 
+def growth_of_shared() -> Recipe:
+    return Recipe((ObservationNoise(accelerated=True), SharedLags()))
+
+
+def shared(parameters: Parameters) -> Recipe:
+    """The start has grown the factors. These iterations draw the drift anew, and teach m."""
+    if not parameters.strength:
+        return Recipe(growth_of_shared().parts, SHARED_ITERATIONS)
+    return Recipe((*growth_of_shared().parts, Map()), parameters.dynamics.iterations_with_memory)
+
+
 def field() -> Recipe:
     """After sixteen iterations m is as good as the paths allow, and Q has come down."""
     return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
@@ -85,6 +99,9 @@ def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, Part[An
     accelerated = config.start_iterations is None and parameters.layout is None
     if parameters.locality is not None:
         return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), Map()
+    if parameters.shares:
+        own = ObservationNoise(inertia=NOISE_INERTIA), *(Map(),) * bool(parameters.strength)
+        return Recipe(own), SharedLags()
     noise = (
         ObservationNoise(accelerated, inertia=NOISE_INERTIA),
         ProcessNoise(before_map=True, accelerated=accelerated, inertia=NOISE_INERTIA),

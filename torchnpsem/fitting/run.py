@@ -69,7 +69,7 @@ class Run:
 
     def gaussian_sample_size(self) -> float | None:
         """Under `GaussNewton`, return the share that its draws are worth, were they weighed."""
-        if not isinstance(self.problem.smoother, GaussNewton):
+        if not isinstance(self.problem.smoother, GaussNewton) or self.parameters.shares:
             return None
         series = self.problem.dressed(self.parameters, self.state).series
         head = replace(series, weights=self.state.weights).stretch(slice(WATCHED_STEPS))

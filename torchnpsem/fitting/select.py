@@ -3,6 +3,7 @@
 first order: the paper's model, after a short run
 many lags:   a linear model about seasons, with networks on what it leaves
 few lags:    the same on four lags, with local regression
+shared:      each column's own lags, and a few factors between them
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from torchnpsem.fitting.starts.field import begin_field
 from torchnpsem.fitting.starts.first_order import start
 from torchnpsem.fitting.starts.memory import MemoryStart, is_curved
 from torchnpsem.fitting.starts.screen import leaves_memory
+from torchnpsem.fitting.starts.shared import begin_shared
 from torchnpsem.fitting.starts.taught import needs_a_teacher, taught, with_intervals
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.tuning import (
@@ -34,6 +36,7 @@ from torchnpsem.fitting.tuning import (
     START_ITERATIONS,
     TRIAL_STEPS,
 )
+from torchnpsem.fitting.width import may_share, must_share
 from torchnpsem.inference.chain import linear_part, starting_path
 from torchnpsem.inference.dressing import Dressing
 from torchnpsem.results.history import History
@@ -89,6 +92,8 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     config = problem.config
     if blank.locality is not None:
         return begin_field(blank, problem)
+    if must_share(config, blank.dynamics, problem.smoother, problem.series.values.shape):
+        return begin_shared(blank, problem)
     if config.first_order and problem.series.measured is not None:
         return _begin_with_columns(blank, problem)
     if needs_a_teacher(blank, problem):
@@ -98,7 +103,7 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     memory, head = MemoryStart(blank, problem), problem.head(TRIAL_STEPS)
     asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
     if asked or config.H is not None or wanted(blank, problem):
-        return _refined(memory.begun(), memory, head)
+        return _shared_if_linear(blank, problem) or _refined(memory.begun(), memory, head)
     if memory.adds_nothing:
         return start(blank, problem)
 
@@ -118,6 +123,8 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
         )
 
     shows = leaves_memory(pilot.parameters, head, memory.found, memory.order, columns_gain)
+    if shows and (shared := _shared_if_linear(blank, problem, pilot)):
+        return shared
     if shows and (many := _if_it_beats(pilot, memory, head)):
         return _refined(many, memory, head)
     return begun if same else start(blank, problem)
@@ -129,6 +136,24 @@ def _for_a_pilot(blank: Parameters, problem: Problem) -> tuple[Parameters, Probl
     own = not (dynamics.own_code or dynamics.expensive) and dynamics.history in ("few", "none")
     trial = replace(problem.head(PILOT_STEPS), config=config, smoother=CPFBS())
     return blank if own else replace(blank, dynamics=AnchoredLLR()), trial
+
+
+def _shared_if_linear(
+    blank: Parameters, problem: Problem, pilot: Candidate | None = None
+) -> Begun | None:
+    """A few columns do as well with factors, and much sooner, unless they need a map of them all."""
+    series = problem.series
+    possible = may_share(problem.config, blank.dynamics, problem.smoother, series.values.shape[1])
+    if not possible or series.covariates.shape[1]:
+        return None
+    if pilot is None:
+        cheap, trial = _for_a_pilot(blank, problem)
+        pilot = Candidate("first order", *start(cheap, trial), trial).run(PILOT_ITERATIONS)
+    linear = replace(pilot, parameters=pilot.parameters.weakened(0.0))
+    if lead_per_value(pilot.score(), linear.score(), pilot.problem.series) > DECISIVE_LEAD:
+        return None
+    begun = begin_shared(blank, problem)
+    return None if begun[0].strength else begun
 
 
 def _begin_with_columns(blank: Parameters, problem: Problem) -> Begun:

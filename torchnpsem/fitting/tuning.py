@@ -139,8 +139,6 @@ LEAST_RUN_GAIN = 0.1
 # Fields
 # Reports hold Q and R as matrices, and at this size those take a gigabyte.
 LARGEST_FIELD = 2000
-# From this many columns on, the default dynamics do little more than a linear model.
-WIDE_STATE = 20
 # The first m is poor, and a filter that trusts it too much is lost.
 FIRST_FIELD_Q = 0.15
 # Each step sees Q at this factor to either side, and moves it no further. It stays above the last.
@@ -163,3 +161,24 @@ WIDEST_HIDDEN_DOUBT = 0.3
 LEAST_Q_SHARE = 0.25
 # An R this far below Q is nil for all purposes.
 NIL_SHARE = 1e-3
+
+# Many columns
+# From the first on, factors serve unless the map is clearly nonlinear. From the second on, no
+# map of all the columns does better than a linear one. The last keeps a dense Q within megabytes.
+FEWEST_SHARING, WIDE_STATE, MOST_COLUMNS = 4, 20, 500
+# A column with fewer values is mostly its prior.
+FEWEST_OWN_VALUES = 10
+# Of a table that may be transposed: how much more alike its adjacent columns are than its rows.
+TRANSPOSED_LEAD = 0.4
+# The iterations after the start, where m is linear.
+SHARED_ITERATIONS = 3
+# The rows that fix a column's weights well. A shorter series lends two paths.
+MOST_SHARED_ROWS = 2000
+# The weights' prior begins wide, and settles within so many rounds.
+FIRST_WEIGHT_VARIANCE, HIERARCHY_ROUNDS = 0.05, 6
+# Of that prior. Heavy tails let a column lean on the few factors of its own neighbours.
+WEIGHT_FREEDOM = 4.0
+# A column's present noise counts as so many rows, which holds one that is hardly seen.
+NOISE_PRIOR_ROWS = 3.0
+# The largest root of the whole map shows in its growth over the later half of these steps.
+POWER_STEPS = 200

@@ -20,7 +20,7 @@ from torchnpsem.dynamics.tuning import NETWORK_FOLDS
 from torchnpsem.fitting.curvature import Curvature, Tangent
 from torchnpsem.fitting.parts.lags import PathMoments
 from torchnpsem.fitting.problem import Chain, Problem, Stream, trusted_steps
-from torchnpsem.fitting.tuning import DRAWS, LEAST_Q_SHARE, TANGENT_ROWS
+from torchnpsem.fitting.tuning import DRAWS, LEAST_Q_SHARE, TANGENT_ROWS, WHITTLE_FREQUENCIES
 from torchnpsem.inference.tuning import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
 from torchnpsem.results.history import History
 from torchnpsem.ssm.history import histories, spectral_radius
@@ -38,6 +38,8 @@ def with_uncertainty(
         return parameters
     generator, like = problem.generator(Stream.FINISH, 2), parameters.Q
     series, path = replace(problem.series, weights=chain.weights), chain.reference_path
+    if parameters.shares:
+        return replace(parameters, uncertainty=_of_each_column(parameters, series))
     tangent = _tangent(parameters, series, path)
     ridges, errors, moments = _regression_errors(parameters, series, path, generator)
     coupled = learned and problem.config.H is None
@@ -72,6 +74,34 @@ def with_uncertainty(
     variances = torch.cat([parameters.Q.diagonal(), parameters.R.diagonal()])
     drawn.quantiles = torch.from_numpy(many).to(like) * variances
     return replace(parameters, uncertainty=drawn)
+
+
+def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
+    """Give intervals by each column's own spectrum. Its weights' doubt is in Q already."""
+    assert parameters.layout is not None
+    lags, drawn = precise(parameters.layout.lags), Uncertainty().to(parameters.Q)
+    variances = precise(torch.stack([parameters.Q.diagonal(), parameters.R.diagonal()]))
+    response = torch.fft.fft(pad(-lags.flip(1), (1, 0), value=1.0), 2 * WHITTLE_FREQUENCIES) + 1e-9
+    share = 1 / (1 + (variances[1] / variances[0]).unsqueeze(1) * response.abs().square())
+    # The slopes of the log spectrum in Q, in R and in the newest lag, which can stand in for R.
+    delay = torch.fft.fft(lags.new_tensor([0.0, 1.0]), 2 * WHITTLE_FREQUENCIES)
+    slopes = torch.stack([share, 1 - share, 2 * share * (delay / response).real], 1)
+    counts = precise(series.observed.sum(0))[:, None, None]
+    information = counts / 2 * slopes @ slopes.mT / slopes.shape[2] + 1e-6 * torch.eye(3).to(lags)
+    spreads = torch.linalg.inv(information).diagonal(0, 1, 2)[:, :2].T.sqrt() * variances
+    spreads = spreads.minimum(variances.sum(0))
+    if parameters.forms.R.kind == "fixed":
+        spreads[1] = 0
+    elif parameters.forms.R.held is not None:
+        spreads[1] *= parameters.forms.R.held.isnan().to(spreads)
+    normals = torch.special.ndtri(torch.arange(1, 200).to(lags) / 200)
+    quantiles = (variances.flatten() + normals.outer(spreads.flatten())).clamp_min(0)
+    drawn.Q, drawn.R, drawn.quantiles = (
+        parameters.Q[None],
+        parameters.R[None],
+        quantiles.to(drawn.Q),
+    )
+    return drawn
 
 
 def _share_beside_members(parameters: Parameters, series: Series, path: Tensor) -> Tensor:

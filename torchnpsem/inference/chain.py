@@ -12,6 +12,7 @@ from torchnpsem.core.threads import torch_threads
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.filters.base import Outcome
+from torchnpsem.filters.factored import FactoredFilter
 from torchnpsem.filters.gaussian import GaussianFilter
 from torchnpsem.filters.particle import ParticleFilter
 from torchnpsem.filters.passes import in_windows
@@ -28,6 +29,7 @@ from torchnpsem.inference.tuning import (
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for
 from torchnpsem.smoothers.ensemble.localised import Foreseen, run_ensemble
+from torchnpsem.smoothers.newton.columns import columns_mode
 from torchnpsem.smoothers.newton.smoother import GaussNewton, better_routes, is_far_from_linear
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.observation import noise_variances
@@ -69,6 +71,8 @@ def linear_mode(parameters: Parameters, series: Series, generator: torch.Generat
     """Smooth a series, whose H is linear, by the linear part of a model with memory."""
     space = replace(linear_part(parameters), H_function=None).bind(series, 1)
     zeros = series.values.new_zeros(len(series), len(space.Q))
+    if space.shares:
+        return columns_mode(space, series, zeros)[1]
     mode = GaussNewton(1).sweep(space, series, zeros, generator).mode
     assert mode is not None
     return mode
@@ -141,7 +145,8 @@ def filtered(
     head = series.stretch(slice(min(EXPENSIVE_SCORED_STEPS, steps) if space.expensive else steps))
     if space.locality is not None:
         return run_ensemble(space, head, guess[: len(head)], space.locality, 0, generator)[1]
-    runner = ParticleFilter(particles, generator.initial_seed()) if particles else GaussianFilter()
+    gaussian = FactoredFilter(space.order) if space.shares else GaussianFilter()
+    runner = ParticleFilter(particles, generator.initial_seed()) if particles else gaussian
     warm_up = warm_up or (
         max(2 * space.memory, SCORING_WARM_UP) if space.lagged is None else 2 * SCORING_WARM_UP
     )

@@ -26,7 +26,7 @@ from torchnpsem.ssm.statespace import StateSpace, check_finite
 def columns_of(parameters: Parameters) -> list[Column]:
     """Return the columns' models. A lone one's linear lags are those of the layout."""
     columns, layout = list(parameters.columns or ()), parameters.layout
-    if layout is None or len(columns) > 1 or not parameters.sees_state:
+    if layout is None or len(columns) > 1 or parameters.shares or not parameters.sees_state:
         return columns
     weights, linear = host(layout.weights[0]).tolist(), not (layout.strength or layout.varies)
     Q, R = (parameters.Q, parameters.R) if linear else (layout.Q, layout.R)
@@ -54,6 +54,8 @@ def steps_of(parameters: Parameters, series: Series) -> list[Steps]:
 
 def follows_tangent(parameters: Parameters) -> bool:
     """Not where m scales its own noise and nothing drifts: lags do for a warp and rounding."""
+    if parameters.shares:
+        return False
     if parameters.layout is not None and parameters.layout.varies:
         return parameters.sees_state and any(column.states for column in parameters.columns or ())
     return bool(parameters.strength) and parameters.sees_state

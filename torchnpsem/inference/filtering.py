@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.series import Series
+from torchnpsem.errors import InputError
 from torchnpsem.filters.base import Filter, Outcome
 from torchnpsem.filters.doubting import DoubtingFilter
+from torchnpsem.filters.factored import FactoredFilter
 from torchnpsem.filters.gaussian import GaussianFilter
 from torchnpsem.filters.particle import ParticleFilter
 from torchnpsem.filters.passes import in_windows
@@ -36,6 +38,13 @@ def filter_for(
 ) -> Filter:
     """Particles, unless a Gaussian is exact, or as good, or the state is too wide for them."""
     layout, drawn = parameters.layout, parameters.uncertainty
+    if parameters.shares:
+        if particles is not None:
+            raise InputError(
+                "Particles cannot follow so many columns. Leave out particles=, or fit a few "
+                'hidden states with state_dim= and decoder="linear".'
+            )
+        return FactoredFilter(parameters.order)
     if particles is None and not parameters.needs_particles:
         if bands and layout and layout.forecasts_as_filter and drawn and drawn.weights.numel():
             return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
@@ -98,7 +107,8 @@ def log_likelihood(
     series = _without_empty_ends(series)
     space = parameters.bind(series, 1)
     with threads_for(0, parameters.dynamics.expensive):
-        if particles is None and parameters.is_linear_gaussian and not parameters.dresses:
+        banded = parameters.is_linear_gaussian and not (parameters.dresses or parameters.shares)
+        if particles is None and banded:
             total = linear_log_likelihood(space, series)  # the same sum, all at once
         elif parameters.locality is not None and len(parameters.Q) > WIDEST_GAUSSIAN:
             terms = filtered(space, series, interpolated(series), 0, generator, len(series))

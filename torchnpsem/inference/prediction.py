@@ -21,6 +21,7 @@ from torchnpsem.inference.tuning import (
     MOST_KEPT_VALUES,
     MOST_REPEATED_STEPS,
     NEWTON_BURN_IN,
+    NEWTON_PATHS,
     RUN_UP_ORDERS,
     SHORTEST_RUN_UP,
 )
@@ -113,7 +114,9 @@ def sampled_cloud(
     for _ in range(0 if space.tails is None else NEWTON_BURN_IN):
         past = replace(past, weights=draw_weights(space, past, path, generator)[0])
         path = GaussNewton(1, reroutes=False).sweep(space, past, path, generator).paths[0]
-    paths = GaussNewton(count, reroutes=False).sweep(space, past, path, generator).paths[:, -order:]
+    drawn = min(count, NEWTON_PATHS // 2) if space.shares else count
+    paths = GaussNewton(drawn, reroutes=False).sweep(space, past, path, generator).paths[:, -order:]
+    paths = paths[torch.arange(count, device=path.device) % drawn]
     if known < end:
         onward = propagate(space, paths.flatten(1)[None], known, end, generator)
         paths = torch.cat([paths, onward], 1)[:, -order:]

@@ -74,6 +74,8 @@ def smooth(
             )
             burn_in = 0 if space.tails is None else NEWTON_BURN_IN
             cheap = space.is_linear and not long
+            if space.shares and not burn_in:
+                sweeps = sweeps or 1
             sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)
         elif smoother.locality is not None:
             burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
@@ -99,6 +101,9 @@ def prepare(
         space = parameters.bind(series, 1)
         guess = first_path.interpolated(series)
         return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].mean
+    if parameters.shares:
+        seen = series if parameters.tails is None else first_path.without_far_values(series)
+        return parameters.bind(series, parameters.order), linear_mode(parameters, seen, generator)
     linear = parameters.linear_start()
     seen = first_path.linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):

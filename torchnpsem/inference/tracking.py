@@ -113,8 +113,10 @@ class Tracker:
         dressing = _as_filtered(self.parameters, replace(row, pace=None), whole)
         with untracked(space):
             dressed = dressing.series
-            if dressed.pace is not None:
-                space = replace(space, Q=space.Q * dressed.pace * dressed.pace.T)
+            if (pace := dressed.pace) is not None and space.shares:
+                space = replace(space, noise_scale=lambda *_: pace.unsqueeze(1))
+            elif pace is not None:
+                space = replace(space, Q=space.Q * pace * pace.T)
             given = next(rows_of(space, dressed, 0 * times[None]))._replace(times=times)
             belief, outcome = self.runner.step(belief, space, given, tracks.done)
             outcome = _corrected(outcome, dressing, alone)

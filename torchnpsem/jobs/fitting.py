@@ -25,6 +25,8 @@ from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.history import History
 from torchnpsem.results.posterior import Posterior
 
+# Hundreds of columns would raise more than anyone reads.
+MOST_DOUBTS = 10
 CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
 OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", REPORT, SUMMARY, CHECKPOINT)
 
@@ -97,8 +99,10 @@ def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame
     model.fit(y, data.covariates, iterations=options.model.iterations, seed=seed)
     found = [data.restored(part) for part in model.smooth(y, data.covariates, seed=seed)]
     filled, means = data.table.frame[data.names], host(torch.cat([part.mean for part in found]))
-    notify(f"filled {filled.isna().to_numpy().sum()} of {filled.size} values")
-    filled = filled.where(filled.notna(), means)
+    notify(
+        f"filled {(filled.isna() & filled.notna().any()).to_numpy().sum()} of {filled.size} values"
+    )
+    filled = filled.where(filled.notna() | filled.isna().all(), means)
     if data.table.labels:
         filled.insert(
             0, "series", data.table_of(found).iloc[:, 0].to_numpy(), allow_duplicates=True
@@ -118,7 +122,10 @@ def write_results(
     title: str = "torchnpsem",
 ) -> dict[str, Any]:
     found = model.summary()
-    found = replace(found, doubts=found.doubts + (checks.doubts if checks else []))
+    more = checks.doubts if checks else []
+    if len(more) > MOST_DOUBTS:
+        more = [*more[:MOST_DOUBTS], f"model.diagnose(y) lists {len(more) - MOST_DOUBTS} more."]
+    found = replace(found, doubts=found.doubts + more)
     summary = {
         "columns": column_names(model.config, model.encoder)[0],
         "Q": model.Q.tolist(),

@@ -12,13 +12,14 @@ from torchnpsem.errors import FitWarning
 from torchnpsem.model import NPSEM
 from torchnpsem.model.explaining import seasons_picture
 from torchnpsem.plots.components import components_figure
-from torchnpsem.plots.style import png_bytes
+from torchnpsem.plots.posterior import chosen_figure
+from torchnpsem.plots.style import MOST_COMPONENTS, png_bytes
 from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.posterior import Posterior
 from torchnpsem.results.summary import Summary
 
 # The filter takes one step at a time, and so many show any flaw that matters.
-MOST_CHECKED_VALUES = 4000
+MOST_CHECKED_VALUES, FEWEST_CHECKED_STEPS = 4000, 200
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 70rem; margin: 2rem auto; padding: 0 1rem }
@@ -35,7 +36,7 @@ def diagnosed(
     """Check the start of the sequence that has the most values."""
     place = int(np.argmax([part.count().sum() for part in y]))
     first = int(y[place].notna().any(axis=1).argmax())
-    rows = slice(first, first + max(MOST_CHECKED_VALUES // y[place].shape[1], 50))
+    rows = slice(first, first + max(MOST_CHECKED_VALUES // y[place].shape[1], FEWEST_CHECKED_STEPS))
     known = None if R is None else R[sum(map(len, y[:place])) :][: len(y[place])][rows]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The fit has said it already.
@@ -53,7 +54,10 @@ def report_page(
     posteriors: Sequence[Posterior] = (),
 ) -> str:
     doubts = "".join(f"<li>{html.escape(doubt)}</li>" for doubt in summary.doubts)
-    noise = summary.noise.to_html(float_format="{:.4g}".format, na_rep="-", border=0, max_rows=20)
+    noise = summary.table.to_html(float_format="{:.4g}".format, na_rep="-", border=0, max_rows=20)
+    worst = worst_columns(summary)
+    if worst:
+        checks = Diagnostics(checks.errors[:, worst], [checks.names[j] for j in worst])
     seasons, lagged = seasons_picture(model), model.layout is not None
     sections = {
         "Doubts": f"<ul>{doubts}</ul>"
@@ -62,8 +66,7 @@ def report_page(
         "The series": _picture(
             series, "The band holds the true state. A noisy observation may lie outside it."
         ),
-        "Noise": "<p>Variances of the process noise Q and of the observation noise R, with their "
-        f"95% intervals.</p>{noise}",
+        "Noise": f"<p>{html.escape(summary.heading)}, with their 95% intervals.</p>{noise}",
         "The learned map": _picture(
             png_bytes(model.plot_dynamics()),
             "The catalog is the smoothed state at each step. The scatter about the map is Q."
@@ -79,8 +82,13 @@ def report_page(
         ),
     }
     if posteriors:
+        longest = max(posteriors, key=lambda part: len(part.mean))
+        if worst and len(longest.names) > MOST_COMPONENTS:
+            sections["The series"] += _picture(
+                png_bytes(chosen_figure(longest, worst)), "The most doubtful columns."
+            )
         sections["Components"] = _picture(
-            png_bytes(components_figure(max(posteriors, key=lambda part: len(part.mean)))),
+            png_bytes(components_figure(longest, columns=worst)),
             "They add up to the state, on the scale that is modelled. Bands hold 95%.",
         )
         sections["Diagnostics"] = sections.pop("Diagnostics")
@@ -91,6 +99,12 @@ def report_page(
         f"<!doctype html><html lang='en'><meta charset='utf-8'><title>{name}</title>"
         f"<style>{STYLE}</style><h1>{name}</h1>{lead}{body}</html>"
     )
+
+
+def worst_columns(summary: Summary) -> list[int]:
+    """Return the places of the most doubtful, where the fit has ranked them."""
+    ranked = [] if summary.columns is None else summary.columns.index[:MOST_COMPONENTS]
+    return [list(summary.noise.index).index(name) for name in ranked]
 
 
 def _picture(png: bytes, caption: str) -> str:

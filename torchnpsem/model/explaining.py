@@ -110,17 +110,22 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
         kinds = {name: kind for kind in ("log", "log1p") for name in getattr(model.units, kind)}
         labels = [f"{kinds[name]} {name}" if name in kinds else name for name in own]
         parts.append(pd.DataFrame({key: host(part) for key, part in columns.items()}, labels))
+    noise, ranked = pd.concat(parts, axis=1), None
+    if account and "columns" in account:
+        ranked = pd.concat([pd.DataFrame(account["columns"], noise.index), noise], axis=1)
+        ranked = ranked.sort_values("doubt", ascending=False, kind="stable")
     return Summary(
         parameters.order,
         seasons_in_words(parameters),
         structure_in_words(parameters),
         account["nonlinearity"] if account else None,
-        pd.concat(parts, axis=1),
+        noise,
         account["iterations"] if account else None,
         list(account["doubts"]) if account else [],
         type(model.estimator).__name__,
         type(model.smoother).__name__,
         _kernel_in_words(parameters, model.smoother, model.config.H is not None),
+        ranked,
     )
 
 

@@ -21,6 +21,7 @@ from torchnpsem.fitting.admission import (
     check_columns_are_possible,
     check_memory_is_possible,
 )
+from torchnpsem.fitting.width import check_rank_is_possible
 from torchnpsem.model.explaining import Explaining
 from torchnpsem.model.given import GivenTensors
 from torchnpsem.smoothers.base import Smoother
@@ -82,6 +83,8 @@ class NPSEM(Explaining):
             is "auto" wherever `seasons` is, and otherwise "gaussian".
         bounds: (lower, upper) with None for an open end, or a dict of those by column. No result
             lies outside them, and a value on one means "there or beyond".
+        rank: asks for the model of many columns, with so many shared factors. None takes that
+            model where the table calls for it, and finds their number.
     """
 
     Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
@@ -110,6 +113,7 @@ class NPSEM(Explaining):
         volatility: bool | str = AUTO,
         observation: Any = None,
         bounds: Any = None,
+        rank: int | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
@@ -155,10 +159,12 @@ class NPSEM(Explaining):
             drift=read_switch("drift", drift),
             volatility=read_switch("volatility", volatility),
             bounds=read_bounds(bounds),
+            rank=optional_count("rank", rank, 0),
         )
         observation = config.usual_observation if observation is None else observation
         config = replace(config, observation=read_observation(observation))
         check_columns_are_possible(config)
+        check_rank_is_possible(config, dynamics, smoother)
         check_memory_is_possible(config, dynamics, smoother)
         super().__init__(config, dynamics)
         self._smoother = smoother

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DataLoader
@@ -27,8 +28,10 @@ from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.problem import Problem
 from torchnpsem.fitting.validation import Validation, read_truth
+from torchnpsem.fitting.width import check_width, notice_odd_columns
 from torchnpsem.model.estimates import Estimates
 from torchnpsem.monitoring.assembly import assemble_callbacks
+from torchnpsem.monitoring.progress import counted
 from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.covariance import forms_for
 from torchnpsem.ssm.parameters import Parameters
@@ -111,6 +114,8 @@ class Training(Estimates):
             if keeper is not None:
                 keeper.expect(data, feed)
             problem = self._problem(first, data, truth, seed)
+            if progress and not ranks.rank:
+                problem = replace(problem, counted=counted)
             if validation is not None:
                 validation = Validation.read(validation, self.config, first)
             controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)
@@ -136,7 +141,10 @@ class Training(Estimates):
         """Return the present ones; or blanks, with only what is settled before a fit."""
         config = self.config
         locality = field_of(config, self.dynamics, self._smoother, data.y.width)
-        check_enough(data, config.covariate_lags, locality is not None)
+        many = check_width(data.y, config, self.dynamics, self._smoother, locality is not None)
+        check_enough(data, config.covariate_lags, many)
+        if many and locality is None:
+            notice_odd_columns(data.y)
         check_even_spacing(data, self.encoder.clock if warm else None)
         if warm:
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))

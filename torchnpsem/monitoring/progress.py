@@ -1,6 +1,8 @@
 """A progress bar on standard error."""
 
 import sys
+from collections.abc import Iterable
+from typing import Any
 
 from tqdm import tqdm
 
@@ -10,18 +12,25 @@ from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.words import structure_in_words
 
 
+def _interval() -> float:
+    """In a log file every redraw stays, so redraw seldom there."""
+    return 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+
+
+def counted(items: Iterable[Any], name: str, count: int) -> Iterable[Any]:
+    return tqdm(items, f"npSEM, {name}", count, mininterval=_interval())
+
+
 class ProgressBar(Callback):
     bar: tqdm | None = None
 
     def on_start(self, run: Run) -> None:
         self.run = run
-        # In a log file every redraw stays, so redraw seldom there.
-        interval = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
         self.bar = tqdm(
             desc="npSEM",
             total=min(filter(None, (run.iterations, run.expected)), default=None),
             initial=run.state.iteration,
-            mininterval=interval,
+            mininterval=_interval(),
         )
 
     def on_iteration(self, report: Report) -> None:

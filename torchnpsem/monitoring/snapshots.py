@@ -42,11 +42,16 @@ class Snapshot:
             "catalog/scatter": self._picture([self._scatter()], (max(310 * count, 560), 340)),
             "state/series": self._picture([[p] for p in self._series()], (800, 100 + 130 * count)),
         }
-        if self.run.parameters.locality is None or self.observed is None:
+        wide = self.run.parameters.locality is not None or self.run.parameters.shares
+        if not wide or self.observed is None:
             return found
         state = self.run.state
         mean, paths = (self._numbers(x[..., self.steps, :]) for x in (state.following, state.pool))
         parts = mean, paths[-8:].std(0), self.observed, self.truth, self.steps.start
+        if self.run.parameters.shares:
+            return found | {
+                "state/columns": partial(_columns, mean, abs(paths[-1] - mean), self.observed)
+            }
         return found | {"state/field": partial(_field, *parts)}
 
     def _picture(self, rows: list[list[Panel]], size: tuple[int, int]) -> Picture:
@@ -113,3 +118,10 @@ def _field(
     from torchnpsem.plots.style import png_bytes
 
     return png_bytes(field_figure(mean, spread, values, truth, first))
+
+
+def _columns(mean: np.ndarray, spread: np.ndarray, values: np.ndarray) -> bytes:
+    from torchnpsem.plots.columns import columns_figure
+    from torchnpsem.plots.style import png_bytes
+
+    return png_bytes(columns_figure(mean, spread, values))

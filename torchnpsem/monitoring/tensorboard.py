@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_config_pb, hparams_pb
@@ -26,7 +27,8 @@ from torchnpsem.results.history import History, Report
 from torchnpsem.ssm.words import structure_in_words
 
 FLUSH_SECONDS = 1
-# A field has too many sites for a curve each.
+# So many variances get a histogram in the place of a curve each.
+FEWEST_BINNED = 20
 MOST_TAGS = 100
 HISTOGRAM_BINS = 30
 # TensorBoard opens its first two groups: in its order, this one and the catalog.
@@ -154,7 +156,11 @@ class TensorBoardLogger(Callback):
         for symbol, matrix in (("Q", report.Q), ("R", report.R)):
             variances = matrix.diagonal().tolist()
             scalars[f"theta/{symbol}"] = sum(variances) / len(variances)
-            for name, variance in zip(self.tags[symbol][:MOST_TAGS], variances, strict=False):
+            if len(variances) >= FEWEST_BINNED:
+                binned = histogram(f"theta/log10_{symbol}", np.log10(variances), HISTOGRAM_BINS)
+                self._write(self.run.earlier + report.iteration, binned)
+                continue
+            for name, variance in zip(self.tags[symbol], variances, strict=True):
                 scalars[f"theta/{symbol}_{name}"] = variance
         scalars |= {f"Overview/{name}": scalars.get(tag) for name, tag in OVERVIEW.items()}
         self._write_values(self.run.earlier + report.iteration, scalars)

@@ -15,8 +15,12 @@ MOST_COLUMNS, MOST_SEASONS = 3, 4
 MOST_POINTS = 4000
 
 
-def components_figure(posterior: Any, level: float = 0.95) -> Figure:
-    names, times = posterior.names[:MOST_COLUMNS], style.time_axis(posterior.index)
+def components_figure(
+    posterior: Any, level: float = 0.95, columns: list[int] | None = None
+) -> Figure:
+    """Draw the first columns, or the first of those given."""
+    columns = (columns or [*range(len(posterior.names))])[:MOST_COLUMNS]
+    names, times = [posterior.names[j] for j in columns], style.time_axis(posterior.index)
     parts = {
         name: (host(mean), host(posterior.component_stds[name]) ** 2)
         for name, mean in posterior.components.items()
@@ -34,7 +38,7 @@ def components_figure(posterior: Any, level: float = 0.95) -> Figure:
     firsts = np.arange(0, len(times), 1 + len(times) // MOST_POINTS)
     for line, (name, (mean, lower, upper)) in zip(grid, rows.items(), strict=True):
         line[0].set_ylabel(name)
-        for column, axes in enumerate(line):
+        for column, axes in zip(columns, line, strict=True):
             ends = (
                 np.minimum.reduceat(lower[:, column], firsts),
                 np.maximum.reduceat(upper[:, column], firsts),

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchnpsem.plots.columns import columns_figure
 from torchnpsem.plots.field import field_figure
 from torchnpsem.plots.style import (
     ACCENT,
@@ -24,7 +25,7 @@ from torchnpsem.plots.style import (
 )
 
 MOST_SEQUENCES = 6
-# So many columns are drawn as a field.
+# So many columns are drawn as heat maps.
 FEWEST_SITES = 20
 # A longer series gets a second panel, which shows a stretch of DETAIL_STEPS steps.
 LEGIBLE_STEPS, DETAIL_STEPS = 800, 150
@@ -58,8 +59,9 @@ def posterior_figure(
     first = posteriors[0]
     if len(first.names) >= FEWEST_SITES and first.names == first.observation_names:
         mean, std, seen = (x.cpu().numpy() for x in (first.mean, first.std, first.observations))
-        known = None if truth is None else _curves(first, level, truth)["truth"]
-        return field_figure(mean, std, seen, known)
+        if truth is None:
+            return columns_figure(mean, std, seen, first.names, first.index)
+        return field_figure(mean, std, seen, _curves(first, level, truth)["truth"])
     names = posteriors[0].names[:MOST_COMPONENTS]
     room = max(MOST_SEQUENCES // len(names), 1)
     longest = sorted(range(len(posteriors)), key=lambda position: -len(posteriors[position].mean))
@@ -99,6 +101,20 @@ def posterior_figure(
         remarks.append("The band is thinner than the line: the data show next to no noise.")
     title = " ".join(remarks) or None
     legend_above(figure, grid[0, 0], title)
+    return figure
+
+
+def chosen_figure(posterior: Banded, columns: list[int], level: float = 0.95) -> Figure:
+    """Draw a row for each of some columns."""
+    figure = new_figure(12, 0.6 + 1.6 * len(columns))
+    time, parts = time_axis(posterior.index), _curves(posterior, level, None)
+    steps, rows = slice(None, None, 1 + len(time) // MOST_DRAWN_STEPS), len(columns)
+    for axes, j in zip(
+        figure.subplots(rows, sharex=True, squeeze=False).flat, columns, strict=True
+    ):
+        draw_band(axes, time[steps], level, **{key: part[steps, j] for key, part in parts.items()})
+        axes.set_ylabel(as_text(posterior.names[j]))
+    legend_above(figure, figure.axes[0])
     return figure
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+MOST_SHOWN_COLUMNS = 12
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Summary:
@@ -21,6 +23,9 @@ class Summary:
         dynamics: the estimator of m that ran.
         smoother: the smoother that ran.
         kernel: whether m runs compiled in it; and if not, why.
+        columns: of many columns, a row for each, the most doubtful first. `doubt` is the state's
+            mean error in the column's standard deviations, `missing` the share of its steps
+            without a value, and `shared` the share of its Q that the factors bring.
     """
 
     order: int
@@ -33,16 +38,38 @@ class Summary:
     dynamics: str = ""
     smoother: str = ""
     kernel: str = ""
+    columns: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
-        table = self.noise.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=20)
+        table = self.table.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=20)
         doubts = [
             textwrap.fill(doubt, 100, initial_indent="- ", subsequent_indent="  ")
             for doubt in self.doubts
         ]
-        heading = "Variances of the process noise Q and the observation noise R:"
         return "\n".join(
-            [*self.lines, heading, table, "Doubts:" if doubts else "Doubts: none", *doubts]
+            [
+                *self.lines,
+                f"{self.heading}:",
+                table,
+                "Doubts:" if doubts else "Doubts: none",
+                *doubts,
+            ]
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """What is printed: the noise, or of many columns the most doubtful."""
+        return self.noise if self.columns is None else self.columns.head(MOST_SHOWN_COLUMNS)
+
+    @property
+    def heading(self) -> str:
+        """The words above the `table`."""
+        if self.columns is None:
+            return "Variances of the process noise Q and the observation noise R"
+        return (
+            f"The {len(self.table)} most doubtful of {len(self.columns)} columns, with the state's "
+            "error in standard deviations,\nthe shares that are missing and shared, and the "
+            "variances Q and R"
         )
 
     @property

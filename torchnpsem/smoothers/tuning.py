@@ -73,3 +73,9 @@ FIELD_LAG, FIELD_TIME_RADIUS = 10, 6.0
 FIELD_WINDOW, FIELD_WARM_UP, FRESH_SPREAD = 100, 20, 0.2
 # Each sweep is a whole ensemble, and their mean is better than one alone.
 FIELD_SWEEPS = 3
+
+# Many columns
+# In standard deviations: conjugate gradients stop once a value's error is this small, on average.
+CONJUGATE_ERROR = 0.005
+# They take ten to fifty steps, and more only across a long gap in all the columns.
+MOST_CONJUGATE_STEPS = 1000

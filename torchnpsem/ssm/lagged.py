@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -23,15 +24,16 @@ class LaggedTransition:
     lead_in_scale: Tensor  # (d,): the factors on Q's deviations there
     terms: Tensor | None  # (T, F)
 
-    @staticmethod
+    @classmethod
     def bind(
+        cls,
         plain: Transition,
         layout: Layout,
         series: Series,
         Q: Tensor,
         weights: Tensor | None = None,
         baseline: Tensor | None = None,
-    ) -> "LaggedTransition":
+    ) -> Self:
         """`weights` and `baseline` are drawn errors of the fit. They move the linear part alone."""
         assert series.lead_in is not None
         forcing, drawn = layout.forcing(series), layout
@@ -42,7 +44,7 @@ class LaggedTransition:
             forcing = replace(forcing, offsets=drawn.offsets(series))
         scale = layout.spread * ((1 - layout.persistence.square()) / Q.diagonal()).sqrt()
         projection = layout.projection if layout.pool.numel() else layout.pool
-        return LaggedTransition(
+        return cls(
             plain, layout, forcing, drawn.lags, projection, series.lead_in, scale, series.terms
         )
 
@@ -60,19 +62,23 @@ class LaggedTransition:
 
     def moments(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Return the next states' means, and the factors on Q's deviations, each (B, N, d)."""
-        layout, offsets, scales = self.layout, self.forcing.offsets[times].unsqueeze(1), None
-        if self.plain.dynamics.history == "own":
-            means = self.plain(cloud, times)
-        else:
-            cloud = cloud.contiguous()
-            means = cloud @ self.lags.T + offsets
-            if layout.strength or layout.varies:
-                correction, scales = self._correction(self.inputs(cloud, times), times)
-                means = means.add(correction, alpha=layout.strength)
+        layout, offsets = self.layout, self.forcing.offsets[times].unsqueeze(1)
+        means, scales = self._onward(cloud, times)
         scales = scales if layout.varies and scales is not None else torch.ones_like(means)
         lead_in = self.lead_in[times, None, None]
         leading = torch.addcmul(offsets, layout.persistence, cloud[..., -len(self.lags) :])
         return leading.where(lead_in, means), self.lead_in_scale.where(lead_in, scales)
+
+    def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Do as `moments`, as if there were no lead-in."""
+        if self.plain.dynamics.history == "own":
+            return self.plain(cloud, times), None
+        layout, cloud = self.layout, cloud.contiguous()
+        means = cloud @ self.lags.T + self.forcing.offsets[times].unsqueeze(1)
+        if not (layout.strength or layout.varies):
+            return means, None
+        correction, scales = self._correction(self.inputs(cloud, times), times)
+        return means.add(correction, alpha=layout.strength), scales
 
     def inputs(self, cloud: Tensor, times: Tensor) -> Tensor:
         return cloud @ self.projection + self.forcing.shifts[times].unsqueeze(1)

@@ -83,11 +83,15 @@ class Layout(Stored):
             setattr(changed, name, value)
         return changed
 
+    def along(self, path: Tensor) -> Tensor:
+        """Apply the lags at every step of a path (T, d)."""
+        return over_histories(path, self.lags.T)
+
     def offsets(self, series: Series) -> Tensor:
         assert series.terms is not None and series.lead_in is not None
         baseline, direct = series.terms @ self.baseline, series.terms[:, self.terms.direct]
         main = direct @ self.weights[:, -direct.shape[1] :].T
-        main = main - over_histories(baseline, self.lags.T)
+        main = main - self.along(baseline)
         leading = -self.persistence * baseline.roll(1, 0)
         return baseline + leading.where(series.lead_in.unsqueeze(1), main)
 

@@ -22,6 +22,7 @@ from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.locality import Locality
+from torchnpsem.ssm.shared import SharedLayout, SharedTransition
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.transition import Transition
@@ -62,6 +63,11 @@ class Parameters:
     def dresses(self) -> bool:
         """Whether the columns' models change what m is shown, and not only a measurement's band."""
         return self.columns is not None and self.columns[0].lags is not None
+
+    @property
+    def shares(self) -> bool:
+        """Whether it is the model of many columns, which meet only through factors."""
+        return isinstance(self.layout, SharedLayout)
 
     @property
     def sees_state(self) -> bool:
@@ -115,7 +121,7 @@ class Parameters:
 
     @property
     def can_be_weakened(self) -> bool:
-        if self.dynamics.users_module is not None:
+        if self.dynamics.users_module is not None or self.shares:
             return False
         if self.layout is None:
             return self.dynamics.doubt is not None
@@ -175,7 +181,8 @@ class Parameters:
         if self.layout is None:
             transition = replace(transition, shift=weights, spans=series.spans)
         else:
-            lagged = LaggedTransition.bind(transition, self.layout, series, Q, weights, baseline)
+            kind = SharedTransition if self.shares else LaggedTransition
+            lagged = kind.bind(transition, self.layout, series, Q, weights, baseline)
         plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function or lagged)
         return StateSpace(
             transition=lagged or transition,
@@ -215,7 +222,9 @@ class Parameters:
         """Return these parameters with m learned from `catalog`."""
         dynamics, device = self.dynamics.fork(), self.Q.device
         catalog, lagged = replace(catalog, order=self.order), self.bind(series, 1).lagged
-        if lagged is not None and dynamics.history != "own":
+        if isinstance(lagged, SharedTransition):
+            catalog = lagged.lessons(catalog, series, self.Q)
+        elif lagged is not None and dynamics.history != "own":
             catalog = replace(catalog, covariates=lagged.forcing.known, view=lagged.view)
         elif not dynamics.standardized:
             dtype = dtype_for(dynamics, self.encoder.user_dtype, device)

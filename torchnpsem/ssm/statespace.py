@@ -13,6 +13,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.locality import Locality
+from torchnpsem.ssm.shared import SharedTransition
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.transition import slopes_of
 
@@ -45,6 +46,10 @@ class StateSpace:
     @property
     def order(self) -> int:
         return 1 if self.lagged is None else self.lagged.layout.order
+
+    @property
+    def shares(self) -> bool:
+        return isinstance(self.lagged, SharedTransition)
 
     @property
     def scales_noise(self) -> bool:

@@ -2,6 +2,7 @@
 
 from torchnpsem.columns.tuning import FREEDOMS
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.shared import SharedLayout
 
 # A tide has dozens of lines, and the first few say what it is.
 MOST_NAMED_SEASONS = 5
@@ -24,6 +25,8 @@ def structure_in_words(parameters: Parameters) -> str:
     parts = [f"order {parameters.order}", f"seasons of {named}" if seasons else "no seasons"]
     if layout is not None and layout.terms.degree:
         parts.append("a trend")
+    if isinstance(layout, SharedLayout):
+        parts.append(f"{len(layout.Q)} columns that share {layout.rank} factor(s)")
     parts += _columns_in_words(parameters)
     if parameters.dynamics.is_linear or parameters.strength:
         parts.append("nonlinear dynamics" if parameters.strength else "linear dynamics")
@@ -39,7 +42,7 @@ def _columns_in_words(parameters: Parameters) -> list[str]:
         measure, swings = column.measure, column.volatility
         warp = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(measure.warp.power, "")
         has = {
-            "a level that may drift": column.break_share,
+            "a level that may drift": column.drifts,
             "seasons that drift": any(
                 s.name.startswith(("season", "swell")) for s in column.states
             ),

@@ -76,6 +76,8 @@ class Checkpoint:
             asked = settings["order"] not in (1, AUTO) or settings["seasons"] not in ([], AUTO)
             if asked and "order" not in stored:
                 changed.append("it had order 1 and no seasons")
+            if "rank" in settings and "rank" not in stored:
+                changed.append("it had no rank")
             if changed:
                 raise self._mismatch(f"other settings ({'; '.join(changed)})")
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import InputError
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.shared import SharedLayout
 
 # No setting, and no size in a note, comes near this.
 LARGEST_COUNT = 100_000
@@ -71,11 +72,15 @@ def check_parameters(parameters: Parameters) -> None:
         "the state's centre": (encoder.states.shift, (size,)),
     }
     if layout is not None:
-        wanted["the lags"] = (
-            layout.weights,
-            (size, layout.order * size + layout.terms.direct.stop),
-        )
-        wanted["the baseline"] = (layout.baseline, (layout.terms.waves.stop, size))
+        lags = layout.order * (1 if parameters.shares else size)
+        wanted["the lags"] = (layout.weights, (size, lags + layout.terms.direct.stop))
+        wanted["the baseline"] = (layout.baseline, (layout.terms.days.stop, size))
+    if isinstance(layout, SharedLayout):
+        rank, windows = len(layout.blur), layout.windows.shape[-1]
+        wanted["the loadings"] = (layout.loadings, (size, rank))
+        wanted["the axes"] = (layout.axes, (size, rank))
+        wanted["the windows"] = (layout.windows, (layout.order, windows))
+        wanted["the factors' reach"] = (layout.reach, (size, windows * rank))
     for name, (tensor, shape) in wanted.items():
         if tensor.shape != shape or not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, or not of the shape {shape}")

@@ -24,6 +24,7 @@ from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.locality import Locality
 from torchnpsem.ssm.parameters import Parameters, VaryingNoise
+from torchnpsem.ssm.shared import SharedLayout
 from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.ssm.uncertainty import Uncertainty
 
@@ -193,7 +194,7 @@ def _make_stored_parts(module: ParameterModule, state_dict: Any, prefix: str, *_
     if f"{prefix}standard_Q" not in state_dict:
         return
     makers = {
-        "layout": Layout,
+        "layout": SharedLayout if f"{prefix}layout.loadings" in state_dict else Layout,
         "networks": lambda: estimator_with_memory(module.config, module.dynamics),
         "uncertainty": Uncertainty,
     }

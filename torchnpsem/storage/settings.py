@@ -32,12 +32,14 @@ BUILT_IN = {
     )
 }
 FUNCTION = "function"
+# Stored only where they were given, so other models keep the entries that they have always had.
+OPTIONAL = ("rank", "decoder")
 
 
 def configuration(config: Config, dynamics: Dynamics, smoother: Smoother) -> dict[str, Any]:
     """Return the constructor's arguments. Code is named, never stored."""
     parts: dict[str, Any] = {"dynamics": _describe(dynamics), "smoother": _describe(smoother)}
-    parts |= vars(config)
+    parts |= {name: x for name, x in vars(config).items() if x is not None or name not in OPTIONAL}
     parts |= {name: list(value) for name, value in parts.items() if isinstance(value, tuple)}
     return parts | ({} if config.H_function is None else {"H": FUNCTION})
 

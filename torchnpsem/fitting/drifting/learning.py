@@ -18,6 +18,7 @@ from torchnpsem.fitting.drifting.tuning import (
     LAST_MEMORY,
     LATER_PASSES,
     LEFT_SHARE,
+    MACKAY_PRIOR,
     SEASON_MARGIN,
     SHARED_WARP_MARGIN,
     SPLIT_MARGIN,
@@ -49,10 +50,11 @@ class Learner:
     rng: np.random.Generator
     curves: list[dict[str, float]]  # gets a row for each pass
     memory: float = FIRST_MEMORY  # the steps within which the lags must revert
+    prior: float = MACKAY_PRIOR  # see `Evidence`
 
     def fit(self, offered: Column) -> Pass:
         """Return the last pass, and so the column that made it."""
-        column, early = self._begun(offered), replace(self, order=min(FIRST_ORDER, self.order))
+        column, early = self.begun(offered), replace(self, order=min(FIRST_ORDER, self.order))
         for _ in range(FIRST_PASSES):
             column, found = early.step(column)
         column = self._handed_over(Pass.forward(column, self.steps))
@@ -90,15 +92,17 @@ class Learner:
 
     def step(self, column: Column, prunes: bool = False) -> tuple[Column, Pass]:
         found = Pass.forward(column, self.steps).sharpened(1)
-        evidence = Evidence(found)
+        evidence = Evidence(found, self.prior)
         self.curves.append(_figures(found))
-        column = with_bank_learned(column, evidence, firsts=True)
-        free_R = self.free_R and not column.measure.counts
+        column = self.learned(with_bank_learned(column, evidence, firsts=True), evidence)
+        return pruned(column, evidence) if prunes else column, found
+
+    def learned(self, column: Column, evidence: Evidence) -> Column:
+        """Update all but the bank."""
+        found, free_R = evidence.found, self.free_R and not column.measure.counts
         column = with_noise_learned(column, evidence, self.Q is None, free_R)
         column = with_dispersion_learned(self._with_lags(column, found), found)
-        if self.waves is not None:
-            column = with_volatility_learned(column, found, self.waves)
-        return pruned(column, evidence) if prunes else column, found
+        return column if self.waves is None else with_volatility_learned(column, found, self.waves)
 
     def _handed_over(self, found: Pass) -> Column:
         """Let the lags take over the quick levels, which then come back only as far as needed."""
@@ -120,27 +124,35 @@ class Learner:
                 column, ours = other, theirs
         return column
 
-    def _begun(self, offered: Column) -> Column:
-        size = self._size(offered)
+    def begun(self, offered: Column) -> Column:
+        size = self.size(offered)
         lags = Lags([0.5], [], self.Q or 0.1 * size, self.R or 0.1 * size, 0.5, size**0.5)
-        return replace(_scaled(replace(offered, lags=lags), size), lags=lags)
+        return replace(scaled(replace(offered, lags=lags), size), lags=lags)
 
-    def _size(self, column: Column) -> float:
+    def size(self, column: Column) -> float:
         """Return the variance of its values on the modelled scale."""
         values = self.steps.values[~np.isnan(self.steps.values)]
         size = float(column.measure.stand_ins(values).var()) if len(values) else 0.0
         return size if size > FLOOR else 1.0
 
+    def warped(self, column: Column, power: float) -> Column:
+        """Return it under another warp, if it may have one, with variances to suit."""
+        if not self.warps:
+            return column
+        old, values = column.measure.warp, self.steps.values[~np.isnan(self.steps.values)]
+        # A logarithm would make the way up from a floor endless.
+        power = max(power, 0.5 * column.measure.low.piled)
+        warp = Warp(old.centre, old.spread)
+        warp = warp if power == 1 else warp.with_power(power, values)
+        other = replace(column, measure=replace(column.measure, warp=warp))
+        return scaled(other, self.size(other) / self.size(column))
+
     def _best_warp(self, column: Column) -> Column:
         values, options = self.steps.values[~np.isnan(self.steps.values)], []
-        plain: Warp = column.measure.warp
         # Columns that are warped each in its own way no longer move in proportion.
         margin = WARP_MARGIN + (0.0 if self.lone else SHARED_WARP_MARGIN * len(values))
-        # A logarithm would make the way up from a floor endless.
         for power in (1.0, 0.5) if column.measure.low.piled else (1.0, 0.5, 0.0):
-            warp = plain if power == 1 else plain.with_power(power, values)
-            other = replace(column, measure=replace(column.measure, warp=warp))
-            column = _scaled(other, self._size(other) / self._size(column))
+            column = self.warped(column, power)
             for _ in range(WARP_PASSES):
                 column, found = self.step(column)
             options.append((found.log_likelihoods.sum() - margin * (power != 1), column))
@@ -175,7 +187,7 @@ def _without(column: Column, taken: np.ndarray) -> Column:
     return replace(column, states=tuple(s.scaled(LEFT_SHARE) if gone else s for s, gone in pairs))
 
 
-def _scaled(column: Column, factor: float) -> Column:
+def scaled(column: Column, factor: float) -> Column:
     lags = column.lags
     assert lags is not None
     return replace(

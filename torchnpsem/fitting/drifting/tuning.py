@@ -53,3 +53,11 @@ PROFILE_HARMONICS, PROFILE_RIDGE = 3, 4.0
 # Counts
 # A negative binomial begins with this much variance for each squared mean, beside the Poisson's.
 FIRST_DISPERSION = 0.1
+
+# Many columns
+# The columns that learn the prior: as many as hold these values, within these limits.
+SCOUTED_VALUES, FEWEST_SCOUTS, MOST_SCOUTS = 8000, 8, 48
+# Their passes before the warp is chosen, and again after it; and those of each column then.
+SCOUTING_PASSES, OWN_PASSES = 4, 3
+# Beside a column's own evidence on a variance, the prior counts as so many degrees of freedom.
+PRIOR_FREEDOM = 2.0

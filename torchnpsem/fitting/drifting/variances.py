@@ -22,7 +22,8 @@ from torchnpsem.ssm.covariance import FLOOR
 class Evidence:
     """For each variance of a pass: the pull on it, its freedom, and how many states share it."""
 
-    def __init__(self, found: Pass) -> None:
+    def __init__(self, found: Pass, prior: float = MACKAY_PRIOR) -> None:
+        self.prior = prior  # the freedom that the present variances count for
         self.found, self.sums = found, defaultdict[str, np.ndarray](lambda: np.zeros(3))
         states, starts, jump = found.column.states, found.steps.starts, found.reading.jump
         both, entering = (found.pulls[0] ** 2, found.precisions[0]), found.filtered.variances
@@ -48,9 +49,9 @@ class Evidence:
         swelling = system.noise * system.noise_follows * found.reading.scale
         self.sums["swelling R"][:2] = [swelling @ part for part in own]
 
-    def ratio(self, name: str, prior: float = MACKAY_PRIOR) -> float:
+    def ratio(self, name: str) -> float:
         pull, freedom, _ = self.sums[name].clip(0)
-        return min(max((pull + prior) / (freedom + prior), 0.05), 20.0)
+        return min(max((pull + self.prior) / (freedom + self.prior), 0.05), 20.0)
 
     def freedom(self, name: str) -> float:
         return float(self.sums[name][1])

@@ -73,7 +73,7 @@ def figures_of(dressing: Dressing) -> Scalars:
     for found in dressing.passes:
         column, seen, row = found.column, found.seen | ~found.seen.any(), {}
         kinds = np.array([bank.kind_of(state) for state in column.states])
-        for kind in ("level", "seasons", "gains") if column.break_share else ():
+        for kind in ("level", "seasons", "gains") if column.drifts else ():
             drift = found.baseline(found.means * np.r_[kinds == kind, False])
             row[f"drift/{kind}"] = drift[seen].std()
         if column.volatility.is_on:

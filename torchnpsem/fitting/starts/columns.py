@@ -14,6 +14,7 @@ from torchnpsem.core.sampling import host_generator
 from torchnpsem.fitting.drifting import bank
 from torchnpsem.fitting.drifting.learning import Learner
 from torchnpsem.fitting.drifting.measures import first_measures
+from torchnpsem.fitting.drifting.together import fit_together
 from torchnpsem.fitting.drifting.tuning import FIRST_BREAK_SHARE, LEAST_FREEDOM, STAND_IN_ORDER
 from torchnpsem.fitting.drifting.variances import Evidence
 from torchnpsem.fitting.problem import Problem, Stream
@@ -48,8 +49,10 @@ class Offer:
     cycles: tuple[float, ...] = ()  # the periods whose phase is lost within a few of them
 
 
-def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offer) -> list[Fitted]:
-    """Fit on the steps of `sample`. The problem is not laid out."""
+def fit_columns(
+    blank: Parameters, problem: Problem, sample: Sample, offer: Offer, together: bool = False
+) -> list[Fitted]:
+    """Fit on the steps of `sample`, if `together` under one prior. The problem is not laid out."""
     config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
     starts, longest = (
         np.diff(sample.sequences, prepend=-1) != 0,
@@ -65,15 +68,14 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
     states = bank.levels(longest) if drifts else []
     states += bank.weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else bank.only_slow(states)
-    found = []
+    # A jump in one column's own level would hide from the others that it has jumped.
+    members, breaks = [], FIRST_BREAK_SHARE * (drifts and not together)
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
         volatility = Volatility(of_Q=swells and Q is None, of_R=0.5 * (swells and R is None))
         own = (replace(state, fast=state.fast and swells) for state in states)
-        column = replace(
-            column, states=tuple(own), volatility=volatility, break_share=FIRST_BREAK_SHARE * drifts
-        )
+        column = replace(column, states=tuple(own), volatility=volatility, break_share=breaks)
         learner = Learner(
             steps=_sampled(steps, sample.steps, starts, design),
             order=offer.order,
@@ -88,10 +90,12 @@ def fit_columns(blank: Parameters, problem: Problem, sample: Sample, offer: Offe
             rng=rng,
             curves=[],
         )
-        found.append(_folded(learner.fit(column)))
+        members.append((learner, column))
         if j < ACCOUNT_COLUMNS:
             problem.curves[f"column {j}" + ("" if drifts else ", steady")] = learner.curves
-    return found
+    if together:
+        return [*map(_folded, problem.counted(fit_together(members), "columns", len(members)))]
+    return [_folded(learner.fit(column)) for learner, column in members]
 
 
 def _held(form: CovarianceForm, column: int) -> float | None:
@@ -125,7 +129,7 @@ def _folded(found: Pass) -> Fitted:
             spread = means[:, place].var() if state.term >= 0 else np.mean(means[:, place] ** 2)
             doubt = covariance[place, place] if state.fixed or state.term < 0 else state.first
             kept[place] = replace(state, first=float(spread + doubt), fixed="")
-    if column.break_share:  # The level holds the constant's doubt.
+    if column.drifts:  # The level holds the constant's doubt.
         constant = next(place for place in still if column.states[place].term == 0)
         kept[0] = replace(kept[0], first=kept[0].first + float(covariance[constant, constant]))
         still.remove(constant)

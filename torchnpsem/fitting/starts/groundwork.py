@@ -37,12 +37,17 @@ class Groundwork:
 
 
 def groundwork(
-    first: Parameters, problem: Problem, cleaned: Series, found: Survey, order: int
+    first: Parameters,
+    problem: Problem,
+    cleaned: Series,
+    found: Survey,
+    order: int,
+    together: bool = False,
 ) -> Groundwork:
     config, encoder = problem.config, first.encoder
     if None in found.origins:
         rough = fit_baseline(found.sample, found.terms, order)
-        layout = _layout(rough, found, order, first, problem.generator(Stream.START, 2))
+        layout = first_layout(rough, found, order, first, problem.generator(Stream.START, 2))
         pieces, cyclic = unplaced(layout, cleaned, found.origins), bool(found.terms.frequencies)
         found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
     sample, offer = found.sample, Offer(found.terms, found.periods, [], order)
@@ -60,7 +65,7 @@ def groundwork(
         if not first.sees_state:
             return Groundwork(found, baseline, columns_beside_m(first, problem))
         offer = replace(offer, terms=baseline.terms)
-    offer, fitted = kept_of(offer, fit_columns(first, problem, sample, offer))
+    offer, fitted = kept_of(offer, fit_columns(first, problem, sample, offer, together))
     columns, weights, roots, terms = zip(*fitted, strict=True)
     lags = [column.lags for column in columns if column.lags is not None]
     baseline = Baseline(offer.terms, np.stack(weights, 1), np.stack(roots), lags)
@@ -78,7 +83,7 @@ def linear_model(
     # A column by itself has its lags already. Others grow theirs together.
     lone = not others and len(lags.direct) == 1 and len(lags.slopes) <= order
     order = max(len(lags.slopes), least) if lone and free else order
-    layout = _layout(ground.baseline, ground.found, order, first, generator)
+    layout = first_layout(ground.baseline, ground.found, order, first, generator)
     if problem.config.drifts:  # A constant that drives x would be a second level.
         layout.ridges[:, order * len(like)] = SWITCHED_OFF
     if problem.config.H is not None:
@@ -101,7 +106,7 @@ def linear_model(
     return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
 
 
-def _layout(
+def first_layout(
     baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
 ) -> Layout:
     size, terms, like = len(baseline.models), baseline.terms, first.linear.Q

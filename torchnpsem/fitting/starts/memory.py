@@ -63,7 +63,7 @@ class MemoryStart:
         values, variances = _stand_ins(blank, self.rough, self.cleaned, problem)
         self.found = survey(problem, values, variances, blank.encoder)
         sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
-        self.order = _most_order(config, values, self.found, sampled)
+        self.order = most_order(config, values, self.found, sampled)
 
     @property
     def adds_nothing(self) -> bool:
@@ -142,7 +142,7 @@ def _stand_ins(
     return values, known
 
 
-def _most_order(config: Config, values: np.ndarray, found: Survey, particles: bool) -> int:
+def most_order(config: Config, values: np.ndarray, found: Survey, particles: bool) -> int:
     size, steps = values.shape[1], int((~np.isnan(values)).any(1).sum())
     longest = int(np.bincount(found.whole.sequences).max())
     if isinstance(config.order, int):

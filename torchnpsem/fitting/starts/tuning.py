@@ -93,3 +93,16 @@ CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
 LEAST_NOISE = 1e-3
 # Past this lead a value over the linear model, lines may be the map's own doing, and are screened.
 NEARLY_LINEAR = 0.05
+
+# Many columns
+# Seasons are sought in so many of their components.
+SURVEYED_FACTORS = 4
+# The factors on offer. Those that are not needed get no loadings.
+MOST_FACTORS, STEPS_PER_FACTOR = 32, 8
+# The lags that a column's own model has, and those of the whole. They share a prior, so a lag
+# needs fewer steps than elsewhere.
+OWN_ORDER, SHARED_ORDER, STEPS_PER_SHARED_LAG = 8, 16, 5
+# The iterations in which the factors grow.
+SHARED_GROWTH = 7
+# In log squared error: a smaller gain of the shared network is lost again in the gaps.
+LEAST_SHARED_GAIN = 0.05

@@ -18,6 +18,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import check_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.kalman.banded import GaussianPath
+from torchnpsem.smoothers.newton.columns import columns_mode
 from torchnpsem.smoothers.newton.routes import crossed, gaps_of
 from torchnpsem.smoothers.newton.tangent import Stretch
 from torchnpsem.smoothers.tuning import (
@@ -55,6 +56,8 @@ class GaussNewton(Smoother):
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
+        if model.shares:
+            return self._sweep_columns(model, series, reference_path, generator)
         # Stretches that overlap share their noise, so their samples meet where they are joined.
         noise = normal(
             (*reference_path.shape, -(-self.trajectories // 2)), series.values, generator
@@ -76,6 +79,15 @@ class GaussNewton(Smoother):
         mode, half = torch.cat(modes), torch.cat(deviations, 1)
         paths = (mode + torch.cat([half, -half]))[: self.trajectories]
         exact = torch.cat(variances) if variances else None
+        return Sweep(paths, paths[:0], None, paths.sum().isfinite(), mode, exact)
+
+    def _sweep_columns(
+        self, model: StateSpace, series: Series, path: Tensor, generator: torch.Generator
+    ) -> Sweep:
+        gaussian, mode = columns_mode(model, series, path)
+        half, added = gaussian.deviations(-(-self.trajectories // 2), generator)
+        paths = (mode + torch.cat([half, -half]).to(mode))[: self.trajectories].contiguous()
+        exact = gaussian.variances(added) if self.exact else None
         return Sweep(paths, paths[:0], None, paths.sum().isfinite(), mode, exact)
 
     def _mode(
@@ -105,6 +117,8 @@ def _better_route(stretch: Stretch, path: Tensor, other: Tensor) -> Tensor:
 
 
 def is_far_from_linear(model: StateSpace) -> bool:
+    if model.shares:
+        return False
     if model.is_linear or model.lagged is None or model.lagged.plain.dynamics.history == "own":
         return not model.is_linear
     return bool((model.Q.diagonal() < CURVED_SHARE * model.lagged.layout.Q.diagonal()).any())

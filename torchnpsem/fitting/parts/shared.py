@@ -1,0 +1,155 @@
+"""The update of many columns' lags and noise: a step of variational factor analysis."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnpsem.core.algebra import cholesky
+from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.fitting.hierarchy import regress_together
+from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
+from torchnpsem.fitting.tuning import MOST_SHARED_ROWS, POWER_STEPS
+from torchnpsem.ssm.history import histories
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.shared import LEAST_OWN_SHARE, SharedLayout
+
+
+class Rows(NamedTuple):
+    """Of n steps along S paths, laid end to end."""
+
+    past: Tensor  # (n S, order, d), less the baseline
+    direct: Tensor  # (n S, G - 1)
+    errors: Tensor  # (n S, d): x_t - m
+    pace: Tensor  # (n S, d)
+    seen: Tensor  # (n S, d), bool
+    paths: int
+
+
+class SharedLags(Part[Rows]):
+    phase = "refit"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Rows:
+        layout, series = parameters.layout, sampled.series
+        assert layout is not None and series.terms is not None
+        times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+        paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
+        times = times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
+        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+        past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
+        pace = torch.ones_like(series.values) if series.pace is None else series.pace
+        direct, pace, seen = (
+            part[times].repeat(len(paths), 1)
+            for part in (series.terms[:, 1 : layout.terms.direct.stop], pace, series.observed)
+        )
+        past, errors = past.flatten(0, 1), (paths - means)[:, times].flatten(0, 1)
+        return Rows(past.unflatten(1, (layout.order, -1)), direct, errors, pace, seen, len(paths))
+
+    def updated(self, parameters: Parameters, statistics: Rows) -> Parameters:
+        layout = parameters.layout
+        assert isinstance(layout, SharedLayout)
+        if not len(statistics.errors):
+            return parameters
+        if parameters.dynamics.learns:
+            layout = _stabilised(_refitted(layout, statistics))
+        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
+
+    def scalars(self, parameters: Parameters, statistics: Rows) -> Scalars:
+        layout = parameters.layout
+        assert isinstance(layout, SharedLayout)
+        errors = precise(statistics.errors) * parameters.encoder.states.spread
+        return {
+            "rmse_one_step": errors.square().mean().nan_to_num(0.0).sqrt(),
+            "structure/rank": layout.rank,
+            "theta/shared_share": (layout.loadings.square().sum(1) / layout.Q.diagonal()).mean(),
+        }
+
+
+def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
+    noise, like, order = layout.noise(layout.Q), layout.Q, layout.order
+    doubt = torch.cholesky_inverse(noise.root(precise(layout.blur)))
+    factors = precise(rows.errors / rows.pace) @ (noise.loadings / noise.own.unsqueeze(1)) @ doubt
+    features, rank = layout.features(rows.past), len(doubt)
+    common, factors = _of_factors(layout, rows, precise(features), factors, doubt)
+    through = (noise.loadings @ common).to(like)
+    targets = rows.errors + layout.ahead(rows.past) - features @ through.T
+    targets = targets + rows.direct @ layout.weights[:, order + 1 :].T
+
+    # A step at which a column is missing would only repeat the model that filled it.
+    shared, tables = torch.cat([rows.direct, features], 1), []
+    width = order + shared.shape[1] + rank
+    for run in chunks(len(like), len(shared) * width, like.device):
+        count, pace = run.stop - run.start, rows.pace.T[run].unsqueeze(2)
+        parts = [
+            rows.past[..., run].permute(2, 0, 1) / pace,
+            shared / pace,
+            factors.to(like).expand(count, -1, -1),
+            targets.T[run].unsqueeze(2) / pace,
+        ]
+        design = precise(torch.cat(parts, 2) * rows.seen.T[run].unsqueeze(2))
+        tables.append(design.mT @ design / rows.paths)
+    table, counts, last = torch.cat(tables), precise(rows.seen.sum(0)) / rows.paths, width - rank
+    table[:, last:width, last:width] += counts[:, None, None] * doubt
+    places = torch.arange(width, device=counts.device)
+    centred = (places < order + rows.direct.shape[1]) | (places >= last)
+    found = regress_together(table, counts, noise.own, centred.to(table))
+
+    sizes = [order, rows.direct.shape[1], features.shape[1], rank]
+    lags, direct, reach, loadings = found.weights.split(sizes, 1)
+    blur = (found.covariances[:, last:, last:] / found.noise[:, None, None]).sum(0)
+    # Giving the factors their unit variance back spares EM its slowest part.
+    root = cholesky(factors.T @ factors / len(factors) + doubt)
+    loadings, blur = loadings @ root, root.T @ blur @ root
+    own = found.noise.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
+    estimates = {
+        "weights": torch.cat([lags, pad(direct, (1, 0))], 1),
+        "reach": reach + precise(through),
+        "common": torch.linalg.solve_triangular(root, common, upper=False),
+        "loadings": loadings,
+        "blur": blur,
+        "Q": loadings @ loadings.T + own.diag(),
+    }
+    return layout.but(**{name: part.to(like) for name, part in estimates.items()})
+
+
+def _of_factors(
+    layout: SharedLayout, rows: Rows, features: Tensor, shocks: Tensor, doubt: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Regress the factors on the past, and return the weights and their new shocks.
+
+    Left to the columns, one chance pattern in a factor would be confirmed by each of them.
+    """
+    if not shocks.numel():
+        return precise(layout.common), shocks
+    inputs = features / precise(rows.pace).square().mean(1, keepdim=True).sqrt()
+    targets, count = shocks + inputs @ precise(layout.common).T, len(inputs) / rows.paths
+    whole, width = torch.cat([inputs, targets], 1), inputs.shape[1]
+    products = whole.T @ whole / rows.paths
+    table = pad(products[:width, :width], (0, 1, 0, 1)).repeat(len(doubt), 1, 1)
+    table[:, -1, :-1] = table[:, :-1, -1] = products[width:, :width]
+    table[:, -1, -1] = products.diagonal()[width:] + count * doubt.diagonal()
+    ones = torch.ones_like(doubt[0])
+    common = regress_together(table, count * ones, ones, 0 * inputs[0]).weights
+    return common, targets - inputs @ common.T
+
+
+def _stabilised(layout: SharedLayout) -> SharedLayout:
+    """Draw in any root outside the unit circle: each column's own, then the largest of all."""
+    order, lags = layout.order, precise(layout.lags)
+    ages = torch.arange(order, 0, -1).to(lags)
+    shift = torch.eye(order).to(lags)[1:].expand(len(lags), -1, -1)
+    radii = torch.linalg.eigvals(torch.cat([shift, lags.unsqueeze(1)], 1).cpu()).abs().amax(1)
+    lags = lags * radii.to(lags).clamp_min(1).unsqueeze(1) ** -ages
+
+    def with_lags(lags: Tensor) -> SharedLayout:
+        return layout.but(weights=torch.cat([lags.to(layout.Q), layout.weights[:, order:]], 1))
+
+    past, logs, own = torch.ones_like(lags.T), [], with_lags(lags)
+    for _ in range(POWER_STEPS):
+        past = torch.cat([past[1:], own.ahead(past)[None]])
+        logs.append(past.norm().clamp_min(1e-100).log())
+        past = past / logs[-1].exp()
+    factors = torch.stack(logs[POWER_STEPS // 2 :]).mean().clamp_min(0).exp() ** -ages
+    return with_lags(lags * factors).but(windows=layout.windows * factors.to(layout.Q).unsqueeze(1))
