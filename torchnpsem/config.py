@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Tensor, nn
 
 ESTIMATED = ("isotropic", "diagonal", "full")
 AUTO = "auto"
@@ -40,6 +40,12 @@ class Config:
     observation: str | dict[str, str] = "gaussian"
     bounds: Bounds | dict[str, Bounds] | None = None
     rank: int | None = None
+    decoder: str | nn.Module | None = None
+
+    @property
+    def direct(self) -> bool:
+        """Whether each column shows one component of the state."""
+        return self.H is None and self.decoder is None
 
     @property
     def drifts(self) -> bool:
@@ -54,7 +60,7 @@ class Config:
 
     @property
     def usual_observation(self) -> str:
-        direct = self.H is None and self.catalog != "truth"
+        direct = self.direct and self.catalog != "truth"
         return AUTO if self.seasons == AUTO and direct else "gaussian"
 
     @property

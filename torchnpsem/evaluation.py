@@ -55,8 +55,10 @@ def evaluate(
     if not 0 < share <= 0.5:
         raise InputError(f"share must lie above 0 and at most at 0.5, not {share!r}.")
     ours = NPSEM() if model is None else copy.deepcopy(model)
-    if ours.config.H is not None:
-        raise InputError("evaluate compares states with observations, so it needs H=None.")
+    if not ours.config.direct:
+        raise InputError(
+            "evaluate compares states with observations, so it needs H=None, and no decoder."
+        )
     data, seed = read_sequences(y, "y"), resolve_seed(seed)
     values, rng = data.values.numpy(), np.random.default_rng(seed)
     ends = np.cumsum(data.lengths)

@@ -93,6 +93,12 @@ Observation = Annotated[
 Bounds = Annotated[
     str | None, Option(metavar="A=0:100", help="No result lies outside. An end may be left open.")
 ]
+States = Annotated[
+    int | None, Option(metavar="N", help="Learn so many hidden states behind all the columns.")
+]
+Rank = Annotated[
+    int | None, Option(metavar="N", help="The factors that many columns share. Default: found.")
+]
 NoDrift = Annotated[bool, Option("--no-drift", help="Hold the level and the seasons fixed.")]
 NoVolatility = Annotated[bool, Option("--no-volatility", help="Hold the size of the noise fixed.")]
 LogDir = Annotated[
@@ -187,6 +193,8 @@ def modelling(
     bounds: Bounds = None,
     no_drift: NoDrift = False,
     no_volatility: NoVolatility = False,
+    states: States = None,
+    rank: Rank = None,
 ) -> "ModelOptions":
     from torchnpsem.jobs.options import ModelOptions
 
@@ -199,6 +207,8 @@ def modelling(
         "bounds": _by_column("--bounds", bounds, _ends),
         "drift": False if no_drift else None,
         "volatility": False if no_volatility else None,
+        "states": states,
+        "rank": rank,
     }
     return ModelOptions(
         dynamics, smoother, tails, *noise, iterations, seed, device, lags, periods, **columns

@@ -165,6 +165,10 @@ class Measure:
             return self.warp((values + self.warp.anchor) / 2)
         return self.warp(values + 0.5 * (self.counts and self.warp.power != 1))
 
+    def dispersed(self, factor: float) -> "Measure":
+        dispersion = min(max(self.dispersion * factor, 1e-4), 100.0)
+        return replace(self, dispersion=dispersion if self.dispersion else 0.0)
+
     def count_variance(self, mean: Any) -> Any:
         return mean * (1 - mean if self.family == "bernoulli" else 1 + self.dispersion * mean)
 

@@ -33,7 +33,7 @@ class PathSummary:
 def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]]:
     """Return the names of the state's components and of the observed columns."""
     given, width = encoder.names, len(encoder.observations)
-    if config.H is None:
+    if config.direct:
         names = given or _numbered("x", width)
         return names, names
     observed = given or _numbered("y", width)

@@ -161,6 +161,8 @@ class Encoder(Stored):
                 return found.cpu().double()
 
             encoder.states.set(*observer.scale_through_function(on_host, size, centre, spread))
+        elif config.decoder is not None:
+            encoder.states.set(torch.zeros(size), torch.ones(size))
         else:
             encoder.states.set(centre, spread)
         features = encoder.lagged(_covariate_values(data), data.starts)
@@ -171,8 +173,8 @@ class Encoder(Stored):
         if clock := Clock.of(data.y.indexes):
             encoder._clock = list(clock)
             encoder.zone = zone_of(data.y.indexes)
-        if config.has_columns or data.y.beyond is not None:
-            encoder.measures, encoder.through_H = True, config.H is not None
+        if config.has_columns or data.y.beyond is not None or config.decoder is not None:
+            encoder.measures, encoder.through_H = True, not config.direct
         if data.times is not None:
             encoder.timed = True
         return encoder.to(device)
@@ -229,11 +231,11 @@ def is_per_step(R: Any, width: int) -> bool:
 def _state_size(data: Data, config: Config) -> int:
     width, fixed = data.y.width, config.Q
     size = config.state_dim or (len(fixed) if isinstance(fixed, Tensor) and fixed.ndim else width)
-    given = width if config.H is None else size if data.H is None else data.H.shape[-1]
+    given = width if config.direct else size if data.H is None else data.H.shape[-1]
     if config.state_dim not in (None, given):
         raise InputError(
             f"state_dim={config.state_dim}, but H and y call for {given}. Give H a column for "
-            "each state component; state_dim is only needed where H is a function."
+            "each state component; state_dim is only needed where H is a function, or with decoder=."
         )
     return size
 

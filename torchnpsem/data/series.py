@@ -43,6 +43,8 @@ class Series:
     drift: Tensor | None = None  # (T, p): taken off the values
     noise_factor: Tensor | None = None  # (T, p): on R's variances
     slack: Tensor | None = None  # (T, p): a variance beside those, of a value that is no point
+    # Under a decoder: the states about which the values were turned into sites. See `ssm.sites`.
+    pivots: Tensor | None = None  # (T, d)
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,7 +1,7 @@
 """The filter seam. B sequences or windows advance side by side, and all sums are in float64."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
@@ -30,6 +30,10 @@ class Row(NamedTuple):
     observed: Tensor  # (B, p), ones and zeros
     H: Tensor  # (B, p, d); unused where H is a function
     R: Tensor  # (B, p, p); of many columns only the variances, (B, p)
+    # Under a decoder: the values as given, and what a site misses of a cloud's log-likelihood.
+    measured: Tensor | None = None
+    beyond: Tensor | None = None
+    correction: Callable[[Tensor], Tensor] | None = None
 
 
 class Outcome(NamedTuple):
@@ -81,4 +85,12 @@ def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
         precise(window.observed),
         H.expand(*times.shape, -1, -1),
         R,
+        *_as_given(space, window),
     )
+
+
+def _as_given(space: StateSpace, window: Series) -> list[Tensor]:
+    if space.emission is None or window.measured is None or window.pivots is not None:
+        return []
+    measured = precise(window.measured).where(precise(window.observed) > 0, torch.nan)
+    return [measured] if window.beyond is None else [measured, window.beyond]

@@ -49,6 +49,8 @@ class ParticleFilter(Filter):
         if not exact or space.tails is not None:
             true = _log_density(space, row, fitted, row.R, heavy=space.tails is not None)
             log_weights += true - _log_density(space, row, ahead.site(cloud), ahead.site.noise)
+        if row.correction is not None:
+            log_weights += row.correction(cloud)
         total = log_weights.logsumexp(1)
         log_weights = log_weights - total.unsqueeze(1)
         weights = log_weights.exp().unsqueeze(1)

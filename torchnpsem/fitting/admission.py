@@ -138,6 +138,31 @@ def check_columns_are_possible(config: Config) -> None:
         raise InputError("volatility=True needs a noise that may change. Leave out Q or R.")
 
 
+def check_decoder_is_possible(config: Config, dynamics: Dynamics, smoother: Smoother) -> None:
+    if config.decoder is None:
+        return
+    if not isinstance(config.decoder, torch.nn.Module) and config.decoder != "linear":
+        raise InputError(
+            f'decoder must be "linear" or a torch.nn.Module, not {config.decoder!r}. Give a map '
+            "that is known as H=."
+        )
+    if config.state_dim is None:
+        raise InputError("A decoder needs the number of hidden states. Give state_dim= (--states).")
+    given = {
+        "H": config.H is not None,
+        "order and seasons": not config.first_order,
+        "drift and volatility": config.drifts or config.swells,
+        "Student tails": config.student,
+        "catalog": config.catalog != "smoothed",
+        "a field's dynamics or smoother": (dynamics.ends_meet, smoother.locality) != (None, None),
+    }
+    if names := [name for name, there in given.items() if there]:
+        raise InputError(
+            f"decoder= cannot be combined with {names[0]}. Leave that out. For memory, raise "
+            "state_dim; for another noise, let your decoder return a distribution."
+        )
+
+
 def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int) -> Locality | None:
     """Return how a field is filtered, or None if the state is not one. Check that it can be."""
     locality, ring = smoother.locality, dynamics.ends_meet

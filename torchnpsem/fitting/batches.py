@@ -122,8 +122,8 @@ class Batches(Feed):
         room = min(room, max(int(REMEMBERED_SHARE * self.steps_seen), START_STEPS))
         self._hold(run, self.reservoir.after(newer, room), iteration)
 
-        noise, learner = for_batches(parameters, run.problem.config)
-        parts = *noise.parts, Remembering(learner, run.problem, run.state.pool)
+        noise, learners = for_batches(parameters, run.problem.config)
+        parts = *noise.parts, *(Remembering(part, run.problem, run.state.pool) for part in learners)
         problem = replace(run.problem, series=replace(series, weights=None))
         chain = Chain(iteration - 1, run.state.memory, following[None], series.weights)
         seconds = {"batch": time.perf_counter() - began}

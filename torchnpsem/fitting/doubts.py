@@ -32,7 +32,7 @@ def doubts_about(
             )
         recent = history[-10:]
         yield from mixing_doubts(sum(report.replaced for report in recent) / len(recent))
-    if history and not (parameters.tails or parameters.locality):
+    if history and not (parameters.tails or parameters.locality) and parameters.decoder is None:
         yield from _doubts_about_spikes(parameters, problem, chain)
     yield from _doubts_about_R(parameters, problem)
 
@@ -43,7 +43,7 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
     variances, steps = parameters.R.diagonal(), parameters.Q.diagonal()
     if problem.series.drift is not None and parameters.sees_state:
         steps = steps + problem.series.drift.diff(dim=0).square().median(0).values
-    beside = steps if problem.config.H is None else steps.min()
+    beside = steps if problem.config.direct else steps.min()
     nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
     names = column_names(problem.config, parameters.encoder)[1]
     if lowest := [repr(name) for name, low in zip(names, nil, strict=True) if low]:

@@ -6,10 +6,18 @@ from itertools import product
 
 from torch import Tensor
 
+from torchnpsem.fitting.parts.decoder import Pairs, with_decoder_learned
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import gains, lead_per_value, score
-from torchnpsem.fitting.tuning import CORRECTION_DOUBT, DECISIVE_LEAD, MOST_POOLED_PATHS, STRENGTHS
+from torchnpsem.fitting.starts.linear import fit_linear
+from torchnpsem.fitting.tuning import (
+    CORRECTION_DOUBT,
+    DECISIVE_LEAD,
+    DECODER_STEPS,
+    MOST_POOLED_PATHS,
+    STRENGTHS,
+)
 from torchnpsem.results.history import History
 from torchnpsem.ssm.parameters import Parameters
 
@@ -44,6 +52,29 @@ def pooled_map(
     generator = problem.generator(Stream.FINISH)
     catalog = problem.catalog(paths, generator, chain.iteration, chain.memory, final=True)
     return parameters.refitted(replace(catalog, usable=problem.trusted(parameters)), problem.series)
+
+
+def pooled_decoder(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
+    if not history:
+        return parameters
+    paths, generator = (
+        chain.pool[-_settled_count(chain) :].flip(0),
+        problem.generator(Stream.FINISH, 4),
+    )
+    pairs = Pairs.of(problem.series, paths, generator, effort=8)
+    return with_decoder_learned(parameters, pairs, 4 * DECODER_STEPS)
+
+
+def linear_start_anew(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
+    """A decoder has turned the state since the start was fitted."""
+    if not history:
+        return parameters
+    linear = fit_linear(problem.series, parameters.smoothed_forms, len(parameters.Q))
+    return replace(parameters, linear=linear.to(parameters.Q))
 
 
 def _settled_count(chain: Chain) -> int:

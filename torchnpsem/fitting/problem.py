@@ -12,7 +12,7 @@ from torch import Tensor
 from torchnpsem.config import Config
 from torchnpsem.core.runtime import host, make_generator
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.tuning import FEWEST_STEPS, RECENT_LAGS
+from torchnpsem.fitting.tuning import FEWEST_STEPS, PIVOT_PATHS, RECENT_LAGS
 from torchnpsem.inference.dressing import Dressing
 from torchnpsem.results.history import Report
 from torchnpsem.smoothers.base import Smoother
@@ -20,6 +20,7 @@ from torchnpsem.smoothers.default import default_smoother
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.layout import Layout, laid_out
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.sites import as_sites
 
 
 class Stream(IntEnum):
@@ -68,6 +69,9 @@ class Problem:
 
     def dressed(self, parameters: Parameters, chain: "Chain") -> "Problem":
         """Return the problem as m sees it, under the drift that goes with the chain's paths."""
+        if parameters.decoder is not None:
+            pivots = chain.pool[-PIVOT_PATHS:].mean(0)
+            return replace(self, series=as_sites(parameters.emission, self.series, pivots))
         if not parameters.dresses or self.series.drift is not None:
             return self
         dressing = Dressing.of(parameters, self.series, chain.following, leave_out=True)

@@ -5,9 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchnpsem.config import Config
-from torchnpsem.fitting.finish import as_far_as_supported, averaged_noise, pooled_map
+from torchnpsem.fitting.finish import (
+    as_far_as_supported,
+    averaged_noise,
+    linear_start_anew,
+    pooled_decoder,
+    pooled_map,
+)
 from torchnpsem.fitting.long_runs import trained_on_long_runs
 from torchnpsem.fitting.parts.base import Part
+from torchnpsem.fitting.parts.decoder import Decoding
 from torchnpsem.fitting.parts.dynamics import Map
 from torchnpsem.fitting.parts.flow import FlowTrial
 from torchnpsem.fitting.parts.lags import Lags
@@ -37,6 +44,8 @@ def recipe_for(parameters: Parameters, config: Config) -> Recipe:
         return field()
     if parameters.shares:
         return shared(parameters)
+    if parameters.decoder is not None:
+        return decoded(config)
     return first_order(parameters, config) if parameters.layout is None else memory(parameters)
 
 
@@ -46,7 +55,7 @@ def first_order(parameters: Parameters, config: Config) -> Recipe:
     With `start_iterations` it is plain EM, as printed. Otherwise EM is accelerated.
     """
     accelerated = config.start_iterations is None
-    learned = parameters.dynamics.learns and config.H is None and config.catalog == "smoothed"
+    learned = parameters.dynamics.learns and config.direct and config.catalog == "smoothed"
     parts: tuple[Part[Any], ...] = (
         ObservationNoise(accelerated, tails_every=5),
         ProcessNoise(
@@ -63,6 +72,13 @@ def first_order(parameters: Parameters, config: Config) -> Recipe:
         parts += (FlowTrial(),)
     # The memory follows Q and R, which move less and less.
     return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
+
+
+def decoded(config: Config) -> Recipe:
+    """As at first order, with the decoder in the place of R."""
+    noise = ProcessNoise(before_map=True, accelerated=config.start_iterations is None)
+    finish = averaged_noise, pooled_decoder, pooled_map, linear_start_anew, *LAST_STEPS[1:]
+    return Recipe((Decoding(), noise, Map(thins_out=True)), None, finish, (10, 30, 90))
 
 
 def memory(parameters: Parameters) -> Recipe:
@@ -91,19 +107,21 @@ def field() -> Recipe:
     return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
 
 
-def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, Part[Any]]:
-    """Return the updates of the noise, and the part that then learns m.
+def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, list[Part[Any]]]:
+    """Return the updates that see the batch, and the parts that then learn from the reservoir.
 
     The noise comes first, while the batch is still new to m.
     """
     accelerated = config.start_iterations is None and parameters.layout is None
     if parameters.locality is not None:
-        return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), Map()
+        return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), [Map()]
     if parameters.shares:
-        own = ObservationNoise(inertia=NOISE_INERTIA), *(Map(),) * bool(parameters.strength)
-        return Recipe(own), SharedLags()
+        learners: list[Part[Any]] = [SharedLags(), Map()] if parameters.strength else [SharedLags()]
+        return Recipe((ObservationNoise(inertia=NOISE_INERTIA),)), learners
     noise = (
         ObservationNoise(accelerated, inertia=NOISE_INERTIA),
         ProcessNoise(before_map=True, accelerated=accelerated, inertia=NOISE_INERTIA),
     )
-    return Recipe(noise), Map() if parameters.layout is None or parameters.strength else Lags()
+    if parameters.decoder is not None:
+        return Recipe(noise[1:]), [Decoding(), Map()]
+    return Recipe(noise), [Map() if parameters.layout is None or parameters.strength else Lags()]

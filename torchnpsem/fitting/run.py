@@ -15,6 +15,7 @@ from torchnpsem.inference.tuning import GLANCE_PARTICLES, WATCHED_STEPS, WATCHED
 from torchnpsem.results.history import History
 from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.sites import credit as site_credit
 
 
 @dataclass(eq=False, repr=False)
@@ -54,6 +55,12 @@ class Run:
             head, path = series.stretch(slice(WATCHED_STEPS)), state.following[:WATCHED_STEPS]
             dressing = Dressing.of(parameters, head, path, leave_out=True)
             series, credit = dressing.series, dressing.credit()
+        seen = series.observed
+        if parameters.decoder is not None and series.measured is not None:
+            seen = ~series.measured.isnan() & seen.any(1, keepdim=True)
+            early = replace(problem, series=series.stretch(slice(WATCHED_STEPS)))
+            series = early.dressed(parameters, state.head(WATCHED_STEPS)).series
+            credit = site_credit(parameters.emission, series, state.following[:WATCHED_STEPS])
         space = parameters.bind(series, state.memory, leave_out=True)
         particles = GLANCE_PARTICLES * parameters.needs_particles
         extent = WATCHED_STEPS, WATCHED_WARM_UP
@@ -62,7 +69,7 @@ class Run:
         terms = terms if credit is None else terms + credit[: len(terms)].to(terms)
         total, counts = (
             terms.nansum(),
-            precise(~terms.isnan()) @ precise(series.observed[: len(terms)]),
+            precise(~terms.isnan()) @ precise(seen[: len(terms)]),
         )
         units = counts @ parameters.encoder.observations.spread.log()
         return float((total - units) / counts.sum().clamp_min(1))
@@ -87,7 +94,7 @@ class Run:
         """
         parameters, series, truth = self.parameters, self.problem.series, self.problem.truth
         levels = {}
-        if truth is not None:
+        if truth is not None and parameters.decoder is None:
             space = parameters.bind(series, 1)
             residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
             levels["R"] = precise(residuals) * parameters.encoder.observations.spread

@@ -20,6 +20,7 @@ from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import recipe_for
 from torchnpsem.fitting.scoring import beats, gains, lead_per_value, score
 from torchnpsem.fitting.starts.columns import columns_beside_m, wanted
+from torchnpsem.fitting.starts.decoded import begin_on_sites, with_first_decoder
 from torchnpsem.fitting.starts.field import begin_field
 from torchnpsem.fitting.starts.first_order import start
 from torchnpsem.fitting.starts.memory import MemoryStart, is_curved
@@ -92,6 +93,8 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     config = problem.config
     if blank.locality is not None:
         return begin_field(blank, problem)
+    if blank.decoder is not None:
+        return _begin_decoded(blank, problem)
     if must_share(config, blank.dynamics, problem.smoother, problem.series.values.shape):
         return begin_shared(blank, problem)
     if config.first_order and problem.series.measured is not None:
@@ -168,9 +171,25 @@ def _begin_with_columns(blank: Parameters, problem: Problem) -> Begun:
     return parameters, replace(chain, drift=dressing.series.drift)
 
 
+def _begin_decoded(blank: Parameters, problem: Problem) -> Begun:
+    first, sites = with_first_decoder(blank, problem)
+    # A module that is the whole of m begins at random, and the state has no units to hold it.
+    pupil = first.dynamics.learns and first.dynamics.users_module is not None
+    if not (pupil and first.dynamics.history == "own"):
+        return begin_on_sites(first, problem, sites)
+    trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
+    begun = begin_on_sites(replace(first, dynamics=AnchoredLLR()), trial, with_intervals(sites))
+    return _after_a_teacher(first, problem, begun, trial)
+
+
 def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
-    begun = start(replace(blank, dynamics=AnchoredLLR()), trial)
+    return _after_a_teacher(
+        blank, problem, start(replace(blank, dynamics=AnchoredLLR()), trial), trial
+    )
+
+
+def _after_a_teacher(blank: Parameters, problem: Problem, begun: Begun, trial: Problem) -> Begun:
     teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
     chain, history = teacher.chain, History(problem.trials["teacher"])
     parameters = pooled_map(teacher.parameters, chain, trial, history)

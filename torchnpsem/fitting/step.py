@@ -16,6 +16,7 @@ from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.recipes import Recipe, recipe_for
 from torchnpsem.fitting.tuning import MOST_POOLED_PATHS, MOST_POOLED_STEPS, SCORED_PATHS
 from torchnpsem.inference.chain import current_memory, draw_weights, run_sweep, spanning_gaps
+from torchnpsem.inference.decoded import aligned_to
 from torchnpsem.inference.drifting import in_units
 from torchnpsem.results.history import Report
 from torchnpsem.ssm.parameters import Parameters
@@ -39,6 +40,9 @@ def em_step(
         parameters, dressed, scalars = redressed(parameters, problem, path, generator)
         path = dressed.moved(path, chain.drift)
         problem = replace(problem, series=dressed)
+    elif parameters.decoder is not None and problem.series.pivots is None:
+        # (0) Turn each step's values into one Gaussian site on the state.
+        problem = problem.dressed(parameters, chain)
     series = replace(problem.series, weights=chain.weights)
 
     # (1) E-step: sample paths under m, Q and R, given the conditioning path.
@@ -88,6 +92,8 @@ def _report(
     if truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
+        if parameters.decoder is not None and parameters.dynamics.learns:
+            mean = aligned_to(truth, mean)
         misses = precise(mean - truth) * encoder.states.spread
         if parameters.dresses:
             misses = in_units(parameters, sampled.series, paths.mean(0)) - encoder.states.restore(

@@ -182,3 +182,13 @@ WEIGHT_FREEDOM = 4.0
 NOISE_PRIOR_ROWS = 3.0
 # The largest root of the whole map shows in its growth over the later half of these steps.
 POWER_STEPS = 200
+
+# A decoder
+# The values that one update sees: fewer paths first, and past four times as many, fewer steps.
+MOST_DECODED_VALUES = 200_000
+# The steps of L-BFGS that a module takes in an iteration.
+DECODER_STEPS = 4
+# The precision of a linear decoder's weights beforehand, and the most that a log rate moves.
+DECODER_RIDGE, FARTHEST_DECODER_MOVE = 0.1, 1.0
+# The sites are taken about the mean of so many recent paths.
+PIVOT_PATHS = 8

@@ -34,6 +34,7 @@ def with_uncertainty(
     forms, dynamics, layout = parameters.forms, parameters.dynamics, parameters.layout
     learned = dynamics.learns and dynamics.history != "own"
     known = not learned and all(form.kind == "fixed" for form in forms)
+    known = known or parameters.decoder is not None
     if known or parameters.locality is not None or not problem.config.fit_uncertainty:
         return parameters
     generator, like = problem.generator(Stream.FINISH, 2), parameters.Q

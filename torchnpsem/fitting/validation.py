@@ -16,9 +16,12 @@ from torchnpsem.data.measure_options import check_values
 from torchnpsem.data.observer import read_H, read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
+from torchnpsem.filters.passes import in_order
 from torchnpsem.fitting.tuning import VALIDATION_BURN_IN, VALIDATION_PARTICLES, VALIDATION_SWEEPS
 from torchnpsem.inference.chain import filtered
+from torchnpsem.inference.decoded import aligned_to, sited
 from torchnpsem.inference.drifting import settled
+from torchnpsem.inference.filtering import filter_for
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import prepare, sample_posterior
 from torchnpsem.smoothers.base import Smoother
@@ -72,13 +75,20 @@ class Validation:
         forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
         parameters = replace(parameters, forms=forms)
         dressing = settled(parameters, series, generator)
-        series = series if dressing is None else dressing.series
+        if parameters.decoder is not None and self.truth is None:
+            runner = filter_for(parameters, VALIDATION_PARTICLES, generator.initial_seed())
+            expected = in_order(runner, parameters.bind(series, 1), series).expected
+            errors = (precise(series.values) - expected) * encoder.observations.spread
+            return float(errors[series.observed.to(errors.device)].square().mean().sqrt())
+        series = sited(parameters, series) if dressing is None else dressing.series
         space, path = prepare(parameters, series, generator)
         if self.truth is not None:
             sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
             mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
             if series.drift is not None and parameters.sees_state:
                 mean = mean + precise(series.without_lead_in(series.drift))
+            if parameters.decoder is not None and parameters.dynamics.learns:
+                mean = aligned_to(self.series.without_lead_in(self.truth), mean)
             errors = parameters.unwarped(mean) - encoder.states.restore(
                 self.series.without_lead_in(self.truth)
             )
@@ -98,7 +108,7 @@ def read_truth(
 ) -> Tensor | None:
     if truth is None:
         return None
-    names = data.y.names if config.H is None else None
+    names = data.y.names if config.direct else None
     if names and not set(names) <= set(map(str, getattr(truth, "columns", names))):
         names = None
     states = read_sequences(

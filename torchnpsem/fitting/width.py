@@ -31,6 +31,7 @@ def obstacles(config: Config, dynamics: Dynamics, smoother: Smoother) -> list[st
     square = isinstance(R, Tensor) and R.ndim > 1 and R.shape[-1] == R.shape[-2]
     found = {
         "H": config.H is not None,
+        "decoder": config.decoder is not None,
         "Q": "Q" not in config.left_out,
         "a full R": R == "full" if isinstance(R, str) else square and not is_diagonal(R),
         "smoother": "smoother" not in config.left_out and not isinstance(smoother, GaussNewton),
@@ -70,7 +71,8 @@ def check_width(
     y: Sequences, config: Config, dynamics: Dynamics, smoother: Smoother, field: bool
 ) -> bool:
     """Return whether the model is one that takes many columns."""
-    many = not field and must_share(config, dynamics, smoother, y.values.shape)
+    shares = must_share(config, dynamics, smoother, y.values.shape)
+    many = not field and (shares or config.decoder is not None)
     if y.width > (most := LARGEST_FIELD if field else MOST_COLUMNS):
         raise InputError(
             f"y has {y.width} columns, more than the {most} that can be fitted. Fit them in "

@@ -39,7 +39,7 @@ from torchnpsem.ssm.statespace import StateSpace
 
 def current_memory(parameters: Parameters, series: Series) -> int:
     """Return the memory of the linear start's map under the current Q and R."""
-    Q, R = precise(parameters.Q), precise(parameters.R)
+    Q, R = precise(parameters.Q), precise(parameters.smoothed_R)
     head = linearised(series.stretch(slice(SCORED_STEPS)), parameters.standard_H(), len(Q))
     return memory_of(replace(parameters.linear_start(), Q=Q, R=R), head)
 
@@ -54,7 +54,7 @@ def starting_path(parameters: Parameters, series: Series, generator: torch.Gener
         return linear_mode(parameters, series, generator)
     linear = parameters.linear_start()
     shortfall = (precise(parameters.Q) - linear.Q).diagonal().clamp_min(0).diag()
-    linear = replace(linear, Q=linear.Q + shortfall, R=precise(parameters.R))
+    linear = replace(linear, Q=linear.Q + shortfall, R=precise(parameters.smoothed_R))
     return smooth_linearly(linear, series, 1, generator)[1][0]
 
 

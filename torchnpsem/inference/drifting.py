@@ -14,6 +14,7 @@ from torchnpsem.data.clock import MONTH
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.chain import run_sweep
+from torchnpsem.inference.decoded import sited
 from torchnpsem.inference.dressing import Dressing, follows_tangent
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
@@ -58,7 +59,7 @@ def dressed(
     parameters: Parameters, series: Series, generator: torch.Generator, drawn: bool = False
 ) -> Series:
     dressing = settled(parameters, series, generator, drawn)
-    return series if dressing is None else dressing.series
+    return sited(parameters, series) if dressing is None else dressing.series
 
 
 def component_names(parameters: Parameters) -> list[str]:

@@ -9,6 +9,7 @@ from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.filters.base import Filter, Outcome
+from torchnpsem.filters.decoded import DecodedGaussian, DecodedParticles
 from torchnpsem.filters.doubting import DoubtingFilter
 from torchnpsem.filters.factored import FactoredFilter
 from torchnpsem.filters.gaussian import GaussianFilter
@@ -48,9 +49,10 @@ def filter_for(
     if particles is None and not parameters.needs_particles:
         if bands and layout and layout.forecasts_as_filter and drawn and drawn.weights.numel():
             return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
-        return GaussianFilter()
+        return GaussianFilter() if parameters.decoder is None else DecodedGaussian()
     usual = EXPENSIVE_FILTER_PARTICLES if parameters.dynamics.expensive else FILTER_PARTICLES
-    return ParticleFilter(particles or usual, seed)
+    kind = ParticleFilter if parameters.decoder is None else DecodedParticles
+    return kind(particles or usual, seed)
 
 
 def filter_sequences(
@@ -108,7 +110,7 @@ def log_likelihood(
     space = parameters.bind(series, 1)
     with threads_for(0, parameters.dynamics.expensive):
         banded = parameters.is_linear_gaussian and not (parameters.dresses or parameters.shares)
-        if particles is None and banded:
+        if particles is None and banded and parameters.decoder is None:
             total = linear_log_likelihood(space, series)  # the same sum, all at once
         elif parameters.locality is not None and len(parameters.Q) > WIDEST_GAUSSIAN:
             terms = filtered(space, series, interpolated(series), 0, generator, len(series))
@@ -124,7 +126,8 @@ def quick_log_likelihood(
 ) -> float:
     """Do as `log_likelihood`, for a training loop: fewer particles, in windows side by side."""
     particles = GRADIENT_PARTICLES if parameters.needs_particles else None
-    if particles is not None and parameters.layout is None and not parameters.dresses:
+    plain = parameters.layout is None and parameters.decoder is None and not parameters.dresses
+    if particles is not None and plain:
         with threads_for(0, parameters.dynamics.expensive):
             space, guess = prepare(parameters, series, generator)
             warm_up = max(2 * space.memory, 2 * SCORING_WARM_UP)

@@ -38,6 +38,12 @@ def smoothed_paths(
 def joint_density(parameters: Parameters, series: Series, paths: Tensor) -> Tensor:
     """Return the mean of log p(x, y) over the paths, but for what depends on no parameter."""
     space = parameters.bind(series, 1)
+    if space.emission is not None and series.measured is not None:
+        values = space.emission.log_probs(paths.transpose(0, 1), series.measured, series.beyond)
+        return (
+            _of_steps(space, series, paths, *space.along(paths, series.starts))
+            + values.mean(1).sum()
+        )
     moments, residuals = space.along(paths, series.starts), space.residuals(series, paths)
     return _of_steps(space, series, paths, *moments) + _of_residuals(space, series, residuals)
 
@@ -56,7 +62,7 @@ def training_density(parameters: Parameters, series: Series, paths: Tensor) -> T
     """
     space = parameters.bind(series, 1)
     noise = [part for part in (space.Q, space.R, series.known_R) if part is not None]
-    if not any(part.requires_grad for part in noise):
+    if space.emission is not None or not any(part.requires_grad for part in noise):
         with training_pass():
             return joint_density(parameters, series, paths)
     with torch.no_grad():

@@ -93,6 +93,11 @@ class LiveFilter:
         given = values[None].to(row.values.device)
         if self.tracker is None:
             row = row._replace(values=given.nan_to_num(0.0), observed=precise(~given.isnan()))
+            if space.emission is not None:
+                measured = self.parameters.encoder.observations.restore(given)
+                # Whole numbers must come back from standardising as they were.
+                whole = (measured - measured.round()).abs() < 1e-9 * (1 + measured.abs())
+                row = row._replace(measured=measured.round().where(whole, measured))
             with untracked(space):
                 belief, outcome = self.runner.step(belief, space, row, number)
             return belief, None, outcome

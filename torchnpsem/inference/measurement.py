@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchnpsem.columns.column import Column
 from torchnpsem.columns.measure import Measure, Warp
@@ -16,6 +18,7 @@ from torchnpsem.core.runtime import precise
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.filters.base import Outcome
+from torchnpsem.inference.decoded import drawn_law, signal_moments, that_fit
 from torchnpsem.inference.dressing import steps_of
 from torchnpsem.results.law import ColumnLaw, Law
 from torchnpsem.ssm.parameters import Parameters
@@ -30,6 +33,8 @@ def with_measurements(
     def own(part: Tensor) -> Tensor:
         return series.without_lead_in(part)[-steps:]
 
+    if parameters.decoder is not None:
+        return _decoded(summary, parameters, own(ranges(parameters, series, causal=False)), seed)
     if parameters.uncertainty is not None:
         R = parameters.uncertainty.R.mean(0)
     noise = precise((R if series.known_R is None else own(series.known_R)).diagonal(0, -2, -1))
@@ -55,6 +60,19 @@ def with_measurements(
     ends = ranges(parameters, series, causal=False)
     law = law_of(parameters, mean, variance, noise.expand_as(mean), own(ends), signals, seed)
     return replace(summary, law=law)
+
+
+def _decoded(summary: PathSummary, parameters: Parameters, ends: Tensor, seed: int) -> PathSummary:
+    emission, kept = parameters.emission, that_fit(parameters.emission, summary.samples)
+    noise = precise(emission.R).expand(len(summary.mean), -1)
+    if isinstance(emission.decode(kept[:1, :1]), Distribution):
+        plain = law_of(parameters, noise, noise, noise, ends, kept, seed)
+        return replace(summary, samples=kept, law=drawn_law(emission, plain, summary.samples, seed))
+    # The paths at hand give the spread. The mean is that of all, which are often many more.
+    centred = summary.samples + (summary.mean - precise(summary.samples).mean(0)).to(kept)
+    signals = torch.stack([cast(Tensor, emission.decode(path)).to(path) for path in kept])
+    law = law_of(parameters, *signal_moments(emission, centred), noise, ends, signals, seed)
+    return replace(summary, samples=kept, law=law)
 
 
 def ranges(parameters: Parameters, series: Series, causal: bool) -> Tensor:
@@ -104,5 +122,8 @@ def filtered_law(parameters: Parameters, found: Outcome, ends: Tensor) -> Law:
     if parameters.dresses and not direct:  # All of a count's variance there is the state's.
         counts = noise.new_tensor([column.measure.counts for column in parameters.columns or ()])
         variance, noise = noise * counts, noise * (1 - counts)
+    if parameters.decoder is not None:
+        variance = (noise - precise(parameters.R.diagonal())).clamp_min(0)
+        noise = noise - variance
     mean = found.mean if direct else found.measured_mean
     return law_of(parameters, mean, variance, noise, ends, parameters.R.new_zeros(0, *mean.shape))

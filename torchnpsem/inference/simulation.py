@@ -1,4 +1,4 @@
-"""Drawing a new series from a model whose columns drift, swell, or are measured coarsely."""
+"""Drawing a new series from a model whose columns drift, swell, or are counted or decoded."""
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from torchnpsem.columns.passes import Pass
 from torchnpsem.columns.tuning import LEAST_VOLATILITY, MOST_NEWS, USUAL_COUNT, WIDTHS
 from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import host_generator
+from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.dressing import Dressing, columns_of, steps_of
-from torchnpsem.inference.measurement import law_of, ranges
-from torchnpsem.inference.prediction import simulate
+from torchnpsem.inference.measurement import law_of, ranges, with_measurements
+from torchnpsem.inference.prediction import propagate, simulate
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -50,6 +51,17 @@ def simulate_columns(
         law = law.shifted(centres / encoder.observations.spread)
     states = law.states(precise(path + drifts)) if law.of_state else encoder.states.restore(path)
     return states, law.measurements()[0]
+
+
+def simulate_decoded(
+    parameters: Parameters, series: Series, state: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    paths = propagate(parameters.bind(series, 1), state.view(1, 1, -1), 0, len(series), generator)
+    paths = series.without_lead_in(paths, 1)
+    summary = PathSummary(precise(paths[0]), precise(0 * paths[0]), paths)
+    law = with_measurements(summary, parameters, series, generator.initial_seed()).law
+    assert law is not None
+    return parameters.encoder.states.restore(paths[0]), law.measurements()[0]
 
 
 def _swelling(column: Column, steps: Steps, rng: np.random.Generator) -> Pass:

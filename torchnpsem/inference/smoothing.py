@@ -81,7 +81,7 @@ def smooth(
             burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
         else:
             thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
-            thrift *= 1 if space.lagged is None else LONG_SERIES_THRIFT
+            thrift *= 1 if space.lagged is None and space.emission is None else LONG_SERIES_THRIFT
             sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
         spaces = parameters.draws(series, space.memory, -burn_in)

@@ -115,3 +115,11 @@ TANGENT_ROUNDS, PARTICLE_TANGENT_ROUNDS = 2, 8
 DOUBT_DRAWS, MOST_DOUBT_VALUES = 16, 2e7
 # A forecast learns the present drift from no more steps than these.
 LONGEST_PAST = 24_000
+
+# A decoder
+# The states that are weighed for each step, before any is smoothed.
+FIRST_GUESSES = 32
+# Sites are taken anew until their states move less than this, in standard deviations.
+SITE_ROUNDS, SETTLED_PIVOTS = 12, 0.02
+# The paths that give a measurement's moments and, under a distribution, its quantiles.
+DECODED_PATHS = 200

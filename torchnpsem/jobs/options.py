@@ -58,6 +58,8 @@ class ModelOptions:
     bounds: Any = None
     drift: bool | None = None
     volatility: bool | None = None
+    states: int | None = None
+    rank: int | None = None
 
     def __post_init__(self) -> None:
         _kind("--dynamics", self.dynamics or "anchored", DYNAMICS)
@@ -70,12 +72,15 @@ class ModelOptions:
         check_choice("--Q", self.Q or "diagonal", (*ESTIMATED, "local"))
         check_choice("--R", self.R, ESTIMATED)
         optional_count("--iterations", self.iterations, 0)
+        optional_count("--states", self.states)
+        optional_count("--rank", self.rank, 0)
         optional_count("--seed", self.seed, 0)
 
     def canonical(self) -> dict[str, Any]:
         """Return what decides the result, however it was spelled."""
         kinds: dict[str, dict] = {"dynamics": DYNAMICS, "smoother": SMOOTHERS}
         values: dict[str, Any] = asdict(self) | {"device": None}
+        values = {k: x for k, x in values.items() if x is not None or k not in ("states", "rank")}
         values |= {
             name: _kind(name, values[name], kinds[name]).__name__ for name in kinds if values[name]
         }
@@ -94,6 +99,9 @@ class ModelOptions:
             bounds=self.bounds,
             drift=AUTO if self.drift is None else self.drift,
             volatility=AUTO if self.volatility is None else self.volatility,
+            state_dim=self.states,
+            decoder=None if self.states is None else "linear",
+            rank=self.rank,
         )
         return model.to(choose_device(self.device))
 

@@ -124,7 +124,7 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
         list(account["doubts"]) if account else [],
         type(model.estimator).__name__,
         type(model.smoother).__name__,
-        _kernel_in_words(parameters, model.smoother, model.config.H is not None),
+        _kernel_in_words(parameters, model.smoother, not model.config.direct),
         ranked,
     )
 

@@ -23,11 +23,12 @@ from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
+from torchnpsem.inference.decoded import sited
 from torchnpsem.inference.dressing import Dressing
 from torchnpsem.inference.drifting import settled, with_baseline
 from torchnpsem.inference.measurement import filtered_law, ranges, with_measurements
 from torchnpsem.inference.passes import smooth_by_passes
-from torchnpsem.inference.simulation import simulate_columns
+from torchnpsem.inference.simulation import simulate_columns, simulate_decoded
 from torchnpsem.inference.tuning import (
     LONGEST_FORECAST,
 )
@@ -70,6 +71,7 @@ class Inferring(Scoring):
         model, data, generator = self._open(*given, started=False)
         parameters, series = model._on(data)
         plain = model.layout is None and not model.locality and not parameters.dresses
+        plain = plain and parameters.decoder is None
         if "smoother" in self.config.left_out and plain:
             with threads_for(len(series)):
                 summary = smooth_by_passes(parameters, series, sweeps, generator)
@@ -79,9 +81,10 @@ class Inferring(Scoring):
                 model, data, generator = self._open(*given)
                 parameters, series = model._on(data)
             with threads_for(len(series)):
-                dressing = settled(parameters, series, generator)
+                dressing, shown = settled(parameters, series, generator), sited(parameters, series)
             series, mode = (series, None) if dressing is None else (dressing.series, dressing.path)
-            summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator, mode)
+            shown = shown if dressing is None else series
+            summary = smoothing.smooth(parameters, model.smoother, shown, sweeps, generator, mode)
         found = model._posteriors(
             summary, (parameters, series), dressing, data.y, data.H, generator
         )
@@ -231,7 +234,7 @@ class Inferring(Scoring):
                 with threads_for(len(series)):
                     dressing = settled(parameters, series, generator)
             bound = parameters, series if dressing is None else dressing.series
-            summary = prediction.forecast(*bound, steps, generator)
+            summary = prediction.forecast(parameters, sited(*bound), steps, generator)
             unobserved = decoding.following_steps(past.y, steps)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
             (posterior,) = model._posteriors(
@@ -287,6 +290,9 @@ class Inferring(Scoring):
         if first.dresses:
             whole = initial_state is not None
             drawn = simulate_columns(*self._on(data, [origin]), state, whole, data.H, generator)
+            return Simulation(*map(self._for_user, drawn))
+        if first.decoder is not None:
+            drawn = simulate_decoded(*self._on(data), state, generator)
             return Simulation(*map(self._for_user, drawn))
         path, values = prediction.simulate(*self._on(data, [origin]), state, generator)
         return Simulation(

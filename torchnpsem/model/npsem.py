@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnpsem.config import AUTO, ESTIMATED, Config, is_fixed
 from torchnpsem.core.ambient import insulated
@@ -19,6 +19,7 @@ from torchnpsem.dynamics.llr import LLR
 from torchnpsem.errors import InputError, check_choice, check_count, optional_count
 from torchnpsem.fitting.admission import (
     check_columns_are_possible,
+    check_decoder_is_possible,
     check_memory_is_possible,
 )
 from torchnpsem.fitting.width import check_rank_is_possible
@@ -62,7 +63,7 @@ class NPSEM(Explaining):
         H: None for the identity, a matrix (p, d), matrices (T, p, d) or a function of states.
         covariate_lags: how many differences z_t - z_{t-l} the dynamics see beside z_t.
         observation_tails: "gaussian", or "student" for data with spikes.
-        state_dim: d, where H is a function and d differs from p.
+        state_dim: d, where H is a function and d differs from p, or with a decoder.
         catalog: what m learns from: the "smoothed" paths of each iteration, or once and for all
             the "observations" or the "truth".
         start_iterations: None starts from the most likely linear model, and accelerates EM. A
@@ -85,6 +86,8 @@ class NPSEM(Explaining):
             lies outside them, and a value on one means "there or beyond".
         rank: asks for the model of many columns, with so many shared factors. None takes that
             model where the table calls for it, and finds their number.
+        decoder: a map from `state_dim` states to the columns, which `fit` learns: "linear", or a
+            module from (n, d) to each column's mean, log rate or logit, or to a `Distribution`.
     """
 
     Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
@@ -114,6 +117,7 @@ class NPSEM(Explaining):
         observation: Any = None,
         bounds: Any = None,
         rank: int | None = None,
+        decoder: str | nn.Module | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics | None):
             raise InputError(
@@ -136,7 +140,7 @@ class NPSEM(Explaining):
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
         paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
-        free = H is None and not is_fixed(Q) and not paper_like
+        free = H is None and decoder is None and not is_fixed(Q) and not paper_like
         # The order sets the shape of a module's input, and the seasons do not.
         finds_order = free and dynamics.finds_memory
         finds_seasons = finds_order or (
@@ -160,9 +164,11 @@ class NPSEM(Explaining):
             volatility=read_switch("volatility", volatility),
             bounds=read_bounds(bounds),
             rank=optional_count("rank", rank, 0),
+            decoder=decoder,
         )
         observation = config.usual_observation if observation is None else observation
         config = replace(config, observation=read_observation(observation))
+        check_decoder_is_possible(config, dynamics, smoother)
         check_columns_are_possible(config)
         check_rank_is_possible(config, dynamics, smoother)
         check_memory_is_possible(config, dynamics, smoother)
@@ -212,6 +218,7 @@ class NPSEM(Explaining):
         dynamics: Dynamics | None = None,
         smoother: Smoother | None = None,
         H: Any = None,
+        decoder: nn.Module | None = None,
     ) -> Self:
         """Read a model onto the CPU. Your own code is never stored, and must be passed again.
 
@@ -220,6 +227,7 @@ class NPSEM(Explaining):
             dynamics: your own dynamics, built as for the fit. Their weights are restored.
             smoother: your own smoother, or another to use instead of the stored one.
             H: the function H, if it was one.
+            decoder: your own module, built as for the fit. Its weights are restored.
 
         Returns:
             The fitted model.
@@ -227,7 +235,8 @@ class NPSEM(Explaining):
         stored = read_file(path, "model", "checkpoint")
         with contents_doubted(path):
             stored = as_model(stored) if stored["kind"] == "checkpoint" else stored
-            return cls._rebuilt(path, stored, {"dynamics": dynamics, "smoother": smoother, "H": H})
+            own = {"dynamics": dynamics, "smoother": smoother, "H": H, "decoder": decoder}
+            return cls._rebuilt(path, stored, own)
 
     @classmethod
     def _rebuilt(cls, path: PathLike, stored: dict[str, Any], supplied: dict[str, Any]) -> Self:
@@ -242,7 +251,7 @@ class NPSEM(Explaining):
             model.load_state_dict(state)
         except RuntimeError as error:
             raise InputError(
-                f"{path} does not match the dynamics given: it was fitted with "
+                f"{path} does not match the dynamics or the decoder given: it was fitted with "
                 f"{stored['settings']['dynamics']['kind']}. Build them as for the fit. {error}"
             ) from error
         model.dynamics.finish()

@@ -1,12 +1,16 @@
 """What every call on new data begins with: checking them, and binding the model to them."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.distributions import Distribution
 
+from torchnpsem.config import is_fixed
+from torchnpsem.core.modes import evaluating
 from torchnpsem.core.runtime import make_generator, placed, resolve_seed
 from torchnpsem.data.batches import Batch
 from torchnpsem.data.encoding import Data, is_per_step
@@ -49,12 +53,16 @@ class Opening(Training):
         """
         self._follow_given()
         model, config, seed = self, self.config, resolve_seed(seed)
-        if not self.is_fitted and config.fixed_noise:
-            with frozen(self.dynamics):
-                if not self.dynamics.learns:
-                    given = self._around_first_values(y, covariates) if causal else y
+        if not self.is_fitted and (config.fixed_noise or self._decoder_sets_R()):
+            with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
+                if not (self.dynamics.learns or isinstance(config.decoder, str)):
+                    given = (
+                        self._around_first_values(y, covariates)
+                        if causal and config.decoder is None
+                        else y
+                    )
                     past = None if ahead else times
-                    plain = config.first_order and config.H is None and not config.has_columns
+                    plain = config.first_order and config.direct and not config.has_columns
                     if not started and plain and isinstance(self.dynamics, WrittenDynamics):
                         model = self._unstarted(Batch(given, covariates, past), seed)
                     else:
@@ -68,6 +76,8 @@ class Opening(Training):
         R = config.R if R is None else read_per_step(R, "R")
         if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
             raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+        if config.decoder is not None and R is not config.R:
+            raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
         H = config.H if H is None else read_H(H)
         data = model.encoder.read(y, covariates, H, R, fitted=True)
         model._check_values(data)
@@ -91,9 +101,22 @@ class Opening(Training):
         twin.adopt(replace(blank, Q=Q, R=R))
         return twin
 
+    def _decoder_sets_R(self) -> bool:
+        """Whether a given Q leaves nothing to estimate, since the user's decoder is the likelihood."""
+        config, decoder = self.config, self.own_decoder
+        if decoder is None or not is_fixed(config.Q):
+            return False
+        like = dtype_for(decoder, torch.float64, self.device)
+        with suppress(IndexError, RuntimeError, ValueError), evaluating(decoder):
+            if isinstance(
+                decoder(self.standard_Q.new_zeros(2, config.state_dim or 1).to(like)), Distribution
+            ):
+                return True
+        return config.observation in ("poisson", "bernoulli")
+
     def _shared(self) -> list[Any]:
         """Return what is the user's, and so must not be copied."""
-        return [self.dynamics, self.config.H_function, self._modules.get("given")]
+        return [self.dynamics, self.config.H_function, self.own_decoder, self._modules.get("given")]
 
     def _check_needs_no_times(self) -> None:
         dynamics, encoder = self.dynamics, self.encoder
@@ -116,7 +139,7 @@ class Opening(Training):
         R = config.R if data.known_R is None else data.known_R[0]
         assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
         # Through an H, Q is in other units than the values.
-        parts = [R, config.Q] if config.H is None else [R]
+        parts = [R, config.Q] if config.direct else [R]
         noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
         return around_first_values(data.y, torch.as_tensor(noise).sqrt())
 

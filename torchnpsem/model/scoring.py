@@ -17,6 +17,7 @@ from torchnpsem.data.observer import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
+from torchnpsem.inference.decoded import sited
 from torchnpsem.inference.drifting import dressed
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.tuning import (
@@ -111,6 +112,7 @@ class Scoring(Opening):
                 smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
             sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
             with threads_for(len(series), parameters.dynamics.expensive):
+                series = sited(parameters, series)
                 paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
             with torch.enable_grad(), borrowed_global_generator(generator):
                 density = training_density(*live, paths)

@@ -14,6 +14,7 @@ from torchnpsem.core.runtime import resolve_seed, threads_for
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data, Encoder
 from torchnpsem.data.measure_options import check_values
+from torchnpsem.data.scaling import centre_and_spread
 from torchnpsem.dynamics.optimizing import is_trainable
 from torchnpsem.errors import InputError, optional_count, warn
 from torchnpsem.fitting import loop
@@ -27,6 +28,7 @@ from torchnpsem.fitting.batches import Batches
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.problem import Problem
+from torchnpsem.fitting.starts.decoded import free_runs
 from torchnpsem.fitting.validation import Validation, read_truth
 from torchnpsem.fitting.width import check_width, notice_odd_columns
 from torchnpsem.model.estimates import Estimates
@@ -150,7 +152,16 @@ class Training(Estimates):
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))
         encoder = Encoder.learned(data, config, self.device, locality is not None)
         forms = forms_for(config, encoder, encoder.standard_R(data, self.standard_Q))
-        return self.blank(forms, encoder, locality)
+        blank = self.blank(forms, encoder, locality)
+        if config.decoder is None:
+            return blank
+        if data.known_R is not None or not forms.R.diagonal:
+            raise InputError(
+                "Under a decoder each column has one variance. Give R as those, or not."
+            )
+        if not self.dynamics.learns:
+            encoder.states.set(*centre_and_spread(free_runs(blank, encoder.encode(data, blank.Q))))
+        return replace(blank, forms=forms_for(config, encoder, None))
 
     def _problem(self, first: Parameters, data: Data, truth: Any, seed: int) -> Problem:
         config, encoder = self.config, first.encoder
@@ -182,6 +193,8 @@ class Training(Estimates):
             warn(
                 f"fit holds {' and '.join(held)} fixed, although a gradient is required there. "
                 "Train by a loop over log_prob, or detach what is known."
+                + " To have fit learn H, pass it as decoder=."
+                * ("H" in held)
             )
 
     def _open_checkpoint(

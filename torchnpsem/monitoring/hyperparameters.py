@@ -39,7 +39,12 @@ def named_weights(run: Run) -> dict[str, Any]:
     """Return those that are trained. A user's go by the names that they have in their module."""
     dynamics = run.parameters.dynamics
     module = dynamics if dynamics.users_module is None else dynamics.users_module
-    return {name: part for name, part in module.named_parameters() if part.requires_grad}
+    decoder = run.parameters.decoder
+    named = [
+        *module.named_parameters(),
+        *(() if decoder is None else decoder.named_parameters("decoder")),
+    ]
+    return {name: part for name, part in named if part.requires_grad}
 
 
 def flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -32,9 +32,10 @@ class Snapshot:
         first = max(first, self.lead)
         self.steps = slice(first, min(first + SCATTERED_STEPS, len(series)))
         values = series.values[self.steps].where(series.observed[self.steps], torch.nan)
-        self.observed = self._numbers(values) if run.problem.config.H is None else None
+        self.observed = self._numbers(values) if run.problem.config.direct else None
         truth = run.problem.truth
-        self.truth = None if truth is None else self._numbers(truth[self.steps])
+        unaligned = truth is None or run.parameters.decoder is not None
+        self.truth = None if unaligned or truth is None else self._numbers(truth[self.steps])
 
     def pictures(self) -> dict[str, Picture]:
         count = len(self.names)

@@ -1,8 +1,9 @@
 """A posterior on the modelled scale, and what follows from it in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -119,6 +120,27 @@ class ColumnLaw:
                 enough = betainc(size, middle + 1, size / (size + rates)).mean(0) >= share
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         return torch.from_numpy(high.clip(0)).to(mean)
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnLaw(ColumnLaw):
+    """Under a decoder's own distribution. All is of a measurement, and in the user's units."""
+
+    draws: Tensor = field(kw_only=True)  # (K, T), in order
+
+    def at(self, steps: slice) -> "ColumnLaw":
+        return replace(cast(DrawnLaw, super().at(steps)), draws=self.draws[:, steps])
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.mean, self.variance.sqrt()
+
+    def quantile(self, share: float) -> Tensor:
+        count = len(self.draws)
+        return self.draws[min(max(round(share * (count + 1)) - 1, 0), count - 1)].to(self.mean)
+
+    def measurements(self, signals: Tensor, normals: Tensor, rng: np.random.Generator) -> Tensor:
+        return signals
 
 
 @dataclass(frozen=True, eq=False)

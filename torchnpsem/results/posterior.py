@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
+from operator import methodcaller
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.errors import InputError, import_extra
-from torchnpsem.results.law import ColumnLaw, Law
+from torchnpsem.results.law import Law
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,8 +102,8 @@ class Posterior:
         shares, law = (0.5 - level / 2, 0.5 + level / 2), self.law
         rough = len(self.samples) < FEWEST_SAMPLES_FOR_QUANTILES
         if law is not None and (observed or (rough and law.of_state)):
-            quantile = ColumnLaw.quantile if observed else ColumnLaw.state_quantile
-            lower, upper = (law.each(partial(quantile, share=share)) for share in shares)
+            name = "quantile" if observed else "state_quantile"
+            lower, upper = (law.each(methodcaller(name, share)) for share in shares)
             return lower.to(self.mean), upper.to(self.mean)
         if observed:
             if self.observation_mean is None or self.observation_std is None:

@@ -87,7 +87,11 @@ def forms_for(
 ) -> Forms:
     """Return the sets of matrices that Q and R lie in, where R (T, p, p) may be known per step."""
     # In real series the columns move together within a step, which is what fills a gap in one.
-    full = lagged and "Q" in config.left_out and len(encoder.states) > 1
+    full = (
+        (lagged or config.decoder is not None)
+        and "Q" in config.left_out
+        and len(encoder.states) > 1
+    )
     Q = CovarianceForm.of("Q", "full" if full else config.Q, encoder.states)
     if known_R is None:
         R = CovarianceForm.of("R", config.R, encoder.observations)

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnpsem.columns.column import Column
 from torchnpsem.config import Observer
@@ -16,7 +16,8 @@ from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.observer import call_H, dtype_for
 from torchnpsem.data.series import Series
 from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.covariance import CovarianceForm, Forms
+from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.layout import Layout
@@ -58,6 +59,25 @@ class Parameters:
     uncertainty: Uncertainty | None = None  # None until the fit has ended
     locality: Locality | None = None  # None unless the state is a field
     columns: tuple[Column, ...] | None = None  # each measured column's own model
+    decoder: nn.Module | None = None  # a `LinearDecoder`, or the user's
+
+    @property
+    def emission(self) -> Emission:
+        assert self.decoder is not None and self.columns is not None
+        measures = tuple(column.measure for column in self.columns)
+        return Emission(self.decoder, self.encoder, measures, self.R.diagonal())
+
+    @property
+    def smoothed_R(self) -> Tensor:
+        """The noise that a smoother is told of. Under a decoder it sees sites, which have unit noise."""
+        if self.decoder is None:
+            return self.R
+        return torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)
+
+    @property
+    def smoothed_forms(self) -> Forms:
+        """Under a decoder: the forms for a linear model of its sites."""
+        return Forms(self.forms.Q, CovarianceForm("fixed", precise(self.smoothed_R), diagonal=True))
 
     @property
     def dresses(self) -> bool:
@@ -109,6 +129,8 @@ class Parameters:
 
     @property
     def is_linear_gaussian(self) -> bool:
+        if self.decoder is not None and not self.emission.is_gaussian():
+            return False
         extras = (self.tails, self.local_noise, self.H_function)
         varies = self.layout is not None and self.layout.varies
         return not (self.strength or varies or any(extra is not None for extra in extras))
@@ -147,7 +169,8 @@ class Parameters:
         # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
         if self.local_noise is None:
             Q = Q.lerp(plain_Q, share)
-        if self.tails is None and (self.local_noise is None or layout is not None):
+        plain = self.tails is None and self.decoder is None
+        if plain and (self.local_noise is None or layout is not None):
             R = R.lerp(plain_R, share)
         return replace(weaker, Q=Q, R=R)
 
@@ -159,7 +182,8 @@ class Parameters:
         `leave_out` is for the series being fitted.
         """
         local_noise, dynamics, drawn = self.local_noise, self.dynamics, self.uncertainty
-        Q, R, weights, baseline = self.Q, self.R, None, None
+        Q, R, weights, baseline = self.Q, self.smoothed_R, None, None
+        own_code = dynamics.own_code or self.H_function is not None or self.decoder is not None
         if draw is not None and drawn is not None:
             dynamics, number = dynamics.member(draw), draw % len(drawn)
             Q, R = drawn.Q[number], drawn.R[number]
@@ -183,7 +207,7 @@ class Parameters:
         else:
             kind = SharedTransition if self.shares else LaggedTransition
             lagged = kind.bind(transition, self.layout, series, Q, weights, baseline)
-        plain = not (dynamics.needs_autograd or dynamics.own_code or self.H_function or lagged)
+        plain = not (dynamics.needs_autograd or own_code or lagged)
         return StateSpace(
             transition=lagged or transition,
             Q=Q,
@@ -198,9 +222,10 @@ class Parameters:
             expensive=dynamics.expensive,
             lagged=lagged,
             locality=self.locality,
-            own_code=dynamics.own_code or self.H_function is not None,
+            own_code=own_code,
             is_linear=not self.strength,
             local_Q=local_noise is not None,
+            emission=None if self.decoder is None else self.emission,
         )
 
     def draws(self, series: Series, memory: int, first: int = 0) -> Iterator[StateSpace]:

@@ -10,6 +10,7 @@ from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
+from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.lagged import LaggedTransition
 from torchnpsem.ssm.locality import Locality
@@ -42,6 +43,7 @@ class StateSpace:
     own_code: bool = True  # whether m or H is the user's, and so may need autograd
     is_linear: bool = False  # whether m is
     local_Q: bool = False  # whether `noise_scale` depends on the state, and not on time alone
+    emission: Emission | None = None  # under a decoder: the likelihood that the sites stand for
 
     @property
     def order(self) -> int:

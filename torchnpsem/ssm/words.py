@@ -1,6 +1,7 @@
 """What a fit found, in words."""
 
 from torchnpsem.columns.tuning import FREEDOMS
+from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.shared import SharedLayout
 
@@ -25,6 +26,11 @@ def structure_in_words(parameters: Parameters) -> str:
     parts = [f"order {parameters.order}", f"seasons of {named}" if seasons else "no seasons"]
     if layout is not None and layout.terms.degree:
         parts.append("a trend")
+    if parameters.decoder is not None:
+        kind = "a linear" if isinstance(parameters.decoder, LinearDecoder) else "your"
+        parts.append(
+            f"{len(parameters.Q)} state(s) behind {len(parameters.R)} columns, by {kind} decoder"
+        )
     if isinstance(layout, SharedLayout):
         parts.append(f"{len(layout.Q)} columns that share {layout.rank} factor(s)")
     parts += _columns_in_words(parameters)

@@ -76,8 +76,8 @@ class Checkpoint:
             asked = settings["order"] not in (1, AUTO) or settings["seasons"] not in ([], AUTO)
             if asked and "order" not in stored:
                 changed.append("it had order 1 and no seasons")
-            if "rank" in settings and "rank" not in stored:
-                changed.append("it had no rank")
+            added = [name for name in ("rank", "decoder") if name in settings.keys() - stored]
+            changed += [f"it had no {name}" for name in added]
             if changed:
                 raise self._mismatch(f"other settings ({'; '.join(changed)})")
 
@@ -125,6 +125,8 @@ class Checkpoint:
             slice(min(parameters.order + PROBED_STEPS, chain.pool.shape[1]))
         )
         space, paths = parameters.bind(head, 1), chain.pool[-1:, : len(head)]
+        if parameters.decoder is not None:
+            return space.along(paths, head.starts)[0].cpu()
         return torch.cat(
             [space.along(paths, head.starts)[0], space.residuals(head, paths)], 2
         ).cpu()

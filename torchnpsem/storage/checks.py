@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import InputError
+from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.shared import SharedLayout
 
@@ -66,7 +67,7 @@ def check_parameters(parameters: Parameters) -> None:
         "R": (parameters.R, (width, width)),
         "the linear start": (parameters.linear.coefficients, (size, size + features + 1)),
         "its Q": (parameters.linear.Q, (size, size)),
-        "its R": (parameters.linear.R, (width, width)),
+        "its R": (parameters.linear.R, tuple(parameters.smoothed_R.shape)),
         "the state's spread": (encoder.states.spread.log(), (size,)),
         "the values' spread": (encoder.observations.spread.log(), (width,)),
         "the state's centre": (encoder.states.shift, (size,)),
@@ -75,6 +76,8 @@ def check_parameters(parameters: Parameters) -> None:
         lags = layout.order * (1 if parameters.shares else size)
         wanted["the lags"] = (layout.weights, (size, lags + layout.terms.direct.stop))
         wanted["the baseline"] = (layout.baseline, (layout.terms.days.stop, size))
+    if isinstance(parameters.decoder, LinearDecoder):
+        wanted["the decoder"] = (parameters.decoder.coefficients, (width, size + 1))
     if isinstance(layout, SharedLayout):
         rank, windows = len(layout.blur), layout.windows.shape[-1]
         wanted["the loadings"] = (layout.loadings, (size, rank))

@@ -19,6 +19,7 @@ from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memor
 from torchnpsem.dynamics.local_noise import LocalNoise
 from torchnpsem.fitting.account import Account
 from torchnpsem.ssm.covariance import Forms, forms_for
+from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.linear import LinearModel
@@ -63,6 +64,7 @@ class ParameterModule(Stored):
         self.config, self.dynamics = config, dynamics
         if isinstance(config.H, nn.Module):
             self._modules["H"] = config.H
+        self.decoder = LinearDecoder() if isinstance(config.decoder, str) else config.decoder
         self.encoder = Encoder(config.covariate_lags)
         self.local_noise: VaryingNoise | None = LocalNoise() if config.local_Q else None
         # These exist only in a fit that has them, so the paper's model keeps its keys.
@@ -79,6 +81,10 @@ class ParameterModule(Stored):
     def estimator(self) -> Dynamics:
         """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
         return self.dynamics if self.networks is None else self.networks
+
+    @property
+    def own_decoder(self) -> nn.Module | None:
+        return None if isinstance(self.decoder, LinearDecoder) else self.decoder
 
     @property
     def units(self) -> Units:
@@ -125,6 +131,7 @@ class ParameterModule(Stored):
             uncertainty=self.uncertainty,
             locality=self.locality,
             columns=tuple(map(Column.of, self._columns)) if self._columns else None,
+            decoder=self.decoder,
         )
 
     def blank(self, forms: Forms, encoder: Encoder, locality: Locality | None) -> Parameters:
@@ -148,6 +155,7 @@ class ParameterModule(Stored):
         else:
             self.dynamics.become(parameters.dynamics)
         self.encoder, self.local_noise = parameters.encoder, parameters.local_noise
+        self.decoder = parameters.decoder
         self.standard_Q, self.standard_R = parameters.Q, parameters.R
         linear, self.last_state = parameters.linear, parameters.last_state
         self.linear_coefficients, self.linear_Q, self.linear_R = (

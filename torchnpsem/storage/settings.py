@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnpsem.config import Config
 from torchnpsem.dynamics.anchored import AnchoredLLR
@@ -31,7 +31,7 @@ BUILT_IN = {
         GaussNewton,
     )
 }
-FUNCTION = "function"
+FUNCTION, MODULE = "function", "module"
 # Stored only where they were given, so other models keep the entries that they have always had.
 OPTIONAL = ("rank", "decoder")
 
@@ -41,6 +41,8 @@ def configuration(config: Config, dynamics: Dynamics, smoother: Smoother) -> dic
     parts: dict[str, Any] = {"dynamics": _describe(dynamics), "smoother": _describe(smoother)}
     parts |= {name: x for name, x in vars(config).items() if x is not None or name not in OPTIONAL}
     parts |= {name: list(value) for name, value in parts.items() if isinstance(value, tuple)}
+    if isinstance(config.decoder, nn.Module):
+        parts["decoder"] = MODULE
     return parts | ({} if config.H_function is None else {"H": FUNCTION})
 
 
@@ -60,13 +62,17 @@ def arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any
     """Rebuild the constructor's arguments, taking the user's own code from `supplied`."""
     rebuilt = dict(stored)
     for name, given in supplied.items():
-        value = stored[name]
+        value = stored.get(name)
+        if name == "decoder" and value != MODULE:
+            if given is not None:
+                raise InputError("This model has no decoder of your own. Leave decoder= out.")
+            continue
         if given is not None:
             rebuilt[name] = given
         elif isinstance(value, dict) and not value["own_code"]:
             rebuilt[name] = BUILT_IN[value["kind"]](**value["settings"])
         elif isinstance(value, dict | str):
-            kind = value["kind"] if isinstance(value, dict) else "a function"
+            kind = value["kind"] if isinstance(value, dict) else f"a {value}"
             raise InputError(
                 f"This model's {name} ({kind}) is your own code, which a model file never holds. "
                 f"In Python, build it as for the fit and pass it: NPSEM.load(path, {name}=...)."

@@ -202,9 +202,6 @@ def with_dispersion_learned(column: Column, found: Pass) -> Column:
     measure = column.measure
     if measure.family != "negative_binomial":
         return column
-    options = [
-        replace(measure, dispersion=min(max(measure.dispersion * factor, 1e-4), 100.0))
-        for factor in (0.5, 0.8, 1.0, 1.25, 2.0)
-    ]
+    options = map(measure.dispersed, (0.5, 0.8, 1.0, 1.25, 2.0))
     best = max(options, key=lambda option: found.left_out(option.likelihood)[2].sum())
     return replace(column, measure=best)

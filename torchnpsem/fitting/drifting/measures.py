@@ -41,7 +41,7 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
                     f"The noise of a {family} column follows from its expected value. Leave out R "
                     "and observation_tails."
                 )
-            measure = _counted(warp, family, values, free)
+            measure = _counted(warp, family, values, free or blank.decoder is not None)
         positive = len(values) > 0 and values.min() >= 0 and np.ptp(values) > 0
         found.append((measure, family == AUTO and free and bool(positive)))
     return found

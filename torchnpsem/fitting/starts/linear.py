@@ -48,9 +48,16 @@ def fit_linear(series: Series, forms: Forms, size: int, em_steps: int | None = N
     """Maximise the likelihood, or with `em_steps` take just that many plain EM steps."""
     series = _shortened(series, size).in_float64()
     model = _first_guess(series, forms, size)
-    for _ in range(EM_STEPS if em_steps is None else em_steps):
-        model = _maximise(model, expectations(model, series), series, forms)
+    model = improved(model, series, forms, EM_STEPS if em_steps is None else em_steps)
     return _polish(model, series, forms) if em_steps is None else model
+
+
+def improved(
+    model: LinearModel, series: Series, forms: Forms, steps: int = EM_STEPS
+) -> LinearModel:
+    for _ in range(steps):
+        model = _maximise(model, expectations(model, series), series, forms)
+    return model
 
 
 def expectations(model: LinearModel, series: Series) -> Expectations:

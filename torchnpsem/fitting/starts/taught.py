@@ -43,7 +43,11 @@ def taught(
 ) -> Parameters:
     """Put the blank's dynamics in the place of a teacher, which was fitted on `trial`."""
     generator, series, linear = problem.generator(Stream.START, 5), problem.series, teacher.linear
-    if trial.series is not series:
+    uneven, reach = trial.series is not series, teacher.R.diag().sqrt() / 2
+    if teacher.decoder is not None:
+        problem, trial = (part.dressed(teacher, chain) for part in (problem, trial))
+        blank, reach = replace(blank, forms=blank.smoothed_forms), chain.pool.var(0).mean(0).sqrt()
+    if uneven:
         linear = fit_linear_start(blank, problem, None)[0].to(series.values)
     parameters = replace(teacher, dynamics=blank.dynamics, linear=linear)
     parameters = parameters.restarted(linear.coefficients, generator)
@@ -57,7 +61,7 @@ def taught(
     times = times[draws[0] % len(times)]
     states: Tensor = chain.pool[draws[1] % len(chain.pool), times - 1]
     # A little off the paths too, where particles stray.
-    states = states + normal(tuple(states.shape), states, generator) * teacher.R.diag().sqrt() / 2
+    states = states + normal(tuple(states.shape), states, generator) * reach
     answers = teacher.bind(trial.series, 1).transition(states.unsqueeze(1), times)[:, 0]
 
     # Each question and its answer is a sequence of two steps.

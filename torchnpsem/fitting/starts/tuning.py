@@ -106,3 +106,15 @@ OWN_ORDER, SHARED_ORDER, STEPS_PER_SHARED_LAG = 8, 16, 5
 SHARED_GROWTH = 7
 # In log squared error: a smaller gain of the shared network is lost again in the gaps.
 LEAST_SHARED_GAIN = 0.05
+
+# A decoder
+# The first components are those that so many earlier steps foretell.
+COMPONENT_LAGS = 5
+# The rounds of the linear model behind a linear decoder. The fit itself goes on from there.
+DECODER_ROUNDS = 12
+# A module learns from its paths in so many rounds of so many steps, with R found anew between.
+TEACHING_ROUNDS, TEACHING_STEPS = 3, 60
+# A known m shows the state's scale in its free runs. Without a Q they get a little noise.
+FREE_RUNS, FREE_RUN_STEPS, FREE_RUN_NOISE = 256, 300, 0.1
+# The turns of the state that are tried against it, at large and then nearby, and on how many steps.
+TURN_TRIALS, TURNED_STEPS = 150, 400

@@ -22,7 +22,7 @@ def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain
     sweep, weights = burnt_in(parameters, problem.smoother, shown, generator)
     memory = parameters.order
     if layout is None and parameters.locality is None:
-        memory = current_memory(parameters, series)
+        memory = current_memory(parameters, series if parameters.decoder is None else shown)
     parameters.dynamics.go_on()
     if layout is None and parameters.can_be_weakened and parameters.strength < 1:
         # The last fit cut the correction back. These data may support more of it.

@@ -52,6 +52,8 @@ class ParticleFilter:
         in_gap = ~window.observed.any(-1, keepdim=True)
         if not self.proposal.looks_ahead:
             in_gap = in_gap.roll(1, 0)  # The first step's weights are equal in any case.
+        elif self.proposal.corrects:
+            in_gap = in_gap & in_gap.roll(1, 0)
         even = (torch.arange(particles, device=times.device) + 0.5) / particles
         self.uniforms = even.to(uniforms).where(in_gap, uniforms)
         self.independent = uniforms
@@ -68,7 +70,7 @@ class ParticleFilter:
             ahead = self.proposal.look_ahead(step, means, scales, history)
             ancestor_log_weights = log_weights if ahead is None else ahead
             assert ancestor_log_weights is not None
-            if remembers and ahead is not None:
+            if ahead is not None and (remembers or self.proposal.corrects):
                 total = ahead if log_weights is None else ahead + log_weights
                 ancestor_log_weights = relative(total, means)
             ancestors = categorical(ancestor_log_weights, uniforms)

@@ -18,11 +18,13 @@ from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import pick
 from torchnpsem.data.series import Series
 from torchnpsem.ssm.observation import invert_lower, whiten, whiten_diagonal, whitened_equation
+from torchnpsem.ssm.sites import missed
 from torchnpsem.ssm.statespace import StateSpace
 
 
 class Proposal(ABC):
     looks_ahead = True  # whether ancestors are weighed by this step's observation, or by the last
+    corrects = False  # whether a cloud that was drawn with a look ahead is weighed too
 
     @abstractmethod
     def look_ahead(
@@ -40,6 +42,8 @@ class Proposal(ABC):
 
 
 def make_proposal(kind: str, model: StateSpace, window: Series, noise: Tensor) -> Proposal:
+    if model.emission is not None and not model.emission.is_gaussian(window.beyond):
+        return (Decoded if kind == "bootstrap" else Corrected)(model, window, noise)
     if kind == "bootstrap" or model.H_function is not None or model.tails is not None:
         return Bootstrap(model, window, noise)
     if model.diagonal_Q and model.diagonal_R and window.H is None:
@@ -147,6 +151,28 @@ class Adapted(Proposal):
         root = precise(scales).unsqueeze(-1) * self.root[step, :, None]
         terms = _condition(root, self.operator[step, :, None], self.whitener[step, :, None])
         return [term.to(scales) for term in terms]
+
+
+class Corrected(Adapted):
+    """Under a decoder: the sites propose, and the true likelihood weighs what they miss."""
+
+    corrects = True
+
+    def weigh(self, step: int, history: Tensor) -> Tensor:
+        return _missed(self.model, self.window, step, history)
+
+
+class Decoded(Bootstrap):
+    def weigh(self, step: int, history: Tensor) -> Tensor:
+        return super().weigh(step, history) + _missed(self.model, self.window, step, history)
+
+
+def _missed(model: StateSpace, window: Series, step: int, cloud: Tensor) -> Tensor:
+    assert model.emission is not None and window.H is not None and window.measured is not None
+    beyond = None if window.beyond is None else window.beyond[step]
+    given = window.values[step], window.H[step], window.measured[step], beyond
+    logs = missed(model.emission, cloud, *given)
+    return (logs - logs.amax(1, keepdim=True)).to(cloud) * window.observed[step, :, :1]
 
 
 def _condition(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:

@@ -1,0 +1,180 @@
+"""The update of a decoder, and of the noise of the columns behind it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from torchnpsem.core.runtime import borrowed_global_generator, precise
+from torchnpsem.core.sampling import uniform
+from torchnpsem.data.series import Series
+from torchnpsem.fitting.drifting.measures import with_count_noise
+from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
+from torchnpsem.fitting.tuning import (
+    DECODER_RIDGE,
+    DECODER_STEPS,
+    FARTHEST_DECODER_MOVE,
+    MOST_DECODED_VALUES,
+)
+from torchnpsem.ssm.decoder import Emission, LinearDecoder
+from torchnpsem.ssm.parameters import Parameters
+
+
+class Pairs(NamedTuple):
+    """The n steps at which something was seen."""
+
+    states: Tensor  # (n, S, d)
+    values: Tensor  # (n, p)
+    beyond: Tensor | None
+    generator: torch.Generator
+
+    @staticmethod
+    def of(series: Series, paths: Tensor, generator: torch.Generator, effort: int = 1) -> "Pairs":
+        assert series.measured is not None
+        times = series.observed.any(1).nonzero()[:, 0]
+        most = max(effort * MOST_DECODED_VALUES // series.measured.shape[1], 1)
+        if len(times) > 4 * most:
+            times = times[uniform((len(times),), paths, generator).argsort()[: 4 * most]]
+        states = paths[: max(most // max(len(times), 1), 1), times].transpose(0, 1)
+        beyond = None if series.beyond is None else series.beyond[times]
+        return Pairs(precise(states), precise(series.measured[times]), beyond, generator)
+
+    def standardised(self) -> "Pairs":
+        """A decoder that learns from these pulls the next paths to a mean of 0 and a spread of 1."""
+        states = self.states - self.states.mean((0, 1))
+        rows = states.flatten(0, 1)
+        variances, axes = torch.linalg.eigh(rows.T @ rows / len(rows))
+        return self._replace(states=states @ axes * variances.clamp_min(0.01).rsqrt() @ axes.T)
+
+
+@dataclass(frozen=True)
+class Decoding(Part[Pairs]):
+    phase = "decoder"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Pairs:
+        return Pairs.of(sampled.series, sampled.sweep.paths, sampled.generator)
+
+    def updated(self, parameters: Parameters, statistics: Pairs) -> Parameters:
+        return with_decoder_learned(parameters, statistics)
+
+    def scalars(self, parameters: Parameters, statistics: Pairs) -> Scalars:
+        states, values, beyond, _ = statistics
+        seen, spread = ~values.isnan(), parameters.encoder.observations.spread
+        total = parameters.emission.log_probs(states[:, :1], values, beyond).sum()
+        return {
+            "decoder/loss": ((seen * spread.log()).sum() - total) / seen.sum().clamp_min(1),
+            "decoder/state_spread": states[:, 0].square().mean().nan_to_num(0.0).sqrt(),
+        }
+
+
+def has_free_scale(parameters: Parameters) -> bool:
+    """Whether nothing that the user gave sets the state's units."""
+    form = parameters.forms.Q
+    return parameters.dynamics.learns and form.kind != "fixed" and form.held is None
+
+
+def with_decoder_learned(
+    parameters: Parameters, pairs: Pairs, steps: int = DECODER_STEPS
+) -> Parameters:
+    """A module takes so many `steps`. A linear decoder takes one of Newton's."""
+    decoder = parameters.decoder
+    assert decoder is not None
+    if not len(pairs.states):
+        return parameters
+    if isinstance(decoder, LinearDecoder):
+        pairs = pairs.standardised() if has_free_scale(parameters) else pairs
+        parameters = replace(parameters, decoder=_newton_step(decoder, parameters.emission, pairs))
+    else:
+        _descend(decoder, parameters.emission, pairs, steps)
+    return _with_noise_learned(parameters, pairs)
+
+
+def _newton_step(decoder: LinearDecoder, emission: Emission, pairs: Pairs) -> LinearDecoder:
+    """Each column is a generalised linear model of its own."""
+    count, old = pairs.states.shape[1], precise(decoder.coefficients)
+    design = pad(pairs.states, (0, 1), value=1.0)
+    with torch.enable_grad():
+        signals = (design @ old.T).requires_grad_()
+        total = emission.terms(signals, *_shaped(pairs)).sum() / count
+        pulls = torch.autograd.grad(total, signals, create_graph=True)[0]
+        bends = torch.autograd.grad(pulls.sum(), signals)[0].abs().flatten(0, 1)
+    design, size = design.flatten(0, 1), old.shape[1]
+    # Without it, a column that is nearly all zeros would send its weights to infinity.
+    ridges = DECODER_RIDGE * emission.table.slope.square().where(_counts(emission), 1.0).unsqueeze(
+        1
+    )
+    gram = (bends.T @ (design.unsqueeze(2) * design.unsqueeze(1)).flatten(1)).view(-1, size, size)
+    pull = pulls.detach().flatten(0, 1).T @ design - ridges * old
+    move = torch.linalg.solve_ex(gram + ridges.expand(-1, size).diag_embed(), pull).result
+    far = move.norm(dim=1) * emission.table.slope * _counts(emission) / FARTHEST_DECODER_MOVE
+    learned = decoder.shallow_copy()
+    learned.coefficients = (old + move / far.clamp_min(1).unsqueeze(1)).to(decoder.coefficients)
+    return learned
+
+
+def _descend(module: nn.Module, emission: Emission, pairs: Pairs, steps: int) -> None:
+    """L-BFGS needs no rate, and keeps nothing that a checkpoint would have to hold."""
+    weights = [part for part in module.parameters() if part.requires_grad]
+    if not weights:
+        return
+    optimizer = torch.optim.LBFGS(
+        weights, max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
+    )
+    count, kept = (~pairs.values.isnan()).sum() * pairs.states.shape[1], [w.grad for w in weights]
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        try:
+            with torch.enable_grad():
+                found = -emission.log_probs(*pairs[:3]).sum() / count
+                if found.isfinite():
+                    found.backward()
+                    return found.detach()
+        except ValueError:  # A trial step may leave the range of a distribution's arguments.
+            pass
+        return count.new_tensor(1e10, dtype=torch.float64)
+
+    optimizer.step(loss)
+    for weight, gradient in zip(weights, kept, strict=True):
+        weight.grad = gradient
+
+
+def _with_noise_learned(parameters: Parameters, pairs: Pairs) -> Parameters:
+    emission, old, form = parameters.emission, precise(parameters.R.diagonal()), parameters.forms.R
+    if set(emission.families) <= {"poisson", "bernoulli"}:
+        return parameters
+    signals = emission.decode(pairs.states)
+    if isinstance(signals, Distribution):
+        with borrowed_global_generator(pairs.generator):
+            variances = emission.moments(pairs.states[:, 0])[1].mean(0)
+        standard = variances / parameters.encoder.observations.spread.square()
+        return replace(parameters, R=form.estimate(standard.diag()).to(parameters.R))
+    counts = precise((~pairs.values.isnan()).sum(0)) * ~_counts(emission)
+    dispersed = "negative_binomial" in emission.families
+    with torch.enable_grad():
+        logs = torch.zeros_like(old).requires_grad_()
+        total = emission.terms(signals, *_shaped(pairs), logs.exp()).sum() / signals.shape[1]
+        pulls = torch.autograd.grad(total, logs, create_graph=dispersed)[0]
+        bends = torch.autograd.grad(pulls.sum(), logs)[0] if dispersed else pulls
+    # By Fisher's identity this is EM's own step, for values that are intervals too.
+    variances = old * (1 + 2 * pulls.detach() / (counts + 1))
+    R = form.estimate(variances.diag(), counts + 1e-9).to(parameters.R)
+    columns = parameters.columns or ()
+    if dispersed:
+        factors = (pulls.detach() / (bends.abs() + 1)).clamp(-1, 1).exp().tolist()
+        columns = tuple(
+            replace(own, measure=own.measure.dispersed(factor))
+            for own, factor in zip(columns, factors, strict=True)
+        )
+    return with_count_noise(replace(parameters, R=R, columns=columns))
+
+
+def _shaped(pairs: Pairs) -> tuple[Tensor, Tensor | None]:
+    return pairs.values.unsqueeze(1), None if pairs.beyond is None else pairs.beyond.unsqueeze(1)
+
+
+def _counts(emission: Emission) -> Tensor:
+    return ~emission.families.get("gaussian", emission.table.step < 0)

@@ -1,0 +1,249 @@
+"""The start under a decoder: principal components, then a linear model behind a linear decoder.
+
+A user's module learns from that model's paths, unless it explains the values better as it is.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from torchnpsem.columns.column import Column
+from torchnpsem.core.algebra import cholesky
+from torchnpsem.core.runtime import host, make_generator, precise
+from torchnpsem.core.sampling import normal
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.dynamics.optimizing import is_trainable
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.drifting.measures import first_measures, with_count_noise
+from torchnpsem.fitting.parts.decoder import Pairs, has_free_scale, with_decoder_learned
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.first_order import start
+from torchnpsem.fitting.starts.linear import improved
+from torchnpsem.fitting.starts.tuning import (
+    COMPONENT_LAGS,
+    DECODER_ROUNDS,
+    FREE_RUN_NOISE,
+    FREE_RUN_STEPS,
+    FREE_RUNS,
+    TEACHING_ROUNDS,
+    TEACHING_STEPS,
+    TURN_TRIALS,
+    TURNED_STEPS,
+)
+from torchnpsem.fitting.tuning import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE
+from torchnpsem.inference.decoded import about_the_mode
+from torchnpsem.inference.first_path import smooth_linearly
+from torchnpsem.inference.tuning import SCORED_STEPS
+from torchnpsem.smoothers.kalman.parallel import kalman_filter
+from torchnpsem.ssm.covariance import CovarianceForm
+from torchnpsem.ssm.decoder import LinearDecoder
+from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.sites import as_sites, credit
+from torchnpsem.ssm.transition import Transition
+
+
+def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters, Series]:
+    """Return parameters that have a decoder and its noise, and the sites that those give."""
+    module, series, generator = blank.decoder, problem.series, problem.generator(Stream.START, 7)
+    assert module is not None
+    first = _with_columns(blank, problem)
+    if isinstance(module, LinearDecoder):
+        found, sites, _ = _linear_decoder(first, series, generator)
+        return found, sites
+    _check_suits(first, problem)
+    given = _grown(first, series, None, generator, learns=False)
+    if not is_trainable(module):
+        return given[0], given[1]
+    weights = copy.deepcopy(module.state_dict())
+    teacher, sites, paths = _linear_decoder(first, series, generator)
+    pupil, pairs = replace(teacher, decoder=module), Pairs.of(series, paths, generator)
+    for _ in range(TEACHING_ROUNDS):
+        pupil = with_decoder_learned(pupil, pairs, TEACHING_STEPS)
+    taught = _grown(pupil, series, sites.pivots, generator, learns=False)
+    ours, learned = _log_likelihood(*taught[:2]), copy.deepcopy(module.state_dict())
+    module.load_state_dict(weights)
+    if _log_likelihood(*given[:2]) > ours:
+        return given[0], given[1]
+    module.load_state_dict(learned)
+    return taught[0], taught[1]
+
+
+def begin_on_sites(first: Parameters, problem: Problem, sites: Series) -> tuple[Parameters, Chain]:
+    """Begin m as the paper's model does, for which the sites are values with a known noise."""
+    plain = replace(first, decoder=None, R=first.smoothed_R, forms=first.smoothed_forms)
+    config = replace(problem.config, rebalance=False)
+    begun, chain = start(plain, replace(problem, series=sites, config=config))
+    return replace(begun, decoder=first.decoder, R=first.R, forms=first.forms), chain
+
+
+def free_runs(parameters: Parameters, series: Series) -> Tensor:
+    """Return where runs (n, d) of a known m end, in the user's units. They show the state's scale."""
+    size, encoder, like = (
+        len(parameters.encoder.states),
+        copy.deepcopy(parameters.encoder),
+        series.values,
+    )
+    encoder.states.set(torch.zeros(size), torch.ones(size))
+    generator, fixed = make_generator(like.device, 0), parameters.forms.Q.kind == "fixed"
+    Q = parameters.encoder.states.restore_covariance(parameters.forms.Q.template).to(like)
+    step = Transition(
+        parameters.dynamics, series.raw_covariates, encoder, False, spans=series.spans
+    )
+    runs, paired = normal((1, FREE_RUNS, size), like, generator), (~series.starts).nonzero()
+    for number in range(FREE_RUN_STEPS):
+        shocks = normal(tuple(runs.shape), like, generator) @ cholesky(Q).T
+        runs = step(runs, paired[number % len(paired)]) + shocks * (
+            1.0 if fixed else FREE_RUN_NOISE
+        )
+        runs = runs.nan_to_num(0.0).clamp(-1e6, 1e6)
+    return precise(runs[0])
+
+
+def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
+    series, size = problem.series, len(blank.encoder.states)
+    assert series.measured is not None
+    usual, like = series.measured.nanmedian(0).values.nan_to_num(0.0).tolist(), series.values
+    measures = (measure for measure, _ in first_measures(blank, problem))
+    columns = tuple(
+        Column(own if own.counts else replace(own, warp=replace(own.warp, anchor=value)))
+        for own, value in zip(measures, usual, strict=True)
+    )
+    identity = torch.eye(size).to(like)
+    R = blank.forms.R.estimate(torch.eye(like.shape[1]).to(like) / 2)
+    coefficients = pad(PERSISTENCE * identity, (0, series.covariates.shape[1] + 1))
+    linear = LinearModel(
+        coefficients, blank.forms.Q.estimate(2 * NEUTRAL_NOISE * identity), identity
+    )
+    return with_count_noise(replace(blank, columns=columns, Q=linear.Q, R=R, linear=linear))
+
+
+def _check_suits(first: Parameters, problem: Problem) -> None:
+    config, found = problem.config, first.emission.decode(first.Q.new_zeros(2, len(first.Q)))
+    if isinstance(found, Distribution):
+        held = first.forms.R.kind != "diagonal" or first.forms.R.held is not None
+        if held or config.has_columns or problem.series.beyond is not None:
+            raise InputError(
+                f"The decoder returns a {type(found).__name__}, which is the whole likelihood. "
+                "Leave out R, observation, bounds and limits, or return a tensor."
+            )
+    elif not found.isfinite().all():
+        raise InputError("The decoder returns NaN or infinite values at a state of zeros. Mend it.")
+
+
+def _linear_decoder(
+    first: Parameters, series: Series, generator: torch.Generator
+) -> tuple[Parameters, Series, Tensor]:
+    """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
+    decoder, path = LinearDecoder().to(first.Q), _components(series, len(first.Q))
+    decoder.coefficients = first.Q.new_zeros(len(first.R), len(first.Q) + 1)
+    decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
+    free = CovarianceForm("full", precise(first.smoothed_R), diagonal=False)
+    found = replace(
+        first, dynamics=LinearDynamics(), decoder=decoder, forms=first.forms._replace(Q=free)
+    )
+    found = _taught(found, series, path[None], generator)
+    found, sites, paths = _grown(found, series, path, generator, learns=True)
+    found = replace(found, dynamics=first.dynamics, forms=first.forms)
+    if has_free_scale(first):
+        return found, sites, paths
+    paths = _in_units_of_m(first, series, paths, generator)
+    found = _taught(found, series, paths, generator)
+    return found, as_sites(found.emission, series, paths.mean(0)), paths
+
+
+def _taught(
+    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
+) -> Parameters:
+    pairs = Pairs.of(series, paths, generator)
+    for _ in range(TEACHING_ROUNDS + 1):
+        first = with_decoder_learned(first, pairs)
+    return first
+
+
+def _components(series: Series, size: int) -> Tensor:
+    """Return the components (T, d) that the past foretells best, so noise alone makes none."""
+    values, sequences = precise(series.values.clamp(-4, 4)), series.starts.cumsum(0)
+
+    def shifted(rows: Tensor, lag: int) -> Tensor:
+        return rows.roll(lag, 0) * precise(sequences.roll(lag) == sequences).unsqueeze(1)
+
+    # With more states than columns, later values stand for the rest.
+    rows = torch.cat([shifted(values, -lag) for lag in range(-(-size // values.shape[1]))], 1)
+    now = rows.T @ values
+    now.diagonal().zero_()
+    blocks = [now, *(rows.T @ shifted(values, lag) for lag in range(1, COMPONENT_LAGS + 1))]
+    path = rows @ torch.linalg.svd(torch.cat(blocks, 1), full_matrices=False).U[:, :size]
+    path = pad(path, (0, size - path.shape[1]))
+    return (path / path.square().mean(0).sqrt().clamp_min(1e-6)).to(series.values)
+
+
+def _grown(
+    found: Parameters, series: Series, path: Tensor | None, generator: torch.Generator, learns: bool
+) -> tuple[Parameters, Series, Tensor]:
+    """Fit linear dynamics by EM under Laplace's approximation; if it `learns`, the decoder too."""
+    linear, forms = found.linear_start(), found.smoothed_forms
+    if path is None:
+        path = about_the_mode(found.emission, linear, series).pivots
+    assert path is not None
+    for _ in range(DECODER_ROUNDS if learns else TEACHING_ROUNDS):
+        sites = as_sites(found.emission, series, path)
+        linear = improved(linear, sites.stretch(slice(SCORED_STEPS)).in_float64(), forms)
+        mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)
+        path = path + (mean - path) / (mean - path).norm(dim=1, keepdim=True).clamp_min(1)
+        if learns:
+            found = with_decoder_learned(found, Pairs.of(series, paths, generator))
+    found = replace(found, linear=linear.to(found.Q))
+    return found, as_sites(found.emission, series, path), paths
+
+
+def _log_likelihood(found: Parameters, sites: Series) -> float:
+    head = sites.stretch(slice(SCORED_STEPS))
+    assert head.pivots is not None
+    total = kalman_filter(found.linear_start(), head.in_float64()).log_likelihood
+    return float((total + credit(found.emission, head, head.pivots).sum()).nan_to_num(-torch.inf))
+
+
+def _in_units_of_m(
+    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Scale the paths to a given Q; or to the free runs of a known m, and turn them to obey it."""
+    size, paired = paths.shape[2], (~series.starts).nonzero()[:, 0]
+    times, mean = paired[:: 1 + len(paired) // TURNED_STEPS], paths.mean(0)
+    if first.dynamics.learns:
+        before, after = pad(paths[0, times - 1], (0, 1), value=1.0), paths[0, times]
+        shocks = precise(
+            after - before @ torch.linalg.lstsq(before.cpu(), after.cpu()).solution.to(after)
+        )
+        turn = cholesky(precise(first.Q)) @ cholesky(shocks.T @ shocks / len(times)).inverse()
+        return paths @ turn.T.to(paths)
+    space = first.bind(series, 1)
+    runs = first.encoder.states.standardize(free_runs(first, series)).to(paths)[None]
+    root = cholesky(torch.cov(runs[0].T).view(size, size) + 1e-3 * torch.eye(size).to(runs))
+
+    def placed(turn: np.ndarray, states: Tensor) -> Tensor:
+        return runs[0].mean(0) + states @ (root @ torch.from_numpy(turn).to(root)).T
+
+    def misfit(turn: np.ndarray) -> float:
+        ahead = space.transition(placed(turn, mean[times - 1]).unsqueeze(1), times)[:, 0]
+        misses = torch.linalg.solve_triangular(
+            root, (placed(turn, mean[times]) - ahead).T, upper=False
+        )
+        return float(misses.square().mean().nan_to_num(torch.inf))
+
+    moves, best = host(normal((2, TURN_TRIALS, size, size), paths, generator)), np.eye(size)
+    best = min([best, *map(_nearest_turn, moves[0])], key=misfit)
+    for move in moves[1]:
+        best = min([best, _nearest_turn(best + move / 10)], key=misfit)
+    return placed(best, paths)
+
+
+def _nearest_turn(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
