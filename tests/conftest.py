@@ -80,6 +80,11 @@ FEWER_REPEATS = {
     "dynamics.written.MAP_FIRST_AND_LAST_STEPS": 2,
     "dynamics.written.LESSON_STEPS": 10,
     "fitting.select.START_ITERATIONS": 2,
+    "fitting.starts.shared.SHARED_GROWTH": 1,
+    "fitting.parts.shared.POWER_STEPS": 4,
+    "fitting.drifting.together.SCOUTING_PASSES": 1,
+    "fitting.starts.decoded.DECODER_ROUNDS": 1,
+    "inference.decoded.SITE_ROUNDS": 1,
     "fitting.batches.START_ITERATIONS": 1,
 }
 

@@ -141,3 +141,15 @@ def run_command(*arguments):
 
 def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def factor_data(steps, width, seed=0, missing=0.0, noise=0.3):
+    """Two factors that turn, each column's own slow part, and noise. Returns the truth and y."""
+    rng, turn = np.random.default_rng(seed), 0.95 * np.array([[0.96, -0.28], [0.28, 0.96]])
+    factors, own = 0.3 * rng.standard_normal((steps, 2)), 0.1 * rng.standard_normal((steps, width))
+    for t in range(1, steps):
+        factors[t] += turn @ factors[t - 1]
+        own[t] += 0.7 * own[t - 1]
+    truth = factors @ rng.standard_normal((2, width)) + own + rng.standard_normal(width)
+    y = truth + noise * rng.standard_normal(truth.shape)
+    return truth, np.where(rng.random(y.shape) < missing, np.nan, y)

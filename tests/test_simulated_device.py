@@ -32,6 +32,8 @@ KINDS = CONFIGURATIONS | {
     "memory and H": lambda: MEMORY | CONFIGURATIONS["full noise and H"](),
     "memory, anchored": lambda: MEMORY | {"dynamics": AnchoredLLR(), "smoother": EnKS()},
     "memory, llr": lambda: MEMORY | {"dynamics": LLR()},
+    "shared": lambda: MEMORY | {"rank": 1, "drift": True, "volatility": True},
+    "decoder": lambda: {"state_dim": 1, "decoder": "linear", "bounds": (-9, 9)},
     "memory, cpfbs": lambda: MEMORY | {"dynamics": LinearDynamics(), "smoother": CPFBS()},
 }
 
@@ -46,11 +48,13 @@ SLOW = (
     "dopri5",
     "memory, anchored",
     "known R",
+    "decoder",
     "memory, llr",
     "memory, student and local",
 )
 CASES = [pytest.param(kind, True, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS]
 CASES += [("full noise and H", False), ("memory", False)]
+CASES += [pytest.param(kind, False, marks=pytest.mark.slow) for kind in ("shared", "decoder")]
 
 
 @pytest.mark.usefixtures("fewer_repeats")
@@ -75,8 +79,10 @@ def test_a_whole_fit_runs_on_the_device(kind, like_mps):
         )
         posterior = model.smooth(y, z, seed=0, sweeps=2)
         ahead = model.forecast(y, 2, z, future_covariates=z[:2], seed=0)
-        results = [posterior.mean, ahead.std, model.Q, model(np.ones((3, 2), np.float32), z[:3])]
-        results += [model.simulate(60, z, seed=0).observations, *model.noise_intervals()["Q"]]
+        states = np.ones((3, len(model.Q)), np.float32)
+        results = [posterior.mean, ahead.std, model.Q, model(states, z[:3])]
+        results += [model.simulate(60, z, seed=0).observations]
+        results += () if kind == "decoder" else model.noise_intervals()["Q"]
         assert all(result.device.type == NAME and result.isfinite().all() for result in results)
         assert np.isfinite(
             model.log_likelihood(

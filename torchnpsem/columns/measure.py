@@ -159,7 +159,7 @@ class Measure:
         with np.errstate(divide="ignore"):
             return np.where(np.isinf(high - low), unit, np.log(slopes))
 
-    def stand_ins(self, values: Array) -> Array:
+    def stand_ins(self, values: Any) -> Any:
         """Return the values on the modelled scale, counts too."""
         if self.family == "bernoulli":
             return self.warp((values + self.warp.anchor) / 2)

@@ -235,7 +235,7 @@ def _state_size(data: Data, config: Config) -> int:
     if config.state_dim not in (None, given):
         raise InputError(
             f"state_dim={config.state_dim}, but H and y call for {given}. Give H a column for "
-            "each state component; state_dim is only needed where H is a function, or with decoder=."
+            "each state component; state_dim is for a function H, or for a decoder."
         )
     return size
 

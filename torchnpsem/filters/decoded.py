@@ -1,4 +1,4 @@
-"""The filters under a decoder. Each step's values become a site, about the prediction of the state."""
+"""The filters under a decoder. Each step's values become a site, about the predicted state."""
 
 from functools import partial
 
@@ -13,11 +13,13 @@ from torchnpsem.filters.base import Belief, Outcome, Row
 from torchnpsem.filters.gaussian import GaussianFilter, map_over, moved, step_noise
 from torchnpsem.filters.particle import ParticleFilter
 from torchnpsem.ssm.decoder import Emission
-from torchnpsem.ssm.sites import missed, sites_at
+from torchnpsem.ssm.sites import missed, sites_at, towards
 from torchnpsem.ssm.statespace import StateSpace
 
-# Newton's steps towards a step's mode, and the pairs of states that stand for a Gaussian.
-SITE_STEPS, STATE_PAIRS = 2, 16
+# Newton's steps towards a step's mode: the most, and the squared length at which they end.
+SITE_STEPS, NEAR_ENOUGH = 10, 1.0
+# The pairs of states that stand for a Gaussian.
+STATE_PAIRS = 16
 
 
 class DecodedGaussian(GaussianFilter):
@@ -60,10 +62,11 @@ def _sited(
     for _ in range(1 if emission.is_gaussian(row.beyond) else SITE_STEPS):
         sites, H = sites_at(emission, mode, row.measured, row.beyond)
         shrunk = inverse_of(root_of(prior + H.mT @ H)).mT
-        move = (mean + (sites.unsqueeze(1) - mean @ H.mT) @ H @ shrunk @ shrunk.mT)[:, 0] - mode
-        mode = mode + move / (
-            1.0 if emission.is_gaussian(row.beyond) else move.norm(dim=1, keepdim=True).clamp_min(1)
-        )
+        target = (mean + (sites.unsqueeze(1) - mean @ H.mT) @ H @ shrunk @ shrunk.mT)[:, 0]
+        before, mode = mode, towards(emission, mode, target, sites, H, row.measured, row.beyond)
+        # The step is measured in the site's own standard deviations.
+        if ((target - before).unsqueeze(1) @ H.mT).square().sum(2).max() < NEAR_ENOUGH:
+            break
     seen = row.observed.amax(1, keepdim=True).expand_as(sites)
     correction = partial(missed, emission, sites=sites, H=H, values=row.measured, beyond=row.beyond)
     noise = torch.eye(len(space.Q)).to(H).expand_as(H)

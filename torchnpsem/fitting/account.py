@@ -83,8 +83,9 @@ def account_of(
 
 def _of_columns(parameters: Parameters, series: Series, chain: Chain) -> dict[str, list[float]]:
     errors = series.without_lead_in(chain.reference_path - chain.following)
+    unknown_level = 1 / (1 + series.observed.sum(0))
     figures = {
-        "doubt": errors.square().mean(0).sqrt(),
+        "doubt": (errors.square().mean(0) + unknown_level).sqrt(),
         "missing": 1 - series.without_lead_in(series.observed).float().mean(0),
     }
     if isinstance(layout := parameters.layout, SharedLayout):

@@ -48,10 +48,10 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
     names = column_names(problem.config, parameters.encoder)[1]
     if lowest := [repr(name) for name, low in zip(names, nil, strict=True) if low]:
         yield (
-            f"R is at its floor, next to zero, for {listed(lowest)}: the data show no noise apart from "
-            "the state. The band at observed steps is then very narrow, and misses the truth if "
-            "the sensor has slow errors. Give R if you know it (R=, --errors); for the band of a "
-            "measurement, use interval(observed=True)."
+            f"R is at its floor, next to zero, for {listed(lowest)}: the data show no noise "
+            "apart from the state. The band at observed steps is then very narrow, and misses the "
+            "truth if the sensor has slow errors. Give R if you know it (R=, --errors); for the "
+            "band of a measurement, use interval(observed=True)."
         )
 
 

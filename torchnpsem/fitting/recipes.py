@@ -20,7 +20,7 @@ from torchnpsem.fitting.parts.flow import FlowTrial
 from torchnpsem.fitting.parts.lags import Lags
 from torchnpsem.fitting.parts.noise import PredictiveNoise, ProcessNoise
 from torchnpsem.fitting.parts.observation import ObservationNoise
-from torchnpsem.fitting.parts.shared import SharedLags
+from torchnpsem.fitting.parts.shared import SharedBaseline, SharedLags
 from torchnpsem.fitting.problem import Chain, Problem
 from torchnpsem.fitting.tuning import NOISE_INERTIA, SHARED_ITERATIONS
 from torchnpsem.results.history import History
@@ -92,7 +92,7 @@ def memory(parameters: Parameters) -> Recipe:
 
 
 def growth_of_shared() -> Recipe:
-    return Recipe((ObservationNoise(accelerated=True), SharedLags()))
+    return Recipe((ObservationNoise(accelerated=True), SharedBaseline(), SharedLags()))
 
 
 def shared(parameters: Parameters) -> Recipe:

@@ -144,7 +144,7 @@ def _for_a_pilot(blank: Parameters, problem: Problem) -> tuple[Parameters, Probl
 def _shared_if_linear(
     blank: Parameters, problem: Problem, pilot: Candidate | None = None
 ) -> Begun | None:
-    """A few columns do as well with factors, and much sooner, unless they need a map of them all."""
+    """A few columns do as well with factors, and much sooner, unless their map is curved."""
     series = problem.series
     possible = may_share(problem.config, blank.dynamics, problem.smoother, series.values.shape[1])
     if not possible or series.covariates.shape[1]:

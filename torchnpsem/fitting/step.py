@@ -92,7 +92,7 @@ def _report(
     if truth is not None:
         recent = before.pool[1:][1 - SCORED_PATHS :]
         mean = (recent.sum(0) + paths.mean(0)) / (len(recent) + 1)
-        if parameters.decoder is not None and parameters.dynamics.learns:
+        if parameters.decoder is not None:
             mean = aligned_to(truth, mean)
         misses = precise(mean - truth) * encoder.states.spread
         if parameters.dresses:

@@ -188,7 +188,7 @@ POWER_STEPS = 200
 MOST_DECODED_VALUES = 200_000
 # The steps of L-BFGS that a module takes in an iteration.
 DECODER_STEPS = 4
-# The precision of a linear decoder's weights beforehand, and the most that a log rate moves.
-DECODER_RIDGE, FARTHEST_DECODER_MOVE = 0.1, 1.0
+# The precision of a linear decoder's weights beforehand, and the shares of a step that it tries.
+DECODER_RIDGE, NEWTON_SHARES = 0.1, (1.0, 0.25, 0.03, 0.0)
 # The sites are taken about the mean of so many recent paths.
 PIVOT_PATHS = 8

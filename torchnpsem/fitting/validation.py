@@ -87,7 +87,7 @@ class Validation:
             mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
             if series.drift is not None and parameters.sees_state:
                 mean = mean + precise(series.without_lead_in(series.drift))
-            if parameters.decoder is not None and parameters.dynamics.learns:
+            if parameters.decoder is not None:
                 mean = aligned_to(self.series.without_lead_in(self.truth), mean)
             errors = parameters.unwarped(mean) - encoder.states.restore(
                 self.series.without_lead_in(self.truth)

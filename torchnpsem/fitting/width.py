@@ -139,4 +139,6 @@ def _looks_transposed(values: Tensor) -> bool:
         table = table - table.nanmean(0)
         return ((table[1:] * table[:-1]).nanmean(0) / table.square().nanmean(0)).nanmedian()
 
-    return bool(persistence(values.T) > persistence(values).clamp_min(0) + TRANSPOSED_LEAD)
+    # Columns that are sorted by size are alike too, but their changes are not.
+    across = persistence(values.T).minimum(persistence(values.diff(dim=0).T) + TRANSPOSED_LEAD / 2)
+    return bool(across > persistence(values).clamp_min(0) + TRANSPOSED_LEAD)

@@ -21,7 +21,7 @@ from torchnpsem.results.law import DrawnLaw, Law
 from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.linear import LinearModel
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.sites import as_sites
+from torchnpsem.ssm.sites import as_sites, moved
 
 
 def sited(parameters: Parameters, series: Series) -> Series:
@@ -40,9 +40,10 @@ def about_the_mode(emission: Emission, linear: LinearModel, series: Series) -> S
     generator = make_generator(path.device, 0)
     path = path if exact else _best_guesses(emission, series, path.shape[1], generator)
     for _ in range(0 if exact else SITE_ROUNDS):
-        move = smooth_linearly(linear, as_sites(emission, series, path), 1, generator)[0] - path
-        path = path + move / move.norm(dim=1, keepdim=True).clamp_min(1)
-        if move.square().mean() < SETTLED_PIVOTS**2:
+        sites = as_sites(emission, series, path)
+        mean = smooth_linearly(linear, sites, 1, generator)[0]
+        left, path = (mean - path).abs().max(), moved(emission, sites, mean)
+        if left < SETTLED_PIVOTS:
             break
     return as_sites(emission, series, path)
 
@@ -68,7 +69,7 @@ def _best_guesses(
 
 def signal_moments(emission: Emission, paths: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the variance (T, p) of what is measured, before its noise."""
-    found, paths = [], thinned(paths, DECODED_PATHS)
+    found, paths = [], thinned(paths, max(DECODED_PATHS, len(that_fit(emission, paths))))
     for run in chunks(paths.shape[1], len(paths) * len(emission.R), paths.device):
         signals = emission.decode(paths[:, run])
         assert isinstance(signals, Tensor)

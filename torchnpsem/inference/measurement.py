@@ -112,7 +112,8 @@ def law_of(
         laws.append(law)
     deviations = parameters.R.diagonal().sqrt()
     root = cholesky(parameters.R / deviations.outer(deviations))
-    return Law(tuple(laws), signals, root, seed, parameters.dresses and parameters.sees_state)
+    direct = parameters.dresses and parameters.sees_state
+    return Law(tuple(laws), signals, root, seed, direct, parameters.decoder is not None)
 
 
 def filtered_law(parameters: Parameters, found: Outcome, ends: Tensor) -> Law:

@@ -119,7 +119,7 @@ LONGEST_PAST = 24_000
 # A decoder
 # The states that are weighed for each step, before any is smoothed.
 FIRST_GUESSES = 32
-# Sites are taken anew until their states move less than this, in standard deviations.
-SITE_ROUNDS, SETTLED_PIVOTS = 12, 0.02
+# Sites are taken anew until no state moves more than this, in standard deviations.
+SITE_ROUNDS, SETTLED_PIVOTS = 15, 0.1
 # The paths that give a measurement's moments and, under a distribution, its quantiles.
 DECODED_PATHS = 200

@@ -95,6 +95,11 @@ class Dataset:
         """Spell the columns that the options name as the file does."""
         changes: dict[str, Any] = {}
         turned = {name for kind in TRANSFORMS for name in getattr(self.columns, kind)}
+        if options.states is not None and turned & set(self.names):
+            raise InputError(
+                "--states takes the columns as they are. Leave out --log, --log1p and --angles; "
+                "for counts, use --observation poisson."
+            )
         for flag in ("observation", "bounds"):
             given = getattr(options, flag)
             if isinstance(given, dict):

@@ -98,16 +98,24 @@ def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame
     y = [without_repeats(part, True, lambda _: None) for part in data.y]
     model.fit(y, data.covariates, iterations=options.model.iterations, seed=seed)
     found = [data.restored(part) for part in model.smooth(y, data.covariates, seed=seed)]
-    filled, means = data.table.frame[data.names], host(torch.cat([part.mean for part in found]))
-    notify(
-        f"filled {(filled.isna() & filled.notna().any()).to_numpy().sum()} of {filled.size} values"
+    filled, means = (
+        data.table.frame[data.names],
+        host(torch.cat([_filling(part) for part in found])),
     )
-    filled = filled.where(filled.notna() | filled.isna().all(), means)
+    holes = filled.isna() & filled.notna().any()  # An empty column has no units to fill it in.
+    notify(f"filled {holes.to_numpy().sum()} of {filled.size} values")
+    filled = filled.where(~holes, means)
     if data.table.labels:
         filled.insert(
             0, "series", data.table_of(found).iloc[:, 0].to_numpy(), allow_duplicates=True
         )
     return filled
+
+
+def _filling(posterior: Posterior) -> torch.Tensor:
+    if posterior.names == posterior.observation_names or posterior.observation_mean is None:
+        return posterior.mean
+    return posterior.observation_mean
 
 
 def write_results(

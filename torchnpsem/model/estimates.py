@@ -104,7 +104,8 @@ class Estimates(ParameterModule):
             raise InputError(f"level must lie between 0 and 0.99, such as 0.95, not {level!r}.")
         if self.uncertainty is None and not self.config.fixed_noise:
             raise InputError(
-                "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field or decoder."
+                "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field or "
+                "decoder."
             )
         variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
         bounds = (

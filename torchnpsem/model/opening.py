@@ -102,7 +102,7 @@ class Opening(Training):
         return twin
 
     def _decoder_sets_R(self) -> bool:
-        """Whether a given Q leaves nothing to estimate, since the user's decoder is the likelihood."""
+        """Whether Q is given, and the user's decoder leaves no R to estimate."""
         config, decoder = self.config, self.own_decoder
         if decoder is None or not is_fixed(config.Q):
             return False

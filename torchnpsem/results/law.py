@@ -152,6 +152,7 @@ class Law:
     root: Tensor  # (p, p): of the noise's correlation
     seed: int
     of_state: bool  # whether the state is what is measured, with no H between
+    decoded: bool = False  # whether a decoder lies between
 
     def at(self, steps: slice) -> "Law":
         columns = tuple(column.at(steps) for column in self.columns)

@@ -129,16 +129,22 @@ class Posterior:
             level: of the band.
 
         Returns:
-            For each column A: A as observed, A_mean, A_lower and A_upper.
+            For each column A: A as observed, A_mean, A_lower and A_upper. Under a decoder those
+            are of a measurement, and each state has its own too.
         """
         columns: list[tuple[str, Tensor]] = []
         summaries = dict(
             zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
         )
+        measured = {}
+        if self.law is not None and self.law.decoded and self.observation_mean is not None:
+            parts = self.observation_mean, *self.interval(level, observed=True)
+            measured = dict(zip(summaries, parts, strict=True))
         for name in dict.fromkeys([*self.observation_names, *self.names]):
             seen = self.observation_names.index(name) if name in self.observation_names else None
             if seen is not None:
                 columns.append((name, self.observations[:, seen]))
+                columns += [(f"{name}_{kind}", part[:, seen]) for kind, part in measured.items()]
             if name in self.names:
                 position = self.names.index(name)
                 columns += [

@@ -1,4 +1,4 @@
-"""A learned map from a few states to many columns, and the likelihood that it gives their values."""
+"""A learned map from a few states to many columns, and the likelihood of their values."""
 
 import math
 from contextlib import suppress
@@ -146,7 +146,7 @@ class Emission:
         return sum(parts[1:], parts[0])
 
     def moments(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a measurement's mean and variance (..., p) given the state, in the user's units."""
+        """Return a measurement's mean and variance (..., p) at a state, in the user's units."""
         found, table = self.decode(states), self.table
         if isinstance(found, Distribution):
             mean, variance = (

@@ -69,7 +69,7 @@ class Parameters:
 
     @property
     def smoothed_R(self) -> Tensor:
-        """The noise that a smoother is told of. Under a decoder it sees sites, which have unit noise."""
+        """The noise that a smoother is told of. A decoder's sites have unit noise."""
         if self.decoder is None:
             return self.R
         return torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)

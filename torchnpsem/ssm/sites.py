@@ -16,10 +16,12 @@ from torchnpsem.ssm.observation import LOG_TWO_PI
 
 # In standard deviations of the state: the curvature is taken over about a particle's move.
 CURVATURE_STEP = 0.1
-# In its own standard deviations, a site lies no farther from where it was taken.
+# Likewise: where the log-likelihood hardly bends, a site's peak lies no farther than this.
 FARTHEST_SITE = 10.0
 # The precision of a direction that the values say nothing of.
 LEAST_PRECISION = 1e-6
+# Of a step towards the mode.
+TRIED_SHARES = (1.0, 0.4, 0.1, 0.02, 0.0)
 
 
 def sites_at(
@@ -36,7 +38,7 @@ def sites_at(
     precisions, axes = torch.linalg.eigh((bends + bends.mT) / 2)
     pulls = (slopes[:, :1] @ axes)[:, 0]
     if not emission.is_gaussian(beyond):
-        precisions = precisions.abs().maximum((pulls / FARTHEST_SITE).square())
+        precisions = precisions.abs().maximum(pulls.abs() / FARTHEST_SITE)
     roots = precisions.clamp_min(LEAST_PRECISION).sqrt()
     H = roots.unsqueeze(2) * axes.mT
     return (H @ points.unsqueeze(2))[..., 0] + pulls / roots, H
@@ -52,8 +54,42 @@ def missed(
 ) -> Tensor:
     """Return the log-likelihood (B, N) of a cloud (B, N, d), less that of the sites."""
     misses = precise(sites).unsqueeze(1) - precise(cloud) @ precise(H).mT
-    theirs = -(misses.square() + LOG_TWO_PI).sum(2) / 2 * ~values.isnan().all(1, keepdim=True)
+    seen = precise(~values.isnan().all(1, keepdim=True))
+    theirs = -(misses.square() + LOG_TWO_PI).sum(2) / 2 * seen
     return emission.log_probs(cloud, values, beyond).nan_to_num(-1e30, neginf=-1e30) - theirs
+
+
+def towards(
+    emission: Emission,
+    points: Tensor,
+    targets: Tensor,
+    sites: Tensor,
+    H: Tensor,
+    values: Tensor,
+    beyond: Tensor | None,
+) -> Tensor:
+    """Move states (B, d) as far as their sites can be trusted. Newton's step overshoots a rate."""
+    if emission.is_gaussian(beyond):
+        return targets
+    moves = (targets - points).unsqueeze(1)
+    cloud = points.unsqueeze(1) + points.new_tensor(TRIED_SHARES).unsqueeze(1) * moves
+    errors = missed(emission, cloud, sites, H, values, beyond)
+    promised = -(precise(sites).unsqueeze(1) - precise(cloud) @ precise(H).mT).square().sum(2) / 2
+    trusted = errors[:, -1:] - errors <= 1 + (promised - promised[:, -1:]).abs() / 2
+    chosen = trusted.byte().argmax(1).to(cloud.device)
+    return cloud[torch.arange(len(cloud), device=cloud.device), chosen]
+
+
+def moved(emission: Emission, series: Series, targets: Tensor) -> Tensor:
+    """Do as `towards`, for the pivots of a series of sites."""
+    assert series.pivots is not None and series.H is not None and series.measured is not None
+    given = series.pivots, targets, series.values, series.H, series.measured
+    found = []
+    for run in chunks(len(series), 4 * len(TRIED_SHARES) * len(emission.R), targets.device):
+        points, ends, sites, H, values = (part[run] for part in given)
+        beyond = None if series.beyond is None else series.beyond[run]
+        found.append(towards(emission, points, ends, sites, H, values, beyond))
+    return torch.cat(found)
 
 
 def as_sites(emission: Emission, series: Series, path: Tensor) -> Series:

@@ -25,7 +25,9 @@ def redressed(
 ) -> tuple[Parameters, Series, Scalars]:
     """Return the next parameters, and the series under a draw of the drift from these."""
     rng, layout = host_generator(generator), parameters.layout
-    dressing = Dressing.of(parameters, problem.series, path, rng, leave_out=True)
+    # Many columns' draws would each add a slow error of their own to what the factors must fit.
+    drawn = None if parameters.shares else rng
+    dressing = Dressing.of(parameters, problem.series, path, drawn, leave_out=True)
     waves = [] if layout is None else bank.profile_terms(layout.terms, layout.seasons)
     columns = tuple(
         _learned(column, found, waves)

@@ -16,8 +16,8 @@ from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
 from torchnpsem.fitting.tuning import (
     DECODER_RIDGE,
     DECODER_STEPS,
-    FARTHEST_DECODER_MOVE,
     MOST_DECODED_VALUES,
+    NEWTON_SHARES,
 )
 from torchnpsem.ssm.decoder import Emission, LinearDecoder
 from torchnpsem.ssm.parameters import Parameters
@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
         return Pairs(precise(states), precise(series.measured[times]), beyond, generator)
 
     def standardised(self) -> "Pairs":
-        """A decoder that learns from these pulls the next paths to a mean of 0 and a spread of 1."""
+        """A decoder that learns from these pulls the next paths back to a unit scale."""
         states = self.states - self.states.mean((0, 1))
         rows = states.flatten(0, 1)
         variances, axes = torch.linalg.eigh(rows.T @ rows / len(rows))
@@ -101,17 +101,23 @@ def _newton_step(decoder: LinearDecoder, emission: Emission, pairs: Pairs) -> Li
         total = emission.terms(signals, *_shaped(pairs)).sum() / count
         pulls = torch.autograd.grad(total, signals, create_graph=True)[0]
         bends = torch.autograd.grad(pulls.sum(), signals)[0].abs().flatten(0, 1)
-    design, size = design.flatten(0, 1), old.shape[1]
+    rows, size = design.flatten(0, 1), old.shape[1]
     # Without it, a column that is nearly all zeros would send its weights to infinity.
     ridges = DECODER_RIDGE * emission.table.slope.square().where(_counts(emission), 1.0).unsqueeze(
         1
     )
-    gram = (bends.T @ (design.unsqueeze(2) * design.unsqueeze(1)).flatten(1)).view(-1, size, size)
-    pull = pulls.detach().flatten(0, 1).T @ design - ridges * old
+    gram = (bends.T @ (rows.unsqueeze(2) * rows.unsqueeze(1)).flatten(1)).view(-1, size, size)
+    pull = pulls.detach().flatten(0, 1).T @ rows - ridges * old
     move = torch.linalg.solve_ex(gram + ridges.expand(-1, size).diag_embed(), pull).result
-    far = move.norm(dim=1) * emission.table.slope * _counts(emission) / FARTHEST_DECODER_MOVE
+    tried = old + old.new_tensor(NEWTON_SHARES)[:, None, None] * move
+    if not emission.is_gaussian(pairs.beyond):
+        gains = [
+            emission.terms(design @ own.T, *_shaped(pairs)).sum((0, 1)) / count for own in tried
+        ]
+        worths = torch.stack(gains) - (ridges * tried.square()).sum(2) / 2
+        tried = tried[worths.nan_to_num(-torch.inf).argmax(0), torch.arange(len(old))][None]
     learned = decoder.shallow_copy()
-    learned.coefficients = (old + move / far.clamp_min(1).unsqueeze(1)).to(decoder.coefficients)
+    learned.coefficients = tried[0].to(decoder.coefficients)
     return learned
 
 

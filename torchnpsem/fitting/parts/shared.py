@@ -9,9 +9,10 @@ from torch.nn.functional import pad
 
 from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import chunks, precise
+from torchnpsem.data.series import Series
 from torchnpsem.fitting.hierarchy import regress_together
 from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
-from torchnpsem.fitting.tuning import MOST_SHARED_ROWS, POWER_STEPS
+from torchnpsem.fitting.tuning import FIRST_WEIGHT_VARIANCE, MOST_SHARED_ROWS, POWER_STEPS
 from torchnpsem.ssm.history import histories
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.shared import LEAST_OWN_SHARE, SharedLayout
@@ -34,9 +35,8 @@ class SharedLags(Part[Rows]):
     def statistics(self, parameters: Parameters, sampled: Sampled) -> Rows:
         layout, series = parameters.layout, sampled.series
         assert layout is not None and series.terms is not None
-        times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+        times = _times(series)
         paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
-        times = times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
         means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
         past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
         pace = torch.ones_like(series.values) if series.pace is None else series.pace
@@ -52,8 +52,7 @@ class SharedLags(Part[Rows]):
         assert isinstance(layout, SharedLayout)
         if not len(statistics.errors):
             return parameters
-        if parameters.dynamics.learns:
-            layout = _stabilised(_refitted(layout, statistics))
+        layout = _stabilised(_refitted(*_with_usual_lags(layout, statistics)))
         return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
 
     def scalars(self, parameters: Parameters, statistics: Rows) -> Scalars:
@@ -65,6 +64,62 @@ class SharedLags(Part[Rows]):
             "structure/rank": layout.rank,
             "theta/shared_share": (layout.loadings.square().sum(1) / layout.Q.diagonal()).mean(),
         }
+
+
+class SharedBaseline(Part[Tensor | None]):
+    """A column alone mistakes some of the factors for its level and seasons. Put that back."""
+
+    phase = "refit"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Tensor | None:
+        """Return the change (F, d) of the baseline."""
+        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths[:2]
+        assert isinstance(layout, SharedLayout) and series.terms is not None
+        if not len(times := _times(series)):
+            return None
+        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+        pace = torch.ones_like(series.values) if series.pace is None else series.pace
+        noise, seen = layout.noise(layout.Q), series.observed[times].T.unsqueeze(2)
+        shocks = noise.alone(precise(((paths - means) / pace)[:, times])).to(pace)
+        past = histories(series.terms, layout.order)[times].unflatten(1, (layout.order, -1))
+        tables = []
+        for run in chunks(len(seen), 4 * past[:, 0].numel(), times.device):
+            moved = series.terms[times] - torch.einsum("jl,tlf->jtf", layout.lags[run], past)
+            parts = moved / pace[times].T[run].unsqueeze(2), shocks.mean(0).T[run].unsqueeze(2)
+            design = precise(torch.cat(parts, 2) * seen[run])
+            tables.append(design.mT @ design)
+        table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
+        table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
+        return regress_together(table, counts, noise.own, 0 * table[0, 0, 1:]).weights.T.to(pace)
+
+    def updated(self, parameters: Parameters, statistics: Tensor | None) -> Parameters:
+        layout = parameters.layout
+        if statistics is None or layout is None:
+            return parameters
+        return replace(parameters, layout=layout.but(baseline=layout.baseline + statistics))
+
+
+def _times(series: Series) -> Tensor:
+    times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+    return times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
+
+
+def _with_usual_lags(layout: SharedLayout, rows: Rows) -> tuple[SharedLayout, Rows]:
+    """Move all the columns' lags alike, by generalised least squares.
+
+    Given the factors' shocks, as in EM, they would stay where they suit the factors.
+    """
+    noise, order = layout.noise(layout.Q), layout.order
+    total = noise.own.new_zeros(order + 1, order + 1)
+    for run in chunks(len(rows.past), 8 * rows.past[0].numel(), rows.past.device):
+        table = torch.cat([rows.past[run], rows.errors[run].unsqueeze(1)], 1)
+        table = precise(table / rows.pace[run].unsqueeze(1))
+        weighed = noise.alone(table) / noise.own
+        total = total + (table @ weighed.mT).sum(0)
+    gram = total[:-1, :-1] + torch.eye(order).to(total) / FIRST_WEIGHT_VARIANCE
+    move = torch.linalg.solve_ex(gram, total[:-1, -1]).result.to(layout.Q)
+    weights = layout.weights + pad(move, (0, layout.weights.shape[1] - order))
+    return layout.but(weights=weights), rows._replace(errors=rows.errors - move @ rows.past)
 
 
 def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:

@@ -16,8 +16,9 @@ from torchnpsem.columns.column import Column
 from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.runtime import host, make_generator, precise
 from torchnpsem.core.sampling import normal
+from torchnpsem.data.scaling import centre_and_spread
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.linear import LinearDynamics
+from torchnpsem.dynamics.linear import LinearDynamics, least_squares
 from torchnpsem.dynamics.optimizing import is_trainable
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.drifting.measures import first_measures, with_count_noise
@@ -43,9 +44,9 @@ from torchnpsem.inference.tuning import SCORED_STEPS
 from torchnpsem.smoothers.kalman.parallel import kalman_filter
 from torchnpsem.ssm.covariance import CovarianceForm
 from torchnpsem.ssm.decoder import LinearDecoder
-from torchnpsem.ssm.linear import LinearModel
+from torchnpsem.ssm.linear import LinearModel, apply_linear
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.sites import as_sites, credit
+from torchnpsem.ssm.sites import as_sites, credit, moved
 from torchnpsem.ssm.transition import Transition
 
 
@@ -84,7 +85,7 @@ def begin_on_sites(first: Parameters, problem: Problem, sites: Series) -> tuple[
 
 
 def free_runs(parameters: Parameters, series: Series) -> Tensor:
-    """Return where runs (n, d) of a known m end, in the user's units. They show the state's scale."""
+    """Return where runs (n, d) of a known m end, in the user's units: the state's scale."""
     size, encoder, like = (
         len(parameters.encoder.states),
         copy.deepcopy(parameters.encoder),
@@ -141,8 +142,7 @@ def _linear_decoder(
     first: Parameters, series: Series, generator: torch.Generator
 ) -> tuple[Parameters, Series, Tensor]:
     """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
-    decoder, path = LinearDecoder().to(first.Q), _components(series, len(first.Q))
-    decoder.coefficients = first.Q.new_zeros(len(first.R), len(first.Q) + 1)
+    decoder, path = LinearDecoder().to(first.Q), _components(first, series)
     decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
     free = CovarianceForm("full", precise(first.smoothed_R), diagonal=False)
     found = replace(
@@ -161,15 +161,30 @@ def _linear_decoder(
 def _taught(
     first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
 ) -> Parameters:
-    pairs = Pairs.of(series, paths, generator)
-    for _ in range(TEACHING_ROUNDS + 1):
+    """Fit the linear decoder afresh, from least squares on the modelled scale."""
+    assert isinstance(first.decoder, LinearDecoder)
+    values = _modelled(first, series)
+    values = values.where(~values.isnan(), values.nanmean(0).nan_to_num(0.0))
+    decoder, pairs = first.decoder.shallow_copy(), Pairs.of(series, paths, generator)
+    decoder.coefficients = least_squares(paths[0], values).to(paths)
+    first = replace(first, decoder=decoder)
+    for _ in range(TEACHING_ROUNDS):
         first = with_decoder_learned(first, pairs)
     return first
 
 
-def _components(series: Series, size: int) -> Tensor:
+def _modelled(first: Parameters, series: Series) -> Tensor:
+    assert series.measured is not None
+    pairs = zip(first.emission.measures, precise(series.measured).T, strict=True)
+    return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1)
+
+
+def _components(first: Parameters, series: Series) -> Tensor:
     """Return the components (T, d) that the past foretells best, so noise alone makes none."""
-    values, sequences = precise(series.values.clamp(-4, 4)), series.starts.cumsum(0)
+    values = _modelled(first, series)
+    centre, spread = centre_and_spread(values)
+    values = ((values - centre) / spread).nan_to_num(0.0).clamp(-4, 4)
+    sequences, size = series.starts.cumsum(0), len(first.Q)
 
     def shifted(rows: Tensor, lag: int) -> Tensor:
         return rows.roll(lag, 0) * precise(sequences.roll(lag) == sequences).unsqueeze(1)
@@ -196,7 +211,7 @@ def _grown(
         sites = as_sites(found.emission, series, path)
         linear = improved(linear, sites.stretch(slice(SCORED_STEPS)).in_float64(), forms)
         mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)
-        path = path + (mean - path) / (mean - path).norm(dim=1, keepdim=True).clamp_min(1)
+        path = moved(found.emission, sites, mean)
         if learns:
             found = with_decoder_learned(found, Pairs.of(series, paths, generator))
     found = replace(found, linear=linear.to(found.Q))
@@ -217,10 +232,8 @@ def _in_units_of_m(
     size, paired = paths.shape[2], (~series.starts).nonzero()[:, 0]
     times, mean = paired[:: 1 + len(paired) // TURNED_STEPS], paths.mean(0)
     if first.dynamics.learns:
-        before, after = pad(paths[0, times - 1], (0, 1), value=1.0), paths[0, times]
-        shocks = precise(
-            after - before @ torch.linalg.lstsq(before.cpu(), after.cpu()).solution.to(after)
-        )
+        before, after = paths[0, times - 1], paths[0, times]
+        shocks = precise(after) - apply_linear(least_squares(before, after), precise(before))
         turn = cholesky(precise(first.Q)) @ cholesky(shocks.T @ shocks / len(times)).inverse()
         return paths @ turn.T.to(paths)
     space = first.bind(series, 1)

@@ -9,10 +9,11 @@ from torch.nn.functional import pad
 
 from torchnpsem.config import AUTO
 from torchnpsem.core.runtime import host, precise
-from torchnpsem.core.sampling import host_generator, normal
+from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.fitting.drifting.measures import with_count_noise
+from torchnpsem.fitting.drifting.tuning import SPLIT_MARGIN
 from torchnpsem.fitting.parts.noise import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.recipes import growth_of_shared
@@ -21,11 +22,14 @@ from torchnpsem.fitting.starts.memory import most_order
 from torchnpsem.fitting.starts.survey import Survey, survey
 from torchnpsem.fitting.starts.tuning import (
     FEW_LAGS,
+    FIRST_R_SHARE,
     LEAST_SHARED_GAIN,
     MOST_FACTORS,
     OWN_ORDER,
     SHARED_GROWTH,
     SHARED_ORDER,
+    SPLIT_GRID,
+    SPLIT_ITERATION,
     STEPS_PER_FACTOR,
     STEPS_PER_SHARED_LAG,
     SURVEYED_FACTORS,
@@ -59,17 +63,23 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
     first = with_count_noise(replace(first, layout=layout, R=layout.R, columns=ground.columns))
     linear, problem = linear_part(first), problem.laid_out(layout)
     if linear.dresses:
-        dressing = Dressing.of(linear, problem.series, rng=host_generator(generator))
+        dressing = Dressing.of(linear, problem.series)
         problem = replace(problem, series=dressing.series)
     series = problem.series
     linear = _with_factors(linear, series, config.rank, generator)
     path = linear_mode(linear, series, generator)
     weights, _ = draw_weights(linear.bind(series, 1), series, path, generator)
     chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
-    for _ in problem.counted(range(SHARED_GROWTH), "factors", SHARED_GROWTH):
+    recipe = growth_of_shared()
+    for number in problem.counted(range(SHARED_GROWTH), "factors", SHARED_GROWTH):
         if linear.dresses:
             problem = replace(problem, series=replace(dressing, parameters=linear).series)
-        linear, chain, report = em_step(linear, chain, problem, generator, growth_of_shared())
+        if number == SPLIT_ITERATION:
+            linear, recipe = (
+                _with_white_as_R(linear, series),
+                replace(recipe, parts=recipe.parts[1:]),
+            )
+        linear, chain, report = em_step(linear, chain, problem, generator, recipe)
         reports.append(report)
     problem.trials["shared factors"] = reports
     parameters = _with_correction(linear, blank, problem, chain, generator)
@@ -142,7 +152,7 @@ def _with_factors(
     directions, variances = leading_axes(shocks, rank, generator)
     shares = directions * (variances - 1).maximum(variances / 10).sqrt()
     common = shares.square().sum(1).clamp_max(0.9).to(like)
-    R = linear.forms.R.estimate((linear.R.diagonal() * (1 - common)).diag())
+    R = linear.forms.R.estimate((linear.R.diagonal() * FIRST_R_SHARE).diag())
     total = like.diagonal() + (linear.R - R).diagonal().clamp_min(0)
     loadings = shares.to(like) * total.sqrt().unsqueeze(1)
     Q = loadings @ loadings.T + (total * (1 - common)).diag()
@@ -156,6 +166,38 @@ def _with_factors(
         blur=like.new_zeros(rank, rank),
         Q=Q,
     )
+    return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
+
+
+def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
+    """Many lags can mimic one under more noise, and EM hardly moves from the one to the other.
+
+    So fit one lag and white noise to what is each column's own, by Whittle's likelihood.
+    """
+    layout, old = linear.layout, precise(linear.R.diagonal())
+    assert isinstance(layout, SharedLayout)
+    angles = (torch.arange(SPLIT_GRID).to(old) + 0.5) * torch.pi / SPLIT_GRID
+    turns = torch.arange(layout.order, 0, -1).to(old).outer(angles)
+    lags, own = precise(layout.lags), layout.noise(layout.Q).own.unsqueeze(1)
+    spectra = (
+        own / ((1 - lags @ turns.cos()).square() + (lags @ turns.sin()).square()) + old[:, None]
+    )
+    grid = torch.linspace(0, 1, SPLIT_GRID + 2).to(old)[1:-1]
+    keeps, shares = (
+        part.reshape(-1, 1) for part in torch.meshgrid(grid.sqrt(), grid, indexing="ij")
+    )
+    shapes = (1 - shares) / (1 + keeps.square() - 2 * keeps * angles.cos()) + shares
+    sizes = spectra @ (1 / shapes).T / SPLIT_GRID
+    misfits = sizes.log() + shapes.log().mean(1) - spectra.log().mean(1, keepdim=True)
+    losses, best = (misfits * precise(series.observed.sum(0)).unsqueeze(1) / 2).min(1)
+    white = (sizes * shares.T).gather(1, best.unsqueeze(1))[:, 0]
+    fits = (losses < SPLIT_MARGIN) & (white > old)
+    R = linear.forms.R.estimate(white.where(fits, old).diag()).to(linear.R)
+    fits = (fits & (R.diagonal() > linear.R.diagonal()).to(fits.device)).unsqueeze(1)
+    lags = pad(keeps[best], (layout.order - 1, 0)).where(fits, lags).to(R)
+    less = (own - (sizes.gather(1, best.unsqueeze(1)) - white.unsqueeze(1))) * fits
+    Q = layout.Q - less[:, 0].diag().to(R)
+    layout = layout.but(weights=torch.cat([lags, layout.weights[:, layout.order :]], 1), Q=Q)
     return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
 
 

@@ -103,7 +103,11 @@ MOST_FACTORS, STEPS_PER_FACTOR = 32, 8
 # needs fewer steps than elsewhere.
 OWN_ORDER, SHARED_ORDER, STEPS_PER_SHARED_LAG = 8, 16, 5
 # The iterations in which the factors grow.
-SHARED_GROWTH = 7
+SHARED_GROWTH = 9
+# They begin on a state that is nearly the values, with this share of each column's own R.
+FIRST_R_SHARE = 0.1
+# After so many R is found anew, from so many frequencies, persistences and shares of white noise.
+SPLIT_ITERATION, SPLIT_GRID = 5, 32
 # In log squared error: a smaller gain of the shared network is lost again in the gaps.
 LEAST_SHARED_GAIN = 0.05
 
