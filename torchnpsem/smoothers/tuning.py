@@ -76,6 +76,6 @@ FIELD_SWEEPS = 3
 
 # Many columns
 # In standard deviations: conjugate gradients stop once a value's error is this small, on average.
-CONJUGATE_ERROR = 0.005
+CONJUGATE_ERROR = 0.0005
 # They take ten to fifty steps, and more only across a long gap in all the columns.
 MOST_CONJUGATE_STEPS = 1000

@@ -11,7 +11,10 @@ from torchnpsem.columns.passes import Pass
 from torchnpsem.fitting.drifting.bank import is_of_season
 from torchnpsem.fitting.drifting.learning import Learner, scaled
 from torchnpsem.fitting.drifting.tuning import (
+    EVENT_PRIOR,
+    EVENT_SPANS,
     FEWEST_SCOUTS,
+    LASTING_SHARE,
     MOST_SCOUTS,
     OWN_PASSES,
     PRIOR_FREEDOM,
@@ -31,6 +34,10 @@ def fit_together(members: list[Member]) -> Iterator[Pass]:
     members = [(replace(one, prior=PRIOR_FREEDOM), one.begun(column)) for one, column in members]
     scouts = _passes(_scouts(members), SCOUTING_PASSES)[0]
     power, scouts = _usual_warp(scouts)
+    if not _breaks_last(scouts):
+        members, scouts = (
+            [(one, replace(c, break_share=0.0)) for one, c in group] for group in (members, scouts)
+        )
     scouts = _without_false_seasons(_passes(scouts, SCOUTING_PASSES, prunes=True)[0])
     for learner, offered in members:
         column = _like(scouts, learner, learner.warped(offered, power))
@@ -82,6 +89,17 @@ def _usual_warp(scouts: list[Member]) -> tuple[float, list[Member]]:
         scouts, total = _passes([(one, one.warped(column, power)) for one, column in scouts], 2)
         options.append((total - WARP_MARGIN * (power != 1), power, scouts))
     return max(options, key=lambda option: option[0])[1:]
+
+
+def _breaks_last(scouts: list[Member]) -> bool:
+    """Breaks that are undone again are events. In a column's own level, no other would see them."""
+    net = whole = float(len(scouts)) * EVENT_PRIOR
+    for learner, column in scouts:
+        found = Pass.forward(column, learner.steps)
+        moves = found.reading.jump * found.pulls[0][:, 0] / learner.size(column) ** 0.5
+        sums = np.array([part.sum() for part in np.array_split(moves, EVENT_SPANS)])
+        net, whole = net + sums @ sums, whole + moves @ moves
+    return bool(net > LASTING_SHARE * whole)
 
 
 def _own_warp(learner: Learner, column: Column, found: Pass) -> Column:

@@ -61,3 +61,8 @@ SCOUTED_VALUES, FEWEST_SCOUTS, MOST_SCOUTS = 8000, 8, 48
 SCOUTING_PASSES, OWN_PASSES = 4, 3
 # Beside a column's own evidence on a variance, the prior counts as so many degrees of freedom.
 PRIOR_FREEDOM = 2.0
+# A break lasts if it is still there after one such part of the series. Without any, they do:
+# the prior counts as lasting breaks of this share of a column's variance.
+EVENT_SPANS, EVENT_PRIOR = 4, 0.1
+# Of their squares: with less of it lasting, many of them are events.
+LASTING_SHARE = 0.75

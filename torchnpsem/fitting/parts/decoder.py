@@ -1,5 +1,6 @@
 """The update of a decoder, and of the noise of the columns behind it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -121,31 +122,60 @@ def _newton_step(decoder: LinearDecoder, emission: Emission, pairs: Pairs) -> Li
     return learned
 
 
+def _output_layer(module: nn.Module) -> nn.Linear | None:
+    """Return the layer that gives the columns' values in the user's units, where that is plain."""
+    while isinstance(module, nn.Sequential):
+        module = module[-1]
+    learns = all(part.requires_grad for part in module.parameters())
+    return module if learns and type(module) is nn.Linear else None
+
+
+def with_output_in_units(module: nn.Module, emission: Emission) -> None:
+    """Begin that layer at the columns' sizes. The layers before it would saturate to reach them."""
+    if (layer := _output_layer(module)) is not None:
+        units, rows = _units(emission).to(layer.weight), layer.weight.norm(dim=1).clamp_min(1e-6)
+        layer.weight.mul_((units / rows / 2).unsqueeze(1))
+        if layer.bias is not None:
+            layer.bias.copy_(emission.table.shift)
+
+
+def _units(emission: Emission) -> Tensor:
+    return emission.table.slope.where(~_counts(emission), 1.0)
+
+
 def _descend(module: nn.Module, emission: Emission, pairs: Pairs, steps: int) -> None:
     """L-BFGS needs no rate, and keeps nothing that a checkpoint would have to hold."""
-    weights = [part for part in module.parameters() if part.requires_grad]
-    if not weights:
-        return
-    optimizer = torch.optim.LBFGS(
-        weights, max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
-    )
-    count, kept = (~pairs.values.isnan()).sum() * pairs.states.shape[1], [w.grad for w in weights]
+    weights = {name: part for name, part in module.named_parameters() if part.requires_grad}
+    layer, count = _output_layer(module), (~pairs.values.isnan()).sum() * len(pairs.states[0])
+    last = [] if layer is None else [*map(id, layer.parameters())]
+    units = [
+        _units(emission).to(part).view(-1, *[1] * (part.ndim - 1)) if id(part) in last else 1.0
+        for part in weights.values()
+    ]
+    firsts = [part.detach().clone() for part in weights.values()]
+    moves = [torch.zeros_like(part) for part in firsts]
+
+    def take_moves() -> None:
+        for part, first, move, unit in zip(weights.values(), firsts, moves, units, strict=True):
+            part.data.copy_(first + unit * move)
 
     def loss() -> Tensor:
-        optimizer.zero_grad()
-        try:
-            with torch.enable_grad():
-                found = -emission.log_probs(*pairs[:3]).sum() / count
-                if found.isfinite():
-                    found.backward()
-                    return found.detach()
-        except ValueError:  # A trial step may leave the range of a distribution's arguments.
-            pass
+        take_moves()
+        # A trial step may leave the range of a distribution's arguments.
+        with suppress(ValueError):
+            found = -emission.log_probs(*pairs[:3]).sum() / count
+            if found.isfinite():
+                slopes = torch.autograd.grad(found, [*weights.values()], materialize_grads=True)
+                for move, slope, unit in zip(moves, slopes, units, strict=True):
+                    move.grad = slope * unit
+                return found.detach()
         return count.new_tensor(1e10, dtype=torch.float64)
 
-    optimizer.step(loss)
-    for weight, gradient in zip(weights, kept, strict=True):
-        weight.grad = gradient
+    if weights:
+        torch.optim.LBFGS(
+            moves, max_iter=steps, history_size=20, line_search_fn="strong_wolfe"
+        ).step(loss)
+        take_moves()
 
 
 def _with_noise_learned(parameters: Parameters, pairs: Pairs) -> Parameters:

@@ -128,19 +128,18 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
     factors = precise(rows.errors / rows.pace) @ (noise.loadings / noise.own.unsqueeze(1)) @ doubt
     features, rank = layout.features(rows.past), len(doubt)
     common, factors = _of_factors(layout, rows, precise(features), factors, doubt)
-    through = (noise.loadings @ common).to(like)
-    targets = rows.errors + layout.ahead(rows.past) - features @ through.T
+    foreseen, targets = features @ common.T.to(like), rows.errors + layout.ahead(rows.past)
     targets = targets + rows.direct @ layout.weights[:, order + 1 :].T
 
     # A step at which a column is missing would only repeat the model that filled it.
     shared, tables = torch.cat([rows.direct, features], 1), []
     width = order + shared.shape[1] + rank
     for run in chunks(len(like), len(shared) * width, like.device):
-        count, pace = run.stop - run.start, rows.pace.T[run].unsqueeze(2)
+        pace = rows.pace.T[run].unsqueeze(2)
         parts = [
             rows.past[..., run].permute(2, 0, 1) / pace,
             shared / pace,
-            factors.to(like).expand(count, -1, -1),
+            factors.to(like) + foreseen / pace,
             targets.T[run].unsqueeze(2) / pace,
         ]
         design = precise(torch.cat(parts, 2) * rows.seen.T[run].unsqueeze(2))
@@ -153,6 +152,7 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
 
     sizes = [order, rows.direct.shape[1], features.shape[1], rank]
     lags, direct, reach, loadings = found.weights.split(sizes, 1)
+    reach = reach + loadings @ common
     blur = (found.covariances[:, last:, last:] / found.noise[:, None, None]).sum(0)
     # Giving the factors their unit variance back spares EM its slowest part.
     root = cholesky(factors.T @ factors / len(factors) + doubt)
@@ -160,7 +160,7 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
     own = found.noise.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
     estimates = {
         "weights": torch.cat([lags, pad(direct, (1, 0))], 1),
-        "reach": reach + precise(through),
+        "reach": reach,
         "common": torch.linalg.solve_triangular(root, common, upper=False),
         "loadings": loadings,
         "blur": blur,

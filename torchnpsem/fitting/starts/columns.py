@@ -68,8 +68,7 @@ def fit_columns(
     states = bank.levels(longest) if drifts else []
     states += bank.weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else bank.only_slow(states)
-    # A jump in one column's own level would hide from the others that it has jumped.
-    members, breaks = [], FIRST_BREAK_SHARE * (drifts and not together)
+    members, breaks = [], FIRST_BREAK_SHARE * drifts
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
@@ -94,7 +93,10 @@ def fit_columns(
         if j < ACCOUNT_COLUMNS:
             problem.curves[f"column {j}" + ("" if drifts else ", steady")] = learner.curves
     if together:
-        return [*map(_folded, problem.counted(fit_together(members), "columns", len(members)))]
+        return [
+            _folded(found, together)
+            for found in problem.counted(fit_together(members), "columns", len(members))
+        ]
     return [_folded(learner.fit(column)) for learner, column in members]
 
 
@@ -111,12 +113,14 @@ def _sampled(steps: Steps, rows: Array, starts: Array, design: Array) -> Steps:
     return Steps(starts, design, steps.values[rows], np.zeros(len(rows)), beyond, known_R)
 
 
-def _folded(found: Pass) -> Fitted:
+def _folded(found: Pass, together: bool = False) -> Fitted:
     """Move each weight's mean over time to the fixed baseline. The bank keeps what changes."""
     column, count, evidence = found.column, found.steps.design.shape[1], Evidence(found)
     seen = found.seen if found.seen.any() else ~found.seen
     means, last = found.means[seen, :-1], found.means[-1, :-1].copy()
     weights, covariance, kept, still = np.zeros(count), found.belief.covariance, {}, []
+    # Beside the others a column's weights are fitted anew. Left in doubt, they would stray back.
+    share = 1 / (1 + found.seen.sum()) if together else 1.0
     for place, state in enumerate(column.states):
         if state.keep == 1 and state.term >= 0:
             weights[state.term] += means[:, place].mean()
@@ -128,10 +132,12 @@ def _folded(found: Pass) -> Fitted:
         else:
             spread = means[:, place].var() if state.term >= 0 else np.mean(means[:, place] ** 2)
             doubt = covariance[place, place] if state.fixed or state.term < 0 else state.first
+            doubt *= share if state.fixed else 1.0
             kept[place] = replace(state, first=float(spread + doubt), fixed="")
     if column.drifts:  # The level holds the constant's doubt.
         constant = next(place for place in still if column.states[place].term == 0)
-        kept[0] = replace(kept[0], first=kept[0].first + float(covariance[constant, constant]))
+        doubt = float(covariance[constant, constant] * share)
+        kept[0] = replace(kept[0], first=kept[0].first + doubt)
         still.remove(constant)
     sizes, axes = np.linalg.eigh(covariance[np.ix_(still, still)])
     root = np.zeros((count, count))

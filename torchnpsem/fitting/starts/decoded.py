@@ -22,7 +22,12 @@ from torchnpsem.dynamics.linear import LinearDynamics, least_squares
 from torchnpsem.dynamics.optimizing import is_trainable
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.drifting.measures import first_measures, with_count_noise
-from torchnpsem.fitting.parts.decoder import Pairs, has_free_scale, with_decoder_learned
+from torchnpsem.fitting.parts.decoder import (
+    Pairs,
+    has_free_scale,
+    with_decoder_learned,
+    with_output_in_units,
+)
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.starts.first_order import start
 from torchnpsem.fitting.starts.linear import improved
@@ -32,6 +37,7 @@ from torchnpsem.fitting.starts.tuning import (
     FREE_RUN_NOISE,
     FREE_RUN_STEPS,
     FREE_RUNS,
+    LEAST_Q_DIRECTION,
     TEACHING_ROUNDS,
     TEACHING_STEPS,
     TURN_TRIALS,
@@ -65,6 +71,7 @@ def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters,
     weights = copy.deepcopy(module.state_dict())
     teacher, sites, paths = _linear_decoder(first, series, generator)
     pupil, pairs = replace(teacher, decoder=module), Pairs.of(series, paths, generator)
+    with_output_in_units(module, pupil.emission)
     for _ in range(TEACHING_ROUNDS):
         pupil = with_decoder_learned(pupil, pairs, TEACHING_STEPS)
     taught = _grown(pupil, series, sites.pivots, generator, learns=False)
@@ -81,6 +88,11 @@ def begin_on_sites(first: Parameters, problem: Problem, sites: Series) -> tuple[
     plain = replace(first, decoder=None, R=first.smoothed_R, forms=first.smoothed_forms)
     config = replace(problem.config, rebalance=False)
     begun, chain = start(plain, replace(problem, series=sites, config=config))
+    if has_free_scale(first):
+        # States to spare leave the likeliest Q singular, and particles could then hardly move.
+        variances, axes = torch.linalg.eigh(precise(begun.Q))
+        raised = axes * variances.clamp_min(LEAST_Q_DIRECTION * variances.mean()) @ axes.T
+        begun = replace(begun, Q=first.forms.Q.estimate(raised).to(begun.Q))
     return replace(begun, decoder=first.decoder, R=first.R, forms=first.forms), chain
 
 

@@ -122,3 +122,5 @@ TEACHING_ROUNDS, TEACHING_STEPS = 3, 60
 FREE_RUNS, FREE_RUN_STEPS, FREE_RUN_NOISE = 256, 300, 0.1
 # The turns of the state that are tried against it, at large and then nearby, and on how many steps.
 TURN_TRIALS, TURNED_STEPS = 150, 400
+# Of the mean variance in Q: the least that any direction begins with.
+LEAST_Q_DIRECTION = 0.1
