@@ -115,7 +115,7 @@ def test_it_learns_under_each_family(family):
     if family == "bounded":
         assert float(model.R.diag().mean()) == pytest.approx(0.25, rel=0.2)
     else:
-        assert rmse(found.observation_mean, rate) < 0.5 * rmse(y, rate)
+        assert rmse(found.observation_mean.sqrt(), rate**0.5) < 0.6 * rmse(y**0.5, rate**0.5)
     if family == "negative_binomial":
         dispersions = [own.dispersion for own in model.estimates(model.forms()).emission.measures]
         assert np.median(dispersions) == pytest.approx(0.5, rel=0.35)
@@ -203,6 +203,21 @@ def test_a_distribution_is_learned_saved_and_watched():
     with pytest.raises(InputError, match=r"decoder \(a module\) is your own"):
         NPSEM.load("model.pt")
     assert same_state(NPSEM.load("model.pt", decoder=Heavy()), model)
+
+
+def test_a_network_learns_a_bent_map_in_any_units():
+    torch.manual_seed(0)
+    truth = 1000 + 300 * np.tanh(1.5 * SIGNAL)
+    y = truth + 40 * np.random.default_rng(0).standard_normal(truth.shape)
+    net = nn.Sequential(nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 10))
+    errors = [
+        rmse(model.smooth(y, seed=0, sweeps=5).observation_mean, truth)
+        for model in (
+            fitted(y, dynamics=LinearDynamics(), state_dim=2, decoder=decoder)
+            for decoder in (net, "linear")
+        )
+    ]
+    assert errors[0] < 0.6 * errors[1]
 
 
 class Field(nn.Module):

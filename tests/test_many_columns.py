@@ -65,6 +65,18 @@ def test_there_may_be_more_columns_than_rows():
     assert rmse(filled[np.isnan(y)], truth[np.isnan(y)]) < 0.4 * truth.std(0).mean()
 
 
+def test_a_lasting_shift_moves_a_column_s_forecast(model):
+    shifted = Y.assign(s3=Y.s3 + 15 * (Y.index >= 125))
+    assert float(model.forecast(shifted, 5, seed=0).mean[-1, 3]) == pytest.approx(
+        float(model.forecast(Y, 5, seed=0).mean[-1, 3]) + 15, abs=2
+    )
+
+
+def test_a_gap_in_all_the_columns_gets_their_whole_spread(model):
+    found = model.smooth(Y.drop(range(50, 140)).reindex(Y.index), seed=0)
+    assert float((found.std[95] / torch.tensor(TRUTH.std(0))).median()) == pytest.approx(1, abs=0.3)
+
+
 def test_every_call_works_and_they_agree(model):
     ahead, padded = model.forecast(Y, 3, seed=0), Y.reindex(range(153))
     filtered = model.filter(padded)
@@ -184,7 +196,7 @@ def test_the_command_ranks_the_columns_and_tensorboard_bins_them(capsys):
     )
     table.set_axis(pd.date_range("2024", periods=150, name="time")).to_csv("wide.csv")
     flags = ["--out", "out", "--log-dir", "logs", "--rank", 3]
-    assert run_command("fit", "wide.csv", "--columns", ",".join(table), *flags) == 0
+    assert run_command("fit", "wide.csv", "--columns", "all", *flags) == 0
     out, bars = capsys.readouterr()
     rows = out[out.index("most doubtful of 24") :].splitlines()
     assert rows[3].startswith("<b>$7") and "npSEM, columns" in bars and "24/24" in bars

@@ -28,7 +28,7 @@ Model = Annotated[Path, Argument(metavar="MODEL", help="A model.pt that `fit` wr
 OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 OutFile = Annotated[Path | None, Option(metavar="FILE.csv", help="Default: standard output.")]
 
-Columns = Annotated[str | None, Option(metavar="A,B", help="The columns to model.")]
+Columns = Annotated[str | None, Option(metavar="A,B", help="The columns to model, or all.")]
 Covariates = Annotated[str | None, Option(metavar="C,D", help="Columns that drive the dynamics.")]
 CovariatesFile = Annotated[
     Path | None, Option(metavar="FILE", help="Take the covariates from here, joined on time.")

@@ -11,7 +11,7 @@ import torch
 from torchnpsem.config import AUTO
 from torchnpsem.data.units import Units
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, rejoined
+from torchnpsem.io.cells import find_column, matches, rejoined
 from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import Table, read_with, spelled_as
 from torchnpsem.io.writer import as_cell
@@ -34,6 +34,12 @@ class Dataset:
         reading: ReadOptions,
         notify: Notify,
     ) -> "Dataset":
+        if columns.values == ("all",):
+            whole = read_with(
+                path, None, columns.covariates, covariates_file, reading, lambda _: None
+            )
+            names = [name for name in whole.sequences[0] if name not in columns.errors]
+            columns = columns if matches("all", names) else replace(columns, values=tuple(names))
         wanted = columns.values and (*columns.values, *columns.errors)
         table = read_with(path, wanted, columns.covariates, covariates_file, reading, notify)
         values = rejoined(columns.values or list(table.sequences[0]), list(table.sequences[0]))
@@ -42,7 +48,10 @@ class Dataset:
                 columns, covariates=rejoined(columns.covariates, list(table.covariates[0]))
             )
         if columns.values is None and len(values) > 1:
-            raise InputError(f"{path} has the columns {list(values)}. Choose some with --columns.")
+            raise InputError(
+                f"{path} has the columns {list(values)}. Choose some with --columns, or give "
+                "--columns all."
+            )
         if columns.errors and len(columns.errors) != len(columns.values or ()):
             raise InputError("--errors needs one column of error bars for each of --columns.")
         known = (*values, *columns.covariates)

@@ -78,7 +78,7 @@ def report_page(
         "Diagnostics": _picture(
             png_bytes(checks.plot()),
             "Each value is predicted from the earlier ones. A right model leaves uncorrelated "
-            "errors of size one.",
+            "errors of size one." + " These are the most doubtful columns." * bool(worst),
         ),
     }
     if posteriors:

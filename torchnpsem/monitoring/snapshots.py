@@ -23,8 +23,8 @@ Picture = Callable[[], bytes]  # draws a PNG, and reads nothing of the run
 class Snapshot:
     def __init__(self, run: Run) -> None:
         self.run, series = run, run.problem.series
-        names = column_names(run.problem.config, run.parameters.encoder)[0][:MOST_COMPONENTS]
-        self.names = [shortened(name, 18) for name in names]
+        self.all_names = column_names(run.problem.config, run.parameters.encoder)[0]
+        self.names = [shortened(name, 18) for name in self.all_names[:MOST_COMPONENTS]]
         self.caption = f"iteration {run.earlier + run.state.iteration}"
         # Begin where the data do, not in a leading gap.
         first = min(int(series.observed.any(1).byte().argmax()), max(len(series) - SERIES_STEPS, 0))
@@ -51,7 +51,9 @@ class Snapshot:
         parts = mean, paths[-8:].std(0), self.observed, self.truth, self.steps.start
         if self.run.parameters.shares:
             return found | {
-                "state/columns": partial(_columns, mean, abs(paths[-1] - mean), self.observed)
+                "state/columns": partial(
+                    _columns, mean, abs(paths[-1] - mean), self.observed, self.all_names
+                )
             }
         return found | {"state/field": partial(_field, *parts)}
 
@@ -121,8 +123,8 @@ def _field(
     return png_bytes(field_figure(mean, spread, values, truth, first))
 
 
-def _columns(mean: np.ndarray, spread: np.ndarray, values: np.ndarray) -> bytes:
+def _columns(mean: np.ndarray, spread: np.ndarray, values: np.ndarray, names: list[str]) -> bytes:
     from torchnpsem.plots.columns import columns_figure
     from torchnpsem.plots.style import png_bytes
 
-    return png_bytes(columns_figure(mean, spread, values))
+    return png_bytes(columns_figure(mean, spread, values, names))

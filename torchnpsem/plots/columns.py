@@ -12,7 +12,7 @@ from torchnpsem.plots import style
 SHOWN_STEPS, MOST_NAMES = 1000, 12
 
 
-def by_doubt(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+def _by_doubt(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
     """Rank the columns of arrays (T, d) by the share of their variance that is unknown."""
     unknown = (std**2).mean(0)
     return np.argsort(-unknown / (mean.var(0) + unknown + 1e-300), kind="stable")
@@ -22,11 +22,11 @@ def columns_figure(
     mean: np.ndarray,
     std: np.ndarray,
     observed: np.ndarray,
-    names: list[str] | None = None,
+    names: list[str],
     index: pd.Index | None = None,
 ) -> Figure:
     """Draw arrays (T, d), of a long series every so many steps."""
-    ranked, steps = by_doubt(mean, std), slice(None, None, 1 + (len(mean) - 1) // SHOWN_STEPS)
+    ranked, steps = _by_doubt(mean, std), slice(None, None, 1 + (len(mean) - 1) // SHOWN_STEPS)
     centre, unit = mean.mean(0), np.sqrt(mean.var(0) + (std**2).mean(0)) + 1e-300
     levels = {"cmap": "viridis", "vmin": -3, "vmax": 3}
     panels: list[tuple[str, np.ndarray, dict[str, Any]]] = [
@@ -41,7 +41,7 @@ def columns_figure(
         table = values[steps, ranked].T
         drawn = axes.pcolormesh(times, np.arange(len(ranked)), table, rasterized=True, **options)
         figure.colorbar(drawn, pad=0.01)
-        labels = [style.as_text(names[j]) if names else str(j) for j in ranked[rows]]
+        labels = [style.as_text(names[j]) for j in ranked[rows]]
         axes.set_yticks(rows, labels, fontsize=8)
         axes.invert_yaxis()
         axes.set_title(title, fontsize=10, loc="left")

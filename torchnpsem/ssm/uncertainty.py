@@ -22,6 +22,6 @@ class Uncertainty(Stored):
 
     def bounds(self, level: float) -> Tensor:
         """Return the ends (2, d + p) of the variances' intervals."""
-        place = max((1 - level) / 2 * (len(self.quantiles) + 1) - 1, 0.0)
+        place = max(round((1 - level) / 2 * (len(self.quantiles) + 1) - 1, 9), 0.0)
         rank, share, table = int(place), place % 1, self.quantiles
         return table[[rank, -1 - rank]].lerp(table[[rank + 1, -2 - rank]], share)

@@ -22,6 +22,7 @@ from torchnpsem.fitting.starts.memory import most_order
 from torchnpsem.fitting.starts.survey import Survey, survey
 from torchnpsem.fitting.starts.tuning import (
     FEW_LAGS,
+    FEWEST_SHARED_CYCLES,
     FIRST_R_SHARE,
     LEAST_SHARED_GAIN,
     MOST_FACTORS,
@@ -107,6 +108,11 @@ def _surveyed(
     leading = host(precise(path) @ axes)
     leading[~seen.any(1).cpu().numpy()] = np.nan
     found = survey(problem, leading / (np.nanstd(leading, 0) + 1e-12), None, first.encoder)
+    if problem.config.seasons == AUTO:
+        longest, terms = found.sample.span / FEWEST_SHARED_CYCLES, found.terms
+        owned = zip(terms.frequencies, terms.owners(found.periods), strict=True)
+        terms = replace(terms, frequencies=[line for line, (own, _) in owned if own <= longest])
+        found = replace(found, terms=terms, periods=[p for p in found.periods if p <= longest])
     return replace(found, whole=replace(found.whole, values=state_guess(cleaned, path.shape[1])))
 
 

@@ -97,6 +97,8 @@ NEARLY_LINEAR = 0.05
 # Many columns
 # Seasons are sought in so many of their components.
 SURVEYED_FACTORS = 4
+# A line that is seen fewer times is left to the factors, which carry a slow cycle just as well.
+FEWEST_SHARED_CYCLES = 6
 # The factors on offer. Those that are not needed get no loadings.
 MOST_FACTORS, STEPS_PER_FACTOR = 32, 8
 # The lags that a column's own model has, and those of the whole. They share a prior, so a lag
