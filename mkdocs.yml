@@ -19,6 +19,7 @@ nav:
   - interface.md
   - files.md
   - choosing.md
+  - columns.md
   - training.md
   - networks.md
   - speed.md

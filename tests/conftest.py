@@ -66,7 +66,7 @@ FEWER_REPEATS = {
     "inference.prediction.FORECAST_PARTICLES": 200,
     "inference.prediction.SHORTEST_RUN_UP": 5,
     "fitting.finish.DECISIVE_LEAD": -np.inf,
-    "fitting.starts.linear.MOST_EVALUATIONS": 2,
+    "fitting.linear.MOST_EVALUATIONS": 2,
     "fitting.select.PILOT_ITERATIONS": 1,
     "fitting.finish.STRENGTHS": (0.7,),
     "inference.chain.SCORING_WARM_UP": 1,

@@ -47,6 +47,7 @@ def test_lorenz96_agrees_with_scipy():
     assert rmse(solve_ivp(slope, (0, 0.02), before, rtol=1e-9).y[:, -1], after) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_stencil_learns_lorenz96_from_half_its_values():
     states, y = half_seen(1200)
     model = fitted(y, None, 12, dynamics=ConvDynamics(2))
@@ -127,7 +128,7 @@ def test_wide_data_are_pointed_to_conv_dynamics():
     with pytest.warns(FitWarning, match="ConvDynamics"):
         fitted(half_seen(40, 20)[1], None, 0, order=1, seasons=[])
     with pytest.raises(InputError, match="ConvDynamics"):
-        fitted(np.random.default_rng(0).normal(size=(150, 101)))
+        fitted(np.random.default_rng(0).normal(size=(150, 501)))
 
 
 @pytest.mark.slow

@@ -109,6 +109,7 @@ def test_columns_that_are_seen_in_turn_are_not_taken_for_noise():
     assert rmse(model.smooth(y, seed=0, sweeps=10).mean, states) < 2.5
 
 
+@pytest.mark.slow
 def test_twenty_columns():
     y = RANDOM.normal(size=(300, 3)).cumsum(0) @ RANDOM.normal(size=(3, 20)) + RANDOM.normal(
         size=(300, 20)

@@ -32,6 +32,14 @@ def error_in_gaps(mean, columns=slice(None)):
     return rmse(np.where(HIDDEN, np.asarray(mean)[:, :24], np.nan)[:, columns], TRUTH[:, columns])
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_scouts():
+    """As in a longer table, and three times sooner."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchnpsem.fitting.drifting.together.MOST_SCOUTS", 8)
+        yield
+
+
 @pytest.fixture(scope="module")
 def model():
     return fitted(Y, iterations=None)
@@ -125,7 +133,7 @@ def test_odd_columns_are_named_and_spoil_nothing(posterior):
     assert found.mean.isfinite().all() and found.std.isfinite().all()
     assert error_in_gaps(found.mean) < 1.15 * error_in_gaps(posterior.mean)
     assert set(model.summary().columns.index[:2]) == {"empty", "rare"}
-    filled = impute(odd[:40], seed=0, model=NPSEM(**PLAIN))
+    filled = impute(odd[:20], seed=0, model=NPSEM(LinearDynamics(), rank=1))
     assert filled.columns[filled.isna().any()].tolist() == ["empty"]
 
 

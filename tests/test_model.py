@@ -99,6 +99,7 @@ def test_units_change_the_result_only_accordingly(scales, shift, form):
     assert rmse(means, plain_means) < 0.08
 
 
+@pytest.mark.slow
 @settings(max_examples=1)
 @given(seed=st.integers(0, 1000))
 def test_reordering_columns_reorders_the_result(seed):

@@ -32,9 +32,12 @@ def blank_belief(width: int) -> Belief:
 
 def extremes(steps: Steps, causal: bool) -> tuple[Array, Array]:
     """Return the least and the most value of each step's sequence, or of that so far."""
-    sequences = pd.Series(steps.values).groupby(steps.starts.cumsum())
     if not causal:
-        return sequences.transform("min").to_numpy(), sequences.transform("max").to_numpy()
+        firsts = np.flatnonzero(np.r_[True, steps.starts[1:]])
+        lengths = np.diff(firsts, append=len(steps.starts))
+        least, most = (end.reduceat(steps.values, firsts) for end in (np.fmin, np.fmax))
+        return least.repeat(lengths), most.repeat(lengths)
+    sequences = pd.Series(steps.values).groupby(steps.starts.cumsum())
     least, most = (
         part.groupby(steps.starts.cumsum()).ffill().to_numpy()
         for part in (sequences.cummin(), sequences.cummax())

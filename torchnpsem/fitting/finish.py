@@ -6,11 +6,11 @@ from itertools import product
 
 from torch import Tensor
 
+from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.parts.decoder import Pairs, with_decoder_learned
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import gains, lead_per_value, score
-from torchnpsem.fitting.starts.linear import fit_linear
 from torchnpsem.fitting.tuning import (
     CORRECTION_DOUBT,
     DECISIVE_LEAD,

@@ -22,6 +22,7 @@ from torchnpsem.dynamics.linear import LinearDynamics, least_squares
 from torchnpsem.dynamics.optimizing import is_trainable
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.drifting.measures import first_measures, with_count_noise
+from torchnpsem.fitting.linear import improved
 from torchnpsem.fitting.parts.decoder import (
     Pairs,
     has_free_scale,
@@ -30,7 +31,6 @@ from torchnpsem.fitting.parts.decoder import (
 )
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.starts.first_order import start
-from torchnpsem.fitting.starts.linear import improved
 from torchnpsem.fitting.starts.tuning import (
     COMPONENT_LAGS,
     DECODER_ROUNDS,

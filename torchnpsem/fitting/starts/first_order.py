@@ -9,9 +9,9 @@ from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import least_squares
 from torchnpsem.errors import InputError
+from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import lead_over_kalman
-from torchnpsem.fitting.starts.linear import fit_linear
 from torchnpsem.fitting.tuning import (
     CATALOG_SAMPLES,
     CLEAR_GAIN,
