@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray as Array
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import solve_toeplitz
 
 from torchnpsem.columns.column import Lags
 from torchnpsem.columns.passes import Pass
 from torchnpsem.fitting import low_order
-from torchnpsem.fitting.drifting.tuning import LAG_MARGIN, WHITE_SHARE
+from torchnpsem.fitting.drifting.tuning import FLAT_FLOOR, FLOOR_SHARE, LAG_MARGIN, WHITE_SHARE
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.tuning import PRUNING_MARGIN, RIDGE_ROUNDS
 from torchnpsem.ssm.covariance import FLOOR
@@ -106,3 +107,16 @@ def few_lags(found: Pass, taken: Array, memory: float | None) -> Lags:
     slopes = np.r_[np.zeros(len(lags.slopes)), model.lags[::-1]][-len(lags.slopes) :]
     slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
     return replace(lags, slopes=slopes.tolist(), Q=model.Q, R=model.R)
+
+
+def without_white(lags: Lags) -> Lags | None:
+    """Move a flat floor of the spectrum from the lags to R. The values keep their law."""
+    order = len(lags.slopes)
+    spectrum = lags.Q / abs(np.fft.rfft(np.r_[1.0, -np.array(lags.slopes)[::-1]], 16 * order)) ** 2
+    white = FLOOR_SHARE * spectrum.min()
+    if np.median(spectrum) > FLAT_FLOOR * spectrum.min():
+        return None
+    moments = np.fft.irfft(spectrum - white)[: order + 1]
+    slopes = solve_toeplitz(moments[:-1], moments[1:])
+    Q = max(float(moments[0] - slopes @ moments[1:]), FLOOR)
+    return replace(lags, slopes=slopes[::-1].tolist(), Q=Q, R=lags.R + float(white))

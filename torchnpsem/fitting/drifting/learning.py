@@ -8,7 +8,7 @@ from torchnpsem.columns.column import Column, Lags, Steps
 from torchnpsem.columns.measure import Warp
 from torchnpsem.columns.passes import Pass
 from torchnpsem.fitting.drifting.bank import is_of_season
-from torchnpsem.fitting.drifting.lags import LagFit, few_lags
+from torchnpsem.fitting.drifting.lags import LagFit, few_lags, without_white
 from torchnpsem.fitting.drifting.tuning import (
     CLEAR_SEASON,
     FIRST_MEMORY,
@@ -88,7 +88,10 @@ class Learner:
             other = replace(_without(column, taken), lags=few_lags(found, taken, memory))
             theirs = Pass.forward(other, self.steps).log_likelihoods.sum()
             options.append((theirs - LAG_MARGIN * (len(options) - 1), other))
-        return max(options, key=lambda option: option[0])[1]
+        best = max(options, key=lambda option: option[0])[1]
+        assert column.lags is not None
+        lags = without_white(column.lags) if best is column and self.lone else None
+        return best if lags is None else replace(column, lags=lags)
 
     def step(self, column: Column, prunes: bool = False) -> tuple[Column, Pass]:
         found = Pass.forward(column, self.steps).sharpened(1)

@@ -41,6 +41,10 @@ FIRST_MEMORY, LAST_MEMORY = 4.0, 32.0
 LAG_MARGIN, SPLIT_MARGIN = 2.0, 6.0
 # Of a variance that is white: the share that Q keeps, to grow from if the data ask.
 WHITE_SHARE = 0.01
+# Of the floor of many lags' spectrum: the share that goes to R. They could not fit a rest of zero.
+FLOOR_SHARE = 0.9
+# Its median over its least: one persistent lag without noise has 2.
+FLAT_FLOOR = 1.5
 # Beside a first-order m, so many lags of a column stand in for the other columns too.
 STAND_IN_ORDER = 8
 
