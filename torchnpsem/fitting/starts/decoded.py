@@ -38,6 +38,7 @@ from torchnpsem.fitting.starts.tuning import (
     FREE_RUN_STEPS,
     FREE_RUNS,
     LEAST_Q_DIRECTION,
+    SPARE_STATES,
     TEACHING_ROUNDS,
     TEACHING_STEPS,
     TURN_TRIALS,
@@ -130,10 +131,7 @@ def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
     )
     identity = torch.eye(size).to(like)
     R = blank.forms.R.estimate(torch.eye(like.shape[1]).to(like) / 2)
-    coefficients = pad(PERSISTENCE * identity, (0, series.covariates.shape[1] + 1))
-    linear = LinearModel(
-        coefficients, blank.forms.Q.estimate(2 * NEUTRAL_NOISE * identity), identity
-    )
+    linear = _neutral(identity, series, blank.forms.Q)
     return with_count_noise(replace(blank, columns=columns, Q=linear.Q, R=R, linear=linear))
 
 
@@ -154,20 +152,47 @@ def _linear_decoder(
     first: Parameters, series: Series, generator: torch.Generator
 ) -> tuple[Parameters, Series, Tensor]:
     """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
-    decoder, path = LinearDecoder().to(first.Q), _components(first, series)
-    decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
-    free = CovarianceForm("full", precise(first.smoothed_R), diagonal=False)
-    found = replace(
-        first, dynamics=LinearDynamics(), decoder=decoder, forms=first.forms._replace(Q=free)
-    )
-    found = _taught(found, series, path[None], generator)
-    found, sites, paths = _grown(found, series, path, generator, learns=True)
+    size = len(first.Q)
+    path = _components(first, series, size)
+    if any(own.counts for own in first.emission.measures) and size + SPARE_STATES <= len(first.R):
+        # A component of counts may only be the bend of their link, and crowd out a faint state.
+        wider = _free(first, series, _components(first, series, size + SPARE_STATES), generator)
+        path = _best_seen(wider[1], size)
+    found, sites, paths = _free(first, series, path, generator)
     found = replace(found, dynamics=first.dynamics, forms=first.forms)
     if has_free_scale(first):
         return found, sites, paths
     paths = _in_units_of_m(first, series, paths, generator)
     found = _taught(found, series, paths, generator)
     return found, as_sites(found.emission, series, paths.mean(0)), paths
+
+
+def _free(
+    first: Parameters, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Parameters, Series, Tensor]:
+    """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
+    decoder, identity = LinearDecoder().to(first.Q), torch.eye(path.shape[1]).to(first.Q)
+    decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
+    forms = first.forms._replace(Q=CovarianceForm("full", precise(identity), diagonal=False))
+    linear = _neutral(identity, series, forms.Q)
+    found = replace(
+        first, dynamics=LinearDynamics(), decoder=decoder, forms=forms, linear=linear, Q=linear.Q
+    )
+    found = _taught(found, series, path[None], generator)
+    return _grown(found, series, path, generator, learns=True)
+
+
+def _neutral(identity: Tensor, series: Series, form: CovarianceForm) -> LinearModel:
+    coefficients = pad(PERSISTENCE * identity, (0, series.covariates.shape[1] + 1))
+    return LinearModel(coefficients, form.estimate(2 * NEUTRAL_NOISE * identity), identity)
+
+
+def _best_seen(sites: Series, size: int) -> Tensor:
+    """Return the components (T, size) of the smoothed state that matter most to the likelihood."""
+    assert sites.H is not None and sites.pivots is not None
+    weighed = precise(sites.pivots) @ cholesky(precise(sites.H.mT @ sites.H).mean(0))
+    axes = torch.linalg.svd(weighed - weighed.mean(0), full_matrices=False).U[:, :size]
+    return (axes * len(axes) ** 0.5).to(sites.values)
 
 
 def _taught(
@@ -191,12 +216,12 @@ def _modelled(first: Parameters, series: Series) -> Tensor:
     return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1)
 
 
-def _components(first: Parameters, series: Series) -> Tensor:
+def _components(first: Parameters, series: Series, size: int) -> Tensor:
     """Return the components (T, d) that the past foretells best, so noise alone makes none."""
     values = _modelled(first, series)
     centre, spread = centre_and_spread(values)
     values = ((values - centre) / spread).nan_to_num(0.0).clamp(-4, 4)
-    sequences, size = series.starts.cumsum(0), len(first.Q)
+    sequences = series.starts.cumsum(0)
 
     def shifted(rows: Tensor, lag: int) -> Tensor:
         return rows.roll(lag, 0) * precise(sequences.roll(lag) == sequences).unsqueeze(1)

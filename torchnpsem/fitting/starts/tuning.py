@@ -118,6 +118,8 @@ LEAST_SHARED_GAIN = 0.05
 COMPONENT_LAGS = 5
 # The rounds of the linear model behind a linear decoder. The fit itself goes on from there.
 DECODER_ROUNDS = 12
+# Under counts it is first fitted with so many states to spare.
+SPARE_STATES = 2
 # A module learns from its paths in so many rounds of so many steps, with R found anew between.
 TEACHING_ROUNDS, TEACHING_STEPS = 3, 60
 # A known m shows the state's scale in its free runs. Without a Q they get a little noise.
