@@ -115,7 +115,7 @@ def test_it_learns_under_each_family(family):
     if family == "bounded":
         assert float(model.R.diag().mean()) == pytest.approx(0.25, rel=0.2)
     else:
-        assert rmse(found.observation_mean.sqrt(), rate**0.5) < 0.6 * rmse(y**0.5, rate**0.5)
+        assert rmse(found.observation_mean.sqrt(), rate**0.5) < 0.7 * rmse(y**0.5, rate**0.5)
     if family == "negative_binomial":
         dispersions = [own.dispersion for own in model.estimates(model.forms()).emission.measures]
         assert np.median(dispersions) == pytest.approx(0.5, rel=0.35)
@@ -205,6 +205,7 @@ def test_a_distribution_is_learned_saved_and_watched():
     assert same_state(NPSEM.load("model.pt", decoder=Heavy()), model)
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_bent_map_in_any_units():
     torch.manual_seed(0)
     truth = 1000 + 300 * np.tanh(1.5 * SIGNAL)

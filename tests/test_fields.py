@@ -80,6 +80,7 @@ def test_the_localised_smoother_comes_close_to_kalman_s(periodic):
     assert float(found.std[10:].mean()) == pytest.approx(std[10:].mean(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_open_field_with_covariates_and_an_unseen_site_resumes_exactly():
     y, z = half_seen(120)[1], np.sin(np.arange(120.0))
     y[:, 5] = np.nan

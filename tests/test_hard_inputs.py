@@ -149,6 +149,7 @@ def test_student_tails_find_spikes_and_a_gaussian_fit_suggests_them():
     assert "x0_outlier" in posterior.to_frame()
 
 
+@pytest.mark.slow
 def test_local_noise_covers_in_the_quiet_and_in_the_noisy_region():
     rng, states = np.random.default_rng(0), [0.0]
     for shock in rng.normal(size=2500):

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 from tests.support import A, Q, R, fitted, linear_data, prior_of, rmse, statsmodels_smoother
 from torchnpsem import LinearDynamics
-from torchnpsem.fitting.starts import linear as linear_start
+from torchnpsem.fitting import linear as linear_start
 
 
 def test_the_likelihood_is_maximised_where_em_would_crawl():

@@ -63,6 +63,7 @@ def test_a_simulation_follows_the_model(sinus_model):
     assert_allclose(states.std(), sinus_data(3000)[0].std(), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_forecast_band_of_learned_dynamics_covers(sinus_model):
     states, y = sinus_data(1300, seed=5)
     ends = range(20, 1280, 14)

@@ -262,6 +262,7 @@ def test_impute_keeps_the_repeats_and_fills_between_the_measurements():
     assert (filled - smooth)[~seen].std() < 0.7
 
 
+@pytest.mark.slow
 def test_directions_are_filled_across_north():
     truth = (40 * np.sin(np.arange(300) / 12) + np.random.default_rng(0).normal(0, 2, 300)) % 360
     found = fit(

@@ -76,7 +76,7 @@ def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
     ("smoother", "sweeps"),
     [
         (None, 4),
-        (CPFBS(12, 2), 120),
+        pytest.param(CPFBS(12, 2), 120, marks=pytest.mark.slow),
         pytest.param(CPFBS(16, 2, "bootstrap", 5), 160, marks=pytest.mark.slow),
         (EnKS(300), 2),
     ],

@@ -251,7 +251,9 @@ def test_a_callback_s_change_reaches_the_next_sweep():
         seen.append(report.rmse_state)
         level[0] += 1
 
-    model.fit(y, iterations=2, truth=np.zeros((60, 1)), callbacks=[raise_level], progress=False)
+    model.fit(
+        y, iterations=2, truth=np.zeros((60, 1)), callbacks=[raise_level], seed=0, progress=False
+    )
     assert seen[0] < 0.2 < 0.4 < seen[1]
 
 
