@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from torchnpsem import InputError, read_table
 from torchnpsem.io import sources
-from torchnpsem.io.codes import find_codes
+from torchnpsem.tables.codes import find_codes
 
 NAN = np.nan
 

@@ -16,7 +16,7 @@ from typer import Argument, Option
 
 from torchnpsem.environment import SWITCH
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import ReadOptions
+from torchnpsem.tables.options import ReadOptions
 
 if TYPE_CHECKING:
     from torchnpsem.jobs.options import ModelOptions

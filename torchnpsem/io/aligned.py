@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import kind_of
 from torchnpsem.io.layout import is_content, split
+from torchnpsem.tables.cells import kind_of
 
 
 def cut_aligned(header: str | None, lines: list[str], first_line: int) -> tuple[list[str], bytes]:

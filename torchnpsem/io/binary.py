@@ -9,8 +9,10 @@ from contextlib import contextmanager
 import pandas as pd
 
 from torchnpsem.errors import InputError, import_extra
-from torchnpsem.io.cells import matches
-from torchnpsem.io.options import (
+from torchnpsem.io.text import read_text
+from torchnpsem.tables.cells import matches
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import (
     MOST_COLUMNS,
     MOST_STEPS,
     MOST_VALUES,
@@ -18,7 +20,6 @@ from torchnpsem.io.options import (
     ReadOptions,
     check_limit,
 )
-from torchnpsem.io.text import Grid, read_text
 
 # A sheet may have this many places for each filled cell, or this many in all.
 SPARSEST_SHEET, MOST_SPARSE_CELLS = 20, 1_000_000

@@ -4,7 +4,7 @@ import codecs
 import re
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import Notify
+from torchnpsem.tables.options import Notify
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 MARKS = (

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import kind_of, matches
+from torchnpsem.tables.cells import kind_of, matches
 
 BODY_LINES = 60
 COMMENT = re.compile(r"\s*\"?(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|//(?!/)|!)")

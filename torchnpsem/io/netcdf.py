@@ -11,9 +11,9 @@ import pandas as pd
 
 from torchnpsem.errors import InputError, import_extra
 from torchnpsem.io.binary import EXTRACT, damage_reported
-from torchnpsem.io.cells import matches
-from torchnpsem.io.options import MOST_COLUMNS, MOST_STEPS, MOST_VALUES, Notify, check_limit
-from torchnpsem.io.text import Grid
+from torchnpsem.tables.cells import matches
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import MOST_COLUMNS, MOST_STEPS, MOST_VALUES, Notify, check_limit
 
 MOST_LEVELS = 200
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")

@@ -13,14 +13,17 @@ import pandas as pd
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, rejoined
-from torchnpsem.io.clock import Clock
-from torchnpsem.io.covariates import join_covariates
-from torchnpsem.io.numbers import BELOW
-from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.records import read_records
-from torchnpsem.io.repeats import without_repeats
-from torchnpsem.io.time_grid import TimeGrid, on_grid
+from torchnpsem.io.other_rows import without_other_rows
+from torchnpsem.io.sources import open_source
+from torchnpsem.io.wide import months_down
+from torchnpsem.tables.cells import find_column, rejoined
+from torchnpsem.tables.clock import Clock
+from torchnpsem.tables.covariates import join_covariates
+from torchnpsem.tables.numbers import BELOW
+from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.records import Records, records_in
+from torchnpsem.tables.repeats import without_repeats
+from torchnpsem.tables.time_grid import TimeGrid, on_grid
 
 if TYPE_CHECKING:
     from torchnpsem.data.units import Units
@@ -212,6 +215,17 @@ def read_with(
     return Table(
         sequences, joined or None, extra, grid, first.timed, first.day_first, notices, named
     )
+
+
+def read_records(
+    path: Path,
+    columns: Sequence[str] | None,
+    options: ReadOptions,
+    notify: Notify,
+    worded: Sequence[str] = (),
+) -> dict[str | None, Records]:
+    grid = without_other_rows(open_source(path, columns or (), options, notify), notify)
+    return records_in(months_down(grid, columns or (), notify), columns, options, notify, worded)
 
 
 def _with_marks(frame: pd.DataFrame) -> pd.DataFrame:

@@ -13,14 +13,15 @@ from pathlib import Path
 from torchnpsem.errors import InputError
 from torchnpsem.io import binary
 from torchnpsem.io.netcdf import read_netcdf
-from torchnpsem.io.options import (
+from torchnpsem.io.text import read_text
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import (
     LARGEST_FILE_BYTES,
     LARGEST_UNPACKED_BYTES,
     Notify,
     ReadOptions,
     check_limit,
 )
-from torchnpsem.io.text import Grid, read_text
 
 STREAMS: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 SPLIT_IT = "Split the file, or keep fewer columns."

@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,9 @@ from torchnpsem.errors import InputError
 from torchnpsem.io import layout
 from torchnpsem.io.aligned import cut_aligned
 from torchnpsem.io.encodings import as_utf8
-from torchnpsem.io.numbers import decimal_mark_shown_by
-from torchnpsem.io.options import MOST_COLUMNS, MOST_STEPS, Notify, ReadOptions, check_limit
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.numbers import decimal_mark_shown_by
+from torchnpsem.tables.options import MOST_COLUMNS, MOST_STEPS, Notify, ReadOptions, check_limit
 
 SAMPLE_LINES, SAMPLE_BYTES = 600, 2**22
 LONGEST_LEGEND_BYTES = 2**14
@@ -24,20 +24,6 @@ COMMON_MISSING = ["", "NA", "NaN", "nan", "MM", "N/A", "null", "NULL"]
 _COMMENT_LINE = re.compile(
     rb"^[ \t]*(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|// |[-=_+| ]*[-=_]{5}[-=_+| ]*$).*", re.M
 )
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Cells as the file has them. Columns are numbered; the index counts lines, for messages."""
-
-    names: list[str]
-    cells: pd.DataFrame
-    decimal: str | None = None  # None where the file does not show it
-
-    @staticmethod
-    def of(frame: pd.DataFrame) -> "Grid":
-        cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1))
-        return Grid([str(name) for name in frame.columns], cells)
 
 
 def read_text(

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchnpsem.io.cells import matches, month_of
-from torchnpsem.io.options import Notify
-from torchnpsem.io.text import Grid
+from torchnpsem.tables.cells import matches, month_of
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import Notify
 
 VALUE = "value"
 

@@ -9,14 +9,14 @@ import pandas as pd
 from torchnpsem.core.files import write_atomically
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.inference.tuning import LONGEST_FORECAST
-from torchnpsem.io.covariates import join_covariates, reaches
-from torchnpsem.io.options import Notify, ReadOptions, check_limit
 from torchnpsem.io.reader import as_names, print_notice
 from torchnpsem.jobs.dataset import TRANSFORMS, Dataset
 from torchnpsem.jobs.fitting import check_outputs
 from torchnpsem.jobs.options import Columns, choose_device
 from torchnpsem.model import NPSEM
 from torchnpsem.plots.style import png_bytes
+from torchnpsem.tables.covariates import join_covariates, reaches
+from torchnpsem.tables.options import Notify, ReadOptions, check_limit
 
 
 def open_inputs(

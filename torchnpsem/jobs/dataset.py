@@ -11,12 +11,12 @@ import torch
 from torchnpsem.config import AUTO
 from torchnpsem.data.units import Units
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, matches, rejoined
-from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import Table, read_with, spelled_as
 from torchnpsem.io.writer import as_cell
 from torchnpsem.jobs.options import Columns, ModelOptions
 from torchnpsem.results.posterior import Posterior
+from torchnpsem.tables.cells import find_column, matches, rejoined
+from torchnpsem.tables.options import Notify, ReadOptions
 
 TRANSFORMS = ("log", "log1p", "angles")
 

@@ -12,8 +12,6 @@ from torchnpsem.core.files import write_atomically
 from torchnpsem.core.runtime import host
 from torchnpsem.data.decoding import column_names
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import Notify
-from torchnpsem.io.repeats import without_repeats
 from torchnpsem.io.writer import write_csv, write_json
 from torchnpsem.jobs.dataset import Dataset
 from torchnpsem.jobs.options import FitOptions
@@ -24,6 +22,8 @@ from torchnpsem.plots.style import png_bytes
 from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.history import History
 from torchnpsem.results.posterior import Posterior
+from torchnpsem.tables.options import Notify
+from torchnpsem.tables.repeats import without_repeats
 
 # Hundreds of columns would raise more than anyone reads.
 MOST_DOUBTS = 10

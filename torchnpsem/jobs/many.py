@@ -12,11 +12,11 @@ from typing import Any
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
-from torchnpsem.io.options import Notify, ReadOptions
 from torchnpsem.io.reader import as_conditions, as_names, print_notice
 from torchnpsem.jobs.cluster import Shares, connected, own_share, shares_of
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
 from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
+from torchnpsem.tables.options import Notify, ReadOptions
 
 # Thread counts and warning filters belong to the process, so a worker runs one fit at a time.
 _ONE_AT_A_TIME = threading.Lock()

@@ -15,10 +15,10 @@ from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
 from torchnpsem.errors import InputError, check_choice, optional_count
-from torchnpsem.io.options import ReadOptions
 from torchnpsem.model import NPSEM, USUAL_Q
 from torchnpsem.smoothers.ensemble.enks import EnKS
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.tables.options import ReadOptions
 
 DYNAMICS = {
     "anchored": AnchoredLLR,

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import bare, find_column, matches
-from torchnpsem.io.options import Notify
-from torchnpsem.io.text import Grid
+from torchnpsem.tables.cells import bare, find_column, matches
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import Notify
 
 LABEL_NAME = re.compile(
     r"(.*[\W_])?(site|station|stn|stat|sensor|location|device|buoy|logger|node|series|variable|"

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io import steps
-from torchnpsem.io.clock import Clock
-from torchnpsem.io.options import MOST_STEPS, Notify, ReadOptions, check_limit
-from torchnpsem.io.records import merge_repeats
+from torchnpsem.tables import steps
+from torchnpsem.tables.clock import Clock
+from torchnpsem.tables.options import MOST_STEPS, Notify, ReadOptions, check_limit
+from torchnpsem.tables.records import merge_repeats
 
 # A break is over LONG_BREAK absent rows, or over SHORT_BREAK and more than the file has.
 LONG_BREAK, SHORT_BREAK = 500, 100

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import Notify
+from torchnpsem.tables.options import Notify
 
 # Past this share of steps outside a covariate's period, the files probably do not belong together.
 LARGEST_UNCOVERED_SHARE = 0.5

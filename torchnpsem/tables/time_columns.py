@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import bare, find_column, kind_of, month_of
-from torchnpsem.io.dates import (
+from torchnpsem.tables.cells import bare, find_column, kind_of, month_of
+from torchnpsem.tables.dates import (
     MICROSECONDS,
     PIVOT_YEAR,
     Times,
@@ -19,9 +19,9 @@ from torchnpsem.io.dates import (
     parse_clocks,
     parse_texts,
 )
-from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.parts import unnamed_parts
-from torchnpsem.io.text import Grid
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.parts import unnamed_parts
 
 PART_NAMES = {
     "year": "year yy yyyy yr jahr annee année an ano año anno",

@@ -1,28 +1,21 @@
 """A file's rows as numbers and times, in time order, before they are put on a grid."""
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, folded, kind_of, rejoined
-from torchnpsem.io.codes import blank_codes
-from torchnpsem.io.dates import Times
-from torchnpsem.io.numbers import BELOW, below_a_limit, indicators, to_numbers
-from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.sources import open_source
-from torchnpsem.io.stations import check_one_station, labels_in, selected
-from torchnpsem.io.text import Grid
-from torchnpsem.io.time_columns import find_times
-from torchnpsem.io.wide import months_down
-
-MOST_FOOTER_ROWS = 30
-TOTALS = re.compile(r"(sum|total|mean|average|avg|min|max|std|count|end)\w*\b.*", re.IGNORECASE)
+from torchnpsem.tables.cells import find_column, rejoined
+from torchnpsem.tables.codes import blank_codes
+from torchnpsem.tables.dates import Times
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.numbers import BELOW, below_a_limit, indicators, to_numbers
+from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.stations import check_one_station, labels_in, selected
+from torchnpsem.tables.time_columns import find_times
 
 
 @dataclass(frozen=True)
@@ -32,8 +25,8 @@ class Records:
     day_first: bool | None
 
 
-def read_records(
-    path: Path,
+def records_in(
+    grid: Grid,
     columns: Sequence[str] | None,
     options: ReadOptions,
     notify: Notify,
@@ -44,8 +37,7 @@ def read_records(
     There are records for each label under `options.by`, or else one set. Columns among `worded` may
     hold words, and then become a column of ones and zeros for each word.
     """
-    grid = _without_other_rows(open_source(path, columns or (), options, notify), notify)
-    grid = selected(months_down(grid, columns or (), notify), options.where or (), notify)
+    grid = selected(grid, options.where or (), notify)
     columns = columns and rejoined(columns, grid.names)
     chosen = {name: find_column(name, grid.names) for name in columns or ()}
     if len(set(chosen.values())) < len(columns or ()):
@@ -145,37 +137,6 @@ def merge_repeats(frame: pd.DataFrame, rule: str | None, notify: Notify) -> pd.D
 
 def _distinct(names: list[str], column: int) -> str:
     return names[column] if names.count(names[column]) == 1 else f"{names[column]} ({column + 1})"
-
-
-def _without_other_rows(grid: Grid, notify: Notify) -> Grid:
-    """Drop repeated headers, and closing remarks, totals and empty rows at the end."""
-    cells = grid.cells
-    textual = [column for column in cells if cells[column].dtype.kind == "O"]
-    repeated = np.zeros(len(cells), bool)
-    for column in textual:
-        name = grid.names[column]
-        repeated |= cells[column].isin([name, f"#{name}"]).to_numpy()
-    for row in np.flatnonzero(repeated):
-        spelled = [folded(str(cell)) for cell in cells.iloc[row]]
-        repeated[row] = 2 * sum(map(str.__eq__, spelled, map(folded, grid.names))) > len(spelled)
-    filled = np.flatnonzero(cells.notna().to_numpy().any(1))
-    if not len(filled):
-        raise InputError("The table has no values. Check the download.")
-    # Beside other columns, empty rows at the end are a spreadsheet's leftovers.
-    end = len(cells) if cells.shape[1] == 1 else filled[-1] + 1
-    starts_with_value = kind_of(str(cells.iat[filled[0], 0])) != "text"
-    for row in filled[::-1][:MOST_FOOTER_ROWS]:
-        texts = [str(cell) for cell in cells.iloc[row].dropna()]
-        labelled = starts_with_value and kind_of(str(cells.iat[row, 0])) == "text"
-        remark = labelled and (TOTALS.fullmatch(texts[0]) or not texts[0][0].isdigit())
-        if row == filled[0] or not (remark or all(kind_of(text) == "text" for text in texts)):
-            break
-        notify(f"skipped line {cells.index[row]}, which is not data: {texts[0][:40]!r}")
-        end = filled[filled < row][-1] + 1
-    if repeated.any():
-        notify(f"skipped {repeated.sum()} repeated header line(s)")
-        return Grid(grid.names, cells.iloc[:end][~repeated[:end]], grid.decimal)
-    return Grid(grid.names, cells.iloc[:end], grid.decimal)
 
 
 def _in_time_order(

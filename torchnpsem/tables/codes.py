@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from torchnpsem.io.options import Notify
+from torchnpsem.tables.options import Notify
 
 _CODE = re.compile(
     r"-?(99+(\.9+)?|9\.9+|99+[08]|[67]999|777+(\.7+)?|888+(\.8+)?|3276[78]|65535|214748364[78])"

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import month_of
-from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.tables.cells import month_of
+from torchnpsem.tables.options import Notify, ReadOptions
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?")
 _ZONE = (

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchnpsem.io.numbers import BELOW
-from torchnpsem.io.options import Notify
+from torchnpsem.tables.numbers import BELOW
+from torchnpsem.tables.options import Notify
 
 # A repeat may be rounded otherwise, so values change off the beat too: at most this much as often.
 OFF_BEAT_SHARE = 0.12

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import is_missing, kind_of
-from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.tables.cells import is_missing, kind_of
+from torchnpsem.tables.options import Notify, ReadOptions
 
 _PLAIN = r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"
 _GROUPED = {
