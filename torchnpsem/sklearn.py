@@ -42,7 +42,7 @@ class NPSEMImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """Return X with its gaps filled."""
         check_is_fitted(self)
-        filled = impute(self._rows(X, reset=False), model=self.model_, seed=self.seed_)
+        filled = impute(self._rows(X, reset=False), model=self.model_, seed=self.seed_, missing=())
         return filled.to_numpy(copy=True)
 
     def __sklearn_tags__(self) -> Any:

@@ -109,7 +109,7 @@ def test_the_step_is_that_of_the_column_s_values():
             ),
             "--every",
             {"every": "1h"},
-            [2, 4.5],
+            [2.5, 5],
         ),
     ],
 )

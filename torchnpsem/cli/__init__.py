@@ -1,5 +1,7 @@
 """The `torchnpsem` program. Commands import torch only when they run, so `--help` is quick."""
 
+import io
+import shlex
 import sys
 import warnings
 from typing import Annotated
@@ -7,7 +9,7 @@ from typing import Annotated
 import typer
 
 from torchnpsem import __version__
-from torchnpsem.cli import demo, evaluate, fit, forecast, impute, inspect, smooth
+from torchnpsem.cli import demo, evaluate, fit, flags, forecast, impute, inspect, smooth
 from torchnpsem.environment import environment_kept
 from torchnpsem.errors import FitWarning, InputError
 
@@ -47,6 +49,15 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    flags.COMMAND.set(
+        shlex.join(["torchnpsem", *(sys.argv[1:] if arguments is None else arguments)])
+    )
+    for stream in (sys.stdout, sys.stderr):
+        # Windows gives a redirected output a code page, which most names do not fit.
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.casefold() != "utf-8":
+            stream.reconfigure(
+                encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+            )
     with warnings.catch_warnings(), environment_kept():
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = lambda message, *_, **__: print(

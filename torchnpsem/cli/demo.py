@@ -27,9 +27,10 @@ def demo(
     import pandas as pd
 
     from torchnpsem.fitting.callbacks import TrueNoise
-    from torchnpsem.jobs.fitting import CHECKPOINT, OUTPUTS, check_outputs, write_results
+    from torchnpsem.jobs.fitting import CHECKPOINT, OUTPUTS, write_results
     from torchnpsem.jobs.options import ModelOptions
-    from torchnpsem.jobs.report import diagnosed
+    from torchnpsem.jobs.outputs import check_outputs
+    from torchnpsem.jobs.report import Report
     from torchnpsem.systems import Lorenz63, Lorenz96, Sinus
 
     out, seed = out or Path(f"demo_{system}"), seed or 0
@@ -65,8 +66,7 @@ def demo(
         [posterior],
         {"system": system},
         states,
-        checks=diagnosed(model, [y], None, None),
-        title=system,
+        report=Report.of(system, {"Command": flags.COMMAND.get()}, model, [y]),
     )
 
     lower, upper = (bound.cpu() for bound in posterior.interval(0.95))

@@ -1,4 +1,7 @@
 from dataclasses import replace
+from typing import Annotated
+
+from typer import Option
 
 from torchnpsem.cli import flags
 
@@ -16,15 +19,18 @@ def evaluate(
     *,
     reading: flags.Reading,
     model: flags.Modelling,
+    gap_lengths: Annotated[
+        str | None, Option(metavar="1h,1D", help="The gaps to try. Default: like the file's own.")
+    ] = None,
 ) -> None:
     """Hide some observations, and see how well they are filled."""
     from torchnpsem import evaluation
-    from torchnpsem.core.files import write_atomically
+    from torchnpsem.core.files import write_together
     from torchnpsem.io.reader import print_notice
-    from torchnpsem.io.writer import write_json
+    from torchnpsem.io.writer import json_contents
     from torchnpsem.jobs.dataset import Dataset
-    from torchnpsem.jobs.fitting import check_outputs
     from torchnpsem.jobs.options import Columns
+    from torchnpsem.jobs.outputs import check_outputs
     from torchnpsem.plots.style import png_bytes
 
     report, picture = out / "evaluation.json", out / "evaluation.png"
@@ -42,7 +48,7 @@ def evaluate(
         iterations=model.iterations,
         seed=model.seed or 0,
         transform=data.in_file_units,
+        gap_lengths=flags.names(gap_lengths) or None,
     )
-    write_atomically(picture, png_bytes(result.plot()))
-    write_json(report, result.summary())
+    write_together({picture: png_bytes(result.plot()), report: json_contents(result.summary())})
     print(f"{result}\nIn {out}: {report.name}, {picture.name}")

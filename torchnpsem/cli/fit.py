@@ -43,6 +43,7 @@ def fit(
         reading,
         model,
         covariates_file,
+        flags.COMMAND.get(),
     )
     log_dir = flags.log_dir_for(out, log_dir)
     if len(files) > 1 or scheduler is not None:

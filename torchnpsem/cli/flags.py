@@ -9,6 +9,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -26,7 +27,11 @@ File = Annotated[
 ]
 Model = Annotated[Path, Argument(metavar="MODEL", help="A model.pt that `fit` wrote.")]
 OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
-OutFile = Annotated[Path | None, Option(metavar="FILE.csv", help="Default: standard output.")]
+OutFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="As .csv, .parquet, .xlsx or .nc. Default: standard output."),
+]
+Samples = Annotated[int | None, Option(metavar="N", min=1, help="Add so many whole paths.")]
 
 Columns = Annotated[str | None, Option(metavar="A,B", help="The columns to model, or all.")]
 Covariates = Annotated[str | None, Option(metavar="C,D", help="Columns that drive the dynamics.")]
@@ -58,6 +63,13 @@ Where = Annotated[
 By = Annotated[str | None, Option(metavar="SITE", help="Take each station as a sequence.")]
 BelowLimit = Annotated[
     str | None, Option(metavar="RULE", help="What <0.5 means: censored, half, limit or missing.")
+]
+
+Timezone = Annotated[
+    str | None, Option(metavar="ZONE", help="The zone of times that name none, as Europe/Paris.")
+]
+How = Annotated[
+    str | None, Option(metavar="RULE", help="To a coarser step: mean, sum or last; or A=sum.")
 ]
 
 Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
@@ -104,6 +116,9 @@ NoVolatility = Annotated[bool, Option("--no-volatility", help="Hold the size of 
 LogDir = Annotated[
     Path | None, Option(metavar="DIR", help="For TensorBoard. Default: tb_logs/<name of --out>.")
 ]
+
+
+COMMAND = ContextVar("the command as it was typed", default="")
 
 
 def names(text: str | None) -> tuple[str, ...]:
@@ -158,6 +173,8 @@ def reading(
     where: Where = None,
     by: By = None,
     below_limit: BelowLimit = None,
+    timezone: Timezone = None,
+    how: How = None,
 ) -> ReadOptions:
     if day_first and month_first:
         raise InputError("--day-first and --month-first contradict each other. Give one.")
@@ -174,6 +191,8 @@ def reading(
         where=tuple(where) if where else None,
         by=by,
         below_limit=below_limit,
+        timezone=timezone,
+        how=names(how) or None,
     )
 
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -22,20 +23,21 @@ def forecast(
     seed: flags.Seed = None,
     device: flags.Device = None,
     no_kernels: flags.NoKernels = False,
+    samples: flags.Samples = None,
 ) -> None:
     """Forecast the steps after a file's end, with 95% bands.
 
     The model remembers its columns, logarithms and time step.
     """
     from torchnpsem.io.reader import print_notice
-    from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
-    from torchnpsem.jobs.fitting import check_outputs
+    from torchnpsem.jobs.outputs import check_result, deliver
+    from torchnpsem.plots.style import png_bytes
 
     flags.use_kernels_unless(no_kernels)
+    check_result(out, picture, [model, file, covariates_file])
     renamed = map(flags.names, (columns, covariates, errors))
-    fitted, data = applying.open_inputs(
-        model, file, covariates_file, out, device, reading, *renamed
-    )
-    check_outputs([picture] if picture else [], [model, file, covariates_file])
-    deliver_csv(out, applying.forecast_file(fitted, data, steps, seed or 0, print_notice, picture))
+    fitted, data = applying.open_inputs(model, file, covariates_file, device, reading, *renamed)
+    result, found = applying.forecast_file(fitted, data, steps, seed or 0, samples, print_notice)
+    pictures = {} if picture is None else {picture: png_bytes(found.plot())}
+    deliver(out, replace(result, command=flags.COMMAND.get()), pictures)

@@ -1,3 +1,8 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
 from torchnpsem.cli import flags
 
 
@@ -14,16 +19,25 @@ def impute(
     *,
     reading: flags.Reading,
     model: flags.Modelling,
+    max_gap: Annotated[
+        str | None, Option(metavar="6h", help="Longer gaps stay empty. A duration, or steps.")
+    ] = None,
+    bands: Annotated[
+        bool, Option("--bands", help="Add A_filled, and the 95% band A_lower, A_upper.")
+    ] = False,
+    keep_columns: Annotated[
+        bool, Option("--keep-columns", help="Write the file's other columns too.")
+    ] = False,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a report of the fit too.")
+    ] = None,
 ) -> None:
     """Write columns with their gaps filled, and nothing else changed."""
     from torchnpsem.io.reader import print_notice
-    from torchnpsem.io.writer import deliver_csv
-    from torchnpsem.jobs.fitting import check_outputs, impute_file
+    from torchnpsem.jobs.filling import FillOptions, impute_file
     from torchnpsem.jobs.options import Columns, FitOptions
 
-    check_outputs([out] if out else [], [file, covariates_file])
     others = map(flags.names, (covariates, log, None, log1p, angles))
-    options = FitOptions(
-        Columns(flags.names(columns) or None, *others), reading, model, covariates_file
-    )
-    deliver_csv(out, impute_file(file, options, print_notice))
+    roles = Columns(flags.names(columns) or None, *others)
+    options = FitOptions(roles, reading, model, covariates_file, flags.COMMAND.get())
+    impute_file(file, out, options, FillOptions(max_gap, bands, keep_columns, report), print_notice)

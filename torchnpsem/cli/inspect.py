@@ -25,7 +25,8 @@ def inspect(
     if as_json:
         print(json.dumps(summary, indent=2))
         return
-    step, zone = summary["step"] or "one row", ", times in UTC" if summary["time_zone"] else ""
+    step = summary["step"] or "one row"
+    zone = f", times in {summary['time_zone']}" if summary["time_zone"] else ""
     print(f"{summary['steps']} steps of {step} in {summary['sequences']} sequence(s){zone}")
     table = pd.DataFrame.from_dict(summary["columns"], orient="index")
     print(table.to_string(float_format="{:.6g}".format, na_rep="-"))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 from torchnpsem.cli import flags
 
 
@@ -15,17 +17,18 @@ def smooth(
     seed: flags.Seed = None,
     device: flags.Device = None,
     no_kernels: flags.NoKernels = False,
+    samples: flags.Samples = None,
 ) -> None:
     """Fill and smooth a file with a fitted model.
 
     The model remembers its columns, logarithms and time step.
     """
-    from torchnpsem.io.writer import deliver_csv
     from torchnpsem.jobs import applying
+    from torchnpsem.jobs.outputs import check_result, deliver
 
     flags.use_kernels_unless(no_kernels)
+    check_result(out, None, [model, file, covariates_file])
     renamed = map(flags.names, (columns, covariates, errors))
-    fitted, data = applying.open_inputs(
-        model, file, covariates_file, out, device, reading, *renamed
-    )
-    deliver_csv(out, applying.smooth_file(fitted, data, seed or 0))
+    fitted, data = applying.open_inputs(model, file, covariates_file, device, reading, *renamed)
+    result = applying.smooth_file(fitted, data, seed or 0, samples)
+    deliver(out, replace(result, command=flags.COMMAND.get()))

@@ -7,22 +7,15 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
+from torchnpsem.core.threads import SharedSetting
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 @contextmanager
-def plain_settings() -> Iterator[None]:
-    """Run as in a fresh process, and put everything back on the way out."""
+def _plain_process() -> Iterator[None]:
     with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-        for kind in ("cpu", "cuda", "mps", "xpu"):
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        if torch.get_default_device().type != "cpu":
-            stack.enter_context(torch.device("cpu"))
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float32)
         # It stays on for the user's layers. But it refuses a median on CUDA, for the sake of a
@@ -42,6 +35,25 @@ def plain_settings() -> Iterator[None]:
             if backend.fp32_precision not in ("ieee", "none"):
                 stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
                 backend.fp32_precision = "ieee"
+        yield
+
+
+_PROCESS_WIDE = SharedSetting(_plain_process)
+
+
+@contextmanager
+def plain_settings() -> Iterator[None]:
+    """Run as in a fresh process, and put everything back on the way out."""
+    with ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        stack.enter_context(_PROCESS_WIDE.held())
         yield
 
 

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+from threading import RLock
 
 import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from torchnpsem.core.threads import loop_threads, torch_threads
+from torchnpsem.core.threads import SharedSetting, loop_threads, torch_threads
 from torchnpsem.errors import check_count
 
 # The most numbers that one working tensor should hold. Long series are cut into chunks to fit.
@@ -20,6 +21,8 @@ ACCELERATOR_CHUNK_ELEMENTS = 2**26
 # Below this many steps a second thread gains nothing, and on a busy machine it costs tenfold.
 SINGLE_THREAD_STEPS = 20_000
 WITHOUT_FLOAT64 = {"mps"}
+# There is one for all threads, so they borrow it in turn.
+_GLOBAL_GENERATOR = RLock()
 
 
 def has_float64(device: torch.device) -> bool:
@@ -69,8 +72,11 @@ def borrowed_global_generator(generator: torch.Generator) -> Iterator[None]:
     """Seed torch's global generator for code that takes no other (dropout), then restore it."""
     device = generator.device
     accelerated = device.type != "cpu"
-    with torch.random.fork_rng(
-        [device] if accelerated else [], device_type=device.type if accelerated else "cuda"
+    with (
+        _GLOBAL_GENERATOR,
+        torch.random.fork_rng(
+            [device] if accelerated else [], device_type=device.type if accelerated else "cuda"
+        ),
     ):
         torch.default_generator.manual_seed(generator.initial_seed())
         if accelerated:
@@ -85,7 +91,7 @@ def threads_for(steps: int, expensive: bool = False) -> Iterator[None]:
     """Run short series on one thread, which also makes their results the same on any core count."""
     short = steps < SINGLE_THREAD_STEPS and not expensive
     # NumPy and SciPy get only small matrices, on which their threads just wait for each other.
-    with torch_threads(1 if short else loop_threads()), _host_libraries().limit(limits=1):
+    with torch_threads(1 if short else loop_threads()), _ONE_HOST_THREAD.held():
         yield
 
 
@@ -93,3 +99,6 @@ def threads_for(steps: int, expensive: bool = False) -> Iterator[None]:
 def _host_libraries() -> ThreadpoolController:
     import_module("scipy.linalg")  # It brings a BLAS of its own.
     return ThreadpoolController().select(internal_api=["openblas", "blis"])
+
+
+_ONE_HOST_THREAD = SharedSetting(lambda: _host_libraries().limit(limits=1))

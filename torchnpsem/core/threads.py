@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from threading import Lock
 from typing import TypeVar
@@ -12,6 +12,31 @@ import torch
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 _LENT = ContextVar("lent threads", default=0)
+
+
+class SharedSetting:
+    """A setting of the whole process, which calls in several threads may need at once.
+
+    The first applies it, and the last undoes it. Otherwise a later one would put back, for good,
+    what an earlier one had set.
+    """
+
+    def __init__(self, applied: Callable[[], AbstractContextManager[object]]) -> None:
+        self.applied, self.lock, self.undo, self.users = applied, Lock(), ExitStack(), 0
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.undo.enter_context(self.applied())
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.undo.close()
 
 
 @contextmanager

@@ -1,9 +1,15 @@
 """Where a sequence lies in time, counted in steps from the start of the data fitted on."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from torchnpsem.errors import InputError
+from torchnpsem.tables.cells import is_date
+from torchnpsem.tables.dates import parse_texts
+from torchnpsem.tables.options import ReadOptions
 
 DAY = 86_400.0
 MONTH = 365.2425 / 12 * DAY
@@ -93,7 +99,17 @@ def stamps_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
         index = pd.Timestamp(0) + index
     elif index is not None and index.inferred_type == "date":
         index = pd.DatetimeIndex(index)
+    elif index is not None and index.inferred_type == "string" and is_date(str(index[:1].max())):
+        with suppress(InputError):  # Text that could be read in two ways is no time.
+            times = parse_texts(pd.Series(index, dtype="string"), ReadOptions(), lambda _: None)
+            index = pd.DatetimeIndex(times.values, tz="UTC" if times.in_utc else None)
     return index if isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
+
+
+def is_zoned(index: pd.Index | None) -> bool | None:
+    """Whether its times differ from UTC by their zone. None where that is no question."""
+    stamps = stamps_of(index)
+    return None if stamps is None or str(stamps.tz) == "UTC" else stamps.tz is not None
 
 
 def _count(stamps: pd.DatetimeIndex, kind: str) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -12,8 +12,11 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import placed
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.inputs import Sequences
+from torchnpsem.data.labels import comparable
 from torchnpsem.results.law import Law
 from torchnpsem.results.posterior import Posterior
+from torchnpsem.tables.clock import Clock
+from torchnpsem.tables.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -123,19 +126,26 @@ def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index
     """Continue an index of times or numbers; any other continues as step numbers."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    if isinstance(index, pd.DatetimeIndex) and (frequency := _frequency(index)):
-        return pd.date_range(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    dates = None if index is None else comparable(index)
+    ahead = _following_dates(dates, steps) if isinstance(dates, pd.DatetimeIndex) else None
+    if index is not None and ahead is not None:
+        return pd.Index(ahead.date if index.inferred_type == "date" else ahead, name=index.name)
     if index is None or len(index) < 2 or index.dtype.kind not in "iufmM":
         return pd.RangeIndex(length, length + steps)
     step = (index[1:] - index[:-1]).sort_values()[(len(index) - 1) // 2]
     return pd.Index([index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name)
 
 
-def _frequency(index: pd.DatetimeIndex) -> Any:
-    """Calendar steps, such as months, are not a fixed length of time."""
-    if index.freq is not None or len(index) < 3:
-        return index.freq
-    return pd.DatetimeIndex(index, freq="infer").freq
+def _following_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
+    """Calendar steps are not a fixed length of time. Those that pandas lacks are the reader's."""
+    offset = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+    if offset is not None:
+        return pd.date_range(index[-1], periods=steps + 1, freq=offset)[1:]
+    if len(index) < 3 or not index.is_monotonic_increasing:
+        return None
+    clock = Clock.of(index, None)
+    step = int(np.quantile(np.diff(clock.ticks(index)), 0.5, method="lower"))
+    return TimeGrid(clock, step).following(index, steps) if step else None
 
 
 def _numbered(stem: str, count: int) -> list[str]:

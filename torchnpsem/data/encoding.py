@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -10,17 +11,20 @@ from torchnpsem.config import Config
 from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data import observer
-from torchnpsem.data.clock import Clock, zone_of
+from torchnpsem.data.clock import Clock, is_zoned, zone_of
 from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
 from torchnpsem.data.labels import aligned
 from torchnpsem.data.noise_options import check_positive_definite
 from torchnpsem.data.scaling import Scale, centre_and_spread
 from torchnpsem.data.series import Series
 from torchnpsem.data.times import Times, at_times, read_times
-from torchnpsem.errors import InputError
+from torchnpsem.errors import InputError, warn
 
 # Float32 squares of standardised values must not overflow.
 FARTHEST_VALUE = 1e12
+ROUND_OFF = 1e-13
+# So many times the fitted range beyond it, a small error of a slope is a large one of the result.
+FAR_RANGES = 5
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,8 @@ class Encoder(Stored):
     measures = Note[bool | None]()  # whether the columns may have models of their own
     through_H = Note[bool | None]()  # where they may: whether the state is seen through an H
     zone = Note[str | None]()  # of the times fitted on
+    zoned = Note[bool | None]()  # see `is_zoned`
+    covariate_range = Note[list[list[float]] | None]()  # the least and the most of each
 
     def __init__(self, lags: int) -> None:
         super().__init__()
@@ -109,6 +115,31 @@ class Encoder(Stored):
         clock = self.clock
         return [None if clock is None else clock.position(index) for index in sequences.indexes]
 
+    def check_zone(self, index: pd.Index | None) -> None:
+        """Seasons keep their phase only if times with and without a zone mean the same."""
+        fitted = self.zoned if self.zone in (None, "UTC") else True
+        if fitted is not None and is_zoned(index) == (not fitted):
+            theirs, ours = ("a time zone", "none") if fitted else ("no time zone", "one")
+            warn(
+                f"The model was fitted on times with {theirs}, and these have {ours}. Times "
+                "without a zone are taken as UTC, which shifts the seasons if they are local. "
+                "Use tz_localize (--timezone) to give both alike."
+            )
+
+    def check_range(self, covariates: Tensor) -> None:
+        """Warn of covariates (n, c) that lie far beyond what their effect was learned from."""
+        if self.covariate_range is None:
+            return
+        low, high = covariates.new_tensor(self.covariate_range)
+        room = (FAR_RANGES * (high - low)).maximum(ROUND_OFF * high.abs())
+        for row, column in ((covariates < low - room) | (covariates > high + room)).nonzero()[:1]:
+            name = repr(self.covariate_names[column]) if self.covariate_names else int(column)
+            warn(
+                f"The covariate {name} reaches {covariates[row, column]:.6g}, but in the fit it "
+                f"only went from {low[column]:.6g} to {high[column]:.6g}. Its effect out there is "
+                "a guess, and the result may be far off. Fit on data where it varies, or drop it."
+            )
+
     def read(self, y: Any, covariates: Any, H: Any, R: Any, fitted: bool) -> Data:
         """Check one call's data; once `fitted`, against the columns that were fitted on."""
         if fitted:
@@ -124,7 +155,7 @@ class Encoder(Stored):
         matrices = observer.matrices_for(H, steps, width) if isinstance(H, Tensor) else None
         if fitted and matrices is not None and matrices.shape[-1] != len(self.states):
             raise InputError(f"H must have {len(self.states)} columns, one for each state.")
-        known_R = _per_step_R(R, sequences) if is_per_step(R, width) else None
+        known_R = per_step_R(R, sequences) if is_per_step(R, width) else None
         return Data(sequences, covariates, matrices, known_R)
 
     def check_covariates_given(self, covariates: Any) -> None:
@@ -165,14 +196,19 @@ class Encoder(Stored):
             encoder.states.set(torch.zeros(size), torch.ones(size))
         else:
             encoder.states.set(centre, spread)
-        features = encoder.lagged(_covariate_values(data), data.starts)
-        encoder.features.set(*centre_and_spread(features))
+        given = _covariate_values(data)
+        middle, spread = centre_and_spread(encoder.lagged(given, data.starts))
+        # What differs by round-off alone is a constant, and so are its changes.
+        steady = spread < ROUND_OFF * given.abs().amax(0).repeat(1 + encoder.lags)
+        encoder.features.set(middle, spread.masked_fill(steady, 1.0))
+        if data.covariates is not None:
+            encoder.covariate_range = [end.tolist() for end in given.aminmax(dim=0)]
         encoder.names = data.y.names
         encoder.covariate_names = data.covariates.names if data.covariates else None
         encoder.dtype_name = str(data.y.dtype).removeprefix("torch.")
         if clock := Clock.of(data.y.indexes):
             encoder._clock = list(clock)
-            encoder.zone = zone_of(data.y.indexes)
+            encoder.zone, encoder.zoned = zone_of(data.y.indexes), is_zoned(data.y.indexes[0])
         if config.has_columns or data.y.beyond is not None or config.decoder is not None:
             encoder.measures, encoder.through_H = True, not config.direct
         if data.times is not None:
@@ -244,7 +280,7 @@ def _covariate_values(data: Data) -> Tensor:
     return data.y.values[:, :0] if data.covariates is None else data.covariates.values
 
 
-def _per_step_R(R: Tensor, y: Sequences) -> Tensor:
+def per_step_R(R: Tensor, y: Sequences) -> Tensor:
     steps, width = y.values.shape
     if R.shape not in ((steps,), (steps, width), (steps, width, width)):
         raise InputError(

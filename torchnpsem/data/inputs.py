@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.censoring import censored_in
-from torchnpsem.data.labels import as_items, as_pandas, check_one_series
+from torchnpsem.data.containers import as_pandas
+from torchnpsem.data.labels import as_items, check_one_series
 from torchnpsem.errors import InputError
 
 # Squares of anything larger overflow float64.
@@ -43,23 +44,10 @@ def read_sequences(
 ) -> Sequences:
     """Read `data`, lining its columns up with the `names` and `width` that a model expects."""
     data = as_items(data)
-    listed = isinstance(data, list | tuple) and any(_is_sequence(item) for item in data)
+    listed = isinstance(data, list | tuple) and any(is_sequence(item) for item in data)
     items = list(data) if listed else [data]
-    if listed and all(isinstance(item, list | tuple) for item in items):
-        raise InputError(
-            f"{role} is a list of lists, which could be rows or sequences. Pass one array of "
-            "shape (T, p), or a list of arrays."
-        )
-    shapes = {np.shape(item) for item in items}
-    if (
-        len(shapes) == 1
-        and len(shape := shapes.pop()) == 1
-        and shape[0] < min(len(items), SHORTEST_PLAIN_SEQUENCE)
-    ):
-        raise InputError(
-            f"{role} is a list of {len(items)} arrays of {shape[0]} values, which could be rows or "
-            "sequences. For rows use numpy.stack; for sequences give each the shape (T, 1)."
-        )
+    if listed:
+        check_sequences(items, role)
     for item in filter(_is_pandas, items):
         check_one_series(item.index, role)
     names = names or _names(items[0], role)
@@ -94,6 +82,24 @@ def read_sequences(
         "Replace it with NaN to mark it as missing.",
     )
     return sequences
+
+
+def check_sequences(items: Any, role: str) -> None:
+    if all(isinstance(item, list | tuple) for item in items):
+        raise InputError(
+            f"{role} is a list of lists, which could be rows or sequences. Pass one array of "
+            "shape (T, p), or a list of arrays."
+        )
+    shapes = {np.shape(item) for item in items}
+    if (
+        len(shapes) == 1
+        and len(shape := shapes.pop()) == 1
+        and shape[0] < min(len(items), SHORTEST_PLAIN_SEQUENCE)
+    ):
+        raise InputError(
+            f"{role} is a list of {len(items)} arrays of {shape[0]} values, which could be rows or "
+            "sequences. For rows use numpy.stack; for sequences give each the shape (T, 1)."
+        )
 
 
 def read_covariates(
@@ -139,6 +145,8 @@ def as_array(item: Any, role: str) -> np.ndarray:
     if isinstance(item, pd.Series):
         item = item.to_frame()
     if isinstance(item, pd.DataFrame):
+        if any(dtype.kind == "O" for dtype in item.dtypes):
+            item = item.apply(as_numbers)
         for name, dtype in item.dtypes.items():
             if dtype.kind not in "biuf":
                 raise InputError(
@@ -158,6 +166,16 @@ def as_array(item: Any, role: str) -> np.ndarray:
             f"{role} is not an array of real numbers ({error}). Pass a tensor, an array, a "
             "Series or a DataFrame."
         ) from error
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Convert objects that are numbers, such as a database's decimals. Text stays as it is."""
+    if column.dtype.kind != "O":
+        return column
+    kind = pd.api.types.infer_dtype(column.dropna().to_numpy(object))
+    if kind not in ("decimal", "floating", "integer", "mixed-integer-float"):
+        return column
+    return column.astype(object).where(column.notna(), np.nan).astype(np.float64)
 
 
 def attached(values: Tensor, source: Any) -> Tensor:
@@ -181,7 +199,7 @@ def _is_pandas(item: Any) -> bool:
     return isinstance(item, pd.Series | pd.DataFrame)
 
 
-def _is_sequence(item: Any) -> bool:
+def is_sequence(item: Any) -> bool:
     return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
 
 

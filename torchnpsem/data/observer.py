@@ -25,7 +25,7 @@ def read_per_step(option: Any, name: str) -> Tensor:
         if len({array.shape[1:] for array in arrays}) > 1:
             raise InputError(f"The parts of {name} differ in shape. Give all the same columns.")
         return torch.tensor(np.concatenate(arrays), dtype=torch.float64)
-    return torch.tensor(as_array(option, name), dtype=torch.float64)
+    return torch.tensor(as_array(option, name).copy(), dtype=torch.float64)
 
 
 def read_H(option: Any) -> Tensor | Observer | None:

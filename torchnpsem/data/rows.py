@@ -7,9 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.data.decoding import following_index
 from torchnpsem.data.encoding import Data, Encoder
 from torchnpsem.data.inputs import as_array, read_covariates
-from torchnpsem.data.labels import as_items
+from torchnpsem.data.labels import aligned, as_items, comparable
 from torchnpsem.errors import InputError
 
 
@@ -42,6 +43,8 @@ def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
     y, covariates = as_items(y), as_items(covariates)
     listed = isinstance(y, list | tuple) and getattr(y[0], "ndim", 0) > 0
     pairs = list(zip(y, covariates, strict=False)) if listed else [(y, covariates)]
+    if all(_cover(values, rows, steps) for values, rows in pairs):
+        return covariates, covariates  # Each part is picked by its labels.
     if any(len(rows) != len(values) + steps for values, rows in pairs):
         raise InputError(
             f"A forecast needs the covariates of the {steps} future steps too. Pass them as "
@@ -56,6 +59,18 @@ def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
     return (past, future) if listed else (past[0], future[0])
 
 
+def _cover(y: Any, covariates: Any, steps: int) -> bool:
+    """Whether both have dates, and the covariates those of y and of the steps after it."""
+    if not all(isinstance(part, pd.Series | pd.DataFrame) for part in (y, covariates)):
+        return False
+    past, own = comparable(y.index), comparable(covariates.index)
+    if not past.dtype.kind == own.dtype.kind == "M" or not own.is_unique:
+        return False
+    return bool(
+        past.isin(own).all() and comparable(following_index(y.index, len(y), steps)).isin(own).all()
+    )
+
+
 def with_futures(
     encoder: Encoder, data: Data, steps: int, covariates: Any
 ) -> Iterator[tuple[Data, Tensor | None]]:
@@ -64,7 +79,14 @@ def with_futures(
     count, future = len(data.y.lengths), None
     if covariates is not None:
         names, width = encoder.covariate_names, encoder.covariate_count
+        known = data.y if data.y.indexes[0] is not None else data.covariates or data.y
+        ahead = [
+            None if index is None else following_index(index, len(index), steps)
+            for index in known.indexes
+        ]
+        covariates = aligned(covariates, ahead, "future_covariates")
         future = read_covariates(covariates, [steps] * count, names, width).values
+        encoder.check_range(future)
     for position in range(count):
         yield (
             data.sequence(position),

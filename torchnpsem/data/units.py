@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchnpsem.data.containers import as_pandas
 from torchnpsem.data.inputs import Sequences, as_array
-from torchnpsem.data.labels import as_pandas
 from torchnpsem.errors import InputError, warn
 from torchnpsem.results.posterior import Posterior
 
@@ -58,6 +58,11 @@ class Units:
         modelled = pd.DataFrame(columns, frame.index)
         modelled.attrs = frame.attrs
         return modelled
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        """Say of modelled columns which are logarithms."""
+        kinds = {name: kind for kind in ("log", "log1p") for name in getattr(self, kind)}
+        return [f"{kinds[name]} {name}" if name in kinds else name for name in names]
 
     def in_file_units(self, values: Tensor, names: Sequence[str]) -> Tensor:
         """Undo the logarithms in values (..., p) whose columns have these `names`."""
@@ -155,13 +160,20 @@ def _logarithm(values: pd.Series, shifted: bool) -> pd.Series:
 
 
 class FileUnits:
-    """A fitted model's `smooth` and `forecast`, taking and giving the units of its file."""
+    """A fitted model's `smooth`, `filter`, `forecast` and `stream`, in the units of its file."""
 
     def __init__(self, model: Any, units: Units) -> None:
         self.model, self.units = model, units
 
     def smooth(self, y: Any, covariates: Any = None, **options: Any) -> Any:
         return self._restored(self.model.smooth(*self._modelled(y, covariates), **options))
+
+    def filter(self, y: Any, covariates: Any = None, **options: Any) -> Any:
+        return self._restored(self.model.filter(*self._modelled(y, covariates), **options))
+
+    def stream(self, **options: Any) -> Any:
+        stream = self.model.stream(**options)
+        return stream if self.units == Units() else StreamInFileUnits(stream, self)
 
     def forecast(
         self,
@@ -199,6 +211,39 @@ class FileUnits:
         )
 
 
+class StreamInFileUnits:
+    """A stream whose `update` takes and gives the file's units. R stays on the modelled scale."""
+
+    def __init__(self, stream: Any, owner: FileUnits) -> None:
+        self.stream, self.owner = stream, owner
+        self.save, self.restore, self.skip_to = stream.save, stream.restore, stream.skip_to
+
+    @property
+    def steps(self) -> int:
+        return self.stream.steps
+
+    def update(self, y: Any, covariates: Any = None, **options: Any) -> Any:
+        def as_row(given: Any) -> Any:
+            labelled = isinstance(given, pd.Series | dict)
+            return (
+                pd.DataFrame([dict(given)]) if labelled else np.ma.atleast_2d(as_array(given, "y"))
+            )
+
+        rows = self.owner._modelled(as_row(y), None if covariates is None else as_row(covariates))
+        found = self.stream.update(
+            *(row if row is None else row.iloc[0] for row in rows), **options
+        )
+        names, mean, std = self.stream.encoder.names, found.mean[None], found.std[None]
+        units, index = self.owner.units, pd.RangeIndex(1)
+        whole = units.restored(
+            Posterior(mean, std, mean[:0, None], mean, names, names, index, None, mean, std)
+        )
+        lower, upper = (end[0] for end in whole.interval(self.stream.level))
+        if not units.angles:  # The stream's own band knows the bounds and the warp.
+            lower, upper = (units.in_file_units(end, names) for end in (found.lower, found.upper))
+        return found._replace(mean=whole.mean[0], std=whole.std[0], lower=lower, upper=upper)
+
+
 def check_not_raw(units: Units, sequences: Sequences, centres: Tensor, spreads: Tensor) -> None:
     """Warn where values would suit the model far better as their logarithms."""
     for name, values, centre, spread in zip(
@@ -212,6 +257,6 @@ def check_not_raw(units: Units, sequences: Sequences, centres: Tensor, spreads: 
             if given > 2 and taken < given / 1.6:
                 warn(
                     f"The model was fitted on the logarithm of {name!r}, but these values look "
-                    "raw. "
-                    "Use model.file_units.smooth or .forecast, which take the file's units."
+                    "raw. Use model.file_units.smooth, .filter, .forecast or .stream, which take "
+                    "the file's units."
                 )

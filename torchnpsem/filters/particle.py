@@ -28,6 +28,7 @@ class ParticleFilter(Filter):
         self, belief: Belief, space: StateSpace, row: Row, number: int
     ) -> tuple[Belief, Outcome]:
         count, like = self.particles, space.Q
+        row = row._replace(R=row.R.diag_embed()) if space.shares else row
         # All B share the draws, so that a sequence gets the same result alone or among others.
         generator = make_generator(like.device, self.seed, number)
         shocks = precise(normal((1, count, len(like)), like, generator))

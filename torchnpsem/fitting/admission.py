@@ -20,6 +20,7 @@ from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.covariance import Forms
 from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.locality import Locality
+from torchnpsem.tables.codes import plain_codes
 
 
 def check_enough(data: Data, lags: int, many: bool = False) -> None:
@@ -47,10 +48,15 @@ def check_enough(data: Data, lags: int, many: bool = False) -> None:
 def check_even_spacing(data: Data, fitted_on: Clock | None = None) -> None:
     """Rows are steps, whatever their index says; warn where it says otherwise."""
     for index in data.y.indexes if data.times is None else ():
-        if index is None or len(index) < 3 or isinstance(index, pd.RangeIndex):
+        if index is None or len(index) < 3 or index.equals(pd.RangeIndex(len(index))):
             continue
-        stamps, clock = stamps_of(index), Clock.of([index])
-        times = index if stamps is None else stamps
+        stamps = stamps_of(index)
+        times, clock = index if stamps is None else stamps, Clock.of([stamps])
+        if times.dtype.kind in "iufM" and times.is_monotonic_decreasing and times[0] > times[-1]:
+            return warn(
+                "The index of y is not evenly increasing: it runs newest first, and the rows are "
+                "taken in their order, backwards in time. Use sort_index()."
+            )
         if clock is None and times.dtype.kind in "iufM":
             spacing = np.diff(times.to_numpy(float) if stamps is None else stamps.asi8)
             if spacing.min() <= 0 or spacing.max() > 1.6 * spacing.min():
@@ -68,6 +74,18 @@ def check_even_spacing(data: Data, fitted_on: Clock | None = None) -> None:
                 f"The model was fitted on a step of {fitted_on.describe(1)}, but y has one of "
                 f"{clock.describe(1)}. Each row is taken as one step; use asfreq() or resample()."
             )
+    return None
+
+
+def notice_codes(data: Data) -> None:
+    for role, part in (("y", data.y), ("covariates", data.covariates)):
+        for column, values in enumerate(() if part is None else part.values.numpy().T):
+            if part is not None and (codes := plain_codes(values)):
+                return warn(
+                    f"Column {part.label(column)} of {role} holds {codes[0]:.10g}, far from its "
+                    "other values. If that is a code for missing, replace it with NaN: here it "
+                    "counts as a measurement."
+                )
     return None
 
 

@@ -10,6 +10,7 @@ from torchnpsem.data.decoding import column_names
 from torchnpsem.data.series import Series
 from torchnpsem.errors import listed
 from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.starts.tuning import USUAL_ORDER, WIDEST_HISTORY
 from torchnpsem.fitting.stopping import drift
 from torchnpsem.fitting.tuning import FAR, NIL_SHARE, SETTLED_DRIFT, VERY_FAR
 from torchnpsem.inference.chain import mixing_doubts, one_step_errors, squared_residuals
@@ -35,6 +36,20 @@ def doubts_about(
     if history and not (parameters.tails or parameters.locality) and parameters.decoder is None:
         yield from _doubts_about_spikes(parameters, problem, chain)
     yield from _doubts_about_R(parameters, problem)
+
+
+def exhausted_remedies(parameters: Parameters) -> set[str]:
+    """Name what is no use advising, since the model has it already or can take no more."""
+    most = min(USUAL_ORDER, WIDEST_HISTORY // len(parameters.Q))
+    found = {
+        "order": parameters.order >= most
+        or parameters.decoder is not None
+        or bool(parameters.locality),
+        "tails": parameters.tails is not None,
+        # A column's own model has tried a warp.
+        "logarithm": bool(parameters.columns),
+    }
+    return {name for name, used in found.items() if used}
 
 
 def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:

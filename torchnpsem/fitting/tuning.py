@@ -117,6 +117,8 @@ FAR, VERY_FAR = 4.0, 8.0
 # The account that a model keeps
 # Enough for a picture of the catalog, and little beside the model's own size.
 ACCOUNT_STEPS, ACCOUNT_COLUMNS = 600, 3
+# The picture also gets some stretches from later on, about the highest values.
+EXTREME_STEPS, EXTREME_STRETCHES = 100, 3
 # The linear model that m is compared with gets these lags anew: the start fitted smoother paths.
 ACCOUNT_LAGS = 4
 # Under a right model the errors of a sampled path are independent.

@@ -40,12 +40,13 @@ def filter_for(
     """Particles, unless a Gaussian is exact, or as good, or the state is too wide for them."""
     layout, drawn = parameters.layout, parameters.uncertainty
     if parameters.shares:
-        if particles is not None:
+        if particles is None:
+            return FactoredFilter(parameters.order)
+        if len(parameters.Q) > WIDEST_GAUSSIAN:
             raise InputError(
                 "Particles cannot follow so many columns. Leave out particles=, or fit a few "
                 'hidden states with state_dim= and decoder="linear".'
             )
-        return FactoredFilter(parameters.order)
     if particles is None and not parameters.needs_particles:
         if bands and layout and layout.forecasts_as_filter and drawn and drawn.weights.numel():
             return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
@@ -72,8 +73,31 @@ def filter_sequences(
         found = tracked(parameters, runner, series, keeps_particles=particles is not None)
     check_finite((found.mean + found.variance).isfinite().all())
     found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
+    if series.known_R is None:
+        found = with_doubt_about_R(found, doubt_about_R(parameters, series.H), series.observed)
     found = Outcome(*map(series.without_lead_in, found))
     return found if kept is None else Outcome(*(part[kept.to(part.device)] for part in found))
+
+
+def doubt_about_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
+    """Return what the fit's doubt about R adds to the variance of a state (d,) that was just seen.
+
+    If the noise is R' and the filter takes it for R, its squared error grows by
+    (R' - R) (1 - 2 R / S), where S is that of a prediction. It matters where R came out near zero.
+    """
+    drawn, size = parameters.uncertainty, len(parameters.Q)
+    if drawn is None or H is not None or parameters.H_function or parameters.decoder is not None:
+        return None
+    Q, R = parameters.Q.diagonal(), parameters.R.diagonal()
+    return precise(
+        (drawn.quantiles[:, size:].mean(0) - R).clamp_min(0) * ((Q - R) / (Q + R)).clamp_min(0)
+    )
+
+
+def with_doubt_about_R(found: Outcome, doubt: Tensor | None, observed: Tensor) -> Outcome:
+    if doubt is None:
+        return found
+    return found._replace(variance=found.variance + doubt * observed.to(doubt.device))
 
 
 def _placed_as_it_goes(

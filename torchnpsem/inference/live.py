@@ -11,7 +11,7 @@ from torchnpsem.core.runtime import has_float64, placed, precise
 from torchnpsem.data.series import Series
 from torchnpsem.filters.base import Belief, Outcome, Row, rows_of, untracked
 from torchnpsem.inference.dressing import steps_of
-from torchnpsem.inference.filtering import filter_for
+from torchnpsem.inference.filtering import doubt_about_R, filter_for, with_doubt_about_R
 from torchnpsem.inference.phases import Unplaced, run_up
 from torchnpsem.inference.tracking import Tracker, Tracks
 from torchnpsem.inference.tuning import PLACING_STEPS, STREAM_BLOCK
@@ -45,6 +45,7 @@ class LiveFilter:
             1 + parameters.encoder.lags + (0 if layout is None else self.lead + layout.terms.reach)
         )
         self.tracker = Tracker(parameters, self.runner) if parameters.dresses else None
+        self.doubt = doubt_about_R(parameters, H)
         self._block: tuple[float, StateSpace, list[Slot]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -57,9 +58,9 @@ class LiveFilter:
         return LiveState(0, origin, record=record if open_phase else None)
 
     def step(
-        self, state: LiveState, values: Tensor, covariates: Tensor
+        self, state: LiveState, values: Tensor, covariates: Tensor, R: Tensor | None = None
     ) -> tuple[LiveState, Outcome]:
-        """`values` (p,) are standardised, and NaN where missing. `state` stays as it is."""
+        """`values` (p,) and R (p, p) are standardised. `state` stays as it is."""
         if state.record is not None and state.steps in PLACING_STEPS:
             state = self._placed(state)
         before = covariates.expand(self.kept, -1) if state.covariates is None else state.covariates
@@ -73,7 +74,9 @@ class LiveFilter:
         else:
             space, row = self._following(recent, position)
         number = self.lead + state.steps
-        belief, tracks, outcome = self._taken(belief, tracks, space, row, values, number)
+        belief, tracks, outcome = self._taken(belief, tracks, space, row, values, number, R)
+        if R is None:
+            outcome = with_doubt_about_R(outcome, self.doubt, ~values.isnan())
         record = state.record if state.steps < PLACING_STEPS[-1] else None
         if record is not None:
             record = torch.cat([record, torch.cat([values, covariates])[None]])
@@ -87,12 +90,15 @@ class LiveFilter:
         slot: Slot,
         values: Tensor | None,
         number: int,
+        R: Tensor | None = None,
     ) -> tuple[Belief, Tracks | None, Outcome]:
         row, series = slot
         values = torch.full((len(space.R),), torch.nan).double() if values is None else values
         given = values[None].to(row.values.device)
         if self.tracker is None:
             row = row._replace(values=given.nan_to_num(0.0), observed=precise(~given.isnan()))
+            if R is not None:
+                row = row._replace(R=(R.diagonal() if space.shares else R)[None].to(row.R))
             if space.emission is not None:
                 measured = self.parameters.encoder.observations.restore(given)
                 # Whole numbers must come back from standardising as they were.
@@ -111,6 +117,7 @@ class LiveFilter:
             values=given.nan_to_num(0.0).to(space.Q),
             observed=(~given.isnan()).to(space.Q.device),
             measured=measured,
+            known_R=None if R is None else R[None].to(space.Q),
         )
         tracks, steps = tracks or self.tracker.begun(), steps_of(self.parameters, one)
         return self.tracker.step(belief, tracks, space, time, one, steps)

@@ -65,7 +65,9 @@ def read_parquet(contents: bytes) -> Grid:
         check_limit(columns, MOST_COLUMNS, "The number of columns", EXTRACT)
         check_limit(rows * columns, MOST_VALUES, "The number of values", EXTRACT)
         check_limit(rows, MOST_STEPS, "The number of rows", EXTRACT)
-        frame = file.read().to_pandas()
+        # As floats, whole numbers with gaps would lose their last digits.
+        whole = {"int64": pd.Int64Dtype(), "uint64": pd.UInt64Dtype()}
+        frame = file.read().to_pandas(types_mapper=lambda kind: whole.get(str(kind)))
         unnamed_rows = frame.index.names == [None] and frame.index.dtype.kind in "iu"
         return Grid.of(frame.reset_index(drop=unnamed_rows, allow_duplicates=True))
 

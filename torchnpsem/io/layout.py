@@ -105,10 +105,10 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
             (kind_of(cell) == "text" or cell == "m") and kind != "text"
             for kind, cell in zip(kinds, rows[number], strict=False)
         )
-        # A title or a legend may hold numbers, but not as many as a row.
+        # A title, a legend or a line of settings may hold numbers, but not as many as a row.
         if (
             "date" not in kinds
-            and len(rows[number]) < len(kinds)
+            and len(rows[number]) != len(kinds)
             and (
                 worded or (re.search(r"\s\s|[a-z]{2}", rows[number][0]) and len(rows[number]) == 1)
             )
@@ -139,9 +139,39 @@ def find_header(lines: list[str], rows: Rows, first: int, wanted: Sequence[str])
     # A header may be a name short: over an index, or over a date and a clock.
     needed = max(filled - 1, min(filled, 2))
     full = [n for n in above[:30] if sum(map(bool, rows[n])) >= needed or rows[n][:1] == [""]]
+    full = [n for n in full if not _is_remark(rows[n], len(rows[first]))]
+    # A word that begins line after line is a comment mark.
+    marks = Counter(lines[n].split()[0] for n in above)
+    full = [n for n in full if marks[word := lines[n].split()[0]] < 3 or not word.isalpha()]
     exact = [n for n in full if is_content(lines[n])] or full
+    # Names behind a comment mark come before a line that lies apart, among others of any width.
+    if exact != full and full[0] not in exact and len(rows[full[0]]) == len(rows[first]):
+        exact = exact if set(range(exact[0], full[0])) <= set(full) else full
     names = [number for number in exact if not is_units(rows[number])]
     return names[0] if names else exact[-1] if exact else None
+
+
+def _is_remark(row: list[str], width: int) -> bool:
+    """Whether a line as wide as the table gives facts or explains, and names nothing."""
+    kinds = [kind_of(cell) for cell in row]
+    labelled = any(
+        cell.endswith((":", "=")) and kind in ("number", "date")
+        for cell, kind in zip(row, kinds[1:], strict=False)
+    )
+    figures = 2 * (kinds.count("number") + kinds.count("date")) > len(row)
+    explains = bool(re.match(r"\w+\s+[=:]\s+\S+\s+\S", row[0]))
+    return (
+        labelled or explains or (figures and len(row) != width and sum(map(bool, row)) != width + 1)
+    )
+
+
+def units_under(header: int, first: int, rows: Rows) -> dict[int, str]:
+    for row in rows[header + 1 : first]:
+        if len(row) == len(rows[header]) and is_units(row):
+            return {
+                column: cell.strip("()[]") for column, cell in enumerate(row) if cell.strip("-")
+            }
+    return {}
 
 
 def first_row_under(header: int, lines: list[str], rows: Rows, first: int) -> int:

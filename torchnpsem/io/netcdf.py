@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import timedelta
 from types import ModuleType
 from typing import Any
@@ -48,9 +49,12 @@ def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
         check_limit(sum(levels.values()), MOST_COLUMNS, "The number of columns", EXTRACT)
         check_limit(sum(levels.values()) * steps, MOST_VALUES, "The number of values", EXTRACT)
         columns = {time.name: _times(netcdf, time, notify)}
+        stated: dict[str, str] = {}
         for name in levels:
-            columns |= _levels(numeric[name], dimension, name in asked, notify)
-    return Grid.of(pd.DataFrame(columns))
+            columns |= (own := _levels(numeric[name], dimension, name in asked, notify))
+            stated |= dict.fromkeys(own, str(getattr(numeric[name], "units", "")))
+    units = {place: stated[name] for place, name in enumerate(columns) if stated.get(name)}
+    return replace(Grid.of(pd.DataFrame(columns)), units=units)
 
 
 def _longest(variable: Any) -> str:

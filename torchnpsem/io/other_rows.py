@@ -1,13 +1,15 @@
-"""Lines among a file's rows that are not data."""
+"""Lines in and above a file's rows that are not data."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import folded, kind_of
+from torchnpsem.tables.cells import bare, folded, kind_of
 from torchnpsem.tables.grid import Grid
-from torchnpsem.tables.options import Notify
+from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.time_columns import PART_NAMES
 
 MOST_FOOTER_ROWS = 30
 TOTALS = re.compile(r"(sum|total|mean|average|avg|min|max|std|count|end)\w*\b.*", re.IGNORECASE)
@@ -18,7 +20,8 @@ def without_other_rows(grid: Grid, notify: Notify) -> Grid:
     cells = grid.cells
     textual = [column for column in cells if cells[column].dtype.kind == "O"]
     repeated = np.zeros(len(cells), bool)
-    for column in textual:
+    # A repeated header would have made its columns ones of text.
+    for column in textual if 2 * len(textual) > cells.shape[1] else ():
         name = grid.names[column]
         repeated |= cells[column].isin([name, f"#{name}"]).to_numpy()
     for row in np.flatnonzero(repeated):
@@ -40,5 +43,30 @@ def without_other_rows(grid: Grid, notify: Notify) -> Grid:
         end = filled[filled < row][-1] + 1
     if repeated.any():
         notify(f"skipped {repeated.sum()} repeated header line(s)")
-        return Grid(grid.names, cells.iloc[:end][~repeated[:end]], grid.decimal)
-    return Grid(grid.names, cells.iloc[:end], grid.decimal)
+        return replace(grid, cells=cells.iloc[:end][~repeated[:end]])
+    return replace(grid, cells=cells.iloc[:end])
+
+
+def with_year(grid: Grid, options: ReadOptions, notify: Notify) -> Grid:
+    """Where rows begin with the day of the year, and the year stands above them, add it to each."""
+    cells, above = grid.cells, grid.above
+    plain = [re.sub(r"[\W_]", "", bare(name)) for name in grid.names]
+    named = plain[0] in PART_NAMES["day of year"].split()
+    if options.time or not (named or plain[0] == "column1") or cells.shape[1] < 2 or len(cells) < 9:
+        return grid
+    if cells[0].dtype.kind not in "fiu" or set(plain) & set(PART_NAMES["year"].split()):
+        return grid
+    if not named and not 1 <= cells.iat[0, 0] <= 366:  # a line of codes, as wide as the rows
+        cells, above = cells.iloc[1:], " ".join(f"{cell}" for cell in cells.iloc[0])
+    days, year = cells[0], re.search(r"(?<![\d.])(19\d\d|20\d\d)(?!\d|\.0*[1-9])", above)
+    rises = np.diff(days)
+    if year is None or not days.between(1, 366).all() or (days % 1).any():
+        return grid
+    # Without a name, a count of rows would look the same, unless days repeat.
+    if ((rises < 0) & (rises > -300)).any() or not (named or (rises == 0).mean() > 0.7):
+        return grid
+    notify(f"rows begin with the day of the year; the year, {year[0]}, is taken from above them")
+    cells = cells.copy()
+    cells[len(grid.names)] = int(year[0]) + np.r_[0, np.cumsum(rises < 0)]
+    names = [grid.names[0] if named else "day of year", *grid.names[1:], "year"]
+    return replace(grid, names=names, cells=cells)

@@ -4,6 +4,8 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,9 @@ from torchnpsem.errors import InputError
 from torchnpsem.io import layout
 from torchnpsem.io.aligned import cut_aligned
 from torchnpsem.io.encodings import as_utf8
+from torchnpsem.io.json_text import table_in_json
+from torchnpsem.io.wide import MOST_TITLE_LINES, line_of_times, transposed
+from torchnpsem.tables.cells import matches
 from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.numbers import decimal_mark_shown_by
 from torchnpsem.tables.options import MOST_COLUMNS, MOST_STEPS, Notify, ReadOptions, check_limit
@@ -21,6 +26,10 @@ LONGEST_LEGEND_BYTES = 2**14
 SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 # Left to pandas, for speed. Rarer words for "missing" are found when a column is converted.
 COMMON_MISSING = ["", "NA", "NaN", "nan", "MM", "N/A", "null", "NULL"]
+# Before pandas 3.1 the usual parser may miss a number's last bit.
+_EXACT = (
+    {"float_precision": "round_trip"} if [*map(int, pd.__version__.split(".")[:2])] < [3, 1] else {}
+)
 _COMMENT_LINE = re.compile(
     rb"^[ \t]*(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|// |[-=_+| ]*[-=_]{5}[-=_+| ]*$).*", re.M
 )
@@ -34,6 +43,9 @@ def read_text(
     separator: str | None = None,
 ) -> Grid:
     contents = as_utf8(contents, notify).rstrip(b"\n")
+    if re.match(rb'\s*(\[\s*)?\{\s*["}]', contents):
+        notify("JSON records")
+        contents, separator = table_in_json(contents).rstrip(b"\n"), "\t"
     check_limit(contents.count(b"\n") + 1, MOST_STEPS - 1, "The number of lines", "Split the file.")
     tail = contents[-LONGEST_LEGEND_BYTES:].decode(errors="ignore").split("\n")
     if (legend := layout.legend_length(tail)) > 2:
@@ -42,9 +54,16 @@ def read_text(
     lines = _first_lines(contents)
     if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Check the download.")
-    if lines[0].lstrip().startswith(("{", "[{", "<?xml", "<!", "<html")):
-        raise InputError("The file is JSON, XML or a web page, not a table. Download it as CSV.")
+    if lines[0].lstrip().startswith(("<?xml", "<!", "<html")):
+        raise InputError("The file is XML or a web page, not a table. Download it as CSV.")
     separator = separator or layout.find_separator(lines)
+    top = [layout.split(line, separator) for line in lines[: MOST_TITLE_LINES + 1]]
+    across = line_of_times(top)
+    if across is not None and not any(matches(name, top[across][1:]) for name in wanted):
+        below = contents.decode().split("\n")[across:]
+        check_limit(len(below), MOST_COLUMNS, "The number of series", "Keep fewer rows.")
+        turned = transposed([layout.split(line, separator) for line in below], notify)
+        return read_text(turned, wanted, options, notify, "\t")
     widest = max(len(line.split(None if separator == " " else separator)) for line in lines)
     check_limit(widest, MOST_COLUMNS, "The number of columns", "Put time along the rows.")
     uncommented = [_without_comment_mark(line) for line in lines]
@@ -65,15 +84,21 @@ def read_text(
     decimal = options.decimal or decimal_mark_shown_by(sample, separator)
     notify(_description(separator, decimal, header, first))
     names = [] if header is None else rows[header]
+    units = {} if header is None else layout.units_under(header, first, rows)
     if separator == " ":
         text = None if header is None else uncommented[header]
         names, body = cut_aligned(text, body.decode().split("\n"), first + 1)
         separator = "\t"
-    cells = _parse(body, separator, decimal, len(names), first)
+    # The spare column shows a row with too many cells.
+    width = _widest(body, separator, len(names)) + 1
+    parse = partial(_cells_of, body, separator, width, first)
+    missing = {"keep_default_na": False, "na_values": COMMON_MISSING}
+    cells = _as_wide_as(parse(decimal=decimal or ".", **missing, **_EXACT), len(names))
     cells = _without_blank_lines(cells, body, skipped)
     while len(names) == cells.shape[1] > 1 and not names[-1] and cells.iloc[:, -1].isna().all():
         names, cells = names[:-1], cells.iloc[:, :-1]  # Every line ends with a separator.
-    return Grid(_complete(names, cells), cells, decimal)
+    texts = partial(parse, dtype=str, na_filter=False)
+    return Grid(_complete(names, cells), cells, decimal, units, "\n".join(lines[:first]), texts)
 
 
 def _holds(body: bytes, mark: bytes) -> bool:
@@ -100,34 +125,12 @@ def _first_lines(contents: bytes) -> list[str]:
     return lines
 
 
-def _parse(
-    body: bytes, separator: str, decimal: str | None, named: int, first: int
-) -> pd.DataFrame:
+def _widest(body: bytes, separator: str, named: int) -> int:
     head = body[:65536].decode(errors="ignore").split("\n")[:200]
-    width = max(named, *(len(layout.split(line, separator)) for line in head), 1)
-    # The spare column shows a row with too many cells.
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            cells = pd.read_csv(
-                io.BytesIO(body),
-                sep=separator,
-                header=None,
-                names=range(width + 1),
-                decimal=decimal or ".",
-                keep_default_na=False,
-                na_values=COMMON_MISSING,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                low_memory=False,
-            )
-    except pd.errors.ParserError as error:
-        cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + first}", str(error))
-        raise InputError(
-            f"The rows do not form a table: {cause.split('error: ')[-1].strip()}. Look there for "
-            "a stray separator or quotation mark."
-        ) from error
-    cells.index = pd.RangeIndex(first + 1, first + 1 + len(cells))
+    return max(named, *(len(layout.split(line, separator)) for line in head), 1)
+
+
+def _as_wide_as(cells: pd.DataFrame, named: int) -> pd.DataFrame:
     filled = [column for column in cells if column >= named and cells[column].notna().any()]
     if named and filled and not (filled == [named] and _has_row_labels(cells, named)):
         line = cells[filled[0]].first_valid_index()
@@ -136,6 +139,29 @@ def _parse(
             "separator may have split a value: put quotation marks around it, or name the column."
         )
     return cells.iloc[:, : max(named, *(column + 1 for column in filled), 1)]
+
+
+def _cells_of(body: bytes, separator: str, width: int, first: int, **how: Any) -> pd.DataFrame:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            cells = pd.read_csv(
+                io.BytesIO(body),
+                sep=separator,
+                header=None,
+                names=range(width),
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                **how,
+            )
+    except pd.errors.ParserError as error:
+        cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + first}", str(error))
+        raise InputError(
+            f"The rows do not form a table: {cause.split('error: ')[-1].strip()}. Look there for "
+            "a stray separator or quotation mark."
+        ) from error
+    return cells.set_axis(pd.RangeIndex(first + 1, first + 1 + len(cells)))
 
 
 def _has_row_labels(cells: pd.DataFrame, named: int) -> bool:

@@ -4,32 +4,29 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from torchnpsem.core.files import write_atomically
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.inference.tuning import LONGEST_FORECAST
-from torchnpsem.io.reader import as_names, print_notice
+from torchnpsem.io.reader import print_notice
+from torchnpsem.io.result import Result
 from torchnpsem.jobs.dataset import TRANSFORMS, Dataset
-from torchnpsem.jobs.fitting import check_outputs
 from torchnpsem.jobs.options import Columns, choose_device
+from torchnpsem.jobs.results import described, estimates, with_samples
 from torchnpsem.model import NPSEM
-from torchnpsem.plots.style import png_bytes
+from torchnpsem.results.posterior import Posterior
+from torchnpsem.tables.cells import matches
 from torchnpsem.tables.covariates import join_covariates, reaches
-from torchnpsem.tables.options import Notify, ReadOptions, check_limit
+from torchnpsem.tables.options import Notify, ReadOptions, as_names, check_limit
 
 
 def open_inputs(
     model_path: Path,
     path: Path,
     covariates_file: Path | None,
-    out: Path | None,
     device: str | None,
     reading: ReadOptions,
     *renamed: tuple[str, ...],
 ) -> tuple[NPSEM, Dataset]:
     """Load a model and read a file for it. `renamed` are its values, covariates and error bars."""
-    check_outputs([out] if out else [], [model_path, path, covariates_file])
     model = NPSEM.load(model_path).to(choose_device(device))
     given = Columns(renamed[0], renamed[1], errors=renamed[2])
     data = _read_for(model, path, given, covariates_file, reading, print_notice)
@@ -89,6 +86,11 @@ def _read_for(
     options = (remembered["reading"] if remembered else {}) | {
         k: v for k, v in asdict(reading).items() if v is not None and k != "drop_repeats"
     }
+    if reading.how is None and options.get("how"):
+        options["how"] = tuple(
+            next((b for a, b in pairs if matches(name, [a])), name) + mark + rule
+            for name, mark, rule in (rule.rpartition("=") for rule in options["how"])
+        )
     try:
         data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
     except InputError:
@@ -105,14 +107,18 @@ def _read_for(
     return data
 
 
-def smooth_file(model: NPSEM, data: Dataset, seed: int) -> pd.DataFrame:
-    posteriors = model.smooth(data.y, data.covariates, seed=seed, R=data.known_R)
-    return data.table_of([data.restored(part) for part in posteriors])
+def smooth_file(model: NPSEM, data: Dataset, seed: int, samples: int | None) -> Result:
+    def smoothed(call: int) -> list[Posterior]:
+        found = model.smooth(data.y, data.covariates, seed=seed + call, R=data.known_R)
+        return [*map(data.restored, found)]
+
+    result = estimates(data, found := smoothed(0))
+    return result if samples is None else with_samples(result, found, samples, smoothed)
 
 
 def forecast_file(
-    model: NPSEM, data: Dataset, steps: int, seed: int, notify: Notify, picture: Path | None = None
-) -> pd.DataFrame:
+    model: NPSEM, data: Dataset, steps: int, seed: int, samples: int | None, notify: Notify
+) -> tuple[Result, Posterior]:
     """Forecast from the end of the last sequence."""
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
     table, y, covariates, future = data.table, data.y[-1], None, None
@@ -132,17 +138,18 @@ def forecast_file(
                 "to the file, give them in --covariates-file, or lower --steps."
             )
         covariates = [(data.covariates or [])[-1].iloc[: len(y)]]
-        future = [data.modelled(join_covariates(records, index, notify))]
+        future = [
+            data.modelled(join_covariates(records, index, table.grid, data.source.options, notify))
+        ]
     notify(f"forecasting from {y.index[-1]}")
-    (posterior,) = model.forecast(
-        [y],
-        steps,
-        covariates,
-        future_covariates=future,
-        seed=seed,
-        R=None if R is None else R[: len(y)],
-    )
-    posterior = replace(data.restored(posterior), index=index)
-    if picture is not None:
-        write_atomically(picture, png_bytes(posterior.plot()))
-    return posterior.to_frame()
+
+    def forecast(call: int) -> list[Posterior]:
+        past = None if R is None else R[: len(y)]
+        (found,) = model.forecast(
+            [y], steps, covariates, future_covariates=future, seed=seed + call, R=past
+        )
+        return [replace(data.restored(found), index=index)]
+
+    (posterior,) = found = forecast(0)
+    result = Result(posterior.to_frame(), about=described(data))
+    return result if samples is None else with_samples(result, found, samples, forecast), posterior

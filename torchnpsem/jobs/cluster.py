@@ -45,6 +45,11 @@ def connected(distributed: Any, scheduler: Any, tasks: int) -> Iterator[Any]:
         yield scheduler
 
 
+def workers_of(client: Any) -> dict[str, dict[str, Any]]:
+    """`scheduler_info` lists only five by default, and its arguments differ between releases."""
+    return {address: {"host": address.rpartition(":")[0]} for address in client.nthreads()}
+
+
 def shares_of(workers: dict[str, dict[str, Any]]) -> Shares:
     shares: Shares = {}
     for host in {worker["host"] for worker in workers.values()}:

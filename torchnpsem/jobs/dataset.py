@@ -1,6 +1,6 @@
 """A file as the model takes it: logarithms taken, error bars as R; and results back again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ from torchnpsem.config import AUTO
 from torchnpsem.data.units import Units
 from torchnpsem.errors import InputError
 from torchnpsem.io.reader import Table, read_with, spelled_as
-from torchnpsem.io.writer import as_cell
-from torchnpsem.jobs.options import Columns, ModelOptions
+from torchnpsem.io.table import Source
+from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
 from torchnpsem.results.posterior import Posterior
 from torchnpsem.tables.cells import find_column, matches, rejoined
 from torchnpsem.tables.options import Notify, ReadOptions
@@ -34,14 +34,15 @@ class Dataset:
         reading: ReadOptions,
         notify: Notify,
     ) -> "Dataset":
-        if columns.values == ("all",):
-            whole = read_with(
-                path, None, columns.covariates, covariates_file, reading, lambda _: None
-            )
-            names = [name for name in whole.sequences[0] if name not in columns.errors]
-            columns = columns if matches("all", names) else replace(columns, values=tuple(names))
-        wanted = columns.values and (*columns.values, *columns.errors)
+        reading, everything = replace(reading, angles=columns.angles), columns.values == ("all",)
+        wanted = None if everything else columns.values and (*columns.values, *columns.errors)
         table = read_with(path, wanted, columns.covariates, covariates_file, reading, notify)
+        if everything:
+            names = list(table.sequences[0])
+            errors = tuple(names[find_column(name, names)] for name in columns.errors)
+            chosen = [names[place] for place in matches("all", names)]
+            chosen = chosen or [name for name in names if name not in errors]
+            columns = replace(columns, values=tuple(chosen), errors=errors)
         values = rejoined(columns.values or list(table.sequences[0]), list(table.sequences[0]))
         if table.covariates:
             columns = replace(
@@ -67,6 +68,11 @@ class Dataset:
                     f"{name!r} jumps between 0 and 360. If it is a direction, add --angles {name}"
                 )
         return data
+
+    @property
+    def source(self) -> Source:
+        assert self.table.source is not None
+        return self.table.source
 
     @property
     def units(self) -> Units:
@@ -124,6 +130,15 @@ class Dataset:
                 )
         return replace(options, **changes)
 
+    def remembered(self, options: FitOptions) -> Any:
+        """Return what a model needs to read another file as this one was read."""
+        reading = asdict(options.reading) | {"every": self.table.step, "day_first": None}
+        return {
+            "columns": asdict(self.columns),
+            "covariates_file": str(options.covariates_file) if options.covariates_file else None,
+            "reading": reading | {"usually_day_first": self.table.day_first},
+        }
+
     def modelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.units.modelled(frame)
 
@@ -135,12 +150,14 @@ class Dataset:
     def restored(self, posterior: Posterior) -> Posterior:
         return self.units.restored(posterior)
 
-    def table_of(self, posteriors: list[Posterior]) -> pd.DataFrame:
-        """Lay the sequences end to end, each under its station's label if it has one."""
-        frames = [posterior.to_frame() for posterior in posteriors]
-        for frame, label in zip(frames, self.table.labels or (), strict=False):
-            frame.insert(0, "series", as_cell(label), allow_duplicates=True)
-        return pd.concat(frames)
+    @property
+    def row_labels(self) -> np.ndarray | None:
+        labels, lengths = self.table.labels, [*map(len, self.table.sequences)]
+        return None if labels is None else np.array(labels, object).repeat(lengths)
+
+    def unit_of(self, name: str) -> dict[str, str]:
+        unit = self.source.grid.unit_of(self.source.roles.values[name])
+        return {} if unit is None else {"units": unit}
 
     def with_words_of(self, names: list[str]) -> "Dataset":
         """Give a covariate of words the columns that a model was fitted with."""

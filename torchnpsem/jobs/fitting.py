@@ -1,32 +1,26 @@
 """Fitting one file, and writing the model and its results into a folder."""
 
-import os
+import hashlib
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import torch
-
-from torchnpsem.core.files import write_atomically
-from torchnpsem.core.runtime import host
+from torchnpsem.core.files import write_together
 from torchnpsem.data.decoding import column_names
-from torchnpsem.errors import InputError
-from torchnpsem.io.writer import write_csv, write_json
+from torchnpsem.io.result import Result
+from torchnpsem.io.writer import csv_contents, json_contents
 from torchnpsem.jobs.dataset import Dataset
 from torchnpsem.jobs.options import FitOptions
-from torchnpsem.jobs.report import diagnosed, report_page
+from torchnpsem.jobs.outputs import check_outputs
+from torchnpsem.jobs.report import Report, facts_of
+from torchnpsem.jobs.results import estimates
 from torchnpsem.model import NPSEM
 from torchnpsem.plots.posterior import posterior_figure
 from torchnpsem.plots.style import png_bytes
-from torchnpsem.results.diagnostics import Diagnostics
 from torchnpsem.results.history import History
 from torchnpsem.results.posterior import Posterior
 from torchnpsem.tables.options import Notify
-from torchnpsem.tables.repeats import without_repeats
 
-# Hundreds of columns would raise more than anyone reads.
-MOST_DOUBTS = 10
 CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
 OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", REPORT, SUMMARY, CHECKPOINT)
 
@@ -64,12 +58,7 @@ def fit_file(
         resume=resume,
         progress=progress,
     )
-    reading = asdict(options.reading) | {"every": data.table.step, "day_first": None}
-    model.source = {
-        "columns": asdict(data.columns),
-        "covariates_file": str(options.covariates_file) if options.covariates_file else None,
-        "reading": reading | {"usually_day_first": data.table.day_first},
-    }
+    model.source = data.remembered(options)
     posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]
     described = {
         "covariates": data.columns.covariates,
@@ -78,44 +67,16 @@ def fit_file(
         "angles": data.columns.angles,
         "step": data.table.step,
     }
-    checks = diagnosed(model, y, covariates, data.known_R)
+    facts = facts_of(options, data, data.table.frame[data.names].isna().to_numpy())
     return write_results(
         out,
         model,
         history,
         posteriors,
         described | (extra or {}),
-        table=data.table_of(posteriors),
-        checks=checks,
-        title=path.name,
+        table=estimates(data, posteriors),
+        report=Report.of(path.name, facts, model, y, covariates, data.known_R),
     )
-
-
-def impute_file(path: Path, options: FitOptions, notify: Notify) -> pd.DataFrame:
-    data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
-    model, seed = data.suited(options.model).build(), options.model.seed or 0
-    # Repeats stay in the result, and so keep its rows, but the model must not see them.
-    y = [without_repeats(part, True, lambda _: None) for part in data.y]
-    model.fit(y, data.covariates, iterations=options.model.iterations, seed=seed)
-    found = [data.restored(part) for part in model.smooth(y, data.covariates, seed=seed)]
-    filled, means = (
-        data.table.frame[data.names],
-        host(torch.cat([_filling(part) for part in found])),
-    )
-    holes = filled.isna() & filled.notna().any()  # An empty column has no units to fill it in.
-    notify(f"filled {holes.to_numpy().sum()} of {filled.size} values")
-    filled = filled.where(~holes, means)
-    if data.table.labels:
-        filled.insert(
-            0, "series", data.table_of(found).iloc[:, 0].to_numpy(), allow_duplicates=True
-        )
-    return filled
-
-
-def _filling(posterior: Posterior) -> torch.Tensor:
-    if posterior.names == posterior.observation_names or posterior.observation_mean is None:
-        return posterior.mean
-    return posterior.observation_mean
 
 
 def write_results(
@@ -125,15 +86,10 @@ def write_results(
     posteriors: list[Posterior],
     extra: dict[str, Any],
     truth: object = None,
-    table: pd.DataFrame | None = None,
-    checks: Diagnostics | None = None,
-    title: str = "torchnpsem",
+    table: Result | None = None,
+    report: Report | None = None,
 ) -> dict[str, Any]:
-    found = model.summary()
-    more = checks.doubts if checks else []
-    if len(more) > MOST_DOUBTS:
-        more = [*more[:MOST_DOUBTS], f"model.diagnose(y) lists {len(more) - MOST_DOUBTS} more."]
-    found = replace(found, doubts=found.doubts + more)
+    found, stored = model.summary() if report is None else report.summary, model._file_contents()
     summary = {
         "columns": column_names(model.config, model.encoder)[0],
         "Q": model.Q.tolist(),
@@ -153,31 +109,16 @@ def write_results(
         "sequences": len(posteriors),
         **({} if model.tails is None else {"tails": asdict(model.tails)}),
         **extra,
+        "model_sha256": hashlib.sha256(stored).hexdigest(),
         "settings": model.settings,
     }
-    model.save(out / "model.pt")
-    write_csv(out / "smoothed.csv", posteriors[0].to_frame() if table is None else table)
     picture = png_bytes(posterior_figure(posteriors, truth=truth))
-    write_atomically(out / "smoothed.png", picture)
-    if checks is not None:
-        write_atomically(
-            out / REPORT, report_page(title, model, found, picture, checks, posteriors).encode()
-        )
-    write_json(out / SUMMARY, summary)
+    files = {
+        "model.pt": stored,
+        "smoothed.csv": csv_contents(table or Result(posteriors[0].to_frame())),
+        "smoothed.png": picture,
+        **({} if report is None else {REPORT: report.page(posteriors, picture)}),
+        SUMMARY: json_contents(summary),
+    }
+    write_together({out / name: contents for name, contents in files.items()})
     return summary
-
-
-def check_outputs(outputs: list[Path], inputs: list[Path | None]) -> None:
-    """Refuse, before any work is done, to write over an input or where nothing can be written."""
-    for output in outputs:
-        existing = next(path for path in (output, *output.resolve().parents) if path.exists())
-        if output.exists() and any(p and p.exists() and output.samefile(p) for p in inputs):
-            raise InputError(
-                f"{output} is an input, and would be overwritten. Choose another --out."
-            )
-        if output.is_dir():
-            raise InputError(f"{output} is a folder, where a file is to go. Choose another --out.")
-        if (existing != output and not existing.is_dir()) or not os.access(existing, os.W_OK):
-            raise InputError(
-                f"{existing} is not a folder that can be written. Choose another --out."
-            )

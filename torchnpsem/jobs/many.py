@@ -12,17 +12,17 @@ from typing import Any
 
 from torchnpsem.core.files import PathLike
 from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
-from torchnpsem.io.reader import as_conditions, as_names, print_notice
-from torchnpsem.jobs.cluster import Shares, connected, own_share, shares_of
+from torchnpsem.io.reader import print_notice
+from torchnpsem.jobs.cluster import Shares, connected, own_share, shares_of, workers_of
 from torchnpsem.jobs.fitting import OUTPUTS, SUMMARY, fit_file
 from torchnpsem.jobs.options import Columns, FitOptions, ModelOptions
-from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.options import Notify, ReadOptions, as_conditions, as_names
 
 # Thread counts and warning filters belong to the process, so a worker runs one fit at a time.
 _ONE_AT_A_TIME = threading.Lock()
 
 # The options that zero, False or an empty list set.
-SET_BY_NOTHING = ("day_first", "missing", "iterations", "seasons", "drift", "volatility")
+SET_BY_NOTHING = ("day_first", "missing", "iterations", "seasons", "drift", "volatility", "rank")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def fit_many(
     if unknown := set(options) - groups[0] - groups[1]:
         raise InputError(f"Unknown options {sorted(unknown)}. Use {sorted(groups[0] | groups[1])}.")
     options |= {name: as_names(options.get(name)) for name in ("time", "missing")}
-    options["where"] = as_conditions(options.get("where"))
+    options |= {name: as_conditions(options.get(name)) for name in ("where", "how")}
     reading, model = ({key: options[key] for key in group & set(options)} for group in groups)
     roles = Columns(
         as_names(columns),
@@ -112,7 +112,7 @@ def fit_files(
     if pending:
         distributed = import_extra("distributed", "dask", "Fitting several files")
         with connected(distributed, scheduler, len(pending)) as client:
-            futures, shares = {}, shares_of(client.scheduler_info(-1)["workers"])
+            futures, shares = {}, shares_of(workers_of(client))
             for path in pending:
                 logs = log_dir and (log_dir / folders[path]).resolve()
                 task = (path.resolve(), (out / folders[path]).resolve(), options, logs, marks[path])
@@ -192,8 +192,10 @@ def _fingerprint(path: Path, options: FitOptions) -> str | None:
 def _finished(path: Path, out: Path, fingerprint: str | None) -> Outcome | None:
     try:
         summary = json.loads((out / SUMMARY).read_text())
+        model = hashlib.sha256((out / OUTPUTS[0]).read_bytes()).hexdigest()
     except (OSError, ValueError):
         return None
     whole = all((out / name).exists() for name in OUTPUTS[:-1])
+    whole = whole and summary.get("model_sha256", model) == model
     same = fingerprint is not None and summary.get("fingerprint") == fingerprint
     return Outcome(path, out, "skipped", summary) if whole and same else None

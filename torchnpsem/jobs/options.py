@@ -112,6 +112,7 @@ class FitOptions:
     reading: ReadOptions = field(default_factory=ReadOptions)
     model: ModelOptions = field(default_factory=ModelOptions)
     covariates_file: Path | None = None
+    command: str = ""  # as it was typed, for the results to record
 
 
 def choose_device(name: str | None) -> torch.device:

@@ -1,5 +1,6 @@
 """What a fitted model holds, in the user's units: its smoother, its structure, m, Q and R."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from torchnpsem.core.ambient import insulated, plain_settings
 from torchnpsem.core.modes import evaluating
 from torchnpsem.core.runtime import placed, precise
 from torchnpsem.data.inputs import as_array, by_name
+from torchnpsem.data.labels import paired_noise
 from torchnpsem.data.noise_options import read_noise_option
 from torchnpsem.data.observer import dtype_for, read_H
 from torchnpsem.data.rows import (
@@ -31,6 +33,8 @@ from torchnpsem.storage.module import ParameterModule
 
 class Estimates(ParameterModule):
     _smoother: Smoother
+    # A Q or an R that was given with labels, which the data's own put in order.
+    _labelled: Mapping[str, Any] = {}
 
     @property
     def smoother(self) -> Smoother:
@@ -195,6 +199,13 @@ class Estimates(ParameterModule):
     def _given(self) -> dict[str, Tensor]:
         given = self._modules.get("given")
         return given.tensors() if isinstance(given, GivenTensors) else {}
+
+    def _paired_noise(self, y: Any, fitted: bool) -> dict[str, Any]:
+        names = self.encoder.names if fitted else None
+        return {
+            name: read_noise_option(name, paired_noise(option, y, names, name), ())
+            for name, option in self._labelled.items()
+        }
 
     def _follow_given(self) -> None:
         """Take up whatever has been done to the user's tensors since the last call."""

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.kernels import family
 from torchnpsem.core.runtime import host
-from torchnpsem.data import decoding
 from torchnpsem.data.decoding import column_names
 from torchnpsem.data.series import Series
+from torchnpsem.fitting.doubts import exhausted_remedies
 from torchnpsem.fitting.tuning import ACCOUNT_COLUMNS
 from torchnpsem.model.inferring import Inferring
 from torchnpsem.results.diagnostics import Diagnostics
@@ -47,7 +47,10 @@ class Explaining(Inferring):
         self._check_fitted()
         found = self.residuals(y, covariates, **options)
         errors = torch.cat(found) if isinstance(found, list) else found
-        return Diagnostics(host(errors), decoding.column_names(self.config, self.encoder)[1])
+        exhausted = exhausted_remedies(self.estimates(self.forms()))
+        exhausted |= {"logarithm"} if self.units.log or self.units.log1p else set()
+        names = column_names(self.config, self.encoder)[1]
+        return Diagnostics(host(errors), names, exhausted=exhausted)
 
     def plot_diagnostics(self, y: Any, covariates: Any = None, **options: Any) -> "Figure":
         """Draw the residuals, their correlation and their quantiles.
@@ -107,8 +110,7 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
         columns = {symbol: scale.restore_covariance(matrix).diagonal()}
         if intervals is not None:
             columns[f"{symbol} from"], columns[f"{symbol} to"] = intervals[symbol]
-        kinds = {name: kind for kind in ("log", "log1p") for name in getattr(model.units, kind)}
-        labels = [f"{kinds[name]} {name}" if name in kinds else name for name in own]
+        labels = model.units.labels(own)
         parts.append(pd.DataFrame({key: host(part) for key, part in columns.items()}, labels))
     noise, ranked = pd.concat(parts, axis=1), None
     if account and "columns" in account:
@@ -149,7 +151,7 @@ def _kernel_in_words(parameters: Parameters, smoother: Smoother, has_H: bool) ->
 def dynamics_picture(model: ParameterModule) -> "Figure":
     from torchnpsem.plots.dynamics import dynamics_figure
 
-    names, encoder = column_names(model.config, model.encoder)[0], model.encoder
+    names, encoder = model.units.labels(column_names(model.config, model.encoder)[0]), model.encoder
     if model.account and model.account["catalog"][0]:
         before, after, mapped = np.array(model.account["catalog"])
         return dynamics_figure(before, after, mapped, names, model.layout is not None)
@@ -174,4 +176,6 @@ def seasons_picture(model: ParameterModule) -> "Figure | None":
     steps = np.unique(steps.round())
     waves = terms.of_time(torch.from_numpy(first + steps))[:, terms.degree :].numpy()
     swings = waves @ host(layout.baseline[terms.waves.start :]) * host(model.encoder.states.spread)
-    return seasons_figure(steps, swings, column_names(model.config, model.encoder)[0])
+    return seasons_figure(
+        steps, swings, model.units.labels(column_names(model.config, model.encoder)[0])
+    )

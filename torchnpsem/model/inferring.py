@@ -19,7 +19,7 @@ from torchnpsem.data.rows import (
     with_futures,
 )
 from torchnpsem.data.series import Series
-from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.errors import WORKING_COPIES, InputError, check_count, check_size, optional_count
 from torchnpsem.filters.base import Outcome
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
@@ -175,13 +175,14 @@ class Inferring(Scoring):
         """Begin a filter that is fed one step at a time.
 
         Args:
-            start: the time of its first step. Without it, the seasons' phase is estimated.
+            start: the time of its first step, or with `resume` of its next. Without it or a `time`
+                in the first update, the seasons' phase is estimated.
             level: of its bands.
             seed: makes it repeatable.
             resume: a file that a stream of this model saved, to go on from.
 
         Returns:
-            A stream, with `update(y_t, z_t)` and `save(path)`.
+            A stream, with `update(y_t, z_t, time=, R=)` and `save(path)`.
         """
         self._check_fitted()
         self._check_needs_no_times()
@@ -189,6 +190,8 @@ class Inferring(Scoring):
         stream = FilterStream(self, start, level, generator.initial_seed())
         if resume is not None:
             stream.restore(resume)
+            if start is not None:
+                stream.skip_to(start)
         return stream
 
     @insulated
@@ -273,6 +276,7 @@ class Inferring(Scoring):
         self._check_fitted()
         encoder, option = self.encoder, self.config.R
         shape = (check_count("steps", steps), len(encoder.observations))
+        check_size("steps", steps, WORKING_COPIES * shape[1])
         if R is None and is_per_step(option, shape[1]) and len(option) != steps:
             R = self.R.expand(steps, -1, -1)
         _, data, generator = self._open(np.full(shape, np.nan), covariates, H, R, times, seed)
@@ -311,6 +315,11 @@ class Inferring(Scoring):
         particles: int | None,
     ) -> tuple[Self, Data, Outcome]:
         model, data, generator = self._open(y, covariates, H, R, times, seed, causal=True)
+        check_size(
+            "particles",
+            particles or 0,
+            len(model.standard_Q) * (len(data.y.values) + WORKING_COPIES),
+        )
         series, origins = (
             model.encoder.encode(data, model.standard_Q),
             model.encoder.origins(data.y),

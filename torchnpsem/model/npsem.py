@@ -1,7 +1,9 @@
 """NPSEM, the module that users hold. Its calls come from the files beside this one, by job."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -9,7 +11,8 @@ from torch import Tensor, nn
 
 from torchnpsem.config import AUTO, ESTIMATED, Config, is_fixed
 from torchnpsem.core.ambient import insulated
-from torchnpsem.core.files import PathLike
+from torchnpsem.core.files import PathLike, write_atomically
+from torchnpsem.data.labels import is_labelled
 from torchnpsem.data.measure_options import read_bounds, read_observation, read_switch
 from torchnpsem.data.memory_options import read_order, read_seasons
 from torchnpsem.data.noise_options import read_noise_option
@@ -31,7 +34,7 @@ from torchnpsem.ssm.dynamics import Dynamics
 from torchnpsem.ssm.words import structure_in_words
 from torchnpsem.storage import settings
 from torchnpsem.storage.checks import check_parameters, contents_doubted
-from torchnpsem.storage.formats import read_file, write_file
+from torchnpsem.storage.formats import file_contents, read_file
 from torchnpsem.storage.migrations import as_model
 
 USUAL_Q = AUTO
@@ -44,6 +47,7 @@ def _option(name: str) -> property:
         model.config = replace(model.config, **{name: value})
         if name in model._given():
             model.given.names.remove(name)
+        model._labelled = {key: x for key, x in model._labelled.items() if key != name}
 
     return property(lambda model: getattr(model.config, name), change)
 
@@ -136,6 +140,9 @@ class NPSEM(Explaining):
             "Q": isinstance(Q, str) and Q == AUTO,
         }
         tensors = {name: x for name, x in {"Q": Q, "R": R, "H": H}.items() if isinstance(x, Tensor)}
+        labelled = {
+            name: copy.deepcopy(x) for name, x in {"Q": Q, "R": R}.items() if is_labelled(x)
+        }
         dynamics = AnchoredLLR() if dynamics is None else dynamics
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
@@ -173,7 +180,7 @@ class NPSEM(Explaining):
         check_rank_is_possible(config, dynamics, smoother)
         check_memory_is_possible(config, dynamics, smoother)
         super().__init__(config, dynamics)
-        self._smoother = smoother
+        self._smoother, self._labelled = smoother, labelled
         if tensors:
             self.given = GivenTensors(tensors)
 
@@ -205,9 +212,12 @@ class NPSEM(Explaining):
         Args:
             path: the file, which is replaced whole or not at all.
         """
+        write_atomically(Path(path), self._file_contents())
+
+    def _file_contents(self) -> bytes:
         self._check_fitted()
         state = {name: value.cpu() for name, value in self.state_dict().items()}
-        write_file(path, "model", {"settings": self._configuration(), "state": state})
+        return file_contents("model", {"settings": self._configuration(), "state": state})
 
     @classmethod
     @insulated

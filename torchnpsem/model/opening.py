@@ -15,6 +15,7 @@ from torchnpsem.core.runtime import make_generator, placed, resolve_seed
 from torchnpsem.data.batches import Batch
 from torchnpsem.data.encoding import Data, is_per_step
 from torchnpsem.data.inputs import around_first_values
+from torchnpsem.data.labels import is_labelled, paired_noise
 from torchnpsem.data.observer import dtype_for, read_H, read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.data.times import read_times
@@ -25,6 +26,7 @@ from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.admission import (
     check_even_spacing,
+    notice_codes,
 )
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference.phases import placed_in_time
@@ -52,6 +54,8 @@ class Opening(Training):
         start, which only a first path needs.
         """
         self._follow_given()
+        if not self.is_fitted and self._labelled:
+            self.config = replace(self.config, **self._paired_noise(y, False))
         model, config, seed = self, self.config, resolve_seed(seed)
         if not self.is_fitted and (config.fixed_noise or self._decoder_sets_R()):
             with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
@@ -73,6 +77,10 @@ class Opening(Training):
         model._check_fitted()
         if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
             raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        if R is None and is_per_step(config.R, len(model.encoder.observations)):
+            R = self._labelled.get("R")
+        if is_labelled(R):
+            R = paired_noise(R, y, model.encoder.names, "R")
         R = config.R if R is None else read_per_step(R, "R")
         if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
             raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
@@ -85,7 +93,12 @@ class Opening(Training):
         data = replace(data, times=read_times(times, lengths, self.dynamics.time_step))
         if times is None:
             model._check_needs_no_times()
+        notice_codes(data)
+        if data.covariates is not None:
+            model.encoder.check_range(data.covariates.values)
         check_even_spacing(data, model.encoder.clock)
+        if model.layout is not None and model.layout.seasons:
+            model.encoder.check_zone(data.y.indexes[0])
         check_not_raw(
             model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
         )

@@ -15,7 +15,7 @@ from torchnpsem.data.encoding import Data
 from torchnpsem.data.inputs import attached
 from torchnpsem.data.observer import read_per_step
 from torchnpsem.data.series import Series
-from torchnpsem.errors import optional_count
+from torchnpsem.errors import check_size, optional_count
 from torchnpsem.inference import filtering
 from torchnpsem.inference.decoded import sited
 from torchnpsem.inference.drifting import dressed
@@ -60,6 +60,7 @@ class Scoring(Opening):
             log p(y), the sum of the filter's terms. It is exact for a linear Gaussian model.
         """
         particles = optional_count("particles", particles, 2)
+        check_size("particles", particles or 0)
         model, data, generator = self._open(y, covariates, H, R, times, seed)
         return filtering.log_likelihood(*model._on(data), particles, generator)
 

@@ -23,6 +23,7 @@ from torchnpsem.fitting.admission import (
     check_even_spacing,
     check_noise_scales,
     field_of,
+    notice_codes,
 )
 from torchnpsem.fitting.batches import Batches
 from torchnpsem.fitting.callbacks import Callback
@@ -100,6 +101,8 @@ class Training(Estimates):
         if (keep_best or patience) and validation is None:
             raise InputError("keep_best and patience judge by other data. Pass validation= too.")
         self._check_batching(batched, epochs, covariates=covariates, truth=truth, times=times)
+        if not batched:
+            self.config = replace(self.config, **self._paired_noise(y, warm))
         if iterations != 0:
             self._warn_of_untrained()
         with joined_ranks() if batched else nullcontext(Ranks()) as ranks:
@@ -147,6 +150,7 @@ class Training(Estimates):
         check_enough(data, config.covariate_lags, many)
         if many and locality is None:
             notice_odd_columns(data.y)
+        notice_codes(data)
         check_even_spacing(data, self.encoder.clock if warm else None)
         if warm:
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))

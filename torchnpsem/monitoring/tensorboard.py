@@ -1,5 +1,6 @@
 """The TensorBoard callback."""
 
+import errno
 import io
 import os
 import re
@@ -18,7 +19,7 @@ from torch.utils.tensorboard.summary import custom_scalars, histogram, text
 from torchnpsem.core.files import PathLike
 from torchnpsem.core.runtime import host
 from torchnpsem.data.decoding import column_names
-from torchnpsem.errors import InputError, WriteError
+from torchnpsem.errors import InputError, WriteError, warn
 from torchnpsem.fitting.callbacks import Callback
 from torchnpsem.fitting.run import Run
 from torchnpsem.monitoring.hyperparameters import flattened, hyperparameters, named_weights
@@ -70,6 +71,8 @@ class TensorBoardLogger(Callback):
         self.settings, self.pictures_every = settings, pictures_every
         self.writer: Any = None
         self.drawing: Future[None] | None = None
+        self.failure: OSError | None = None
+        self.said = False
 
     def on_start(self, run: Run) -> None:
         self.run, self.last_snapshot, resumed = run, -1, run.state.iteration
@@ -98,6 +101,7 @@ class TensorBoardLogger(Callback):
         self._write_scalars(report)
         if self._snapshot_due(report.iteration):
             self._write_snapshot()
+        self._say_failure()
 
     def on_end(self, history: History) -> None:
         self._write_structure()
@@ -106,14 +110,27 @@ class TensorBoardLogger(Callback):
 
     def close(self) -> None:
         if self.writer is None:
-            return
+            return self._say_failure()
         try:
             self._wait_for_pictures()
         finally:
             self.painter.shutdown()
-            (self.writer.flush if self.borrowed else self.writer.close)()
+            try:
+                (self.writer.flush if self.borrowed else self.writer.close)()
+            except OSError as error:
+                self.failure = error
+        return self._say_failure()
 
-    def _opened(self) -> SummaryWriter:
+    def _say_failure(self) -> None:
+        if self.failure is not None and not self.said:
+            self.said = True
+            warn(
+                f"TensorBoard's events cannot be written to {self.log_dir}: "
+                f"{self.failure.strerror}. The fit goes on without its curves. Free some disk "
+                "space, or choose another log_dir."
+            )
+
+    def _opened(self) -> SummaryWriter | None:
         done = self.run.earlier + self.run.state.iteration
         try:
             if not done:
@@ -122,6 +139,9 @@ class TensorBoardLogger(Callback):
             first = done + 1 if done else 0
             return SummaryWriter(str(self.log_dir), "", first, 100, FLUSH_SECONDS)
         except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                self.failure = error
+                return None
             raise WriteError(
                 f"Cannot write TensorBoard events to {self.log_dir}: {error.strerror}. Choose "
                 "another log_dir (--log-dir)."
@@ -174,6 +194,8 @@ class TensorBoardLogger(Callback):
         self._write(self.run.earlier + self.run.state.iteration, text("structure", words))
 
     def _write_snapshot(self) -> None:
+        if self.failure is not None:
+            return
         run = self.run
         self.last_snapshot, step = run.state.iteration, run.earlier + run.state.iteration
         figures = {
@@ -205,7 +227,11 @@ class TensorBoardLogger(Callback):
             self._write(step, histogram(f"weights/{name}", values, HISTOGRAM_BINS))
 
     def _write(self, step: int, summary: Summary) -> None:
-        self.writer._get_file_writer().add_summary(summary, step, time.time())
+        try:
+            if self.failure is None:
+                self.writer._get_file_writer().add_summary(summary, step, time.time())
+        except OSError as error:
+            self.failure = error
 
 
 def _remove_earlier_fits(folder: Path) -> None:

@@ -77,7 +77,7 @@ def posterior_figure(
         for column, name in enumerate(names):
             whole, *zoomed = next(panels)
             curves = {key: part[:, column] for key, part in parts.items()}
-            thinned = slice(None, None, 1 + len(time) // MOST_DRAWN_STEPS)
+            thinned = _thinned(curves["mean"])
             for axes, steps in zip((whole, *zoomed), (thinned, detail), strict=False):
                 draw_band(axes, time[steps], level, **{k: c[steps] for k, c in curves.items()})
             if zoomed:
@@ -108,10 +108,11 @@ def chosen_figure(posterior: Banded, columns: list[int], level: float = 0.95) ->
     """Draw a row for each of some columns."""
     figure = new_figure(12, 0.6 + 1.6 * len(columns))
     time, parts = time_axis(posterior.index), _curves(posterior, level, None)
-    steps, rows = slice(None, None, 1 + len(time) // MOST_DRAWN_STEPS), len(columns)
+    rows = len(columns)
     for axes, j in zip(
         figure.subplots(rows, sharex=True, squeeze=False).flat, columns, strict=True
     ):
+        steps = _thinned(parts["mean"][:, j])
         draw_band(axes, time[steps], level, **{key: part[steps, j] for key, part in parts.items()})
         axes.set_ylabel(as_text(posterior.names[j]))
     legend_above(figure, figure.axes[0])
@@ -184,6 +185,16 @@ def _curves(posterior: Banded, level: float, truth: Any) -> dict[str, np.ndarray
         key: np.asarray(part.cpu() if hasattr(part, "cpu") else part).reshape(posterior.mean.shape)
         for key, part in parts.items()
     }
+
+
+def _thinned(values: np.ndarray) -> Any:
+    """Of a long series keep each stretch's lowest and highest step, so that no peak is lost."""
+    if len(values) <= MOST_DRAWN_STEPS:
+        return slice(None)
+    groups = pd.Series(values).groupby(
+        np.arange(len(values)) * MOST_DRAWN_STEPS // (2 * len(values))
+    )
+    return np.union1d(groups.idxmin(), groups.idxmax())
 
 
 def _detail(missing: np.ndarray) -> slice:

@@ -1,6 +1,7 @@
 """Whether standardised one-step errors look as they must under a right model."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,12 @@ CHANCE, LEAST_CORRELATION, WIDEST_SPREAD, LARGEST_BIAS, MOST_FAR_SHARE = (
 FEWEST_ERRORS, FAR_ERROR = 30, 4.0
 
 
+def more_memory(exhausted: Collection[str]) -> str:
+    if "order" in exhausted:
+        return "If you know of a period that it has not found, give it in `seasons`."
+    return "Try a higher `order`, or `seasons`."
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics:
     """Checks of a model's one-step errors.
@@ -29,10 +36,12 @@ class Diagnostics:
     Attributes:
         errors: (T, p), in standard deviations, with NaN where missing.
         names: of the columns.
+        exhausted: the remedies that the model has used up, of "order", "tails" and "logarithm".
     """
 
     errors: np.ndarray
     names: list[str]
+    exhausted: Collection[str] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         return "\n".join(self.doubts) or "The one-step errors show nothing against the model."
@@ -62,8 +71,7 @@ class Diagnostics:
             if chdtrc(LAGS, counts @ own**2) < CHANCE and abs(own[lag]) > LEAST_CORRELATION:
                 found.append(
                     f"The errors of {name!r} are correlated, by {own[lag]:.2f} at lag {lag + 1}: "
-                    "the model misses some memory or a season. Try a higher `order`, or "
-                    "`seasons`."
+                    f"the model misses some memory or a season. {more_memory(self.exhausted)}"
                 )
             if abs(np.log(spread + 1e-9)) > max(np.log(WIDEST_SPREAD), 3 * unit):
                 found.append(
@@ -76,9 +84,11 @@ class Diagnostics:
                     "on average."
                 )
             if (far := (abs(errors) > FAR_ERROR).sum()) > 3 + MOST_FAR_SHARE * len(errors):
+                remedies = {"tails": "Student tails", "logarithm": "a logarithm"}
+                left = [words for key, words in remedies.items() if key not in self.exhausted]
                 found.append(
-                    f"{far} values of {name!r} lie too far out for Gaussian noise. Try Student "
-                    "tails, or a logarithm."
+                    f"{far} values of {name!r} lie too far out for the model's noise."
+                    + f" Try {', or '.join(left)}." * bool(left)
                 )
         return found
 

@@ -1,6 +1,6 @@
 """The scores of several methods on hidden observations, and the verdict in words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,11 +28,40 @@ class Evaluation:
     stretches: list[slice]
     estimates: dict[str, np.ndarray]  # by method
     bands: dict[str, tuple[np.ndarray, np.ndarray]]  # 95%, for an observation; NaN if not hidden
+    gap_lengths: dict[str, int] = field(default_factory=dict)  # in steps, if some were asked for
 
     def __repr__(self) -> str:
         count = f"{self.hidden.sum()} values hidden in {len(self.stretches)} stretches"
         table = self.table.to_string(float_format="{:.4g}".format, na_rep="-")
+        if self.gap_lengths:
+            rows = self.by_length.to_string(float_format="{:.4g}".format)
+            table += f"\nBy the length of a gap: each method's RMSE, and npSEM's coverage\n{rows}"
         return f"{count}\n{table}\n{self.verdict}"
+
+    @property
+    def by_length(self) -> pd.DataFrame:
+        """For each column and each of `gap_lengths`: every method's RMSE, and npSEM's coverage."""
+        rows = {}
+        for label, (count, table) in self._tables_by_length().items():
+            for name in table.index.unique("column"):
+                own = table.loc[name]
+                rows[name, label] = {
+                    "gaps": count,
+                    **own["rmse"],
+                    "coverage": own["coverage"][OURS],
+                }
+        labels = pd.MultiIndex.from_tuples(rows, names=["column", "length"])
+        return pd.DataFrame(rows.values(), labels)
+
+    def _tables_by_length(self) -> dict[str, tuple[int, pd.DataFrame]]:
+        tables = {}
+        for label, length in self.gap_lengths.items():
+            own = [part for part in self.stretches if part.stop - part.start == length]
+            hidden = np.zeros_like(self.hidden)
+            for part in own:
+                hidden[part] = self.hidden[part]
+            tables[label] = len(own), replace(self, hidden=hidden).table
+        return tables
 
     @property
     def table(self) -> pd.DataFrame:
@@ -71,11 +100,13 @@ class Evaluation:
 
     def summary(self) -> dict[str, Any]:
         """Return the result as values that JSON can hold."""
-        columns: dict[str, dict[str, Any]] = {}
-        for (name, method), scores in self.table.iterrows():
-            columns.setdefault(name, {})[method] = scores.dropna().to_dict()
+        lengths = {
+            label: {"steps": self.gap_lengths[label], "stretches": count, "columns": _nested(table)}
+            for label, (count, table) in self._tables_by_length().items()
+        }
         counts = {"hidden_values": int(self.hidden.sum()), "stretches": len(self.stretches)}
-        return counts | {"columns": columns, "verdict": self.verdict}
+        results = {"columns": _nested(self.table), "verdict": self.verdict}
+        return counts | results | ({"gap_lengths": lengths} if lengths else {})
 
     def plot(self) -> "Figure":
         from torchnpsem.plots.evaluation import evaluation_figure
@@ -98,6 +129,13 @@ class Evaluation:
         ratio = ours.sum() / theirs.sum()
         error = np.sqrt(np.sum((ours - ratio * theirs) ** 2)) / theirs.sum()
         return 1 - ratio**0.5, error / (2 * max(ratio, 1e-12) ** 0.5)
+
+
+def _nested(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    columns: dict[str, dict[str, Any]] = {}
+    for (name, method), scores in table.iterrows():
+        columns.setdefault(name, {})[method] = scores.dropna().to_dict()
+    return columns
 
 
 def _in_words(gain: float, margin: float) -> str:

@@ -12,7 +12,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.errors import InputError, import_extra
+from torchnpsem.core.names import told_apart
+from torchnpsem.errors import InputError, import_extra, warn
 from torchnpsem.results.law import Law
 
 if TYPE_CHECKING:
@@ -136,13 +137,14 @@ class Posterior:
         summaries = dict(
             zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
         )
-        measured = {}
+        measured, observed = {}, set()
         if self.law is not None and self.law.decoded and self.observation_mean is not None:
             parts = self.observation_mean, *self.interval(level, observed=True)
             measured = dict(zip(summaries, parts, strict=True))
         for name in dict.fromkeys([*self.observation_names, *self.names]):
             seen = self.observation_names.index(name) if name in self.observation_names else None
             if seen is not None:
+                observed.add(len(columns))
                 columns.append((name, self.observations[:, seen]))
                 columns += [(f"{name}_{kind}", part[:, seen]) for kind, part in measured.items()]
             if name in self.names:
@@ -153,13 +155,18 @@ class Posterior:
             if seen is not None and self.outlier_probability is not None:
                 columns.append((f"{name}_outlier", self.outlier_probability[:, seen]))
         values = np.column_stack([values.cpu().numpy() for _, values in columns])
-        return pd.DataFrame(values, index=self.index, columns=[name for name, _ in columns])
+        wanted = [name for name, _ in columns]
+        names = told_apart(wanted, observed)
+        if changed := [new for old, new in zip(wanted, names, strict=True) if new != old]:
+            warn(f"Two columns would have the same name, so the estimates are named {changed}.")
+        return pd.DataFrame(values, index=self.index, columns=names)
 
-    def to_xarray(self, level: float = 0.95) -> Any:
+    def to_xarray(self, level: float = 0.95, *, samples: bool = False) -> Any:
         """Make a labelled dataset. It needs the extra `xarray`.
 
         Args:
             level: of the band.
+            samples: whether to add the whole paths, as `samples` along a dimension `sample`.
 
         Returns:
             `mean`, `std`, `lower`, `upper` and `observed`, over time and the components.
@@ -173,10 +180,14 @@ class Posterior:
             )
         )
         seen = "component" if self.names == self.observation_names else "column"
-        variables = {
+        variables: dict[str, Any] = {
             name: (("time", "component"), part.cpu().numpy()) for name, part in parts.items()
         }
         variables["observed"] = (("time", seen), self.observations.cpu().numpy())
+        if samples:
+            if not len(self.samples):
+                raise InputError("A filter draws no paths. Take them from smooth or forecast.")
+            variables["samples"] = (("sample", "time", "component"), self.samples.cpu().numpy())
         labels = {
             "time": self.index.to_flat_index().rename("time"),
             "component": self.names,

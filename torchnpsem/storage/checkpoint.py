@@ -13,6 +13,7 @@ from torch import Tensor
 from torchnpsem.config import AUTO
 from torchnpsem.core.files import PathLike
 from torchnpsem.core.ranks import Ranks
+from torchnpsem.data.clock import Clock, zone_of
 from torchnpsem.data.encoding import Data
 from torchnpsem.errors import CheckpointMismatch, check_count
 from torchnpsem.fitting.feeds import Feed
@@ -65,6 +66,15 @@ class Checkpoint:
         """Check that the file belongs to this fit. Of a loader, `data` are the first batches."""
         parts = [part.values for part in (data.covariates, data.times) if part is not None]
         self.data = digest(data.y.values, data.starts, *parts) + feed.identity
+        clock = Clock.of(data.y.indexes)
+        origins = clock and [*map(clock.position, data.y.indexes)]
+        # What else the fit depends on, by the words for it. Older files lack some.
+        self.labels = {
+            "times": json.dumps([clock, origins, clock and zone_of(data.y.indexes)]),
+            "column names": json.dumps([data.y.names, data.covariates and data.covariates.names]),
+            "detection limits": digest(data.y.beyond),
+            "matrices for each step": digest(data.H, data.known_R),
+        }
         if self.stored is None:
             return
         with contents_doubted(self.path):
@@ -80,6 +90,12 @@ class Checkpoint:
             changed += [f"it had no {name}" for name in added]
             if changed:
                 raise self._mismatch(f"other settings ({'; '.join(changed)})")
+            self._check_labels(self.stored)
+
+    def _check_labels(self, stored: dict[str, Any]) -> None:
+        for name, label in self.labels.items():
+            if stored.get("labels", {}).get(name, label) != label:
+                raise self._mismatch(f"other {name}")
 
     def seed(self, asked: int | None) -> int | None:
         if self.stored is None:
@@ -92,9 +108,12 @@ class Checkpoint:
 
     def restore(self, problem: Problem, feed: Feed) -> Run | None:
         stored, self.stored, self.problem = self.stored, None, problem
+        if problem.config.catalog == "truth":
+            self.labels["true states"] = digest(problem.truth)
         if stored is None:
             return None
         with contents_doubted(self.path):
+            self._check_labels(stored)
             parameters, chain, history = self._restored(stored, problem)
             check_parameters(parameters)
             problem, kept = problem.laid_out(parameters.layout), stored.get("kept", {})
@@ -173,6 +192,7 @@ class Checkpoint:
         plain = [field.name for field in fields(Report) if field.name not in ("Q", "R", "writer")]
         contents = {
             "data": self.data,
+            "labels": self.labels,
             "settings": self.settings,
             "configuration": self.configuration,
             "first_rates": self.first_rates,

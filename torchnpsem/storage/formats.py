@@ -20,10 +20,14 @@ MOST_PACKING = 50
 
 
 def write_file(path: PathLike, kind: str, contents: dict[str, Any]) -> None:
+    write_atomically(Path(path), file_contents(kind, contents))
+
+
+def file_contents(kind: str, contents: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     contents = {"format_version": FORMAT_VERSION, "kind": kind, **contents}
     torch.save(contents | {"checksum": checksum(contents)}, buffer)
-    write_atomically(Path(path), buffer.getvalue())
+    return buffer.getvalue()
 
 
 def read_file(path: PathLike, kind: str, *others: str) -> dict[str, Any]:

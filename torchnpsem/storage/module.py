@@ -93,7 +93,7 @@ class ParameterModule(Stored):
 
     @property
     def file_units(self) -> FileUnits:
-        """`smooth` and `forecast` in the units of the file, for a model fitted with --log."""
+        """`smooth`, `filter`, `forecast` and `stream` in the units of a file fitted with --log."""
         return FileUnits(self, self.units)
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchnpsem.core.ambient import insulated
 from torchnpsem.core.runtime import make_generator, resolve_seed
 from torchnpsem.core.sampling import normal
-from torchnpsem.errors import InputError, check_count
+from torchnpsem.errors import InputError, check_count, check_size
 from torchnpsem.results.posterior import Simulation
 from torchnpsem.ssm.dynamics import Dynamics
 
@@ -50,7 +50,7 @@ class System(ABC):
             The true states and their noisy observations, each (steps, d), in float64.
         """
         generator = make_generator(self.Q.device, resolve_seed(seed))
-        shape = (self.spin_up + check_count("steps", steps), len(self.names))
+        shape = (self.spin_up + check_size("steps", check_count("steps", steps)), len(self.names))
         states: Tensor = normal(shape, self.Q, generator) * self.Q.diagonal().sqrt()
         dynamics, state = self.dynamics(), self.Q.new_tensor([[self.origin]])
         state = state + 0.1 * normal(tuple(state.shape), state, generator)

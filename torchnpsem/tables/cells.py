@@ -10,9 +10,10 @@ from torchnpsem.errors import InputError
 
 MISSING_WORDS = re.compile(
     r"n[./]?[ad]\.?|-?nan|nat|<na>|null?|none|nil|missing|mm?|no ?data|\\n"
+    r"|unavailable|unknown|undefined"
     r"|#(n/?[av]|value!|div/0!|num!|ref!|null!)"
 )
-MISSING_MARKS = re.compile(r"[-\u2013\u2014.?*/_]*")
+MISSING_MARKS = re.compile(r"[-\u2013\u2014.?*/_:]*")
 NUMBER = re.compile(
     r"""['=]?"?[-+\u2212<>]?\s?[.,]?\d[\d.,'\u2019\s]*([eEdD][-+]?\d+)?"?\s?[^\d\s]{0,4}"""
 )
@@ -40,6 +41,7 @@ MONTHS = {stem: month for month, stems in enumerate(_MONTH_STEMS, 1) for stem in
 _NUMERIC_DATE = re.compile(
     r"(?<![\d.,])(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d))(?!\d|\.\d)"
     r"|^\d{8}[T _:-]\d\d|^\d{4}[-/]\d\d$|^\d\d?/\d{4}$|^\d{4}\s?\u5e74"
+    r"|^(1[6-9]|2[01])\d\d[- ]?(Q[1-4]|M\d\d|W\d\d)$|^Q[1-4][- ]\d{4}$"
 )
 _WORDED_DATE = re.compile(r"([^\W\d_]{3,9})\.?[-\s,./]*\d")
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")

@@ -1,8 +1,9 @@
-"""Times as whole numbers of ticks, and back: microseconds, calendar months, or a plain number's."""
+"""Times as whole numbers of ticks, and back: microseconds, months, weekdays, or a number's."""
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,12 @@ from torchnpsem.errors import InputError
 
 _MONTHS = re.compile(r"(\d*)\s*(months?|mo|MS|ME|years?|y|Y|YS)")
 _PARTS = re.compile(r"1/[23]month")
+_WEEKDAYS = re.compile(r"(\d*)\s*(B|weekdays?)")
+DAY = 86400 * 10**6
+# Fewer rows could miss the weekends by chance.
+FEWEST_WEEKDAYS = 12
 _UNITS = (
-    ("D", 86400 * 10**6),
+    ("D", DAY),
     ("h", 3600 * 10**6),
     ("min", 60 * 10**6),
     ("s", 10**6),
@@ -22,10 +27,11 @@ _UNITS = (
 
 @dataclass(frozen=True)
 class Clock:
-    kind: str  # "dates", "months" or "numbers"
+    kind: str  # "dates", "months", "weekdays" or "numbers"
     example: pd.Index
     ticks_per_unit: float = 1.0
     days: tuple[int, ...] = (1,)  # where months come in parts, the day on which each begins
+    local: bool = False  # whether dates count on the wall clock, as whole days in a zone do
 
     @staticmethod
     def of(index: pd.Index, every: str | None) -> "Clock":
@@ -38,17 +44,29 @@ class Clock:
         if (every is None or _PARTS.fullmatch(every)) and (days := _parts_of_months(index)):
             return Clock("months", index, days=days)
         if every is not None:
-            return Clock("months" if _MONTHS.fullmatch(every) else "dates", index)
-        head = index[:500]
+            if _MONTHS.fullmatch(every) or _WEEKDAYS.fullmatch(every):
+                return Clock("months" if _MONTHS.fullmatch(every) else "weekdays", index)
+            return Clock("dates", index, local=Clock("dates", index).parse_step(every) % DAY == 0)
+        head = index[:500].tz_localize(None)
         monthly = len(head) > 2 and (head[1:] - head[:-1]).min() >= pd.Timedelta(days=28)
         monthly = monthly and (head.day.max() - head.day.min() <= 3)
-        return Clock("months" if monthly else "dates", index)
+        if monthly or _time_of_day(head) is None or _time_of_day(index) is None:
+            return Clock("months" if monthly else "dates", index)
+        next_day = np.diff(head.to_numpy()) == np.timedelta64(1, "D")
+        trading = len(head) >= FEWEST_WEEKDAYS and next_day.mean() > 0.5
+        return Clock(
+            "weekdays" if trading and index.day_of_week.max() < 5 else "dates", index, local=True
+        )
 
     def ticks(self, index: pd.Index) -> np.ndarray:
         if self.kind == "numbers":
             return np.round(index.to_numpy(np.float64) * self.ticks_per_unit).astype(np.int64)
+        universal = self.kind == "dates" and not self.local and index.tz is not None
+        times = (index.tz_convert(None) if universal else index.tz_localize(None)).to_numpy()
+        if self.kind == "weekdays":
+            return np.busday_count("1970-01-01", times.astype("datetime64[D]"))
         unit = "M" if self.kind == "months" else "us"
-        ticks = index.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)
+        ticks = times.astype(f"datetime64[{unit}]", copy=False).view(np.int64)
         if len(self.days) == 1:
             return ticks
         return ticks * len(self.days) + np.searchsorted(self.days, index.day, "right") - 1
@@ -58,9 +76,9 @@ class Clock:
             values = ticks / self.ticks_per_unit
             return pd.Index(values if (values % 1).any() else values.astype(np.int64), name="time")
         if self.kind == "dates":
-            return pd.DatetimeIndex(ticks.astype("datetime64[us]"), name="time").tz_localize(
-                self.example.tz
-            )
+            return self._in_zone(ticks.astype("datetime64[us]"))
+        if self.kind == "weekdays":
+            return self._at_usual_hour(np.busday_offset(np.datetime64(0, "D"), ticks))
         ticks, parts = np.divmod(ticks, len(self.days))
         months = pd.DatetimeIndex(
             ticks.astype("datetime64[M]").astype("datetime64[us]"), name="time"
@@ -68,7 +86,29 @@ class Clock:
         day = 31 if self.example.is_month_end.all() else self.example.day.min()
         day = day if len(self.days) == 1 else np.array(self.days)[parts]
         days = pd.to_timedelta(np.minimum(day, months.days_in_month) - 1, "D")
-        return (months + days).rename("time").tz_localize(self.example.tz)
+        return self._at_usual_hour((months + days).to_numpy())
+
+    def _at_usual_hour(self, days: np.ndarray) -> pd.Index:
+        hour = _time_of_day(self.example) or np.timedelta64(0, "us")
+        return self._in_zone(days.astype("datetime64[us]") + hour)
+
+    def _in_zone(self, times: np.ndarray) -> pd.Index:
+        index, zone = pd.DatetimeIndex(times, name="time"), self.example.tz
+        if zone is None:
+            return index
+        if self.kind == "dates" and not self.local:
+            return index.tz_localize("UTC").tz_convert(zone)
+        return index.tz_localize(zone, np.ones(len(index), bool), "shift_forward")
+
+    def of_whole_periods(self) -> "Clock":
+        """Return the clock that names a coarser step by its beginning."""
+        if self.kind not in ("months", "weekdays"):
+            return self
+        return replace(self, example=pd.DatetimeIndex(["2001-01-01 00:00"], tz=self.example.tz))
+
+    def origin(self, first: pd.Index) -> int:
+        """Return the tick from which coarser steps count: the first midnight, or January."""
+        return int(self.ticks(first.normalize())[0]) if self.kind == "dates" else 0
 
     def parse_step(self, every: str) -> int:
         try:
@@ -76,6 +116,8 @@ class Clock:
                 step = int(every == self.describe(1))
             elif self.kind == "months" and (found := _MONTHS.fullmatch(every)):
                 step = int(found[1] or 1) * (12 if found[2][0] in "yY" else 1)
+            elif self.kind == "weekdays":
+                step = int(found[1] or 1) if (found := _WEEKDAYS.fullmatch(every)) else 0
             elif re.fullmatch(r"[\d.]+(e-?\d+)?", every):
                 step = round(float(every) * self.ticks_per_unit) if self.kind == "numbers" else 0
             else:
@@ -102,6 +144,8 @@ class Clock:
         """Return a step as `parse_step` reads it."""
         if len(self.days) > 1:
             return f"{step}/{len(self.days)}month"
+        if self.kind == "weekdays":
+            return f"{step}B"
         if self.kind != "dates":
             return f"{step}month" if self.kind == "months" else f"{step / self.ticks_per_unit:.12g}"
         unit, size = next(((u, size) for u, size in _UNITS if step % size == 0), ("us", 1))
@@ -110,10 +154,39 @@ class Clock:
     def seconds(self, step: int) -> float | None:
         if self.kind == "numbers":
             return None
-        seconds = (
-            step * 30.436875 * 86400 / len(self.days) if self.kind == "months" else step / 10**6
-        )
+        days = {"months": 30.436875 / len(self.days), "weekdays": 1.4}.get(self.kind)
+        seconds = step / 10**6 if days is None else step * days * 86400
         return round(seconds) if abs(seconds - round(seconds)) < 1e-7 else seconds
+
+
+def as_length(given: object) -> str:
+    """Write a number of steps, or any kind of duration, as `steps_in` reads it."""
+    if isinstance(given, timedelta | np.timedelta64 | pd.offsets.Tick):
+        return f"{pd.Timedelta(given) // pd.Timedelta('1us')}us"
+    return str(given).removesuffix(".0")
+
+
+def steps_in(length: str, flag: str, seconds: float | None) -> float:
+    """Read a number of steps, or a duration where a step lasts so many `seconds`."""
+    if length.isdecimal():
+        return int(length)
+    if seconds is None:
+        raise InputError(f"{flag} {length}: the rows have no dates. Give a whole number of steps.")
+    try:
+        clock = Clock.of(pd.DatetimeIndex([]), length)
+        return round((clock.seconds(clock.parse_step(length)) or 0) / seconds, 6)
+    except InputError:
+        raise InputError(
+            f"{flag} {length!r} is not a length. Write it as 6h, 2D or 1month, or as a number of "
+            "steps."
+        ) from None
+
+
+def _time_of_day(index: pd.DatetimeIndex) -> np.timedelta64 | None:
+    """Return what the wall clock shows, if that is the same in every row."""
+    times = index.tz_localize(None).to_numpy()
+    clocks = (times - times.astype("datetime64[D]")).astype("timedelta64[us]")
+    return clocks[0] if len(clocks) and (clocks == clocks[0]).all() else None
 
 
 def _parts_of_months(index: pd.DatetimeIndex) -> tuple[int, ...]:

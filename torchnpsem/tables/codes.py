@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from torchnpsem.tables.options import Notify
+from torchnpsem.tables.options import Caution, Notify
 
 _CODE = re.compile(
     r"-?(99+(\.9+)?|9\.9+|99+[08]|[67]999|777+(\.7+)?|888+(\.8+)?|3276[78]|65535|214748364[78])"
@@ -29,11 +29,21 @@ def blank_codes(
     for code in codes:
         found = (values == code) | (values == _in_float32(code))
         if found.any():
-            notify(
+            words = (
                 f"{name!r}: {code:.10g} means missing ({found.sum()} values; --missing overrules)"
             )
+            notify(Caution(words) if given is None else words)
             values = np.where(found, np.nan, values)
     return values
+
+
+def plain_codes(values: np.ndarray) -> list[float]:
+    """Return the codes that are beyond doubt, at little cost where there is none."""
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not any(abs(end) >= 99 and _is_spelled_like_code(end) for end in ends):
+        return []
+    codes = find_codes(values, "", lambda _: None)
+    return [code for code in codes if abs(code) >= 99 and _is_spelled_like_code(code)]
 
 
 def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
@@ -63,8 +73,10 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
         suspicious = counts[end] >= FEWEST_REPEATS or _is_spelled_like_code(distinct[end])
         if suspicious and _gap(distinct[end], rest) > np.ptp(rest):
             notify(
-                f"{name!r}: {distinct[end]:.10g} lies far from the other values, and is kept. If "
-                "it means missing, list it in --missing"
+                Caution(
+                    f"{name!r}: {distinct[end]:.10g} lies far from the other values, and is kept. "
+                    "If it means missing, list it in --missing"
+                )
             )
     return codes
 

@@ -15,6 +15,9 @@ from torchnpsem.tables.cells import month_of
 from torchnpsem.tables.options import Notify, ReadOptions
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[-+]\d\d:?\d\d)?)?")
+_DAY = r"\d{1,4}[-./]\d\d?[-./]\d{1,4}"
+_PERIOD = re.compile(rf"({_DAY}(?:[T ]\d[^/]*?)?)(?:/|\s[-\u2013]\s|\sto\s|--)(?:{_DAY}|PT?\d).*")
+_PART_OF_YEAR = re.compile(r"(\d{4})[- ]?([QMW])(\d\d?)")
 _ZONE = (
     r"\s*(?:[ap]\.?m\b\.?)?\s*(?:(?!jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{1,5}\b)?"
     r"\s*(?:[-+]\d\d?:?(?:\d\d)?(?!\d))?"
@@ -55,10 +58,12 @@ class Times:
 
 
 def parse_texts(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times:
-    """Read cells that hold a date, a clock, or both."""
-    first = _ISO.fullmatch(
-        str(cells.iloc[0] if pd.notna(cells.iloc[0]) else cells.dropna().iloc[0])
-    )
+    """Read cells that hold a date, a clock, or both. A period counts from its start."""
+    example = str(cells.iloc[0] if pd.notna(cells.iloc[0]) else cells.dropna().iloc[0])
+    if period := _PERIOD.fullmatch(example):
+        notify("each time is a period, and counts from its start")
+        cells, example = cells.str.replace(_PERIOD, r"\1", regex=True), period[1]
+    first = _ISO.fullmatch(example)
     if first and (times := _parse_iso(cells, bool(first["zone"]))):
         return times
     dates: dict[str, int] = {}
@@ -178,6 +183,12 @@ def full_year(year: int) -> int:
 
 def _fields(text: str) -> tuple[tuple[str, ...], bool]:
     """Return a date's three numbers, and whether they are known to be year, month and day."""
+    if found := _PART_OF_YEAR.fullmatch(re.sub(r"(Q\d)[- ](\d{4})", r"\2\1", text.strip())):
+        year, kind, number = found.groups()
+        if kind != "W":
+            return (year, str(int(number) if kind == "M" else 3 * int(number) - 2), "1"), True
+        with suppress(ValueError):
+            return tuple(str(date.fromisocalendar(int(year), int(number), 1)).split("-")), True
     numbers = re.findall(r"\d+", text)
     months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_of(word))]
     if months and len(numbers) in (1, 2):

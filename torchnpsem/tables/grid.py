@@ -1,6 +1,8 @@
 """Cells in rows and columns, as a file or a frame has them."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -12,6 +14,15 @@ class Grid:
     names: list[str]
     cells: pd.DataFrame
     decimal: str | None = None  # None where the file does not show it
+    units: dict[int, str] = field(default_factory=dict)  # by column, where the file states them
+    above: str = ""  # the lines before the table
+    texts: Callable[[], pd.DataFrame] | None = None  # reads the cells again, letter for letter
+
+    def unit_of(self, column: int) -> str | None:
+        bracketed = re.search(
+            r"\S\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]$", self.names[column]
+        )
+        return self.units.get(column) or (bracketed[1].strip() if bracketed else None)
 
     @staticmethod
     def of(frame: pd.DataFrame) -> "Grid":

@@ -85,7 +85,9 @@ def _plausible(parts: dict[str, np.ndarray], chosen: bool) -> bool:
     keys = np.zeros(len(years))
     for part in ("year", *RANGES):
         keys = keys * 400 + parts[part] if part in parts else keys
+    rises = np.diff(keys)
+    # A typical year takes each month from another.
+    if "day" in parts and len(years) > 100 and (np.diff(parts["month"]) >= 0).all():
+        rises = np.diff(keys % 400 ** (len(parts) - 1))
     # A count of years beside any small numbers is in order too.
-    return chosen or bool(
-        ((np.diff(keys) > 0).all() or (np.diff(keys) < 0).all()) and (np.diff(years) == 0).any()
-    )
+    return chosen or bool(((rises > 0).all() or (rises < 0).all()) and (np.diff(years) == 0).any())

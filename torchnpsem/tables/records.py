@@ -1,21 +1,34 @@
-"""A file's rows as numbers and times, in time order, before they are put on a grid."""
+"""A table's rows as numbers and times, in time order, before they are put on a grid."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import find_column, rejoined
+from torchnpsem.tables.cells import find_column, matches, rejoined
 from torchnpsem.tables.codes import blank_codes
 from torchnpsem.tables.dates import Times
 from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.merging import merge_repeats
 from torchnpsem.tables.numbers import BELOW, below_a_limit, indicators, to_numbers
 from torchnpsem.tables.options import Notify, ReadOptions
-from torchnpsem.tables.stations import check_one_station, labels_in, selected
+from torchnpsem.tables.stations import check_one_station, labels_in
 from torchnpsem.tables.time_columns import find_times
+from torchnpsem.tables.zones import in_zone
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the columns of a grid are."""
+
+    values: dict[str, int]  # by the name that each is given
+    times: Times | None
+    time_columns: list[int]
+    by: list[int]
+    asked: bool  # whether the values were named, or are all that may hold numbers
 
 
 @dataclass(frozen=True)
@@ -23,60 +36,76 @@ class Records:
     values: pd.DataFrame  # float64; the index is the time, or the row's number
     timed: bool
     day_first: bool | None
+    rows: np.ndarray  # the grid's rows that they come from, in time order
+    places: np.ndarray  # of each of those among the values
 
 
-def records_in(
+def roles_in(
     grid: Grid,
     columns: Sequence[str] | None,
     options: ReadOptions,
     notify: Notify,
-    worded: Collection[str] = (),
-) -> dict[str | None, Records]:
-    """Read `columns`, under the spelling asked for; or if None, every column of numbers.
-
-    There are records for each label under `options.by`, or else one set. Columns among `worded` may
-    hold words, and then become a column of ones and zeros for each word.
-    """
-    grid = selected(grid, options.where or (), notify)
+    not_times: Collection[int] = (),
+) -> Roles:
+    """Find `columns`, under the spelling asked for. None are all but the times and the labels."""
     columns = columns and rejoined(columns, grid.names)
     chosen = {name: find_column(name, grid.names) for name in columns or ()}
     if len(set(chosen.values())) < len(columns or ()):
         raise InputError(f"A column is named twice in {list(columns or ())}. Name each once.")
-    by = [] if options.by is None else [find_column(options.by, grid.names)]
-    times, time_columns = find_times(grid, [*chosen.values(), *by], options, notify)
-    others = [
-        column for column in grid.cells if column not in (*time_columns, *chosen.values(), *by)
-    ]
+    by = []
+    if options.by is not None:
+        names = [options.by] if matches(options.by, grid.names) else options.by.split(",")
+        by = [find_column(name.strip(), grid.names) for name in names]
+    times, time_columns = find_times(grid, [*chosen.values(), *by, *not_times], options, notify)
+    if options.timezone is not None and (times is None or times.values.dtype.kind != "M"):
+        raise InputError("--timezone is for dates, and none were found. Name them with --time.")
     if columns is None:
-        chosen = {_distinct(grid.names, column): column for column in others}
-    frame = _numbers(grid, chosen, columns is not None, worded, options, notify)
-    groups: dict[Any, Any] = {None: slice(None)}
-    if by:
-        labels = labels_in(grid.cells[by[0]])
-        groups = labels.groupby(labels.to_numpy(), sort=False).indices
-        groups = {
-            label: groups[label]
-            for label in labels.unique()
-            if frame.iloc[groups[label]].notna().any(axis=None)
-        }
+        others = [column for column in grid.cells if column not in (*time_columns, *by)]
+        chosen = {distinct_name(grid.names, column): column for column in others}
+    return Roles(chosen, times, time_columns, by, columns is not None)
+
+
+def records_in(
+    grid: Grid, roles: Roles, options: ReadOptions, notify: Notify, worded: Collection[str] = ()
+) -> dict[str | None, Records]:
+    """Return records for each label under `options.by`, or else one set.
+
+    Columns among `worded` may hold words, and then become a column of ones and zeros for each word.
+    """
+    frame, times = _numbers(grid, roles.values, roles.asked, worded, options, notify), roles.times
+    groups: dict[Any, np.ndarray] = {None: np.arange(len(frame))}
+    if roles.by:
+        labels = labels_in(grid.cells[roles.by[0]])
+        for column in roles.by[1:]:
+            labels = labels + ", " + labels_in(grid.cells[column])
+        groups, seen = labels.groupby(labels.to_numpy()).indices, frame.notna().to_numpy().any(1)
+        groups = {label: groups[label] for label in labels.unique() if seen[groups[label]].any()}
+        if not groups:
+            raise InputError(f"{list(frame)} have no values. Choose other columns.")
+    elif options.duplicates is None and (times is not None or options.time is None):
+        taken = [*roles.time_columns, *(roles.values.values() if roles.asked else ())]
+        others = [column for column in grid.cells if column not in taken]
+        order = groups[None] if times is None else times.values
+        check_one_station(grid, others, order, frame, notify)
     if times is None:
         notify("no time column: each row is one step")
-        parts = {label: frame.iloc[rows].reset_index(drop=True) for label, rows in groups.items()}
         return {
-            label: Records(part.rename_axis("time"), False, None) for label, part in parts.items()
+            label: Records(
+                frame.iloc[rows].reset_index(drop=True).rename_axis("time"),
+                False,
+                None,
+                rows,
+                np.arange(len(rows)),
+            )
+            for label, rows in groups.items()
         }
-    source = ", ".join(repr(grid.names[column]) for column in time_columns)
-    notify(f"time from {source}" + (", in UTC" if times.in_utc else ""))
-    if not by and options.duplicates is None:
-        check_one_station(grid, others, times.values, frame, notify)
-    found = {}
-    for label, rows in groups.items():
-        own = replace(times, values=times.values[rows]), grid.cells[time_columns].iloc[rows]
-        part = merge_repeats(
-            _in_time_order(frame.iloc[rows], *own, notify), options.duplicates, notify
-        )
-        found[label] = Records(part, True, times.day_first)
-    return found
+    source = ", ".join(repr(grid.names[column]) for column in roles.time_columns)
+    zone = options.timezone or ("UTC" if times.in_utc else None)
+    notify(f"time from {source}" + (f", in {zone}" if zone else ""))
+    _check_read(frame, times, grid.cells[roles.time_columns])
+    return {
+        label: _in_time_order(frame, times, rows, options, notify) for label, rows in groups.items()
+    }
 
 
 def _numbers(
@@ -115,33 +144,11 @@ def _numbers(
     return pd.DataFrame(values, index=grid.cells.index, copy=False)
 
 
-def merge_repeats(frame: pd.DataFrame, rule: str | None, notify: Notify) -> pd.DataFrame:
-    """Make one row of those that share a time. Different values need a `rule`."""
-    if frame.index.is_unique:
-        return frame
-    groups = frame.groupby(level=0, sort=False)
-    lowest, highest = groups.min(), groups.max()
-    clashes = np.argwhere((lowest < highest).to_numpy())
-    if len(clashes) and rule is None:
-        row, column = clashes[0]
-        raise InputError(
-            f"Column {frame.columns[column]!r} has two values for the time {lowest.index[row]}: "
-            f"{lowest.iat[row, column]:g} and {highest.iat[row, column]:g}. If the file mixes "
-            "stations or repeats an hour of summer time, mend that; or choose with --duplicates "
-            "first, last or mean."
-        )
-    how = f", taking the {rule} where they differ" if len(clashes) else ""
-    notify(f"merged {len(frame) - len(lowest)} rows that repeat a time{how}")
-    return groups.agg(rule) if len(clashes) else lowest
-
-
-def _distinct(names: list[str], column: int) -> str:
+def distinct_name(names: list[str], column: int) -> str:
     return names[column] if names.count(names[column]) == 1 else f"{names[column]} ({column + 1})"
 
 
-def _in_time_order(
-    frame: pd.DataFrame, times: Times, cells: pd.DataFrame, notify: Notify
-) -> pd.DataFrame:
+def _check_read(frame: pd.DataFrame, times: Times, cells: pd.DataFrame) -> None:
     unread = pd.isna(times.values)
     lost = unread & frame.notna().to_numpy().any(1) if unread.any() else unread
     if lost.any() or unread.all():
@@ -151,13 +158,26 @@ def _in_time_order(
             f"Line {frame.index[row]} has values, but its time {written[:60]!r} cannot be read. "
             "Correct or remove the line; or check --day-first, --month-first and --time."
         )
-    index = pd.Index(times.values, name="time")
-    frame = frame.set_axis(index.tz_localize("UTC") if times.in_utc else index)
-    frame = frame[~unread] if unread.any() else frame
-    if not frame.index.is_monotonic_increasing:
-        newest_first = frame.index.is_monotonic_decreasing
+
+
+def _in_time_order(
+    frame: pd.DataFrame, times: Times, rows: np.ndarray, options: ReadOptions, notify: Notify
+) -> Records:
+    rows = rows[~pd.isna(times.values)[rows]]
+    whole = len(rows) == len(frame)
+    index = pd.Index(times.values if whole else times.values[rows], name="time")
+    if times.in_utc:
+        index = index.tz_localize("UTC").tz_convert(options.timezone or "UTC")
+    elif options.timezone is not None:
+        index = in_zone(index, options.timezone, notify)
+    frame = (frame if whole else frame.iloc[rows]).set_axis(index)
+    if not index.is_monotonic_increasing:
+        newest_first = index.is_monotonic_decreasing
         notify(
             "rows are newest first" if newest_first else "rows are out of order, and were sorted"
         )
-        frame = frame.sort_index(kind="stable")
-    return frame
+        order = index.argsort(kind="stable")
+        frame, rows = frame.iloc[order], rows[order]
+    values = merge_repeats(frame, options, notify)
+    places = np.arange(len(rows)) if values is frame else pd.factorize(frame.index)[0]
+    return Records(values, True, times.day_first, rows, places)

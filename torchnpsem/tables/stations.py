@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import bare, find_column, matches
+from torchnpsem.tables.cells import bare, find_column, kind_of, matches
 from torchnpsem.tables.grid import Grid
-from torchnpsem.tables.options import Notify
+from torchnpsem.tables.options import Caution, Notify
 
 LABEL_NAME = re.compile(
     r"(.*[\W_])?(site|station|stn|stat|sensor|location|device|buoy|logger|node|series|variable|"
@@ -21,6 +21,10 @@ LABEL_NAME = re.compile(
 MOST_LABELS_SHARE = 0.25
 # Apart, stations are this much smoother than their rows in time order.
 SMOOTHER_APART = 0.4
+
+
+class SeveralSeries(InputError):
+    """A long table was given as one series."""
 
 
 def labels_in(cells: pd.Series) -> pd.Series:
@@ -48,29 +52,50 @@ def check_one_station(
     grid: Grid, others: list[int], times: np.ndarray, values: pd.DataFrame, notify: Notify
 ) -> None:
     """Refuse rows that a column among `others` shows to be several series at once."""
+    others = [column for column in others if list(values) != [grid.names[column]]]
+    if not others or len(times) < 2:
+        return
     order = np.argsort(times, kind="stable")
     order = order[~pd.isna(times[order])]
     repeats = times[order][1:] == times[order][:-1]
+    repeated = 10 * repeats.sum() > 3 * len(repeats)
     for column in others:
         cells, name = grid.cells[column], grid.names[column]
-        named, worded = bool(LABEL_NAME.fullmatch(bare(name))), cells.dtype.kind == "O"
-        if not (named or worded or (cells.dtype.kind in "iu" and repeats.mean() > 0.3)):
+        named, numeric = bool(LABEL_NAME.fullmatch(bare(name))), cells.dtype.kind in "fiub"
+        if numeric and not (named or (repeated and cells.dtype.kind in "iu")):
             continue
         codes, distinct = pd.factorize(cells.iloc[order])
-        if not 1 < len(distinct) <= MOST_LABELS_SHARE * len(cells):
+        if not 1 < len(distinct) <= (1 / 2 if named else MOST_LABELS_SHARE) * len(cells):
             continue
+        kinds = [kind_of(str(label)) for label in distinct[:50]]
+        worded = 2 * kinds.count("text") > len(kinds) - kinds.count("empty")
         changes = codes[1:] != codes[:-1]
-        mixed, first = changes.sum() >= 2 * len(distinct), values.iloc[order, 0]
-        parted = repeats.mean() > 0.3 and changes[repeats].all()
+        parted = repeated and changes[repeats].all()
+        if not worded and not parted and (not named or _is_measured(cells, distinct)):
+            continue
+        first = values.iloc[order, int(values.columns[0] == name)]
         smoother = (
             first.groupby(codes).diff().abs().mean() < SMOOTHER_APART * first.diff().abs().mean()
         )
+        mixed = changes.sum() >= 2 * len(distinct)
         labels = list(labels_in(pd.Series(distinct)))
         advice = (
             f"Choose one with --where {shlex.quote(f'{name}={labels[0]}')}, or take each as a "
             f"sequence with --by {shlex.quote(name)}."
         )
         if parted or (mixed and (named or (smoother and changes.mean() > 0.5))):
-            raise InputError(f"The table holds a series for each {name!r}: {labels[:8]}. {advice}")
+            raise SeveralSeries(
+                f"The table holds a series for each {name!r}: {labels[:8]}. {advice}"
+            )
         if named:
-            notify(f"{name!r} changes, as from {labels[0]!r}, but the rows are joined. {advice}")
+            notify(
+                Caution(
+                    f"{name!r} changes, as from {labels[0]!r}, but the rows are joined. {advice}"
+                )
+            )
+
+
+def _is_measured(cells: pd.Series, distinct: pd.Index) -> bool:
+    """Whatever its name, a column of numbers with gaps or fractions holds no labels."""
+    numbers = pd.to_numeric(pd.Series(distinct, dtype=object), errors="coerce")
+    return cells.hasnans or bool((numbers % 1 > 0).any())

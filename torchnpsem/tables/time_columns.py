@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import bare, find_column, kind_of, month_of
+from torchnpsem.tables.cells import bare, find_column, folded, kind_of, month_of
 from torchnpsem.tables.dates import (
     MICROSECONDS,
     PIVOT_YEAR,
@@ -22,11 +22,13 @@ from torchnpsem.tables.dates import (
 from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.options import Notify, ReadOptions
 from torchnpsem.tables.parts import unnamed_parts
+from torchnpsem.tables.stations import LABEL_NAME
+from torchnpsem.tables.years import are_decimal_years, as_one_year, from_decimal_years
 
 PART_NAMES = {
     "year": "year yy yyyy yr jahr annee année an ano año anno",
     "month": "month mm mo mon monat mois mes mese",
-    "day": "day dd dy da tag jour dia día giorno",
+    "day": "day dd dy da tag jour dia día giorno dom dayofmonth dateofmonth date",
     "day of year": "doy dayofyear yday jday julianday",
     "hour": "hour hh hr hours stunde heure hora ora hhmm hrmn time",
     "minute": "minute mm mn min mi minutes minuto",
@@ -38,6 +40,10 @@ TIME_NAME = re.compile(
 DURATION = re.compile(
     r"\d+ days?,? ?([\d:.]+)?|P(\d+D)?T[\d.HMS]+|(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d(\.\d+)?"
 )
+YEAR_NAME = re.compile(r"year|\byr\b|decimal|^date$")
+# A clock under such a name tells when something happened, not when the row was taken.
+EVENT = re.compile(r"max|minimum|gust|peak|sun(rise|set)|high|lowest")
+HOURS_FROM_TO = re.compile(r"(\d\d?:\d\d)\s*[-\u2013]\s*(\d\d?:\d\d)")
 COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour")
 EPOCH_UNITS = {1e8: MICROSECONDS, 1e11: 1000, 1e14: 1, 1e17: 1e-3}
 SPREADSHEET_DAY_ZERO = np.datetime64("1899-12-30", "us")
@@ -71,7 +77,8 @@ def find_times(
             or parts
         )
     lasting = next((column for column in columns if kinds[column] == "duration"), None)
-    clock = next((column for column in columns if kinds[column] == "clock"), None)
+    clocks = [column for column in columns if kinds[column] == "clock"]
+    clock = next((c for c in clocks if options.time or not EVENT.search(bare(grid.names[c]))), None)
     named = [c for c in columns if options.time or TIME_NAME.fullmatch(bare(grid.names[c]))]
     dated = [column for column in columns if kinds[column] == "date"]
 
@@ -84,16 +91,53 @@ def find_times(
     elif lasting is not None and (lasting in named or lasting == columns[0]):
         durations = pd.to_timedelta(grid.cells[lasting], errors="coerce")
         return Times(durations.dt.total_seconds().to_numpy()), [lasting]
-    elif found := _from_numbers(grid, columns, named, kinds, bool(options.time), notify):
+    elif (column := _decimal_years(grid, columns, named, kinds, options)) is not None:
+        notify(f"{grid.names[column]!r} is read as decimal years")
+        return Times(from_decimal_years(_numbers(grid.cells[column]))), [column]
+    elif found := _from_numbers(grid, columns, named, kinds, options, notify):
         times, used = found
     elif clock is not None:
         return Times(_elapsed(_clock_offsets(grid.cells[clock], notify)[0])), [clock]
     else:
         _refuse_unread(grid, named, kinds, bool(options.time))
         return None, []
-    if times.values.dtype.kind == "M" and _only_midnights(times.values):
-        return _with_clock(grid, times, used, clock, parts, notify)
+    if times.values.dtype.kind != "M":
+        return times, used
+    if _only_midnights(times.values[:100]) and _only_midnights(times.values):
+        after = used[-1] + 1
+        if after in columns and kinds[after] == "number" and _divides_the_day(grid, after, times):
+            parts = {"hour": after} | parts
+        timed = _with_clock(grid, times, used, clock, parts, notify)
+        if options.time or _is_the_rows_clock(times.values, timed[0].values):
+            times, used = timed
+        else:
+            notify("there is one row a day, at changing hours, so the date alone is its time")
+    if (typical := as_one_year(times.values)) is not None:
+        notify(f"the months come from different years, and are read as those of {typical[0]!s:.4}")
+        times = replace(times, values=typical)
     return times, used
+
+
+def _divides_the_day(grid: Grid, column: int, days: Times) -> bool:
+    """Whether numbers beside repeated dates are hours or hhmm, whatever their name."""
+    if LABEL_NAME.fullmatch(bare(grid.names[column])) or pd.Index(days.values).is_unique:
+        return False
+    numbers = np.unique(_numbers(grid.cells[column]))
+    if len(numbers) < 4 or not 0 <= numbers[0] <= numbers[-1] <= 2400:
+        return False
+    minutes = np.unique(
+        (60 * numbers if numbers[-1] <= 24 else numbers // 100 * 60 + numbers % 100) % 1440
+    )
+    steps = np.diff(minutes, append=minutes[0] + 1440)
+    return not np.ptp(steps)
+
+
+def _is_the_rows_clock(days: np.ndarray, times: np.ndarray) -> bool:
+    """Beside one date a row, a clock that keeps no rhythm is something that was measured."""
+    if len(days) < 10 or np.array_equal(days, times) or not pd.Index(days).is_unique:
+        return True
+    hours, steps = (times - days) / np.timedelta64(1, "h"), np.diff(times)
+    return bool(np.ptp(hours) < 2 or (steps[1:] == steps[:-1]).mean() > 0.5)
 
 
 def _kind(cells: pd.Series) -> str:
@@ -112,6 +156,8 @@ def _kind(cells: pd.Series) -> str:
     dotted = [re.fullmatch(r"\d\d?\.(\d\d)\.\d\d", cell) for cell in sample]
     if any(found and not 0 < int(found[1]) <= 12 for found in dotted):
         return "clock"
+    if all(map(HOURS_FROM_TO.fullmatch, sample)):
+        return "clock"
     counts = Counter(map(kind_of, sample))
     del counts["empty"]
     return counts.most_common(1)[0][0] if counts else "empty"
@@ -125,6 +171,8 @@ def _parts(grid: Grid, columns: list[int]) -> dict[str, int]:
         for part, spellings in PART_NAMES.items():
             if part not in parts and name in spellings.split():
                 if part in ("minute", "second") and "hour" not in parts:
+                    continue
+                if name == "date" and not np.nanmax(_numbers(grid.cells[column]), initial=0) <= 31:
                     continue
                 parts[part] = column
                 break
@@ -172,8 +220,28 @@ def _duration(counts: np.ndarray, microseconds: float) -> np.ndarray:
     return np.where(np.abs(total) < 2**62, total, np.nan).astype("timedelta64[us]")
 
 
+def _decimal_years(
+    grid: Grid, columns: list[int], named: list[int], kinds: dict, options: ReadOptions
+) -> int | None:
+    if re.fullmatch(r"[\d.]+", options.every or ""):  # Such a step asks for plain numbers.
+        return None
+    for column in (column for column in columns if kinds[column] == "number"):
+        name, values = folded(grid.names[column]), _numbers(grid.cells[column])
+        ordered = max(np.mean(sign * np.diff(values, prepend=0) >= 0) for sign in (1, -1)) > 0.95
+        years = bool(YEAR_NAME.search(name))
+        timelike = column in named or (ordered and (years or re.fullmatch(r"column\d", name)))
+        if timelike and are_decimal_years(values, years):
+            return column
+    return None
+
+
 def _from_numbers(
-    grid: Grid, columns: list[int], named: list[int], kinds: dict, chosen: bool, notify: Notify
+    grid: Grid,
+    columns: list[int],
+    named: list[int],
+    kinds: dict,
+    options: ReadOptions,
+    notify: Notify,
 ) -> tuple[Times, list[int]] | None:
     counters = [column for column in columns if bare(grid.names[column]) in COUNTER_NAMES]
     numeric = [c for c in (*named, *counters, *columns[:1]) if kinds[c] == "number"]
@@ -183,6 +251,7 @@ def _from_numbers(
         ordered = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.98
         if (dates := _compact_dates(values)) is not None and (column in named or ordered):
             return Times(dates), [column]
+        name = bare(grid.names[column])
         if column not in named and not (column in counters and ordered and steps.all()):
             continue
         typical = np.nanmedian(values)
@@ -190,12 +259,12 @@ def _from_numbers(
             if least <= typical < 50 * least:
                 notify(f"{grid.names[column]!r} is read as Unix time")
                 return Times(np.datetime64(0, "us") + _duration(values, unit), True), [column]
-        spreadsheet_like = "dat" in bare(grid.names[column]) or np.median(np.abs(steps)) < 0.9
+        spreadsheet_like = "dat" in name or np.median(np.abs(steps)) < 0.9
         if np.nanmin(values) > 20_000 and np.nanmax(values) < 80_000 and spreadsheet_like:
             notify(f"{grid.names[column]!r} is read as spreadsheet day numbers")
             seconds = np.round(values * 86400)
             return Times(SPREADSHEET_DAY_ZERO + _duration(seconds, MICROSECONDS)), [column]
-        if ordered or chosen or bare(grid.names[column]) == "time":
+        if ordered or options.time or name == "time":
             return Times(values), [column]
     return None
 
@@ -243,7 +312,12 @@ def _with_clock(
 
 def _clock_offsets(cells: pd.Series, notify: Notify) -> tuple[np.ndarray, bool]:
     codes, distinct = pd.factorize(cells)
-    offsets, in_utc = parse_clocks([str(cell).strip() for cell in distinct], notify)
+    texts = [str(cell).strip() for cell in distinct]
+    spans = [found for text in texts if (found := HOURS_FROM_TO.fullmatch(text))]
+    # 01:00-02:00 could name an offset, but a zone has two at most.
+    if len(spans) == len(texts) and len({span[2] for span in spans}) > 2:
+        texts = [span[1] for span in spans]
+    offsets, in_utc = parse_clocks(texts, notify)
     return np.append(offsets, np.timedelta64("NaT"))[codes], in_utc
 
 

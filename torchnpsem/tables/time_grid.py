@@ -2,18 +2,24 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchnpsem.errors import InputError
+from torchnpsem.errors import InputError, listed
 from torchnpsem.tables import steps
-from torchnpsem.tables.clock import Clock
-from torchnpsem.tables.options import MOST_STEPS, Notify, ReadOptions, check_limit
-from torchnpsem.tables.records import merge_repeats
+from torchnpsem.tables.clock import Clock, steps_in
+from torchnpsem.tables.merging import coarsened, rows_per_step, rule_for
+from torchnpsem.tables.options import MOST_STEPS, Caution, Notify, ReadOptions, check_limit
 
 # A break is over LONG_BREAK absent rows, or over SHORT_BREAK and more than the file has.
 LONG_BREAK, SHORT_BREAK = 500, 100
+# Filling crosses a break of so many steps, or as many as there are rows. A mistyped year is longer.
+LONGEST_BRIDGE = 5000
+# A step is coarser than the rows from this many times their spacing.
+COARSER = 1.5
+MOST_NAMED_BREAKS = 5
 
 
 @dataclass(frozen=True)
@@ -25,56 +31,120 @@ class TimeGrid:
         last = self.clock.ticks(index[-1:])[0]
         return self.clock.index(last + self.step * np.arange(1, count + 1))
 
+    def ends(self, index: pd.Index) -> pd.Index:
+        return self.clock.index(self.clock.ticks(index) + self.step)
 
-def on_grid(
-    frame: pd.DataFrame, options: ReadOptions, notify: Notify
-) -> tuple[list[pd.DataFrame], TimeGrid]:
+    def steps_in(self, length: str, flag: str) -> float:
+        seconds = (
+            86400 * self.step if self.clock.kind == "weekdays" else self.clock.seconds(self.step)
+        )
+        return steps_in(length, flag, seconds)
+
+
+class Gridded(NamedTuple):
+    sequences: list[pd.DataFrame]
+    grid: TimeGrid
+    places: np.ndarray  # of each record among all the steps; -1 if it is empty, and beside them
+
+
+class _Run(NamedTuple):
+    rows: slice
+    phase: int
+
+
+def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridded:
     clock = Clock.of(frame.index, options.every)
-    ticks, filled = clock.ticks(frame.index), frame.notna().any(axis=1).to_numpy()
-    filled = filled if filled.any() else ~filled
+    ticks, filled = clock.ticks(frame.index), ~np.isnan(frame.to_numpy()).all(1)
+    filled = filled if filled.any() and not options.every_row else np.ones_like(filled)
     if options.every is None:
         step = _find_step(clock, ticks, filled, frame, options.duplicates is not None)
     else:
         step = clock.parse_step(options.every)
-    # A chosen step that is finer than the rows must not turn every spacing into a break.
-    spacing = max(step, int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)
-    runs = [run for run in _runs(ticks, spacing) if filled[run].any()]
-    total = sum(int(ticks[run.stop - 1] - ticks[run.start]) // step + 1 for run in runs)
+    if (np.diff(ticks) == step).all():
+        notify(f"step {clock.describe(step)}: {len(frame)} steps in 1 sequence(s)")
+        index = frame.index.rename("time") if clock.kind == "months" else clock.index(ticks)
+        return Gridded([frame.set_axis(index)], TimeGrid(clock, step), np.arange(len(frame)))
+    asked = options.every is not None and filled.sum() > 1
+    coarser = asked and step > COARSER * np.median(np.diff(ticks[filled]))
+    grid = TimeGrid(clock.of_whole_periods() if coarser else clock, step)
+    origin = clock.origin(frame.index[:1]) % step if coarser else None
+    runs = _placed_runs(ticks, filled, grid, origin, options.bridges)
+    total = sum(int(np.ptp(ticks[run.rows])) // step + 1 for run in runs)
     longer = clock.describe(step * 10 ** len(str(total // MOST_STEPS)))
     remedy = f"Look for a mistyped time, or choose a longer step, such as --every {longer}"
     check_limit(total, MOST_STEPS, f"The number of steps of {clock.describe(step)}", remedy)
 
-    sequences, moved, merged = [], 0, 0
-    for run in runs:
-        rows, times = frame.iloc[run][filled[run]], ticks[run][filled[run]]
-        phase = steps.find_phase(times, step)
-        slots = steps.nearest_slots(times, step, phase)
-        moved += int((slots * step + phase != times).sum())
-        rows = merge_repeats(rows.set_axis(slots), options.duplicates or "mean", lambda _: None)
-        merged += len(slots) - len(rows)
-        first = min(slots[0], -((phase - ticks[run.start]) // step))
-        last = max(slots[-1], (ticks[run.stop - 1] - phase) // step)
-        every_slot = np.arange(first, last + 1)
-        index = clock.index(every_slot * step + phase)
-        if clock.kind == "months" and len(slots) == len(rows):
-            # A calendar's rows are not evenly spaced in any case, so they keep their own times.
-            own = pd.Series(frame.index[run][filled[run]], slots).reindex(every_slot)
-            index = pd.DatetimeIndex(own.fillna(pd.Series(index, every_slot)), name="time")
-        sequences.append(
-            (rows if len(rows) == len(index) else rows.reindex(every_slot)).set_axis(index)
-        )
+    sequences: list[pd.DataFrame] = []
+    places, moved, merged = np.full(len(frame), -1), 0, 0
+    for run, phase in runs:
+        own, times = filled[run], ticks[run]
+        slots = (times - phase) // step if coarser else steps.nearest_slots(times, step, phase)
+        moved += 0 if coarser else int((slots * step + phase != times)[own].sum())
+        first = min(slots[own][0], -((phase - times[0]) // step))
+        last = max(slots[own][-1], (times[-1] - phase) // step)
+        index = grid.clock.index(np.arange(first, last + 1) * step + phase)
+        slots, before = slots - first, sum(map(len, sequences))
+        places[run] = np.where((slots >= 0) & (slots < len(index)), before + slots, -1)
+        rows, slots = frame.iloc[run][own], slots[own]
+        if coarser or not np.diff(slots).all():
+            begins = index[np.unique(slots)]
+            due = rows_per_step(rows.index, begins, grid.ends(begins)) if coarser else None
+            rows = coarsened(rows, slots, due, options, notify)
+            merged += len(slots) - len(rows)
+        else:
+            if clock.kind == "months":
+                # A calendar's rows are not evenly spaced in any case, so they keep their own times.
+                kept = pd.Series(rows.index, slots).reindex(range(len(index)))
+                index = pd.DatetimeIndex(kept.fillna(pd.Series(index)), name="time")
+            rows = rows.set_axis(slots)
+        sequences.append(rows.reindex(range(len(index))).set_axis(index))
 
     count = sum(map(len, sequences))
     notify(f"step {clock.describe(step)}: {count} steps in {len(sequences)} sequence(s)")
     if moved:
         notify(f"moved {moved} rows to the nearest step")
     if merged:
-        notify(
-            f"{merged} rows share a step with another; their {options.duplicates or 'mean'} is used"
-        )
+        rules = " or ".join(sorted({rule_for(name, options) for name in frame}))
+        notify(f"{merged} rows share a step with another; their {rules} is used (--how overrules)")
+    _notice_breaks(sequences, bool(options.bridges), notify)
+    return Gridded(sequences, grid, places)
+
+
+def _placed_runs(
+    ticks: np.ndarray,
+    filled: np.ndarray,
+    grid: TimeGrid,
+    origin: int | None,
+    bridges: bool | str | None,
+) -> list[_Run]:
+    """Cut at the breaks. With `bridges`, join again those that keep their phase across one."""
+    step, runs = grid.step, list[_Run]()
+    longest: float = max(LONGEST_BRIDGE, len(ticks)) if bridges else 0
+    longest = max(longest, grid.steps_in(bridges, "--max-gap") if isinstance(bridges, str) else 0)
+    # A chosen step that is finer than the rows must not turn every spacing into a break.
+    for rows in _runs(ticks, max(step, int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)):
+        if not len(times := ticks[rows][filled[rows]]):
+            continue
+        near = runs and (ticks[rows.start] - ticks[runs[-1].rows.stop - 1]) // step <= longest + 1
+        if near and (origin is not None or steps.fits(times, step, runs[-1].phase)):
+            runs[-1] = runs[-1]._replace(rows=slice(runs[-1].rows.start, rows.stop))
+        else:
+            runs.append(_Run(rows, steps.find_phase(times, step) if origin is None else origin))
+    return runs
+
+
+def _notice_breaks(sequences: list[pd.DataFrame], filling: bool, notify: Notify) -> None:
     for sequence in [part for part in sequences if len(part) == 1 < len(sequences)][:5]:
-        notify(f"the row at {sequence.index[0]} is far from all others. Is its time mistyped?")
-    return sequences, TimeGrid(clock, step)
+        notify(
+            Caution(f"the row at {sequence.index[0]} is far from all others. Is its time mistyped?")
+        )
+    breaks = [f"{a.index[-1]} to {b.index[0]}" for a, b in pairwise(sequences)]
+    if breaks:
+        notify(
+            f"{len(breaks)} long break(s) are not filled, and get no rows: "
+            + listed(breaks, MOST_NAMED_BREAKS)
+            + ". A --max-gap as long fills those that keep to the grid" * filling
+        )
 
 
 def _runs(ticks: np.ndarray, step: int) -> list[slice]:

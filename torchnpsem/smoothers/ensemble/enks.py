@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
-from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.errors import InputError, check_count, check_size, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import block_length_for, in_time_order, overlapping_windows
 from torchnpsem.smoothers.ensemble.localised import run_ensemble
@@ -47,7 +47,7 @@ class EnKS(Smoother):
         radius: float | None = None,
         periodic: bool = True,
     ) -> None:
-        self.members = check_count("members", members, 3)
+        self.members = check_size("members", check_count("members", members, 3))
         self.trajectories = optional_count("trajectories", trajectories)
         if radius is not None and not (isinstance(radius, Real) and 0 < radius < torch.inf):
             raise InputError(f"radius must be a positive number of sites, not {radius!r}.")

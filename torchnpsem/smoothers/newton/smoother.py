@@ -15,7 +15,7 @@ from torchnpsem.core.algebra import running_total
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
-from torchnpsem.errors import check_count
+from torchnpsem.errors import check_count, check_size
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.kalman.banded import GaussianPath
 from torchnpsem.smoothers.newton.columns import columns_mode
@@ -47,7 +47,7 @@ class GaussNewton(Smoother):
     """
 
     def __init__(self, trajectories: int = 2, reroutes: bool = True, exact: bool = False) -> None:
-        self.trajectories = check_count("trajectories", trajectories)
+        self.trajectories = check_size("trajectories", check_count("trajectories", trajectories))
         self.reroutes, self.exact = bool(reroutes), bool(exact)
 
     def settings(self) -> dict[str, Any]:

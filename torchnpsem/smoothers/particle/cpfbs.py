@@ -15,7 +15,7 @@ from torch import Tensor
 from torchnpsem.core.algebra import cholesky
 from torchnpsem.core.sampling import categorical, pick, uniform
 from torchnpsem.data.series import Series
-from torchnpsem.errors import check_choice, check_count, optional_count
+from torchnpsem.errors import check_choice, check_count, check_size, optional_count
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.blocks import (
     Sizes,
@@ -52,8 +52,8 @@ class CPFBS(Smoother):
         block_length: int | None = None,
     ) -> None:
         check_choice("proposal", proposal, ("adapted", "bootstrap"))
-        self.particles = check_count("particles", particles, 2)
-        self.trajectories = check_count("trajectories", trajectories)
+        self.particles = check_size("particles", check_count("particles", particles, 2))
+        self.trajectories = check_size("trajectories", check_count("trajectories", trajectories))
         self.proposal = proposal
         self.block_length = optional_count("block_length", block_length, 2)
 

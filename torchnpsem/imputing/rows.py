@@ -1,0 +1,120 @@
+"""The values that fill the rows of some frames or arrays."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.data.censoring import censored, censored_in
+from torchnpsem.data.containers import as_pandas, columns_of, is_table
+from torchnpsem.data.inputs import as_array
+from torchnpsem.data.units import COSINE, SINE
+from torchnpsem.errors import InputError, warn
+from torchnpsem.imputing.filling import Gappy
+from torchnpsem.io.frames import in_python_words, table_of
+from torchnpsem.io.reader import spelled_as
+from torchnpsem.io.table import Table
+from torchnpsem.model import NPSEM
+from torchnpsem.tables.codes import blank_codes
+from torchnpsem.tables.options import Caution, ReadOptions
+
+
+def fills_for(
+    items: list[Any], covariates: list[Any], model: NPSEM, options: ReadOptions, seed: int | None
+) -> list[np.ndarray]:
+    """Return for each item its values (T, columns) where they fill a gap, and NaN elsewhere."""
+    names, fitting = _as_given(model.encoder.names), not model.is_fitted
+    frames, tables = [], []
+    for item, driving in zip(items, covariates, strict=True):
+        frames.append(frame := _as_frame(item, names))
+        if (table := table_of(frame, names, driving, options, _warn)) is not None:
+            tables.append(table if isinstance(driving, pd.DataFrame) else _named(table, model))
+            names = list(table.sequences[0])
+    fills = [np.full(frame.shape, np.nan) for frame in frames]
+    if len(tables) < len(frames) or not any(table.frame.isna().any(axis=None) for table in tables):
+        return fills
+    known = [*tables[0].sequences[0], *(tables[0].covariates or [()])[0]]
+    angles = tuple(dict.fromkeys(spelled_as(options.angles or (), known)))
+    max_gap = options.bridges if isinstance(options.bridges, str) else None
+    gappy = Gappy.of(tables, replace(model.units, angles=angles), max_gap, fitting)
+    if all(map(_is_single, tables)):  # The user's own functions are called in the data's type.
+        gappy = replace(gappy, y=[part.astype(np.float32) for part in gappy.y])
+    if fitting:
+        model = copy.deepcopy(model)
+        model.fit(gappy.y, gappy.covariates, seed=seed, progress=False)
+    filling = gappy.filled_by(model, seed, fitting, _warn)
+    ends = np.cumsum([sum(map(len, table.sequences)) for table in tables])
+    parts = np.split(np.where(filling.filled, filling.values, np.nan), ends[:-1])
+    for table, values, own in zip(tables, parts, fills, strict=True):
+        _to_the_rows(table, values, own)
+    return fills
+
+
+def _as_given(names: list[str] | None) -> list[str] | None:
+    """Return a model's columns with each angle as one."""
+    return names and [name.removesuffix(SINE) for name in names if not name.endswith(COSINE)]
+
+
+def _as_frame(item: Any, names: list[str] | None) -> pd.DataFrame:
+    """Columns without names of their own are the model's, in order."""
+    item = columns_of(item) if is_table(item) else as_pandas(item)
+    if isinstance(item, pd.DataFrame):
+        return item
+    if not isinstance(item, pd.Series):
+        item = as_array(item, "y")
+        if item.ndim not in (1, 2) or not item.size:
+            raise InputError(
+                f"y must have shape (T,) or (T, p) and not be empty, not {item.shape}."
+            )
+    frame = pd.DataFrame(item)
+    if names and len(names) != frame.shape[1]:
+        raise InputError(
+            f"y has {frame.shape[1]} columns where {len(names)} are expected. Give every sequence "
+            "the same columns as the data fitted on, with time along the rows."
+        )
+    marks = censored_in([item], None)
+    frame = frame.set_axis(names or frame.columns, axis=1)
+    return frame if marks is None else censored(frame, marks.numpy() < 0, marks.numpy() > 0)
+
+
+def _named(table: Table, model: NPSEM) -> Table:
+    names, parts = _as_given(model.encoder.covariate_names), table.covariates
+    if not (names and parts) or len(names) != parts[0].shape[1] or set(names) == set(parts[0]):
+        return table
+    return replace(table, covariates=[part.set_axis(names, axis=1) for part in parts])
+
+
+def _is_single(table: Table) -> bool:
+    assert table.source is not None
+    columns = [table.source.roles.values[name] for name in table.sequences[0]]
+    return bool((table.source.grid.cells.dtypes[columns] == np.float32).all())
+
+
+def _to_the_rows(table: Table, values: np.ndarray, fills: np.ndarray) -> None:
+    """Write into `fills` at the rows that lack a value, from `values` at the table's steps."""
+    assert table.source is not None
+    source, observed = table.source, table.frame
+    steps, rows = source.steps[source.steps >= 0], source.steps >= 0
+    for place, name in enumerate(observed):
+        column, seen = source.roles.values[name], observed[name].to_numpy()[steps]
+        cells = source.grid.cells[column].to_numpy(np.float64, na_value=np.nan)[rows]
+        # A row without a value may share its step with one that has it.
+        lacking = np.isnan(seen) | np.isnan(
+            blank_codes(cells, name, source.options.missing, lambda _: None)
+        )
+        found = np.where(np.isnan(seen), values[steps, place], seen)
+        fills[rows, column] = np.where(lacking, found, np.nan)
+    if not rows.all():
+        warn(f"{(~rows).sum()} rows of y have no time, or a site without values, and stay empty.")
+    if absent := len(observed) - len(np.unique(steps)):
+        warn(
+            f"The rows of y are not evenly spaced: {absent} steps of {table.step} have none. They "
+            "count as gaps, but are not added. To have them filled, insert them with asfreq()."
+        )
+
+
+def _warn(notice: str) -> None:
+    if isinstance(notice, Caution):
+        warn(in_python_words(notice))

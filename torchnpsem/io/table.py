@@ -1,0 +1,185 @@
+"""Records on an even grid, with their covariates: what a file or a frame becomes."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchnpsem.errors import InputError
+from torchnpsem.tables.cells import rejoined
+from torchnpsem.tables.clock import Clock
+from torchnpsem.tables.covariates import join_covariates
+from torchnpsem.tables.grid import Grid
+from torchnpsem.tables.merging import check_rules
+from torchnpsem.tables.numbers import BELOW
+from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.records import Records, Roles, records_in
+from torchnpsem.tables.repeats import without_repeats
+from torchnpsem.tables.time_grid import Gridded, TimeGrid, on_grid
+
+if TYPE_CHECKING:
+    from torchnpsem.data.units import Units
+
+# Opens a stretch of work whose notices and errors are about one input.
+About = Callable[[], AbstractContextManager[Notify]]
+# Fewer rows do not show their step.
+FEWEST_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Source:
+    """The rows that a table was made from."""
+
+    grid: Grid
+    roles: Roles
+    options: ReadOptions
+    steps: np.ndarray  # of each row, its place in `Table.frame`; or -1
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """A file on an even time grid, ready for `model.fit(table.sequences, table.covariates)`."""
+
+    sequences: list[pd.DataFrame]
+    covariates: list[pd.DataFrame] | None
+    covariate_records: pd.DataFrame | None  # at their own times, which may reach further
+    grid: TimeGrid
+    timed: bool
+    day_first: bool | None
+    notices: list[str]
+    labels: list[str] | None = None  # under `by`, each sequence's own
+    units: "Units | None" = None  # the transforms that were asked for; they can restore a posterior
+    source: Source | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"Table({list(self.sequences[0])}, {len(self.sequences)} sequence(s), step {self.step})"
+        )
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """All sequences, one after another."""
+        return pd.concat(self.sequences)
+
+    @property
+    def step(self) -> str | None:
+        return self.grid.clock.describe(self.grid.step) if self.timed else None
+
+    def summary(self) -> dict[str, Any]:
+        frame = self.frame
+        return {
+            "step_seconds": self.grid.clock.seconds(self.grid.step),
+            "step": self.step,
+            "steps": len(frame),
+            "sequences": len(self.sequences),
+            "time_zone": str(zone) if (zone := getattr(frame.index, "tz", None)) else None,
+            "columns": {name: self._column_summary(frame[name]) for name in frame},
+        }
+
+    def _column_summary(self, column: pd.Series) -> dict[str, Any]:
+        values = column.dropna()
+        counts = {"observed": len(values), "missing": len(column) - len(values)}
+        if values.empty:
+            return counts | dict.fromkeys(("mean", "min", "max", "first", "last"))
+        first, last = (
+            time.tz_localize(None).isoformat() if isinstance(time, pd.Timestamp) else time
+            for time in values.index[[0, -1]].tolist()
+        )
+        figures = {name: float(values.agg(name)) for name in ("mean", "min", "max")}
+        return counts | figures | {"first": first, "last": last}
+
+
+def table_in(
+    grid: Grid,
+    roles: Roles,
+    inline: Sequence[str],
+    shared: Callable[[bool], pd.DataFrame] | None,
+    options: ReadOptions,
+    about: About,
+    about_covariates: About,
+) -> Table:
+    """Covariates are the `inline` columns, or else `shared(whether the rows are timed)`."""
+    with about() as say:
+        stations = records_in(grid, roles, options, say, inline)
+        first = next(iter(stations.values()))
+        names = rejoined(inline, list(first.values))
+        own = [name for wanted in names for name in _columns_of(wanted, first.values)]
+        gridded = _on_one_step(stations, own, options, say)
+    extra = shared and shared(first.timed)
+    check_rules([*dict.fromkeys([*first.values, *(() if extra is None else extra)])], options)
+    sequences: list[pd.DataFrame] = []
+    joined: list[pd.DataFrame] = []
+    labels: list[str] = []
+    steps = np.full(len(grid.cells), -1)
+    for label, records in stations.items():
+        parts, time_grid, places = gridded[label]
+        places = places[records.places]
+        steps[records.rows] = np.where(places < 0, -1, places + sum(map(len, sequences)))
+        sequences += map(_with_marks, parts)
+        labels += [str(label)] * len(parts)
+        extra = records.values[own] if own else extra
+        if extra is not None:
+            with about_covariates() as say:
+                whole = join_covariates(extra, pd.concat(parts).index, time_grid, options, say)
+            joined += [whole.iloc[a:b] for a, b in pairwise(np.cumsum([0, *map(len, parts)]))]
+    return Table(
+        sequences,
+        joined or None,
+        extra,
+        time_grid,
+        first.timed,
+        first.day_first,
+        [],
+        labels if options.by else None,
+        source=Source(grid, roles, options, steps),
+    )
+
+
+def _on_one_step(
+    stations: dict[str | None, Records], covariates: list[str], options: ReadOptions, notify: Notify
+) -> dict[str | None, Gridded]:
+    found: dict[str | None, Gridded] = {}
+    step = None
+    for label in sorted(stations, key=lambda label: len(stations[label].values) < FEWEST_ROWS):
+        records = stations[label]
+        values = without_repeats(
+            records.values.drop(columns=covariates), options.drop_repeats, notify
+        )
+        if not records.timed:
+            if options.every is not None:
+                raise InputError("--every needs times, and none were found. Name them with --time.")
+            time_grid = TimeGrid(Clock("numbers", values.index[:1]), 1)
+            found[label] = Gridded([values], time_grid, np.arange(len(values)))
+            continue
+        few = step is not None and len(values) < FEWEST_ROWS
+        found[label] = on_grid(values, replace(options, every=step) if few else options, notify)
+        own = found[label].grid.clock.describe(found[label].grid.step)
+        if step not in (None, own):
+            raise InputError(
+                f"{label!r} has another step than {step}. Choose one, as --every {step}."
+            )
+        step = own
+    return found
+
+
+def _with_marks(frame: pd.DataFrame) -> pd.DataFrame:
+    """A step that averages several values is below a limit only if they all are."""
+    names = [name for name in frame if not name.endswith(BELOW)]
+    if len(names) == frame.shape[1]:
+        return frame
+    from torchnpsem.data.censoring import censored
+
+    return censored(frame[names], frame.reindex(columns=[name + BELOW for name in names]) == 1)
+
+
+def _columns_of(covariate: str, frame: pd.DataFrame) -> list[str]:
+    names = (
+        [covariate] if covariate in frame else [n for n in frame if n.startswith(f"{covariate}=")]
+    )
+    if not names:
+        raise InputError(f"There is no column {covariate!r}. Check --covariates.")
+    return names
