@@ -54,7 +54,7 @@ def evaluate(
         gap_lengths: the gaps to try, not y's own: steps, or durations such as "6h".
 
     Returns:
-        An `Evaluation`, with its `table`, `verdict` and `plot()`; with `gap_lengths`, `by_length` too.
+        An `Evaluation`, with its `table`, `verdict` and `plot()`, and `by_length`.
     """
     if not 0 < share <= 0.5:
         raise InputError(f"share must lie above 0 and at most at 0.5, not {share!r}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,14 @@ def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]
 
 
 def posteriors(
-    config: Config, encoder: Encoder, summary: PathSummary, y: Sequences, H: Tensor | None = None
+    config: Config,
+    encoder: Encoder,
+    summary: PathSummary,
+    y: Sequences,
+    H: Tensor | None = None,
+    run_ups: list[int] | None = None,
 ) -> list[Posterior]:
+    """The first steps of each sequence are dropped, as many as its entry in `run_ups`."""
     device = summary.samples.device
 
     def place(values: Tensor) -> Tensor:
@@ -83,8 +90,8 @@ def posteriors(
         for name, (share, variance) in (summary.components or {}).items()
     }
     outlying, results, first = summary.outlier_probability, [], 0
-    for length, index in zip(y.lengths, y.indexes, strict=True):
-        steps, first = slice(first, first + length), first + length
+    for length, index, added in zip(y.lengths, y.indexes, run_ups or repeat(0), strict=False):
+        steps, first = slice(first + added, first + length), first + length
         results.append(
             Posterior(
                 mean[steps],
@@ -93,7 +100,7 @@ def posteriors(
                 place(y.values[steps]),
                 names,
                 observation_names,
-                pd.RangeIndex(length) if index is None else index,
+                pd.RangeIndex(length - added) if index is None else index,
                 None if outlying is None else place(outlying[steps]),
                 *(place(part[steps]) for part in measured),
                 **{name: place(part[steps]) for name, part in clouds.items()},

@@ -67,6 +67,17 @@ class Data:
             data.covariates.values[length:] = covariates
         return data
 
+    def with_run_ups(self, steps: list[int]) -> "Data":
+        """Put so many unobserved steps before each sequence, under its first covariates."""
+        rows = [torch.arange(-n, length) for n, length in zip(steps, self.y.lengths, strict=True)]
+        places, lengths = torch.cat(rows), [*map(len, rows)]
+        firsts = self.starts.nonzero()[:, 0].repeat_interleave(torch.tensor(lengths))
+        data = self._rows(firsts + places.clamp_min(0))
+        data.y.values[places < 0] = torch.nan
+        driving = data.covariates and replace(data.covariates, lengths=lengths)
+        y = replace(data.y, lengths=lengths, indexes=self.y.indexes)
+        return replace(data, y=y, covariates=driving)
+
     def _rows(self, rows: Tensor) -> "Data":
         """Copy some rows into one sequence."""
 
@@ -91,6 +102,7 @@ class Encoder(Stored):
     through_H = Note[bool | None]()  # where they may: whether the state is seen through an H
     zone = Note[str | None]()  # of the times fitted on
     zoned = Note[bool | None]()  # see `is_zoned`
+    copies = Note[bool | None]()  # whether a column is another in other units
     covariate_range = Note[list[list[float]] | None]()  # the least and the most of each
 
     def __init__(self, lags: int) -> None:

@@ -110,13 +110,21 @@ def notice_odd_columns(y: Sequences) -> None:
     ):
         if labels := [y.label(column) for column in chosen.nonzero()[:, 0].tolist()]:
             warn(f"Column {listed(labels)} of y is {remark}.")
-    if pairs := [f"{y.label(copy)} (of {y.label(first)})" for first, copy in _copies(y.values)]:
-        warn(f"Column {listed(pairs)} of y is a copy, so the two confirm each other. Leave it out.")
     if y.width > len(seen) and _looks_transposed(y.values):
         warn(
             f"y has {len(seen)} rows and {y.width} columns, and adjacent columns are more alike "
             "than adjacent rows. Rows are taken as the steps in time: you may need to transpose y."
         )
+
+
+def notice_copies(y: Sequences) -> bool:
+    found = _copies(y.values) if y.width > 1 else []
+    if pairs := [f"{y.label(copy)} (of {y.label(first)})" for first, copy in found]:
+        warn(
+            f"Column {listed(pairs)} of y is a copy of another, in whatever units, so the two "
+            "confirm each other. Leave it out."
+        )
+    return bool(pairs)
 
 
 def _copies(values: Tensor) -> list[tuple[int, int]]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchnpsem.core.runtime import host
+from torchnpsem.data.encoding import FAR_RANGES
 from torchnpsem.data.units import Units
 from torchnpsem.errors import listed
 from torchnpsem.io.table import Table
@@ -88,8 +89,26 @@ class Gappy:
                 )
             )
         means = [part.observation_mean for part in posteriors if part.observation_mean is not None]
-        return Filling(
-            np.concatenate([*map(host, means)]), (gaps > 0) & ~too_long & ~unknown, posteriors
+        values = np.concatenate([*map(host, means)])
+        filling = Filling(values, (gaps > 0) & ~too_long & ~unknown, posteriors)
+        if fitted_here:
+            _notice_wild(filling, notify)
+        return filling
+
+
+def _notice_wild(filling: Filling, notify: Notify) -> None:
+    """Deep in a long gap the dynamics can run away, where no data have shown them."""
+    seen = pd.DataFrame(np.concatenate([host(part.observations) for part in filling.posteriors]))
+    low, high = seen.min().to_numpy(), seen.max().to_numpy()
+    beyond = np.maximum(low - filling.values, filling.values - high)
+    wild = filling.filled & (beyond > FAR_RANGES * (high - low)) & (high > low)
+    for column in np.flatnonzero(wild.any(0))[:3]:
+        name, count = filling.posteriors[0].observation_names[column], wild[:, column].sum()
+        notify(
+            Caution(
+                f"{name!r}: {count} filled values lie far outside all that was observed. Do not "
+                "trust them; --max-gap leaves long gaps empty"
+            )
         )
 
 

@@ -18,6 +18,9 @@ INVERSION_NOISE = 0.05
 # A filter that must find a hidden component from a wrong start needs a large cloud, and time.
 REFINING_PARTICLES, REFINING_WARM_UP = 128, 48
 
+# A sequence that opens with a gap of so many steps is smoothed from so many steps earlier.
+OPENING_GAP, OPENING_RUN_UP = 5, 200
+
 # The chain
 # Long blocks cost more, and one sweep in five is enough to change the route across a gap.
 SPAN_GAPS_EVERY = 5

@@ -19,14 +19,16 @@ from torchnpsem.data.rows import (
     read_rows,
     standardize_rows,
 )
-from torchnpsem.errors import InputError, NotFittedError
+from torchnpsem.errors import InputError, NotFittedError, warn
 from torchnpsem.inference.one_step import one_step
 from torchnpsem.model.given import GivenTensors
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.default import default_smoother
+from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.smoothers.tuning import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.ssm.layout import Layout
 from torchnpsem.ssm.locality import Locality
+from torchnpsem.ssm.shared import SharedLayout
 from torchnpsem.storage import settings
 from torchnpsem.storage.module import ParameterModule
 
@@ -188,6 +190,12 @@ class Estimates(ParameterModule):
 
     def _own_smoother(self, locality: Locality | None, layout: Layout | None) -> Smoother:
         asked = "smoother" not in self.config.left_out
+        if asked and isinstance(layout, SharedLayout) and isinstance(self._smoother, CPFBS):
+            warn(
+                "The columns of this model share factors, which CPFBS cannot follow, so "
+                "GaussNewton runs in its place. To smooth by particles, fit with smoother=CPFBS()."
+            )
+            asked = False
         return self._smoother if asked else default_smoother(layout, locality)
 
     def _configuration(self) -> dict[str, Any]:

@@ -69,7 +69,7 @@ class Inferring(Scoring):
         sweeps = optional_count("sweeps", sweeps)
         given, summary = (y, covariates, H, R, times, resolve_seed(seed)), None
         model, data, generator = self._open(*given, started=False)
-        parameters, series = model._on(data)
+        data, parameters, series, run_ups = model._from_earlier(data)
         plain = model.layout is None and not model.locality and not parameters.dresses
         plain = plain and parameters.decoder is None
         if "smoother" in self.config.left_out and plain:
@@ -86,7 +86,7 @@ class Inferring(Scoring):
             shown = shown if dressing is None else series
             summary = smoothing.smooth(parameters, model.smoother, shown, sweeps, generator, mode)
         found = model._posteriors(
-            summary, (parameters, series), dressing, data.y, data.H, generator
+            summary, (parameters, series), dressing, data.y, data.H, generator, run_ups
         )
         return found if data.y.listed else found[0]
 
@@ -335,8 +335,9 @@ class Inferring(Scoring):
         y: Sequences,
         H: Tensor | None,
         generator: torch.Generator,
+        run_ups: list[int] | None = None,
     ) -> list[Posterior]:
         with threads_for(len(bound[1])):
             summary = with_baseline(summary, *bound, dressing, generator)
         summary = with_measurements(summary, *bound, generator.initial_seed())
-        return decoding.posteriors(self.config, self.encoder, summary, y, H)
+        return decoding.posteriors(self.config, self.encoder, summary, y, H, run_ups)

@@ -29,8 +29,10 @@ from torchnpsem.fitting.admission import (
     notice_codes,
 )
 from torchnpsem.fitting.problem import Stream
-from torchnpsem.inference.phases import placed_in_time
+from torchnpsem.inference.phases import placed_in_time, places_in_time
+from torchnpsem.inference.tuning import OPENING_GAP, OPENING_RUN_UP
 from torchnpsem.model.training import Training
+from torchnpsem.ssm.layout import laid_out
 from torchnpsem.ssm.parameters import Parameters
 
 
@@ -155,6 +157,29 @@ class Opening(Training):
         parts = [R, config.Q] if config.direct else [R]
         noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
         return around_first_values(data.y, torch.as_tensor(noise).sqrt())
+
+    def _from_earlier(self, data: Data) -> tuple[Data, Parameters, Series, list[int] | None]:
+        """Do as `_on`, but begin earlier where a sequence opens with a gap, and say by how much.
+
+        The first state's prior is far wider than what learned dynamics keep to. Values soon
+        overrule it, but across a gap it would shape the result.
+        """
+        steps = [
+            min(OPENING_RUN_UP, len(part)) * bool(part[:OPENING_GAP].isnan().all(0).any())
+            for part in data.y.values.split(data.y.lengths)
+        ]
+        learned = self.dynamics.learns and self.dynamics.standardized and not self.locality
+        if not (learned and any(steps)):
+            return data, *self._on(data), None
+        longer, layout = data.with_run_ups(steps), self.layout
+        series = self.encoder.encode(longer, self.standard_Q)
+        parameters = self.estimates(self.forms(series.known_R))
+        if layout is not None:
+            own = self.encoder.encode(data, self.standard_Q)
+            origins, turns = places_in_time(parameters, own, self.encoder.origins(data.y))
+            origins = [origin - added for origin, added in zip(origins, steps, strict=True)]
+            series = laid_out(series, layout.terms, layout.order, origins, turns)
+        return longer, parameters, series, steps
 
     def _on(
         self, data: Data, origins: list[float | None] | None = None

@@ -31,7 +31,7 @@ from torchnpsem.fitting.feeds import Feed
 from torchnpsem.fitting.problem import Problem
 from torchnpsem.fitting.starts.decoded import free_runs
 from torchnpsem.fitting.validation import Validation, read_truth
-from torchnpsem.fitting.width import check_width, notice_odd_columns
+from torchnpsem.fitting.width import check_width, notice_copies, notice_odd_columns
 from torchnpsem.model.estimates import Estimates
 from torchnpsem.monitoring.assembly import assemble_callbacks
 from torchnpsem.monitoring.progress import counted
@@ -150,11 +150,14 @@ class Training(Estimates):
         check_enough(data, config.covariate_lags, many)
         if many and locality is None:
             notice_odd_columns(data.y)
+        copies = locality is None and notice_copies(data.y)
         notice_codes(data)
         check_even_spacing(data, self.encoder.clock if warm else None)
         if warm:
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))
         encoder = Encoder.learned(data, config, self.device, locality is not None)
+        if copies and config.direct:
+            encoder.copies = True
         forms = forms_for(config, encoder, encoder.standard_R(data, self.standard_Q))
         blank = self.blank(forms, encoder, locality)
         if config.decoder is None:

@@ -88,7 +88,7 @@ def forms_for(
     """Return the sets of matrices that Q and R lie in, where R (T, p, p) may be known per step."""
     # In real series the columns move together within a step, which is what fills a gap in one.
     full = (
-        (lagged or config.decoder is not None)
+        (lagged or config.decoder is not None or encoder.copies)
         and "Q" in config.left_out
         and len(encoder.states) > 1
     )
