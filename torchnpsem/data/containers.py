@@ -63,6 +63,8 @@ def _from_xarray(item: Any) -> Any:
     if (batch := batch_dimension(item)) is not None:
         return [as_pandas(part) for part in item.transpose(batch, ...)]
     time, parts = time_dimension(item), []
+    if getattr(item, "ndim", 0) > 3 and item.size == item.sizes[time]:  # one point of a grid
+        item = item.squeeze([name for name in item.dims if name != time], drop=True)
     dated = [part for part in item.coords.values() if _is_dated(part) and part.dims == (time,)]
     own = item.get_index(time)
     index = own if own.dtype.kind in "Mm" or not dated else dated[0].to_index()

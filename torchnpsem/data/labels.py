@@ -71,7 +71,7 @@ def paired_noise(option: Any, y: Any, names: list[str] | None, role: str) -> Any
     if isinstance(option, list):
         option = [by_name(part, 1) if is_labelled(part) else part for part in option]
     elif (per_column := by_name(option := by_name(option, 1), 0)) is not option:
-        return per_column
+        return per_column.to_numpy()
     elif role == "Q" or len(option) < len(items[0]):
         return option
     indexes = [item.index if is_labelled(item) else None for item in items]

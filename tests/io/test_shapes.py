@@ -1,0 +1,240 @@
+"""A table is found by its shape. All files are invented, in forms that agencies use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from torchnpsem import read_table
+
+COUNT = 144
+VALUES = (12 + 5 * np.cos(np.arange(COUNT) / 7) + np.arange(COUNT) % 3 / 10).round(1)
+LOST = np.arange(COUNT) % 13 == 5
+GAPPY = np.where(LOST, np.nan, VALUES)
+HOURS = pd.date_range("2021-06-01", periods=COUNT, freq="h")
+QUARTER_HOURS = pd.date_range("2021-12-31 00:15", periods=COUNT, freq="15min")
+DAYS = pd.date_range("2021-01-01", periods=COUNT)
+MONTHS = pd.date_range("1995-01-01", periods=COUNT, freq="MS")
+YEAR = pd.date_range("2001-01-01 01:00", periods=8760, freq="h")
+SLOW = (2 + np.arange(COUNT) // 12 / 100).round(2)
+
+
+def lines(form, times, values=VALUES):
+    return "".join(form.format(t=t, v=v) + "\n" for t, v in zip(times, values, strict=True))
+
+
+def marked(mark, values=VALUES):
+    return [mark if lost else str(value) for lost, value in zip(LOST, values, strict=True)]
+
+
+def in_rows(firsts, width, separator=",", cells=VALUES, last=""):
+    rows = np.array(cells, str).reshape(-1, width)
+    return "".join(
+        separator.join([first, *row]) + last + "\n" for first, row in zip(firsts, rows, strict=True)
+    )
+
+
+def day_and_clock(time):
+    """Midnight closes the day before."""
+    before = time - pd.Timedelta("1s")
+    return before.day_of_year, 100 * time.hour + time.minute or 2400
+
+
+def typical_year():
+    ends = YEAR - pd.Timedelta("1h")
+    years = np.array([1989, 1996, 1984, 2003, 1991, 1991, 1987, 1999, 1990, 1985, 2001, 1994])
+    settings = "PLACE,Lakeside,,,47.1,8.3\nDESIGN,1,Winter," + ",".join(map(str, VALUES[:30]))
+    return f"{settings}\nREMARKS,none\n" + "".join(
+        f"{years[t.month - 1]},{t.month},{t.day},{t.hour + 1},60,?9?9E0,{v},3.5,71\n"
+        for t, v in zip(ends, np.resize(VALUES, 8760), strict=True)
+    )
+
+
+RECORDS = [
+    {"at": t.isoformat(), "reading": {"level": None if lost else v}}
+    for t, v, lost in zip(HOURS, VALUES, LOST, strict=True)
+]
+# By name: the text, the column, its values and their times.
+FILES = {
+    "a clock under a zone's name": (
+        "Year,DOY,MST,Air [C]\n"
+        + lines("{t.year},{t.day_of_year},{t.hour}{t.minute:02},{v}", QUARTER_HOURS),
+        "Air [C]",
+        VALUES,
+        QUARTER_HOURS,
+    ),
+    "the year in a line of codes": (
+        "81234\t2021\t1000\t0\n"
+        + lines("{t[0]}\t{t[1]}\t{v}\t11", map(day_and_clock, QUARTER_HOURS)),
+        "column3",
+        VALUES,
+        QUARTER_HOURS,
+    ),
+    "a typical year": (typical_year(), "column7", np.resize(VALUES, 8760), YEAR),
+    "decimal years": (
+        "NOTE Ice of an invented glacier\nNOTE\nNOTE 1 time\nNOTE 2 mass\nNOTE end\n"
+        + lines("{t:.2f} {v} 0.5", (1995 + (np.arange(COUNT) + 0.5) / 12)[~LOST], VALUES[~LOST]),
+        "column2",
+        GAPPY,
+        MONTHS,
+    ),
+    "decimal years from the month's start": (
+        "year,v\n" + lines("{t:.3f},{v}", 1995 + np.arange(COUNT) / 12),
+        "v",
+        VALUES,
+        MONTHS,
+    ),
+    "dots in a slow column": (
+        "DATE,RATE\n" + lines("{t:%F},{v}", DAYS, marked(".", SLOW)),
+        "RATE",
+        np.where(LOST, np.nan, SLOW),
+        DAYS,
+    ),
+    "months across, with means": (
+        "Anomalies\nYear,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec,J-D,DJF\n"
+        + in_rows(map(str, range(1995, 2007)), 12, ",", marked("***", SLOW), ",.5,***"),
+        "value",
+        np.where(LOST, np.nan, SLOW),
+        MONTHS,
+    ),
+    "hours across": (
+        "date,"
+        + ",".join(f"H{hour:02}" for hour in range(24))
+        + "\n"
+        + in_rows(HOURS[::24].strftime("%F"), 24),
+        "value",
+        VALUES,
+        HOURS,
+    ),
+    "days across": (
+        "yr,mo,"
+        + ",".join(map(str, range(1, 32)))
+        + "\n"
+        + in_rows(["2021,1", "2021,2", "2021,3"], 31, ",", np.insert(VALUES[:90], 59, [-99] * 3)),
+        "value",
+        VALUES[:90],
+        DAYS[:90],
+    ),
+    "months along the top": (
+        "kind,place\\PERIOD\t"
+        + "\t".join(MONTHS.strftime("%Y-%m "))
+        + "\n"
+        + in_rows(["A,AA", "A,BB"], COUNT, "\t", [*marked(": c"), *(f"{v} p" for v in SLOW)]),
+        "A,AA",
+        GAPPY,
+        MONTHS,
+    ),
+    "quarters along the top": (
+        "Title\n\nCountry,Code,"
+        + ",".join(f"{1995 + q // 4}Q{q % 4 + 1}" for q in range(COUNT))
+        + "\n"
+        + in_rows(["Northland,NOR"], COUNT),
+        "Northland",
+        VALUES,
+        pd.date_range("1995-01-01", periods=COUNT, freq="QS"),
+    ),
+    "years along the top": (
+        "Country,Item,"
+        + ",".join(map(str, range(1950, 2022)))
+        + ",\n"
+        + in_rows(["Northland,wheat", "Southland,wheat"], 72, last=","),
+        "Southland",
+        VALUES[72:],
+        pd.Index(range(1950, 2022)),
+    ),
+    "settings behind marks": (
+        "#well;No. 8\n#unit;m\n#Timestamp;Value;Quality\n"
+        + lines("{t:%FT%T};{v};200", HOURS, marked("---", SLOW)),
+        "Value",
+        np.where(LOST, np.nan, SLOW),
+        HOURS,
+    ),
+    "settings in sections": (
+        f"[Channel]\n  Range    =20.0  m\n\n[Data]\n{COUNT}\n"
+        + lines("{t:%Y/%m/%d %T}.0   {v:.3f}   8.250", HOURS)
+        + "END OF FILE\n",
+        "column3",
+        VALUES,
+        HOURS,
+    ),
+    "a day under a long name": (
+        "year,month,date_of_month,day_of_week,births\n"
+        + lines("{t.year},{t.month},{t.day},{t:%u},{v}", DAYS),
+        "births",
+        VALUES,
+        DAYS,
+    ),
+    "a clock that was measured": (
+        "Date,Wind,When\n"
+        + lines(
+            "{t:%F},{v},{t:%R}", DAYS + pd.to_timedelta(np.arange(COUNT) ** 2 * 37 % 1440, "min")
+        ),
+        "Wind",
+        VALUES,
+        DAYS,
+    ),
+    "words for missing": (
+        "entity,state,changed\n" + lines("hall,{v},{t:%FT%T}", HOURS, marked("unavailable")),
+        "state",
+        GAPPY,
+        HOURS,
+    ),
+    "JSON lines": ("\n".join(map(json.dumps, RECORDS)), "reading.level", GAPPY, HOURS),
+    "JSON records": (
+        json.dumps({"n": 1, "data": RECORDS}, indent=1),
+        "reading.level",
+        GAPPY,
+        HOURS,
+    ),
+    "JSON columns": (
+        json.dumps({"hourly": {"time": list(HOURS.strftime("%FT%R")), "air": VALUES.tolist()}}),
+        "air",
+        VALUES,
+        HOURS,
+    ),
+    "a legend as wide as the rows": (
+        "Legend\n\nFF  : wind (0=calm, 1=light, 2=fresh, 3=gale) / Wind\nT : air\n\n"
+        "# STN,YYYYMMDD,HH,    T\n\n" + lines(" 12,{t:%Y%m%d},{t.hour:>2},{v:>5}", HOURS),
+        "T",
+        VALUES,
+        HOURS,
+    ),
+    "a remark as wide as the rows": (
+        f"#A\tprobe\n#B\tSamples:\t{COUNT}\t{HOURS[0]}\n" + lines("7\t{t}\t{v}\t2.5", HOURS),
+        "column3",
+        VALUES,
+        HOURS,
+    ),
+    "periods": (
+        "span;kWh\n" + lines("{t:%FT%T}/{t:%FT%H}:59:59;{v}", HOURS),
+        "kWh",
+        VALUES,
+        HOURS,
+    ),
+    "periods, day first": (
+        "span,MW\n" + lines("{t:%d.%m.%Y %R} - {t:%d.%m.%Y} 23:59,{v}", DAYS),
+        "MW",
+        VALUES,
+        DAYS,
+    ),
+    "hours from and to": (
+        "day,hours,MW\n"
+        + lines("{t[0]:%F},{t[0]:%R}-{t[1]:%R},{v}", zip(HOURS, HOURS.shift(1), strict=True)),
+        "MW",
+        VALUES,
+        HOURS,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_is_read_without_flags(name):
+    text, column, values, times = FILES[name]
+    Path("download").write_text(text)
+    for asked in (None, [column]):
+        (frame,) = read_table("download", asked, quiet=True).sequences
+        assert list(frame.index) == list(times)
+        assert_allclose(frame[column], values)
