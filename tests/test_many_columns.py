@@ -1,5 +1,6 @@
 """Tables of many columns, as a user meets them."""
 
+import copy
 import warnings
 from pathlib import Path
 
@@ -104,8 +105,12 @@ def test_every_call_works_and_they_agree(model):
         1, abs=0.4
     )
     assert model(TRUTH[:5]).shape == (5, 24) and model.Q_at(TRUTH[:5]).shape == (5, 24, 24)
-    with pytest.raises(InputError, match="Particles cannot"):
-        model.filter(Y, particles=100)
+    cloud = model.filter(Y[:12], particles=200, seed=0)
+    assert (abs(cloud.mean - filtered.mean[:12]) / filtered.std[:12]).mean() < 0.6
+    other = copy.deepcopy(model)
+    other.smoother = CPFBS()
+    with pytest.warns(FitWarning, match="GaussNewton runs in its place"):
+        assert torch.equal(other.smooth(Y[:20], seed=0).mean, model.smooth(Y[:20], seed=0).mean)
 
 
 def test_it_is_saved_resumed_and_taken_further(model, posterior):

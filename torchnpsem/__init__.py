@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchnpsem.environment import VERSION
 from torchnpsem.moved import MovedModules
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
 
 sys.meta_path.append(MovedModules())
 
-__version__ = "0.2.0"
+__version__ = VERSION
 __all__ = [
     "CPFBS",
     "LLR",

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+VERSION = "0.3.0"
 SWITCH = "TORCHNPSEM_KERNELS"
 
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import run_command
 from torchnpsem import NPSEM, FitWarning, InputError, read_table
-from torchnpsem.io import sources, text
+from torchnpsem.io import body, sources
 
 COUNT = 120
 VALUES = (
@@ -216,7 +216,7 @@ def test_oversized_inputs_are_refused_before_the_work(monkeypatch):
     book.active.append(["v"])
     book.active["A2"] = book.active["XFD1000000"] = 1
     book.save("stray.xlsx")
-    monkeypatch.setattr(text, "MOST_STEPS", 100)
+    monkeypatch.setattr(body, "MOST_STEPS", 100)
     monkeypatch.setattr(sources, "LARGEST_UNPACKED_BYTES", 10**5)
     Path("rows").write_text("1\n" * 200)
     Path("packed").write_bytes(gzip.compress(b"1" * 10**6))

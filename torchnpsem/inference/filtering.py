@@ -85,12 +85,12 @@ def doubt_about_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
     If the noise is R' and the filter takes it for R, its squared error grows by
     (R' - R) (1 - 2 R / S), where S is that of a prediction. It matters where R came out near zero.
     """
-    drawn, size = parameters.uncertainty, len(parameters.Q)
-    if drawn is None or H is not None or parameters.H_function or parameters.decoder is not None:
+    drawn = parameters.uncertainty
+    if drawn is None or not drawn.widens_filter or H is not None or parameters.H_function:
         return None
     Q, R = parameters.Q.diagonal(), parameters.R.diagonal()
     return precise(
-        (drawn.quantiles[:, size:].mean(0) - R).clamp_min(0) * ((Q - R) / (Q + R)).clamp_min(0)
+        (drawn.R.diagonal(0, 1, 2).mean(0) - R).clamp_min(0) * ((Q - R) / (Q + R)).clamp_min(0)
     )
 
 

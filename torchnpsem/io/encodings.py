@@ -17,10 +17,11 @@ SAMPLE_BYTES = 65536
 
 
 def as_utf8(contents: bytes, notify: Notify) -> bytes:
-    encoding = _encoding(contents)
+    plain = contents.isascii()
+    encoding = "utf-8" if plain and b"\x00" not in contents[:SAMPLE_BYTES] else _encoding(contents)
     if encoding != "utf-8":
         contents = contents.decode(encoding, "replace").encode()
-    contents = contents if contents.isascii() else contents.replace(codecs.BOM_UTF8, b"")
+    contents = contents if plain else contents.replace(codecs.BOM_UTF8, b"")
     contents = contents.rstrip(b"\x00\x1a")
     if (
         b"\x00" in contents

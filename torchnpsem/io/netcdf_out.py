@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnpsem import __version__
 from torchnpsem.core.names import told_apart
+from torchnpsem.environment import VERSION
 from torchnpsem.errors import WriteError, import_extra
 from torchnpsem.io.result import SERIES, Result
 
@@ -33,7 +33,7 @@ def netcdf_contents(result: Result) -> bytes:
 
 def _fill(dataset: Any, result: Result) -> None:
     dataset.setncatts(
-        {"Conventions": "CF-1.10", "source": f"torchnpsem {__version__}", "history": result.command}
+        {"Conventions": "CF-1.10", "source": f"torchnpsem {VERSION}", "history": result.command}
     )
     steps, times = result.frame.index.factorize(sort=True)
     _write_times(dataset, times)

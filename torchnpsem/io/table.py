@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,17 @@ class Source:
     grid: Grid
     roles: Roles
     options: ReadOptions
-    steps: np.ndarray  # of each row, its place in `Table.frame`; or -1
+    placed: list[tuple[Records, Gridded]]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """Of each row, its place in `Table.frame`; or -1."""
+        steps, first = np.full(len(self.grid.cells), -1), 0
+        for records, gridded in self.placed:
+            places = gridded.places[records.places]
+            steps[records.rows] = np.where(places < 0, -1, places + first)
+            first += sum(map(len, gridded.sequences))
+        return steps
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,11 +125,8 @@ def table_in(
     sequences: list[pd.DataFrame] = []
     joined: list[pd.DataFrame] = []
     labels: list[str] = []
-    steps = np.full(len(grid.cells), -1)
     for label, records in stations.items():
-        parts, time_grid, places = gridded[label]
-        places = places[records.places]
-        steps[records.rows] = np.where(places < 0, -1, places + sum(map(len, sequences)))
+        parts, time_grid, _ = gridded[label]
         sequences += map(_with_marks, parts)
         labels += [str(label)] * len(parts)
         extra = records.values[own] if own else extra
@@ -135,7 +143,7 @@ def table_in(
         first.day_first,
         [],
         labels if options.by else None,
-        source=Source(grid, roles, options, steps),
+        source=Source(grid, roles, options, [(stations[key], gridded[key]) for key in stations]),
     )
 
 

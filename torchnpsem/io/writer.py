@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchnpsem import __version__
+from torchnpsem.environment import VERSION
 from torchnpsem.errors import InputError, import_extra
 from torchnpsem.io.netcdf_out import netcdf_contents
 from torchnpsem.io.result import Result
@@ -90,7 +90,7 @@ def _digits(value: Any) -> str:
 def _parquet(result: Result) -> bytes:
     table, buffer = result.flat(), io.BytesIO()
     units = {name: about["units"] for name, about in result.about.items() if "units" in about}
-    table.attrs = {"source": f"torchnpsem {__version__}", "history": result.command, "units": units}
+    table.attrs = {"source": f"torchnpsem {VERSION}", "history": result.command, "units": units}
     table.to_parquet(buffer, index=False)
     return buffer.getvalue()
 
@@ -105,7 +105,7 @@ def _spreadsheet(result: Result) -> bytes:
     check_limit(table.shape[1], MOST_SHEET_COLUMNS, "The columns of a sheet", remedy)
     book, buffer = Workbook(write_only=True), io.BytesIO()
     sheet = book.create_sheet("results")
-    book.properties.creator, sheet.freeze_panes = f"torchnpsem {__version__}", "B2"
+    book.properties.creator, sheet.freeze_panes = f"torchnpsem {VERSION}", "B2"
     sheet.column_dimensions["A"].width = 26
 
     def cell_of(value: Any) -> Any:

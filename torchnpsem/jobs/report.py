@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchnpsem import __version__
+from torchnpsem.environment import VERSION
 from torchnpsem.errors import FitWarning, listed
 from torchnpsem.jobs.dataset import Dataset
 from torchnpsem.jobs.options import FitOptions
@@ -62,7 +62,7 @@ class Report:
         if len(more) > MOST_DOUBTS:
             more = [*more[:MOST_DOUBTS], f"model.diagnose(y) lists {len(more) - MOST_DOUBTS} more."]
         summary = replace(summary, doubts=summary.doubts + more)
-        facts = {"Version": f"torchnpsem {__version__}"} | facts
+        facts = {"Version": f"torchnpsem {VERSION}"} | facts
         return Report(title, model, summary, checks, checked, facts)
 
     def page(self, posteriors: Sequence[Posterior], series: bytes) -> bytes:
@@ -80,7 +80,7 @@ class Report:
             max(posteriors, key=lambda part: len(part.mean)),
             model.units.log + model.units.log1p,
         )
-        scale = f" For {listed([*logged])} that is the scale of the logarithm." * bool(logged)
+        scale = f" Here {listed([*logged])} stands as its logarithm." * bool(logged)
         heading = f"{summary.heading}, with their 95% intervals.{scale}"
         sections = {
             "Doubts": (

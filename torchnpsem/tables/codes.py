@@ -39,14 +39,21 @@ def blank_codes(
 
 def plain_codes(values: np.ndarray) -> list[float]:
     """Return the codes that are beyond doubt, at little cost where there is none."""
-    ends = np.fmin.reduce(values), np.fmax.reduce(values)
-    if not any(abs(end) >= 99 and _is_spelled_like_code(end) for end in ends):
+    if not any(abs(end) >= 99 and _is_spelled_like_code(end) for end in _ends(values)):
         return []
     codes = find_codes(values, "", lambda _: None)
     return [code for code in codes if abs(code) >= 99 and _is_spelled_like_code(code)]
 
 
 def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
+    # A code is the least or the most value, and is spelled like one or repeats.
+    if not any(
+        end in _WEAK_CODES
+        or _is_spelled_like_code(end)
+        or np.count_nonzero(values == end) >= FEWEST_REPEATS
+        for end in _ends(values)
+    ):
+        return []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     codes: list[float] = []
     while len(distinct):
@@ -79,6 +86,10 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
                 )
             )
     return codes
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
 
 
 def _breaks_in(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> bool:

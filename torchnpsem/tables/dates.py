@@ -95,23 +95,33 @@ def by_the_calendar(times: Times, local: np.ndarray) -> Times:
 
 
 def _parse_iso(cells: pd.Series, zoned: bool) -> Times | None:
-    if not zoned and getattr(cells.dtype, "storage", None) == "pyarrow":
-        with suppress(ValueError):  # Arrow is ten times as quick, but knows fewer spellings.
-            arrow = import_module("pyarrow").array(cells.array).cast("timestamp[us]")
-            return Times(arrow.to_numpy(zero_copy_only=False))
+    times = _by_arrow(cells, zoned)
     try:
-        if zoned and not cells.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[-+]\d\d:?\d\d)$").all():
-            return None
-        parsed = pd.to_datetime(np.asarray(cells.array), format="ISO8601", utc=zoned, cache=False)
+        if times is None:
+            if zoned and not cells.dropna().str.contains(r"(?:Z|:\d\d[.\d]*[-+]\d\d:?\d\d)$").all():
+                return None
+            parsed = pd.to_datetime(
+                np.asarray(cells.array), format="ISO8601", utc=zoned, cache=False
+            )
+            times = Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)
     except (ValueError, TypeError, AttributeError):
         return None
-    times = Times(parsed.tz_localize(None).as_unit("us").to_numpy(), zoned)
-    if zoned and cells.dropna().head(50).str[11:16].nunique() == 1:
+    if zoned and cells.head(1000).dropna().head(50).str[11:16].nunique() == 1:
         walls = pd.to_datetime(
             cells.str.replace(r"(Z|[-+]\d\d:?\d\d)$", "", regex=True), format="ISO8601"
         )
         return by_the_calendar(times, walls.dt.as_unit("us").to_numpy())
     return times
+
+
+def _by_arrow(cells: pd.Series, zoned: bool) -> Times | None:
+    """Arrow is ten times as quick as pandas, but knows fewer spellings."""
+    if getattr(cells.dtype, "storage", None) == "pyarrow":
+        arrow = import_module("pyarrow")
+        with suppress(ValueError):
+            times = arrow.array(cells.array).cast(arrow.timestamp("us", "UTC" if zoned else None))
+            return Times(times.to_numpy(zero_copy_only=False), zoned)
+    return None
 
 
 def parse_clocks(texts: Sequence[str], notify: Notify) -> tuple[np.ndarray, bool]:

@@ -41,7 +41,7 @@ def to_numbers(
     """Return float64, with NaN for missing. `decimal` settles only what the column leaves open."""
     missing, forced = options.missing or (), options.decimal is not None
     if cells.dtype.kind in "fiub":
-        values = cells.to_numpy(np.float64, na_value=np.nan, copy=True)
+        values = cells.to_numpy(np.float64, na_value=np.nan)
     else:
         codes, distinct = pd.factorize(cells)
         texts = [str(cell).strip() for cell in distinct.tolist()]
@@ -63,7 +63,9 @@ def to_numbers(
             line = cells.index[np.argmax(codes == position)]
             raise _unreadable(str(distinct[position]), texts[position], name, line)
         values = (np.array([*numbers, np.nan], np.float64) * factors)[codes]
-    if np.isinf(values).any() and not {"inf", "-inf"} & {word.casefold() for word in missing}:
+    if not np.isinf(values).any():
+        return values
+    if not {"inf", "-inf"} & {word.casefold() for word in missing}:
         raise InputError(
             f"Column {name!r} has an infinite value on line {cells.index[np.isinf(values)][0]}. "
             "Correct it, or mark it as missing with --missing inf."

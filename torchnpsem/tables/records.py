@@ -163,7 +163,8 @@ def _check_read(frame: pd.DataFrame, times: Times, cells: pd.DataFrame) -> None:
 def _in_time_order(
     frame: pd.DataFrame, times: Times, rows: np.ndarray, options: ReadOptions, notify: Notify
 ) -> Records:
-    rows = rows[~pd.isna(times.values)[rows]]
+    unread = pd.isna(times.values)
+    rows = rows[~unread[rows]] if unread.any() else rows
     whole = len(rows) == len(frame)
     index = pd.Index(times.values if whole else times.values[rows], name="time")
     if times.in_utc:

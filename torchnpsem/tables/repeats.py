@@ -13,10 +13,13 @@ FEWEST_CHANGES = 12
 
 def held_values(column: pd.Series) -> np.ndarray:
     """Mark the repeats, where a column changes only on a beat slower than its rows."""
-    seen, held = np.flatnonzero(column.notna()), np.zeros(len(column), bool)
-    same = np.diff(column.to_numpy()[seen]) == 0
-    if (~same).sum() < FEWEST_CHANGES or same.mean() < 0.3:
+    values, held = column.to_numpy(), np.zeros(len(column), bool)
+    known = ~np.isnan(values)
+    values = values if known.all() else values[known]
+    repeats = np.count_nonzero(same := values[1:] == values[:-1])
+    if len(same) - repeats < FEWEST_CHANGES or repeats < 0.3 * len(same):
         return held
+    seen = np.flatnonzero(known)
     times = np.asarray(column.index[seen] - column.index[seen[0]])
     times = times / np.timedelta64(1, "us") if times.dtype.kind == "m" else times.astype(float)
     changes, row = times[1:][~same], np.quantile(np.diff(times), 0.25)

@@ -42,6 +42,8 @@ def candidate_steps(ticks: np.ndarray) -> list[int]:
 def find_phase(ticks: np.ndarray, step: int) -> int:
     """Return the offset, from a multiple of `step`, that the times cluster around."""
     residues = ticks % step
+    if not np.ptp(residues):
+        return int(residues[0])
     distinct, counts = np.unique(residues, return_counts=True)
     if 3 * counts.max() > len(ticks):
         return int(distinct[0] if 1.2 * counts[0] > counts.max() else distinct[counts.argmax()])

@@ -54,7 +54,8 @@ class _Run(NamedTuple):
 
 def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridded:
     clock = Clock.of(frame.index, options.every)
-    ticks, filled = clock.ticks(frame.index), ~np.isnan(frame.to_numpy()).all(1)
+    ticks = clock.ticks(frame.index)
+    filled = ~np.logical_and.reduce([np.isnan(column.to_numpy()) for _, column in frame.items()])
     filled = filled if filled.any() and not options.every_row else np.ones_like(filled)
     if options.every is None:
         step = _find_step(clock, ticks, filled, frame, options.duplicates is not None)
@@ -62,7 +63,7 @@ def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridde
         step = clock.parse_step(options.every)
     if (np.diff(ticks) == step).all():
         notify(f"step {clock.describe(step)}: {len(frame)} steps in 1 sequence(s)")
-        index = frame.index.rename("time") if clock.kind == "months" else clock.index(ticks)
+        index = clock.index(ticks) if clock.kind in ("numbers", "weekdays") else frame.index
         return Gridded([frame.set_axis(index)], TimeGrid(clock, step), np.arange(len(frame)))
     asked = options.every is not None and filled.sum() > 1
     coarser = asked and step > COARSER * np.median(np.diff(ticks[filled]))
@@ -85,7 +86,7 @@ def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridde
         index = grid.clock.index(np.arange(first, last + 1) * step + phase)
         slots, before = slots - first, sum(map(len, sequences))
         places[run] = np.where((slots >= 0) & (slots < len(index)), before + slots, -1)
-        rows, slots = frame.iloc[run][own], slots[own]
+        rows, slots = (frame.iloc[run], slots) if own.all() else (frame.iloc[run][own], slots[own])
         if coarser or not np.diff(slots).all():
             begins = index[np.unique(slots)]
             due = rows_per_step(rows.index, begins, grid.ends(begins)) if coarser else None
@@ -97,7 +98,10 @@ def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridde
                 kept = pd.Series(rows.index, slots).reindex(range(len(index)))
                 index = pd.DatetimeIndex(kept.fillna(pd.Series(index)), name="time")
             rows = rows.set_axis(slots)
-        sequences.append(rows.reindex(range(len(index))).set_axis(index))
+        values = np.full((len(index), rows.shape[1]), np.nan, order="F")
+        for place, (_, column) in enumerate(rows.items()):
+            values[:, place][rows.index] = column.to_numpy()
+        sequences.append(pd.DataFrame(values, index, rows.columns, copy=False))
 
     count = sum(map(len, sequences))
     notify(f"step {clock.describe(step)}: {count} steps in {len(sequences)} sequence(s)")
@@ -122,7 +126,7 @@ def _placed_runs(
     longest: float = max(LONGEST_BRIDGE, len(ticks)) if bridges else 0
     longest = max(longest, grid.steps_in(bridges, "--max-gap") if isinstance(bridges, str) else 0)
     # A chosen step that is finer than the rows must not turn every spacing into a break.
-    for rows in _runs(ticks, max(step, int(np.median(np.diff(ticks))) if len(ticks) > 1 else 0)):
+    for rows in _runs(ticks, max(step, _usual_spacing(ticks))):
         if not len(times := ticks[rows][filled[rows]]):
             continue
         near = runs and (ticks[rows.start] - ticks[runs[-1].rows.stop - 1]) // step <= longest + 1
@@ -147,6 +151,11 @@ def _notice_breaks(sequences: list[pd.DataFrame], filling: bool, notify: Notify)
         )
 
 
+def _usual_spacing(ticks: np.ndarray) -> int:
+    spacings = np.diff(ticks)
+    return int(np.median(spacings[:: 1 + len(spacings) // 10_007])) if len(spacings) else 0
+
+
 def _runs(ticks: np.ndarray, step: int) -> list[slice]:
     absent = np.diff(ticks) // step
     breaks = np.flatnonzero(absent > min(LONG_BREAK, max(SHORT_BREAK, len(ticks)))) + 1
@@ -162,12 +171,19 @@ def _find_step(
         raise InputError(
             f"The file has a single row, so it shows no step. Give one, as --every {example}."
         )
-    if filled.all() and not np.ptp(np.diff(ticks)) and ticks[1] > ticks[0]:
-        return int(ticks[1] - ticks[0])
+    if len(exact := np.diff(ticks if filled.all() else ticks[filled])) > 1 or filled.all():
+        # The usual case, found without sorting: all rows lie exactly on the commonest spacing.
+        least = int(exact.min())
+        if (
+            least > 0
+            and 2 * (exact == least).sum() > len(exact)
+            and not (exact[exact > least] % least).any()
+        ):
+            return least
     # The rows with values decide; if they are too few to show a step, all rows do.
     candidates = steps.candidate_steps(ticks[filled]) if filled.sum() > 2 else []
     candidates += [] if candidates and filled.all() else steps.candidate_steps(ticks)
-    row_spacing = int(np.median(np.diff(ticks)))
+    row_spacing = _usual_spacing(ticks)
     for step in candidates:
         runs = [run for run in _runs(ticks, max(step, row_spacing)) if filled[run].any()]
         parts = ((ticks[run][filled[run]], frame.iloc[run][filled[run]]) for run in runs)
