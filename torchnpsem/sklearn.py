@@ -9,6 +9,7 @@ import pandas as pd
 from torchnpsem.errors import import_extra
 from torchnpsem.fitting.tuning import FEWEST_STEPS
 from torchnpsem.imputing import impute
+from torchnpsem.imputing.rows import steps_of
 from torchnpsem.model import NPSEM
 
 import_extra("sklearn", "sklearn", "NPSEMImputer")
@@ -18,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 
 
 class NPSEMImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
-    """Fills gaps. The rows are steps in time, so they must stay in order and evenly spaced.
+    """Fills gaps. The rows are steps in time, in order, unless a frame's index gives their times.
 
     Args:
         model: the configuration, of which a copy is fitted. None is `NPSEM()`.
@@ -36,13 +37,14 @@ class NPSEMImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows = self._rows(X, reset=True, ensure_min_samples=FEWEST_STEPS)
         self.seed_ = int(check_random_state(self.random_state).randint(2**31))
         self.model_ = NPSEM() if self.model is None else copy.deepcopy(self.model)
-        self.model_.fit(rows, iterations=self.iterations, seed=self.seed_, progress=False)
+        steps = steps_of(rows, self.model_)
+        self.model_.fit(steps, iterations=self.iterations, seed=self.seed_, progress=False)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Return X with its gaps filled."""
         check_is_fitted(self)
-        filled = impute(self._rows(X, reset=False), model=self.model_, seed=self.seed_, missing=())
+        filled = impute(self._rows(X, reset=False), model=self.model_, seed=self.seed_)
         return filled.to_numpy(copy=True)
 
     def __sklearn_tags__(self) -> Any:

@@ -36,6 +36,9 @@ def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
     assert dict(os.environ) == environment
     outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["skipped", "skipped"]
+    Path("all/s0/model.pt").write_bytes(Path("all/s1/model.pt").read_bytes())
+    outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
+    assert [outcome.status for outcome in outcomes] == ["fitted", "skipped"]
 
 
 @pytest.mark.slow

@@ -238,3 +238,15 @@ def test_a_file_is_read_without_flags(name):
         (frame,) = read_table("download", asked, quiet=True).sequences
         assert list(frame.index) == list(times)
         assert_allclose(frame[column], values)
+
+
+@pytest.mark.parametrize(
+    "odd", ["", "# serviced\n", "\n", "time,level,remark\n", '2021-05-31 23:00,,"a\nb"\n']
+)
+def test_a_file_that_is_parsed_in_pieces_reads_as_a_whole_one(odd, monkeypatch):
+    monkeypatch.setattr("torchnpsem.io.body.PIECE_BYTES", 256)
+    rows = lines("{t:%F %R},{v},ok", HOURS, marked("")).splitlines(keepends=True)
+    Path("long.csv").write_text("".join(["time,level,remark\n", *rows[:70], odd, *rows[70:]]))
+    found = read_table("long.csv", "level").frame["level"].loc[HOURS[0] :]
+    assert found.index.equals(HOURS)
+    assert np.array_equal(found, GAPPY, equal_nan=True)

@@ -24,6 +24,7 @@ from tests.tables.invented import (
     wander,
 )
 from torchnpsem import NPSEM, FitWarning, InputError, LinearDynamics, censored, impute
+from torchnpsem.sklearn import NPSEMImputer
 
 LONG = GAPPY.melt(ignore_index=False, var_name="site", value_name="level").reset_index()
 EAST = GAPPY["east"]
@@ -145,6 +146,29 @@ def test_a_code_is_filled_by_impute_and_told_by_a_fit(kind, code):
     assert found.dtype == y.dtype
     assert np.abs(found - truth).max() < 30
     assert np.array_equal(quickly_filled(y, missing=[]), y)
+
+
+def test_the_transformer_reads_times_and_codes_as_impute_does():
+    given = GAPPY.fillna(-9999).drop(DAYS[40:44]).iloc[::-1]
+    imputer = NPSEMImputer(NPSEM(LinearDynamics()), random_state=0)
+    found = imputer.fit_transform(given)
+    assert np.abs(found - TRUTH.loc[given.index]).max(axis=None) < 0.8
+    assert_allclose(found, impute(given, model=imputer.model, seed=imputer.seed_))
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        (
+            GAPPY.assign(west=GAPPY["west"].fillna(np.inf)),
+            "infinite value at row 11, column 'west'",
+        ),
+        (EAST.astype(str), "to_numeric"),
+    ],
+)
+def test_a_column_that_cannot_be_filled_is_not_passed_over(given, words):
+    with pytest.raises(InputError, match=words):
+        quickly_filled(given)
 
 
 def test_whole_numbers_neither_wrap_round_nor_lose_digits():

@@ -16,8 +16,8 @@ from torchnpsem.data.inputs import check_sequences, is_sequence
 from torchnpsem.data.labels import as_items
 from torchnpsem.errors import InputError
 from torchnpsem.imputing.patching import patched
-from torchnpsem.imputing.rows import fills_for
-from torchnpsem.io.frames import UNTIMED, in_python_words
+from torchnpsem.imputing.rows import fills_for, usual_time
+from torchnpsem.io.frames import in_python_words
 from torchnpsem.model import NPSEM
 from torchnpsem.tables.clock import as_length
 from torchnpsem.tables.options import ReadOptions, as_conditions, as_names
@@ -73,7 +73,7 @@ def impute(
     items = _sequences_in(y, dimension)
     try:
         options = ReadOptions(
-            UNTIMED if time is None and _is_tied_to_rows(model) else as_names(time),
+            as_names(time) or usual_time(model),
             every,
             as_names(missing),
             day_first,
@@ -133,10 +133,3 @@ def _for_each(covariates: Any, items: list[Any] | None) -> list[Any]:
             f"There are {len(given)} arrays of covariates for {count} sequence(s). Give one each."
         )
     return given
-
-
-def _is_tied_to_rows(model: NPSEM) -> bool:
-    """An R or an H for each row leaves no room for steps between them."""
-    R, H = model.config.R, model.config.H
-    long = isinstance(R, Tensor) and R.ndim > 0 and len(R) > (R.shape[1] if R.ndim == 2 else 0)
-    return long or (isinstance(H, Tensor) and H.ndim == 3)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchnpsem.data.censoring import censored, censored_in
 from torchnpsem.data.containers import as_pandas, columns_of, is_table
@@ -13,7 +14,7 @@ from torchnpsem.data.inputs import as_array
 from torchnpsem.data.units import COSINE, SINE
 from torchnpsem.errors import InputError, warn
 from torchnpsem.imputing.filling import Gappy
-from torchnpsem.io.frames import in_python_words, table_of
+from torchnpsem.io.frames import UNTIMED, in_python_words, table_of
 from torchnpsem.io.reader import spelled_as
 from torchnpsem.io.table import Table
 from torchnpsem.model import NPSEM
@@ -29,11 +30,11 @@ def fills_for(
     frames, tables = [], []
     for item, driving in zip(items, covariates, strict=True):
         frames.append(frame := _as_frame(item, names))
-        if (table := table_of(frame, names, driving, options, _warn)) is not None:
-            tables.append(table if isinstance(driving, pd.DataFrame) else _named(table, model))
-            names = list(table.sequences[0])
+        table = table_of(frame, names, driving, options, warn_of_cautions)
+        tables.append(table if isinstance(driving, pd.DataFrame) else _named(table, model))
+        names = list(table.sequences[0])
     fills = [np.full(frame.shape, np.nan) for frame in frames]
-    if len(tables) < len(frames) or not any(table.frame.isna().any(axis=None) for table in tables):
+    if not any(table.frame.isna().any(axis=None) for table in tables):
         return fills
     known = [*tables[0].sequences[0], *(tables[0].covariates or [()])[0]]
     angles = tuple(dict.fromkeys(spelled_as(options.angles or (), known)))
@@ -44,12 +45,26 @@ def fills_for(
     if fitting:
         model = copy.deepcopy(model)
         model.fit(gappy.y, gappy.covariates, seed=seed, progress=False)
-    filling = gappy.filled_by(model, seed, fitting, _warn)
+    filling = gappy.filled_by(model, seed, fitting, warn_of_cautions)
     ends = np.cumsum([sum(map(len, table.sequences)) for table in tables])
     parts = np.split(np.where(filling.filled, filling.values, np.nan), ends[:-1])
     for table, values, own in zip(tables, parts, fills, strict=True):
         _to_the_rows(table, values, own)
     return fills
+
+
+def usual_time(model: NPSEM) -> tuple[str, ...] | None:
+    """An R or an H for each row leaves no room for steps between them."""
+    R, H = model.config.R, model.config.H
+    long = isinstance(R, Tensor) and R.ndim > 0 and len(R) > (R.shape[1] if R.ndim == 2 else 0)
+    return UNTIMED if long or (isinstance(H, Tensor) and H.ndim == 3) else None
+
+
+def steps_of(frame: pd.DataFrame, model: NPSEM) -> list[pd.DataFrame]:
+    """Return all its columns as `impute` gives them to a fit."""
+    options = ReadOptions(usual_time(model), every_row=True, bridges=True)
+    table = table_of(frame, [*map(str, frame)], None, options, warn_of_cautions)
+    return [part.astype(np.float32) if _is_single(table) else part for part in table.sequences]
 
 
 def _as_given(names: list[str] | None) -> list[str] | None:
@@ -115,6 +130,6 @@ def _to_the_rows(table: Table, values: np.ndarray, fills: np.ndarray) -> None:
         )
 
 
-def _warn(notice: str) -> None:
+def warn_of_cautions(notice: str) -> None:
     if isinstance(notice, Caution):
         warn(in_python_words(notice))

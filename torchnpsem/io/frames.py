@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchnpsem.data.inputs import as_array, as_numbers
 from torchnpsem.data.labels import aligned, comparable
 from torchnpsem.errors import InputError
 from torchnpsem.io.table import Table, table_in
-from torchnpsem.tables.cells import find_column, kind_of
+from torchnpsem.tables.cells import find_column, kind_of, matches
 from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.options import Caution, Notify, ReadOptions
 from torchnpsem.tables.records import Roles, roles_in
@@ -32,27 +33,28 @@ def table_of(
     covariates: Any,
     options: ReadOptions,
     notify: Notify,
-) -> Table | None:
-    """Read `columns`, or all that hold numbers; None if there are none.
+) -> Table:
+    """Read `columns`, or all that hold numbers.
 
     `covariates` are names of its columns, or values. Times that were not asked for and fit no grid
     are given up with a caution, and each row is then a step.
     """
     said: list[str] = []
+    read = partial(_read, frame, _grid_of(frame), columns, covariates, said.append)
     try:
-        table = _read(frame, columns, covariates, options, said.append)
+        table = read(options)
     except InputError as error:
         if isinstance(error, SeveralSeries) or options.time or options.every or options.timezone:
             raise
         said.clear()
-        table = _read(frame, columns, covariates, replace(options, time=UNTIMED), said.append)
+        table = read(replace(options, time=UNTIMED))
         if len(frame) > 2:
             lead = "The times of y are not evenly spaced, or not clear, so each row is one step."
             said.append(Caution(f"{lead} {error}"))
-        if table is not None and options.by is None:
+        if options.by is None:
             table = _under(table, frame.index)
     else:
-        if table is not None and not table.timed and options.by is None and not options.time:
+        if not table.timed and options.by is None and not options.time:
             table = _under(table, frame.index)
     for notice in said:
         notify(notice)
@@ -74,12 +76,18 @@ def in_python_words(message: str) -> str:
 
 def _read(
     frame: pd.DataFrame,
+    grid: Grid,
     columns: Sequence[str] | None,
     covariates: Any,
-    options: ReadOptions,
     notify: Notify,
-) -> Table | None:
-    grid, width = _grid_of(frame), frame.shape[1]
+    options: ReadOptions,
+) -> Table:
+    width = frame.shape[1]
+    if lacking := [name for name in columns or () if not matches(name, grid.names)]:
+        raise InputError(
+            f"y lacks the columns {lacking}; it has {grid.names[:width]}. Use the column names of "
+            "the data fitted on, or pass a plain array."
+        )
     numeric = [c for c in range(width) if grid.cells[c].dtype.kind in "iuf"]
     inline = list(covariates) if _are_names(covariates) else []
     named = {name: find_column(name, grid.names) for name in (*(columns or ()), *inline)}
@@ -97,7 +105,17 @@ def _read(
     for column in (c for c in free if columns is None and c not in numeric):
         _notice_numbers_as_text(grid.cells[column], grid.names[column], notify)
     if len(values) == len(inline):
-        return None
+        raise InputError(
+            f"Of {grid.names[:width]}, no column of y holds numbers to fill. If they are text, "
+            "convert them with pandas.to_numeric."
+        )
+    for name, column in values.items():
+        endless = grid.cells[column].isin([np.inf, -np.inf])
+        if endless.any() and "inf" not in (options.missing or ()):
+            raise InputError(
+                f"y has an infinite value at row {endless.argmax()}, column {name!r}. Replace it "
+                "with NaN to mark it as missing."
+            )
     zones = [getattr(grid.cells[column].dtype, "tz", None) for column in roles.time_columns]
     options = replace(options, timezone=options.timezone or next(filter(None, zones), None))
     roles, shared = replace(roles, values=values, asked=columns is not None), None

@@ -227,9 +227,11 @@ def _decimal_years(
         return None
     for column in (column for column in columns if kinds[column] == "number"):
         name, values = folded(grid.names[column]), _numbers(grid.cells[column])
-        ordered = max(np.mean(sign * np.diff(values, prepend=0) >= 0) for sign in (1, -1)) > 0.95
+        ordered = max(np.mean(own[1:] >= own[:-1]) for own in (np.r_[0, values], -np.r_[0, values]))
         years = bool(YEAR_NAME.search(name))
-        timelike = column in named or (ordered and (years or re.fullmatch(r"column\d", name)))
+        timelike = column in named or (
+            ordered > 0.95 and (years or re.fullmatch(r"column\d", name))
+        )
         if timelike and are_decimal_years(values, years):
             return column
     return None
