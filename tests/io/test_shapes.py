@@ -19,6 +19,8 @@ QUARTER_HOURS = pd.date_range("2021-12-31 00:15", periods=COUNT, freq="15min")
 DAYS = pd.date_range("2021-01-01", periods=COUNT)
 MONTHS = pd.date_range("1995-01-01", periods=COUNT, freq="MS")
 YEAR = pd.date_range("2001-01-01 01:00", periods=8760, freq="h")
+MONDAYS = pd.date_range("2013-06-03", periods=COUNT, freq="7D")
+QUARTERS = pd.date_range("1995-01-01", periods=COUNT, freq="QS")
 SLOW = (2 + np.arange(COUNT) // 12 / 100).round(2)
 
 
@@ -134,7 +136,7 @@ FILES = {
         + in_rows(["Northland,NOR"], COUNT),
         "Northland",
         VALUES,
-        pd.date_range("1995-01-01", periods=COUNT, freq="QS"),
+        QUARTERS,
     ),
     "years along the top": (
         "Country,Item,"
@@ -182,6 +184,82 @@ FILES = {
         GAPPY,
         HOURS,
     ),
+    **{
+        f"packed as {form}": ("date,v\n" + lines(f"{{t:{form}}},{{v}}", times), "v", VALUES, times)
+        for form, times in {
+            "%Y%m": MONTHS,
+            "%Y.%m": MONTHS,
+            "%G%V": MONDAYS,
+            "%Y%j": DAYS + pd.Timedelta("300D"),
+            "%y%m%d": DAYS,
+            "%d%m%Y": MONTHS,
+            "%m%d%y": DAYS,
+        }.items()
+    },
+    "a counter that could be a date": (
+        "time,v\n" + lines("{t},{v}", range(200101, 200245)),
+        "v",
+        VALUES,
+        pd.Index(range(200101, 200245)),
+    ),
+    "a packed clock alone": (
+        "time,v\n" + lines("{t:%H%M},{v}", pd.date_range("2021", periods=COUNT, freq="5min")),
+        "v",
+        VALUES,
+        pd.Index(300 * np.arange(COUNT)),
+    ),
+    "packed dates behind a station's place": (
+        "POSTE;NOM;LAT;AAAAMMJJHH;T\n" + lines("2907;CAP;48.4;{t:%Y%m%d%H};{v}", HOURS),
+        "T",
+        VALUES,
+        HOURS,
+    ),
+    "weeks": ("year,week,v\n" + lines("{t:%G,%V},{v}", MONDAYS), "v", VALUES, MONDAYS),
+    "weeks that begin on Sunday": (
+        "YEAR,WEEK,v\n"
+        + lines(
+            "{t[0]},{t[1]},{v}",
+            [(t.year, (t.day_of_year + 6) // 7) for t in MONDAYS + pd.Timedelta("2D")],
+        ),
+        "v",
+        VALUES,
+        MONDAYS - pd.Timedelta("1D"),
+    ),
+    "quarters": (
+        "Year,Quarter,v\n" + lines("{t.year},Q{t.quarter},{v}", QUARTERS),
+        "v",
+        VALUES,
+        QUARTERS,
+    ),
+    "modified Julian days": (
+        "MJD,v\n" + lines("{t:.6f},{v}", HOURS.to_julian_date() - 2400000.5),
+        "v",
+        VALUES,
+        HOURS,
+    ),
+    "a packed clock with its zone": (
+        "Data;Hora;v\n" + lines("{t:%Y/%m/%d;%H%M} UTC;{v}", HOURS),
+        "v",
+        VALUES,
+        HOURS.tz_localize("UTC"),
+    ),
+    "months across, with no names": (
+        " 1995 2006\n"
+        + in_rows(map(str, range(1995, 2007)), 12, "  ", marked("-99.99"))
+        + "  -99.99\n An invented index, base 1991 2020\n",
+        "value",
+        GAPPY,
+        MONTHS,
+    ),
+    **{
+        f"JSON by {orient}": (
+            pd.DataFrame({"air": GAPPY}, HOURS).to_json(orient=orient, date_format="iso"),
+            "air",
+            GAPPY,
+            HOURS,
+        )
+        for orient in ("columns", "index", "split")
+    },
     "JSON lines": ("\n".join(map(json.dumps, RECORDS)), "reading.level", GAPPY, HOURS),
     "JSON records": (
         json.dumps({"n": 1, "data": RECORDS}, indent=1),

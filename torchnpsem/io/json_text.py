@@ -1,4 +1,4 @@
-"""JSON that holds a table: records, one to a line or in a list, or columns of equal length."""
+"""JSON that holds a table: records, one to a line, in a list or by date; rows; or columns."""
 
 import json
 from collections import Counter
@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from torchnpsem.errors import InputError
+from torchnpsem.tables.cells import is_date
 from torchnpsem.tables.options import MOST_COLUMNS, check_limit
 
 FEWEST_RECORDS = 2
@@ -23,7 +24,9 @@ def table_in_json(contents: bytes) -> bytes:
             if error.msg != "Extra data":
                 raise
             whole = [decoder.decode(line) for line in contents.decode().split("\n") if line.strip()]
-        records = [dict(_flat(record)) for record in max(_tables(whole), key=len, default=[])]
+        records = [
+            dict(_flat(record)) for record in max(_tables({"rows": whole}), key=len, default=[])
+        ]
     except (ValueError, RecursionError) as error:
         raise InputError(f"This JSON is damaged ({error}). Download it again, as CSV.") from error
     if len(records) < FEWEST_RECORDS:
@@ -37,6 +40,8 @@ def _tables(node: Any) -> Iterator[list[dict[str, Any]]]:
     if isinstance(node, list) and all(isinstance(item, dict) for item in node):
         yield node
     if isinstance(node, dict):
+        yield from _by_date(node)
+        yield from _rows_with_names(node)
         columns = {
             name: cells
             for name, cells in node.items()
@@ -50,6 +55,36 @@ def _tables(node: Any) -> Iterator[list[dict[str, Any]]]:
     ):
         if isinstance(child, dict | list):
             yield from _tables(child)
+
+
+def _by_date(node: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
+    """Dates are the keys: of the node, or of each of its columns."""
+
+    def dated(cells: Any) -> bool:
+        return isinstance(cells, dict) and all(map(is_date, cells))
+
+    columns = {name: cells for name, cells in node.items() if cells and dated(cells)}
+    if not any(isinstance(cell, dict) for cells in columns.values() for cell in cells.values()):
+        times = dict.fromkeys(time for cells in columns.values() for time in cells)
+        yield [{"time": t} | {name: own.get(t) for name, own in columns.items()} for t in times]
+    if dated(node):
+        yield [{"time": t} | (x if isinstance(x, dict) else {"value": x}) for t, x in node.items()]
+
+
+def _rows_with_names(node: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
+    """Rows are lists. Lists beside them may give a name to each cell, and a label to each row."""
+    lists = {key: cells for key, cells in node.items() if isinstance(cells, list) and cells}
+    for rows in lists.values():
+        if all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
+            words = {key: x for key, x in lists.items() if all(isinstance(c, str) for c in x)}
+            plain = [f"column{number + 1}" for number in range(len(rows[0]))]
+            names = next((cells for cells in words.values() if len(cells) == len(plain)), plain)
+            labels = {key: cells for key, cells in words.items() if len(cells) == len(rows)}
+            yield [
+                {key: cells[place] for key, cells in labels.items()}
+                | dict(zip(names, row, strict=True))
+                for place, row in enumerate(rows)
+            ]
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

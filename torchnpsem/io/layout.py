@@ -9,6 +9,8 @@ from torchnpsem.errors import InputError
 from torchnpsem.tables.cells import kind_of, matches
 
 BODY_LINES = 60
+# Beside rows of so many cells, a line of one or two is no row.
+WIDE = 10
 COMMENT = re.compile(r"\s*\"?(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|//(?!/)|!)")
 RULE = re.compile(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*")
 UNIT = re.compile(
@@ -55,6 +57,18 @@ def legend_length(lines: list[str]) -> int:
         for line in (lines[last], *lines[blank:])
     ]
     return 0 if kinds[0] in kinds[1:] and set(kinds[0]) != {"text"} else len(lines) - blank
+
+
+def notes_length(lines: list[str]) -> int:
+    """Return how many last lines are notes under a wide table of spaced numbers."""
+    counts = [
+        sum(kind_of(cell) == "number" for cell in line.split()) for line in lines[-BODY_LINES:]
+    ]
+    widest = max(counts)
+    notes = next(back for back, count in enumerate(counts[::-1]) if 2 * count >= widest)
+    worded = any(re.search(r"[^\W\d]{3}", line) for line in lines[len(lines) - notes :])
+    unfinished = notes and counts[-notes] > 1  # It may be a row whose cells are blank.
+    return notes if widest >= WIDE and worded and not unfinished else 0
 
 
 def find_separator(lines: list[str]) -> str:
@@ -114,7 +128,8 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
             )
         ):
             continue
-        if same <= different or (position == 0 and (different or numbering)):
+        short = "date" not in kinds and len(rows[number]) <= 2 and len(kinds) >= WIDE
+        if same <= different or (position == 0 and (different or numbering or short)):
             continue
         # Numbers in a block of facts above the table have the table's header still to come.
         ahead = [n for n in content[position + 1 : position + 4] if rows[n] not in rows[:number]]

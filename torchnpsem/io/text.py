@@ -31,13 +31,14 @@ def read_text(
     separator: str | None = None,
 ) -> Grid:
     contents = as_utf8(contents, notify)
-    if re.match(rb'\s*(\[\s*)?\{\s*["}]', contents):
+    if re.match(rb'\s*((\[\s*)?\{\s*["}]|\[\s*\[)', contents):
         notify("JSON records")
         contents, separator = table_in_json(contents), "\t"
     # Offsets stand in for slices, each of which would copy a large file.
     tail = contents[-LONGEST_LEGEND_BYTES:]
-    end = len(contents) - len(tail) + len(tail := tail.rstrip(b"\n"))
-    if (legend := layout.legend_length(tail.decode(errors="ignore").split("\n"))) > 2:
+    end = whole = len(contents) - len(tail) + len(tail := tail.rstrip(b"\n"))
+    last_lines = tail.decode(errors="ignore").split("\n")
+    if (legend := layout.legend_length(last_lines)) > 2:
         notify(f"skipped the last {legend} lines, which are not data")
         end -= len(tail) - len(tail.rsplit(b"\n", legend)[0])
     lines = _first_lines(contents, end)
@@ -55,6 +56,10 @@ def read_text(
         return read_text(turned, wanted, options, notify, "\t")
     widest = max(len(line.split(None if separator == " " else separator)) for line in lines)
     check_limit(widest, MOST_COLUMNS, "The number of columns", "Put time along the rows.")
+    if separator == " " and (notes := layout.notes_length(last_lines)) > legend:
+        notify(f"skipped the last {notes} lines, which are not data")
+        end = whole - len(tail) + len(tail.rsplit(b"\n", notes)[0])
+        lines = _first_lines(contents, end)
     uncommented = [_without_comment_mark(line) for line in lines]
     rows = [layout.split(line, separator) for line in uncommented]
     first = layout.find_first_row(lines, rows)
@@ -98,7 +103,7 @@ def _first_lines(contents: bytes, end: int) -> list[str]:
 
 def _complete(names: list[str], cells: pd.DataFrame) -> list[str]:
     names = [""] * (cells.shape[1] - len(names)) + names
-    return [name.strip() or f"column{position + 1}" for position, name in enumerate(names)]
+    return [name.strip(" ,") or f"column{position + 1}" for position, name in enumerate(names)]
 
 
 def _description(separator: str, decimal: str | None, header: int | None, first: int) -> str:

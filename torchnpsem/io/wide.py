@@ -30,6 +30,9 @@ def time_down(grid: Grid, wanted: Sequence[str], notify: Notify) -> Grid:
         return grid
     months = [month_of(name) if name.strip(" .").isalpha() else None for name in grid.names]
     days, hours = ([_number(form, name) for name in grid.names] for form in (_DAY, _HOUR))
+    unnamed = grid.names == [f"column{number}" for number in range(1, 14)]
+    if unnamed and (pd.to_numeric(grid.cells[0], errors="coerce").diff().iloc[1:] == 1).all():
+        months = [None, *range(1, 13)]
     for part, numbers, full in (
         ("month", months if any(months) else days, range(1, 13)),
         ("day", days, range(1, 32)),

@@ -82,6 +82,11 @@ def _plausible(parts: dict[str, np.ndarray], chosen: bool) -> bool:
         and (abs(parts["day of year"] - 30.5 * (parts["month"] - 1) - parts["day"]) > 3).any()
     ):
         return False
+    # Quarters, weeks or pentads would pass for the first months or days of each year.
+    for part, count in (("month", 6), ("day of year", 73)):
+        early = set(parts) == {"year", part} and parts[part].max() <= count
+        if early and np.ptp(years) and not chosen:
+            return False
     keys = np.zeros(len(years))
     for part in ("year", *RANGES):
         keys = keys * 400 + parts[part] if part in parts else keys

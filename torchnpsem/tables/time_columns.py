@@ -13,7 +13,6 @@ from torchnpsem.errors import InputError
 from torchnpsem.tables.cells import bare, find_column, folded, kind_of, month_of
 from torchnpsem.tables.dates import (
     MICROSECONDS,
-    PIVOT_YEAR,
     Times,
     by_the_calendar,
     parse_clocks,
@@ -21,6 +20,7 @@ from torchnpsem.tables.dates import (
 )
 from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.packed import duration, from_parts, packed_clock, packed_dates
 from torchnpsem.tables.parts import unnamed_parts
 from torchnpsem.tables.stations import LABEL_NAME
 from torchnpsem.tables.years import are_decimal_years, as_one_year, from_decimal_years
@@ -30,12 +30,14 @@ PART_NAMES = {
     "month": "month mm mo mon monat mois mes mese",
     "day": "day dd dy da tag jour dia día giorno dom dayofmonth dateofmonth date",
     "day of year": "doy dayofyear yday jday julianday",
+    "week": "week wk weeknumber weekofyear isoweek epiweek mmwrweek woche kw semaine semana",
+    "quarter": "quarter qtr quartal trimestre",
     "hour": "hour hh hr hours stunde heure hora ora hhmm hrmn time",
     "minute": "minute mm mn min mi minutes minuto",
     "second": "second ss sec seconds",
 }
 TIME_NAME = re.compile(
-    r"(.*[\W_])?(date|time|datetime|timestamp|datum|zeit|fecha|epoch|unixtime|yyyymmdd\w*)([\W_].*)?"
+    r"(.*[\W_])?(date|time|datetime|timestamp|datum|zeit|fecha|epoch|unixtime|yyyymm\w*)([\W_].*)?"
 )
 DURATION = re.compile(
     r"\d+ days?,? ?([\d:.]+)?|P(\d+D)?T[\d.HMS]+|(2[5-9]|[3-9]\d|\d{3,}):\d\d:\d\d(\.\d+)?"
@@ -44,10 +46,12 @@ YEAR_NAME = re.compile(r"year|\byr\b|decimal|^date$")
 # A clock under such a name tells when something happened, not when the row was taken.
 EVENT = re.compile(r"max|minimum|gust|peak|sun(rise|set)|high|lowest")
 HOURS_FROM_TO = re.compile(r"(\d\d?:\d\d)\s*[-\u2013]\s*(\d\d?:\d\d)")
+# Packed dates need no name among the first columns, which a station's codes and place may fill.
+LEADING_COLUMNS = 8
 COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour")
 EPOCH_UNITS = {1e8: MICROSECONDS, 1e11: 1000, 1e14: 1, 1e17: 1e-3}
 SPREADSHEET_DAY_ZERO = np.datetime64("1899-12-30", "us")
-HOUR = 3600 * MICROSECONDS
+MODIFIED_JULIAN_ZERO = np.datetime64("1858-11-17", "us")
 
 
 def find_times(
@@ -63,10 +67,7 @@ def find_times(
     kinds = {column: _kind(grid.cells[column]) for column in columns}
     columns = [column for column in columns if kinds[column] != "empty"]
     parts = _parts(grid, [column for column in columns if kinds[column] != "date"])
-    if (
-        not ("year" in parts and {"month", "day of year"} & set(parts))
-        and "date" not in kinds.values()
-    ):
+    if not _date_parts(parts) and "date" not in kinds.values():
         numeric = list(itertools.takewhile(lambda column: kinds[column] == "number", columns))
         parts = (
             unnamed_parts(
@@ -85,9 +86,9 @@ def find_times(
     if dated:
         used = [max(dated, key=lambda column: grid.cells[column].head(1000).nunique())]
         times = _from_dates(grid.cells[used[0]], options, notify)
-    elif "year" in parts and ({"month", "day of year"} & set(parts)):
-        used = [parts[part] for part in ("year", "month", "day", "day of year") if part in parts]
-        times = Times(_from_parts({part: _numbers(grid.cells[c]) for part, c in parts.items()}))
+    elif calendar := _date_parts(parts):
+        used = [parts[part] for part in calendar]
+        times = Times(from_parts({part: _numbers(grid.cells[parts[part]]) for part in calendar}))
     elif lasting is not None and (lasting in named or lasting == columns[0]):
         durations = pd.to_timedelta(grid.cells[lasting], errors="coerce")
         return Times(durations.dt.total_seconds().to_numpy()), [lasting]
@@ -156,7 +157,7 @@ def _kind(cells: pd.Series) -> str:
     dotted = [re.fullmatch(r"\d\d?\.(\d\d)\.\d\d", cell) for cell in sample]
     if any(found and not 0 < int(found[1]) <= 12 for found in dotted):
         return "clock"
-    if all(map(HOURS_FROM_TO.fullmatch, sample)):
+    if all(HOURS_FROM_TO.fullmatch(x) or re.fullmatch(r"\d{4} ?(UTC|GMT|Z)", x) for x in sample):
         return "clock"
     counts = Counter(map(kind_of, sample))
     del counts["empty"]
@@ -179,10 +180,20 @@ def _parts(grid: Grid, columns: list[int]) -> dict[str, int]:
     return parts
 
 
+def _date_parts(parts: dict[str, int]) -> list[str]:
+    """Return those that make a date, or none."""
+    weekly = "week" in parts and not {"day", "day of year"} & set(parts)
+    for within in (["week"] * weekly, ["month", "day", "day of year"], ["quarter"]):
+        found = [part for part in within if part in parts]
+        if "year" in parts and set(found) - {"day"}:
+            return ["year", *found]
+    return []
+
+
 def _numbers(cells: pd.Series) -> np.ndarray:
     if cells.dtype.kind not in "fiub":
         spelled = {
-            cell: month_of(str(cell)) or str(cell).replace(",", ".")
+            cell: month_of(str(cell)) or str(cell).replace(",", ".").lstrip("QW")
             for cell in cells.dropna().unique()
         }
         cells = pd.to_numeric(cells.astype(object).map(spelled), errors="coerce")
@@ -204,22 +215,6 @@ def _from_dates(cells: pd.Series, options: ReadOptions, notify: Notify) -> Times
     )
 
 
-def _from_parts(parts: dict[str, np.ndarray]) -> np.ndarray:
-    years = parts["year"]
-    years = np.where(years < 100, years + np.where(years < PIVOT_YEAR, 2000, 1900), years)
-    by_month = "month" in parts and ("day" in parts or "day of year" not in parts)
-    fields = {"year": years, "month": 1, "day": 1}
-    if by_month:
-        fields |= {part: parts[part] for part in ("month", "day") if part in parts}
-    days = pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(fields), errors="coerce")).as_unit("us")
-    return days.to_numpy() + (0 if by_month else _duration(parts["day of year"] - 1, 24 * HOUR))
-
-
-def _duration(counts: np.ndarray, microseconds: float) -> np.ndarray:
-    total = np.round(counts * microseconds)
-    return np.where(np.abs(total) < 2**62, total, np.nan).astype("timedelta64[us]")
-
-
 def _decimal_years(
     grid: Grid, columns: list[int], named: list[int], kinds: dict, options: ReadOptions
 ) -> int | None:
@@ -227,12 +222,13 @@ def _decimal_years(
         return None
     for column in (column for column in columns if kinds[column] == "number"):
         name, values = folded(grid.names[column]), _numbers(grid.cells[column])
-        ordered = max(np.mean(own[1:] >= own[:-1]) for own in (np.r_[0, values], -np.r_[0, values]))
+        before = np.r_[0, values[:-1]]
+        ordered = max(np.mean(values >= before), np.mean(values <= before))
         years = bool(YEAR_NAME.search(name))
         timelike = column in named or (
             ordered > 0.95 and (years or re.fullmatch(r"column\d", name))
         )
-        if timelike and are_decimal_years(values, years):
+        if timelike and are_decimal_years(values, years) and packed_dates(values) is None:
             return column
     return None
 
@@ -246,45 +242,37 @@ def _from_numbers(
     notify: Notify,
 ) -> tuple[Times, list[int]] | None:
     counters = [column for column in columns if bare(grid.names[column]) in COUNTER_NAMES]
-    numeric = [c for c in (*named, *counters, *columns[:1]) if kinds[c] == "number"]
+    numeric = [c for c in (*named, *counters, *columns[:LEADING_COLUMNS]) if kinds[c] == "number"]
     for column in numeric:
         values = _numbers(grid.cells[column])
-        steps = np.diff(values[~np.isnan(values)])
+        steps = np.diff(values[np.isfinite(values)])
         ordered = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.98
-        if (dates := _compact_dates(values)) is not None and (column in named or ordered):
+        if not ordered and column not in named:
+            continue
+        if (dates := packed_dates(values)) is not None:
             return Times(dates), [column]
         name = bare(grid.names[column])
-        if column not in named and not (column in counters and ordered and steps.all()):
+        if name == "mjd":
+            seconds = np.round(values * 86400)
+            return Times(MODIFIED_JULIAN_ZERO + duration(seconds, MICROSECONDS)), [column]
+        if column not in named and not (column in counters and steps.all()):
             continue
         typical = np.nanmedian(values)
         for least, unit in EPOCH_UNITS.items():
             if least <= typical < 50 * least:
                 notify(f"{grid.names[column]!r} is read as Unix time")
-                return Times(np.datetime64(0, "us") + _duration(values, unit), True), [column]
+                return Times(np.datetime64(0, "us") + duration(values, unit), True), [column]
         spreadsheet_like = "dat" in name or np.median(np.abs(steps)) < 0.9
         if np.nanmin(values) > 20_000 and np.nanmax(values) < 80_000 and spreadsheet_like:
             notify(f"{grid.names[column]!r} is read as spreadsheet day numbers")
             seconds = np.round(values * 86400)
-            return Times(SPREADSHEET_DAY_ZERO + _duration(seconds, MICROSECONDS)), [column]
+            return Times(SPREADSHEET_DAY_ZERO + duration(seconds, MICROSECONDS)), [column]
+        if column in named and (clock := packed_clock(values)) is not None:
+            notify(f"{grid.names[column]!r} is read as hours and minutes")
+            return Times(clock), [column]
         if ordered or options.time or name == "time":
             return Times(values), [column]
     return None
-
-
-def _compact_dates(values: np.ndarray) -> np.ndarray | None:
-    """Read numbers such as 20240131, 2024013118 or 202401311830."""
-    digits = len(f"{np.nanmedian(values):.0f}")
-    if digits not in (8, 10, 12, 14) or np.nanmax(values % 1) > 0:
-        return None
-    padded = values * 10.0 ** (14 - digits)
-    year, month, day, hour, minute, second = (
-        padded // 10.0**power % (100 if power < 10 else 10_000) for power in (10, 8, 6, 4, 2, 0)
-    )
-    valid = (year > 1700) & (year < 2200) & (hour <= 24) & (minute < 60) & (second < 60)
-    days = _from_parts({"year": np.where(valid, year, np.nan), "month": month, "day": day})
-    if np.isnat(days).sum() > np.isnan(values).sum() + 0.02 * len(values):
-        return None
-    return days + _duration(3600 * hour + 60 * minute + second, MICROSECONDS)
 
 
 def _only_midnights(values: np.ndarray) -> bool:
@@ -309,7 +297,7 @@ def _with_clock(
     for part, size in (("minute", 60), ("second", 1)):
         if part in parts:
             seconds, used = seconds + size * _numbers(grid.cells[parts[part]]), [*used, parts[part]]
-    return replace(times, values=times.values + _duration(seconds, MICROSECONDS)), used
+    return replace(times, values=times.values + duration(seconds, MICROSECONDS)), used
 
 
 def _clock_offsets(cells: pd.Series, notify: Notify) -> tuple[np.ndarray, bool]:
