@@ -23,11 +23,13 @@ nav:
   - training.md
   - networks.md
   - speed.md
+  - gpu.md
   - method.md
   - results.md
   - paper.md
   - limits.md
   - extending.md
   - api.md
+  - changelog.md
   - architecture.md
 extra_css: [tables.css]

@@ -77,10 +77,8 @@ class Summary:
         """The sentences that precede the table."""
         lines = [f"Model: {self.structure}"]
         if self.nonlinearity:
-            lines.append(
-                f"The nonlinear part removes {self.nonlinearity:.0%} of a linear model's squared "
-                "error"
-            )
+            share = "under 1%" if self.nonlinearity < 0.01 else f"{self.nonlinearity:.0%}"
+            lines.append(f"The nonlinear part removes {share} of a linear model's squared error")
         if self.smoother:
             lines.append(f"Dynamics by {self.dynamics}, smoothing by {self.smoother}")
         if self.kernel:
