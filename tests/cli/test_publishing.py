@@ -39,7 +39,7 @@ READERS = {
     "csv": lambda path: pd.read_csv(path, index_col=0, parse_dates=True, dtype={"id": str}),
     "tsv.gz": lambda path: pd.read_table(path, index_col=0, parse_dates=True, dtype={"id": str}),
     "parquet": lambda path: pd.read_parquet(path).set_index("time"),
-    "xlsx": lambda path: pd.read_excel(path, index_col=0, dtype={"id": str}),
+    "xlsx": lambda path: pd.read_excel(path, index_col=0, dtype={"id": str}, engine="openpyxl"),
     "nc": lambda path: xarray.load_dataset(path).to_dataframe(),
 }
 
@@ -64,6 +64,16 @@ def test_each_format_holds_the_values_flags_bands_and_other_columns(suffix, gaug
         data = xarray.load_dataset(path)
         assert data["level"].units == data["level_upper"].units == "m"
         assert (data.source, "--bands" in data.history) == (f"torchnpsem {__version__}", True)
+
+
+def test_the_other_variables_of_a_netcdf_file_are_kept():
+    given = pd.DataFrame({"level": LEVEL.mask(LOST), "air": 10 - LEVEL}).to_xarray()
+    given["air"].attrs["units"] = "degC"
+    given.to_netcdf("gauge.nc")
+    assert fill("--keep-columns", "--out", "out.nc", name="gauge.nc") == 0
+    found = xarray.load_dataset("out.nc")
+    assert found["air"].equals(given["air"])
+    assert found["air"].units == "degC"
 
 
 def test_a_format_that_cannot_be_written_is_refused_before_the_fit(gauge, capsys):

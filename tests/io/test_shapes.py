@@ -328,3 +328,18 @@ def test_a_file_that_is_parsed_in_pieces_reads_as_a_whole_one(odd, monkeypatch):
     found = read_table("long.csv", "level").frame["level"].loc[HOURS[0] :]
     assert found.index.equals(HOURS)
     assert np.array_equal(found, GAPPY, equal_nan=True)
+
+
+def test_stations_keep_their_spelling():
+    sites = ("007", "1.1", "1.10")
+    rows = (lines(f"{{t}},{site},{{v}}", DAYS, VALUES + n) for n, site in enumerate(sites))
+    Path("long.csv").write_text("time,station,level\n" + "".join(rows))
+    assert read_table("long.csv", "level", by="station").labels == list(sites)
+    for asked, shift in (("1.10", 2), ("007", 0), ("7", 0)):
+        found = read_table("long.csv", "level", where={"station": asked})
+        assert_allclose(found.frame["level"], VALUES + shift)
+
+
+def test_a_rule_with_nothing_to_merge_is_told():
+    Path("rain.csv").write_text("time,rain\n" + lines("{t},{v}", DAYS))
+    assert "--how has nothing to merge" in read_table("rain.csv", how="sum").notices[-1]

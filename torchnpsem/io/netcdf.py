@@ -20,7 +20,8 @@ MOST_LEVELS = 200
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
-def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
+def read_netcdf(contents: bytes, wanted: Sequence[str], whole: bool, notify: Notify) -> Grid:
+    """Read the `wanted` variables, or if `whole` all that share their time."""
     netcdf = import_extra("netCDF4", "netcdf", "Reading NetCDF")
     with damage_reported("NetCDF file"), netcdf.Dataset("in memory", memory=contents) as dataset:
         numeric = {
@@ -34,7 +35,7 @@ def read_netcdf(contents: bytes, wanted: Sequence[str], notify: Notify) -> Grid:
         dimension, steps = _longest(time), math.prod(time.shape)
         check_limit(steps, MOST_STEPS, "The number of times", EXTRACT)
         along = [n for n, v in numeric.items() if dimension in v.dimensions and v is not time]
-        chosen = asked if wanted and len(asked) >= len(wanted) else along
+        chosen = asked if wanted and len(asked) >= len(wanted) and not whole else along
         levels = {name: math.prod(numeric[name].shape) // max(steps, 1) for name in chosen}
         for name in asked:
             check_limit(

@@ -50,7 +50,7 @@ def open_source(path: Path, wanted: Sequence[str], options: ReadOptions, notify:
     if contents.startswith(b"PAR1"):
         return binary.read_parquet(contents)
     if contents.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return read_netcdf(contents, wanted, notify)
+        return read_netcdf(contents, wanted, bool(options.every_row), notify)
     return read_text(contents, wanted, options, notify)
 
 

@@ -17,7 +17,7 @@ from torchnpsem.tables.covariates import join_covariates
 from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.merging import check_rules
 from torchnpsem.tables.numbers import BELOW
-from torchnpsem.tables.options import Notify, ReadOptions
+from torchnpsem.tables.options import Caution, Notify, ReadOptions
 from torchnpsem.tables.records import Records, Roles, records_in
 from torchnpsem.tables.repeats import without_repeats
 from torchnpsem.tables.time_grid import Gridded, TimeGrid, on_grid
@@ -122,6 +122,9 @@ def table_in(
         gridded = _on_one_step(stations, own, options, say)
     extra = shared and shared(first.timed)
     check_rules([*dict.fromkeys([*first.values, *(() if extra is None else extra)])], options)
+    if options.how and not (options.every or options.duplicates or own or shared):
+        with about() as say:
+            say(Caution("--how has nothing to merge here. To choose a coarser step, add --every"))
     sequences: list[pd.DataFrame] = []
     joined: list[pd.DataFrame] = []
     labels: list[str] = []

@@ -15,7 +15,7 @@ from torchnpsem.tables.grid import Grid
 from torchnpsem.tables.merging import merge_repeats
 from torchnpsem.tables.numbers import BELOW, below_a_limit, indicators, to_numbers
 from torchnpsem.tables.options import Notify, ReadOptions
-from torchnpsem.tables.stations import check_one_station, labels_in
+from torchnpsem.tables.stations import check_one_station, labels_as_spelled
 from torchnpsem.tables.time_columns import find_times
 from torchnpsem.tables.zones import in_zone
 
@@ -75,9 +75,9 @@ def records_in(
     frame, times = _numbers(grid, roles.values, roles.asked, worded, options, notify), roles.times
     groups: dict[Any, np.ndarray] = {None: np.arange(len(frame))}
     if roles.by:
-        labels = labels_in(grid.cells[roles.by[0]])
+        labels = labels_as_spelled(grid, roles.by[0])
         for column in roles.by[1:]:
-            labels = labels + ", " + labels_in(grid.cells[column])
+            labels = labels + ", " + labels_as_spelled(grid, column)
         groups, seen = labels.groupby(labels.to_numpy()).indices, frame.notna().to_numpy().any(1)
         groups = {label: groups[label] for label in labels.unique() if seen[groups[label]].any()}
         if not groups:

@@ -34,10 +34,20 @@ def labels_in(cells: pd.Series) -> pd.Series:
     return pd.Series(np.array([*texts, ""], object)[codes], cells.index)
 
 
+def labels_as_spelled(grid: Grid, column: int) -> pd.Series:
+    """Read as numbers, the stations 007 and 1.10 would become 7 and 1.1."""
+    cells = grid.cells[column]
+    if grid.texts is not None and cells.dtype.kind in "fiu":
+        cells = grid.texts()[column].loc[cells.index].where(cells.notna())
+    return labels_in(cells)
+
+
 def selected(grid: Grid, conditions: Sequence[str], notify: Notify) -> Grid:
     for condition in conditions:
         name, _, wanted = (part.strip() for part in condition.partition("="))
-        labels = labels_in(grid.cells[find_column(name, grid.names)])
+        labels = labels_as_spelled(grid, column := find_column(name, grid.names))
+        if not matches(wanted, list(labels.unique())):
+            labels = labels_in(grid.cells[column])
         present = list(labels.unique())
         # A column of numbers has lost the zeros that led them.
         found = matches(wanted, present) or matches(wanted.lstrip("0") or "0", present)
