@@ -209,6 +209,22 @@ def test_covariates_come_as_names_rows_or_a_table_of_their_own():
     assert_allclose(quickly_filled(both, ["push"])["level"], expected)
 
 
+@pytest.mark.parametrize("keys", [["time"], ["time", "site"]])
+def test_covariates_are_paired_by_their_columns_of_time_and_site(keys):
+    drivers = LONG[["time", "site"]].assign(z=np.tile(shocks(120, 7), 2))
+    truth = 3 * drivers["z"] + 50 * (LONG["site"] == "west")
+    y = LONG.assign(level=(truth + 0.05 * shocks(240)).where(LONG["level"].notna()))
+    shuffled = drivers[[*keys, "z"]].drop_duplicates().sample(frac=1, random_state=0)
+    found = quickly_filled(y, shuffled.reset_index(drop=True), by="site")
+    assert (found["level"] - truth).abs().max() < 0.5
+
+
+def test_angles_are_filled_in_their_column_s_own_range():
+    truth = 40 * swell(120, 30)
+    y = pd.Series(truth + shocks(120), DAYS, name="heading").mask(HOLES["east"])
+    assert (quickly_filled(y, angles="heading") - truth).abs().max() < 8
+
+
 def test_detection_limits_follow_their_rows():
     y = censored(EAST.clip(lower=-2), below=(EAST < -2).to_numpy())
     model = NPSEM(LinearDynamics(), order=2)

@@ -25,11 +25,12 @@ class Filling:
     values: np.ndarray  # what each measurement is expected to have been
     filled: np.ndarray  # where that fills a gap
     posteriors: list[Posterior]
+    turns: np.ndarray  # the degrees that take an angle to its column's own range
 
     def band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         ends = [[*map(host, part.interval(level, observed=True))] for part in self.posteriors]
         lower, upper = map(np.concatenate, zip(*ends, strict=True))
-        return lower, upper
+        return lower + self.turns, upper + self.turns
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Gappy:
     gaps: list[np.ndarray]  # at each missing value, the length of its gap; in the tables' order
     longest: list[float]  # the gap to fill, in each sequence's steps
     order: list[int]
+    signed: np.ndarray  # whether a column is an angle from -180 to 180
 
     @staticmethod
     def of(tables: Sequence[Table], units: Units, max_gap: str | None, fitting: bool) -> "Gappy":
@@ -60,6 +62,7 @@ class Gappy:
         # Repeats stay in the result, and so keep its rows, but a fit must not see them.
         y = [without_repeats(part, fitting, lambda _: None) for part in observed]
         driving = [units.modelled(part) for table in tables for part in table.covariates or ()]
+        whole = pd.concat(observed)
         return Gappy(
             [units.modelled(y[place]) for place in order],
             [driving[place] for place in order] if driving else None,
@@ -67,6 +70,7 @@ class Gappy:
             [gap_lengths(part.isna().to_numpy()) for part in observed],
             longest,
             order,
+            np.array([name in units.angles and _is_signed(whole[name]) for name in whole]),
         )
 
     def filled_by(
@@ -90,17 +94,23 @@ class Gappy:
             )
         means = [part.observation_mean for part in posteriors if part.observation_mean is not None]
         values = np.concatenate([*map(host, means)])
-        filling = Filling(values, (gaps > 0) & ~too_long & ~unknown, posteriors)
+        turns = np.where(self.signed & (values > 180), -360, 0)
+        filling = Filling(values + turns, (gaps > 0) & ~too_long & ~unknown, posteriors, turns)
         if fitted_here:
             _notice_wild(filling, notify)
         return filling
+
+
+def _is_signed(degrees: pd.Series) -> bool:
+    return bool(degrees.min() < 0 and degrees.max() <= 180)
 
 
 def _notice_wild(filling: Filling, notify: Notify) -> None:
     """Deep in a long gap the dynamics can run away, where no data have shown them."""
     seen = pd.DataFrame(np.concatenate([host(part.observations) for part in filling.posteriors]))
     low, high = seen.min().to_numpy(), seen.max().to_numpy()
-    beyond = np.maximum(low - filling.values, filling.values - high)
+    values = filling.values - filling.turns
+    beyond = np.maximum(low - values, values - high)
     wild = filling.filled & (beyond > FAR_RANGES * (high - low)) & (high > low)
     for column in np.flatnonzero(wild.any(0))[:3]:
         name, count = filling.posteriors[0].observation_names[column], wild[:, column].sum()

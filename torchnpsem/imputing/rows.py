@@ -15,9 +15,9 @@ from torchnpsem.data.units import COSINE, SINE
 from torchnpsem.errors import InputError, warn
 from torchnpsem.imputing.filling import Gappy
 from torchnpsem.io.frames import UNTIMED, in_python_words, table_of
-from torchnpsem.io.reader import spelled_as
 from torchnpsem.io.table import Table
 from torchnpsem.model import NPSEM
+from torchnpsem.tables.cells import find_column
 from torchnpsem.tables.codes import blank_codes
 from torchnpsem.tables.options import Caution, ReadOptions
 
@@ -34,10 +34,10 @@ def fills_for(
         tables.append(table if isinstance(driving, pd.DataFrame) else _named(table, model))
         names = list(table.sequences[0])
     fills = [np.full(frame.shape, np.nan) for frame in frames]
+    known = list(dict.fromkeys([*tables[0].sequences[0], *(tables[0].covariates or [()])[0]]))
+    angles = tuple(dict.fromkeys(known[find_column(name, known)] for name in options.angles or ()))
     if not any(table.frame.isna().any(axis=None) for table in tables):
         return fills
-    known = [*tables[0].sequences[0], *(tables[0].covariates or [()])[0]]
-    angles = tuple(dict.fromkeys(spelled_as(options.angles or (), known)))
     max_gap = options.bridges if isinstance(options.bridges, str) else None
     gappy = Gappy.of(tables, replace(model.units, angles=angles), max_gap, fitting)
     if all(map(_is_single, tables)):  # The user's own functions are called in the data's type.

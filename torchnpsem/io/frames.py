@@ -68,7 +68,7 @@ def in_python_words(message: str) -> str:
         (r"--day-first( or|,) --month-first", "day_first="),
         (r"--(by|every|time|timezone) (?!overrules)'?((?<=')[^']*|[^\s,']*[^\s,.'])'?", r"\1='\2'"),
         (r"--([a-z]+)-([a-z]+)", r"\1_\2="),
-        (r"--([a-z]+)=?", r"\1="),
+        (r"--([a-z]\w*)=?", r"\1="),
     ):
         message = re.sub(flag, argument, message)
     return message
@@ -162,6 +162,8 @@ def _with_covariates(
     frame: pd.DataFrame, grid: Grid, roles: Roles, given: Any
 ) -> tuple[Grid, Roles, list[str], Any]:
     """Those with dates of their own are joined on time. Any others belong to the frame's rows."""
+    if isinstance(given, pd.DataFrame):
+        given = _under_its_keys(given, frame, grid, roles)
     labelled = isinstance(given, pd.Series | pd.DataFrame)
     own = comparable(given.index) if labelled else None
     dated = roles.times is not None and roles.times.values.dtype.kind == "M"
@@ -179,6 +181,22 @@ def _with_covariates(
     cells = pd.concat([grid.cells, table.set_axis(grid.cells.index)], axis=1, ignore_index=True)
     values = roles.values | {name: first + place for place, name in enumerate(names)}
     return Grid([*grid.names, *names], cells), replace(roles, values=values), names, None
+
+
+def _under_its_keys(
+    given: pd.DataFrame, frame: pd.DataFrame, grid: Grid, roles: Roles
+) -> pd.DataFrame:
+    """Where covariates have y's columns of time and site, those are their labels."""
+    keys = [column for column in (*roles.time_columns, *roles.by) if grid.names[column] in given]
+    names, dated = [grid.names[c] for c in keys], [c for c in given if given[c].dtype.kind == "M"]
+    if len(dated) == 1 and set(names) <= set(dated):
+        return given.set_index(dated[0])
+    if not keys or not set(roles.time_columns) <= set(keys):
+        return given
+    if given.duplicated(names).any():
+        raise InputError(f"covariates have several rows for one {names}. Keep one of each.")
+    own = grid.cells[keys].set_axis(names, axis=1)
+    return own.merge(given, "left", names).drop(columns=names).set_axis(frame.index)
 
 
 def _meet(own: pd.DatetimeIndex, roles: Roles) -> bool:
