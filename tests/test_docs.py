@@ -17,12 +17,16 @@ PAGES = [REPOSITORY / "README.md", *sorted((REPOSITORY / "docs").glob("*.md"))]
 
 RELEASED = code_blocks(REPOSITORY / "tests" / "released" / "programs.md", "python")
 pytestmark = pytest.mark.usefixtures("buoy_file")
+# Their examples are long fits, of what other tests cover.
+SLOW_PAGES = ("examples", "networks", "columns")
 
 
 @pytest.mark.parametrize(
     "code",
     [
-        pytest.param(code, id=f"{page.stem}-{number}")
+        pytest.param(
+            code, id=f"{page.stem}-{number}", marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES)
+        )
         for page in PAGES
         for number, code in enumerate(code_blocks(page, "python"))
         if code not in RELEASED  # Those run in a test of their own.

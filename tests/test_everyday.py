@@ -169,6 +169,7 @@ def test_the_diagnostics_pass_a_right_model_and_flag_a_wrong_one(sinus_model):
     assert "doubt" in wrong.plot_diagnostics(tide).get_suptitle()
 
 
+@pytest.mark.slow
 @needs_real_data
 def test_the_summary_calls_a_nearly_linear_buoy_nearly_linear():
     heights = read_table(REAL_DATA / "ndbc_46097_realtime.txt", "WVHT", quiet=True).frame[1::6]

@@ -105,6 +105,7 @@ def test_a_convolutional_module_of_one_s_own_beats_interpolation():
     assert rmse(model.smooth(y, seed=0).mean, states) < 0.85 * rmse(lines(y), states)
 
 
+@pytest.mark.slow
 def test_a_stencil_that_diverges_never_ends_in_nan(monkeypatch):
     monkeypatch.setattr(conv, "STENCIL_RATE", 1e30)
     y = half_seen(100)[1]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import covered, fitted, linear_data, rmse, sinus_data
+from tests.support import covered, fitted, linear_data, rmse, sinus_data, some_slow
 from torchnpsem import (
     CPFBS,
     LLR,
@@ -64,9 +64,9 @@ def check_sensible(model, y):
     assert rmse((posterior.mean.numpy() - y) / spread, 0) < 1.15
 
 
-# The default meets every case, and the other settings take turns.
+# The default meets every case, and the other settings some.
 CASES = [
-    pytest.param(name, setting, marks=[pytest.mark.slow] * (turn not in (0, 2 - place % 2)))
+    pytest.param(name, setting, marks=[pytest.mark.slow] * (turn not in (0, place % 8)))
     for place, name in enumerate(HARD)
     for turn, setting in enumerate(SETTINGS)
 ]
@@ -94,12 +94,14 @@ def test_noise_that_the_units_rule_out_is_refused(scales, options, message):
         fitted(Y * scales, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"Q": "isotropic"}, {"R": 1.0}])
 def test_noise_that_ill_suits_the_units_warns(options):
     with pytest.warns(FitWarning, match="spread"):
         assert fitted(Y * [1e-3, 1], **options).Q.isfinite().all()
 
 
+@pytest.mark.slow
 def test_columns_that_are_seen_in_turn_are_not_taken_for_noise():
     states, y = Lorenz63().simulate(600, seed=1)
     y[torch.arange(600)[:, None] % 3 != torch.arange(3)] = torch.nan
@@ -117,12 +119,15 @@ def test_twenty_columns():
     check_sensible(fitted(y), y)
 
 
+@pytest.mark.slow
 def test_2000_iterations_in_float32():
     y = sinus_data(100)[1].astype("float32")
     check_sensible(fitted(y, None, 2000, smoother=CPFBS(block_length=4)), y)
 
 
-@pytest.mark.parametrize("make", [AnchoredLLR, LLR, lambda: NeuralDynamics(steps=2)])
+@pytest.mark.parametrize(
+    "make", some_slow([AnchoredLLR, LLR, lambda: NeuralDynamics(steps=2)], LLR)
+)
 @pytest.mark.parametrize("new", [Y[:40] + 100, changed(10, 1e30)[:40], np.full((20, 2), np.nan)])
 def test_new_data_far_outside_the_catalog_stay_finite(make, new):
     posterior = fitted(Y, dynamics=make(), iterations=1).smooth(new, seed=0, sweeps=3)

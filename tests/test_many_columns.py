@@ -60,6 +60,7 @@ def test_the_other_columns_fill_a_gap_with_an_honest_band(model, posterior):
     assert torch.allclose(sum(posterior.components.values()), posterior.mean, atol=0.05)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_columns_changes_nothing_beyond_noise(posterior):
     shuffled = Y.sample(frac=1, axis=1, random_state=0)
     other = fitted(shuffled, iterations=None).smooth(shuffled, seed=0).to_frame()
@@ -127,6 +128,7 @@ def test_it_is_saved_resumed_and_taken_further(model, posterior):
     assert parts[-1].layout.loadings.shape == (24, 2)
 
 
+@pytest.mark.slow
 def test_odd_columns_are_named_and_spoil_nothing(posterior):
     odd = Y.assign(empty=np.nan, flat=3.0, twin=2 * Y.s0, rare=Y.s1.where(Y.index % 50 == 3) + 1)
     with pytest.warns(FitWarning) as told:
@@ -142,6 +144,7 @@ def test_odd_columns_are_named_and_spoil_nothing(posterior):
     assert filled.columns[filled.isna().any()].tolist() == ["empty"]
 
 
+@pytest.mark.slow
 def test_a_transposed_table_gets_a_warning_and_a_sorted_one_none():
     def warned(y):
         with warnings.catch_warnings(record=True, action="always") as told:
@@ -168,6 +171,7 @@ def test_what_cannot_be_fitted_is_refused_with_the_remedy(options, shape, messag
         fitted(np.random.default_rng(0).standard_normal(shape), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own", some_slow([False, True], True))
 def test_one_network_learns_the_map_that_all_columns_share(own):
     rng, x = np.random.default_rng(0), np.zeros((150, 20))
@@ -203,6 +207,7 @@ def test_it_takes_covariates_spikes_and_counts():
     assert rmse(mean, rates) < 0.7 * rmse(counts, rates)
 
 
+@pytest.mark.slow
 def test_the_command_ranks_the_columns_and_tensorboard_bins_them(capsys):
     table = Y.assign(s7=Y.s7.sample(40, random_state=0, ignore_index=True)).rename(
         columns={"s7": "<b>$7"}

@@ -86,6 +86,7 @@ def test_a_later_stretch_is_forecast_in_phase(indexed):
     assert covered(forecast, truth[1300:]).mean() > 0.85
 
 
+@pytest.mark.slow
 def test_a_day_that_swells_and_fades_is_still_a_season():
     angles = 2 * np.pi * np.arange(2400) / 96
     size = 1 + 0.95 * np.sin(angles / 9.3)
@@ -141,6 +142,7 @@ def test_a_nonlinear_map_of_two_lags_is_learned():
     assert rmse(model(histories[..., None].copy()).detach()[:, 0], expected) < 0.03
 
 
+@pytest.mark.slow
 def test_a_model_that_ended_linear_says_so(capsys):
     model = NPSEM()
     model.fit(daily()[1], seed=0)
@@ -148,6 +150,7 @@ def test_a_model_that_ended_linear_says_so(capsys):
     assert "left-out data supported nothing more" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_noisy_covariate_that_shares_the_driver_fills_gaps_without_delay():
     driver = lfilter([0.1], [1, -0.98], noise(3000))
     truth = driver + lfilter([0.04], [1, -0.95], noise(3000, 1))
@@ -158,6 +161,7 @@ def test_a_noisy_covariate_that_shares_the_driver_fills_gaps_without_delay():
     assert rmse(filled[hidden], truth[hidden]) < rmse(z[hidden], truth[hidden])
 
 
+@pytest.mark.slow
 def test_short_series_get_bands_that_hold_although_R_is_barely_known():
     shares = []
     for seed in range(8):
@@ -193,7 +197,20 @@ OPTIONS = {
 
 @pytest.mark.parametrize(
     "name",
-    some_slow(OPTIONS, "default", "matrix H", "linear", "anchored", "llr", "neural", "cpfbs"),
+    some_slow(
+        OPTIONS,
+        "default",
+        "matrix H",
+        "linear",
+        "anchored",
+        "llr",
+        "neural",
+        "cpfbs",
+        "function H",
+        "student",
+        "local Q",
+        "fixed Q",
+    ),
 )
 def test_memory_and_seasons_work_with_every_option(name):
     (truth, y), z = daily(300), noise(300, 7)
@@ -252,6 +269,7 @@ def test_a_short_series_gets_a_simpler_model():
     assert fitted(daily(14)[1]).order == 1
 
 
+@pytest.mark.slow
 def test_R_at_its_floor_is_reported():
     with pytest.warns(FitWarning, match=r"R is at its floor.*observed=True"):
         fitted(lfilter([1], [1, -1.9, 0.95], noise(800)), order=1, iterations=20)
@@ -263,6 +281,7 @@ def test_the_paper_takes_an_order_too():
     assert model.order == 2
 
 
+@pytest.mark.slow
 def test_evaluate_has_a_rival_that_knows_the_season():
     y = daily()[1]
     y.iloc[100:115] = np.nan
@@ -270,6 +289,7 @@ def test_evaluate_has_a_rival_that_knows_the_season():
     assert max(errors["seasonal AR"], errors["npSEM"]) < 0.7 * errors["linear"]
 
 
+@pytest.mark.slow
 def test_the_command_names_the_period_and_takes_the_flags(capsys):
     daily()[1].rename_axis("time").to_csv("day.csv")
     assert run_command("fit", "day.csv", "--out", "found") == 0
@@ -304,6 +324,7 @@ def test_a_season_is_found_among_scattered_values():
     assert fitted(y, iterations=0).seasons[0] == 24
 
 
+@pytest.mark.slow
 def test_a_cycle_of_many_harmonics_is_named_by_its_period():
     steps = np.arange(2000)
     saw = steps % 37 / 10 + 0.1 * noise(2000)
@@ -314,6 +335,7 @@ def test_a_cycle_of_many_harmonics_is_named_by_its_period():
         assert fitted(y, iterations=0).seasons == pytest.approx([period], abs=0.01)
 
 
+@pytest.mark.slow
 def test_holes_in_a_folding_map_are_smoothed_better_than_they_are_filtered():
     truth, y = henon_data(1000)
     y[300:500] = np.nan
@@ -341,6 +363,7 @@ def test_particles_take_over_where_the_gaussian_is_poor(variance, kind):
     assert type(NPSEM.load("model.pt", dynamics=dynamics).smoother) is kind
 
 
+@pytest.mark.slow
 def test_the_smoother_that_is_named_is_the_one_that_runs():
     model, y = daily_model(), daily(100)[1]
     twin = copy.deepcopy(model)
@@ -357,6 +380,7 @@ def test_gauss_newton_serves_a_first_order_model_too():
     assert rmse(model.smooth(y, seed=0).mean, exact.smoothed_state.T) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_quiet_oscillator_gets_neither_lags_nor_seasons():
     rng, states = np.random.default_rng(0), [np.array([1.0, 3.0])]
     for shock in rng.normal(0, 0.02, (800, 2)):

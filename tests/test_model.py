@@ -45,6 +45,7 @@ def test_lorenz_63_end_to_end():
     assert model.R.diag().mean().item() == pytest.approx(4, rel=0.12)
 
 
+@pytest.mark.slow
 def test_every_kind_of_input_gives_the_same_fit():
     expected = fitted(Y)
     masked = np.ma.array(np.nan_to_num(Y, nan=1e6), mask=np.isnan(Y))
@@ -110,6 +111,7 @@ def test_reordering_columns_reorders_the_result(seed):
     assert rmse((means - plain.smooth(y, seed=0, sweeps=40).mean) / torch.tensor([1, 10]), 0) < 0.1
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     seed=st.integers(0, 10**6),
@@ -191,12 +193,22 @@ def default_Q(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"), [(kind, name) for kind in OPTIONS for name in OPTIONS[kind]]
+    ("kind", "name"),
+    [
+        pytest.param(
+            kind,
+            name,
+            marks=[pytest.mark.slow] * (kind.__name__ in ("NeuralDynamics", "EnKS", "AnchoredLLR")),
+        )
+        for kind in OPTIONS
+        for name in OPTIONS[kind]
+    ],
 )
 def test_every_option_changes_the_result(kind, name):
     assert not torch.equal(default_Q(kind), Q_with(kind, **{name: OPTIONS[kind][name]}))
 
 
+@pytest.mark.slow
 def test_the_options_of_a_call_change_its_result(sinus_model):
     model, y = sinus_model, sinus_data(40)[1]
     assert not same_state(fitted(Y, seed=0), fitted(Y, seed=1))

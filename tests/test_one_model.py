@@ -41,7 +41,7 @@ def is_slow(dynamics, structure, smoother, part):
     """Each part still meets every kind of dynamics, and both orders and smoothers."""
     turn = list(DYNAMICS).index(dynamics) + list(PARTS).index(part)
     quick = list(STRUCTURES)[turn % 2 * (dynamics != "ODEDynamics")], list(SMOOTHERS)[turn // 2 % 2]
-    return part != "none" and (structure, smoother) != quick
+    return (structure, smoother) != quick
 
 
 # A vector field is the whole of m, and has no memory.

@@ -51,6 +51,9 @@ SLOW = (
     "decoder",
     "memory, llr",
     "memory, student and local",
+    "memory and H",
+    "full noise and H",
+    "memory",
 )
 CASES = [pytest.param(kind, True, marks=[pytest.mark.slow] * (kind in SLOW)) for kind in KINDS]
 CASES += [("full noise and H", False), ("memory", False)]
@@ -149,7 +152,12 @@ SETTINGS = {
 
 @pytest.mark.parametrize("name", SETTINGS)
 @pytest.mark.parametrize(
-    "options", [dict, lambda: {"dynamics": NeuralDynamics(steps=1)}, MEMORY.copy]
+    "options",
+    [
+        dict,
+        lambda: {"dynamics": NeuralDynamics(steps=1)},
+        pytest.param(MEMORY.copy, marks=pytest.mark.slow),
+    ],
 )
 def test_a_global_setting_changes_nothing_and_is_restored(name, options):
     y, inside = sinus_data(100)[1], []

@@ -99,6 +99,7 @@ def test_a_model_remembers_its_file_of_covariates(buoy):
     assert Path("again.csv").read_text() == Path("out/smoothed.csv").read_text()
 
 
+@pytest.mark.slow
 def test_resume_ends_where_one_run_does(buoy):
     run_command(*FIT, "--iterations", 6, "--out", "whole")
     run_command(*FIT)
@@ -151,10 +152,10 @@ def plain_fit(tmp_path_factory):
         ["--tails", "student"],
         pytest.param(["--Q", "local"], marks=pytest.mark.slow),
         pytest.param(["--R", "full"], marks=pytest.mark.slow),
-        ["--smoother", "enks"],
+        pytest.param(["--smoother", "enks"], marks=pytest.mark.slow),
         pytest.param(["--dynamics", "LLR"], marks=pytest.mark.slow),
-        ["--seed", 1],
-        ["--every", "2h"],
+        pytest.param(["--seed", 1], marks=pytest.mark.slow),
+        pytest.param(["--every", "2h"], marks=pytest.mark.slow),
     ],
 )
 def test_each_flag_changes_the_result(plain_fit, flags):

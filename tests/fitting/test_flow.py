@@ -47,6 +47,7 @@ def test_a_quiet_system_is_taught_by_a_flow_and_a_resumed_fit_stays_so():
     assert covered(model.smooth(new, seed=0, sweeps=60), states).mean() > 0.92
 
 
+@pytest.mark.slow
 def test_a_map_that_no_flow_can_make_keeps_its_local_regression():
     """Henon's map reverses orientation."""
     x = henon_data(501)[0]
@@ -57,6 +58,7 @@ def test_a_map_that_no_flow_can_make_keeps_its_local_regression():
     assert rmse(model(states[:-1]), states[1:]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("fewer_repeats")
 def test_the_trial_runs_on_the_device(monkeypatch):
     monkeypatch.setattr("torchnpsem.fitting.parts.flow.FLOW_ITERATIONS", (1,))

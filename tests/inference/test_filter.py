@@ -80,6 +80,7 @@ def test_empty_rows_at_the_end_change_nothing_before_them(recipe, seed, rows):
     )
 
 
+@pytest.mark.slow
 @every_recipe
 def test_nor_do_they_move_the_smoother_beyond_its_own_noise(recipe):
     model, y = fit_of(recipe)

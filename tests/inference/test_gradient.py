@@ -53,6 +53,7 @@ def test_the_gradient_is_the_exact_one_on_a_linear_model():
     assert not model.is_fitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_fitted_network_has_gradients_too(order):
     y = np.random.default_rng(0).normal(0, 0.02, 400) + sinus_data(400)[0][:, 0]
@@ -63,6 +64,7 @@ def test_a_fitted_network_has_gradients_too(order):
         assert not model.log_prob(y, seed=0).requires_grad
 
 
+@pytest.mark.slow
 def test_training_on_long_runs_improves_them(monkeypatch):
     """The response is slow and the noise has memory, so the best single step is a poor guide."""
     monkeypatch.setattr(long_runs, "RUN_TRAINING_STEPS", 40)

@@ -35,6 +35,7 @@ def check_scripts(scripts, folder):
     assert list((folder / "logs").rglob("events.*"))
 
 
+@pytest.mark.slow
 def test_a_figure_is_made_and_finished_runs_are_kept(tmp_path, capsys):
     check_scripts(["lorenz_length"], tmp_path)
     capsys.readouterr()

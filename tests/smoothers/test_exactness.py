@@ -13,6 +13,7 @@ from tests.support import (
     prior_of,
     rmse,
     sinus_data,
+    some_slow,
     statsmodels_smoother,
     true_linear_dynamics,
 )
@@ -46,13 +47,14 @@ def check_against_kalman(smoother, y, sweeps, copies=COPIES, Q=Q, R=R, H=None, o
 
 
 @pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
-@pytest.mark.parametrize("block_length", [2, 5, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("block_length", some_slow([2, 5, 50], 2, 50))
 def test_cpfbs_reproduces_the_kalman_smoother(proposal, block_length):
     _, y = linear_data(STEPS, missing=0.25)
     sweeps = 400 if block_length == 2 else 150
     check_against_kalman(CPFBS(10, 2, proposal, block_length), y, sweeps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
 def test_a_single_block_reproduces_the_kalman_smoother(proposal):
     _, y = linear_data(12, missing=0.1)

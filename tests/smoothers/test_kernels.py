@@ -183,6 +183,7 @@ def test_a_flag_forces_the_reference_for_one_command(monkeypatch):
     assert kernels.kernels_allowed()
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing():
     sweep(CPFBS(), *bound("anchored", True))
     code = (

@@ -71,7 +71,7 @@ def saved_iteration():
     return torch.load("run.pt", weights_only=True)["state"]["iteration"]
 
 
-@pytest.mark.parametrize("kind", some_slow(KINDS, "llr", "linear", "function"))
+@pytest.mark.parametrize("kind", some_slow(KINDS, "llr", "linear", "function", "learnable field"))
 def test_a_killed_fit_resumes_bit_for_bit(kind):
     process = start_in_background(kind)
     time.sleep(random.Random(kind).uniform(0.1, 0.5))

@@ -3,6 +3,7 @@
 EM would leave R where it began, and from a high order R collapses. This fit settles the split.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,7 +84,8 @@ class Column:
         moved[2:] += second[2:] * means[:-2]
         squares = moved @ moved + weights @ (values - means) ** 2
         scales = np.log(own / abs(root[0])).sum() + np.log(weights[self.seen]).sum() / 2
-        return float(np.nan_to_num(scales - squares / 2, nan=-1e12))
+        found = float(scales - squares / 2)
+        return found if math.isfinite(found) else float(np.nan_to_num(found, nan=-1e12))
 
     def _factor(self, model: LowOrder) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the equations (3, n) by lag, the values' precisions, and the banded factor."""
