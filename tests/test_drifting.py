@@ -134,6 +134,7 @@ def test_the_band_follows_the_size_of_the_noise():
     assert "a volatility" in str(model.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False])
 def test_a_nonlinear_map_is_smoothed_on_a_level_that_drifts(known):
     states, y = sinus_data(800)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import covered, fitted, linear_data, rmse, sinus_data, some_slow
+from tests.support import covered, fitted, linear_data, rmse, sinus_data
 from torchnpsem import (
     CPFBS,
     LLR,
@@ -64,10 +64,9 @@ def check_sensible(model, y):
     assert rmse((posterior.mean.numpy() - y) / spread, 0) < 1.15
 
 
-# The default meets every case, and the other settings some.
 CASES = [
-    pytest.param(name, setting, marks=[pytest.mark.slow] * (turn not in (0, place % 8)))
-    for place, name in enumerate(HARD)
+    pytest.param(name, setting, marks=[pytest.mark.slow] * bool(turn))
+    for name in HARD
     for turn, setting in enumerate(SETTINGS)
 ]
 
@@ -125,9 +124,8 @@ def test_2000_iterations_in_float32():
     check_sensible(fitted(y, None, 2000, smoother=CPFBS(block_length=4)), y)
 
 
-@pytest.mark.parametrize(
-    "make", some_slow([AnchoredLLR, LLR, lambda: NeuralDynamics(steps=2)], LLR)
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [AnchoredLLR, LLR, lambda: NeuralDynamics(steps=2)])
 @pytest.mark.parametrize("new", [Y[:40] + 100, changed(10, 1e30)[:40], np.full((20, 2), np.nan)])
 def test_new_data_far_outside_the_catalog_stay_finite(make, new):
     posterior = fitted(Y, dynamics=make(), iterations=1).smooth(new, seed=0, sweeps=3)

@@ -92,6 +92,7 @@ def test_a_checkpoint_knows_another_function():
         NPSEM(FunctionDynamics(torch.sin)).fit(FRAME, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_one_variance_is_held_and_the_others_are_estimated(order):
     y = linear_data(3000, R=np.diag(R.diagonal()))[1]

@@ -49,6 +49,7 @@ def test_values_below_a_changing_limit_agree_with_an_exact_smoother(mean_of):
     check_against(model.smooth(marked, seed=0), mean, std)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stated", [True, False])
 def test_a_sensor_that_saturates_a_third_of_the_time_gives_its_noise_levels(stated):
     values = latent(4000) + 0.5 * np.random.default_rng(1).standard_normal(4000)
@@ -93,6 +94,7 @@ def test_skewed_values_get_a_skewed_band_and_their_noise_at_the_median():
     assert 0.9 < covered(model.smooth(y, seed=0), truth[:, None]).mean() < 0.99
 
 
+@pytest.mark.slow
 def test_an_inferred_floor_gives_way_and_a_stated_one_does_not():
     y = pd.Series(latent(400).clip(0), name="flow")
     lower = y - 2 * (y.index >= 380)

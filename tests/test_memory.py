@@ -23,7 +23,6 @@ from tests.support import (
     run_command,
     same_state,
     sinus_data,
-    some_slow,
     statsmodels_smoother,
     true_linear_dynamics,
 )
@@ -195,23 +194,8 @@ OPTIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    some_slow(
-        OPTIONS,
-        "default",
-        "matrix H",
-        "linear",
-        "anchored",
-        "llr",
-        "neural",
-        "cpfbs",
-        "function H",
-        "student",
-        "local Q",
-        "fixed Q",
-    ),
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OPTIONS)
 def test_memory_and_seasons_work_with_every_option(name):
     (truth, y), z = daily(300), noise(300, 7)
     y.iloc[60:66] = np.nan

@@ -83,6 +83,7 @@ def in_plain_units(form):
     return model, model.smooth(Y, Z, seed=0, sweeps=40).mean
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(
     scales=st.tuples(*[st.sampled_from([1e-9, 0.3, 1.0, 1e7])] * 2),
@@ -192,17 +193,9 @@ def default_Q(kind):
     return Q_with(kind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        pytest.param(
-            kind,
-            name,
-            marks=[pytest.mark.slow] * (kind.__name__ in ("NeuralDynamics", "EnKS", "AnchoredLLR")),
-        )
-        for kind in OPTIONS
-        for name in OPTIONS[kind]
-    ],
+    ("kind", "name"), [(kind, name) for kind in OPTIONS for name in OPTIONS[kind]]
 )
 def test_every_option_changes_the_result(kind, name):
     assert not torch.equal(default_Q(kind), Q_with(kind, **{name: OPTIONS[kind][name]}))

@@ -145,17 +145,18 @@ def plain_fit(tmp_path_factory):
     return fit, (folder / "out/smoothed.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
         [],
         ["--tails", "student"],
-        pytest.param(["--Q", "local"], marks=pytest.mark.slow),
-        pytest.param(["--R", "full"], marks=pytest.mark.slow),
-        pytest.param(["--smoother", "enks"], marks=pytest.mark.slow),
-        pytest.param(["--dynamics", "LLR"], marks=pytest.mark.slow),
-        pytest.param(["--seed", 1], marks=pytest.mark.slow),
-        pytest.param(["--every", "2h"], marks=pytest.mark.slow),
+        ["--Q", "local"],
+        ["--R", "full"],
+        ["--smoother", "enks"],
+        ["--dynamics", "LLR"],
+        ["--seed", 1],
+        ["--every", "2h"],
     ],
 )
 def test_each_flag_changes_the_result(plain_fit, flags):

@@ -36,6 +36,12 @@ def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
     assert dict(os.environ) == environment
     outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["skipped", "skipped"]
+
+
+@pytest.mark.slow
+def test_a_file_is_not_skipped_beside_another_fit_s_model():
+    files = write_files(2)
+    fit_many(files, "all", "v", iterations=3, quiet=True)
     Path("all/s0/model.pt").write_bytes(Path("all/s1/model.pt").read_bytes())
     outcomes = fit_many(files, "all", "v", iterations=3, quiet=True)
     assert [outcome.status for outcome in outcomes] == ["fitted", "skipped"]

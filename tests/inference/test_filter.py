@@ -65,6 +65,7 @@ def stretch_of(y, seed, steps=30):
     return part
 
 
+@pytest.mark.slow
 @every_recipe
 @few_examples
 @given(seed=st.integers(0, 1000), rows=st.integers(1, 40))

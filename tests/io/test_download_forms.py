@@ -244,6 +244,7 @@ def fit(frame, flags):
     return pd.read_csv("again.csv")
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_out_values_that_only_repeat_a_measurement():
     assert_allclose(fit(pd.DataFrame({"v": VALUES.repeat(3)}), "--columns v")["v"], VALUES)
     coarse = (4 * np.sin(np.arange(400) / 23) ** 3).round()

@@ -61,6 +61,7 @@ def test_a_single_block_reproduces_the_kalman_smoother(proposal):
     check_against_kalman(CPFBS(200, 40, proposal, block_length=1000), y, 300, copies=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("proposal", ["adapted", "bootstrap"])
 def test_three_particles_stay_exact_through_a_gap_where_none_is_resampled(proposal):
     _, y = linear_data(STEPS)
