@@ -13,6 +13,7 @@ SYSTEMS = (*TESTS, "actuator", "ballbeam", "drive", "dryer", "gas_furnace")
 MODELS = {
     "linear": lambda: NPSEM(LinearDynamics(), order="auto", seasons="auto"),
     "default": NPSEM,
+    "no drift": lambda: NPSEM(drift=False),
     "one step": lambda: NPSEM(NeuralDynamics(horizon=1)),
 }
 WARM_UP = HORIZON = 50

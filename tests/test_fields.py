@@ -95,6 +95,11 @@ def test_an_open_field_with_covariates_and_an_unseen_site_resumes_exactly():
     assert model.smooth(y, z, seed=0).mean.isfinite().all()
 
 
+def test_a_module_under_a_localised_smoother_seeks_no_seasons():
+    model = NPSEM(NeuralDynamics(nn.Linear(12, 12)), EnKS(radius=4))
+    assert (model.order, model.seasons) == (1, [])
+
+
 @pytest.mark.slow
 def test_a_convolutional_module_of_one_s_own_beats_interpolation():
     (states, y), _ = half_seen(600), torch.manual_seed(0)

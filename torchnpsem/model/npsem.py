@@ -148,6 +148,7 @@ class NPSEM(Explaining):
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
         paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
         free = H is None and decoder is None and not is_fixed(Q) and not paper_like
+        free = free and smoother.locality is None  # A field is of order 1, with no seasons.
         # The order sets the shape of a module's input, and the seasons do not.
         finds_order = free and dynamics.finds_memory
         finds_seasons = finds_order or (
