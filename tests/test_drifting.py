@@ -10,6 +10,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from tests.support import covered, fitted, rmse, sinus_data
 from torchnpsem import NPSEM, AnchoredLLR, FunctionDynamics, InputError, LinearDynamics
+from torchnpsem.columns.column import Lags
+from torchnpsem.fitting.drifting.lags import without_white
 
 
 def noise(steps, seed=0):
@@ -179,3 +181,9 @@ def test_a_gap_is_filled_with_a_burst_that_its_neighbour_sees():
 def test_what_cannot_be_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         NPSEM(**options)
+
+
+def test_lags_with_a_unit_root_keep_their_noise():
+    fading = 0.8 ** np.arange(32)[::-1]  # as a walk seen through noise
+    slopes = (1 - 1e-14) * fading / fading.sum()
+    assert without_white(Lags(slopes.tolist(), [], 1.0, 0.1)) is None

@@ -117,6 +117,9 @@ def without_white(lags: Lags) -> Lags | None:
     if np.median(spectrum) > FLAT_FLOOR * spectrum.min():
         return None
     moments = np.fft.irfft(spectrum - white)[: order + 1]
-    slopes = solve_toeplitz(moments[:-1], moments[1:])
+    try:
+        slopes = solve_toeplitz(moments[:-1], moments[1:])
+    except ValueError:  # A root on the unit circle swamps the rest of the spectrum.
+        return None
     Q = max(float(moments[0] - slopes @ moments[1:]), FLOOR)
     return replace(lags, slopes=slopes[::-1].tolist(), Q=Q, R=lags.R + float(white))
