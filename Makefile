@@ -1,17 +1,24 @@
 PYTHON ?= python3
+DEVICE ?= cuda
+FOLDER ?= experiments/results/gpu
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-all test-triton lint
+.PHONY: demo docs gpu test test-all test-triton lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
 
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
+
+# It installs nothing, so that it runs in a CUDA image without a network: on the project's
+# environment if there is one, and otherwise on $(PYTHON) as it stands.
+gpu:
+	$(if $(wildcard .venv/.installed),$(BIN)/python,$(PYTHON)) experiments/gpu.py --device $(DEVICE) --out $(FOLDER)
 
 test: .venv/.installed-dev
 	$(PYTEST) -m "not slow"

@@ -1,23 +1,21 @@
 """Speed and memory, beside the yardstick and the peers. Run it on an otherwise idle machine."""
 
 import multiprocessing
-import platform
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from importlib.metadata import distributions
 
 import pandas as pd
-import torch
 
 from study import workloads
 from study.known_maps import known_maps
 from study.runner import Study, parse
-from study.timing import yardstick
-from torchnpsem import FitWarning
+from study.timing import machine, yardstick
+from torchnpsem import FitWarning, KernelWarning
+from torchnpsem.core.kernels import kernels_allowed
+from torchnpsem.environment import SWITCH
 
 WORKLOADS = (
-    workloads.kernel_check,
     known_maps,
     workloads.default_fit,
     workloads.compiling,
@@ -38,6 +36,7 @@ def measure(study: Study, workload: Callable[[Study], dict | pd.DataFrame]) -> p
     unit = yardstick(100 if study.tiny else 10_000)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
+        warnings.simplefilter("error", KernelWarning)  # The fallback is not what is being timed.
         found = workload(study)
     if isinstance(found, pd.DataFrame):
         return found
@@ -45,19 +44,13 @@ def measure(study: Study, workload: Callable[[Study], dict | pd.DataFrame]) -> p
     return table.assign(yardsticks=table["value"].where(table.index.str.endswith("(s)")) / unit)
 
 
-def machine(device: str) -> str:
-    name = torch.cuda.get_device_name(device) if device.startswith("cuda") else platform.machine()
-    shown = ("torchnpsem", "torch", "numba", "triton", "jax", "cuthbert")
-    versions = {part.name: part.version for part in distributions()}
-    listed = ", ".join(f"{name} {versions[name]}" for name in shown if name in versions)
-    return f"{device} ({name}), {torch.get_num_threads()} threads; {listed}"
-
-
 def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 1, argv)
     named = {workload.__name__: workload for workload in WORKLOADS}
     if not set(study.only or ()) <= set(named):
         raise SystemExit(f"--only takes {list(named)}.")
+    if not kernels_allowed():
+        raise SystemExit(f"{SWITCH} turns the kernels off, so the fallback would be timed.")
     print(machine(study.device))
     for name in study.only or named:
         workload = named[name]

@@ -1,11 +1,9 @@
 """Hidden state, noise levels and dynamics from a noisy, gappy time series."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torchnpsem.environment import VERSION
-from torchnpsem.moved import MovedModules
 
 if TYPE_CHECKING:
     from torchnpsem import systems
@@ -13,14 +11,16 @@ if TYPE_CHECKING:
     from torchnpsem.data.units import FileUnits, Units
     from torchnpsem.dynamics.anchored import AnchoredLLR
     from torchnpsem.dynamics.conv import ConvDynamics
-    from torchnpsem.dynamics.known import FunctionDynamics, ODEDynamics
+    from torchnpsem.dynamics.known import FunctionDynamics
     from torchnpsem.dynamics.linear import LinearDynamics
     from torchnpsem.dynamics.llr import LLR
     from torchnpsem.dynamics.neural import NeuralDynamics
+    from torchnpsem.dynamics.ode import ODEDynamics
     from torchnpsem.errors import (
         CheckpointMismatch,
         FitWarning,
         InputError,
+        KernelWarning,
         NotFittedError,
         RankError,
         WriteError,
@@ -45,8 +45,6 @@ if TYPE_CHECKING:
     from torchnpsem.ssm.catalog import Catalog, Pairs
     from torchnpsem.ssm.dynamics import Dynamics
 
-sys.meta_path.append(MovedModules())
-
 __version__ = VERSION
 __all__ = [
     "CPFBS",
@@ -68,6 +66,7 @@ __all__ = [
     "GaussNewton",
     "History",
     "InputError",
+    "KernelWarning",
     "LinearDynamics",
     "NeuralDynamics",
     "NotFittedError",
@@ -100,13 +99,15 @@ _HOMES = {
         "CheckpointMismatch",
         "FitWarning",
         "InputError",
+        "KernelWarning",
         "NotFittedError",
         "RankError",
         "WriteError",
     ),
     "dynamics.anchored": ("AnchoredLLR",),
     "dynamics.conv": ("ConvDynamics",),
-    "dynamics.known": ("FunctionDynamics", "ODEDynamics"),
+    "dynamics.known": ("FunctionDynamics",),
+    "dynamics.ode": ("ODEDynamics",),
     "dynamics.linear": ("LinearDynamics",),
     "dynamics.llr": ("LLR",),
     "dynamics.neural": ("NeuralDynamics",),

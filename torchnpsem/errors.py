@@ -36,12 +36,16 @@ class FitWarning(UserWarning):
     """A result was produced, but there is reason to doubt it."""
 
 
-def warn(message: str) -> None:
+class KernelWarning(FitWarning):
+    """A kernel should have run, but the slower PyTorch path did."""
+
+
+def warn(message: str, kind: type[FitWarning] = FitWarning) -> None:
     """Warn at the line of the user's own code that led here."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in OURS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -17,7 +17,7 @@ from torchnpsem.data.clock import Clock
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.errors import FitWarning, InputError
-from torchnpsem.model import NPSEM, USUAL_Q
+from torchnpsem.model import NPSEM
 from torchnpsem.results.evaluation import INTERPOLATION, LINEAR, OURS, SEASONAL, Evaluation
 from torchnpsem.tables.clock import as_length, steps_in
 
@@ -120,7 +120,7 @@ def _in_steps(given: Any, indexes: list[pd.Index | None]) -> dict[str, int]:
 def _linear_rival(ours: NPSEM, remembers: bool) -> NPSEM:
     """A rival with memory is told whatever npSEM is told, and finds the rest in the same way."""
     config = ours.config
-    Q = USUAL_Q if config.local_Q or "Q" in config.left_out else config.Q
+    Q = AUTO if config.local_Q or "Q" in config.left_out else config.Q
     structure: dict[str, Any] = {
         "order": AUTO if config.order == 1 else config.order,
         "seasons": config.seasons or AUTO,

@@ -11,26 +11,39 @@ import torch
 from jax import random
 
 
-def plain(m, q, r, count, key, y):
-    """Systematic resampling forwards, and the marginal smoothing weights backwards."""
+def _filter(m, q, r, count, key, y):
+    """Resample systematically. Return the last cloud, and what each step made of the one before."""
     pull, (for_noise, for_offsets) = q / (q + r), random.split(key)
     draws = r**0.5 * random.normal(for_noise, (len(y), count, y.shape[1]))
     offsets = random.uniform(for_offsets, (len(y) - 1,))
+    search = "compare_all" if count <= 1024 else "scan_unrolled"
 
     def filter_step(cloud, given):
         value, draw, offset = given
         centred = m(cloud) - value  # About the value, float32 keeps the digits of a distance.
         edges = jnp.cumsum(jax.nn.softmax(-(centred**2).sum(1) / (2 * (q + r))))[:-1]
-        chosen = jnp.searchsorted(edges, (jnp.arange(count) + offset) / count, method="compare_all")
+        chosen = jnp.searchsorted(edges, (jnp.arange(count) + offset) / count, method=search)
         moved = (1 - pull) * centred[chosen] + pull**0.5 * draw
         return value + moved, (cloud, centred, moved)
+
+    return jax.lax.scan(filter_step, y[0] + draws[0], (y[1:], draws[1:], offsets))
+
+
+def filtered(m, q, r, count, key, y):
+    """The filtering mean alone."""
+    final, (clouds, _, _) = _filter(m, q, r, count, key, y)
+    return jnp.concatenate([clouds.mean(1), final.mean(0, keepdims=True)])
+
+
+def plain(m, q, r, count, key, y):
+    """The filter, and then the marginal smoothing weights backwards."""
 
     def smoother_step(later, given):
         cloud, centred, moved = given
         weights = later @ jax.nn.softmax((moved @ centred.T - (centred**2).sum(1) / 2) / q)
         return weights, weights @ cloud
 
-    final, kept = jax.lax.scan(filter_step, y[0] + draws[0], (y[1:], draws[1:], offsets))
+    final, kept = _filter(m, q, r, count, key, y)
     means = jax.lax.scan(smoother_step, jnp.full(count, 1 / count), kept, reverse=True)[1]
     return jnp.concatenate([means, final.mean(0, keepdims=True)])
 

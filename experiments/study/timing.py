@@ -1,13 +1,23 @@
 """Clocks for the benchmark, and the yardstick that makes machines comparable."""
 
+import platform
 import resource
 import sys
 import time
 from collections.abc import Callable
+from importlib.metadata import distributions
 from pathlib import Path
 
 import numpy as np
 import torch
+
+
+def machine(device: str) -> str:
+    name = torch.cuda.get_device_name(device) if device.startswith("cuda") else platform.machine()
+    shown = ("torch", "numba", "triton", "jax", "cuthbert", "faiss-cpu")
+    versions = {part.name: part.version for part in distributions()}
+    listed = ", ".join(f"{name} {versions[name]}" for name in shown if name in versions)
+    return f"{device} ({name}), {torch.get_num_threads()} threads; {listed}"
 
 
 def seconds_of(function: Callable[[], object], repeats: int = 1) -> float:

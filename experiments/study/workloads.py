@@ -16,14 +16,12 @@ import pandas as pd
 import torch
 from scipy.signal import lfilter
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from study.runner import REPOSITORY, Study
 from study.scores import rmse
 from study.systems import HELD_OUT_SEED, best_possible, simulated
 from study.timing import best_in_turns, peak_gibibytes, seconds_of
 from torchnpsem import CPFBS, NPSEM, History, LinearDynamics, NeuralDynamics, read_table
-from torchnpsem.environment import SWITCH, environment_kept
 from torchnpsem.systems import Lorenz63, Sinus
 
 PEERS = ("particles==0.4", "pykalman==0.11.2")
@@ -68,47 +66,6 @@ def default_fit(study: Study) -> dict:
         "default fit (s)": best["plain"],
         "T = 1000, RMSE / best": over_best(study, model),
     }
-
-
-def kernel_check(study: Study) -> dict:
-    """On a GPU the kernel is checked against the reference as it is first used."""
-    y = simulated("Lorenz-63", study.steps(1000), 0).observations
-    model = NPSEM(
-        smoother=CPFBS(), order=1, seasons=[]
-    )  # No pilot then takes the first iterations.
-    fit = fitter(study, model, y, 20)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The .* kernels cannot be used")
-        fit()
-
-    def sweep() -> float:
-        return seconds_of(lambda: model.smooth(y, seed=0, sweeps=study.sweeps or 100), 3)
-
-    fused = sweep()
-    with environment_kept():
-        os.environ[SWITCH] = "0"
-        plain = sweep()
-    with Launches() as launches:
-        fitter(study, model, y, 150, callbacks=[lambda _: launches.marks.append(launches.count)])()
-    each = np.diff(launches.marks)
-    return {
-        "100 sweeps by the kernel (s)": fused,
-        "100 sweeps by PyTorch (s)": plain,
-        "operations per iteration, mean": each.mean(),
-        "operations per iteration, median": np.median(each),
-    }
-
-
-class Launches(TorchDispatchMode):
-    """Counts the operations that would each be a launch on a GPU."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.count, self.marks = 0, []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.count += not function.is_view
-        return function(*args, **(kwargs or {}))
 
 
 def compiling(study: Study) -> dict:

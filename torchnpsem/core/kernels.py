@@ -7,7 +7,7 @@ from types import ModuleType
 import torch
 
 from torchnpsem.environment import SWITCH
-from torchnpsem.errors import warn
+from torchnpsem.errors import KernelWarning, warn
 
 _failed: set[str] = set()
 
@@ -39,10 +39,17 @@ def why_not(name: str) -> str:
 def give_up(name: str, error: Exception) -> None:
     """Leave this kernel and its kin alone from now on, and say so once."""
     _failed.add(kind := family(name))
+    if isinstance(error, ImportError):
+        remedy = f"Install {kind}"
+    elif isinstance(error, OSError):
+        remedy = f"Set {kind.upper()}_CACHE_DIR to a folder that can be written"
+    else:
+        remedy = f"Try another release of {kind}"
     warn(
         f"The {kind} kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), so "
-        f"the slower PyTorch path runs. Install {kind}, and set {kind.upper()}_CACHE_DIR to a "
-        f"folder that can be written; or choose that path with {SWITCH}=0 (--no-kernels)."
+        f"the slower PyTorch path runs. {remedy}, or choose that path with {SWITCH}=0 "
+        "(--no-kernels).",
+        KernelWarning,
     )
 
 

@@ -5,9 +5,6 @@ from typing import Self
 from torch import Tensor
 
 from torchnpsem.ssm.dynamics import Dynamics
-from torchnpsem.ssm.linear import apply_linear, with_covariates
-
-__all__ = ["CloudDynamics", "Dynamics", "apply_linear", "with_covariates"]
 
 
 class CloudDynamics(Dynamics):

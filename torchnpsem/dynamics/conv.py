@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.sampling import normal
 from torchnpsem.core.stored import Note, StoredShapes
@@ -90,7 +91,7 @@ class ConvDynamics(StoredShapes, CloudDynamics):
         firsts = catalog.runs(horizon)
         if not len(firsts):
             horizon, firsts = 1, catalog.runs(1)
-        steps = STENCIL_STEPS * (FIRST_STENCIL_EFFORT if not catalog.iteration else 1)
+        steps = repeats(STENCIL_STEPS) * (FIRST_STENCIL_EFFORT if not catalog.iteration else 1)
         rate = STENCIL_RATE * max(STENCIL_DECAY**catalog.iteration, LEAST_RATE_SHARE)
         rows = max(STENCIL_BATCH // catalog.paths.shape[2], 2)
         draws = torch.randint(

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.core.runtime import precise
-from torchnpsem.dynamics.base import CloudDynamics, with_covariates
+from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.polynomials import factor_selection
 from torchnpsem.dynamics.tuning import FLOW_STEPS
+from torchnpsem.ssm.linear import with_covariates
 
 
 class Flow(CloudDynamics):

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchnpsem.config import Config
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.sampling import normal, uniform
 from torchnpsem.core.stored import Note, StoredShapes
-from torchnpsem.dynamics.base import CloudDynamics, with_covariates
+from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.optimizing import Figures, figures_of
 from torchnpsem.dynamics.soap import Soap
 from torchnpsem.dynamics.tuning import (
@@ -38,6 +39,7 @@ from torchnpsem.dynamics.tuning import (
 )
 from torchnpsem.ssm.catalog import Catalog
 from torchnpsem.ssm.dynamics import Dynamics, Ensemble
+from torchnpsem.ssm.linear import with_covariates
 
 Layers = list[Tensor]  # each (K, inputs + 1, outputs), the last row being the bias
 
@@ -138,7 +140,7 @@ class FoldNetworks(StoredShapes, CloudDynamics):
             self.unit = pairs.successors.square().mean(0).sqrt().clamp_min(1e-6)
             self.run = min(LONGEST_FOLD_RUN, max(catalog.steps // (4 * NETWORK_FOLDS), 1))
         targets, folds = pairs.successors / self.unit, self._folds(pairs.times)
-        steps = FIRST_FOLD_STEPS if fresh else LATER_FOLD_STEPS
+        steps = repeats(FIRST_FOLD_STEPS if fresh else LATER_FOLD_STEPS)
         steps = math.ceil(self.effort * steps * min(len(pairs) / pairs.paths / 2000, 1) ** 0.5)
         layers = self._trained(inputs, targets, folds, steps, catalog.generator)
         self.layers = _held(layers)

@@ -4,14 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.dynamics.optimizing import OptimizerOption
 from torchnpsem.dynamics.tuning import MAP_RATE
 from torchnpsem.dynamics.written import Code, WrittenDynamics, rows_for
 from torchnpsem.errors import InputError
 from torchnpsem.ssm.dynamics import checked_output
-
-__all__ = ["FunctionDynamics", "ODEDynamics"]
 
 
 class FunctionDynamics(WrittenDynamics):

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
-from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
+from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.tuning import MOST_ROWS
 from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.linear import apply_linear, with_covariates
 
 
 class LinearDynamics(CloudDynamics):

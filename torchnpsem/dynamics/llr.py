@@ -9,7 +9,7 @@ from torchnpsem.core.kernels import compiled
 from torchnpsem.core.runtime import chunks
 from torchnpsem.core.stored import Note
 from torchnpsem.core.threads import loop_threads, torch_threads
-from torchnpsem.dynamics.base import CloudDynamics, with_covariates
+from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.neighbors import NeighborIndex, faiss_serves
 from torchnpsem.dynamics.tuning import (
     LARGEST_FLAT_INDEX,
@@ -21,6 +21,7 @@ from torchnpsem.dynamics.tuning import (
 )
 from torchnpsem.errors import check_choice, check_count, optional_count
 from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.ssm.linear import with_covariates
 
 
 class LLR(CloudDynamics):

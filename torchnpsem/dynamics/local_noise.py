@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.runtime import precise
-from torchnpsem.dynamics.base import with_covariates
 from torchnpsem.dynamics.neighbors import kmeans, squared_distances
 from torchnpsem.dynamics.tuning import (
     LARGEST_LOG_MOVE,
@@ -18,6 +17,7 @@ from torchnpsem.dynamics.tuning import (
     SMALLEST_PRIOR_VARIANCE,
     STEPS_PER_NOISE_ANCHOR,
 )
+from torchnpsem.ssm.linear import with_covariates
 from torchnpsem.ssm.parameters import VaryingNoise
 
 

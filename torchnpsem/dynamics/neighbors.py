@@ -1,6 +1,7 @@
 """Batched nearest-neighbour search: FAISS on the CPU, torch wherever FAISS cannot follow."""
 
 import sys
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -12,7 +13,13 @@ from torchnpsem.dynamics.tuning import KMEANS_ROUNDS, LARGEST_FLAT_INDEX, POINTS
 
 def faiss_serves(device: torch.device) -> bool:
     # On macOS, FAISS and torch each bring an OpenMP runtime, and the two can crash together.
-    return device.type == "cpu" and sys.platform != "darwin"
+    if device.type != "cpu" or sys.platform == "darwin":
+        return False
+    try:
+        import_module("faiss")
+    except ImportError:  # Images for CUDA seldom have it.
+        return False
+    return True
 
 
 class NeighborIndex:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import uniform
 from torchnpsem.core.stored import Note
@@ -181,8 +182,8 @@ class NeuralDynamics(ResidualDynamics):
 
     def refit(self, catalog: Catalog) -> None:
         folds = self.cut_into_folds(catalog.pairs(MOST_ROWS), catalog.memory)
-        effort = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
-        batches = self._draw_rows(folds, effort * self.steps, catalog.generator)
+        times = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
+        batches = self._draw_rows(folds, repeats(times) * self.steps, catalog.generator)
         inputs, residuals = folds.inputs.flatten(0, 1), folds.residuals.flatten(0, 1)
         spread = residuals.square().mean(0).sqrt().clamp_min(1e-6)
 

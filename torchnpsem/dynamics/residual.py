@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.stored import Note
-from torchnpsem.dynamics.base import CloudDynamics, apply_linear, with_covariates
+from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.tuning import REFIT_GAPS, SLACK
 from torchnpsem.ssm.catalog import Pairs
+from torchnpsem.ssm.linear import apply_linear, with_covariates
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.modes import check_is_a_function, evaluating
 from torchnpsem.core.runtime import borrowed_global_generator
 from torchnpsem.core.sampling import categorical, uniform
@@ -180,6 +181,7 @@ class WrittenDynamics(Dynamics):
         reach = self.reach or (FIRST_REACH if large and catalog.iteration else 1.0)
         if catalog.exact:  # Each further lesson is twice as long.
             steps, reach = LESSON_STEPS * 2**catalog.iteration, 1.0
+        steps = repeats(steps)
         batches = self._draw_rows(pairs.times, steps, catalog)
         adapts = (large or self.reach) and not catalog.exact
         before = error(judged, left_out=True) if adapts else None

@@ -12,6 +12,7 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.linear import least_squares
@@ -46,10 +47,11 @@ class Expectations:
 
 def fit_linear(series: Series, forms: Forms, size: int, em_steps: int | None = None) -> LinearModel:
     """Maximise the likelihood, or with `em_steps` take just that many plain EM steps."""
-    series = _shortened(series, size).in_float64()
+    # On so few steps a GPU would spend its time on launches: hundreds for each evaluation.
+    like, series = precise(series.values[:0]), _shortened(series, size).map(Tensor.cpu).in_float64()
     model = _first_guess(series, forms, size)
     model = improved(model, series, forms, EM_STEPS if em_steps is None else em_steps)
-    return _polish(model, series, forms) if em_steps is None else model
+    return (_polish(model, series, forms) if em_steps is None else model).to(like)
 
 
 def improved(
@@ -99,7 +101,7 @@ def _shortened(series: Series, size: int) -> Series:
 
 def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:
     """Regress on a lightly smoothed series, and split what is left between Q and R."""
-    identity = torch.eye(size, dtype=torch.float64, device=series.values.device)
+    identity = torch.eye(size, dtype=torch.float64)
     coefficients = torch.nn.functional.pad(0.9 * identity, (0, series.covariates.shape[1] + 1))
     R = 0.02 * torch.eye(series.values.shape[1]).to(identity)
     path = kalman_smoother(
@@ -165,7 +167,7 @@ class _Coordinates:
         identity = torch.eye(len(root)).to(root)
         if form.kind == "fixed":
             return root @ root.T
-        values = values if form.held is None else values * form.held.isnan()
+        values = values if form.held is None else values * form.held.isnan().to(values.device)
         change = values.view_as(root).tril() if form.kind == "full" else values * identity
         factor = identity + unit * change
         return root @ (factor @ factor.T + KEPT_SHARE * identity) @ root.T
@@ -180,7 +182,7 @@ def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
-            point = torch.tensor(flat, device=model.Q.device, requires_grad=True)
+            point = torch.tensor(flat, requires_grad=True)
             moved = coordinates.model_at(point)
         parts = (moved.coefficients, moved.Q, moved.R)
         coefficients, Q, R = (part.detach() for part in parts)
@@ -193,14 +195,15 @@ def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
         )
         with torch.enable_grad():
             tangent = torch.stack([(a * b).sum() for a, b in zip(parts, scores, strict=True)]).sum()
-        gradient = torch.autograd.grad(tangent, point)[0].cpu().numpy()
+        gradient = torch.autograd.grad(tangent, point)[0].numpy()
         loss = offset - float(found.log_likelihood)
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return 1e3 * values, np.zeros_like(flat)
         return loss, -gradient
 
-    options = {"maxfun": MOST_EVALUATIONS, "ftol": LIKELIHOOD_TOLERANCE, "gtol": 1e-3, "maxcor": 30}
+    most = repeats(MOST_EVALUATIONS)
+    options = {"maxfun": most, "ftol": LIKELIHOOD_TOLERANCE, "gtol": 1e-3, "maxcor": 30}
     start = np.zeros(sum(coordinates.sizes))
     best = minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
-    model = coordinates.model_at(torch.tensor(best, device=model.Q.device))
+    model = coordinates.model_at(torch.tensor(best))
     return replace(model, Q=forms.Q.estimate(model.Q), R=forms.R.estimate(model.R))

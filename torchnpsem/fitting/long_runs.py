@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.sampling import categorical, uniform
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.soap import Soap
@@ -67,7 +68,7 @@ def trained_on_long_runs(
     # Weights that are not stacked by member are stepped as one matrix, or one row.
     stacks = [weight.detach().view(-1, *torch.atleast_2d(weight).shape[-2:]) for weight in weights]
     states, improved = [*map(Soap, stacks)], 0
-    for step in range(1, RUN_TRAINING_STEPS + 1):
+    for step in range(1, repeats(RUN_TRAINING_STEPS) + 1):
         with torch.enable_grad():
             loss = runs.errors(drawn(~own, RUN_BATCH)).log().sum()
             gradients = torch.autograd.grad(loss, weights, materialize_grads=True)

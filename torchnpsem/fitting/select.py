@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.sampling import host_generator
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.fitting.drifting.measures import with_count_noise
@@ -68,7 +69,9 @@ class Candidate:
     def run(self, iterations: int | None = None, kept: bool = False) -> "Candidate":
         """Take so many iterations, or as many as its recipe does. If `kept`, as the fit would."""
         parameters, chain, problem = self.parts
-        for _ in range(iterations or recipe_for(parameters, problem.config).iterations or 0):
+        for _ in range(
+            repeats(iterations or recipe_for(parameters, problem.config).iterations or 0)
+        ):
             generator = problem.generator(
                 Stream.ITERATION if kept else Stream.PILOT, chain.iteration + 1
             )

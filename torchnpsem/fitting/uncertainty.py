@@ -52,7 +52,6 @@ def with_uncertainty(
     errors[:, :, : moves.shape[2]] += (1 - parameters.strength) * moves
     lags = host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
     drawn = Uncertainty().to(like)
-    drawn.widens_filter = True
     roots = torch.from_numpy(np.sqrt(factors)).to(like).split([size, len(parameters.R)], 1)
     drawn.Q, drawn.R = (
         matrix * root.unsqueeze(1) * root.unsqueeze(2)

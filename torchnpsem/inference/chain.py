@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.core.threads import torch_threads
 from torchnpsem.data.series import Series
@@ -150,7 +151,7 @@ def filtered(
     warm_up = warm_up or (
         max(2 * space.memory, SCORING_WARM_UP) if space.lagged is None else 2 * SCORING_WARM_UP
     )
-    return in_windows(runner, space, replace(head, weights=None), guess, warm_up)
+    return in_windows(runner, space, replace(head, weights=None), guess, 1 + repeats(warm_up - 1))
 
 
 def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Generator) -> Tensor:

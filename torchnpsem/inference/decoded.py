@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import borrowed_global_generator, chunks, make_generator, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
@@ -39,7 +40,7 @@ def about_the_mode(emission: Emission, linear: LinearModel, series: Series) -> S
     )
     generator = make_generator(path.device, 0)
     path = path if exact else _best_guesses(emission, series, path.shape[1], generator)
-    for _ in range(0 if exact else SITE_ROUNDS):
+    for _ in range(0 if exact else repeats(SITE_ROUNDS)):
         sites = as_sites(emission, series, path)
         mean = smooth_linearly(linear, sites, 1, generator)[0]
         left, path = (mean - path).abs().max(), moved(emission, sites, mean)

@@ -48,7 +48,7 @@ def filter_for(
                 'hidden states with state_dim= and decoder="linear".'
             )
     if particles is None and not parameters.needs_particles:
-        if bands and layout and layout.forecasts_as_filter and drawn and drawn.weights.numel():
+        if bands and layout and drawn and drawn.weights.numel():
             return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
         return GaussianFilter() if parameters.decoder is None else DecodedGaussian()
     usual = EXPENSIVE_FILTER_PARTICLES if parameters.dynamics.expensive else FILTER_PARTICLES
@@ -86,7 +86,7 @@ def doubt_about_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
     (R' - R) (1 - 2 R / S), where S is that of a prediction. It matters where R came out near zero.
     """
     drawn = parameters.uncertainty
-    if drawn is None or not drawn.widens_filter or H is not None or parameters.H_function:
+    if drawn is None or H is not None or parameters.H_function:
         return None
     Q, R = parameters.Q.diagonal(), parameters.R.diagonal()
     return precise(

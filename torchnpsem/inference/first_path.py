@@ -49,7 +49,8 @@ def interpolated(series: Series) -> Tensor:
 
 def memory_of(model: LinearModel, series: Series) -> int:
     """Return the steps within which nine smoothed states in ten forget their past."""
-    smoothed = kalman_smoother(model, series.in_float64())
+    series = series.map(Tensor.cpu).in_float64()  # One number is wanted, and on the host.
+    smoothed = kalman_smoother(model.to(series.values), series)
     explained = smoothed.gains @ smoothed.covariances.roll(-1, 0) @ smoothed.gains.mT
     shares = explained.diagonal(0, -2, -1) / smoothed.covariances.diagonal(0, -2, -1)
     forgotten = running_total(-0.5 * shares.nan_to_num(0.0).amax(1).clamp(1e-4, 1).log(), 0)

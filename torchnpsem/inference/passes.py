@@ -56,7 +56,7 @@ def smooth_by_passes(
     drawn = parameters.draws(series, 1)
     draws = 0 if parameters.uncertainty is None else len(parameters.uncertainty)
     space = next(drawn)
-    if isinstance(kernel_for(space, series, 1, 1), str):
+    if isinstance(kernel_for(space, series, 1), str):
         return None
     if sweeps is None and len(series) > LONG_SERIES:
         sweeps, draws = CPFBS.default_sweeps // LONG_SERIES_THRIFT, LONG_SERIES_PASSES
@@ -120,8 +120,7 @@ def _run(
     samples = series.values.new_empty(paths, *shape).tensor_split(count)
     seeds = host_generator(generator).integers(2**31, size=count).tolist()
     bound = [
-        (kernel_for(space, series, 1, 1), steps_of(space, series))
-        for space in islice(spaces, count)
+        (kernel_for(space, series, 1), steps_of(space, series)) for space in islice(spaces, count)
     ]
     failed = Event()
 

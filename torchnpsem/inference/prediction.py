@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchnpsem.core.algebra import cholesky
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.core.sampling import categorical, normal, pick, uniform
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.chain import draw_weights
-from torchnpsem.inference.recent import at_recent_level, at_recent_swing, recent_noise
 from torchnpsem.inference.smoothing import prepare
 from torchnpsem.inference.tuning import (
     EXPENSIVE_FORECAST_PARTICLES,
@@ -42,13 +42,9 @@ def forecast(
     length, expensive = len(series) - steps, parameters.dynamics.expensive
     future = series.stretch(slice(length, None), order=0)
     count = EXPENSIVE_FORECAST_PARTICLES if expensive else FORECAST_PARTICLES
-    count = min(count, max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
+    count = min(repeats(count), max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
     draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
     with threads_for(length, expensive):
-        older = parameters.layout is not None and not parameters.layout.forecasts_as_filter
-        if older:
-            past = series.stretch(slice(length))
-            parameters = at_recent_swing(at_recent_level(parameters, past), past)
         if parameters.layout is not None:
             series, length = _recent(series, length, parameters.order)
         elif parameters.locality is not None:
@@ -57,13 +53,9 @@ def forecast(
         space, path = prepare(parameters, series, generator)
         parts, reach = [], filtered_cloud if space.lagged is None else sampled_cloud
         reach = reach if space.locality is None else ensemble_cloud
-        calm = torch.ones_like(parameters.Q[0])
-        if older:
-            calm = recent_noise(parameters, series.stretch(slice(length)), path[:length], generator)
         for draw in range(draws) if draws > 1 else [None]:
             space = parameters.bind(series, space.memory, draw=draw)
             cloud = reach(space, series, path, length, count // max(draws, 1), generator)
-            space = replace(space, Q=space.Q * calm.outer(calm))
             parts.append(propagate(space, cloud, length, length + steps, generator))
     paths = future.without_lead_in(torch.cat(parts), 1)
     return PathSummary(precise(paths).mean(0), precise(paths).var(0), paths)
@@ -148,7 +140,7 @@ def filtered_cloud(
 ) -> Tensor:
     """Return `count` equally likely states (1, N, d) at step `end` - 1, given the data so far."""
     last = _last_seen(series, end)
-    first = max(last - max(6 * space.memory, SHORTEST_RUN_UP), 0)
+    first = max(last - repeats(max(6 * space.memory, SHORTEST_RUN_UP)), 0)
     cloud = path[max(first - 1, 0)].expand(1, count, -1)
     times = torch.arange(first, min(last + 1, end), device=path.device).unsqueeze(1)
     log_weights = None

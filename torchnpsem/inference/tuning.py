@@ -86,14 +86,6 @@ NEWTON_SWEEPS = 16
 NEWTON_BURN_IN = 4
 # A forecast runs once for each draw of the fit, within this many steps in all.
 MOST_REPEATED_STEPS = 20_000
-# Of the span fitted on: short beside a trend, and long beside the memory.
-RECENT_SHARE = 0.125
-# The size of a season is read from a week of days. The fitted size counts as a few cycles.
-SWING_CYCLES, SWING_PRIOR_CYCLES, LONGEST_SWING = 7, 3, 400
-# Recent noise is read from a few paths. The fitted Q counts as so many steps.
-NOISE_PATHS, NOISE_PRIOR_STEPS = 4, 50
-# In standard errors. A smaller change is ignored, and a larger shock says no more of the next.
-CHANCE_SIGMAS, FAR_SHOCK = 2.0, 3.0
 # A field's forecast grows from a few dozen members, so more paths would only repeat them.
 FIELD_FORECAST_PATHS = 240
 

@@ -15,7 +15,7 @@ from torchnpsem.dynamics.linear import LinearDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.neural import NeuralDynamics
 from torchnpsem.errors import InputError, check_choice, optional_count
-from torchnpsem.model import NPSEM, USUAL_Q
+from torchnpsem.model import NPSEM
 from torchnpsem.smoothers.ensemble.enks import EnKS
 from torchnpsem.smoothers.particle.cpfbs import CPFBS
 from torchnpsem.tables.options import ReadOptions
@@ -90,7 +90,7 @@ class ModelOptions:
         model = NPSEM(
             _kind("--dynamics", self.dynamics, DYNAMICS)() if self.dynamics else None,
             _kind("--smoother", self.smoother, SMOOTHERS)() if self.smoother else None,
-            Q=self.Q or USUAL_Q,
+            Q=self.Q or AUTO,
             R=self.R if known_R is None else known_R,
             observation_tails=self.tails,
             order=self.order,

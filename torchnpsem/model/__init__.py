@@ -1,5 +1,5 @@
 """The module that users hold."""
 
-from torchnpsem.model.npsem import NPSEM, USUAL_Q
+from torchnpsem.model.npsem import NPSEM
 
-__all__ = ["NPSEM", "USUAL_Q"]
+__all__ = ["NPSEM"]

@@ -141,8 +141,7 @@ def _kernel_in_words(parameters: Parameters, smoother: Smoother, has_H: bool) ->
     series = Series(state, seen, seen[:, 0], 0 * usual.to(state), raw)
     found: Kernel | str = HAS_H if parameters.layout is None else HAS_MEMORY
     if parameters.layout is None and not has_H:
-        sizes = smoother.particles, smoother.trajectories
-        found = kernel_for(parameters.bind(series, 1), series, *sizes)
+        found = kernel_for(parameters.bind(series, 1), series, smoother.particles)
     if isinstance(found, str):
         return f"The map runs in plain PyTorch, because {found}"
     return f"The map runs compiled, in the {family(found.name)} kernel"

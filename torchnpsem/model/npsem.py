@@ -37,20 +37,6 @@ from torchnpsem.storage.checks import check_parameters, contents_doubted
 from torchnpsem.storage.formats import file_contents, read_file
 from torchnpsem.storage.migrations import as_model
 
-USUAL_Q = AUTO
-
-
-def _option(name: str) -> property:
-    """A field of the `Config`, as the attribute that was released."""
-
-    def change(model: "NPSEM", value: Any) -> None:
-        model.config = replace(model.config, **{name: value})
-        if name in model._given():
-            model.given.names.remove(name)
-        model._labelled = {key: x for key, x in model._labelled.items() if key != name}
-
-    return property(lambda model: getattr(model.config, name), change)
-
 
 class NPSEM(Explaining):
     """The model x_t = m(x_{t-1}, ..., x_{t-order}, z_t, t) + N(0, Q), y_t = H x_t + N(0, R).
@@ -94,16 +80,12 @@ class NPSEM(Explaining):
             module from (n, d) to each column's mean, log rate or logit, or to a `Distribution`.
     """
 
-    Q_option, R_option, H, catalog = map(_option, ("Q", "R", "H", "catalog"))
-    observation_tails, state_dim = map(_option, ("observation_tails", "state_dim"))
-    start_iterations, rebalance = map(_option, ("start_iterations", "rebalance"))
-
     @insulated
     def __init__(
         self,
         dynamics: Dynamics | None = None,
         smoother: Smoother | None = None,
-        Q: Any = USUAL_Q,
+        Q: Any = AUTO,
         R: Any = "diagonal",
         H: Any = None,
         covariate_lags: int = 1,

@@ -46,9 +46,6 @@ MEMBERS_PER_COMPONENT = 5
 # The fused sweep
 # A CPU takes its blocks in runs of at most so many, which are shared among threads.
 MOST_CPU_BLOCKS = 400
-# A kernel passes its check if so many of its states lie this close to the reference's. Rounding
-# now and then picks another particle.
-AGREEING_SHARE, AGREEMENT = 0.9, 1e-3
 # A compiled map is tried on clouds at so many steps, scattered so far about the observations.
 PROBED_STEPS, PROBE_PARTICLES, PROBE_SCATTER = 8, 16, 0.3
 # It may miss the user's own by this share of Q's deviation, or by float32's rounding.

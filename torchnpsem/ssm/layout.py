@@ -37,7 +37,6 @@ class Layout(Stored):
     varies = Note[bool]()  # whether the correction scales Q too
     own_network = Note[bool]()  # whether the correction is `FoldNetworks`, not the user's dynamics
     needs_particles = Note[bool | None]()  # whether a Gaussian smoother proved poor
-    forecasts_as_filter = Note[bool | None]()  # None in format 2: see `inference.recent`
     _terms = Note[dict[str, Any]]("terms")
 
     baseline: Tensor  # (F, d)

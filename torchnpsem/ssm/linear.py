@@ -21,7 +21,8 @@ class LinearModel:
         return LinearModel(precise(self.coefficients), precise(self.Q), precise(self.R), diagonal_R)
 
     def to(self, like: Tensor) -> "LinearModel":
-        return LinearModel(self.coefficients.to(like), self.Q.to(like), self.R.to(like))
+        parts = self.coefficients.to(like), self.Q.to(like), self.R.to(like)
+        return LinearModel(*parts, self.diagonal_R)
 
     def predict(self, cloud: Tensor, covariates: Tensor) -> Tensor:
         return apply_linear(self.coefficients, with_covariates(cloud, covariates)).view_as(cloud)

@@ -22,6 +22,8 @@ FARTHEST_SITE = 10.0
 LEAST_PRECISION = 1e-6
 # Of a step towards the mode.
 TRIED_SHARES = (1.0, 0.4, 0.1, 0.02, 0.0)
+# In one call of `eigh`. cuSOLVER fails above about 32,000, and its workspace grows with them.
+MOST_MATRICES = 4096
 
 
 def sites_at(
@@ -35,7 +37,8 @@ def sites_at(
         total = emission.log_probs(cloud, values, beyond).sum() + 0 * cloud.sum()
         slopes = torch.autograd.grad(total, cloud)[0].nan_to_num(0.0, 0.0, 0.0)
     bends = (slopes[:, :1] - slopes[:, 1:]) / CURVATURE_STEP
-    precisions, axes = torch.linalg.eigh((bends + bends.mT) / 2)
+    parts = map(torch.linalg.eigh, ((bends + bends.mT) / 2).split(MOST_MATRICES))
+    precisions, axes = map(torch.cat, zip(*parts, strict=True))
     pulls = (slopes[:, :1] @ axes)[:, 0]
     if not emission.is_gaussian(beyond):
         precisions = precisions.abs().maximum(pulls.abs() / FARTHEST_SITE)

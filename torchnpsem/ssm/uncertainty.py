@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchnpsem.core.stored import Note, Stored
+from torchnpsem.core.stored import Stored
 
 
 class Uncertainty(Stored):
@@ -13,7 +13,6 @@ class Uncertainty(Stored):
     weights: Tensor  # (K, d, W): added to the linear weights; empty where those are not estimated
     baseline: Tensor  # (K, F, d): added to the baseline; empty where there is none
     quantiles: Tensor  # (n, d + p): of the diagonals of Q and R, at (1 ... n) / (n + 1)
-    widens_filter = Note[bool | None]()  # None in older files, which filter as they did
 
     def __init__(self) -> None:
         super().__init__("Q", "R", "weights", "baseline", "quantiles")

@@ -77,7 +77,10 @@ def arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any
                 f"This model's {name} ({kind}) is your own code, which a model file never holds. "
                 f"In Python, build it as for the fit and pass it: NPSEM.load(path, {name}=...)."
             )
-    del rebuilt["left_out"]
+    # Some options, such as `rank`, refuse a Q or a smoother that is spelled out.
+    for name in {"Q", "smoother"}.intersection(rebuilt.pop("left_out")):
+        if supplied.get(name) is None:
+            del rebuilt[name]
     return rebuilt
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnpsem.dynamics.known import ODEDynamics
+from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.systems.base import System
 
 SIGMA, RHO, BETA = 10.0, 28.0, 8 / 3

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torchnpsem.dynamics.known import ODEDynamics
+from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.errors import check_count
 from torchnpsem.systems.base import System
 

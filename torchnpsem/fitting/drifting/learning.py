@@ -7,6 +7,7 @@ import numpy as np
 from torchnpsem.columns.column import Column, Lags, Steps
 from torchnpsem.columns.measure import Warp
 from torchnpsem.columns.passes import Pass
+from torchnpsem.core.effort import repeats
 from torchnpsem.fitting.drifting.bank import is_of_season
 from torchnpsem.fitting.drifting.lags import LagFit, few_lags, without_white
 from torchnpsem.fitting.drifting.tuning import (
@@ -55,7 +56,7 @@ class Learner:
     def fit(self, offered: Column) -> Pass:
         """Return the last pass, and so the column that made it."""
         column, early = self.begun(offered), replace(self, order=min(FIRST_ORDER, self.order))
-        for _ in range(FIRST_PASSES):
+        for _ in range(repeats(FIRST_PASSES)):
             column, found = early.step(column)
         column = self._handed_over(Pass.forward(column, self.steps))
         if self.warps:
@@ -72,7 +73,7 @@ class Learner:
         return self.R is None and self.steps.known_R is None
 
     def _passes(self, column: Column) -> tuple[Column, Pass]:
-        for number in range(LATER_PASSES):
+        for number in range(repeats(LATER_PASSES)):
             column, found = self.step(column, prunes=True)
             if number == 1 and self.free_R and self.Q is None and not column.measure.counts:
                 column = self._split_anew(column)

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchnpsem.columns.column import Column, Lags
 from torchnpsem.columns.passes import Pass
+from torchnpsem.core.effort import repeats
 from torchnpsem.fitting.drifting.bank import is_of_season
 from torchnpsem.fitting.drifting.learning import Learner, scaled
 from torchnpsem.fitting.drifting.tuning import (
@@ -32,13 +33,13 @@ Member = tuple[Learner, Column]
 def fit_together(members: list[Member]) -> Iterator[Pass]:
     """Yield each column's last pass. All were offered the same states."""
     members = [(replace(one, prior=PRIOR_FREEDOM), one.begun(column)) for one, column in members]
-    scouts = _passes(_scouts(members), SCOUTING_PASSES)[0]
+    scouts = _passes(_scouts(members), repeats(SCOUTING_PASSES))[0]
     power, scouts = _usual_warp(scouts)
     if not _breaks_last(scouts):
         members, scouts = (
             [(one, replace(c, break_share=0.0)) for one, c in group] for group in (members, scouts)
         )
-    scouts = _without_false_seasons(_passes(scouts, SCOUTING_PASSES, prunes=True)[0])
+    scouts = _without_false_seasons(_passes(scouts, repeats(SCOUTING_PASSES), prunes=True)[0])
     for learner, offered in members:
         column = _like(scouts, learner, learner.warped(offered, power))
         for number in range(OWN_PASSES):

@@ -12,6 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
@@ -88,7 +89,7 @@ def _most_likely(
     """Return the fitted flow and its ridges. The steps begin as EM's, and end as Newton's."""
     ridges = torch.ones_like(precise(parameters.dynamics.get_buffer("weights"))).flatten()
     damping, kept, best = 1.0, (parameters, ridges, path), -math.inf
-    for number in range(FLOW_ROUNDS):
+    for number in range(repeats(FLOW_ROUNDS)):
         stretch = Stretch(parameters.bind(series, 1), series, path, slice(0, len(path)))
         path, _ = descend(stretch, path, 3)
         gaussian, _ = stretch.gaussian(path)

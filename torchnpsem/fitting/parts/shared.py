@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.core.algebra import cholesky
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import chunks, precise
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.hierarchy import regress_together
@@ -202,9 +203,9 @@ def _stabilised(layout: SharedLayout) -> SharedLayout:
         return layout.but(weights=torch.cat([lags.to(layout.Q), layout.weights[:, order:]], 1))
 
     past, logs, own = torch.ones_like(lags.T), [], with_lags(lags)
-    for _ in range(POWER_STEPS):
+    for _ in range(repeats(POWER_STEPS)):
         past = torch.cat([past[1:], own.ahead(past)[None]])
         logs.append(past.norm().clamp_min(1e-100).log())
         past = past / logs[-1].exp()
-    factors = torch.stack(logs[POWER_STEPS // 2 :]).mean().clamp_min(0).exp() ** -ages
+    factors = torch.stack(logs[len(logs) // 2 :]).mean().clamp_min(0).exp() ** -ages
     return with_lags(lags * factors).but(windows=layout.windows * factors.to(layout.Q).unsqueeze(1))

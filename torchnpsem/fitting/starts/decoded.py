@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.columns.column import Column
 from torchnpsem.core.algebra import cholesky
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import host, make_generator, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.scaling import centre_and_spread
@@ -244,7 +245,7 @@ def _grown(
     if path is None:
         path = about_the_mode(found.emission, linear, series).pivots
     assert path is not None
-    for _ in range(DECODER_ROUNDS if learns else TEACHING_ROUNDS):
+    for _ in range(repeats(DECODER_ROUNDS if learns else TEACHING_ROUNDS)):
         sites = as_sites(found.emission, series, path)
         linear = improved(linear, sites.stretch(slice(SCORED_STEPS)).in_float64(), forms)
         mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)

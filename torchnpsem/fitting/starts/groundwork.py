@@ -137,7 +137,6 @@ def first_layout(
             seasons=found.periods,
             origins=origins,
             end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
-            forecasts_as_filter=True,
             strength=0.0,
             varies=False,
             Q=first.forms.Q.estimate(Q),

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.parts.base import Part, Sampled, Scalars
 from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
@@ -30,7 +31,7 @@ def grow(
     chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
     grown = replace(parameters, tails=None)
     reports = problem.trials[f"linear, up to {parameters.order} lags"] = []
-    for _ in range(GROWTH_ITERATIONS):
+    for _ in range(repeats(GROWTH_ITERATIONS)):
         grown, chain, report = em_step(grown, chain, problem, generator, recipe)
         reports.append(report)
     assert grown.layout is not None

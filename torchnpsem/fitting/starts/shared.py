@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.config import AUTO
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import host, precise
 from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
@@ -72,7 +73,8 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
     weights, _ = draw_weights(linear.bind(series, 1), series, path, generator)
     chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
     recipe = growth_of_shared()
-    for number in problem.counted(range(SHARED_GROWTH), "factors", SHARED_GROWTH):
+    rounds = repeats(SHARED_GROWTH)
+    for number in problem.counted(range(rounds), "factors", rounds):
         if linear.dresses:
             problem = replace(problem, series=replace(dressing, parameters=linear).series)
         if number == SPLIT_ITERATION:

@@ -177,5 +177,5 @@ def evaluate(m: Map, clouds: Tensor, times: Tensor) -> Tensor:
     return torch.from_numpy(means).mT
 
 
-def check_serves(m: Map, particles: int, trajectories: int) -> None:
+def check_serves(m: Map, particles: int) -> None:
     """It serves every size."""

@@ -1,9 +1,12 @@
 """The sweep in Triton, a program for each block. It follows `cpu.py`, with particles as rows.
 
-Every axis is padded with zeros to a power of two, and products are in full float32.
+The particles and the inputs are padded with zeros to a power of two. Anchors, terms, hidden units
+and paths are taken a slice at a time, so their numbers cost no registers and no new compilation.
+Products are in full float32.
 """
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -15,15 +18,15 @@ from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.dynamics.tuning import LOWEST_LOGIT
 from torchnpsem.smoothers.fused.cuda_machine import evaluate, run_program
 from torchnpsem.smoothers.fused.inputs import Draws, Steps
-from torchnpsem.smoothers.fused.maps import ANCHORED, PERCEPTRONS, PROGRAM, Map
+from torchnpsem.smoothers.fused.maps import ANCHORED, PERCEPTRONS, PROGRAM, Map, TooLarge
 from torchnpsem.tracing.program import NotCompilable
 
 __all__ = ["check_serves", "evaluate", "sweep"]
 
-# A tile with a longer side no longer fits the registers.
-LONGEST_SIDE = 128
-# The bytes that every CUDA device gives a program. Overlapping the loops' loads would triple them.
-SHARED_MEMORY, OPTIONS = 48 * 1024, {"num_stages": 1}
+SLICE, PRIOR, FLOOR = map(tl.constexpr, (16, PRIOR_VARIANCE, LOWEST_LOGIT))
+# A thread holds so many numbers of each tile. Beyond the most, they spill out of its registers.
+USUAL_NUMBERS, MOST_NUMBERS = 8, 16
+THREAD_REGISTERS, WARP = 255, 32
 # A larger network fills a GPU as PyTorch's own products.
 MOST_WEIGHTS = 50_000
 
@@ -44,51 +47,62 @@ def _affine(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
 
 
 @triton.jit
-def _anchored(
-    x,
-    held,
-    gate,
-    factors,
-    coefficients,
-    size,
-    width,
-    anchors,
-    terms,
-    DEGREE: tl.constexpr,
-    FLOOR: tl.constexpr,
-    A: tl.constexpr,
-    F: tl.constexpr,
-):
-    logits = _times(x * x, gate, anchors, width, 2 * width + 1, A)
-    logits += _affine(x, gate + width, anchors, width, 2 * width + 1, A)
-    logits = tl.where(tl.arange(0, A)[None, :] < anchors, tl.maximum(logits, FLOOR), -1e30)
-    weights = tl.exp(logits - tl.max(logits, 1)[:, None])
-    weights /= tl.sum(weights, 1)[:, None]
-    products = _affine(held, factors, terms, width, width + 1, F)
-    for factor in tl.static_range(1, DEGREE):
-        products *= _affine(
-            held, factors + factor * terms * (width + 1), terms, width, width + 1, F
-        )
-    result, column = tl.zeros_like(x), tl.arange(0, x.shape[1])[None, :]
-    for output in range(size):
-        blended = _times(
-            weights, coefficients + output * terms * anchors, terms, anchors, anchors, F
-        )
-        result = tl.where(column == output, tl.sum(blended * products, 1)[:, None], result)
-    return result
+def _anchored(x, held, gate, factors, coefficients, size, width, anchors, terms, degree):
+    result, total = tl.zeros_like(x), tl.zeros((x.shape[0],), tl.float32)
+    column, stride = tl.arange(0, x.shape[1])[None, :], 2 * width + 1
+    for term in range(0, terms, SLICE):
+        products = tl.full((x.shape[0], SLICE), 1.0, tl.float32)
+        for factor in range(degree):
+            chosen = factors + (factor * terms + term) * (width + 1)
+            products *= _affine(held, chosen, terms - term, width, width + 1, SLICE)
+        for anchor in range(0, anchors, SLICE):
+            rows, left = gate + anchor * stride, anchors - anchor
+            logits = _times(x * x, rows, left, width, stride, SLICE)
+            logits += _affine(x, rows + width, left, width, stride, SLICE)
+            # The logits lie between the floor and zero, so they need no shift.
+            weights = tl.exp(tl.maximum(logits, FLOOR))
+            weights = tl.where(tl.arange(0, SLICE)[None, :] < left, weights, 0.0)
+            total += tl.where(term == 0, tl.sum(weights, 1), 0.0)
+            for output in range(size):
+                own = coefficients + (output * terms + term) * anchors + anchor
+                blended = _times(weights, own, terms - term, left, anchors, SLICE)
+                result += tl.where(column == output, tl.sum(blended * products, 1)[:, None], 0.0)
+    return result / total[:, None]
 
 
 @triton.jit
-def _perceptrons(held, first, second, third, member, members, size, width, hidden, A: tl.constexpr):
+def _perceptrons(held, first, second, third, member, members, size, width, hidden):
     result, begin = tl.zeros_like(held), tl.maximum(member, 0)
-    end = tl.where(member < 0, members, member + 1)
+    end, stride = tl.where(member < 0, members, member + 1), hidden + 1
+    units, column = tl.arange(0, SLICE)[None, :], tl.arange(0, held.shape[1])[None, :]
     for number in range(begin, end):
-        x = _affine(held, first + number * hidden * (width + 1), hidden, width, width + 1, A)
-        rows = second + number * hidden * (hidden + 1)
-        x = _affine(x * tl.sigmoid(x), rows, hidden, hidden, hidden + 1, A)
-        rows = third + number * size * (hidden + 1)
-        result += _affine(x * tl.sigmoid(x), rows, size, hidden, hidden + 1, held.shape[1])
+        last = third + number * size * stride
+        result += tl.load(last + column * stride + hidden, column < size, 0.0)
+        for unit in range(0, hidden, SLICE):
+            rows, left = second + (number * hidden + unit) * stride, hidden - unit
+            upper = tl.zeros((held.shape[0], SLICE), tl.float32)
+            upper += tl.load(rows + units * stride + hidden, units < left, 0.0)
+            for below in range(0, hidden, SLICE):
+                own = first + (number * hidden + below) * (width + 1)
+                x = _affine(held, own, hidden - below, width, width + 1, SLICE)
+                upper += _times(
+                    x * tl.sigmoid(x), rows + below, left, hidden - below, stride, SLICE
+                )
+            upper *= tl.sigmoid(upper)
+            result += _times(upper, last + unit, size, left, stride, held.shape[1])
     return result / (end - begin).to(tl.float32)
+
+
+@triton.jit
+def _resampled(shares, uniforms, count):
+    """Draw an ancestor for each particle, by bisection of the shares (N,) that they have."""
+    sums = tl.cumsum(shares, 0)
+    targets, below = uniforms * tl.max(sums), tl.zeros(shares.shape, tl.int32)
+    stride = count * 0 + shares.shape[0] // 2
+    while stride > 0:
+        below += tl.where(tl.gather(sums, below + stride - 1, 0) < targets, stride, 0)
+        stride //= 2
+    return tl.minimum(below, count - 1)
 
 
 @triton.jit
@@ -101,24 +115,18 @@ def _picked(log_weights, uniforms, count):
     return tl.minimum(tl.sum(below.to(tl.int32), 1), count - 1)
 
 
-@triton.jit
-def _rows(table, chosen):
-    picks = chosen[:, None] == tl.arange(0, table.shape[0])[None, :]
-    return tl.dot(picks.to(tl.float32), table, input_precision="ieee")
-
-
-@triton.jit
+# Left to itself, Triton compiles anew whenever a number is 1 or a multiple of 16.
+@triton.jit(do_not_specialize=range(40))
 def kernel(
     covariates, linear, bounds, members, first, second, third, values, precisions, starts,
     variances, reference, cuts, forward, noise, backward, out, kept_clouds, kept_weights, checks,
     code, registers, strength, steps, length, blocks, count, paths, size, width, anchors, terms,
-    folds, varying, constants, lines, stored, held_registers, first_block,
+    degree, folds, varying, constants, lines, stored, held_registers, first_block,
     ANCHORS: tl.constexpr, LAYERS: tl.constexpr, PROGRAM: tl.constexpr, ADAPTED: tl.constexpr,
-    DEGREE: tl.constexpr, PRIOR: tl.constexpr, FLOOR: tl.constexpr,
-    N: tl.constexpr, S: tl.constexpr, D: tl.constexpr, A: tl.constexpr, F: tl.constexpr,
+    N: tl.constexpr, D: tl.constexpr,
 ):  # fmt: skip
     block = first_block + tl.program_id(0).to(tl.int64)
-    n, s, j = tl.arange(0, N), tl.arange(0, S), tl.arange(0, D)[None, :]
+    n, j = tl.arange(0, N), tl.arange(0, D)[None, :]
     state, cut = j < size, tl.load(cuts + block)
     real, cell = (n < count)[:, None] & state, n[:, None] * size + j
     cloud = tl.zeros((N, D), tl.float32)
@@ -140,7 +148,7 @@ def kernel(
             means += run_program(
                 x, code, begin, lines, first + member * stored, scratch, size, width, N
             )
-            means = tl.where(real, means, 0.0)  # A NaN in the padding would spread in `_rows`.
+            means = tl.where(real, means, 0.0)  # The map need not be finite on the padding.
         if ANCHORS or LAYERS:
             held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
             held, member = (
@@ -150,11 +158,11 @@ def kernel(
             if ANCHORS:
                 own = third + member * size * terms * anchors
                 means += strength * _anchored(
-                    x, held, first, second, own, size, width, anchors, terms, DEGREE, FLOOR, A, F
+                    x, held, first, second, own, size, width, anchors, terms, degree
                 )
             else:
                 means += strength * _perceptrons(
-                    held, first, second, third, member, folds, size, width, anchors, A
+                    held, first, second, third, member, folds, size, width, anchors
                 )
         Q = tl.load(variances + t * varying + j, state, 1.0)
         means, variance = tl.where(start, 0.0, means), tl.where(start, PRIOR, Q)
@@ -164,12 +172,12 @@ def kernel(
         if ADAPTED:
             kept, weighed = 1 / (1 + variance * precision), seen
             weights = -0.5 * tl.sum((y - means) * (y - means) * precision * kept, 1)
-        uniforms = tl.load(forward + row * count + n, n < count, 1.0)
-        ancestors = _picked(tl.zeros((N, N), tl.float32) + weights[None, :], uniforms, count)
         shares = tl.where(n < count, tl.where(weighed, weights, 0.0), -float("inf"))
         shares = tl.exp(shares - tl.max(shares))
         sizes += tl.where(inside, tl.sum(shares) * tl.sum(shares) / tl.sum(shares * shares), 0.0)
-        cloud = kept * _rows(means, tl.where(weighed, ancestors, n)) + (1 - kept) * y
+        uniforms = tl.load(forward + row * count + n, n < count, 1.0)
+        ancestors = tl.where(weighed, _resampled(shares, uniforms, count), n)
+        cloud = kept * tl.gather(means, ancestors[:, None] + 0 * j, 0) + (1 - kept) * y
         cloud += tl.sqrt(variance * kept) * tl.load(noise + row * count * size + cell, real, 0.0)
         cloud = tl.where(n[:, None] == 0, tl.load(reference + t * size + j, state, 0.0), cloud)
         weights, weighed, check = (
@@ -182,64 +190,77 @@ def kernel(
         tl.store(kept_weights + row * count + n, weights, n < count)
     tl.store(checks + block, sizes + 0 * tl.sum(check))
     tl.debug_barrier()
-    chosen = tl.zeros((S,), tl.int32)
-    for back in range(length):
-        step = length - 1 - back
-        row, time = step * blocks + block, cut + 1 + step
-        states = _rows(tl.load(kept_clouds + 2 * row * count * size + cell, real, 0.0), chosen)
-        means = tl.load(kept_clouds + (2 * row + 1) * count * size + cell, real, 0.0)
-        t = tl.minimum(tl.maximum(time, 0), steps - 1)
-        Q = tl.load(variances + t * varying + j, state, 1.0)
-        misses = states[:, None, :] - means[None, :, :]
-        scores = -0.5 * tl.sum(misses * misses / Q[None, :, :], 2)
-        if not ADAPTED:
-            earlier = tl.load(
-                kept_weights + (row - blocks) * count + n, n < tl.where(step > 0, count, 0), 0.0
-            )
-            scores += earlier[None, :]
-        chosen = _picked(scores, tl.load(backward + row * paths + s, s < paths, 1.0), count)
-        place = out + (s[:, None].to(tl.int64) * steps + time) * size + j
-        written = (s < paths)[:, None] & (j < tl.where((time >= 0) & (time < steps), size, 0))
-        tl.store(place, states, written)
-        tl.store(place + paths * steps * size, _rows(means, chosen), written)
+    for path in range(0, paths, SLICE):
+        s, chosen = path + tl.arange(0, SLICE), tl.zeros((SLICE,), tl.int32)
+        for back in range(length):
+            step = length - 1 - back
+            row, time = step * blocks + block, cut + 1 + step
+            states = kept_clouds + 2 * row * count * size
+            centres, t = states + count * size, tl.minimum(tl.maximum(time, 0), steps - 1)
+            scores = tl.zeros((SLICE, N), tl.float32)
+            if not ADAPTED:
+                earlier = n < tl.where(step > 0, count, 0)
+                scores += tl.load(kept_weights + (row - blocks) * count + n, earlier, 0.0)[None, :]
+            for component in range(size):
+                misses = tl.load(states + chosen * size + component)[:, None]
+                misses -= tl.load(centres + n * size + component, n < count, 0.0)[None, :]
+                scores -= misses * misses * (0.5 / tl.load(variances + t * varying + component))
+            previous = _picked(scores, tl.load(backward + row * paths + s, s < paths, 1.0), count)
+            place = out + (s[:, None].to(tl.int64) * steps + time) * size + j
+            written = (s < paths)[:, None] & (j < tl.where((time >= 0) & (time < steps), size, 0))
+            tl.store(place, tl.load(states + chosen[:, None] * size + j, written), written)
+            mean = tl.load(centres + previous[:, None] * size + j, written)
+            tl.store(place + paths.to(tl.int64) * steps * size, mean, written)
+            chosen = previous
+
+
+class Limits(NamedTuple):
+    """What a device gives one program."""
+
+    threads: int  # that have all the registers which a thread can address
+    shared_bytes: int
+
+
+@cache
+def limits_of(device: torch.device) -> Limits:
+    if device.type != "cuda":
+        return Limits(2**10, 2**20)  # Triton's interpreter minds neither.
+    found = torch.cuda.get_device_properties(device)
+    warps = found.regs_per_multiprocessor // (THREAD_REGISTERS * WARP)
+    return Limits(WARP * warps, found.shared_memory_per_block_optin)
 
 
 def _side(count: int) -> int:
-    return max(triton.next_power_of_2(count), 16)
+    return max(triton.next_power_of_2(count), SLICE.value)
 
 
-def constants(m: Map, particles: int, trajectories: int, adapted: bool) -> dict[str, Any]:
+def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
     """Return what the kernel is compiled for."""
-    anchored = m.kind == ANCHORED
-    counts = (
-        particles,
-        trajectories,
-        m.linear.shape[1] - 1,
-        m.first.shape[1],
-        m.second.shape[1] * anchored,
-    )
-    kinds = {
-        "ANCHORS": anchored,
+    N, D = _side(particles), _side(m.linear.shape[1] - 1)
+    return {
+        "ANCHORS": m.kind == ANCHORED,
         "LAYERS": m.kind == PERCEPTRONS,
         "PROGRAM": m.kind == PROGRAM,
         "ADAPTED": adapted,
+        "N": N,
+        "D": D,
+        "num_warps": min(N * D // USUAL_NUMBERS, limits_of(m.linear.device).threads) // WARP,
+        "num_stages": 1,  # Overlapping the loops' loads would triple the shared memory.
     }
-    numbers = {"DEGREE": len(m.second) * anchored, "PRIOR": PRIOR_VARIANCE, "FLOOR": LOWEST_LOGIT}
-    return kinds | numbers | dict(zip("NSDAF", map(_side, counts), strict=True))
 
 
-def shared_bytes(sides: dict[str, Any]) -> int:
-    """Bound the shared memory, which holds both factors of the largest product, and sums."""
-    N, S, D, A, F = (sides[name] for name in "NSDAF")
-    products = [(max(N, S), N, D), (N, D, max(A, F, D)), (N, A, A if sides["LAYERS"] else F)]
-    return 4096 + max(4 * inner * (rows + columns) for rows, inner, columns in products)
+def shared_bytes(N: int, D: int) -> int:
+    """Bound the shared memory: the factors of the products that are under way at once."""
+    return 4 * D * (4 * N + D)
 
 
-def check_serves(m: Map, particles: int, trajectories: int) -> None:
-    sides = constants(m, particles, trajectories, True)
-    if max(sides[name] for name in "NSDAF") > LONGEST_SIDE or shared_bytes(sides) > SHARED_MEMORY:
-        raise NotCompilable("the cloud or the map is too large for a GPU's shared memory")
-    if m.kind == PROGRAM and m.first.shape[2] > MOST_WEIGHTS:
+def check_serves(m: Map, particles: int) -> None:
+    limits, width = limits_of(m.linear.device), m.linear.shape[1] - 1
+    N, D = _side(particles), _side(width)
+    if MOST_NUMBERS * limits.threads < N * D or shared_bytes(N, D) > limits.shared_bytes:
+        raise TooLarge(f"{particles} particles of {width} inputs each are too many for this GPU")
+    layers = {PROGRAM: [m.first], PERCEPTRONS: [m.first, m.second, m.third]}.get(m.kind, [])
+    if sum(layer[0].numel() for layer in layers) > MOST_WEIGHTS:
         raise NotCompilable(f"it has over {MOST_WEIGHTS} weights, which suits PyTorch better")
 
 
@@ -256,9 +277,9 @@ def arguments(m: Map, steps: Steps, reference: Tensor, draws: Draws, out: Tensor
     )
     given = *m[2:9], *steps, reference, *draws, out, *scratch
     tensors = [x.contiguous() if x.numel() else out for x in given]
-    sizes = (m.linear.shape[1] - 1, m.first.shape[1], m.second.shape[1], len(m.third))
+    sizes = (m.linear.shape[1] - 1, m.first.shape[1], m.second.shape[1], len(m.second))
     lines = (0, 0) if program is None else (program.constants, len(program.code))
-    layout = size * (len(steps.variances) > 1), *lines, m.first.shape[2], held
+    layout = len(m.third), size * (len(steps.variances) > 1), *lines, m.first.shape[2], held
     numbers = m.strength, len(steps.values), length, blocks, count, paths, size
     return [*tensors, *numbers, *sizes, *layout]
 
@@ -274,8 +295,8 @@ def sweep(
 ) -> Tensor:
     """Do as `cpu.sweep`."""
     given = arguments(m, steps, reference, draws, out)
-    fixed = constants(m, draws.noise.shape[2], out.shape[1], adapted)
+    fixed = constants(m, draws.noise.shape[2], adapted)
     with torch.cuda.device_of(out):
         for run in _launches(m, draws):
-            kernel[(run.stop - run.start,)](*given, run.start, **fixed, **OPTIONS)
+            kernel[(run.stop - run.start,)](*given, run.start, **fixed)
     return given[kernel.arg_names.index("checks")].sum()

@@ -97,7 +97,7 @@ def run_program(x, code, first_line, lines, weights, registers, size, width, N: 
     return tl.load(cell + (width + j) * N, j < size, 0.0)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=range(11))
 def probe(
     inputs, members, code, weights, registers, out, lines, stored, held, size, width,
     N: tl.constexpr, D: tl.constexpr,

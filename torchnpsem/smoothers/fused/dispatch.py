@@ -1,8 +1,7 @@
 """Choosing a kernel, checking it and the map that it runs, and falling back when either fails."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -14,13 +13,13 @@ from torchnpsem.core.runtime import make_generator
 from torchnpsem.core.sampling import normal
 from torchnpsem.core.threads import side_by_side
 from torchnpsem.data.series import Series
+from torchnpsem.errors import KernelWarning, warn
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.blocks import Sizes, block_runs, random_blocks
+from torchnpsem.smoothers.fused.checking import Sweeper, check_agreement
 from torchnpsem.smoothers.fused.inputs import draws_for, steps_of
-from torchnpsem.smoothers.fused.maps import PROGRAM, Map, map_of
+from torchnpsem.smoothers.fused.maps import PROGRAM, Map, TooLarge, map_of
 from torchnpsem.smoothers.tuning import (
-    AGREEING_SHARE,
-    AGREEMENT,
     PROBE_PARTICLES,
     PROBE_SCATTER,
     PROBED_STEPS,
@@ -32,10 +31,6 @@ from torchnpsem.ssm.transition import Transition
 from torchnpsem.tracing.program import NotCompilable
 
 BACKENDS = {"cpu": "smoothers.fused.cpu", "cuda": "smoothers.fused.cuda"}
-# The tests run the CPU's kernel as users do. They only interpret and compile the other.
-TRUSTED = ("cpu",)
-# A sweep of the PyTorch path, from a generator.
-Reference = Callable[[torch.Generator], Sweep]
 _checked: set[tuple[Any, ...]] = set()
 
 
@@ -45,7 +40,7 @@ class Kernel(NamedTuple):
     m: Map
 
 
-def kernel_for(model: StateSpace, series: Series, particles: int, paths: int) -> Kernel | str:
+def kernel_for(model: StateSpace, series: Series, particles: int) -> Kernel | str:
     """Return the kernel that serves this model, or the reason why none does."""
     device = series.values.device
     if (name := BACKENDS.get(device.type)) is None:
@@ -54,8 +49,10 @@ def kernel_for(model: StateSpace, series: Series, particles: int, paths: int) ->
         return why_not(name)
     try:
         kernel = Kernel(name, backend, map_of(model, series))
-        backend.check_serves(kernel.m, particles, paths)
+        backend.check_serves(kernel.m, particles)
     except NotCompilable as refusal:
+        if isinstance(refusal, TooLarge):
+            _say_once(str(refusal))
         return str(refusal)
     if kernel.m.kind != PROGRAM:
         return kernel
@@ -64,6 +61,15 @@ def kernel_for(model: StateSpace, series: Series, particles: int, paths: int) ->
     if "fault" not in transition.kept:
         transition.kept["fault"] = _fault_of(kernel, model, series)
     return transition.kept["fault"] or kernel
+
+
+@cache
+def _say_once(reason: str) -> None:
+    warn(
+        f"The sweep runs in plain PyTorch, many times slower, because {reason}. Lower "
+        "CPFBS(particles=), or leave out inputs.",
+        KernelWarning,
+    )
 
 
 def _fault_of(kernel: Kernel, model: StateSpace, series: Series) -> str:
@@ -87,39 +93,40 @@ def _fault_of(kernel: Kernel, model: StateSpace, series: Series) -> str:
 
 
 def fused_sweep(
+    reference: Sweeper,
     sizes: Sizes,
     model: StateSpace,
     series: Series,
     path: Tensor,
     generator: torch.Generator,
-    reference: Reference,
 ) -> Sweep:
     """Sweep by a kernel where one applies, and otherwise by `reference`."""
-    kernel = kernel_for(model, series, sizes.particles, sizes.trajectories)
+    kernel, given = kernel_for(model, series, sizes.particles), (sizes, model, series, path)
     if isinstance(kernel, str):
-        return reference(generator)
-    m, trusted = kernel.m, path.device.type in TRUSTED
-    # Triton compiles anew for other sizes, and what it then builds may not fit the device.
-    shapes = (
-        () if trusted else (*sizes[:3], *(part.shape for part in (m.linear, m.first, m.second)))
-    )
-    if (key := (kernel.name, path.device, m.kind, *shapes)) not in _checked:
-        # The check has random numbers of its own, so that it changes no result.
-        twins = (make_generator(path.device, 0) for _ in range(2))
-        theirs = None if trusted else reference(next(twins))
+        return reference(*given, generator)
+    m, ours = kernel.m, partial(kernel_sweep, kernel)
+    # Triton compiles anew for each of these, with whatever release the machine has.
+    variant = () if path.is_cpu else (m.kind, m.linear.shape, sizes.particles, sizes.proposal)
+    if (key := (kernel.name, path.device, *variant)) not in _checked:
         try:
-            _check(_run(kernel, sizes, model, series, path, next(twins)), theirs)
+            if path.is_cpu:  # The tests run numba's kernel as users do. It need only compile.
+                ours(*given, make_generator(path.device, 0))
+            else:
+                check_agreement(ours, reference, *given)
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:
+            theirs = reference(*given, generator)  # An error of the user's own map is theirs.
             give_up(kernel.name, error)
-            return reference(generator)
+            return theirs
         _checked.add(key)
-    found = _run(kernel, sizes, model, series, path, generator)
+    found = ours(*given, generator)
     # Far out, float32 may overflow where the user's own float64 does not.
     overflowed = m.kind == PROGRAM and path.is_cpu and not found.finite.numpy()
-    return reference(generator) if overflowed else found
+    return reference(*given, generator) if overflowed else found
 
 
-def _run(
+def kernel_sweep(
     kernel: Kernel,
     sizes: Sizes,
     model: StateSpace,
@@ -142,11 +149,3 @@ def _run(
         return found
     scales = series.pace.masked_fill(series.starts.unsqueeze(1), 1.0)
     return replace(found, noise_scales=scales.expand_as(found.paths))
-
-
-def _check(ours: Sweep, theirs: Sweep | None) -> None:
-    if theirs is None or not theirs.finite:
-        return
-    misses = torch.cat([ours.paths - theirs.paths, ours.means - theirs.means]).abs()
-    if (share := float((misses < AGREEMENT).float().mean())) < AGREEING_SHARE:
-        raise ArithmeticError(f"only {share:.0%} of its states agree with the reference")

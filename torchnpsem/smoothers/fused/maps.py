@@ -14,6 +14,10 @@ LINEAR, ANCHORED, PERCEPTRONS, PROGRAM = range(4)
 HAS_MEMORY, HAS_H = "the model has memory or seasons", "the model has an H"
 
 
+class TooLarge(NotCompilable):
+    """A kernel would serve a smaller cloud."""
+
+
 class Map(NamedTuple):
     """m(u) = linear @ (u, 1) + strength x correction(u), where u is a state and its covariates."""
 

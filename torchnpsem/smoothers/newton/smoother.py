@@ -99,9 +99,6 @@ class GaussNewton(Smoother):
         return descend(stretch, path, NEWTON_STEPS)
 
 
-Newton = GaussNewton  # its released name
-
-
 def better_routes(model: StateSpace, series: Series, path: Tensor, other: Tensor) -> Tensor:
     """Return the cheaper of two paths, gap by gap."""
     parts = [

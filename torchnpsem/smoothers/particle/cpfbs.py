@@ -6,7 +6,6 @@ Lindsten and Moulines 2017). A block as long as the series is the algorithm as p
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -70,51 +69,52 @@ class CPFBS(Smoother):
         sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
         if model.lagged is not None:
             return sweep_with_memory(sizes, model, series, reference_path, generator)
-        reference = partial(self._reference_sweep, length, model, series, reference_path)
-        return fused_sweep(sizes, model, series, reference_path, generator, reference)
+        return fused_sweep(reference_sweep, sizes, model, series, reference_path, generator)
 
-    def _reference_sweep(
-        self,
-        length: int,
-        model: StateSpace,
-        series: Series,
-        reference_path: Tensor,
-        generator: torch.Generator,
-    ) -> Sweep:
-        (steps, size), device = reference_path.shape, reference_path.device
-        times = random_blocks(steps, length, device, generator)
-        parts = [
-            self._sweep_blocks(model, series, times[:, blocks], reference_path, generator)
-            for blocks in block_runs(times, size, self.particles)
-        ]
-        unpadded = torch.arange(steps, device=device) - times[1, 0]
-        sampled = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1)
-        paths, means, *scales = (part.contiguous() for part in sampled.split(size, -1))
-        mean = torch.stack([total for _, total in parts]).sum() / steps
-        return Sweep(paths, means, scales[0] if scales else None, mean.isfinite(), sample_size=mean)
 
-    def _sweep_blocks(
-        self,
-        model: StateSpace,
-        series: Series,
-        times: Tensor,
-        reference_path: Tensor,
-        generator: torch.Generator,
-    ) -> tuple[Tensor, Tensor]:
-        """Return the states, means and scales side by side, and the sum of the sample sizes.
+def reference_sweep(
+    sizes: Sizes,
+    model: StateSpace,
+    series: Series,
+    reference_path: Tensor,
+    generator: torch.Generator,
+) -> Sweep:
+    """Sweep in PyTorch. The kernels follow this, and draw the same paths but for rounding."""
+    (steps, size), device = reference_path.shape, reference_path.device
+    times = random_blocks(steps, sizes.length, device, generator)
+    parts = [
+        _sweep_blocks(sizes, model, series, times[:, blocks], reference_path, generator)
+        for blocks in block_runs(times, size, sizes.particles)
+    ]
+    unpadded = torch.arange(steps, device=device) - times[1, 0]
+    sampled = torch.cat([sampled for sampled, _ in parts])[unpadded].transpose(0, 1)
+    paths, means, *scales = (part.contiguous() for part in sampled.split(size, -1))
+    mean = torch.stack([total for _, total in parts]).sum() / steps
+    return Sweep(paths, means, scales[0] if scales else None, mean.isfinite(), sample_size=mean)
 
-        That is NaN if m was not finite.
-        """
-        reference = reference_path[times.clamp(0, len(series) - 1)]  # (L + 1, B, d)
-        # 1. The conditional particle filter.
-        runner = ParticleFilter(model, series, times[1:], self.particles, self.proposal, generator)
-        first_cloud = reference[0].unsqueeze(1).expand(-1, self.particles, -1)
-        forward = list(runner.run(first_cloud, reference[1:]))
-        # 2. Backward simulation. 3. Its first path, as random as any, conditions the next sweep.
-        sampled = simulate_backward(model, forward, self.trajectories, generator)
-        total = (sample_sizes(forward) * (runner.times == times[1:])).sum()
-        total = total + 0 * torch.stack([step.means for step in forward]).sum()
-        return in_time_order(sampled), total
+
+def _sweep_blocks(
+    sizes: Sizes,
+    model: StateSpace,
+    series: Series,
+    times: Tensor,
+    reference_path: Tensor,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Return the states, means and scales side by side, and the sum of the sample sizes.
+
+    That is NaN if m was not finite.
+    """
+    reference = reference_path[times.clamp(0, len(series) - 1)]  # (L + 1, B, d)
+    # 1. The conditional particle filter.
+    runner = ParticleFilter(model, series, times[1:], sizes.particles, sizes.proposal, generator)
+    first_cloud = reference[0].unsqueeze(1).expand(-1, sizes.particles, -1)
+    forward = list(runner.run(first_cloud, reference[1:]))
+    # 2. Backward simulation. 3. Its first path, as random as any, conditions the next sweep.
+    sampled = simulate_backward(model, forward, sizes.trajectories, generator)
+    total = (sample_sizes(forward) * (runner.times == times[1:])).sum()
+    total = total + 0 * torch.stack([step.means for step in forward]).sum()
+    return in_time_order(sampled), total
 
 
 def simulate_backward(

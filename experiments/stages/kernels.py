@@ -1,0 +1,126 @@
+"""The kernels against PyTorch, on the same random numbers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from stages.bench import Bench, Checks, require
+from torchnpsem import CPFBS, NPSEM, AnchoredLLR, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem.core.effort import effort
+from torchnpsem.core.runtime import make_generator
+from torchnpsem.smoothers.blocks import Sizes
+from torchnpsem.smoothers.fused.checking import Sweeper, check_agreement
+from torchnpsem.smoothers.fused.dispatch import kernel_for, kernel_sweep
+from torchnpsem.smoothers.particle.cpfbs import reference_sweep
+
+# Beside its states, a map reads a covariate and its last change.
+MAPS = {
+    "linear": lambda size: LinearDynamics(),
+    "anchored": lambda size: AnchoredLLR(anchors=20, degree=2 if size < 6 else 1),
+    "network": lambda size: NeuralDynamics(steps=20, learning_rate=0.02, folds=3),
+    "network of 100 units": lambda size: NeuralDynamics(hidden=100, steps=20, folds=3),
+    "own network": lambda size: NeuralDynamics(
+        nn.Sequential(nn.Linear(size + 2, 24), nn.Tanh(), nn.Linear(24, size)), steps=5, folds=3
+    ),
+    "own field": lambda size: ODEDynamics(
+        lambda t, x, z: (z + t).sin() - x**3 / 9, 1.0, "midpoint", 1
+    ),
+}
+USUAL, ODD = Sizes(16, 4, "adapted", 12), Sizes(21, 19, "bootstrap", 9)
+LARGE, LARGEST = USUAL._replace(particles=100), USUAL._replace(particles=256)
+CASES = [
+    *((kind, 3, sizes) for sizes in (USUAL, ODD) for kind in MAPS),
+    *((kind, 3, LARGEST) for kind in ("anchored", "network", "own field")),
+    ("anchored", 20, LARGE),
+    ("network", 40, USUAL),
+    ("own network", 1, USUAL),
+]
+
+
+class Visited(Exception):
+    """Ends a fit, with what the visitor of its first sweep returned."""
+
+
+def in_mid_fit(visit: Callable, kind: str, size: int, steps: int, device: str) -> Any:
+    """Show `visit` what a fit's sweep gets: m with its folds, two gappy sequences, and a path."""
+
+    class Visiting(CPFBS):
+        def sweep(self, model, series, reference_path, generator):
+            raise Visited(visit(model, series, reference_path))
+
+    rng, states = np.random.default_rng(0), np.zeros((steps, size))
+    for t in range(1, steps):
+        states[t] = np.sin(2 * np.roll(states[t - 1], 1)) + 0.4 * rng.standard_normal(size)
+    y = np.where(rng.random(states.shape) < 0.2, np.nan, rng.normal(states, 0.3))
+    y[12:18], cut = np.nan, [2 * steps // 3]
+    ys, zs = np.split(y, cut), np.split(np.sin(np.arange(steps)), cut)
+    times = [np.arange(len(part)) ** 0.9 for part in ys] if kind == "own field" else None
+    torch.manual_seed(0)
+    model = NPSEM(MAPS[kind](size), Visiting(), Q=0.16, R=0.09, rebalance=False).to(device)
+    try:
+        with effort(0.1):
+            model.fit(ys, zs, times=times, seed=0, progress=False)
+    except Visited as visited:
+        return visited.args[0]
+
+
+def sweeper(given: tuple, particles: int) -> Sweeper:
+    kernel = kernel_for(*given[:2], particles)
+    require(not isinstance(kernel, str), f"No kernel runs, because {kernel}")
+    return partial(kernel_sweep, kernel)
+
+
+def compared(sizes: Sizes, *given: Any) -> dict:
+    ours, device = sweeper(given, sizes.particles), given[2].device
+    short = check_agreement(ours, reference_sweep, sizes, *given)
+    found, expected = (
+        sweep(sizes, *given, make_generator(device, 0)) for sweep in (ours, reference_sweep)
+    )
+    misses = (found.paths - expected.paths).abs().amax((0, 2))
+    require(misses.median() < 1e-4, f"Whole blocks differ, by {misses.median():.1e} in the median")
+    ratio = float(found.sample_size / expected.sample_size)
+    require(abs(ratio - 1) < 0.02, f"The sample size is {ratio:.2f} of the reference's")
+    return {"steps that differ, %": 100 * short, "median miss": float(misses.median())}
+
+
+def planted(fault: str, sweep: Sweeper) -> Sweeper:
+    def faulty(sizes, model, series, path, generator):
+        if fault == "Q a tenth too large":
+            model = replace(model, Q=1.1 * model.Q)
+        if fault == "a sequence's start ignored":
+            series = replace(series, starts=series.starts & (series.starts.cumsum(0) == 1))
+        found = sweep(sizes, model, series, path, generator)
+        return replace(found, means=found.means + 0.01) if fault == "means shifted" else found
+
+    return faulty
+
+
+def first_use_check(seeds: range, *given: Any) -> dict:
+    ours = sweeper(given, USUAL.particles)
+    shares = [check_agreement(ours, reference_sweep, USUAL, *given, seed) for seed in seeds]
+    for fault in ("Q a tenth too large", "a sequence's start ignored", "means shifted"):
+        try:
+            check_agreement(planted(fault, ours), reference_sweep, USUAL, *given, seeds[0])
+        except ArithmeticError:
+            continue
+        raise AssertionError(f"It passed a kernel with {fault}")
+    return {"steps that differ, %": 100 * max(shares)}
+
+
+def checks(bench: Bench) -> Checks:
+    def on(kind: str, size: int, visit: Callable) -> Callable[[], dict]:
+        return partial(in_mid_fit, visit, kind, size, 100 if bench.small else 1000, bench.device)
+
+    found = {}
+    for kind, size, sizes in CASES[:: 3 if bench.small else 1]:
+        name = f"{kind}, {size} states, {sizes.particles} particles, {sizes.proposal}"
+        found[name] = on(kind, size, partial(compared, sizes))
+    for seeds in [range(5)] if bench.small else [range(n, n + 100) for n in (0, 100, 200)]:
+        name = f"first-use check: seeds {seeds[0]} to {seeds[-1]}, and three planted faults"
+        found[name] = on("anchored", 3, partial(first_use_check, seeds))
+    return found

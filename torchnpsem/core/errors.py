@@ -1,3 +1,0 @@
-"""The released path of `torchnpsem.errors`."""
-
-from torchnpsem.errors import *  # noqa: F403
