@@ -5,6 +5,7 @@ one failure hides no other. A kernel that falls back, or is off, is a failure.
 """
 
 import argparse
+import faulthandler
 import json
 import os
 import shutil
@@ -31,7 +32,7 @@ from torchnpsem.core.files import write_atomically  # noqa: E402
 # The stages of a round run side by side, and then the times have the machine to themselves.
 ROUNDS = (("kernels", "main_job", "kinds"), ("speed",))
 STAGES = [stage for stages in ROUNDS for stage in stages]
-SECONDS = 225
+STAGE_SECONDS, CHECK_SECONDS = 225, 120
 
 
 def checks_of(stage: str, bench: Bench) -> Checks:
@@ -49,6 +50,7 @@ def work(stage: str, bench: Bench) -> None:
         except FileExistsError:
             continue
         print(f"== {name}", flush=True)
+        faulthandler.dump_traceback_later(CHECK_SECONDS, exit=True)  # It also ends a compiler.
         try:
             row = check() | {"result": "passed"}
         except Exception as error:
@@ -118,7 +120,7 @@ def main(argv: list[str] | None = None) -> None:
             (bench.out / stage).mkdir()
         timed = "speed" in stages
         workers = stages * (1 if timed else min(max((os.cpu_count() or 1) // 4, 1), 4))
-        given = bench, time.monotonic() + SECONDS, None if timed else "1"
+        given = bench, time.monotonic() + STAGE_SECONDS, None if timed else "1"
         with ThreadPoolExecutor(len(workers) or 1) as pool:
             for job in [pool.submit(supervise, stage, *given) for stage in workers]:
                 job.result()

@@ -16,7 +16,8 @@ def _filter(m, q, r, count, key, y):
     pull, (for_noise, for_offsets) = q / (q + r), random.split(key)
     draws = r**0.5 * random.normal(for_noise, (len(y), count, y.shape[1]))
     offsets = random.uniform(for_offsets, (len(y) - 1,))
-    search = "compare_all" if count <= 1024 else "scan_unrolled"
+    # Each is the faster there. For a GPU, comparing all takes minutes to compile.
+    search = "compare_all" if jax.default_backend() == "cpu" and count < 1000 else "scan_unrolled"
 
     def filter_step(cloud, given):
         value, draw, offset = given

@@ -74,14 +74,14 @@ def posteriors(
         mean, std = place(restore(summary.mean)), place(summary.variance.sqrt() * scale.spread)
         samples = place(scale.shift).addcmul(place(summary.samples), place(scale.spread))
     measured = (
-        law.each(lambda column: column.moments[0]),
-        law.each(lambda column: column.moments[1]),
+        place(law.each(lambda column: column.moments[0])),
+        place(law.each(lambda column: column.moments[1])),
     )
     clouds = {}
     if summary.cloud is not None:
         particles, log_weights = summary.cloud
         particles = restore(particles.transpose(0, 1)).transpose(0, 1)
-        clouds = {"particles": particles, "log_weights": log_weights}
+        clouds = {"particles": place(particles), "log_weights": place(log_weights)}
     components = {
         name: (
             place(share * scale.spread + scale.shift * (name == "level")),
@@ -89,7 +89,8 @@ def posteriors(
         )
         for name, (share, variance) in (summary.components or {}).items()
     }
-    outlying, results, first = summary.outlier_probability, [], 0
+    values, outlying, results, first = place(y.values), summary.outlier_probability, [], 0
+    outlying = None if outlying is None else place(outlying)
     for length, index, added in zip(y.lengths, y.indexes, run_ups or repeat(0), strict=False):
         steps, first = slice(first + added, first + length), first + length
         results.append(
@@ -97,13 +98,13 @@ def posteriors(
                 mean[steps],
                 std[steps],
                 samples[:, steps],
-                place(y.values[steps]),
+                values[steps],
                 names,
                 observation_names,
                 pd.RangeIndex(length - added) if index is None else index,
-                None if outlying is None else place(outlying[steps]),
-                *(place(part[steps]) for part in measured),
-                **{name: place(part[steps]) for name, part in clouds.items()},
+                None if outlying is None else outlying[steps],
+                *(part[steps] for part in measured),
+                **{name: part[steps] for name, part in clouds.items()},
                 components={name: part[steps] for name, (part, _) in components.items()},
                 component_stds={name: part[steps] for name, (_, part) in components.items()},
                 law=law.at(steps),

@@ -79,9 +79,10 @@ class Series:
 
     def longest_gap(self) -> int:
         """Return the most steps in a row for which one column is missing."""
-        counts = torch.arange(1, len(self) + 1, device=self.starts.device).unsqueeze(1)
+        counts = torch.arange(1, len(self) + 1, device=self.starts.device)
         seen = self.observed if self.lead_in is None else self.observed | self.lead_in[:, None]
-        return int((counts - (counts * seen).cummax(0).values).max())
+        # A GPU scans any axis but the last one step at a time.
+        return int((counts - (counts * seen.T).cummax(1).values).max())
 
     def at(self, times: Tensor) -> "Series":
         """Gather steps of any shape. Times out of range become empty one-step sequences."""

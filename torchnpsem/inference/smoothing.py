@@ -32,10 +32,12 @@ from torchnpsem.inference.tuning import (
     FEWEST_SWEEPS,
     LONG_SERIES,
     LONG_SERIES_THRIFT,
+    MOST_CHAINS,
     MOST_KEPT_VALUES,
     NEWTON_BURN_IN,
     NEWTON_PATHS,
     NEWTON_SWEEPS,
+    SIDE_BY_SIDE_STEPS,
     SPIKE_ROUNDS,
 )
 from torchnpsem.smoothers.base import Smoother, Sweep
@@ -60,7 +62,7 @@ def smooth(
     """
     expensive = parameters.dynamics.expensive
     stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
-    long = len(series) > LONG_SERIES
+    long, chains = len(series) > LONG_SERIES, 1
     with threads_for(len(series), expensive or bool(parameters.locality)):
         if mode is None or parameters.layout is None:
             space, path = prepare(parameters, series, generator)
@@ -80,17 +82,37 @@ def smooth(
         elif smoother.locality is not None:
             burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
         else:
+            if stop_early and not (path.is_cpu or expensive or smoother.own_code):
+                chains = min(max(SIDE_BY_SIDE_STEPS // len(series), 1), MOST_CHAINS)
+                series, path = Series.join([series] * chains), path.repeat(chains, 1)
             thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
             thrift *= 1 if space.lagged is None and space.emission is None else LONG_SERIES_THRIFT
             sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
         spaces = parameters.draws(series, space.memory, -burn_in)
+        enough = ENOUGH_PATHS / chains if stop_early else None
         summary = sample_posterior(
-            smoother, spaces, series, path, burn_in, sweeps, generator, stop_early
+            smoother, spaces, series, path, burn_in, sweeps, generator, enough
         )
     for doubt in mixing_doubts(summary.replaced):
         warn(doubt)
-    return summary
+    return summary if chains == 1 else _pooled(summary, chains)
+
+
+def _pooled(summary: PathSummary, chains: int) -> PathSummary:
+    """Join the chains, which ran on copies of the series that lay end to end."""
+
+    def apart(values: Tensor) -> Tensor:
+        return values.unflatten(-2, (chains, -1))
+
+    means, outlying = apart(summary.mean), summary.outlier_probability
+    return replace(
+        summary,
+        mean=means.mean(0),
+        variance=apart(summary.variance).mean(0) + means.var(0, correction=0),
+        samples=apart(summary.samples).flatten(0, 1),
+        outlier_probability=None if outlying is None else apart(outlying).mean(0),
+    )
 
 
 def prepare(
@@ -204,9 +226,9 @@ def sample_posterior(
     burn_in: int,
     sweeps: int,
     generator: torch.Generator,
-    stop_early: bool = False,
+    enough: float | None = None,
 ) -> PathSummary:
-    """Run the chain, each sweep under the next of `spaces`."""
+    """Run the chain, each sweep under the next of `spaces`, until it is worth `enough` paths."""
     outlying, replaced = torch.zeros_like(series.values), path.new_zeros(())
     finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
     room = max(MOST_KEPT_VALUES // path.numel(), 4)
@@ -229,7 +251,7 @@ def sample_posterior(
             outlying += probability
         if share := math.ceil(room * done / sweeps) - math.ceil(room * (done - 1) / sweeps):
             kept.append(sweep.paths[:share].clone())
-        if stop_early and done % BATCH_SWEEPS == 0 and moments.end_batch() >= ENOUGH_PATHS:
+        if enough and done % BATCH_SWEEPS == 0 and moments.end_batch() >= enough:
             break
     check_finite(finite)
     probability = (

@@ -30,6 +30,8 @@ LEAST_REPLACED = 0.15
 ENOUGH_PATHS = 320
 # A batch must outlast the chain's correlation, and a few are needed to see their scatter.
 BATCH_SWEEPS, FEWEST_BATCHES = 10, 4
+# A GPU sweeps so many steps in the time of a few, so a short series gets several chains at once.
+SIDE_BY_SIDE_STEPS, MOST_CHAINS = 12_000, 16
 # 160 MB of samples in float64.
 MOST_KEPT_VALUES = 20_000_000
 # Where a sweep takes seconds, the default number is divided by these, but a few remain.

@@ -23,7 +23,7 @@ SWEEPS, BLOCK_LENGTH, MOST_STEPS = 16, 4, 1000
 # In standardised units. With less noise, or further out, rounding would decide the weights.
 ADDED_VARIANCE, FARTHEST = 0.01, 5.0
 AGREEMENT = 1e-3
-# A right kernel differs at under a hundredth of the steps, even with the largest cloud.
+# A right kernel differs at about a hundredth of the steps with the largest cloud.
 MOST_DIFFERING = 0.1
 
 

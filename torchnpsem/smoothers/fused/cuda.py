@@ -36,7 +36,12 @@ def _times(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
     """Return x @ matrix[:rows, :columns].T"""
     row, column = tl.arange(0, ROWS)[None, :], tl.arange(0, x.shape[1])[:, None]
     tile = tl.load(matrix + row * stride + column, (row < rows) & (column < columns), 0.0)
-    return tl.dot(x, tile, input_precision="ieee")
+    if x.shape[1] < SLICE or ROWS < SLICE:
+        # Too small for `dot`. Triton would turn a sum over the middle axis into one, in TF32.
+        product = tl.sum(x[:, None, :] * tl.trans(tile)[None, :, :], 2)
+    else:
+        product = tl.dot(x, tile, input_precision="ieee")
+    return product
 
 
 @triton.jit
@@ -230,13 +235,16 @@ def limits_of(device: torch.device) -> Limits:
     return Limits(WARP * warps, found.shared_memory_per_block_optin)
 
 
-def _side(count: int) -> int:
-    return max(triton.next_power_of_2(count), SLICE.value)
+def _side(count: int, least: int = 16) -> int:
+    return max(1 << (count - 1).bit_length(), least)
 
 
 def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
     """Return what the kernel is compiled for."""
-    N, D = _side(particles), _side(m.linear.shape[1] - 1)
+    N, width, threads = _side(particles), m.linear.shape[1] - 1, limits_of(m.linear.device).threads
+    wanted = N * _side(width) // USUAL_NUMBERS
+    # Less padding of a few inputs saves a third of the time, but takes more registers.
+    D = _side(width, 4 if wanted <= threads else 16)
     return {
         "ANCHORS": m.kind == ANCHORED,
         "LAYERS": m.kind == PERCEPTRONS,
@@ -244,7 +252,7 @@ def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
         "ADAPTED": adapted,
         "N": N,
         "D": D,
-        "num_warps": min(N * D // USUAL_NUMBERS, limits_of(m.linear.device).threads) // WARP,
+        "num_warps": min(wanted, threads) // WARP,
         "num_stages": 1,  # Overlapping the loops' loads would triple the shared memory.
     }
 
