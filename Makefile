@@ -3,11 +3,10 @@ DEVICE ?= cuda
 FOLDER ?= experiments/results/gpu
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs gpu test test-all test-triton lint
+.PHONY: demo docs gpu test lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
@@ -21,16 +20,7 @@ gpu:
 	$(if $(wildcard .venv/.installed),$(BIN)/python,$(PYTHON)) experiments/gpu.py --device $(DEVICE) --out $(FOLDER)
 
 test: .venv/.installed-dev
-	$(PYTEST) -m "not slow"
-
-test-all: .venv/.installed-dev
-	$(PYTEST)
-
-# Triton takes a gigabyte, so it stands apart. Its interpreter and its compiler need a process each.
-test-triton: .venv/.installed-dev
-	$(PIP) triton
-	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 --dist worksteal tests/smoothers -k cuda
-	$(BIN)/python -m pytest -n 2 tests/smoothers/test_kernels.py -k sm_80
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

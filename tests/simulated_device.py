@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from functools import cache
+from weakref import WeakValueDictionary
 
 import pytest
 import torch
@@ -22,6 +23,8 @@ NOT_ON_MPS = {
     "linalg_pinv",
     "linalg_qr",
 }
+# An operation is handed a new wrapper of its generator, so those are known by their address.
+_ON_DEVICE = WeakValueDictionary()
 
 
 class Remote(torch.Tensor):
@@ -74,6 +77,10 @@ def _held(values):
 
 
 class Device(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled, and the guard would cost a third of the time.
+
     def __init__(self, like_mps=False):
         super().__init__()
         self.like_mps, self.launches, self.reads = like_mps, 0, 0
@@ -83,6 +90,8 @@ class Device(TorchDispatchMode):
         tensors = list(_tensors([*args, *kwargs.values()]))
         involved, target = any(isinstance(x, Remote) for x in tensors), kwargs.get("device")
         stays = involved if target is None else torch.device(target).type == NAME
+        if (generator := kwargs.get("generator")) and (generator._cdata in _ON_DEVICE) != stays:
+            raise RuntimeError(f"{name} mixes the device with the CPU, by its generator")
         if not involved and not stays:
             return function(*args, **kwargs)
         crossing = name in CROSSING and (name[:5] != "index" or isinstance(args[0], Remote))
@@ -109,9 +118,28 @@ class Device(TorchDispatchMode):
         return Remote(value) if isinstance(value, torch.Tensor) else value
 
 
+class Generator(torch.Generator):
+    """It draws on the CPU, but belongs to the device that it was made for."""
+
+    def __new__(cls, device="cpu"):
+        return super().__new__(cls)
+
+    def __init__(self, device="cpu"):
+        self._device = torch.device(device)
+        if self._device.type == NAME:
+            _ON_DEVICE[self._cdata] = self
+
+    @property
+    def device(self):
+        return self._device
+
+
 @cache
 def _register():
     _setup_privateuseone_for_python_backend(NAME)
+    module = torch.get_device_module(NAME)  # Its global generator is the CPU's.
+    module.get_rng_state = lambda device: torch.get_rng_state()
+    module.set_rng_state = lambda state, device: torch.set_rng_state(state)
 
     # Lists become tensors below the Python dispatcher.
     def empty_strided(size, stride, dtype=None, **_):
@@ -130,16 +158,10 @@ def _register():
 @contextmanager
 def simulated(like_mps=False):
     _register()
-    generator = torch.Generator
-
-    class OnHost(generator):
-        def __new__(cls, device="cpu"):
-            return generator()
-
     # Autograd has no thread for a device that was registered after its first use.
     in_place = torch.autograd.set_multithreading_enabled(False)
     with in_place, pytest.MonkeyPatch.context() as patch, Device(like_mps) as device:
-        patch.setattr(torch, "Generator", OnHost)
+        patch.setattr(torch, "Generator", Generator)
         # Inference mode hands a Python device operations that a real one never sees whole.
         patch.setattr(torch, "inference_mode", torch.no_grad)
         patch.setattr(runtime, "WITHOUT_FLOAT64", {NAME} if like_mps else set())

@@ -1,20 +1,32 @@
 """Data and oracles that share no code with the package."""
 
-import re
+import os
+import shutil
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from scipy.signal import lfilter
 from scipy.stats import norm
 
+from stages.kinds import HASTY
 from torchnpsem import NPSEM, FunctionDynamics
 from torchnpsem.cli import main
+from torchnpsem.core.effort import effort
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 REAL_DATA = REPOSITORY.parent / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not REAL_DATA.is_dir(), reason=f"{REAL_DATA} is absent")
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+needs_chromium = pytest.mark.skipif(
+    not CHROMIUM and not os.environ.get("CI"), reason="Chromium is not installed"
+)
+# For a test of anything but accuracy.
+hasty = pytest.mark.effort(HASTY)
 
 A = np.array([[0.8, 0.3], [-0.2, 0.7]])
 Q = np.array([[0.3, 0.1], [0.1, 0.2]])
@@ -66,7 +78,7 @@ def statsmodels_smoother(y, A=A, Q=Q, R=R, H=None, forcing=None, prior=None):
 def prior_of(model):
     """The first state's law in the user's units."""
     scale = model.encoder.states
-    return scale.shift.numpy(), PRIOR_VARIANCE * np.diag(scale.spread.numpy() ** 2)
+    return scale.shift.cpu().numpy(), PRIOR_VARIANCE * np.diag(scale.spread.cpu().numpy() ** 2)
 
 
 def grid_smoother(y, mean_of, Q, R, prior, grid=None, likelihoods=None):
@@ -106,8 +118,8 @@ def true_linear_dynamics():
     return FunctionDynamics(lambda x: x @ x.new_tensor(A).T)
 
 
-def fitted(y, covariates=None, iterations=3, seed=0, **options):
-    model = NPSEM(**options)
+def fitted(y, covariates=None, iterations=3, seed=0, device="cpu", **options):
+    model = NPSEM(**options).to(device)
     model.fit(y, covariates, iterations=iterations, seed=seed, progress=False)
     return model
 
@@ -117,7 +129,7 @@ def rmse(estimate, truth):
 
 
 def covered(posterior, truth):
-    lower, upper = (bound.numpy() for bound in posterior.interval(0.95))
+    lower, upper = (bound.cpu().numpy() for bound in posterior.interval(0.95))
     return (lower <= np.asarray(truth)) & (np.asarray(truth) <= upper)
 
 
@@ -126,21 +138,11 @@ def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
 
 
-def some_slow(cases, *slow):
-    """Leave some of a test's cases to `make test-all`."""
-    assert all(case in cases for case in slow)
-    return [pytest.param(case, marks=[pytest.mark.slow] * (case in slow)) for case in cases]
-
-
 def run_command(*arguments):
     """Run the program in this process, and return its exit code."""
     with pytest.raises(SystemExit) as stop:
         main([str(argument) for argument in arguments])
     return stop.value.code
-
-
-def code_blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def factor_data(steps, width, seed=0, missing=0.0, noise=0.3):
@@ -153,3 +155,22 @@ def factor_data(steps, width, seed=0, missing=0.0, noise=0.3):
     truth = factors @ rng.standard_normal((2, width)) + own + rng.standard_normal(width)
     y = truth + noise * rng.standard_normal(truth.shape)
     return truth, np.where(rng.random(y.shape) < missing, np.nan, y)
+
+
+def noise(steps, seed=0):
+    return np.random.default_rng(seed).standard_normal(steps)
+
+
+def daily(steps=600, seed=0):
+    """A day of 24 hours and a damped oscillation, seen through noise of variance 0.09."""
+    truth = 2 * np.sin(2 * np.pi * np.arange(steps) / 24)
+    truth += lfilter([0.15], [1, -1.6, 0.8], noise(steps, seed))
+    index = pd.date_range("2024-01-01", periods=steps, freq="h")
+    return truth[:, None], pd.Series(truth + 0.3 * noise(steps, seed + 100), index, name="v")
+
+
+@cache
+@effort(1)
+def daily_model():
+    """Shared between tests: copy it before changing it."""
+    return fitted(daily(1000)[1], iterations=None)

@@ -83,6 +83,7 @@ def compared(sizes: Sizes, *given: Any) -> dict:
     )
     misses = (found.paths - expected.paths).abs().amax((0, 2))
     require(misses.median() < 1e-4, f"Whole blocks differ, by {misses.median():.1e} in the median")
+    torch.testing.assert_close(found.noise_scales, expected.noise_scales)
     ratio = float(found.sample_size / expected.sample_size)
     require(abs(ratio - 1) < 0.02, f"The sample size is {ratio:.2f} of the reference's")
     return {"steps that differ, %": 100 * short, "median miss": float(misses.median())}

@@ -105,8 +105,13 @@ def build(kind: str, steps: int) -> NPSEM:
     return model.double() if kind == "float64" else model
 
 
-def through_every_call(kind: str, device: str, steps: int, folder: Path, **more: Any) -> dict:
-    """Fit, smooth, filter, forecast, simulate, save and resume. `more` goes to the first fit."""
+def through_every_call(
+    kind: str, device: str, steps: int, folder: Path, again: bool = True, **more: Any
+) -> dict:
+    """Fit, smooth, filter, forecast and simulate. `more` goes to the fit.
+
+    With `again`, a resumed fit and a loaded model must give the same, bit for bit.
+    """
     (truth, y, z), model = data_for(kind, steps), build(kind, steps).to(device)
 
     def extra(count: int) -> dict:
@@ -117,11 +122,6 @@ def through_every_call(kind: str, device: str, steps: int, folder: Path, **more:
 
     options = {"iterations": 2, "seed": 0, "progress": False} | extra(steps)
     model.fit(y, z[:steps], checkpoint=folder / "run.pt", callbacks=[keep], **options, **more)
-    resumed = build(kind, steps).to(device)
-    resumed.fit(y, z[:steps], checkpoint=folder / "earlier.pt", **options)
-    ours, theirs = model.state_dict(), resumed.state_dict()
-    differing = [name for name in ours if not ours[name].cpu().equal(theirs[name].cpu())]
-    require(not differing, f"A resumed fit ends with another {differing}")
 
     def smoothed(model: NPSEM) -> Any:
         return model.smooth(y, z[:steps], seed=0, sweeps=steps // 20, **extra(steps))
@@ -148,9 +148,15 @@ def through_every_call(kind: str, device: str, steps: int, folder: Path, **more:
     require(len(posterior.to_frame()) == steps, "The frame has other rows")
 
     model.save(folder / "model.pt")
-    own = {name: x for name, x in KINDS[kind]().items() if is_own_code(name, x)}
-    loaded = NPSEM.load(folder / "model.pt", **own).to(device)
-    require(smoothed(loaded).samples.equal(posterior.samples), "A loaded model smooths otherwise")
+    if again:
+        own = {name: x for name, x in KINDS[kind]().items() if is_own_code(name, x)}
+        loaded = NPSEM.load(folder / "model.pt", **own).to(device)
+        require(smoothed(loaded).samples.equal(posterior.samples), "A loaded model differs")
+        resumed = build(kind, steps).to(device)
+        resumed.fit(y, z[:steps], checkpoint=folder / "earlier.pt", **options, **more)
+        ours, theirs = model.state_dict(), resumed.state_dict()
+        differing = [name for name in ours if not ours[name].equal(theirs[name])]
+        require(not differing, f"A resumed fit ends with another {differing}")
     if kind in COMPILED and model.device.type in ("cpu", "cuda"):
         require_kernel(model)
 

@@ -20,14 +20,14 @@ JAX_PARTICLES = 128
 JAX_PIECE = 1000
 
 
-def timed(ways: dict[str, Callable[[], torch.Tensor]], states: np.ndarray) -> dict:
+def timed(bench: Bench, ways: dict[str, Callable[[], torch.Tensor]], states: np.ndarray) -> dict:
     """The first call compiles, and gives the error. The best of the next gives the time."""
     found, errors = {}, {}
     for name, call in ways.items():
         means: list[torch.Tensor] = []
         first = seconds_of(lambda call=call, means=means: means.append(call()))
         errors[name] = rmse(means[0].reshape(states.shape), torch.tensor(states))
-        found[f"{name}, s"] = seconds_of(call, 3 if first < 4 else 1)
+        found[f"{name}, s"] = seconds_of(call, 1 if first > 4 or bench.small else 3)
         print(f"{name}: first {first:.2f} s, then {found[f'{name}, s']:.3f} s", flush=True)
     require(errors["ours"] < 1.05 * min(errors.values()), f"Ours is the least accurate: {errors}")
     others = [name for name in ways if name != "ours"]
@@ -69,7 +69,7 @@ def smoothing(bench: Bench, name: str, count: int, steps: int) -> dict:
 
     ways = {way: partial(smooth, known(task, on, y)) for way, on in devices(bench).items()}
     pieces = y.reshape(-1, min(steps, JAX_PIECE), y.shape[2])
-    return timed(ways | in_jax(bench, "plain", task, JAX_PARTICLES, pieces), states)
+    return timed(bench, ways | in_jax(bench, "plain", task, JAX_PARTICLES, pieces), states)
 
 
 def filtering(bench: Bench, particles: int, steps: int) -> dict:
@@ -80,7 +80,7 @@ def filtering(bench: Bench, particles: int, steps: int) -> dict:
         return model.filter(y[0], particles=particles, seed=0).mean.cpu()
 
     ways = {way: partial(follow, known(task, on, y)) for way, on in devices(bench).items()}
-    return timed(ways | in_jax(bench, "filtered", task, particles, y), states)
+    return timed(bench, ways | in_jax(bench, "filtered", task, particles, y), states)
 
 
 def fitting(bench: Bench, name: str, steps: int, iterations: int | None) -> dict:
@@ -92,7 +92,7 @@ def fitting(bench: Bench, name: str, steps: int, iterations: int | None) -> dict
         require_kernel(model)
         return model.smooth(y[0], seed=0).mean.cpu()
 
-    return timed({way: partial(fit, on) for way, on in devices(bench).items()}, states)
+    return timed(bench, {way: partial(fit, on) for way, on in devices(bench).items()}, states)
 
 
 def checks(bench: Bench) -> Checks:

@@ -1,4 +1,4 @@
-"""One value that shortens a fit's inner loops, for checks of all but its accuracy.
+"""One value that shortens inner loops, and what they keep, for checks of all but its accuracy.
 
 Every line still runs, but fewer times. It is no option: the results are poor.
 """

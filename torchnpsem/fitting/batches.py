@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.ranks import Ranks
 from torchnpsem.core.runtime import make_generator
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
@@ -118,7 +119,7 @@ class Batches(Feed):
         log_weight = RECENCY * (iteration if trained else math.log(iteration))
         newer = Reservoir.of(series, paths, parameters.order, log_weight, generator)
         self.steps_seen += len(series)
-        room = min(RESERVOIR_STEPS, RESERVOIR_VALUES // len(parameters.Q))
+        room = min(repeats(RESERVOIR_STEPS), RESERVOIR_VALUES // len(parameters.Q))
         room = min(room, max(int(REMEMBERED_SHARE * self.steps_seen), START_STEPS))
         self._hold(run, self.reservoir.after(newer, room), iteration)
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.kernels import give_up, kernel_module
 from torchnpsem.core.sampling import host_generator
 from torchnpsem.core.threads import side_by_side
@@ -116,7 +117,8 @@ def _run(
     if (backend := kernel_module(KERNEL)) is None:
         return []
     shape = len(series), series.values.shape[1]
-    paths = min(paths, max(MOST_KEPT_VALUES // math.prod(shape) * count // (planned or count), 4))
+    room = repeats(MOST_KEPT_VALUES) // math.prod(shape)
+    paths = min(paths, max(room * count // (planned or count), 4))
     samples = series.values.new_empty(paths, *shape).tensor_split(count)
     seeds = host_generator(generator).integers(2**31, size=count).tolist()
     bound = [

@@ -8,6 +8,7 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import precise, threads_for
 from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
@@ -231,7 +232,7 @@ def sample_posterior(
     """Run the chain, each sweep under the next of `spaces`, until it is worth `enough` paths."""
     outlying, replaced = torch.zeros_like(series.values), path.new_zeros(())
     finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
-    room = max(MOST_KEPT_VALUES // path.numel(), 4)
+    room = max(repeats(MOST_KEPT_VALUES) // path.numel(), 4)
     space = next(spaces)
     weights, _ = draw_weights(space, series, path, generator)
     longest_gap = series.longest_gap()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.environment import VERSION
 from torchnpsem.errors import FitWarning, listed
 from torchnpsem.jobs.dataset import Dataset
@@ -163,7 +164,8 @@ def _diagnosed(
     """Check the start of the sequence that has the most values."""
     place = int(np.argmax([part.count().sum() for part in y]))
     first = int(y[place].notna().any(axis=1).argmax())
-    rows = slice(first, first + max(MOST_CHECKED_VALUES // y[place].shape[1], FEWEST_CHECKED_STEPS))
+    steps = max(MOST_CHECKED_VALUES // y[place].shape[1], FEWEST_CHECKED_STEPS)
+    rows = slice(first, first + repeats(steps))
     known = None if R is None else R[sum(map(len, y[:place])) :][: len(y[place])][rows]
     seen, steps = y[place].iloc[rows], sum(map(len, y))
     with warnings.catch_warnings():

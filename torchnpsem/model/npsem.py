@@ -264,7 +264,8 @@ class NPSEM(Explaining):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # An explicit cast, as by .double(), also sets the float type that results are given in.
-        casts = {fn(torch.empty(0, dtype=kind)).dtype for kind in (torch.float16, torch.float32)}
+        probe = torch.empty(0, device="cpu")
+        casts = {fn(probe.to(kind)).dtype for kind in (torch.float16, torch.float32)}
         if len(casts) == 1:
             if casts - {torch.float32, torch.float64}:
                 raise InputError("Half precision cannot hold these sums. Use float32 or float64.")

@@ -57,7 +57,9 @@ def _scouts(members: list[Member]) -> list[Member]:
     usable = [j for j in usable if len(values[j]) >= least]
     if len(usable) > 1:
         usable.sort(key=lambda j: np.diff(values[j]).std() / values[j].std())
-    count = np.clip(SCOUTED_VALUES // len(members[0][0].steps.values), FEWEST_SCOUTS, MOST_SCOUTS)
+    count = np.clip(
+        SCOUTED_VALUES // len(members[0][0].steps.values), FEWEST_SCOUTS, repeats(MOST_SCOUTS)
+    )
     places = np.unique(((np.arange(count) + 0.5) * len(usable) / count).astype(int))
     return [(replace(members[usable[n]][0], curves=[]), members[usable[n]][1]) for n in places]
 

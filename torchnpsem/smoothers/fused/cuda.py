@@ -244,7 +244,7 @@ def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
     N, width, threads = _side(particles), m.linear.shape[1] - 1, limits_of(m.linear.device).threads
     wanted = N * _side(width) // USUAL_NUMBERS
     # Less padding of a few inputs saves a third of the time, but takes more registers.
-    D = _side(width, 4 if wanted <= threads else 16)
+    D = _side(width, 4 if 2 * wanted <= threads else 16)
     return {
         "ANCHORS": m.kind == ANCHORED,
         "LAYERS": m.kind == PERCEPTRONS,
