@@ -114,7 +114,9 @@ def test_a_warm_start_continues_the_curves():
 def test_a_resumed_run_draws_one_unbroken_curve():
     fit(3, checkpoint="run.pt")
     shutil.copy("run.pt", "older.pt")
+    time.sleep(1)  # TensorBoard orders the files by their second.
     fit(6, checkpoint="run.pt")
+    time.sleep(1)
     # As after a kill, the events now reach further than the checkpoint.
     fit(9, checkpoint="older.pt")
     assert [event.step for event in events().Scalars("theta/Q")] == list(range(1, 10))

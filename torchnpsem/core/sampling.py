@@ -8,6 +8,8 @@ from torchnpsem.core.algebra import running_total
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    if like.is_cpu and generator.device.type != "cpu":  # Apple's GPUs leave float64 to the CPU.
+        return torch.randn(shape, generator=generator, device=generator.device).cpu().to(like)
     return torch.randn(shape, generator=generator, device=like.device, dtype=like.dtype)
 
 

@@ -56,6 +56,8 @@ def descend(
     weights = [weight for weight in weights_of(optimizer) if weight.requires_grad]
     if not weights:
         return {}
+    if isinstance(optimizer, torch.optim.LBFGS):
+        optimizer.state.clear()  # The curvature of another catalog can stall it for good.
     before, losses = [weight.detach().clone() for weight in weights], []
 
     def evaluated(step: int) -> Tensor:

@@ -177,11 +177,11 @@ class WrittenDynamics(Dynamics):
         copies.hold(large and not (catalog.unseen or catalog.exact))
         self.span = catalog.steps
 
-        steps = MAP_STEPS if catalog.iteration and not catalog.final else MAP_FIRST_AND_LAST_STEPS
+        between = catalog.iteration and not catalog.final
+        steps = MAP_STEPS if between else repeats(MAP_FIRST_AND_LAST_STEPS)
         reach = self.reach or (FIRST_REACH if large and catalog.iteration else 1.0)
         if catalog.exact:  # Each further lesson is twice as long.
-            steps, reach = LESSON_STEPS * 2**catalog.iteration, 1.0
-        steps = repeats(steps)
+            steps, reach = repeats(LESSON_STEPS) * 2**catalog.iteration, 1.0
         batches = self._draw_rows(pairs.times, steps, catalog)
         adapts = (large or self.reach) and not catalog.exact
         before = error(judged, left_out=True) if adapts else None

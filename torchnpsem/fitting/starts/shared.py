@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchnpsem.config import AUTO
 from torchnpsem.core.effort import repeats
 from torchnpsem.core.runtime import host, precise
+from torchnpsem.core.sampling import normal
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.fold_networks import estimator_with_memory
 from torchnpsem.fitting.drifting.measures import with_count_noise
@@ -90,10 +91,8 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
 
 def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Return the principal axes (d, count) of rows (n, d), and the variances along them."""
-    rows, shape = precise(rows), (rows.shape[1], min(2 * count, rows.shape[1]))
-    basis = (
-        torch.randn(shape, generator=generator, device=generator.device).to(rows.device).double()
-    )
+    rows = precise(rows)
+    basis = normal((rows.shape[1], min(2 * count, rows.shape[1])), rows.float(), generator).to(rows)
     for _ in range(4):
         basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
     variances, turn = torch.linalg.eigh((rows @ basis).T @ (rows @ basis) / max(len(rows), 1))

@@ -230,7 +230,7 @@ class Limits(NamedTuple):
 def limits_of(device: torch.device) -> Limits:
     if device.type != "cuda":
         return Limits(2**10, 2**20)  # Triton's interpreter minds neither.
-    found = torch.cuda.get_device_properties(device)
+    found: Any = torch.cuda.get_device_properties(device)
     warps = found.regs_per_multiprocessor // (THREAD_REGISTERS * WARP)
     return Limits(WARP * warps, found.shared_memory_per_block_optin)
 
