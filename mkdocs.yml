@@ -23,7 +23,6 @@ nav:
   - training.md
   - networks.md
   - speed.md
-  - gpu.md
   - method.md
   - results.md
   - paper.md

@@ -9,6 +9,7 @@ import tempfile
 import traceback
 from collections.abc import Iterator
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import torch
 from scipy.signal import lfilter
 from torch import nn
 
+from paper import SCRIPTS
 from study.manual import PAGES, RELEASED_PROGRAMS, code_blocks, run_program
 from study.scores import rmse
 from torchnpsem import NPSEM, ConvDynamics, ODEDynamics
@@ -122,6 +124,15 @@ def benchmark() -> Figures:
         yield workload.__name__, table.get("value", table.get("ms")).min(), 1e-9, np.inf
 
 
+def paper() -> Figures:
+    """Each figure, at a tiny size. One script runs all the algorithms."""
+    for script in SCRIPTS:
+        only = [] if script == "lorenz_parameters" else ["--only", "CPF-BS update", "SARIMAX"]
+        import_module(script).main(["--tiny", "--out", ".", "--log-dir", "logs", *only])
+        yield f"{script}, pictures", len([*Path("tiny").glob(f"{script}*.png")]), 1, np.inf
+        yield script, float(pd.read_csv(f"tiny/{script}.csv").iloc[-1, -1]), -1e9, 1e9
+
+
 def manual() -> Figures:
     """Its programs, and the released manual's, hold their own bounds."""
     pages = [*PAGES, RELEASED_PROGRAMS]
@@ -143,6 +154,7 @@ CHECKS = (
     neural_ode,
     stencil,
     benchmark,
+    paper,
     manual,
 )
 

@@ -36,7 +36,7 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
-def test_fit_writes_its_outputs_in_the_file_s_units(buoy, capsys):
+def test_fit_writes_its_outputs_in_the_file_s_units_and_its_model_serves_again(buoy, capsys):
     assert run_command(*FIT) == 0
     table, summary = (
         pd.read_csv("out/smoothed.csv"),
@@ -59,9 +59,7 @@ def test_fit_writes_its_outputs_in_the_file_s_units(buoy, capsys):
     assert "day first" in output.err
     assert "tensorboard --logdir" in output.out
 
-
-def test_smooth_and_forecast_need_none_of_the_flags(buoy):
-    run_command(*FIT)
+    # Its model needs none of the flags again.
     assert run_command("smooth", "out/model.pt", "buoy.csv", "--out", "again.csv") == 0
     assert Path("again.csv").read_text() == Path("out/smoothed.csv").read_text()
     buoy[:30].rename(columns={"hs": "height"}).to_csv("short.csv", date_format="%d/%m/%Y %H:%M")

@@ -1,56 +1,29 @@
-"""Each experiment at a tiny size. `experiments/bounds.py` runs the long ones."""
+"""The experiments' machinery. `experiments/bounds.py` runs each of them."""
 
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
-from paper import SCRIPTS
 from stages.bench import Bench
 from study import known_maps
-from tests.support import hasty, needs_real_data
+from tests.support import hasty
 
 pytestmark = hasty
 
 
-def run(script, folder):
-    # One script runs all the algorithms; the others differ only in what they vary and draw.
-    only = (
-        []
-        if script in ("lorenz_parameters", "benchmark")
-        else ["--only", "CPF-BS update", "SARIMAX", "default"]
-    )
-    import_module(script).main(
-        ["--tiny", "--out", str(folder), "--log-dir", str(folder / "logs"), *only]
-    )
-    return folder / "tiny"
-
-
-def check_scripts(scripts, folder):
-    for script in scripts:
-        out = run(script, folder)
-        numbers = pd.read_csv(out / f"{script}.csv").iloc[-1, -1]
-        assert np.isfinite(float(numbers))
-        assert list(out.glob(f"{script}*.png"))
-    assert list((folder / "logs").rglob("events.*"))
-
-
-def test_a_figure_is_made_and_finished_runs_are_kept(tmp_path, capsys):
-    check_scripts(["lorenz_length"], tmp_path)
+def test_a_figure_is_made_and_finished_runs_are_kept(capsys):
+    options = ["--tiny", "--out", ".", "--log-dir", "logs", "--only", "CPF-BS update"]
+    import_module("lorenz_length").main(options)
+    assert np.isfinite(float(pd.read_csv("tiny/lorenz_length.csv").iloc[-1, -1]))
+    assert list(Path("tiny").glob("lorenz_length*.png"))
+    assert list(Path("logs").rglob("events.*"))
     capsys.readouterr()
-    run("lorenz_length", tmp_path)
+    import_module("lorenz_length").main(options)
     assert "running" not in capsys.readouterr().err
-
-
-def test_the_simulated_figures(tmp_path):
-    check_scripts([script for script in SCRIPTS if not script.startswith("waves")], tmp_path)
-
-
-@needs_real_data
-def test_the_wave_figures(tmp_path):
-    check_scripts([script for script in SCRIPTS if script.startswith("waves")], tmp_path)
 
 
 def test_the_benchmark_prints_and_keeps_a_table(tmp_path, capsys):

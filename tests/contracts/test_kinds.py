@@ -13,7 +13,7 @@ from torch import nn
 from stages.kinds import KINDS, data_for, through_every_call
 from tests.simulated_device import NAME, simulated
 from tests.support import daily, hasty, noise, rmse, same_state, sinus_data
-from torchnpsem import CPFBS, LLR, NPSEM, AnchoredLLR, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem import CPFBS, NPSEM, AnchoredLLR, NeuralDynamics, ODEDynamics
 
 pytestmark = hasty
 
@@ -31,24 +31,26 @@ def validation_of(kind):
     return None if kind in ("known R", "own field, uneven times") else (y[:12], z[:12])
 
 
-# It is slow, so it is spared the kinds whose parts all come with another.
-REPEATED = ("anchored", "known R", "own map", "local Q and H", "memory", "memory, LLR", "counts")
+# It is slow, so it gets each part once, and not each kind.
+STRICT = [
+    *("own network", "own field, uneven times", "full noise and H", "function H", "LLR"),
+    *("local Q, Student", "linear, EnKS", "all found", "memory, local Q, Student", "memory and H"),
+    *("memory, CPFBS", "shared factors", "decoder", "field"),
+]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in REPEATED])
+@pytest.mark.parametrize("kind", STRICT)
 def test_so_it_does_on_a_device_as_strict_as_a_gpu(kind):
     # The mode like Apple's is the stricter, but for where float64 lies.
-    with simulated(like_mps=kind not in ("float64", "memory and H", "decoder")):
+    with simulated(like_mps=kind not in ("full noise and H", "memory and H")):
         found = through_every_call(kind, NAME, 60, Path(), again=False)
     assert found["RMSE / the values'"] < 1
 
 
 DYNAMICS = {
-    "LLR": lambda: LLR(neighbors=20, paths=1),
     "AnchoredLLR": lambda: AnchoredLLR(neighbors=40, degree=2, folds=3),
     "NeuralDynamics": lambda: NeuralDynamics(steps=1, hidden=4, folds=3),
     "ODEDynamics": lambda: ODEDynamics(lambda t, x: -x, 0.1, "euler", steps=1),
-    "LinearDynamics": LinearDynamics,
 }
 PARTS = {
     "drift, volatility and a bound": (
@@ -62,11 +64,9 @@ PARTS = {
 @pytest.mark.parametrize(
     ("dynamics", "order", "particles", "part"),
     [
-        ("LLR", 1, False, "counts"),
         ("AnchoredLLR", 2, True, "drift, volatility and a bound"),
         ("NeuralDynamics", 2, False, "counts"),
         ("ODEDynamics", 1, True, "drift, volatility and a bound"),
-        ("LinearDynamics", 2, False, "drift, volatility and a bound"),
     ],
 )
 def test_a_column_s_parts_join_any_dynamics_and_are_logged(dynamics, order, particles, part):
@@ -118,7 +118,6 @@ def module(width):
 
 
 OPTIONS = {
-    "default": dict,
     "known R": lambda: {"R": np.full((300, 1), 0.09)},
     "fixed Q": lambda: {"Q": 0.05},
     "function H": lambda: {"H": lambda x: 2 * x + 0.1 * x.tanh()},

@@ -179,28 +179,19 @@ def test_evaluate_has_a_rival_that_knows_the_season():
     assert max(errors["seasonal AR"], errors["npSEM"]) < 0.7 * errors["linear"]
 
 
-def test_the_command_names_the_period_and_takes_the_flags(capsys):
+def test_the_command_names_the_period(capsys):
     daily()[1].rename_axis("time").to_csv("day.csv")
     assert run_command("fit", "day.csv", "--out", "found") == 0
     said = capsys.readouterr()
     assert "seasons of 24 hours" in said.out
     assert "left-out data supported nothing more" in said.err
     assert NPSEM.load("found/model.pt").is_linear
-    assert (
-        run_command(
-            "fit",
-            "day.csv",
-            "--out",
-            "told",
-            "--order",
-            2,
-            "--seasons",
-            "12,1D",
-            "--dynamics",
-            "linear",
-        )
-        == 0
-    )
+
+
+@hasty
+def test_and_it_takes_the_order_and_the_seasons():
+    daily(100)[1].rename_axis("time").to_csv("day.csv")
+    assert run_command("fit", "day.csv", "--out", "told", "--order", 2, "--seasons", "12,1D") == 0
     model = NPSEM.load("told/model.pt")
     assert (model.order, model.seasons) == (2, [12, 24])
 

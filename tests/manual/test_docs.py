@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from study.manual import FIRST_PAGES, PAGES, RELEASED_PROGRAMS, code_blocks, run_program
-from tests.support import REPOSITORY, run_command
+from tests.support import REPOSITORY, hasty, run_command
 
 RELEASED = code_blocks(RELEASED_PROGRAMS, "python")
 pytestmark = pytest.mark.usefixtures("buoy_file")
@@ -28,7 +28,7 @@ def test_a_python_example_runs_and_shows_something(code, capsys):
     assert "".join(capsys.readouterr())
 
 
-@pytest.mark.effort(0.1)
+@hasty
 def test_the_guide_s_commands_run():
     lines = "".join(code_blocks(REPOSITORY / "docs" / "getting-started.md", "sh")).splitlines()
     for line in lines:

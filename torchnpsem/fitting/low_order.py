@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from torchnpsem.core.effort import repeats
 from torchnpsem.ssm.covariance import FLOOR
 
 
@@ -63,7 +64,7 @@ class Column:
                 np.clip(start, *np.transpose(bounds)),
                 method="L-BFGS-B",
                 bounds=bounds,
-                options={"ftol": 1e-7, "eps": 1e-5, "maxiter": 60},
+                options={"ftol": 1e-7, "eps": 1e-5, "maxiter": repeats(60)},
             )
             for start in (starts if near is None else [near.point])
         ]
