@@ -64,11 +64,12 @@ def work(stage: str, bench: Bench) -> None:
             raise SystemExit(1)  # It may have left the device unusable for this process.
 
 
-def supervise(stage: str, bench: Bench, deadline: float, threads: str | None) -> None:
+def supervise(stage: str, bench: Bench, threads: str | None) -> None:
     """Keep a process at work on a stage, until its checks are taken or its time is up."""
     command = [sys.executable, __file__, f"--device={bench.device}", f"--out={bench.out}"]
     environment = os.environ | ({"OMP_NUM_THREADS": threads} if threads else {})
     folder, count, taken = bench.out / stage, len(checks_of(stage, bench)), -1
+    deadline = time.monotonic() + STAGE_SECONDS
     while taken < (taken := len([*folder.glob("*.taken")])) < count:
         with open(folder / "log.txt", "a") as log:
             try:
@@ -118,11 +119,12 @@ def main(argv: list[str] | None = None) -> None:
         for stage in stages:
             shutil.rmtree(bench.out / stage, ignore_errors=True)
             (bench.out / stage).mkdir()
-        timed = "speed" in stages
-        workers = stages * (1 if timed else min(max((os.cpu_count() or 1) // 4, 1), 4))
-        given = bench, time.monotonic() + STAGE_SECONDS, None if timed else "1"
-        with ThreadPoolExecutor(len(workers) or 1) as pool:
-            for job in [pool.submit(supervise, stage, *given) for stage in workers]:
+        timed, cores = "speed" in stages, os.cpu_count() or 1
+        workers = stages * (1 if timed else min(max(cores // 4, 1), 4))
+        # On few cores the stages take turns, or each would compile the same kernels.
+        with ThreadPoolExecutor(len(workers) + 1 if cores > 2 else 1) as pool:
+            threads = None if timed else "1"
+            for job in [pool.submit(supervise, stage, bench, threads) for stage in workers]:
                 job.result()
         failed += [stage for stage in stages if not report(stage, bench)]
     print(f"\nThat took {time.monotonic() - began:.0f} s. The logs are in {bench.out}.")

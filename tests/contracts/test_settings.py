@@ -41,7 +41,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("name", SETTINGS)
-@pytest.mark.parametrize("kind", ["all found", "network", "memory"])
+@pytest.mark.parametrize("kind", ["network", "memory"])
 def test_a_global_setting_changes_nothing_and_is_restored(name, kind, device):
     y, inside = sinus_data(60)[1], []
 

@@ -63,6 +63,7 @@ def check_sensible(model, y):
     assert rmse((posterior.mean.numpy() - y) / spread, 0) < 1.15
 
 
+@pytest.mark.effort(0.3)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_data_give_a_sensible_result(name):
     check_sensible(fitted(HARD[name], None, 6), HARD[name])

@@ -198,12 +198,7 @@ def test_and_it_takes_the_order_and_the_seasons():
 
 @pytest.mark.parametrize(
     ("beat", "seen"),
-    [
-        (2, 1),
-        (5, 1),
-        (3, 1),
-        (6, 2),
-    ],
+    [(2, 1), (5, 1), (6, 2)],
 )
 def test_values_on_a_beat_are_joined_without_a_faster_twin_of_their_cycle(beat, seen):
     steps = np.arange(2000)

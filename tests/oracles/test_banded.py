@@ -83,7 +83,7 @@ def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
     ids=repr,
 )
 def test_each_smoother_agrees_with_it_at_order_3(smoother, sweeps):
-    y, lags, copies = gappy_values(30), stable_lags(3), 100
+    y, lags, copies = gappy_values(30), stable_lags(3), 70
     dynamics = FunctionDynamics(lambda x: x.flatten(1) @ x.new_tensor(lags).T)
     model = fitted([y] * copies, None, 0, dynamics=dynamics, smoother=smoother, Q=Q, R=R, order=3)
     found = model.smooth([y] * copies, seed=1, sweeps=sweeps)

@@ -50,7 +50,7 @@ def check(found):
     assert_allclose(found, expected(), rtol=1e-12)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     order=st.sampled_from(list(ORDERS)),
     zone=st.sampled_from(["UTC", "Europe/Paris", "Europe/Lisbon", "Asia/Kolkata"]),

@@ -10,7 +10,7 @@ import typer
 
 import torchnpsem
 from study.manual import FIRST_PAGES, RELEASED_PROGRAMS, code_blocks, run_program
-from tests.support import fitted, sinus_data
+from tests.support import fitted, hasty, sinus_data
 from torchnpsem.cli import app
 from torchnpsem.smoothers.base import Smoother
 
@@ -54,7 +54,7 @@ def test_a_command_keeps_its_flags(command):
     assert not any(now[flag] for flag in set(now) - set(RELEASED["flags"][command]))
 
 
-@pytest.mark.effort(0.1)
+@hasty
 @pytest.mark.parametrize("code", QUICK_PROGRAMS, ids=lambda _: "")
 def test_a_program_runs(code, buoy_file, capsys):
     """`experiments/bounds.py` runs them all, at the whole effort and with their asserts."""
