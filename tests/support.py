@@ -139,7 +139,17 @@ def same_state(first, second):
 
 
 def run_command(*arguments):
-    """Run the program in this process, and return its exit code."""
+    """Run the program in this process, and return its exit code.
+
+    Left to itself it takes a GPU, which draws other numbers than the tests' calls in Python.
+    """
+    fits = arguments[0] in ("demo", "fit", "impute", "smooth", "forecast", "evaluate")
+    if (
+        fits
+        and "--device" not in arguments
+        and (torch.cuda.is_available() or torch.mps.is_available())
+    ):
+        arguments = (*arguments, "--device", "cpu")
     with pytest.raises(SystemExit) as stop:
         main([str(argument) for argument in arguments])
     return stop.value.code

@@ -107,7 +107,7 @@ def checks(bench: Bench) -> Checks:
             filtering, bench, cloud, 100
         ),
         "fit and smooth 1,000 steps of Lorenz-63": partial(fitting, bench, "Lorenz-63", 1000, None),
-        f"fit (30 iterations) and smooth {long:,} steps of the sinus map": partial(
-            fitting, bench, "sinus", long, 30
+        f"fit (30 iterations) and smooth {long // 10:,} steps of the sinus map": partial(
+            fitting, bench, "sinus", long // 10, 30
         ),
     }

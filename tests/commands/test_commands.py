@@ -206,8 +206,8 @@ def test_evaluate_reports_four_methods(buoy):
 
 
 @pytest.mark.effort(1)
-def test_the_demo_prints_the_estimates_beside_the_truth(capsys):
-    assert run_command("demo", "sinus", "--iterations", 30) == 0
+def test_the_demo_prints_the_estimates_beside_the_truth(device, capsys):
+    assert run_command("demo", "sinus", "--iterations", 30, "--device", device) == 0
     line = next(
         line for line in capsys.readouterr().out.splitlines() if "observation noise" in line
     )
