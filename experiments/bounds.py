@@ -51,10 +51,9 @@ def real_series() -> Figures:
 
 
 def free_runs() -> Figures:
-    tanks = measured("free_runs", "cascaded_tanks", "no drift", "linear", "default").iloc[0]
+    tanks = measured("free_runs", "cascaded_tanks", "no drift", "default").iloc[0]
     yield "tanks, no drift", tanks["no drift"], 0, 0.45
-    yield "tanks, linear", tanks["linear"], 0, 0.7
-    yield "tanks, default / linear", tanks["default"] / tanks["linear"], 0, 0.8
+    yield "tanks, default", tanks["default"], 0, 0.56
 
 
 def fields() -> Figures:
@@ -127,7 +126,8 @@ def benchmark() -> Figures:
 def paper() -> Figures:
     """Each figure, at a tiny size. One script runs all the algorithms."""
     for script in SCRIPTS:
-        only = [] if script == "lorenz_parameters" else ["--only", "CPF-BS update", "SARIMAX"]
+        few = ["--only", "CPF-BS update", "SARIMAX", "default"]
+        only = [] if script == "lorenz_parameters" else few
         import_module(script).main(["--tiny", "--out", ".", "--log-dir", "logs", *only])
         yield f"{script}, pictures", len([*Path("tiny").glob(f"{script}*.png")]), 1, np.inf
         yield script, float(pd.read_csv(f"tiny/{script}.csv").iloc[-1, -1]), -1e9, 1e9
