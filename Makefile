@@ -14,10 +14,9 @@ demo: .venv/.installed
 docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
-# It installs nothing, so that it runs in a CUDA image without a network: on the project's
-# environment if there is one, and otherwise on $(PYTHON) as it stands.
-gpu:
-	$(if $(wildcard .venv/.installed),$(BIN)/python,$(PYTHON)) experiments/gpu.py --device $(DEVICE) --out $(FOLDER)
+# Without a .venv it runs on $(PYTHON) as that stands, since a CUDA image may have no network.
+gpu: $(if $(wildcard .venv),.venv/.installed-dev)
+	$(if $^,$(BIN)/python,$(PYTHON)) experiments/gpu.py --device $(DEVICE) --out $(FOLDER)
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
