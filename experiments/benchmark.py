@@ -12,8 +12,8 @@ from study.known_maps import known_maps
 from study.runner import Study, parse
 from study.timing import machine, yardstick
 from torchnpsem import FitWarning, KernelWarning
-from torchnpsem.core.kernels import kernels_allowed
 from torchnpsem.environment import SWITCH
+from torchnpsem.kernels import kernels_allowed
 
 WORKLOADS = (
     known_maps,

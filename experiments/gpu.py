@@ -27,7 +27,7 @@ import torch  # noqa: E402
 from stages.bench import Bench, Checks  # noqa: E402
 from study.timing import machine  # noqa: E402
 from torchnpsem import FitWarning, KernelWarning  # noqa: E402
-from torchnpsem.core.files import write_atomically  # noqa: E402
+from torchnpsem.io.files import write_atomically  # noqa: E402
 
 # The stages of a round run side by side, and then the times have the machine to themselves.
 ROUNDS = (("kernels", "main_job", "kinds"), ("speed",))

@@ -6,13 +6,13 @@ from study.algorithms import LITERAL, NINE, run_algorithms
 from study.charts import legend_beside, look
 from study.runner import parse
 from study.systems import best_possible
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 
 def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 30, argv)
     runs = run_algorithms(study, [*NINE, LITERAL])
-    figure = style.new_figure(12, 4.5)
+    figure = figures.new_figure(12, 4.5)
     for axes, symbol, truth in zip(figure.subplots(1, 2), "QR", (1.0, 4.0), strict=True):
         for algorithm, group in runs.groupby("algorithm", sort=False):
             curves = [
@@ -22,7 +22,7 @@ def main(argv: list[str] | None = None) -> None:
             axes.plot(curve.index + 1, curve, **look(algorithm))
         axes.axhline(truth, color="red", ls=":", label="truth")
         axes.set(xlabel="iteration", ylabel=f"{symbol}, mean of the repetitions", ylim=(0, None))
-        style.tidy(axes)
+        figures.tidy(axes)
     legend_beside(figure, axes)
     study.write_figure("lorenz_parameters", figure)
     runs = runs.merge(

@@ -7,7 +7,7 @@ from study.algorithms import DEFAULT, run_algorithms
 from study.runner import parse
 from study.scores import rmse
 from study.systems import make_system, simulated
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -18,14 +18,14 @@ def main(argv: list[str] | None = None) -> None:
     panels = {"observations": observations, "truth": states} | {
         f"catalog of {name}": torch.tensor(paths["last"]) for name, paths in catalogs.items()
     }
-    figure = style.new_figure(12, 8.5)
+    figure = figures.new_figure(12, 8.5)
     grid = figure.subplots(3, len(panels), sharex="row", sharey="row")
     for column, (title, path) in zip(grid.T, panels.items(), strict=True):
         column[0].set_title(title)
         for axes, values, name in zip(column, path.T, "xyz", strict=True):
-            axes.plot(values[:-1], values[1:], ".", color=style.ESTIMATE, markersize=2)
+            axes.plot(values[:-1], values[1:], ".", color=figures.ESTIMATE, markersize=2)
             axes.set(xlabel=f"{name} at t - 1", ylabel=f"{name} at t")
-            style.tidy(axes)
+            figures.tidy(axes)
     study.write_figure("lorenz_scatter", figure)
     true_map = make_system("Lorenz-63").dynamics()
     spread = {title: rmse(true_map(path[:-1]), path[1:]) for title, path in panels.items()}

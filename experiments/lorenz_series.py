@@ -5,8 +5,8 @@ import numpy as np
 from study.algorithms import DEFAULT, NINE, run_algorithms
 from study.runner import parse
 from study.systems import HELD_OUT_SEED, simulated
-from torchnpsem.plots import style
-from torchnpsem.plots.posterior import draw_band
+from torchnpsem.monitoring import figures
+from torchnpsem.monitoring.bands import draw_band
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -14,7 +14,7 @@ def main(argv: list[str] | None = None) -> None:
     runs = run_algorithms(study, NINE)
     first = runs[runs["seed"] == 0].set_index("algorithm")
     states = simulated("Lorenz-63", study.steps(1000), HELD_OUT_SEED).states[:100].numpy()
-    figure = style.new_figure(13, 6.5)
+    figure = figures.new_figure(13, 6.5)
     grid = figure.subplots(3, 2, sharex=True, sharey="row")
     for column, algorithm in zip(grid.T, ("CPF-BS update", DEFAULT), strict=True):
         band = first.loc[algorithm, "band"]
@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> None:
             draw_band(axes, np.arange(len(states)), 0.95, *parts, truth=states[:, position])
             axes.set_ylabel("xyz"[position])
         column[-1].set_xlabel("step")
-    style.legend_above(figure, grid[0, 0])
+    figures.legend_above(figure, grid[0, 0])
     study.write_figure("lorenz_series", figure)
     study.write_table("lorenz_series", runs.groupby("algorithm", sort=False)[["coverage"]].mean())
 

@@ -1,7 +1,7 @@
 """Seeded outputs of every kind of model and call, to show what a change to the code changes.
 
-    python experiments/record.py before.pt
-    python experiments/record.py after.pt --against before.pt
+python experiments/record.py before.pt
+python experiments/record.py after.pt --against before.pt
 """
 
 import argparse
@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 
 from stages.kinds import KINDS, build, data_for
 from torchnpsem import NPSEM, FunctionDynamics, NeuralDynamics, evaluate, impute, systems
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 STEPS, FEW, EFFORT = 120, 20, 0.1
 QUIET = {"seed": 0, "progress": False}

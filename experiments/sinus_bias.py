@@ -10,7 +10,7 @@ from study.charts import legend_beside, look
 from study.runner import Study, parse
 from study.scores import rmse
 from study.systems import simulated
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 GRID = torch.linspace(-1.4, 1.4, 141, dtype=torch.float64).unsqueeze(1)
 
@@ -30,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
     study = parse(__doc__, 30, argv)
     algorithms = ["CPF-BS no update", "CPF-BS perfect", "CPF-BS update", DEFAULT]
     runs = compare(study, sinus_map, algorithms)
-    figure = style.new_figure(9, 4.5)
+    figure = figures.new_figure(9, 4.5)
     axes = figure.subplots()
     values = simulated("sinus", study.steps(1000), 0).observations
     axes.plot(values[:-1], values[1:], ".", color="#c8c8c8", markersize=3, label="observations")
@@ -38,7 +38,7 @@ def main(argv: list[str] | None = None) -> None:
     for algorithm, group in runs.groupby("algorithm", sort=False):
         axes.plot(GRID, pd.DataFrame(group["map"].tolist()).mean(), **look(algorithm))
     axes.set(xlabel="x at t - 1", ylabel="x at t", title="The learned map, mean of the repetitions")
-    style.tidy(axes)
+    figures.tidy(axes)
     legend_beside(figure, axes)
     study.write_figure("sinus_bias", figure)
     study.write_table("sinus_bias", runs.groupby("algorithm", sort=False)[["map error"]].mean())

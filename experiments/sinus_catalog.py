@@ -5,7 +5,7 @@ import numpy as np
 from study.algorithms import DEFAULT, NINE, run_algorithms
 from study.runner import parse
 from study.systems import simulated
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -17,14 +17,14 @@ def main(argv: list[str] | None = None) -> None:
         **{f"CPF-BS update, {when}": path for when, path in first.get("CPF-BS update", {}).items()},
         **({"default NPSEM(), last": first[DEFAULT]["last"]} if DEFAULT in first else {}),
     }
-    figure, grid = style.new_figure(2.6 * len(panels), 3), np.linspace(-1.8, 1.8, 200)
+    figure, grid = figures.new_figure(2.6 * len(panels), 3), np.linspace(-1.8, 1.8, 200)
     row = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for axes, (title, path) in zip(row, panels.items(), strict=True):
-        axes.plot(path[:-1], path[1:], ".", color=style.ESTIMATE, markersize=2)
-        axes.plot(grid, np.sin(3 * grid), color=style.ACCENT, label="true m")
+        axes.plot(path[:-1], path[1:], ".", color=figures.ESTIMATE, markersize=2)
+        axes.plot(grid, np.sin(3 * grid), color=figures.ACCENT, label="true m")
         axes.set_title(title, fontsize=10)
         axes.set_xlabel("x at t - 1")
-        style.tidy(axes)
+        figures.tidy(axes)
     row[0].set_ylabel("x at t")
     row[0].legend(frameon=False)
     study.write_figure("sinus_catalog", figure)

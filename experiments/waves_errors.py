@@ -5,7 +5,7 @@ from study.charts import draw_against, legend_beside
 from study.runner import parse
 from study.wave_algorithms import NOISELESS, ON_WAVES, RIVALS, wave_run
 from study.waves import NOISES, SITES
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -13,7 +13,7 @@ def main(argv: list[str] | None = None) -> None:
     noises = study.chosen(NOISES[1:2] if study.tiny else NOISES)
     sites = study.chosen(SITES)
     runs = compare(study, wave_run, RIVALS + ON_WAVES, site=sites, noise=noises)
-    figure = style.new_figure(11, 3.8 * len(sites))
+    figure = figures.new_figure(11, 3.8 * len(sites))
     grid = figure.subplots(len(sites), 2, sharey="row", squeeze=False)
     for row, site in zip(grid, sites, strict=True):
         for axes, where in zip(row, ("overall", "gaps"), strict=True):

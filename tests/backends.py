@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchnpsem.smoothers.fused import cpu
+from torchnpsem.kernels import cpu
 
 CPU, INTERPRETED = "numba", not torch.cuda.is_available()
 every_backend = pytest.mark.parametrize("backend", [CPU, "triton"])
@@ -14,6 +14,6 @@ def backend_of(name):
     if name == CPU:
         return cpu, "cpu"
     pytest.importorskip("triton")
-    from torchnpsem.smoothers.fused import cuda
+    from torchnpsem.kernels import cuda
 
     return cuda, "cpu" if INTERPRETED else "cuda"

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.support import sinus_data
 from torchnpsem import NPSEM
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 settings.register_profile(
     "seeded",

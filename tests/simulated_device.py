@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from torchnpsem.core import runtime
+from torchnpsem import runtime
 
 NAME = "simulated"
 READS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_linalg_check_errors"}

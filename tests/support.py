@@ -15,8 +15,8 @@ from scipy.stats import norm
 from stages.kinds import HASTY
 from torchnpsem import NPSEM, FunctionDynamics
 from torchnpsem.cli import main
-from torchnpsem.core.effort import effort
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.runtime import effort
 
 REPOSITORY = Path(__file__).resolve().parents[1]
 REAL_DATA = REPOSITORY.parent / "shared" / "data"

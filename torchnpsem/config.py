@@ -88,3 +88,8 @@ class Config:
     @property
     def fixed_noise(self) -> bool:
         return is_fixed(self.Q) and is_fixed(self.R)
+
+
+FAMILIES = ("gaussian", "poisson", "negative_binomial", "bernoulli")
+# Float32 data meet an end such as 0.1 only this closely.
+NEAR = 1e-6

@@ -5,17 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
+from torchnpsem.api.filling import steps_of
+from torchnpsem.api.impute import impute
+from torchnpsem.api.npsem import NPSEM
 from torchnpsem.errors import import_extra
-from torchnpsem.fitting.tuning import FEWEST_STEPS
-from torchnpsem.imputing import impute
-from torchnpsem.imputing.rows import steps_of
-from torchnpsem.model import NPSEM
+from torchnpsem.fitting.admission import FEWEST_STEPS
 
 import_extra("sklearn", "sklearn", "NPSEMImputer")
-
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data  # noqa: E402
 
 
 class NPSEMImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):

@@ -11,12 +11,11 @@ from torch import nn
 
 from stages.bench import Bench, Checks, require
 from torchnpsem import CPFBS, NPSEM, AnchoredLLR, LinearDynamics, NeuralDynamics, ODEDynamics
-from torchnpsem.core.effort import effort
-from torchnpsem.core.runtime import make_generator
-from torchnpsem.smoothers.blocks import Sizes
-from torchnpsem.smoothers.fused.checking import Sweeper, check_agreement
-from torchnpsem.smoothers.fused.dispatch import kernel_for, kernel_sweep
-from torchnpsem.smoothers.particle.cpfbs import reference_sweep
+from torchnpsem.runtime import effort
+from torchnpsem.sampling import make_generator
+from torchnpsem.smoothers.base import Sizes
+from torchnpsem.smoothers.cpfbs import reference_sweep
+from torchnpsem.smoothers.fused import Sweeper, check_agreement, kernel_for, kernel_sweep
 
 # Beside its states, a map reads a covariate and its last change.
 MAPS = {

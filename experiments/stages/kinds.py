@@ -25,7 +25,7 @@ from torchnpsem import (
     NeuralDynamics,
     ODEDynamics,
 )
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 NOISE, HASTY = 0.5, 0.03
 FIRST_ORDER, MEMORY = {"order": 1, "seasons": []}, {"order": 2, "seasons": [12]}

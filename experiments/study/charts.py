@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from study.runner import Study
-from torchnpsem.plots import style
+from torchnpsem.monitoring import figures
 
 COLOURS = {"no update": "#d95f02", "update": "#0868ac", "perfect": "#1b9e77", "true m": "#777777"}
 
@@ -27,7 +27,7 @@ def draw_against(axes: Axes, runs: pd.DataFrame, x: str, y: str) -> None:
             spread.index, spread["min"], spread["max"], color=look(algorithm)["color"], alpha=0.35
         )
     axes.set_xticks(sorted(runs[x].unique()))
-    style.tidy(axes)
+    figures.tidy(axes)
 
 
 def legend_beside(figure: Figure, axes: Axes) -> None:
@@ -36,7 +36,7 @@ def legend_beside(figure: Figure, axes: Axes) -> None:
 
 def write_errors_against(study: Study, name: str, runs: pd.DataFrame, x: str, label: str) -> None:
     """Write the figure and the table of each algorithm's RMSE against the column `x`."""
-    figure = style.new_figure(8.5, 4.8)
+    figure = figures.new_figure(8.5, 4.8)
     axes = figure.subplots()
     draw_against(axes, runs, x, "rmse")
     axes.set(xlabel=label, ylabel="RMSE on a new sequence")

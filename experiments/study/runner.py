@@ -17,7 +17,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchnpsem import FitWarning
-from torchnpsem.core.files import write_atomically
+from torchnpsem.io.files import write_atomically
 
 REPOSITORY = Path(__file__).resolve().parents[2]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from study.runner import Study
 from study.scores import rmse
 from torchnpsem import CPFBS, NPSEM, Dynamics, FunctionDynamics, ODEDynamics
-from torchnpsem.results.posterior import Simulation
+from torchnpsem.api.posterior import Simulation
 from torchnpsem.systems import Lorenz63, Sinus, System
 
 # The sequence that is smoothed is independent of the one that is fitted.

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from stages.kinds import HASTY
 from tests.support import hasty, run_command, sinus_data
 from torchnpsem import NPSEM
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 pytestmark = hasty
 

@@ -14,7 +14,7 @@ import torch
 from tests.invented import QUICK_FLAGS
 from tests.support import run_command, sinus_data
 from torchnpsem import fit_many
-from torchnpsem.jobs.cluster import own_share, shares_of
+from torchnpsem.cli.many import own_share, shares_of
 
 distributed = pytest.importorskip("distributed")
 

@@ -12,7 +12,7 @@ from torch import nn
 from stages.kinds import HASTY
 from tests.support import fitted, hasty, same_state, sinus_data
 from torchnpsem import LLR, NPSEM, EnKS, InputError, LinearDynamics, NeuralDynamics, ODEDynamics
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 from torchnpsem.systems import Sinus
 
 pytestmark = hasty
@@ -53,7 +53,7 @@ def fit_without_end(kind, folder):
 def start_in_background(kind):
     """Fit in another process, and return once it has saved an iteration."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchnpsem.model", "torch._dynamo", "numba"])
+    context.set_forkserver_preload(["torchnpsem.api.npsem", "torch._dynamo", "numba"])
     process = context.Process(target=fit_without_end, args=(kind, Path.cwd()))
     process.start()
     while not (Path("run.pt").exists() and saved_iteration()):

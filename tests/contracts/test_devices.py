@@ -15,8 +15,8 @@ from torchnpsem import (
     Callback,
     LinearDynamics,
 )
-from torchnpsem.core import runtime
-from torchnpsem.smoothers.fused.maps import map_of
+from torchnpsem.sampling import make_generator
+from torchnpsem.smoothers.fused import map_of
 
 pytestmark = hasty
 
@@ -64,7 +64,7 @@ def test_a_sweep_stays_on_the_device_and_reads_nothing_back(kind, device):
         series = kept.run.problem.series.map(lambda part, target=target: part.to(target))
         parameters = model.to(target).estimates(kept.run.parameters.forms)
         given = parameters.bind(series, 4, leave_out=True), series, series.values
-        generator = runtime.make_generator(model.device, 0)
+        generator = make_generator(model.device, 0)
         with torch.no_grad():
             model.smoother.sweep(*given, generator)  # The first reads the verdicts on a kernel.
             with Watcher() as watcher:

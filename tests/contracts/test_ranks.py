@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from stages.kinds import HASTY
 from tests.support import hasty, sinus_data
 from torchnpsem import NPSEM, FunctionDynamics, LinearDynamics, NeuralDynamics
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 pytestmark = hasty
 
@@ -33,7 +33,7 @@ def as_rank(job, rank, folder):
 
 def on_two_ranks(job):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchnpsem.model", "torch._dynamo", "numba"])
+    context.set_forkserver_preload(["torchnpsem.api.npsem", "torch._dynamo", "numba"])
     ranks = [context.Process(target=as_rank, args=(job, rank, Path.cwd())) for rank in range(2)]
     for process in ranks:
         process.start()

@@ -11,12 +11,9 @@ import pytest
 import torch
 
 from torchnpsem import FitWarning
-from torchnpsem.core import compiling
-from torchnpsem.core.algebra import cholesky, in_fixed_point
-from torchnpsem.core.ambient import plain_settings
-from torchnpsem.core.runtime import borrowed_global_generator
-from torchnpsem.smoothers.fused import cpu_maps, lane_math
-from torchnpsem.tracing import program
+from torchnpsem.kernels import compiling, cpu_maps, lanes, program
+from torchnpsem.runtime import cholesky, in_fixed_point, plain_settings
+from torchnpsem.sampling import borrowed_global_generator
 
 
 def test_a_factor_is_right_or_nan():
@@ -107,5 +104,5 @@ def test_a_kernel_runs_where_no_cache_can_be_written(scaled, monkeypatch):
 
 def test_a_kernel_s_key_holds_the_files_behind_its_intrinsics():
     sources = set(compiling._frozen_into(cpu_maps.apply_map.py_func))
-    for module in (lane_math, program):
+    for module in (lanes, program):
         assert Path(module.__file__).read_text(encoding="utf-8") in sources

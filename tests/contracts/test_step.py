@@ -6,11 +6,9 @@ import torch
 
 from tests.support import hasty, same_state, sinus_data
 from torchnpsem import LLR, NPSEM, AnchoredLLR, Callback, InputError, LinearDynamics
-from torchnpsem.fitting.parts.base import Part
-from torchnpsem.fitting.parts.noise import ProcessNoise
+from torchnpsem.fitting.m_step import Part, ProcessNoise
 from torchnpsem.fitting.problem import Stream
-from torchnpsem.fitting.recipes import Recipe
-from torchnpsem.fitting.step import em_step
+from torchnpsem.fitting.step import Recipe, em_step
 
 pytestmark = hasty
 

@@ -29,12 +29,12 @@ MADE_BY_US = {
 
 def public_calls():
     owners = [getattr(torchnpsem, name) for name in torchnpsem.__all__ if name not in MADE_BY_US]
-    owners += [getattr(torchnpsem.systems, name) for name in torchnpsem.systems.__all__]
+    owners += [torchnpsem.systems.System, *torchnpsem.systems.System.__subclasses__()]
     for owner in owners:
         if inspect.isfunction(owner) or (inspect.isclass(owner) and "__init__" in vars(owner)):
             yield owner
         parts = owner.__mro__ if inspect.isclass(owner) else ()
-        own = [part for part in parts if part is owner or "torchnpsem.model" in part.__module__]
+        own = [part for part in parts if part is owner or "torchnpsem.api" in part.__module__]
         for name in (name for part in own for name in vars(part)):
             member = None if name.startswith("_") else getattr(owner, name)
             if inspect.isfunction(member) or inspect.ismethod(member):

@@ -22,7 +22,7 @@ from torchnpsem import (
     WriteError,
     censored,
 )
-from torchnpsem.core.files import write_atomically, write_together
+from torchnpsem.io.files import write_atomically, write_together
 
 
 def test_two_writers_leave_one_whole_file():

@@ -10,8 +10,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 from tests.support import covered, fitted, rmse, sinus_data
 from torchnpsem import NPSEM, AnchoredLLR, FunctionDynamics, InputError, LinearDynamics
-from torchnpsem.columns.column import Lags
-from torchnpsem.fitting.drifting.lags import without_white
+from torchnpsem.fitting.column_lags import without_white
+from torchnpsem.ssm.column import Lags
 
 
 def noise(steps, seed=0):

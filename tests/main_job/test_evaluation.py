@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import sinus_data
 from torchnpsem import InputError, evaluate
-from torchnpsem.evaluation import Evaluation, choose_stretches
+from torchnpsem.api.evaluation import Evaluation, choose_stretches
 
 
 def test_hidden_stretches_copy_the_real_gaps():

@@ -31,7 +31,7 @@ from tests.support import (
     statsmodels_smoother,
 )
 from torchnpsem import NPSEM, InputError, LinearDynamics, __version__, impute, read_table
-from torchnpsem.plots.style import new_figure
+from torchnpsem.monitoring.figures import new_figure
 from torchnpsem.sklearn import NPSEMImputer
 
 STATES, Y = linear_data(150, missing=0.15)

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from tests.simulated_device import NAME, simulated
 from tests.support import covered, fitted, henon_data, rmse, same_state
 from torchnpsem import NPSEM, systems
-from torchnpsem.dynamics.flows import Flow
+from torchnpsem.fitting.flow import Flow
 
 FIRST_ORDER = {"order": 1, "seasons": []}
 

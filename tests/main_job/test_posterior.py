@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import fitted, hasty, linear_data, sinus_data
 from torchnpsem import CPFBS, InputError
-from torchnpsem.core.effort import effort
+from torchnpsem.runtime import effort
 
 
 @pytest.fixture(scope="module")

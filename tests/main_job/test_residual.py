@@ -9,7 +9,7 @@ from torch import nn
 from tests.support import fitted, linear_data, rmse, sinus_data
 from torchnpsem import AnchoredLLR, Catalog, InputError, NeuralDynamics
 from torchnpsem.dynamics import local_fits
-from torchnpsem.dynamics.polynomials import monomials
+from torchnpsem.dynamics.local_fits import monomials
 
 
 def refitted(dynamics, states, successors, final=False):

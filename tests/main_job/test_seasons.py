@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from torchnpsem.fitting.starts.lines import find_seasons
-from torchnpsem.fitting.starts.sample import Sample
+from torchnpsem.fitting.peaks import Sample, find_seasons
 
 
 def periods_of(values, calendar=()):

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 from tests.support import Q, R, fitted, statsmodels_smoother
 from torchnpsem import CPFBS, EnKS, FunctionDynamics
-from torchnpsem.core.kernels import SWITCH
-from torchnpsem.smoothers.kalman import factors
-from torchnpsem.smoothers.kalman.banded import Equations, GaussianPath
+from torchnpsem.environment import SWITCH
+from torchnpsem.smoothers.banded import Equations, GaussianPath
 
 
 def stable_lags(order):
@@ -60,7 +59,7 @@ def banded(y, lags, shared_rows):
 def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
     if way == "torch alone":
         monkeypatch.setenv(SWITCH, "0")
-        monkeypatch.setattr(factors, "lapack_serves", lambda device: False)
+        monkeypatch.setattr("torchnpsem.smoothers.banded.lapack_serves", lambda device: False)
     y, lags = gappy_values(90), stable_lags(order)
     exact, ours = companion_smoother(y, lags), banded(y, lags, way == "lapack")
     variances = np.einsum("iit->ti", exact.smoothed_state_cov)[:, -2:]

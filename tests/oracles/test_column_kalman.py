@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from torchnpsem.columns.column import (
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.ssm.column import (
     FIRST_VARIANCE,
     HIDDEN,
     Column,
@@ -17,8 +18,7 @@ from torchnpsem.columns.column import (
     Tangent,
     Volatility,
 )
-from torchnpsem.columns.measure import End, Measure, Warp
-from torchnpsem.columns.passes import Pass
+from torchnpsem.ssm.measure import End, Measure, Warp
 
 LEVEL, SLOPE, SEASON, Q, R, PHI = 0.02, 1e-4, 0.003, 0.3, 0.2, 0.6
 COLUMN = Column(
@@ -45,7 +45,10 @@ def test_it_is_statsmodels_structural_model():
     steps, season = steps_of(), [{"period": 12, "harmonics": 1}]
     model = UnobservedComponents(steps.values, "lltrend", freq_seasonal=season, autoregressive=1)
     model.ssm.initialize_known(np.zeros(5), np.diag([4.0, 0.1, 1.0, 1.0, FIRST_VARIANCE]))
-    theirs, ours = model.smooth([R, LEVEL, SLOPE, SEASON, Q, PHI]), Pass.settled(COLUMN, steps)
+    theirs, ours = (
+        model.smooth([R, LEVEL, SLOPE, SEASON, Q, PHI]),
+        ColumnPass.settled(COLUMN, steps),
+    )
     loading = model.ssm["design"][0]
     assert_allclose(ours.means[:, [0, 1, 4]], theirs.smoothed_state[[0, 1, 4]].T, atol=1e-8)
     assert_allclose(ours.pulls[2], loading @ theirs.smoothed_state, atol=1e-8)
@@ -59,7 +62,7 @@ def test_drawn_errors_have_the_smoother_s_variance_even_under_an_unstable_tangen
     times = np.flatnonzero(~np.isnan(steps.values[:-1])) + 1
     ones, rng = np.ones(len(times)), np.random.default_rng(0)
     tangent = Tangent(times, slope * ones[:, None], 0 * ones, Q * ones, R)
-    found = Pass.settled(COLUMN, replace(steps, tangent=tangent))
+    found = ColumnPass.settled(COLUMN, replace(steps, tangent=tangent))
     errors = [found.error(rng) for _ in range(200)]
     squares = np.mean([(found.baseline(error) + error[:, -1]) ** 2 for error in errors], 0)
     assert abs(np.log(squares / found.variance)).max() < 0.5
@@ -76,7 +79,7 @@ def test_the_compiled_passes_are_the_plain_ones(monkeypatch):
     )
 
     def results():
-        found = Pass.settled(column, steps)
+        found = ColumnPass.settled(column, steps)
         return found.means, found.variance, found.log_likelihoods
 
     compiled = results()

@@ -11,11 +11,9 @@ from torch.nn import functional
 
 from tests.backends import CPU, INTERPRETED, backend_of, every_backend
 from tests.support import fitted, rmse, sinus_data
-from torchnpsem import CPFBS, LLR, NPSEM, Dynamics, FunctionDynamics, ODEDynamics, systems
-from torchnpsem.core import kernels
+from torchnpsem import CPFBS, LLR, NPSEM, Dynamics, FunctionDynamics, ODEDynamics, kernels, systems
 from torchnpsem.dynamics.ode import RUNGE_KUTTA_METHODS
-from torchnpsem.smoothers.fused.maps import PROGRAM, Map
-from torchnpsem.tracing.program import NotCompilable, Writer
+from torchnpsem.kernels.program import PROGRAM, Map, NotCompilable, Writer
 
 ROWS = 2 * torch.randn(32, 3, generator=torch.Generator().manual_seed(0))
 

@@ -4,7 +4,8 @@ import torch
 from numpy.testing import assert_allclose
 
 from tests.support import A, Q, R, linear_data, series_of, statsmodels_smoother
-from torchnpsem.smoothers.kalman.parallel import LinearModel, kalman_smoother
+from torchnpsem.smoothers.parallel import kalman_smoother
+from torchnpsem.ssm.transition import LinearModel
 
 B, OFFSET = np.array([[0.5], [-1.0]]), np.array([[0.1], [0.2]])
 

@@ -24,13 +24,21 @@ from tests.support import (
     sinus_data,
     statsmodels_smoother,
 )
-from torchnpsem import CPFBS, NPSEM, AnchoredLLR, FunctionDynamics, KernelWarning, LinearDynamics
-from torchnpsem.core import kernels
-from torchnpsem.core.runtime import make_generator
-from torchnpsem.core.threads import torch_threads
-from torchnpsem.smoothers.fused import cpu, dispatch
-from torchnpsem.smoothers.fused.checking import check_agreement
-from torchnpsem.smoothers.particle.cpfbs import reference_sweep
+from torchnpsem import (
+    CPFBS,
+    NPSEM,
+    AnchoredLLR,
+    FunctionDynamics,
+    KernelWarning,
+    LinearDynamics,
+    kernels,
+)
+from torchnpsem.kernels import cpu
+from torchnpsem.runtime import torch_threads
+from torchnpsem.sampling import make_generator
+from torchnpsem.smoothers import fused
+from torchnpsem.smoothers.cpfbs import reference_sweep
+from torchnpsem.smoothers.fused import check_agreement
 
 pytestmark = pytest.mark.filterwarnings("error::torchnpsem.KernelWarning")
 PLAIN = {"order": 1, "seasons": [], "fit_uncertainty": False}
@@ -64,12 +72,12 @@ def test_a_kernel_draws_the_paths_of_the_reference(kind, size, sizes, kernel_dev
 )
 def test_so_does_triton_s_in_its_interpreter(kind, size, sizes):
     def both(model, series, path):
-        kernel = dispatch.kernel_for(model, series, 16)._replace(backend=backend_of("triton")[0])
+        kernel = fused.kernel_for(model, series, 16)._replace(backend=backend_of("triton")[0])
         # A few steps, for it is slow: a gap, and the start of the second sequence.
         head = series.stretch(slice(10)).without(torch.arange(10).unsqueeze(1) // 2 == 2)
         head.starts[7] = True
         given = sizes._replace(length=5), model, head, path[:10]
-        ways = partial(dispatch.kernel_sweep, kernel), reference_sweep
+        ways = partial(fused.kernel_sweep, kernel), reference_sweep
         return [way(*given, make_generator(path.device, 1)) for way in ways]
 
     ours, theirs = in_mid_fit(both, kind, size, 70, "cpu")
@@ -145,7 +153,7 @@ def test_threads_change_no_result():
 def first_use(monkeypatch):
     """As in a new process."""
     monkeypatch.setattr(kernels, "_failed", set())
-    monkeypatch.setattr(dispatch, "_checked", set())
+    monkeypatch.setattr(fused, "_checked", set())
 
 
 def sweeping(device="cpu", particles=16):
@@ -206,15 +214,15 @@ def compile_for_an_a100(particles, model, series, path):
     from triton.backends.compiler import GPUTarget
     from triton.runtime.jit import mangle_type
 
-    from torchnpsem.smoothers.fused import cuda, inputs, maps
+    from torchnpsem.kernels import cuda
 
     cuda.limits_of = lambda device: cuda.Limits(256, 163 * 1024)
-    m, times = maps.map_of(model, series), torch.zeros(5, 3).long()
+    m, times = fused.map_of(model, series), torch.zeros(5, 3).long()
     cuda.check_serves(m, particles)
-    with pytest.raises(maps.TooLarge):
+    with pytest.raises(fused.TooLarge):
         cuda.check_serves(m, 257)
-    draws = inputs.draws_for(times, particles, 4, path, torch.Generator())
-    steps, out = inputs.steps_of(model, series), path.expand(2, 4, -1, -1)
+    draws = fused.draws_for(times, particles, 4, path, torch.Generator())
+    steps, out = fused.steps_of(model, series), path.expand(2, 4, -1, -1)
     given, fixed = cuda.arguments(m, steps, path, draws, out), cuda.constants(m, particles, True)
     options = {name: fixed.pop(name) for name in ("num_warps", "num_stages")}
     types = dict(zip(cuda.kernel.arg_names, map(mangle_type, [*given, 0]), strict=False))

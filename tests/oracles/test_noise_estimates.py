@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import Q, R, fitted, linear_data, sinus_data, true_linear_dynamics
 from torchnpsem import NPSEM
-from torchnpsem.ssm.tails import StudentTails
+from torchnpsem.ssm.noise import StudentTails
 from torchnpsem.systems import Sinus
 
 

@@ -14,8 +14,7 @@ from tests.support import (
     statsmodels_smoother,
 )
 from torchnpsem import CPFBS, NPSEM, FitWarning, FunctionDynamics, ODEDynamics, systems
-from torchnpsem.core.effort import effort
-from torchnpsem.core.threads import torch_threads
+from torchnpsem.runtime import effort, torch_threads
 
 A = np.array([[0.9, 0.2], [-0.2, 0.9]])
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from torchnpsem.core.sampling import categorical, uniform
+from torchnpsem.sampling import categorical, uniform
 
 
 def test_draws_follow_the_weights():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from tests.invented import QUICK_FLAGS, quick, shocks, swell, wander
 from tests.support import run_command
 from torchnpsem import FitWarning, InputError, read_table
-from torchnpsem.data.decoding import following_index
+from torchnpsem.data.clock import following_index
 
 HOURS = pd.date_range("2023-03-01", periods=240, freq="h", name="time")
 WEEKDAYS = pd.bdate_range("2023-01-02", periods=110)

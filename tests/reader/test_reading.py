@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from torchnpsem import InputError, read_table
-from torchnpsem.tables.codes import find_codes
+from torchnpsem.io.numbers import find_codes
 
 NAN = np.nan
 

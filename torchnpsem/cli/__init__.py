@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 from torchnpsem import __version__
-from torchnpsem.cli import demo, evaluate, fit, flags, forecast, impute, inspect, smooth
+from torchnpsem.cli import flags
+from torchnpsem.cli.commands import demo, evaluate, fit, forecast, impute, inspect, smooth
 from torchnpsem.environment import environment_kept
 from torchnpsem.errors import FitWarning, InputError
 
@@ -22,13 +23,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    demo.demo,
-    inspect.inspect,
-    impute.impute,
-    fit.fit,
-    smooth.smooth,
-    forecast.forecast,
-    evaluate.evaluate,
+    demo,
+    inspect,
+    impute,
+    fit,
+    smooth,
+    forecast,
+    evaluate,
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 

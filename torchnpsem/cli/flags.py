@@ -1,4 +1,7 @@
-"""The flags that several commands share."""
+"""The flags that several commands share.
+
+A group of flags is the signature of one function here, and a command receives what that returns.
+"""
 
 import csv
 import functools
@@ -17,10 +20,10 @@ from typer import Argument, Option
 
 from torchnpsem.environment import SWITCH
 from torchnpsem.errors import InputError
-from torchnpsem.tables.options import ReadOptions
+from torchnpsem.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from torchnpsem.jobs.options import ModelOptions
+    from torchnpsem.cli.options import ModelOptions
 
 File = Annotated[
     Path, Argument(metavar="FILE", help="Text (zipped too), Excel, Parquet or NetCDF.")
@@ -32,7 +35,6 @@ OutFile = Annotated[
     Option(metavar="FILE", help="As .csv, .parquet, .xlsx or .nc. Default: standard output."),
 ]
 Samples = Annotated[int | None, Option(metavar="N", min=1, help="Add so many whole paths.")]
-
 Columns = Annotated[str | None, Option(metavar="A,B", help="The columns to model, or all.")]
 Covariates = Annotated[str | None, Option(metavar="C,D", help="Columns that drive the dynamics.")]
 CovariatesFile = Annotated[
@@ -46,7 +48,6 @@ Angles = Annotated[str | None, Option(metavar="A", help="These columns are degre
 Errors = Annotated[
     str | None, Option(metavar="E,F", help="For each of --columns, its known standard deviations.")
 ]
-
 Time = Annotated[str | None, Option(metavar="NAME", help="The time column(s), or 'none'.")]
 Every = Annotated[str | None, Option(metavar="1h", help="The time step.")]
 Missing = Annotated[str | None, Option(metavar="V,...", help="The codes for missing, or 'none'.")]
@@ -64,14 +65,12 @@ By = Annotated[str | None, Option(metavar="SITE", help="Take each station as a s
 BelowLimit = Annotated[
     str | None, Option(metavar="RULE", help="What <0.5 means: censored, half, limit or missing.")
 ]
-
 Timezone = Annotated[
     str | None, Option(metavar="ZONE", help="The zone of times that name none, as Europe/Paris.")
 ]
 How = Annotated[
     str | None, Option(metavar="RULE", help="To a coarser step: mean, sum or last; or A=sum.")
 ]
-
 Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
 Seed = Annotated[
     int | None, Option(metavar="N", help="The same seed repeats a result. Default: 0.")
@@ -116,8 +115,6 @@ NoVolatility = Annotated[bool, Option("--no-volatility", help="Hold the size of 
 LogDir = Annotated[
     Path | None, Option(metavar="DIR", help="For TensorBoard. Default: tb_logs/<name of --out>.")
 ]
-
-
 COMMAND = ContextVar("the command as it was typed", default="")
 
 
@@ -215,7 +212,7 @@ def modelling(
     states: States = None,
     rank: Rank = None,
 ) -> "ModelOptions":
-    from torchnpsem.jobs.options import ModelOptions
+    from torchnpsem.cli.options import ModelOptions
 
     use_kernels_unless(no_kernels)
     lags = int(order) if order and order.lstrip("-").isdecimal() else order

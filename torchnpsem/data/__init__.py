@@ -1,1 +1,1 @@
-"""Users' inputs to the standardised `Series`, and results back to their units and index."""
+"""Tables and arrays to a standardised `Series` on the device."""

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchnpsem.data.inputs import read_sequences
-from torchnpsem.data.labels import as_items
 from torchnpsem.errors import InputError
+from torchnpsem.io.containers import as_items
 
 FORMS = (
     "A batch is a tensor (B, T, p), a pair (y, covariates) of such, or a dict with the keys y, "

@@ -1,15 +1,19 @@
-"""Where a sequence lies in time, counted in steps from the start of the data fitted on."""
+"""Where a sequence lies in time, counted in steps from the start of the data fitted on.
 
-from contextlib import suppress
+That gives new data their phase in each season, and a forecast its index.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
-from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import is_date
-from torchnpsem.tables.dates import parse_texts
-from torchnpsem.tables.options import ReadOptions
+from torchnpsem.data.inputs import Sequences
+from torchnpsem.io.containers import comparable, stamps_of
+from torchnpsem.io.ticks import Ticks
+from torchnpsem.io.time_grid import TimeGrid
 
 DAY = 86_400.0
 MONTH = 365.2425 / 12 * DAY
@@ -92,20 +96,6 @@ def zone_of(indexes: list[pd.Index | None]) -> str | None:
     return name
 
 
-def stamps_of(index: pd.Index | None) -> pd.DatetimeIndex | None:
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif isinstance(index, pd.TimedeltaIndex):
-        index = pd.Timestamp(0) + index
-    elif index is not None and index.inferred_type == "date":
-        index = pd.DatetimeIndex(index)
-    elif index is not None and index.inferred_type == "string" and is_date(str(index[:1].max())):
-        with suppress(InputError):  # Text that could be read in two ways is no time.
-            times = parse_texts(pd.Series(index, dtype="string"), ReadOptions(), lambda _: None)
-            index = pd.DatetimeIndex(times.values, tz="UTC" if times.in_utc else None)
-    return index if isinstance(index, pd.DatetimeIndex) and not index.hasnans else None
-
-
 def is_zoned(index: pd.Index | None) -> bool | None:
     """Whether its times differ from UTC by their zone. None where that is no question."""
     stamps = stamps_of(index)
@@ -120,3 +110,46 @@ def _count(stamps: pd.DatetimeIndex, kind: str) -> np.ndarray:
         return np.busday_count(np.datetime64("1970-01-01"), days).astype(float)
     universal = stamps if stamps.tz is None else stamps.tz_convert(None)
     return (universal.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+
+def following_steps(y: Sequences, steps: int) -> Sequences:
+    """Return the unobserved `steps` that follow a single sequence."""
+    return replace(
+        y,
+        values=y.values.new_full((steps, y.width), torch.nan),
+        lengths=[steps],
+        indexes=[following_index(y.indexes[0], y.lengths[0], steps)],
+    )
+
+
+def recent_past(y: Sequences, steps: int) -> pd.DataFrame:
+    """Return the end of a single sequence, for the picture of a forecast of so many steps."""
+    index = pd.RangeIndex(len(y.values)) if y.indexes[0] is None else y.indexes[0]
+    rows = slice(-max(3 * steps, 30), None)
+    return pd.DataFrame(y.values[rows].numpy(), index[rows])
+
+
+def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index:
+    """Continue an index of times or numbers; any other continues as step numbers."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
+    dates = None if index is None else comparable(index)
+    ahead = _following_dates(dates, steps) if isinstance(dates, pd.DatetimeIndex) else None
+    if index is not None and ahead is not None:
+        return pd.Index(ahead.date if index.inferred_type == "date" else ahead, name=index.name)
+    if index is None or len(index) < 2 or index.dtype.kind not in "iufmM":
+        return pd.RangeIndex(length, length + steps)
+    step = (index[1:] - index[:-1]).sort_values()[(len(index) - 1) // 2]
+    return pd.Index([index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name)
+
+
+def _following_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
+    """Calendar steps are not a fixed length of time. Those that pandas lacks are the reader's."""
+    offset = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+    if offset is not None:
+        return pd.date_range(index[-1], periods=steps + 1, freq=offset)[1:]
+    if len(index) < 3 or not index.is_monotonic_increasing:
+        return None
+    clock = Ticks.of(index, None)
+    step = int(np.quantile(np.diff(clock.ticks(index)), 0.5, method="lower"))
+    return TimeGrid(clock, step).following(index, steps) if step else None

@@ -1,24 +1,86 @@
-"""From the user's arrays to a standardised `Series` on the device."""
+"""From the user's arrays to a standardised `Series` on the device.
 
+The `Encoder` learns the units at a fit, and is stored with the model. The boundary between the
+user's units and standardised ones is always crossed in float64.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import has_float64, placed, precise
-from torchnpsem.core.stored import Note, Stored
-from torchnpsem.data import observer
 from torchnpsem.data.clock import Clock, is_zoned, zone_of
 from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
-from torchnpsem.data.labels import aligned
-from torchnpsem.data.noise_options import check_positive_definite
-from torchnpsem.data.scaling import Scale, centre_and_spread
-from torchnpsem.data.series import Series
-from torchnpsem.data.times import Times, at_times, read_times
+from torchnpsem.data.options import (
+    call_H,
+    check_positive_definite,
+    matrices_for,
+    scale_through_function,
+    scale_through_matrices,
+)
+from torchnpsem.data.series import Series, Times, at_times, read_times
 from torchnpsem.errors import InputError, warn
+from torchnpsem.io.containers import aligned
+from torchnpsem.modules import Note, Stored
+from torchnpsem.runtime import has_float64, placed, precise
+
+
+class Scale(Stored):
+    """user value = shift + spread * standardised value, column by column."""
+
+    shift: Tensor
+    spread: Tensor
+
+    def __init__(self) -> None:
+        super().__init__("shift", "spread")
+        self.shift, self.spread = self.shift.double(), self.spread.double()
+
+    def __len__(self) -> int:
+        return len(self.shift)
+
+    def set(self, shift: Tensor, spread: Tensor) -> None:
+        self.shift, self.spread = shift.to(self.shift), spread.to(self.spread)
+
+    def standardize(self, values: Tensor) -> Tensor:
+        return (precise(values).to(self.shift.device) - self.shift) / self.spread
+
+    def restore(self, values: Tensor) -> Tensor:
+        return torch.addcmul(self.shift, precise(values).to(self.shift.device), self.spread)
+
+    def standardize_covariance(self, covariance: Tensor) -> Tensor:
+        return covariance.to(self.spread) / self.spread.outer(self.spread)
+
+    def restore_covariance(self, covariance: Tensor) -> Tensor:
+        return precise(covariance).to(self.spread.device) * self.spread.outer(self.spread)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Follow the module to its device but never to float32, which would lose a large offset.
+        device = fn(torch.empty(0, device=self.shift.device)).device
+        self.shift = placed(self.shift, device, torch.float64)
+        self.spread = placed(self.spread, device, torch.float64)
+        return self
+
+
+def centre_and_spread(values: Tensor, robust: bool = False) -> tuple[Tensor, Tensor]:
+    """Return each column's mean and standard deviation, skipping NaN. A constant has spread 1.
+
+    With `robust`, far values are first pulled in, so that spikes do not set the scale.
+    """
+    middle = values.nanmedian(0).values
+    values = values - middle
+    if robust:
+        reach = 8 * values.abs().nanmedian(0).values
+        reach = torch.where(reach > 0, reach, torch.inf)
+        values = values.clamp(-reach, reach)
+    mean = values.nanmean(0)
+    spread = (values - mean).square().nanmean(0).sqrt()
+    varies = spread > 1e-15 * middle.abs()
+    return middle + mean, torch.where(varies, spread, 1.0)
+
 
 # Float32 squares of standardised values must not overflow.
 FARTHEST_VALUE = 1e12
@@ -164,7 +226,7 @@ class Encoder(Stored):
             covariates = aligned(covariates, sequences.indexes, "covariates")
             covariates = read_covariates(covariates, sequences.lengths, names, count)
         steps, width = sequences.values.shape
-        matrices = observer.matrices_for(H, steps, width) if isinstance(H, Tensor) else None
+        matrices = matrices_for(H, steps, width) if isinstance(H, Tensor) else None
         if fitted and matrices is not None and matrices.shape[-1] != len(self.states):
             raise InputError(f"H must have {len(self.states)} columns, one for each state.")
         known_R = per_step_R(R, sequences) if is_per_step(R, width) else None
@@ -196,14 +258,14 @@ class Encoder(Stored):
             centre, spread = centre.where(~empty, whole[0]), spread.where(~empty, whole[1])
         encoder.observations.set(centre, spread)
         if data.H is not None:
-            encoder.states.set(*observer.scale_through_matrices(data.H, values, spread))
+            encoder.states.set(*scale_through_matrices(data.H, values, spread))
         elif function is not None:
 
             def on_host(states: Tensor) -> Tensor:
-                found = observer.call_H(function, states, data.y.width, data.y.dtype, device)
+                found = call_H(function, states, data.y.width, data.y.dtype, device)
                 return found.cpu().double()
 
-            encoder.states.set(*observer.scale_through_function(on_host, size, centre, spread))
+            encoder.states.set(*scale_through_function(on_host, size, centre, spread))
         elif config.decoder is not None:
             encoder.states.set(torch.zeros(size), torch.ones(size))
         else:
@@ -307,3 +369,18 @@ def per_step_R(R: Tensor, y: Sequences) -> Tensor:
     matrices = matrices.where(observed.unsqueeze(-1) & observed.unsqueeze(-2), typical.diag())
     check_positive_definite("R", matrices)
     return matrices
+
+
+def column_names(config: Config, encoder: Encoder) -> tuple[list[str], list[str]]:
+    """Return the names of the state's components and of the observed columns."""
+    given, width = encoder.names, len(encoder.observations)
+    if config.direct:
+        names = given or _numbered("x", width)
+        return names, names
+    observed = given or _numbered("y", width)
+    states = _numbered("x", len(encoder.states))
+    return _numbered("state", len(states)) if set(states) & set(observed) else states, observed
+
+
+def _numbered(stem: str, count: int) -> list[str]:
+    return [f"{stem}{position}" for position in range(count)]

@@ -1,4 +1,7 @@
-"""Tensors, arrays, pandas objects and lists of them, checked and copied to float64."""
+"""Tensors, arrays, pandas objects and lists of them, checked and copied into `Sequences`.
+
+Those lie end to end, in float64 on the CPU, with NaN where a value is missing.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.data.censoring import censored_in
-from torchnpsem.data.containers import as_pandas
-from torchnpsem.data.labels import as_items, check_one_series
 from torchnpsem.errors import InputError
+from torchnpsem.io.containers import as_array, as_items, as_pandas, censored_in, check_one_series
 
 # Squares of anything larger overflow float64.
 LARGEST_VALUE = 1e150
@@ -134,48 +135,6 @@ def around_first_values(y: Sequences, noise: Tensor) -> list[Any]:
     return [
         pd.DataFrame(part.numpy(), index, y.names) if y.names else part for part, index in parts
     ]
-
-
-def as_array(item: Any, role: str) -> np.ndarray:
-    """Return float32 or float64 numbers, with NaN for whatever is masked."""
-    item = as_pandas(item)
-    if isinstance(item, Tensor):
-        item = item.detach().cpu()
-        item = (item.float() if item.dtype in (torch.float16, torch.bfloat16) else item).numpy()
-    if isinstance(item, pd.Series):
-        item = item.to_frame()
-    if isinstance(item, pd.DataFrame):
-        if any(dtype.kind == "O" for dtype in item.dtypes):
-            item = item.apply(as_numbers)
-        for name, dtype in item.dtypes.items():
-            if dtype.kind not in "biuf":
-                raise InputError(
-                    f"Column {name!r} of {role} holds {dtype}, not numbers. Drop it, convert "
-                    "it with pandas.to_numeric, or make it the index if it is the time."
-                )
-        single = all(dtype == np.float32 for dtype in item.dtypes)
-        return item.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    try:
-        array = np.ma.asarray(item)
-        if item is None or array.dtype.kind not in "biufO":
-            raise TypeError(f"its type is {type(item).__name__} of {array.dtype}")
-        dtype = np.float32 if array.dtype == np.float32 else np.float64
-        return np.ma.filled(array.astype(dtype), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{role} is not an array of real numbers ({error}). Pass a tensor, an array, a "
-            "Series or a DataFrame."
-        ) from error
-
-
-def as_numbers(column: pd.Series) -> pd.Series:
-    """Convert objects that are numbers, such as a database's decimals. Text stays as it is."""
-    if column.dtype.kind != "O":
-        return column
-    kind = pd.api.types.infer_dtype(column.dropna().to_numpy(object))
-    if kind not in ("decimal", "floating", "integer", "mixed-integer-float"):
-        return column
-    return column.astype(object).where(column.notna(), np.nan).astype(np.float64)
 
 
 def attached(values: Tensor, source: Any) -> Tensor:

@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.data.decoding import following_index
+from torchnpsem.data.clock import following_index
 from torchnpsem.data.encoding import Data, Encoder
-from torchnpsem.data.inputs import as_array, read_covariates
-from torchnpsem.data.labels import aligned, as_items, comparable
+from torchnpsem.data.inputs import read_covariates
 from torchnpsem.errors import InputError
+from torchnpsem.io.containers import aligned, as_array, as_items, comparable
 
 
 def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:

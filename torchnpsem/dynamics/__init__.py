@@ -1,1 +1,1 @@
-"""The map m: one interface, and the estimators behind it."""
+"""The estimators of m."""

@@ -8,35 +8,40 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks, precise
-from torchnpsem.core.stored import Note
-from torchnpsem.dynamics.local_fits import LocalEquations
+from torchnpsem.dynamics.base import MOST_ROWS, Folds, ResidualDynamics
+from torchnpsem.dynamics.local_fits import LocalEquations, factor_selection, term_count
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
-from torchnpsem.dynamics.polynomials import factor_selection, term_count
-from torchnpsem.dynamics.residual import Folds, ResidualDynamics
-from torchnpsem.dynamics.tuning import (
-    FIRST_RIDGE_UPDATES,
-    HIGHEST_DEGREE,
-    LEAST_CHOICE_GAIN,
-    LOWEST_LOGIT,
-    MOST_PATHS,
-    MOST_QUADRATIC_TERMS,
-    MOST_REFIT_ROWS,
-    MOST_ROWS,
-    MOST_SEARCHED_ROWS,
-    MOST_TERMS,
-    REACH,
-    SHARPNESS,
-    SMALLEST_RADIUS,
-    SPANS,
-)
+from torchnpsem.dynamics.written import MOST_REFIT_ROWS
 from torchnpsem.errors import InputError, check_count, optional_count
-from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.kernels.cpu_maps import LOWEST_LOGIT
+from torchnpsem.kernels.program import REACH, SHARPNESS
+from torchnpsem.modules import Note
+from torchnpsem.runtime import chunks, precise
+from torchnpsem.ssm.dynamics import Catalog
 
 
 class Choice(NamedTuple):
     span: int  # position in SPANS
     degree: int
+
+
+# AnchoredLLR
+# The shares of the catalog that an anchor may reach. Closer ones cannot be told apart.
+SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
+# Moments of twice this degree still keep enough digits in float64.
+HIGHEST_DEGREE = 5
+# A refit costs the cube of the terms. Quadratics get more, since they gain the most.
+MOST_TERMS, MOST_QUADRATIC_TERMS = 21, 36
+# A new choice must lower the left-out squared error by this share: less is chance.
+LEAST_CHOICE_GAIN = 0.003
+# Anchors and radii are quantiles of the catalog, which a sample of this size shows well.
+MOST_SEARCHED_ROWS = 4000
+# The paths of one sweep are so alike that more of them add little.
+MOST_PATHS = 2
+# Repeated values would otherwise give an anchor a radius of zero.
+SMALLEST_RADIUS = 0.05
+# So many such moves lead from the first ridge to the largest.
+FIRST_RIDGE_UPDATES = 6
 
 
 class AnchoredLLR(ResidualDynamics):

@@ -7,29 +7,27 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.runtime import chunks
-from torchnpsem.core.sampling import normal
-from torchnpsem.core.stored import Note, StoredShapes
-from torchnpsem.dynamics.base import CloudDynamics
-from torchnpsem.dynamics.optimizing import Figures, descend
-from torchnpsem.dynamics.tuning import (
-    EDGE_SITES,
-    FIELD_HORIZON,
-    FIRST_MIX,
-    FIRST_STENCIL_EFFORT,
-    ITERATIONS_PER_HORIZON,
-    LEAST_RATE_SHARE,
-    PRODUCTS,
-    SLACK,
-    STENCIL_BATCH,
-    STENCIL_DECAY,
-    STENCIL_RATE,
-    STENCIL_STEPS,
-    TRIPLES,
-)
+from torchnpsem.dynamics.base import SLACK, CloudDynamics
+from torchnpsem.dynamics.training import Figures, descend
 from torchnpsem.errors import InputError, check_count
-from torchnpsem.ssm.catalog import Catalog
+from torchnpsem.modules import Note, StoredShapes
+from torchnpsem.runtime import chunks, repeats
+from torchnpsem.sampling import normal
+from torchnpsem.ssm.dynamics import Catalog
+
+# ConvDynamics
+# Products give advection, and triple ones saturation. Few weights need no folds.
+PRODUCTS, TRIPLES = 6, 1
+# Products of zeros have no gradient, so they begin small instead.
+FIRST_MIX = 0.05
+# So many sites at each open end get an offset of their own.
+EDGE_SITES = 1
+# Steps per refit, and sites per step. The first refit starts from nothing.
+STENCIL_STEPS, STENCIL_BATCH, FIRST_STENCIL_EFFORT = 50, 2560, 6
+# The catalog gets cleaner at each iteration, so the rate must fall for m to keep up.
+STENCIL_RATE, STENCIL_DECAY, LEAST_RATE_SHARE = 0.015, 0.8, 0.05
+# Under a small Q a path follows the old m from step to step; only a longer run shows the data.
+FIELD_HORIZON, ITERATIONS_PER_HORIZON = 4, 2
 
 
 class ConvDynamics(StoredShapes, CloudDynamics):

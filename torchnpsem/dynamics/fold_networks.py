@@ -12,36 +12,30 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchnpsem.config import Config
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.sampling import normal, uniform
-from torchnpsem.core.stored import Note, StoredShapes
-from torchnpsem.dynamics.base import CloudDynamics
-from torchnpsem.dynamics.optimizing import Figures, figures_of
-from torchnpsem.dynamics.soap import Soap
-from torchnpsem.dynamics.tuning import (
-    BATCH_ROWS,
-    FEWEST_GATHERED_ROWS,
-    FIRST_FOLD_STEPS,
-    FOLD_RATE,
-    FOLD_WIDTH,
-    JUDGE_EVERY,
-    LATER_FOLD_STEPS,
-    LEAST_LOSS_GAIN,
-    LOG_SCALE_RANGE,
-    LONGEST_FOLD_RUN,
-    MOST_JUDGED_ROWS,
-    MOST_REFIT_ROWS,
-    NETWORK_FOLDS,
-    PATIENCE,
-    SCALE_SHARE,
-    SLACK,
-    WEIGHT_DECAY,
-)
-from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.dynamics import Dynamics, Ensemble
-from torchnpsem.ssm.linear import with_covariates
+from torchnpsem.dynamics.base import SLACK, CloudDynamics
+from torchnpsem.dynamics.training import Figures, Soap, figures_of
+from torchnpsem.dynamics.written import JUDGE_EVERY, MOST_JUDGED_ROWS, MOST_REFIT_ROWS
+from torchnpsem.modules import Note, StoredShapes
+from torchnpsem.runtime import repeats, with_covariates
+from torchnpsem.sampling import normal, uniform
+from torchnpsem.ssm.dynamics import Catalog, Dynamics, Ensemble
 
 Layers = list[Tensor]  # each (K, inputs + 1, outputs), the last row being the bias
+# A smaller batch is no quicker, since a step's cost is then mostly overhead.
+BATCH_ROWS = 256
+# The networks of a model with memory
+# Each network then learns from three quarters of the data. Wider ones are slower, and no better.
+NETWORK_FOLDS, FOLD_WIDTH = 4, 32
+# Folds alternate in runs that outlast the memory, so that each sees every regime.
+LONGEST_FOLD_RUN = 100
+# The first refit starts from nothing. Later catalogs differ from it only a little.
+FIRST_FOLD_STEPS, LATER_FOLD_STEPS = 400, 100
+# The highest rate at which chaotic maps still train steadily.
+FOLD_RATE, WEIGHT_DECAY = 0.01, 0.05
+# A linear series stops early: so many steps without this gain in the left-out loss.
+PATIENCE, LEAST_LOSS_GAIN = 120, 0.001
+# With so many rows in a block, copying its member's weights costs less than sorting the blocks.
+FEWEST_GATHERED_ROWS = 8
 
 
 class FoldNetworks(StoredShapes, CloudDynamics):
@@ -203,8 +197,16 @@ def _apply(layers: Layers, rows: Tensor) -> Tensor:
     )
 
 
+# Repeated values would otherwise drive the scale of the noise to zero.
+LOG_SCALE_RANGE = 5.0
+
+
 def _bounded(log_scale: Tensor) -> Tensor:
     return LOG_SCALE_RANGE * (log_scale / LOG_SCALE_RANGE).tanh()
+
+
+# The mean matters more than the scale, and the two share their hidden layers.
+SCALE_SHARE = 0.5
 
 
 def _training_loss(outputs: Tensor, targets: Tensor) -> Tensor:

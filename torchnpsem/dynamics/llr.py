@@ -1,27 +1,29 @@
-"""Local linear regression, the paper's estimator: one weighted fit for every query."""
+"""Local linear regression, the paper's estimator: one weighted fit for every query.
+
+The k nearest pairs of the catalog are weighed by a tricube, and k is cross-validated.
+"""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.kernels import compiled
-from torchnpsem.core.runtime import chunks
-from torchnpsem.core.stored import Note
-from torchnpsem.core.threads import loop_threads, torch_threads
 from torchnpsem.dynamics.base import CloudDynamics
-from torchnpsem.dynamics.neighbors import NeighborIndex, faiss_serves
-from torchnpsem.dynamics.tuning import (
-    LARGEST_FLAT_INDEX,
-    LLR_RIDGE,
-    MOST_LLR_ROWS,
-    NEIGHBOR_COUNTS,
-    SUPPORT,
-    VALIDATION_ROWS,
-)
+from torchnpsem.dynamics.neighbors import LARGEST_FLAT_INDEX, NeighborIndex, faiss_serves
 from torchnpsem.errors import check_choice, check_count, optional_count
-from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.linear import with_covariates
+from torchnpsem.kernels import compiled
+from torchnpsem.kernels.llr import LLR_RIDGE, SUPPORT
+from torchnpsem.modules import Note
+from torchnpsem.runtime import chunks, loop_threads, torch_threads, with_covariates
+from torchnpsem.ssm.dynamics import Catalog
+
+# LLR keeps its whole catalog, and searches it for every particle.
+MOST_LLR_ROWS = 200_000
+# LLR
+# The candidates for k. The error is flat in k, so factors of about 1.4 are close enough.
+NEIGHBOR_COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
+# Enough left-out rows to rank adjacent candidates, at a small share of a sweep's cost.
+VALIDATION_ROWS = 400
 
 
 class LLR(CloudDynamics):
@@ -96,7 +98,7 @@ class LLR(CloudDynamics):
         width, successors = queries.shape[1], self.table[queries.shape[1] :]
         small = len(self.clock) <= LARGEST_FLAT_INDEX and faiss_serves(queries.device)
         plain = queries.dtype == self.table.dtype == torch.float32 and not queries.requires_grad
-        if small and plain and (kernel := compiled("dynamics.llr_kernel", queries.device)):
+        if small and plain and (kernel := compiled("llr", queries.device)):
             times = self.clock.new_zeros(len(queries)) if clock is None else clock
             used = width if self.regress_on_covariates else len(successors)
             options = 0 if clock is None else self.lag, int(self.kernel == "box"), used

@@ -7,18 +7,19 @@ pulls it to a constant, the more so the less variation the residuals have shown.
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import precise
 from torchnpsem.dynamics.neighbors import kmeans, squared_distances
-from torchnpsem.dynamics.tuning import (
-    LARGEST_LOG_MOVE,
-    LOG_RANGE,
-    MOST_NOISE_ANCHORS,
-    MOST_NOISE_STEPS,
-    SMALLEST_PRIOR_VARIANCE,
-    STEPS_PER_NOISE_ANCHOR,
-)
-from torchnpsem.ssm.linear import with_covariates
+from torchnpsem.runtime import precise, with_covariates
 from torchnpsem.ssm.parameters import VaryingNoise
+
+# Local Q
+# Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.
+MOST_NOISE_ANCHORS, STEPS_PER_NOISE_ANCHOR = 16, 80
+# More steps than this do not improve so few weights.
+MOST_NOISE_STEPS = 50_000
+# Weights that start at zero could never leave it under a prior learned from them alone.
+SMALLEST_PRIOR_VARIANCE = 0.1
+# A scoring step overshoots on outliers, so the log variance is bounded, and so is its move.
+LOG_RANGE, LARGEST_LOG_MOVE = 6.0, 1.0
 
 
 class LocalNoise(VaryingNoise):

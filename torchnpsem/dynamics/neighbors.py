@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import chunks
-from torchnpsem.dynamics.tuning import KMEANS_ROUNDS, LARGEST_FLAT_INDEX, POINTS_PER_CELL
+from torchnpsem.runtime import chunks
 
 
 def faiss_serves(device: torch.device) -> bool:
@@ -20,6 +19,15 @@ def faiss_serves(device: torch.device) -> bool:
     except ImportError:  # Images for CUDA seldom have it.
         return False
     return True
+
+
+# The neighbour search
+# Above this many points an inverted file repays its training.
+LARGEST_FLAT_INDEX = 20_000
+# A few cells of this size hold the usual k neighbours.
+POINTS_PER_CELL = 256
+# Anchors and cells need only spread over the data, not converge.
+KMEANS_ROUNDS = 4
 
 
 class NeighborIndex:

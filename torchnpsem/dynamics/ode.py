@@ -1,4 +1,7 @@
-"""The flow of a vector field, by torchdiffeq."""
+"""The flow of a vector field, by torchdiffeq.
+
+A Runge-Kutta method's steps are taken without its checks, or written out for the kernels.
+"""
 
 from functools import cache
 from itertools import chain
@@ -11,14 +14,13 @@ from torch import Tensor
 from torchdiffeq._impl.odeint import SOLVERS
 from torchdiffeq._impl.solvers import FixedGridODESolver
 
-from torchnpsem.core.runtime import has_float64
-from torchnpsem.dynamics.optimizing import OptimizerOption
-from torchnpsem.dynamics.tuning import MAP_RATE
-from torchnpsem.dynamics.written import Code, WrittenDynamics, rows_for
+from torchnpsem.dynamics.training import OptimizerOption
+from torchnpsem.dynamics.written import MAP_RATE, Code, WrittenDynamics, rows_for
 from torchnpsem.errors import InputError, check_choice, check_count, warn
+from torchnpsem.kernels.program import NotCompilable, Op, Value, apply, reads
+from torchnpsem.kernels.tracer import trace
+from torchnpsem.runtime import has_float64
 from torchnpsem.ssm.dynamics import checked_output
-from torchnpsem.tracing.program import NotCompilable, Op, Value, apply, reads
-from torchnpsem.tracing.tracer import trace
 
 RUNGE_KUTTA_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
 ADAPTIVE_METHODS = ("dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun")

@@ -1,4 +1,7 @@
-"""Dynamics that the user writes down, in the user's units, and the training of their parameters."""
+"""Dynamics that the user writes down, in the user's units, and the training of their parameters.
+
+A map is here, and a vector field in `ode.py`.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -9,41 +12,39 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.modes import check_is_a_function, evaluating
-from torchnpsem.core.runtime import borrowed_global_generator
-from torchnpsem.core.sampling import categorical, uniform
-from torchnpsem.core.stored import Note
-from torchnpsem.dynamics.copies import FoldCopies
-from torchnpsem.dynamics.optimizing import (
+from torchnpsem.dynamics.training import (
     Figures,
+    FoldCopies,
     OptimizerOption,
     check_learning_rate,
     is_trainable,
     make_optimizer,
 )
-from torchnpsem.dynamics.tuning import (
-    FIRST_REACH,
-    LESSON_STEPS,
-    MAP_BATCH_ROWS,
-    MAP_FIRST_AND_LAST_STEPS,
-    MAP_FOLDS,
-    MAP_RATE,
-    MAP_STEPS,
-    MOST_JUDGED_ROWS,
-    MOST_REFIT_ROWS,
-    REACH_CUT,
-    REACH_GROWTH,
-    TOLERATED_RISE,
-    VALUES_PER_WEIGHT,
-)
 from torchnpsem.errors import InputError, warn
-from torchnpsem.ssm.catalog import Catalog, Pairs
-from torchnpsem.ssm.dynamics import Dynamics
-from torchnpsem.tracing.program import Value
-from torchnpsem.tracing.tracer import trace
+from torchnpsem.kernels.program import Value
+from torchnpsem.kernels.tracer import trace
+from torchnpsem.modules import Note, check_is_a_function, evaluating
+from torchnpsem.runtime import repeats
+from torchnpsem.sampling import borrowed_global_generator, categorical, uniform
+from torchnpsem.ssm.dynamics import Catalog, Dynamics, Pairs, checked_output
 
 Code = Callable[..., Tensor]
+# A refit that the next iteration replaces needs fewer; it draws them anew each time.
+MOST_REFIT_ROWS = 100_000
+# A map or a vector field that the user writes
+# Its solver is costly, so it takes few steps, but for the first refit and the last.
+MAP_RATE, MAP_BATCH_ROWS, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 256, 8, 100
+# Enough for a network on scaled inputs to copy a teacher.
+LESSON_STEPS = 1000
+# No one rate suits every large module. So its moves are cut after a refit that raised the left-out
+# error by over this share, and lengthened otherwise. They begin short, since it begins well.
+TOLERATED_RISE, REACH_CUT, REACH_GROWTH, FIRST_REACH = 0.01, 0.6, 1.2, 0.1
+# Each fold costs a copy to train and to call.
+MAP_FOLDS = 3
+# A weight takes about one value's share off Q, so with this many values each it needs no folds.
+VALUES_PER_WEIGHT = 50
+# Judging then costs a small share of the training.
+JUDGE_EVERY, MOST_JUDGED_ROWS = 20, 2000
 
 
 class WrittenDynamics(Dynamics):
@@ -242,3 +243,50 @@ def _argument_counts(function: Any, name: str) -> set[int]:
             continue
         counts.add(count)
     return counts
+
+
+class FunctionDynamics(WrittenDynamics):
+    """A map that you write, in your own units.
+
+    Args:
+        fn: `fn(states)`, or `fn(states, covariates)`, from rows (n, d) and (n, c) to (n, d).
+            With an `order` above 1 the states are (n, order, d), oldest first.
+        learn: whether `fit` trains `fn`, a module. None does not, but warns if it could.
+        optimizer: an optimiser of `fn`, or a function from parameters to one. It implies `learn`.
+        learning_rate: of Adam, the default optimiser.
+    """
+
+    role = "fn"
+
+    def __init__(
+        self,
+        fn: Code,
+        *,
+        learn: bool | None = None,
+        optimizer: OptimizerOption | None = None,
+        learning_rate: float = MAP_RATE,
+    ) -> None:
+        super().__init__(fn, learn, optimizer, learning_rate)
+
+    def settings(self) -> dict[str, Any]:
+        return {"learn": True, "learning_rate": self.learning_rate} if self.learn else {}
+
+    def forward(self, states: Tensor, covariates: Tensor | None = None) -> Tensor:
+        return self._called(self.code, states, covariates)
+
+    def step(self, code: Code, cloud: Tensor, covariates: Tensor, spans: Tensor | None) -> Tensor:
+        # Through `forward` where that is possible, since a subclass may have its own.
+        states, rows = cloud.flatten(0, 1), rows_for(cloud, covariates)
+        given = [states] if rows is None else [states, rows]
+        means = self(*given) if code is self.code else self._called(code, states, rows)
+        newest = states if states.ndim == 2 else states[:, -1]
+        return checked_output(means, newest, "The dynamics").reshape(*cloud.shape[:2], -1)
+
+    def _called(self, code: Code, states: Tensor, covariates: Tensor | None) -> Tensor:
+        given = [states] if covariates is None else [states, covariates]
+        if len(given) not in self.arguments:
+            raise InputError(
+                f"fn cannot be called with {len(given)} argument(s). Write fn(states) for a fit "
+                "without covariates, and fn(states, covariates) for one with them."
+            )
+        return code(*given)

@@ -1,1 +1,1 @@
-"""npSEM: the start, the EM step, the loop around it, and the finish."""
+"""From a series to its parameters: the start, the choice of model, and stochastic EM."""

@@ -7,43 +7,102 @@ are pooled, and all ranks take the same `em_step` on them.
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.ranks import Ranks
-from torchnpsem.core.runtime import make_generator
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data
-from torchnpsem.data.inputs import as_array
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
-from torchnpsem.fitting.feeds import Feed
-from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.recipes import for_batches, recipe_for
-from torchnpsem.fitting.reservoir import Remembering, Reservoir
-from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.select import Candidate
-from torchnpsem.fitting.step import em_step
-from torchnpsem.fitting.tuning import (
-    RECENCY,
-    REMEMBERED_SHARE,
-    RESERVOIR_PATHS,
-    RESERVOIR_STEPS,
-    RESERVOIR_VALUES,
-    START_ITERATIONS,
-    START_STEPS,
-)
+from torchnpsem.fitting.loop import Feed
+from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.fitting.problem import Chain, Problem, Report, Stream
+from torchnpsem.fitting.run import Ranks, Run
+from torchnpsem.fitting.select import START_ITERATIONS, Candidate
+from torchnpsem.fitting.step import em_step, for_batches, recipe_for
 from torchnpsem.inference.chain import current_memory
-from torchnpsem.inference.drifting import dressed
+from torchnpsem.inference.conditioning import dressed
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import burnt_in
-from torchnpsem.results.history import Report
+from torchnpsem.io.containers import as_array
+from torchnpsem.runtime import repeats
+from torchnpsem.sampling import make_generator, uniform
 from torchnpsem.ssm.parameters import Parameters
+
+# A long sequence is kept or dropped in pieces, each long beside the history that leads it in.
+PIECE_STEPS, PIECE_ORDERS = 500, 8
+
+
+@dataclass(frozen=True)
+class Reservoir:
+    """Pieces of sequences, the newest first. Those of the highest rank stay."""
+
+    series: Series
+    paths: Tensor  # (S, T, d)
+    ranks: Tensor  # (T,), the same throughout a piece
+
+    @staticmethod
+    def of(
+        series: Series, paths: Tensor, order: int, log_weight: float, generator: torch.Generator
+    ) -> "Reservoir":
+        """Rank a batch's pieces so that each stays in proportion to its weight (Gumbel top-k)."""
+        times = torch.arange(len(series), device=paths.device)
+        places = times - (times * series.starts).cummax(0).values
+        places = places % max(PIECE_STEPS, PIECE_ORDERS * order)
+        lead_in = None if series.lead_in is None else series.lead_in | (places < order)
+        luck = -(-uniform((len(series),), paths, generator).log()).clamp_min(1e-30).log()
+        pieces = replace(series, starts=places == 0, lead_in=lead_in)
+        return Reservoir(pieces, paths, log_weight + luck[times - places])
+
+    def after(self, newer: "Reservoir", room: int) -> "Reservoir":
+        """Return `newer` whole, and as many of these pieces as there is room for beside it."""
+        left, kept = room - len(newer.ranks), self.ranks > -torch.inf
+        if left < len(self.ranks):
+            kept = self.ranks > self.ranks.sort(descending=True).values[max(left, 0)]
+        rows = kept.nonzero()[:, 0]
+        return Reservoir(
+            Series.join([newer.series, self.series.map(lambda part: part[rows])]),
+            torch.cat([newer.paths, self.paths[:, rows]], 1),
+            torch.cat([newer.ranks, self.ranks[rows]]),
+        )
+
+
+@dataclass(frozen=True)
+class Remembering(Part[Any]):
+    """Shows a part the reservoir in the place of the batch."""
+
+    phase = "refit"
+
+    part: Part[Any]
+    problem: Problem  # on the reservoir's series
+    paths: Tensor
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Any:
+        sweep, problem = replace(sampled.sweep, paths=self.paths), self.problem
+        remembered = replace(sampled, sweep=sweep, series=problem.series, problem=problem)
+        return self.part.statistics(parameters, remembered)
+
+    def updated(self, parameters: Parameters, statistics: Any) -> Parameters:
+        return self.part.updated(parameters, statistics)
+
+    def scalars(self, parameters: Parameters, statistics: Any) -> Scalars:
+        return self.part.scalars(parameters, statistics) | {"steps": len(self.problem.series)}
+
+
+# Batches
+# The start chooses the units, the order and the seasons from so many steps.
+START_STEPS = 2000
+# Past this m gains little, and LLR's search slows. A field's steps are wider, so it keeps fewer.
+RESERVOIR_STEPS, RESERVOIR_VALUES = 10_000, 1_000_000
+# Paths from an early, poor model hold EM back. So at most this share of the steps seen is kept,
+# each with a weight of its iteration to this power.
+REMEMBERED_SHARE, RECENCY = 0.3, 3.0
+# Enough for a picture to show a band.
+RESERVOIR_PATHS = 4
 
 
 class Batches(Feed):

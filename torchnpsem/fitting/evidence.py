@@ -4,9 +4,15 @@ That is automatic relevance determination. The matrices are small, so this runs 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.linalg import lapack
+from torch import Tensor
+
+from torchnpsem.runtime import cholesky
+from torchnpsem.ssm.noise import FLOOR
 
 # A ridge that the evidence never lowers again.
 SWITCHED_OFF = 1e20
@@ -72,3 +78,52 @@ def lag_groups(order: int, size: int, column: int) -> np.ndarray:
     """Number a history's entries by band of lags (1, 2, 3-4, 5-8, ...), own and others' apart."""
     bands = np.ceil(np.log2(np.arange(order, 0, -1))).astype(int)
     return (2 * bands[:, None] + (np.arange(size) != column)).ravel()
+
+
+class Found(NamedTuple):
+    weights: Tensor  # (n, W)
+    covariances: Tensor  # (n, W, W)
+    noise: Tensor  # (n,): the variance of a new row's error, the weights' doubt included
+
+
+# The weights' prior begins wide, and settles within so many rounds.
+FIRST_WEIGHT_VARIANCE, HIERARCHY_ROUNDS = 0.05, 6
+# Of that prior. Heavy tails let a column lean on the few factors of its own neighbours.
+WEIGHT_FREEDOM = 4.0
+# A column's present noise counts as so many rows, which holds one that is hardly seen.
+NOISE_PRIOR_ROWS = 3.0
+
+
+def regress_together(tables: Tensor, counts: Tensor, before: Tensor, centred: Tensor) -> Found:
+    """Fit n regressions from their sums of products (n, W + 1, W + 1), the target last.
+
+    Each weight has a Student prior across the regressions, whose scale MacKay's rule finds. Its
+    centre is learned where `centred` (W,), and else zero. `before` (n,) is a guess at the noise.
+    """
+    gram, cross, outer = tables[:, :-1, :-1], tables[:, :-1, -1], tables[:, -1, -1]
+    centre, noise = torch.zeros_like(cross[0]), before
+    scale, own = torch.full_like(centre, FIRST_WEIGHT_VARIANCE), torch.ones_like(cross)
+    pairs = centred.outer(centred)
+    for _ in range(HIERARCHY_ROUNDS):
+        ridges = 1 / (scale * own)
+        precision = gram / noise[:, None, None] + ridges.diag_embed()
+        covariances = torch.cholesky_inverse(cholesky(precision))
+        pull = (cross - gram @ centre) / noise.unsqueeze(1)
+        shares = covariances * ridges.unsqueeze(1)
+        moves = (covariances @ pull.unsqueeze(2))[..., 0]
+
+        # The centre's own generalised least squares, with the weights integrated out.
+        worth = ridges.sum(0).diag() - (ridges.unsqueeze(2) * shares).sum(0)
+        worth = worth * pairs + torch.eye(len(centre)).to(worth)
+        step = torch.linalg.solve_ex(worth, centred * ((ridges * moves).sum(0) - centre)).result
+        centre, moves = centre + step, moves + shares @ step - step
+        weights, known = centre + moves, (1 - shares.diagonal(0, 1, 2)).clamp_min(1e-12)
+
+        scale = ((moves.square() / own).sum(0) / known.sum(0)).clamp(FLOOR / 1e3, 10.0)
+        own = (WEIGHT_FREEDOM + moves.square() / scale) / (WEIGHT_FREEDOM + known)
+        fitted = (gram @ weights.unsqueeze(2))[..., 0]
+        left = (outer + (weights * (fitted - 2 * cross)).sum(1)).clamp_min(0)
+        used = known.sum(1).minimum(counts)
+        noise = (left + NOISE_PRIOR_ROWS * before) / (counts - used + NOISE_PRIOR_ROWS)
+        noise = noise.clamp_min(FLOOR)
+    return Found(weights, covariances, noise * (1 + used / (counts + NOISE_PRIOR_ROWS)))

@@ -1,25 +1,137 @@
-"""The end of a fit: average out the sampling noise, and keep only what the data support."""
+"""The end of a fit: average out the sampling noise, and keep only what the data support.
 
+Errors that are small at one step can add up over many, so networks may train on free runs too.
+
+Each network runs from smoothed states outside its fold, and is judged by its runs inside it.
+"""
+
+import math
 from dataclasses import replace
 from functools import cache
 from itertools import product
 
+import torch
 from torch import Tensor
 
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.training import Soap
+from torchnpsem.fitting.decoder import DECODER_STEPS, Examples, with_decoder_learned
 from torchnpsem.fitting.linear import fit_linear
-from torchnpsem.fitting.parts.decoder import Pairs, with_decoder_learned
-from torchnpsem.fitting.parts.lags import PathMoments, refitted_weights, stabilised
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.m_step import ProcessNoise, Shocks
+from torchnpsem.fitting.problem import Chain, History, Problem, Stream
 from torchnpsem.fitting.scoring import gains, lead_per_value, score
-from torchnpsem.fitting.tuning import (
-    CORRECTION_DOUBT,
-    DECISIVE_LEAD,
-    DECODER_STEPS,
-    MOST_POOLED_PATHS,
-    STRENGTHS,
-)
-from torchnpsem.results.history import History
+from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
+from torchnpsem.runtime import repeats
+from torchnpsem.sampling import categorical, uniform
+from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.parameters import Parameters
+
+# Long runs
+# Long enough for a slow response to show, and short beside the series.
+RUN_STEPS, RUNS_IN_SERIES = 80, 12
+# Runs per network. A step's cost is mostly overhead, so smaller batches are no quicker.
+RUN_BATCH, JUDGED_RUNS = 48, 128
+# The networks are near their best already, and a run multiplies each change.
+RUN_TRAINING_STEPS, RUN_RATE = 150, 0.006
+# Where it does not help, that shows early.
+RUN_JUDGE_EVERY, RUN_PATIENCE = 10, 50
+# In log squared error. Choosing the best of several steps gains less by chance.
+LEAST_RUN_GAIN = 0.1
+
+
+def trained_on_long_runs(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
+    ensemble, series = parameters.dynamics.for_long_runs(), problem.series
+    if ensemble is None or not parameters.strength or not history:
+        return parameters
+    # Without an input, a long run has nothing to follow.
+    horizon = ensemble.horizon or (RUN_STEPS if series.covariates.shape[1] else 1)
+    horizon, generator = (
+        min(horizon, len(series) // RUNS_IN_SERIES),
+        problem.generator(Stream.FINISH, 3),
+    )
+    if horizon < 2 or problem.config.catalog != "smoothed":
+        return parameters
+    path = chain.pool[-4:].mean(0) if chain.mode is None else chain.mode
+    firsts = problem.catalog(path[None], generator, 0, 1).runs(horizon)
+    if len(firsts) < ensemble.size:
+        return parameters
+    runs = _Runs(replace(parameters, dynamics=ensemble.dynamics), series, path, horizon)
+    members = torch.arange(ensemble.size, device=path.device).unsqueeze(1)
+    own = ensemble.folds(firsts + horizon // 2) == members
+    judged = own.any(1)
+
+    def drawn(allowed: Tensor, count: int) -> Tensor:
+        draws = uniform((ensemble.size, count), path, generator)
+        return firsts[categorical((allowed + 1e-9).log().to(path), draws)]
+
+    trials, weights = drawn(own, JUDGED_RUNS), ensemble.weights
+    first = best = float(runs.errors(trials)[judged].mean().log())
+    if ensemble.horizon is None and not _worth_trying(parameters, series, firsts, horizon, first):
+        return parameters
+    kept = original = [weight.detach().clone() for weight in weights]
+    # Weights that are not stacked by member are stepped as one matrix, or one row.
+    stacks = [weight.detach().view(-1, *torch.atleast_2d(weight).shape[-2:]) for weight in weights]
+    states, improved = [*map(Soap, stacks)], 0
+    for step in range(1, repeats(RUN_TRAINING_STEPS) + 1):
+        with torch.enable_grad():
+            loss = runs.errors(drawn(~own, RUN_BATCH)).log().sum()
+            gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
+        rate = RUN_RATE * min(step / 10, 1) * math.cos(1.5 * step / RUN_TRAINING_STEPS) ** 2
+        for stack, state, gradient in zip(stacks, states, gradients, strict=True):
+            stack.sub_(
+                state.direction(gradient.nan_to_num(0.0, 0.0, 0.0).view_as(stack)), alpha=rate
+            )
+        if step % RUN_JUDGE_EVERY == 0:
+            score = float(runs.errors(trials)[judged].mean().log())
+            improved = step if score < best - LEAST_RUN_GAIN / 2 else improved
+            if score < best:
+                best, kept = score, [weight.detach().clone() for weight in weights]
+            if step - improved >= RUN_PATIENCE:
+                break
+    helps = best < first - (0 if ensemble.horizon else LEAST_RUN_GAIN)
+    for weight, value in zip(weights, kept if helps else original, strict=True):
+        weight.copy_(value)
+    ensemble.dynamics.side_by_side = False
+    if not helps:
+        return parameters
+    parameters = replace(parameters, dynamics=ensemble.dynamics)
+    if parameters.layout is None:
+        return parameters
+    shocks = Shocks.under(parameters, series, chain.pool[-1:], problem.trusted(parameters))
+    return ProcessNoise().updated(parameters, shocks)
+
+
+# It takes as long as the fit, so a run must err this much more than a step, yet explain most.
+RUN_GROWTH, UNEXPLAINED_SHARE = 5.0, 0.3
+
+
+def _worth_trying(
+    parameters: Parameters, series: Series, firsts: Tensor, horizon: int, log_error: float
+) -> bool:
+    """The inputs must explain most, errors must add up, and few runs may cross a filled gap."""
+    gaps = (~series.observed.any(1)).cumsum(0)
+    whole = (gaps[firsts + horizon] == gaps[firsts]).float().mean()
+    one_step = float(parameters.Q.diagonal().mean())
+    return bool(whole > 0.5) and RUN_GROWTH * one_step < math.exp(log_error) < UNEXPLAINED_SHARE
+
+
+class _Runs:
+    def __init__(self, parameters: Parameters, series: Series, path: Tensor, horizon: int) -> None:
+        self.space, self.path, self.horizon = parameters.bind(series, 1), path, horizon
+        self.seen = series.observed.any(1, keepdim=True)
+
+    def errors(self, firsts: Tensor) -> Tensor:
+        """Return each member's mean squared error (M,) over its runs from `firsts` (M, n)."""
+        times, means = firsts.flatten(), []
+        cloud = ending_at(self.path, times, self.space.order).unsqueeze(1)
+        ahead = times + torch.arange(1, self.horizon + 1, device=times.device).unsqueeze(1)
+        for now in ahead:
+            means.append(self.space.transition(cloud, now))
+            cloud = advanced(cloud, means[-1])
+        squares = (torch.stack(means)[:, :, 0] - self.path[ahead]).square() * self.seen[ahead]
+        return squares.mean((0, 2)).view_as(firsts).mean(1) + 1e-12
 
 
 def averaged_noise(
@@ -63,7 +175,7 @@ def pooled_decoder(
         chain.pool[-_settled_count(chain) :].flip(0),
         problem.generator(Stream.FINISH, 4),
     )
-    pairs = Pairs.of(problem.series, paths, generator, effort=8)
+    pairs = Examples.of(problem.series, paths, generator, effort=8)
     return with_decoder_learned(parameters, pairs, 4 * DECODER_STEPS)
 
 
@@ -77,8 +189,21 @@ def linear_start_anew(
     return replace(parameters, linear=linear.to(parameters.Q))
 
 
+# Enough paths to average out the sampling noise, as far as they fit in memory.
+MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
+
+
 def _settled_count(chain: Chain) -> int:
     return min(MOST_POOLED_PATHS, max(chain.iteration // 2, 1))
+
+
+# A lead in log-likelihood per value that needs no closer look.
+DECISIVE_LEAD = 0.1
+# The finish
+# The shares of the correction that are tried. A filter's noise hides any finer difference.
+STRENGTHS = (0.0, 0.5, 1.0)
+# Weights chosen on a fold look better on it than they are, by about this log-likelihood.
+CORRECTION_DOUBT = 3.0
 
 
 def as_far_as_supported(

@@ -12,21 +12,12 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.linear import least_squares
-from torchnpsem.fitting.tuning import (
-    EM_STEPS,
-    KEPT_SHARE,
-    LIKELIHOOD_TOLERANCE,
-    MOST_EVALUATIONS,
-    MOST_VALUES,
-    STRETCHES,
-)
-from torchnpsem.smoothers.kalman.parallel import LinearModel, kalman_smoother
-from torchnpsem.ssm.covariance import CovarianceForm, Forms
-from torchnpsem.ssm.observation import noise_score, whitened_equation
+from torchnpsem.dynamics.base import least_squares
+from torchnpsem.runtime import precise, repeats
+from torchnpsem.smoothers.parallel import kalman_smoother
+from torchnpsem.ssm.noise import CovarianceForm, Forms, noise_score, whitened_equation
+from torchnpsem.ssm.transition import LinearModel
 
 
 @dataclass(frozen=True)
@@ -43,6 +34,11 @@ class Expectations:
     def scatter(self, coefficients: Tensor) -> Tensor:
         mixed = coefficients @ self.cross.T
         return self.outer - mixed - mixed.T + coefficients @ self.gram @ coefficients.T
+
+
+# The linear start
+# EM gains most in its first steps, and leaves L-BFGS well-scaled coordinates.
+EM_STEPS = 3
 
 
 def fit_linear(series: Series, forms: Forms, size: int, em_steps: int | None = None) -> LinearModel:
@@ -81,6 +77,10 @@ def expectations(model: LinearModel, series: Series) -> Expectations:
     scatter = residuals * residuals.mT + operator @ covariances @ operator.mT
     R_score = noise_score(whitening.matrix, scatter)
     return Expectations(smoothed.filtered.log_likelihood, gram, cross, outer, paired.sum(), R_score)
+
+
+# So few parameters need no more steps x d. They come in stretches, to sample the whole series.
+MOST_VALUES, STRETCHES = 60_000, 10
 
 
 def _shortened(series: Series, size: int) -> Series:
@@ -142,6 +142,10 @@ def _regularised(found: Expectations) -> Tensor:
     return found.gram + 1e-9 * found.pairs * torch.eye(len(found.gram)).to(found.gram)
 
 
+# The share of its starting value that a variance keeps, so that the scores stay accurate.
+KEPT_SHARE = 1e-6
+
+
 class _Coordinates:
     """Coordinates around a model in which the complete-data information is about the identity."""
 
@@ -171,6 +175,12 @@ class _Coordinates:
         change = values.view_as(root).tril() if form.kind == "full" else values * identity
         factor = identity + unit * change
         return root @ (factor @ factor.T + KEPT_SHARE * identity) @ root.T
+
+
+# A bound for flat likelihoods; ordinary fits stop far sooner.
+MOST_EVALUATIONS = 150
+# A gain per value this small sums to a hundredth of a unit over the most values that are fitted.
+LIKELIHOOD_TOLERANCE = 2e-7
 
 
 def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:

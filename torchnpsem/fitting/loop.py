@@ -1,30 +1,107 @@
-"""The EM loop."""
+"""The EM loop: begin or resume, iterate with the callbacks, finish.
+
+It iterates over a `Feed`: here the same series each time, and in `batches.py` a loader. Ctrl-C and
+SIGTERM are held back until an iteration has ended and been saved.
+"""
 
 import copy
+import signal
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from types import FrameType
 from typing import Any, Protocol
 
-from torchnpsem.core.ranks import Ranks
-from torchnpsem.dynamics.copies import edits_followed
+from torchnpsem.dynamics.training import edits_followed
 from torchnpsem.errors import warn
-from torchnpsem.fitting.account import account_of
-from torchnpsem.fitting.callbacks import Callback
-from torchnpsem.fitting.doubts import doubts_about
-from torchnpsem.fitting.drifting.measures import with_measures
-from torchnpsem.fitting.feeds import Feed
-from torchnpsem.fitting.interrupts import DeferredInterrupts
-from torchnpsem.fitting.problem import Problem, Stream
-from torchnpsem.fitting.recipes import recipe_for
-from torchnpsem.fitting.run import Run
-from torchnpsem.fitting.starts.warm import begin_warm
-from torchnpsem.fitting.tuning import VALIDATE_EVERY
+from torchnpsem.fitting.account import account_of, doubts_about
+from torchnpsem.fitting.column_start import with_measures
+from torchnpsem.fitting.problem import (
+    MOST_ITERATIONS,
+    Chain,
+    History,
+    Problem,
+    Report,
+    Stream,
+    has_settled,
+)
+from torchnpsem.fitting.run import Callback, Ranks, Run
+from torchnpsem.fitting.scoring import VALIDATE_EVERY, Validation
+from torchnpsem.fitting.select import begin
+from torchnpsem.fitting.start import begin_warm
+from torchnpsem.fitting.step import em_step, recipe_for
 from torchnpsem.fitting.uncertainty import with_uncertainty
-from torchnpsem.fitting.validation import Validation
-from torchnpsem.results.history import History, Report
-from torchnpsem.ssm.covariance import Forms
+from torchnpsem.ssm.noise import Forms
 from torchnpsem.ssm.parameters import Parameters
+
+
+class DeferredInterrupts:
+    """The first signal is noted, and raised by `deliver`. A second one acts at once."""
+
+    def __init__(self, active: bool) -> None:
+        self.active = active and threading.current_thread() is threading.main_thread()
+        self.received: int | None = None
+        self.previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "DeferredInterrupts":
+        for number in (signal.SIGINT, signal.SIGTERM) if self.active else ():
+            if signal.getsignal(number) is not None:
+                self.previous[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        self._restore()
+        if error_type is None:
+            self.deliver()
+
+    def deliver(self) -> None:
+        if self.received == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self.received is not None:
+            raise SystemExit(128 + self.received)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.received = number
+        self._restore()
+
+    def _restore(self) -> None:
+        while self.previous:
+            signal.signal(*self.previous.popitem())
+
+
+class Feed:
+    ranks = Ranks()
+    identity = ""  # what tells these data from others that begin alike
+
+    def begin(self, blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+        return begin(blank, problem)
+
+    def start(self, run: Run) -> None:
+        """Make a run ready that has just been begun."""
+        if run.iterations is None:
+            run.expected = recipe_for(run.parameters, run.problem.config).iterations
+
+    def restore(self, run: Run) -> None:
+        """Make a run ready that comes from a checkpoint."""
+
+    def is_complete(self, run: Run) -> bool:
+        usual = recipe_for(run.parameters, run.problem.config).iterations
+        run.history.settled = has_settled(run.history, run.parameters.encoder, usual)
+        if run.iterations is not None:
+            return run.state.iteration >= run.iterations
+        return run.history.settled or run.state.iteration >= MOST_ITERATIONS
+
+    def step(self, run: Run) -> Report:
+        parameters, _, stepped = run.problem.taken.pop(id(run.state), (None,) * 3)
+        if parameters is not run.parameters:
+            generator = run.problem.generator(Stream.ITERATION, run.state.iteration + 1)
+            stepped = em_step(run.parameters, run.state, run.problem, generator)
+        run.parameters, run.state, report = stepped
+        return report
+
+    def settings(self) -> dict[str, Any]:
+        return {}
 
 
 class Holder(Protocol):

@@ -1,26 +1,154 @@
-"""What stays fixed during a fit, and the Markov chain that moves."""
+"""What a fit holds: the problem that stays fixed, the chain that moves, and the reports so far.
 
-from collections.abc import Callable, Iterable, Sequence
+The fit has settled once Q and R differ between two windows of reports by sampling noise alone.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchnpsem.config import Config
-from torchnpsem.core.runtime import host, make_generator
+from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.tuning import FEWEST_STEPS, PIVOT_PATHS, RECENT_LAGS
-from torchnpsem.inference.dressing import Dressing
-from torchnpsem.results.history import Report
+from torchnpsem.fitting.admission import FEWEST_STEPS
+from torchnpsem.inference.chain import default_smoother
+from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.runtime import host
+from torchnpsem.sampling import make_generator
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.default import default_smoother
-from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.ssm.decoder import as_sites
+from torchnpsem.ssm.dynamics import Catalog
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.sites import as_sites
+from torchnpsem.ssm.var import Layout, laid_out
+
+
+@dataclass(frozen=True)
+class Report:
+    """One iteration, in the user's units. Tensors are on the CPU.
+
+    Attributes:
+        iteration: from 1.
+        Q: (d, d).
+        R: (p, p).
+        rmse_one_step: of the dynamics on the smoothed paths, left out in time.
+        replaced: the share of steps at which the sweep left the reference path.
+        rmse_state: against `truth`.
+        rmse_validation: on the iterations at which `validation` is scored.
+        diagnostics: from the dynamics.
+        seconds: by phase.
+        steps: how many the iteration smoothed.
+        epoch: from 1, in a fit over a loader.
+        writer: for a callback, the fit's `SummaryWriter`. None without `log_dir`, or past rank 0.
+    """
+
+    iteration: int
+    Q: Tensor
+    R: Tensor
+    rmse_one_step: float
+    replaced: float
+    rmse_state: float | None = None
+    rmse_validation: float | None = None
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+    steps: int = 0
+    epoch: int | None = None
+    writer: Any = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"writer": None}
+
+    def scalars(self) -> dict[str, float]:
+        """Return the figures by name, Q and R as their mean variances."""
+        named = {
+            "Q": float(self.Q.diagonal().mean()),
+            "R": float(self.R.diagonal().mean()),
+            "rmse_one_step": self.rmse_one_step,
+            "rmse_state": self.rmse_state,
+            "rmse_validation": self.rmse_validation,
+            "replaced": self.replaced,
+            **self.diagnostics,
+        }
+        return {name: value for name, value in named.items() if value is not None}
+
+
+class History(Sequence[Report]):
+    """The reports of a fit, in order, those from before a resume included.
+
+    Args:
+        reports: one for each iteration.
+        seed: the seed that repeats the fit.
+    """
+
+    def __init__(self, reports: Sequence[Report] = (), seed: int | None = None) -> None:
+        self.reports, self.seed, self.settled = list(reports), seed, False
+
+    def __len__(self) -> int:
+        return len(self.reports)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.reports[position]
+
+    def __iter__(self) -> Iterator[Report]:
+        return iter(self.reports)
+
+    def __repr__(self) -> str:
+        return f"History(iterations={len(self)}, settled={self.settled}, seed={self.seed})"
+
+    @property
+    def best(self) -> Report | None:
+        """The first report with the least validation error, if any has one."""
+        scored = [report for report in self if report.rmse_validation is not None]
+        return min(scored, key=lambda report: report.rmse_validation or 0.0, default=None)
+
+    @property
+    def Q(self) -> Tensor:
+        """Each iteration's estimate, (iterations, d, d)."""
+        return torch.stack([report.Q for report in self]) if self else torch.empty(0, 0, 0)
+
+    @property
+    def R(self) -> Tensor:
+        return torch.stack([report.R for report in self]) if self else torch.empty(0, 0, 0)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the `scalars` of each report, a row for each iteration."""
+        index = pd.Index([report.iteration for report in self], name="iteration")
+        return pd.DataFrame([report.scalars() for report in self], index=index)
+
+
+# Stopping
+# Means over so many iterations differ by about this much from sampling noise alone.
+WINDOW, SETTLED_DRIFT = 30, 0.04
+# A variance this far below the other no longer matters, though it may keep falling for ever.
+NEGLIGIBLE_SHARE = 0.05
+
+
+def drift(history: History, encoder: Encoder) -> float:
+    """Return the relative change of Q or R, whichever is larger, between the last two windows."""
+    window = min(WINDOW, len(history) // 2)
+    recent = History(history[-2 * window :])
+    Q = recent.Q.diagonal(0, 1, 2) / encoder.states.spread.cpu().square()
+    R = recent.R.diagonal(0, 1, 2) / encoder.observations.spread.cpu().square()
+    floor = NEGLIGIBLE_SHARE * (Q.mean() + R.mean()) + 1e-7
+    levels = torch.stack([(part + floor).log().mean(1) for part in (Q, R)], 1)
+    return float((levels[window:].mean(0) - levels[:window].mean(0)).abs().max())
+
+
+# Two windows must follow the first rush. A fit that still drifts at the end seldom stops doing so.
+FEWEST_ITERATIONS, MOST_ITERATIONS = 90, 400
+
+
+def has_settled(history: History, encoder: Encoder, iterations: int | None) -> bool:
+    """`iterations` are those that the recipe takes, if it has a number."""
+    if iterations is not None:
+        return len(history) >= iterations
+    due = len(history) >= FEWEST_ITERATIONS and len(history) % 5 == 0
+    return due and drift(history, encoder) < SETTLED_DRIFT
 
 
 class Stream(IntEnum):
@@ -34,6 +162,10 @@ class Stream(IntEnum):
     PILOT = 5
     SCORE = 6
     BATCH = 7
+
+
+# The sites are taken about the mean of so many recent paths.
+PIVOT_PATHS = 8
 
 
 @dataclass(frozen=True)
@@ -150,6 +282,11 @@ class Chain:
     def following(self) -> Tensor:
         """The path that the next sweep begins on."""
         return self.reference_path if self.mode is None else self.mode
+
+
+# An iteration
+# Enough lags to unfold a low-dimensional attractor, shared among the columns.
+RECENT_LAGS = 8
 
 
 def trusted_steps(series: Series, order: int) -> Tensor:

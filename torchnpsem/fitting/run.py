@@ -1,21 +1,96 @@
-"""A fit under way, as callbacks see it."""
+"""A fit under way, as callbacks see it, and the processes that share it.
 
+They meet only in `gather`. A rank that fails brings its error to the next meeting, so none is left
+waiting. What they exchange goes through the CPU, whatever their own devices are.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
-from torchnpsem.core.runtime import precise
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.errors import RankError
+from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
-from torchnpsem.inference.dressing import Dressing
-from torchnpsem.inference.drifting import in_units
-from torchnpsem.inference.tuning import GLANCE_PARTICLES, WATCHED_STEPS, WATCHED_WARM_UP
-from torchnpsem.results.history import History
-from torchnpsem.smoothers.newton.smoother import GaussNewton, sample_size
+from torchnpsem.inference.conditioning import Dressing, in_units
+from torchnpsem.runtime import precise
+from torchnpsem.smoothers.gauss_newton import GaussNewton, sample_size
+from torchnpsem.ssm.decoder import missed_along
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.sites import credit as site_credit
+
+T = TypeVar("T")
+
+
+class _Failure(NamedTuple):
+    message: str
+
+
+class Ranks:
+    """Without a group, it is one process alone."""
+
+    def __init__(self, group: Any = None) -> None:
+        self.group = group
+        self.rank = 0 if group is None else distributed.get_rank(group)
+        self.size = 1 if group is None else distributed.get_world_size(group)
+
+    def gather(self, value: T) -> list[T]:
+        """Return every rank's value, in their order."""
+        if self.group is None:
+            return [value]
+        found: list[Any] = [None] * self.size
+        try:
+            distributed.all_gather_object(found, value, self.group)
+        except RuntimeError as error:
+            raise RankError(
+                f"Another rank has died, or no longer answers rank {self.rank}. Its own output "
+                "says why. Run the job again, and it goes on from its checkpoint, if it has one."
+            ) from error
+        for rank, item in enumerate(found):
+            if isinstance(item, _Failure):
+                raise RankError(f"Rank {rank} has failed, so this one stops too. {item.message}")
+        return found
+
+    def from_first(self, make: Callable[[], T]) -> T:
+        """Call `make` on rank 0 alone, and return its result on all."""
+        found: Any = self.gather(None if self.rank else make())[0]
+        return found
+
+
+@contextmanager
+def joined_ranks() -> Iterator[Ranks]:
+    """Join the other ranks if there are any, starting torch.distributed if the user has not."""
+    started = distributed.is_available() and distributed.is_initialized()
+    launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if not started and launched:
+        distributed.init_process_group("gloo")
+    if not (started or launched) or distributed.get_world_size() == 1:
+        yield Ranks()
+        return
+    # The user's own group has the user's time limit, but NCCL's cannot go through the CPU.
+    shared = "gloo" in distributed.get_backend()
+    ranks = Ranks(distributed.group.WORLD if shared else distributed.new_group(backend="gloo"))
+    try:
+        yield ranks
+        ranks.gather(None)
+    except RankError:
+        raise
+    except BaseException as error:
+        with suppress(RankError):
+            ranks.gather(_Failure(f"{type(error).__name__}: {error}"))
+        raise
+    finally:
+        if not shared:
+            distributed.destroy_process_group(ranks.group)
+
+
+# Enough to show a large difference between two models.
+GLANCED_STEPS, GLANCE_PARTICLES = 2000, 16
+# A curve that is only watched may be rougher still, and must not slow the fit.
+WATCHED_STEPS, WATCHED_WARM_UP = 500, 3
 
 
 @dataclass(eq=False, repr=False)
@@ -60,7 +135,7 @@ class Run:
             seen = ~series.measured.isnan() & seen.any(1, keepdim=True)
             early = replace(problem, series=series.stretch(slice(WATCHED_STEPS)))
             series = early.dressed(parameters, state.head(WATCHED_STEPS)).series
-            credit = site_credit(parameters.emission, series, state.following[:WATCHED_STEPS])
+            credit = missed_along(parameters.emission, series, state.following[:WATCHED_STEPS])
         space = parameters.bind(series, state.memory, leave_out=True)
         particles = GLANCE_PARTICLES * parameters.needs_particles
         extent = WATCHED_STEPS, WATCHED_WARM_UP
@@ -104,3 +179,54 @@ class Run:
                 levels["Q"] = precise(errors) * parameters.encoder.states.spread
         found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
         return found | self.known_noise
+
+
+class Callback:
+    """Override what you need. A plain function of the report serves as `on_iteration`."""
+
+    def on_start(self, run: Run) -> None:
+        """Called before the first iteration, and again on a resume.
+
+        Args:
+            run: the fit, which stays up to date as it goes.
+        """
+
+    def on_iteration(self, report: Report) -> bool | None:
+        """Called after each iteration.
+
+        Args:
+            report: that iteration's estimates and errors.
+
+        Returns:
+            True to stop the fit. The model is then finished as usual.
+        """
+        return None
+
+    def on_end(self, history: History) -> None:
+        """Called once the model holds its final estimates.
+
+        Args:
+            history: the reports of all iterations.
+        """
+
+    def close(self) -> None:
+        """Called last, however the fit ended."""
+
+
+class TrueNoise(Callback):
+    """Tell the monitors the true Q and R of a simulation, to be drawn beside the estimates.
+
+    Args:
+        Q: a variance, or a matrix (d, d).
+        R: a variance, or a matrix (p, p).
+    """
+
+    def __init__(self, Q: float | Tensor, R: float | Tensor) -> None:
+        matrices = {
+            "Q": torch.atleast_2d(torch.as_tensor(Q)),
+            "R": torch.atleast_2d(torch.as_tensor(R)),
+        }
+        self.levels = {name: float(m.diagonal().double().mean()) for name, m in matrices.items()}
+
+    def on_start(self, run: Run) -> None:
+        run.known_noise.update(self.levels)

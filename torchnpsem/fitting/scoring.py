@@ -1,19 +1,40 @@
-"""One score for every choice between models: how well the filter predicts each next value."""
+"""Scores on values that a model has not learned from.
+
+Every choice between models goes by how well the filter predicts each next value, from the fold
+that left it out. `Validation` scores a fit, as it goes, on data of the user's choosing.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import repeat
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import precise
+from torchnpsem.config import Config
+from torchnpsem.data.encoding import Data, Encoder
+from torchnpsem.data.inputs import read_sequences
+from torchnpsem.data.options import check_values, read_H, read_per_step
 from torchnpsem.data.series import Series
-from torchnpsem.filters.base import Outcome
+from torchnpsem.errors import InputError
 from torchnpsem.fitting.problem import Problem, Stream
-from torchnpsem.fitting.tuning import LARGEST_GAIN, MOST_SCORED_WORK
-from torchnpsem.inference.chain import filtered
-from torchnpsem.inference.dressing import Dressing
-from torchnpsem.inference.tuning import SCORED_STEPS
-from torchnpsem.smoothers.ensemble.localised import Foreseen
-from torchnpsem.smoothers.kalman.parallel import Filtered
+from torchnpsem.inference.chain import SCORED_STEPS, filtered, sited
+from torchnpsem.inference.conditioning import Dressing, settled
+from torchnpsem.inference.filtering import filter_for
+from torchnpsem.inference.measurement import aligned_to
+from torchnpsem.inference.phases import placed_in_time
+from torchnpsem.inference.smoothing import prepare, sample_posterior
+from torchnpsem.io.containers import aligned
+from torchnpsem.runtime import host, precise
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.enks import Foreseen
+from torchnpsem.smoothers.filter_step import Filtered, in_order
+from torchnpsem.smoothers.parallel import LinearFiltered
+from torchnpsem.ssm.noise import CovarianceForm, forms_for
 from torchnpsem.ssm.parameters import Parameters
+
+# The Gaussian filter's steps, times the square of the history: a fraction of a second.
+MOST_SCORED_WORK = 20_000_000
 
 
 def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) -> Tensor:
@@ -36,6 +57,10 @@ def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) 
     return series.stretch(slice(len(terms))).without_lead_in(terms)
 
 
+# One step counts for no more, or a single spike would favour a model that is too wide elsewhere.
+LARGEST_GAIN = 8.0
+
+
 def gains(ours: Tensor, theirs: Tensor) -> Tensor:
     """Return one score less another, at the steps that both have."""
     count = min(len(ours), len(theirs))
@@ -53,8 +78,104 @@ def lead_per_value(ours: Tensor, theirs: Tensor, series: Series) -> float:
     return float(gains(ours, theirs).mean()) * len(series) / max(int(series.observed.sum()), 1)
 
 
-def lead_over_kalman(found: Outcome | Foreseen, linear: Filtered, series: Series) -> float:
+def lead_over_kalman(found: Filtered | Foreseen, linear: LinearFiltered, series: Series) -> float:
     """Return a filter's lead over the linear start's, on the whole of a series."""
     terms, counts = precise(found.log_likelihood), precise(series.observed.sum(1))
     scored = (counts * ~terms.isnan()).sum()
     return float((terms.nansum() * counts.sum() / scored - linear.log_likelihood).nan_to_num(0.0))
+
+
+KEYS = ("y", "covariates", "truth", "H", "R", "times")
+# A validation costs as much as a dozen sweeps, so it is rare and rough.
+VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5, 3, 8, 64
+
+
+@dataclass(frozen=True)
+class Validation:
+    series: Series
+    truth: Tensor | None
+    R_form: CovarianceForm
+    origins: list[float | None]
+
+    @staticmethod
+    def read(given: Any, config: Config, parameters: Parameters) -> "Validation":
+        """Read y, a tuple (y, covariates if the fit has any, truth if known), or a dict."""
+        encoder = parameters.encoder
+        if isinstance(given, tuple):
+            keys = ["y", "covariates", "truth"]
+            if not encoder.covariate_count and len(given) < 3:
+                keys.remove("covariates")
+            given = dict(zip([*keys, "further items"], given, strict=False))
+        elif not isinstance(given, dict):
+            given = {"y": given}
+        if "y" not in given or set(given) - set(KEYS):
+            raise InputError(f"validation holds {list(given)}. Give y, or a dict of {KEYS}.")
+        H = read_H(given["H"]) if "H" in given else config.H
+        R = read_per_step(given["R"], "R") if "R" in given else config.R
+        try:
+            data = encoder.read(given["y"], given.get("covariates"), H, R, fitted=True)
+            if config.has_columns:
+                check_values(config, data.y)
+            data = data.at(given.get("times"), parameters.dynamics.time_step)
+            series = encoder.encode(data, parameters.Q)
+            truth = read_truth(given.get("truth"), data, series, config, encoder)
+        except InputError as error:
+            raise InputError(
+                f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
+            ) from error
+        R_form = forms_for(config, encoder, series.known_R).R
+        return Validation(series, truth, R_form, encoder.origins(data.y))
+
+    def score(
+        self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
+    ) -> float:
+        """Return the RMSE of the smoothed state, or without a truth of the next observation."""
+        series = placed_in_time(parameters, self.series, self.origins)
+        forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
+        parameters = replace(parameters, forms=forms)
+        dressing = settled(parameters, series, generator)
+        if parameters.decoder is not None and self.truth is None:
+            runner = filter_for(parameters, VALIDATION_PARTICLES, generator.initial_seed())
+            expected = in_order(runner, parameters.bind(series, 1), series).expected
+            errors = (precise(series.values) - expected) * encoder.observations.spread
+            return float(errors[series.observed.to(errors.device)].square().mean().sqrt())
+        series = sited(parameters, series) if dressing is None else dressing.series
+        space, path = prepare(parameters, series, generator)
+        if self.truth is not None:
+            sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
+            mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
+            if series.drift is not None and parameters.sees_state:
+                mean = mean + precise(series.without_lead_in(series.drift))
+            if parameters.decoder is not None:
+                mean = aligned_to(self.series.without_lead_in(self.truth), mean)
+            errors = parameters.unwarped(mean) - encoder.states.restore(
+                self.series.without_lead_in(self.truth)
+            )
+            return float(errors.square().nanmean().sqrt())
+        particles = VALIDATION_PARTICLES * parameters.needs_particles
+        expected = precise(filtered(space, series, path, particles, generator).expected)
+        head = series.stretch(slice(len(expected)))
+        errors = (precise(head.values) - expected) * precise(head.observed)
+        errors = errors * encoder.observations.spread
+        if dressing is not None:
+            errors = torch.from_numpy(dressing.errors(host(expected)))
+        return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
+
+
+def read_truth(
+    truth: Any, data: Data, series: Series, config: Config, encoder: Encoder
+) -> Tensor | None:
+    if truth is None:
+        return None
+    names = data.y.names if config.direct else None
+    if names and not set(names) <= set(map(str, getattr(truth, "columns", names))):
+        names = None
+    states = read_sequences(
+        aligned(truth, data.y.indexes, "truth"), "truth", names, len(encoder.states)
+    )
+    if states.lengths != data.y.lengths:
+        raise InputError(
+            f"truth has the length {states.lengths} and y has {data.y.lengths}. Give one true "
+            "state per step."
+        )
+    return series.with_steps_between(encoder.states.standardize(states.values).to(series.values))

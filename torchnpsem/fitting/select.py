@@ -12,37 +12,23 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.sampling import host_generator
 from torchnpsem.dynamics.anchored import AnchoredLLR
-from torchnpsem.fitting.drifting.measures import with_count_noise
-from torchnpsem.fitting.finish import pooled_map
-from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.recipes import recipe_for
+from torchnpsem.fitting.admission import may_share, must_share
+from torchnpsem.fitting.column_start import columns_beside_m, wanted, with_count_noise
+from torchnpsem.fitting.decoder_start import begin_on_sites, with_first_decoder
+from torchnpsem.fitting.factor_start import begin_shared
+from torchnpsem.fitting.finish import DECISIVE_LEAD, pooled_map
+from torchnpsem.fitting.problem import Chain, History, Problem, Stream
 from torchnpsem.fitting.scoring import beats, gains, lead_per_value, score
-from torchnpsem.fitting.starts.columns import columns_beside_m, wanted
-from torchnpsem.fitting.starts.decoded import begin_on_sites, with_first_decoder
-from torchnpsem.fitting.starts.field import begin_field
-from torchnpsem.fitting.starts.first_order import start
-from torchnpsem.fitting.starts.memory import MemoryStart, is_curved
-from torchnpsem.fitting.starts.screen import leaves_memory
-from torchnpsem.fitting.starts.shared import begin_shared
-from torchnpsem.fitting.starts.taught import needs_a_teacher, taught, with_intervals
-from torchnpsem.fitting.step import em_step
-from torchnpsem.fitting.tuning import (
-    COLUMN_DOUBT,
-    DECISIVE_LEAD,
-    FEW_LAGS_CREDIT,
-    PILOT_ITERATIONS,
-    PILOT_STEPS,
-    START_ITERATIONS,
-    TRIAL_STEPS,
-)
-from torchnpsem.fitting.width import may_share, must_share
+from torchnpsem.fitting.start import begin_field, needs_a_teacher, start, taught, with_intervals
+from torchnpsem.fitting.step import em_step, recipe_for
+from torchnpsem.fitting.survey import leaves_memory
+from torchnpsem.fitting.var_start import MemoryStart, is_curved
 from torchnpsem.inference.chain import linear_part, starting_path
-from torchnpsem.inference.dressing import Dressing
-from torchnpsem.results.history import History
-from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.runtime import repeats
+from torchnpsem.sampling import host_generator
+from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.ssm.parameters import Parameters
 
 Begun = tuple[Parameters, Chain]
@@ -89,6 +75,15 @@ class Candidate:
         if len(problem.series) > len(guess):
             guess = starting_path(parameters, problem.series, problem.generator(Stream.SCORE))
         return score(parameters, problem, guess, self.chain.memory)
+
+
+# The choice
+# The observed steps that the first-order model is tried on, and those that candidates meet on.
+PILOT_STEPS, TRIAL_STEPS = 1500, 8000
+# By then a first-order map is good enough to leave nearly white errors.
+PILOT_ITERATIONS = 8
+# In log-likelihood: what a column's own model gains by chance on the steps that it was fitted to.
+COLUMN_DOUBT = 5.0
 
 
 def begin(blank: Parameters, problem: Problem) -> Begun:
@@ -192,6 +187,11 @@ def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
     )
 
 
+# A start that iterates: on a loader's first batches, or for a large module's teacher
+# By then Q has come down, and the rest of the fit only refines it.
+START_ITERATIONS = 70
+
+
 def _after_a_teacher(blank: Parameters, problem: Problem, begun: Begun, trial: Problem) -> Begun:
     teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
     chain, history = teacher.chain, History(problem.trials["teacher"])
@@ -262,6 +262,10 @@ def _refined(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
         if lead_per_value(ours, theirs, head.series) < DECISIVE_LEAD:
             many, memory = begun, steady
     return _few_or_many(many, memory, head)
+
+
+# A model of few lags is still shedding noise at the end of its trial, so it may lag by this.
+FEW_LAGS_CREDIT = 0.03
 
 
 def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:

@@ -1,26 +1,242 @@
-"""One iteration of npSEM, for every recipe: the paper's Algorithm 2."""
+"""One iteration of npSEM, the paper's Algorithm 2, and the recipe that each kind of model follows.
+
+A recipe is a value: its updates in their order, its stop, and its finish.
+"""
 
 import math
 import time
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import host, precise
-from torchnpsem.fitting.parts.base import Sampled, Scalars
-from torchnpsem.fitting.parts.columns import redressed
-from torchnpsem.fitting.problem import Chain, Problem
-from torchnpsem.fitting.recipes import Recipe, recipe_for
-from torchnpsem.fitting.tuning import MOST_POOLED_PATHS, MOST_POOLED_STEPS, SCORED_PATHS
+from torchnpsem.config import Config
+from torchnpsem.data.series import Series
+from torchnpsem.fitting.column_fit import with_dispersion_learned
+from torchnpsem.fitting.components import (
+    Evidence,
+    kind_of,
+    mean_volatility,
+    profile_terms,
+    with_bank_learned,
+    with_volatility_learned,
+)
+from torchnpsem.fitting.decoder import Decoding
+from torchnpsem.fitting.finish import (
+    MOST_POOLED_PATHS,
+    MOST_POOLED_STEPS,
+    as_far_as_supported,
+    averaged_noise,
+    linear_start_anew,
+    pooled_decoder,
+    pooled_map,
+    trained_on_long_runs,
+)
+from torchnpsem.fitting.flow import FlowTrial
+from torchnpsem.fitting.m_step import (
+    Map,
+    ObservationNoise,
+    Part,
+    PredictiveNoise,
+    ProcessNoise,
+    Sampled,
+    Scalars,
+)
+from torchnpsem.fitting.problem import Chain, History, Problem, Report
+from torchnpsem.fitting.var import LagStep, SharedBaseline, SharedLags
 from torchnpsem.inference.chain import current_memory, draw_weights, run_sweep, spanning_gaps
-from torchnpsem.inference.decoded import aligned_to
-from torchnpsem.inference.drifting import in_units
-from torchnpsem.results.history import Report
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.inference.conditioning import Dressing, follows_tangent, in_units
+from torchnpsem.inference.measurement import aligned_to
+from torchnpsem.runtime import host, precise
+from torchnpsem.sampling import host_generator
+from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
+
+
+def redressed(
+    parameters: Parameters, problem: Problem, path: Tensor, generator: torch.Generator
+) -> tuple[Parameters, Series, Scalars]:
+    """Return the next parameters, and the series under a draw of the drift from these."""
+    rng, layout = host_generator(generator), parameters.layout
+    # Many columns' draws would each add a slow error of their own to what the factors must fit.
+    drawn = None if parameters.shares else rng
+    dressing = Dressing.of(parameters, problem.series, path, drawn, leave_out=True)
+    waves = [] if layout is None else profile_terms(layout.terms, layout.seasons)
+    columns = tuple(
+        _learned(column, found, waves)
+        for column, found in zip(parameters.columns or (), dressing.passes, strict=True)
+    )
+    parameters, series = replace(parameters, columns=columns), dressing.series
+    if follows_tangent(parameters):
+        parameters, series = _as_averages(parameters, series, dressing.passes)
+    return parameters, series, figures_of(dressing)
+
+
+def _as_averages(
+    parameters: Parameters, series: Series, passes: list[ColumnPass]
+) -> tuple[Parameters, Series]:
+    """The columns' volatilities now have a mean of one, so Q and R take up what it was."""
+    means = [(found.column, mean_volatility(found)) for found in passes]
+    of_Q = series.values.new_tensor(
+        [mean if column.volatility.of_Q else 1.0 for column, mean in means]
+    ).sqrt()
+    of_R = series.values.new_tensor(
+        [1 + (mean - 1) * column.volatility.of_R for column, mean in means]
+    )
+    assert series.noise_factor is not None
+    pace = None if series.pace is None else series.pace / of_Q
+    Q, R = parameters.Q * of_Q.outer(of_Q), parameters.R * of_R.outer(of_R).sqrt()
+    return replace(parameters, Q=Q, R=R), replace(
+        series, pace=pace, noise_factor=series.noise_factor / of_R
+    )
+
+
+def _learned(column: Column, found: ColumnPass, waves: list[int]) -> Column:
+    """The start has learned what suits the linear lags, and m's tangent leaves other variances."""
+    learned = with_dispersion_learned(found.column, found)
+    if found.steps.tangent is None:
+        return replace(column, measure=learned.measure)
+    learned = with_bank_learned(learned, Evidence(found), firsts=False)
+    if learned.volatility.is_on:
+        learned = with_volatility_learned(learned, found, waves)
+    return replace(learned, lags=column.lags, linear=column.for_linear_lags())
+
+
+def figures_of(dressing: Dressing) -> Scalars:
+    """Return each part's size, as a mean over the columns. Drifts are in standard deviations."""
+    rows = []
+    for found in dressing.passes:
+        column, seen, row = found.column, found.seen | ~found.seen.any(), {}
+        kinds = np.array([kind_of(state) for state in column.states])
+        for kind in ("level", "seasons", "gains") if column.drifts else ():
+            drift = found.baseline(found.means * np.r_[kinds == kind, False])
+            row[f"drift/{kind}"] = drift[seen].std()
+        if column.volatility.is_on:
+            row["volatility/log_spread"] = np.log(found.causal.expected[seen]).std() / 2
+            row["volatility/tail_weight"] = 1 / column.volatility.freedom
+        row["observation/power"] = column.measure.warp.power
+        row["observation/site_share"] = (found.reading.slack / found.filtered.noise.clip(1e-30))[
+            seen
+        ].mean()
+        if column.measure.family == "negative_binomial":
+            row["observation/dispersion"] = column.measure.dispersion
+        rows.append(row)
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: float(np.mean([row[name] for row in rows if name in row])) for name in names}
+
+
+Finish = Callable[[Parameters, Chain, Problem, History], Parameters]
+LAST_STEPS = (pooled_map, as_far_as_supported, trained_on_long_runs)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    parts: tuple[Part[Any], ...]
+    iterations: int | None = None  # None goes on until Q and R have settled
+    finish: tuple[Finish, ...] = ()
+    memory_updates: tuple[int, ...] = ()  # the iterations at which the blocks are sized anew
+
+
+def recipe_for(parameters: Parameters, config: Config) -> Recipe:
+    """The start has chosen the kind of model, and the parameters show which it is."""
+    if parameters.locality is not None:
+        return field()
+    if parameters.shares:
+        return shared(parameters)
+    if parameters.decoder is not None:
+        return decoded(config)
+    return first_order(parameters, config) if parameters.layout is None else memory(parameters)
+
+
+def first_order(parameters: Parameters, config: Config) -> Recipe:
+    """The paper's order: Q and R under the m that drew the paths, then m.
+
+    With `start_iterations` it is plain EM, as printed. Otherwise EM is accelerated.
+    """
+    accelerated = config.start_iterations is None
+    learned = parameters.dynamics.learns and config.direct and config.catalog == "smoothed"
+    parts: tuple[Part[Any], ...] = (
+        ObservationNoise(accelerated, tails_every=5),
+        ProcessNoise(
+            before_map=True, accelerated=accelerated, pulls_together=accelerated and learned
+        ),
+        Map(thins_out=True),
+    )
+    if (
+        accelerated
+        and learned
+        and parameters.dynamics.takes_flows
+        and not parameters.dynamics.own_code
+    ):
+        parts += (FlowTrial(),)
+    # The memory follows Q and R, which move less and less.
+    return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
+
+
+def decoded(config: Config) -> Recipe:
+    """As at first order, with the decoder in the place of R."""
+    noise = ProcessNoise(before_map=True, accelerated=config.start_iterations is None)
+    finish = averaged_noise, pooled_decoder, pooled_map, linear_start_anew, *LAST_STEPS[1:]
+    return Recipe((Decoding(), noise, Map(thins_out=True)), None, finish, (10, 30, 90))
+
+
+def memory(parameters: Parameters) -> Recipe:
+    """m comes first: one refit can cut its error a hundredfold, and Q must follow at once.
+
+    The start has done the slow part, and further iterations only let R drift towards zero.
+    """
+    dynamics = parameters.dynamics
+    parts = Map() if parameters.strength else LagStep(), ProcessNoise(), ObservationNoise()
+    return Recipe(parts, dynamics.iterations_with_memory, LAST_STEPS)
+
+
+def growth_of_shared() -> Recipe:
+    return Recipe((ObservationNoise(accelerated=True), SharedBaseline(), SharedLags()))
+
+
+# The iterations after the start, where m is linear.
+SHARED_ITERATIONS = 3
+
+
+def shared(parameters: Parameters) -> Recipe:
+    """The start has grown the factors. These iterations draw the drift anew, and teach m."""
+    if not parameters.strength:
+        return Recipe(growth_of_shared().parts, SHARED_ITERATIONS)
+    return Recipe((*growth_of_shared().parts, Map()), parameters.dynamics.iterations_with_memory)
+
+
+def field() -> Recipe:
+    """After sixteen iterations m is as good as the paths allow, and Q has come down."""
+    return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
+
+
+# Beside a batch, the present Q and R count as so many steps. It steadies them under small batches.
+NOISE_INERTIA = 300
+
+
+def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, list[Part[Any]]]:
+    """Return the updates that see the batch, and the parts that then learn from the reservoir.
+
+    The noise comes first, while the batch is still new to m.
+    """
+    accelerated = config.start_iterations is None and parameters.layout is None
+    if parameters.locality is not None:
+        return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), [Map()]
+    if parameters.shares:
+        learners: list[Part[Any]] = [SharedLags(), Map()] if parameters.strength else [SharedLags()]
+        return Recipe((ObservationNoise(inertia=NOISE_INERTIA),)), learners
+    noise = (
+        ObservationNoise(accelerated, inertia=NOISE_INERTIA),
+        ProcessNoise(before_map=True, accelerated=accelerated, inertia=NOISE_INERTIA),
+    )
+    if parameters.decoder is not None:
+        return Recipe(noise[1:]), [Decoding(), Map()]
+    return Recipe(noise), [Map() if parameters.layout is None or parameters.strength else LagStep()]
 
 
 def em_step(
@@ -75,6 +291,10 @@ def _advanced(chain: Chain, parameters: Parameters, sampled: Sampled, recipe: Re
     kept = min(MOST_POOLED_PATHS, max(MOST_POOLED_STEPS // len(series), 1)) - 1
     pool = torch.cat([chain.pool[max(len(chain.pool) - kept, 0) :], path.unsqueeze(0)])
     return Chain(sampled.iteration, memory, pool, weights, sampled.sweep.mode, series.drift)
+
+
+# rmse/state scores the mean of this many recent paths, as the paper does.
+SCORED_PATHS = 10
 
 
 def _report(

@@ -1,1 +1,1 @@
-"""What parameters say about a series: its hidden state, its future and its likelihood."""
+"""What a fitted model gives: smoothing, filtering, forecasts, simulation, the likelihood."""

@@ -1,4 +1,7 @@
-"""Moves of the Markov chain, and passes over a series, that fitting and smoothing share."""
+"""Moves of the Markov chain, and passes over a series, that fitting and smoothing share.
+
+A chain needs a path to start on, and blocks as long as the state takes to forget its past.
+"""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -7,35 +10,37 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.runtime import chunks, precise
-from torchnpsem.core.threads import torch_threads
-from torchnpsem.data.series import Series
-from torchnpsem.dynamics.linear import LinearDynamics
-from torchnpsem.filters.base import Outcome
-from torchnpsem.filters.factored import FactoredFilter
-from torchnpsem.filters.gaussian import GaussianFilter
-from torchnpsem.filters.particle import ParticleFilter
-from torchnpsem.filters.passes import in_windows
-from torchnpsem.inference.first_path import linearised, memory_of, smooth_linearly
-from torchnpsem.inference.tuning import (
-    EXPENSIVE_SCORED_STEPS,
-    LEAST_REPLACED,
-    REFINING_PARTICLES,
-    REFINING_WARM_UP,
-    SCORED_STEPS,
-    SCORING_WARM_UP,
-    SPAN_GAPS_EVERY,
-)
-from torchnpsem.smoothers.base import Smoother, Sweep
-from torchnpsem.smoothers.blocks import block_length_for
-from torchnpsem.smoothers.ensemble.localised import Foreseen, run_ensemble
-from torchnpsem.smoothers.newton.columns import columns_mode
-from torchnpsem.smoothers.newton.smoother import GaussNewton, better_routes, is_far_from_linear
-from torchnpsem.ssm.history import histories
-from torchnpsem.ssm.observation import noise_variances
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.dynamics.base import LinearDynamics
+from torchnpsem.inference.filters import FactoredFilter, ParticleFilter
+from torchnpsem.runtime import chunks, precise, repeats, torch_threads
+from torchnpsem.sampling import make_generator, normal
+from torchnpsem.smoothers.base import Smoother, Sweep, block_length_for
+from torchnpsem.smoothers.conjugate import columns_mode
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.smoothers.enks import EnKS, Foreseen, run_ensemble
+from torchnpsem.smoothers.filter_step import Filtered, in_windows
+from torchnpsem.smoothers.gauss_newton import GaussNewton, better_routes, is_far_from_linear
+from torchnpsem.smoothers.gaussian_filter import GaussianFilter
+from torchnpsem.smoothers.linear import linearised, memory_of, smooth_linearly
+from torchnpsem.ssm.decoder import Emission, as_sites, moved
+from torchnpsem.ssm.dynamics import histories
+from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.statespace import Locality, StateSpace
+from torchnpsem.ssm.transition import LinearModel
+from torchnpsem.ssm.var import Layout
+
+
+def default_smoother(layout: Layout | None, locality: Locality | None = None) -> Smoother:
+    if locality is not None:
+        return EnKS(locality.members, radius=locality.radius, periodic=locality.periodic)
+    return CPFBS() if layout is None or layout.needs_particles else GaussNewton()
+
+
+# Filters
+# Likelihoods that only steer or monitor a fit should cost about a sweep, so they take its head.
+SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 
 
 def current_memory(parameters: Parameters, series: Series) -> int:
@@ -79,6 +84,10 @@ def linear_mode(parameters: Parameters, series: Series, generator: torch.Generat
     return mode
 
 
+# The steps in which a window forgets its start.
+SCORING_WARM_UP = 8
+
+
 def nonlinear_mode(
     space: StateSpace, series: Series, path: Tensor, generator: torch.Generator
 ) -> Sweep:
@@ -90,6 +99,11 @@ def nonlinear_mode(
         other = in_windows(GaussianFilter(), space, series, path, 2 * SCORING_WARM_UP).mean
         path = better_routes(space, series, path, other.to(path))
     return GaussNewton(1).sweep(space, series, path, generator)
+
+
+# The chain
+# Long blocks cost more, and one sweep in five is enough to change the route across a gap.
+SPAN_GAPS_EVERY = 5
 
 
 def spanning_gaps(space: StateSpace, longest_gap: int, sweep: int) -> StateSpace:
@@ -141,7 +155,7 @@ def filtered(
     generator: torch.Generator,
     steps: int = SCORED_STEPS,
     warm_up: int | None = None,
-) -> Outcome | Foreseen:
+) -> Filtered | Foreseen:
     """Filter the first steps of the series, enough to score a model. No particles is a Gaussian."""
     head = series.stretch(slice(min(EXPENSIVE_SCORED_STEPS, steps) if space.expensive else steps))
     if space.locality is not None:
@@ -154,11 +168,19 @@ def filtered(
     return in_windows(runner, space, replace(head, weights=None), guess, 1 + repeats(warm_up - 1))
 
 
+# A filter that must find a hidden component from a wrong start needs a large cloud, and time.
+REFINING_PARTICLES, REFINING_WARM_UP = 128, 48
+
+
 def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Generator) -> Tensor:
     """Let the dynamics recover the part of the state that the linear model cannot see."""
     runner = ParticleFilter(REFINING_PARTICLES, generator.initial_seed())
     warm_up = max(4 * space.memory, REFINING_WARM_UP)
     return in_windows(runner, space, series, path, warm_up).mean.to(path)
+
+
+# With less of the path replaced by a sweep, the usual number of sweeps gives too narrow a band.
+LEAST_REPLACED = 0.15
 
 
 def mixing_doubts(replaced: float) -> Iterator[str]:
@@ -167,3 +189,55 @@ def mixing_doubts(replaced: float) -> Iterator[str]:
             f"The sampler hardly mixes: a sweep replaces only {replaced:.0%} of the path, so the "
             "bands are too narrow. Raise CPFBS(particles=), or hold Q at a larger value."
         )
+
+
+def sited(parameters: Parameters, series: Series) -> Series:
+    """Return the series as a smoother takes it: under a decoder, as sites about the linear mode."""
+    if parameters.decoder is None or series.pivots is not None:
+        return series
+    return about_the_mode(parameters.emission, parameters.linear_start(), series)
+
+
+# Sites are taken anew until no state moves more than this, in standard deviations.
+SITE_ROUNDS, SETTLED_PIVOTS = 15, 0.1
+
+
+def about_the_mode(emission: Emission, linear: LinearModel, series: Series) -> Series:
+    """Take sites and smooth them in turn, which is Laplace's approximation."""
+    path, exact = (
+        series.values.new_zeros(len(series), len(linear.Q)),
+        emission.is_gaussian(series.beyond),
+    )
+    generator = make_generator(path.device, 0)
+    path = path if exact else _best_guesses(emission, series, path.shape[1], generator)
+    for _ in range(0 if exact else repeats(SITE_ROUNDS)):
+        sites = as_sites(emission, series, path)
+        mean = smooth_linearly(linear, sites, 1, generator)[0]
+        left, path = (mean - path).abs().max(), moved(emission, sites, mean)
+        if left < SETTLED_PIVOTS:
+            break
+    return as_sites(emission, series, path)
+
+
+# A decoder
+# The states that are weighed for each step, before any is smoothed.
+FIRST_GUESSES = 32
+
+
+def _best_guesses(
+    emission: Emission, series: Series, size: int, generator: torch.Generator
+) -> Tensor:
+    """Weigh a few states by each step's values alone. A bent decoder can have several modes."""
+    assert series.measured is not None
+    guesses, beyond, found = (
+        normal((FIRST_GUESSES, size), series.values, generator),
+        series.beyond,
+        [],
+    )
+    for run in chunks(len(series), 4 * FIRST_GUESSES * len(emission.R), guesses.device):
+        cloud = PRIOR_VARIANCE**0.5 * guesses.expand(run.stop - run.start, -1, -1)
+        logs = emission.log_probs(
+            cloud, series.measured[run], beyond if beyond is None else beyond[run]
+        )
+        found.append(logs.nan_to_num(-1e30).softmax(1).to(cloud) @ cloud[0])
+    return torch.cat(found)

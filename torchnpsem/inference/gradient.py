@@ -9,16 +9,17 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchnpsem.core.algebra import cholesky
-from torchnpsem.core.modes import training_pass
-from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
 from torchnpsem.inference.smoothing import sweeps_on
-from torchnpsem.inference.tuning import MOST_GRADIENT_VALUES
+from torchnpsem.modules import training_pass
+from torchnpsem.runtime import cholesky, precise
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.observation import invert_lower, noise_variances, whiten
+from torchnpsem.ssm.noise import invert_lower, noise_variances, whiten
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
+
+# Autograd keeps every step of m for all of these.
+MOST_GRADIENT_VALUES = 500_000
 
 
 def smoothed_paths(

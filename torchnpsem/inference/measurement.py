@@ -1,4 +1,7 @@
-"""What a posterior of the state says about a new measurement."""
+"""What a posterior of the state says about a new measurement, directly or through a decoder.
+
+A smoother sees a decoder's values as pseudo-observations, taken about the mode (Laplace).
+"""
 
 import math
 from dataclasses import replace
@@ -10,18 +13,78 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchnpsem.columns.column import Column
-from torchnpsem.columns.measure import Measure, Warp
-from torchnpsem.columns.passes import extremes
-from torchnpsem.core.algebra import cholesky
-from torchnpsem.core.runtime import precise
-from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
-from torchnpsem.filters.base import Outcome
-from torchnpsem.inference.decoded import drawn_law, signal_moments, that_fit
-from torchnpsem.inference.dressing import steps_of
-from torchnpsem.results.law import ColumnLaw, Law
+from torchnpsem.inference.column_passes import extremes
+from torchnpsem.inference.conditioning import steps_of
+from torchnpsem.inference.law import ColumnLaw, DrawnLaw, Law, PathSummary
+from torchnpsem.inference.passes import MOST_KEPT_VALUES
+from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.sampling import borrowed_global_generator, make_generator
+from torchnpsem.smoothers.filter_step import Filtered
+from torchnpsem.ssm.column import Column
+from torchnpsem.ssm.decoder import Emission
+from torchnpsem.ssm.measure import Measure, Warp
 from torchnpsem.ssm.parameters import Parameters
+
+# The paths that give a measurement's moments and, under a distribution, its quantiles.
+DECODED_PATHS = 200
+
+
+def signal_moments(emission: Emission, paths: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance (T, p) of what is measured, before its noise."""
+    found, paths = [], thinned(paths, max(DECODED_PATHS, len(that_fit(emission, paths))))
+    for run in chunks(paths.shape[1], len(paths) * len(emission.R), paths.device):
+        signals = emission.decode(paths[:, run])
+        assert isinstance(signals, Tensor)
+        found.append(torch.stack([signals.mean(0), signals.var(0, correction=0)]))
+    mean, variance = torch.cat(found, 1)
+    return mean, variance
+
+
+def thinned(paths: Tensor, most: int) -> Tensor:
+    return paths[:: -(-len(paths) // most)]
+
+
+def that_fit(emission: Emission, paths: Tensor) -> Tensor:
+    """Keep as many paths as there is room for once they are decoded."""
+    return thinned(paths, max(MOST_KEPT_VALUES // (paths.shape[1] * len(emission.R)), 4))
+
+
+def drawn_law(emission: Emission, plain: Law, paths: Tensor, seed: int) -> Law:
+    """Under a decoder's own distribution, the bands of a measurement come from draws."""
+    many = paths[torch.arange(DECODED_PATHS, device=paths.device) * len(paths) // DECODED_PATHS]
+    draws, moments = [], []
+    with borrowed_global_generator(make_generator(paths.device, seed)):
+        for run in chunks(paths.shape[1], 4 * DECODED_PATHS * len(emission.R), paths.device):
+            means, variances = emission.moments(many[:, run])
+            moments.append(torch.stack([means.mean(0), variances.mean(0) + means.var(0)]))
+            draws.append(_draws(emission, many[:, run]).sort(0).values)
+        along = _draws(emission, that_fit(emission, paths))
+    (mean, variance), ordered = torch.cat(moments, 1), torch.cat(draws, 1)
+    columns = tuple(
+        DrawnLaw(
+            law.measure, mean[:, j], variance[:, j], 0 * mean[:, j], law.ends, draws=ordered[..., j]
+        )
+        for j, law in enumerate(plain.columns)
+    )
+    return replace(plain, columns=columns, signals=precise(along))
+
+
+def _draws(emission: Emission, paths: Tensor) -> Tensor:
+    law = emission.decode(paths)
+    assert isinstance(law, Distribution)
+    return law.sample().unflatten(0, paths.shape[:2])
+
+
+def aligned_to(truth: Tensor, path: Tensor) -> Tensor:
+    """A learned state has no axes of its own, so map it to the truth by least squares."""
+    known = precise(~truth.isnan().any(1, keepdim=True))
+    design = torch.nn.functional.pad(precise(path), (0, 1), value=1.0)
+    gram = design.T @ (known * design) + 1e-9 * torch.eye(design.shape[1]).to(design)
+    return (
+        design
+        @ torch.linalg.solve_ex(gram, (known * design).T @ precise(truth).nan_to_num()).result
+    )
 
 
 def with_measurements(
@@ -116,7 +179,7 @@ def law_of(
     return Law(tuple(laws), signals, root, seed, direct, parameters.decoder is not None)
 
 
-def filtered_law(parameters: Parameters, found: Outcome, ends: Tensor) -> Law:
+def filtered_law(parameters: Parameters, found: Filtered, ends: Tensor) -> Law:
     direct = parameters.dresses and parameters.sees_state
     variance = found.variance if direct else torch.zeros_like(found.measured_variance)
     noise = (found.measured_variance - variance).clamp_min(0)

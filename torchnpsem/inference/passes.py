@@ -14,38 +14,37 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.kernels import give_up, kernel_module
-from torchnpsem.core.sampling import host_generator
-from torchnpsem.core.threads import side_by_side
-from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
-from torchnpsem.inference.tuning import (
-    AGREEING_PASSES,
-    CLOUDS,
-    ENOUGH_WORTH,
-    FEWEST_PARTICLES,
-    KEPT_PATHS,
-    LONG_SERIES,
-    LONG_SERIES_PASSES,
-    LONG_SERIES_THRIFT,
-    MOST_KEPT_VALUES,
-    MOST_PARTICLES,
-)
-from torchnpsem.smoothers.fused.dispatch import Kernel, kernel_for
-from torchnpsem.smoothers.fused.inputs import steps_of
-from torchnpsem.smoothers.particle.cpfbs import CPFBS
+from torchnpsem.inference.law import PathSummary
+from torchnpsem.kernels import give_up, kernel_module
+from torchnpsem.runtime import repeats, side_by_side
+from torchnpsem.sampling import host_generator
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.smoothers.fused import Kernel, kernel_for, steps_of
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
-KERNEL = "smoothers.fused.cpu_passes"
+KERNEL = "cpu_passes"
 
 
-class Pass(NamedTuple):
+class CloudPass(NamedTuple):
     mean: Tensor  # (T, d), of all its paths
     variance: Tensor
     samples: Tensor  # (S, T, d): some of them
+
+
+# Where a sweep takes seconds, the default number is divided by these, but a few remain.
+LONG_SERIES, LONG_SERIES_THRIFT, EXPENSIVE_THRIFT, FEWEST_SWEEPS = 50_000, 6, 3, 5
+# Whole passes
+# The sizes tried in turn. The first keeps a thousand steps in the processor's cache.
+CLOUDS = (256, 1024, 4096)
+# A smaller cloud saves less than the rest of a call takes; all passes together cost about a chain.
+FEWEST_PARTICLES, MOST_PARTICLES = 128, 16_384
+# Of each pass. Writing them all out would take longer than drawing them.
+KEPT_PATHS = 128
+# Enough to share among threads. So long a series leaves little doubt about the fit to draw from.
+LONG_SERIES_PASSES = 4
 
 
 def smooth_by_passes(
@@ -78,11 +77,17 @@ def smooth_by_passes(
     return None
 
 
+# With this many independent paths, sampling adds 0.4% to the error of the mean.
+ENOUGH_WORTH = 120
+# A cloud that needs more passes than this is also biased, which more passes do not cure.
+AGREEING_PASSES = 6
+
+
 def _until_agreed(
     space: StateSpace, series: Series, particles: int, generator: torch.Generator, settle: bool
-) -> list[Pass]:
+) -> list[CloudPass]:
     """Run two passes, then more. None are returned if a larger cloud is called for, and exists."""
-    found: list[Pass] = []
+    found: list[CloudPass] = []
     most = min(AGREEING_PASSES, MOST_PARTICLES // particles)
     for count in (2, *[1] * (most - 2)):
         paths = count * KEPT_PATHS * settle
@@ -104,6 +109,10 @@ def _until_agreed(
     return []
 
 
+# 160 MB of samples in float64.
+MOST_KEPT_VALUES = 20_000_000
+
+
 def _run(
     spaces: Iterator[StateSpace],
     series: Series,
@@ -112,7 +121,7 @@ def _run(
     paths: int,
     generator: torch.Generator,
     planned: int | None = None,
-) -> list[Pass]:
+) -> list[CloudPass]:
     """Run `count` passes, of `planned` in all, that keep `paths` together; or none at all."""
     if (backend := kernel_module(KERNEL)) is None:
         return []
@@ -126,13 +135,13 @@ def _run(
     ]
     failed = Event()
 
-    def one(number: int) -> Pass | None:
+    def one(number: int) -> CloudPass | None:
         kernel, steps = bound[number]
         assert isinstance(kernel, Kernel)
         moments = backend.run_pass(kernel.m, steps, particles, samples[number], seeds[number])
         if moments is None:
             failed.set()
-        return moments and Pass(moments[0], moments[1], samples[number])
+        return moments and CloudPass(moments[0], moments[1], samples[number])
 
     try:
         found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
@@ -148,7 +157,7 @@ def _scatter(means: Tensor) -> Tensor:
     return (means - means.mean(0)).square().sum(0) / max(len(means) - 1, 1)
 
 
-def _pooled(found: list[Pass], series: Series) -> PathSummary | None:
+def _pooled(found: list[CloudPass], series: Series) -> PathSummary | None:
     if not found:
         return None
     means, variances = (torch.stack([part[at] for part in found]).double() for at in (0, 1))

@@ -13,18 +13,35 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import Observer
-from torchnpsem.core.whitening import Whitener
 from torchnpsem.data.series import Series
-from torchnpsem.inference.first_path import linearised
-from torchnpsem.inference.tuning import (
-    FARTHEST_SHIFT,
-    MOST_PLACING_STEPS,
-    RUN_UP_ORDERS,
-    SHIFTS_TRIED,
-    SHORTEST_RUN_UP,
-)
-from torchnpsem.ssm.layout import Layout, laid_out
+from torchnpsem.smoothers.linear import linearised
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.var import Layout, laid_out
+
+
+class Whitener:
+    """Maps values (n, ...) to the innovations of a first-order model, at the rows that are `seen`.
+
+    `steps` (n,) are the rows' times, and `sequences` (n,) number the runs that are independent.
+    """
+
+    def __init__(
+        self,
+        seen: np.ndarray,
+        steps: np.ndarray,
+        sequences: np.ndarray,
+        persistence: float,
+        spread: float = 1.0,
+    ) -> None:
+        self.rows, self.persistence = np.flatnonzero(seen), persistence
+        self.decay = np.zeros(len(self.rows))
+        same = np.diff(sequences[self.rows]) == 0
+        self.decay[1:] = same * persistence ** np.where(same, np.diff(steps[self.rows]), 1)
+        self.gain = 1 / (spread * np.sqrt(1 - self.decay**2))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        taken = values[self.rows].T
+        return ((taken - self.decay * np.roll(taken, 1, -1)) * self.gain).T
 
 
 def placed_in_time(parameters: Parameters, series: Series, origins: list[float | None]) -> Series:
@@ -64,9 +81,22 @@ def unplaced(
         )
 
 
+# A forecast's filter begins this long before the last value, to forget the path that it starts on.
+SHORTEST_RUN_UP = 50
+# With memory it needs this many times the order besides.
+RUN_UP_ORDERS = 4
+
+
 def run_up(layout: Layout) -> int:
     """Return the steps after which a filter has forgotten where it began."""
     return RUN_UP_ORDERS * layout.order + SHORTEST_RUN_UP
+
+
+# Placing a sequence that has no time index
+# So many steps fix a phase well, and shifts are searched no farther from the data.
+MOST_PLACING_STEPS, FARTHEST_SHIFT = 10_000, 100_000
+# The rough score ranks the true shift among its first few.
+SHIFTS_TRIED = 6
 
 
 class Unplaced:

@@ -1,36 +1,42 @@
-"""Running a fitted model forward: forecasts and simulations."""
+"""Running a fitted model forward: forecasts, simulations, and single steps.
+
+A forecast draws states at the end of the data, and moves them by m and its noise.
+"""
 
 from dataclasses import replace
 
+import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchnpsem.core.algebra import cholesky
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.runtime import precise, threads_for
-from torchnpsem.core.sampling import categorical, normal, pick, uniform
-from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.inference.chain import draw_weights
-from torchnpsem.inference.smoothing import prepare
-from torchnpsem.inference.tuning import (
-    EXPENSIVE_FORECAST_PARTICLES,
-    FIELD_FORECAST_PATHS,
-    FORECAST_PARTICLES,
-    LONGEST_PAST,
-    MOST_KEPT_VALUES,
-    MOST_REPEATED_STEPS,
-    NEWTON_BURN_IN,
-    NEWTON_PATHS,
-    RUN_UP_ORDERS,
-    SHORTEST_RUN_UP,
-)
-from torchnpsem.smoothers.ensemble.localised import run_ensemble
-from torchnpsem.smoothers.newton.smoother import GaussNewton
-from torchnpsem.smoothers.particle.filter import ParticleFilter
-from torchnpsem.ssm.history import advanced
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.inference.conditioning import Dressing, columns_of, steps_of
+from torchnpsem.inference.law import PathSummary
+from torchnpsem.inference.measurement import law_of, ranges, with_measurements
+from torchnpsem.inference.passes import MOST_KEPT_VALUES
+from torchnpsem.inference.phases import RUN_UP_ORDERS, SHORTEST_RUN_UP
+from torchnpsem.inference.smoothing import NEWTON_BURN_IN, NEWTON_PATHS, prepare
+from torchnpsem.kernels.de_jong import LEAST_VOLATILITY, MOST_NEWS, USUAL_COUNT, WIDTHS, Reading
+from torchnpsem.runtime import cholesky, placed, precise, repeats, threads_for
+from torchnpsem.sampling import categorical, host_generator, normal, pick, uniform
+from torchnpsem.smoothers.conditional_filter import ConditionalFilter
+from torchnpsem.smoothers.enks import run_ensemble
+from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.column import Column, Steps
+from torchnpsem.ssm.dynamics import advanced
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
+
+# A hundred paths then lie beyond each bound of the 95% band; LLR cannot afford so many.
+FORECAST_PARTICLES, EXPENSIVE_FORECAST_PARTICLES = 4000, 500
+# A forecast runs once for each draw of the fit, within this many steps in all.
+MOST_REPEATED_STEPS = 20_000
+# A field's forecast grows from a few dozen members, so more paths would only repeat them.
+FIELD_FORECAST_PATHS = 240
 
 
 def forecast(
@@ -72,6 +78,10 @@ def simulate(
     series = series.stretch(slice(first, None), order=0)
     values = observe_with_noise(space, series, path, generator)
     return series.without_lead_in(path), series.without_lead_in(values)
+
+
+# A forecast learns the present drift from no more steps than these.
+LONGEST_PAST = 24_000
 
 
 def latest(series: Series, steps: int, order: int) -> Series:
@@ -144,7 +154,7 @@ def filtered_cloud(
     cloud = path[max(first - 1, 0)].expand(1, count, -1)
     times = torch.arange(first, min(last + 1, end), device=path.device).unsqueeze(1)
     log_weights = None
-    for step in ParticleFilter(space, series, times, count, "adapted", generator).run(cloud):
+    for step in ConditionalFilter(space, series, times, count, "adapted", generator).run(cloud):
         cloud, log_weights = step.cloud, step.log_weights
     if log_weights is not None:
         cloud = pick(cloud, categorical(log_weights, uniform((1, count), cloud, generator)))
@@ -178,3 +188,99 @@ def observe_with_noise(
     if space.tails is not None:
         noise = noise * space.tails.draw_from_prior(noise, generator).rsqrt()
     return space.observe(path.unsqueeze(1), series.H).squeeze(1) + noise
+
+
+def simulate_columns(
+    parameters: Parameters,
+    series: Series,
+    history: Tensor,
+    holds_drift: bool,
+    H: Tensor | None,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Return states and observations in the user's units. The bank goes on from the fit's end."""
+    rng, pairs = (
+        host_generator(generator),
+        zip(columns_of(parameters), steps_of(parameters, series), strict=True),
+    )
+    passes = [_swelling(column, steps, rng) for column, steps in pairs]
+    drift = np.stack([found.drawn_baseline(rng, found.column.last) for found in passes], 1)
+    series = Dressing(parameters, series, passes, drift).series
+    assert series.drift is not None
+    if holds_drift and parameters.sees_state:
+        history = history - series.drift[0].repeat(parameters.order)
+    path, values = simulate(parameters, series, history, generator)
+    drifts, ends = map(series.without_lead_in, (series.drift, ranges(parameters, series, False)))
+    # The noise is in the values already, but for a count's.
+    signals, nothing = precise(values + drifts), precise(0 * values)
+    law = law_of(
+        parameters, signals, nothing, nothing, ends, signals[None], int(rng.integers(2**31))
+    )
+    encoder = parameters.encoder
+    if H is not None:
+        centres = H.to(signals) @ encoder.states.shift - encoder.observations.shift
+        law = law.shifted(centres / encoder.observations.spread)
+    states = law.states(precise(path + drifts)) if law.of_state else encoder.states.restore(path)
+    return states, law.measurements()[0]
+
+
+def simulate_decoded(
+    parameters: Parameters, series: Series, state: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    paths = propagate(parameters.bind(series, 1), state.view(1, 1, -1), 0, len(series), generator)
+    paths = series.without_lead_in(paths, 1)
+    summary = PathSummary(precise(paths[0]), precise(0 * paths[0]), paths)
+    law = with_measurements(summary, parameters, series, generator.initial_seed()).law
+    assert law is not None
+    return parameters.encoder.states.restore(paths[0]), law.measurements()[0]
+
+
+def _swelling(column: Column, steps: Steps, rng: np.random.Generator) -> ColumnPass:
+    """Return a pass without values, under a volatility that follows its own drawn surprises."""
+    own, count = column.volatility, len(steps.starts)
+    raises = own.freedom / rng.chisquare(own.freedom, count)
+    squares = rng.standard_normal(count) ** 2 * raises
+    news = (squares * (own.freedom + 1) / (own.freedom + squares)).clip(max=MOST_NEWS)
+    expected, weights = np.ones(count), np.array(own.weights)
+    fades, (total, seen) = np.exp(-1 / np.array(WIDTHS)), np.zeros((2, len(WIDTHS)))
+    for t in range(count if own.runs else 0):
+        blend = weights[0] + weights[1:] @ ((total + USUAL_COUNT) / (seen + USUAL_COUNT))
+        expected[t] = max(blend, LEAST_VOLATILITY)
+        total, seen = fades * (total + news[t] * expected[t]), fades * (seen + 1)
+    found, scale = ColumnPass.forward(column, steps), expected * own.along(steps.design) * raises
+    nothing: Array = np.zeros(count)
+    return found.under(found.system, Reading(found.reading.site, nothing, scale, nothing))
+
+
+def one_step(parameters: Parameters, rows: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
+    """Return standardised means and factors on Q's deviations, (n, d), with no season or trend.
+
+    `rows` (n, order, d) and `covariates` (n, L, c) are in the user's units, oldest first. Before
+    the oldest, covariates are steady.
+    """
+    layout, encoder, like = parameters.layout, parameters.encoder, parameters.Q
+    assert layout is not None
+    terms, count = layout.terms, len(rows)
+    # Each row becomes a short sequence of its own, of which only the last step is wanted.
+    length = layout.order + max(terms.reach, 1 + encoder.lags) if terms.knots else layout.order + 1
+    steps = torch.arange(covariates.shape[1] - length, covariates.shape[1]).clamp_min(0)
+    raw = covariates[:, steps.to(covariates.device)].flatten(0, 1)
+    starts = torch.arange(count * length) % length == 0
+    features = encoder.features.standardize(encoder.lagged(raw.cpu(), starts)).to(like)
+    starts = starts.to(like.device)
+    driven = terms.of_covariates(features[:, : len(terms.knots)], starts)
+    blank = like.new_zeros(len(starts), len(parameters.R))
+    series = Series(
+        blank,
+        blank > 0,
+        starts,
+        features,
+        placed(raw, like.device, raw.dtype),
+        lead_in=starts,
+        terms=pad(driven, (0, len(layout.baseline) - driven.shape[1])),
+    )
+    cloud = parameters.warped(rows).to(like).flatten(1).unsqueeze(1)
+    times = torch.arange(1, count + 1, device=like.device) * length - 1
+    means, scales = parameters.bind(series, 1).moments(cloud, times)
+    assert scales is not None
+    return means[:, 0], scales[:, 0]

@@ -1,4 +1,7 @@
-"""Smoothing with a fitted model: run the chain, and summarise its paths as they come."""
+"""Smoothing with a fitted model: run the chain, and summarise its paths as they come.
+
+Each sweep takes another draw of the parameters, so the bands hold the uncertainty of the fit.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,12 +11,8 @@ from itertools import count, islice
 import torch
 from torch import Tensor
 
-from torchnpsem.core.effort import repeats
-from torchnpsem.core.runtime import precise, threads_for
-from torchnpsem.data.decoding import PathSummary
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
-from torchnpsem.inference import first_path
 from torchnpsem.inference.chain import (
     current_memory,
     draw_weights,
@@ -25,28 +24,35 @@ from torchnpsem.inference.chain import (
     spanning_gaps,
     starting_path,
 )
-from torchnpsem.inference.tuning import (
-    BATCH_SWEEPS,
-    ENOUGH_PATHS,
+from torchnpsem.inference.law import PathSummary
+from torchnpsem.inference.passes import (
     EXPENSIVE_THRIFT,
-    FEWEST_BATCHES,
     FEWEST_SWEEPS,
     LONG_SERIES,
     LONG_SERIES_THRIFT,
-    MOST_CHAINS,
     MOST_KEPT_VALUES,
-    NEWTON_BURN_IN,
-    NEWTON_PATHS,
-    NEWTON_SWEEPS,
-    SIDE_BY_SIDE_STEPS,
-    SPIKE_ROUNDS,
 )
+from torchnpsem.runtime import precise, repeats, threads_for
 from torchnpsem.smoothers.base import Smoother, Sweep
-from torchnpsem.smoothers.ensemble.localised import run_ensemble
-from torchnpsem.smoothers.newton.smoother import GaussNewton
-from torchnpsem.smoothers.tuning import FIELD_SWEEPS
+from torchnpsem.smoothers.enks import run_ensemble
+from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.smoothers.linear import interpolated, linearised, without_far_values, without_spikes
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace, check_finite
+
+# With this many independent paths, sampling adds a sixth of a percent to the error of the mean.
+ENOUGH_PATHS = 320
+# A GPU sweeps so many steps in the time of a few, so a short series gets several chains at once.
+SIDE_BY_SIDE_STEPS, MOST_CHAINS = 12_000, 16
+# With memory
+# A sweep gives exact moments under one draw of the fit; these samples only shape the band.
+NEWTON_PATHS = 32
+# One sweep for each draw. A nonlinear sweep costs ten times as much, so it takes half the draws.
+NEWTON_SWEEPS = 16
+# Latent weights need a chain, though a short one: a spike is found within a few sweeps.
+NEWTON_BURN_IN = 4
+# Each sweep is a whole ensemble, and their mean is better than one alone.
+FIELD_SWEEPS = 3
 
 
 def smooth(
@@ -116,21 +122,25 @@ def _pooled(summary: PathSummary, chains: int) -> PathSummary:
     )
 
 
+# A round hides only the worst of adjacent spikes, and runs of more than three are rare.
+SPIKE_ROUNDS = 3
+
+
 def prepare(
     parameters: Parameters, series: Series, generator: torch.Generator
 ) -> tuple[StateSpace, Tensor]:
     """Bind the parameters to new data, and find a path for a chain or a filter to start on."""
     if parameters.locality is not None:
         space = parameters.bind(series, 1)
-        guess = first_path.interpolated(series)
+        guess = interpolated(series)
         return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].mean
     if parameters.shares:
-        seen = series if parameters.tails is None else first_path.without_far_values(series)
+        seen = series if parameters.tails is None else without_far_values(series)
         return parameters.bind(series, parameters.order), linear_mode(parameters, seen, generator)
     linear = parameters.linear_start()
-    seen = first_path.linearised(series, parameters.standard_H(), len(linear.Q))
+    seen = linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):
-        seen = first_path.without_spikes(linear, seen)
+        seen = without_spikes(linear, seen)
     if parameters.layout is not None:
         space, path = (
             parameters.bind(series, parameters.order),
@@ -176,6 +186,10 @@ def burnt_in(
     return next(
         islice(sweeps_on(parameters, smoother, series, generator, leave_out), skipped, None)
     )
+
+
+# A batch must outlast the chain's correlation, and a few are needed to see their scatter.
+BATCH_SWEEPS, FEWEST_BATCHES = 10, 4
 
 
 class Moments:

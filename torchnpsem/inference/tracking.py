@@ -14,21 +14,27 @@ import torch
 from numpy import ndarray as Array
 from scipy.special import ndtri, stdtr
 
-from torchnpsem.columns import kalman
-from torchnpsem.columns.column import Steps
-from torchnpsem.columns.passes import Pass, extremes
-from torchnpsem.columns.tuning import FREEDOMS
-from torchnpsem.core.runtime import precise
 from torchnpsem.data.series import Series
-from torchnpsem.filters.base import Belief, Filter, Outcome, rows_of, untracked
-from torchnpsem.filters.passes import in_order, kept_of
-from torchnpsem.inference.dressing import (
+from torchnpsem.inference.column_passes import ColumnPass, extremes
+from torchnpsem.inference.conditioning import (
     Dressing,
     columns_of,
     follows_tangent,
     steps_of,
     tangents_at,
 )
+from torchnpsem.kernels import de_jong
+from torchnpsem.runtime import precise
+from torchnpsem.smoothers.filter_step import (
+    Belief,
+    Filter,
+    Filtered,
+    in_order,
+    kept_of,
+    rows_of,
+    untracked,
+)
+from torchnpsem.ssm.column import FREEDOMS, Steps
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -39,13 +45,13 @@ class Tracks(NamedTuple):
     done: int
     seen: Array  # (3, p): the least and the most value so far, and the last
     offsets: Array  # (order, p): the fixed baseline along m's history
-    whole: list[kalman.Belief | None]
-    alone: list[kalman.Belief | None]
+    whole: list[de_jong.ColumnBelief | None]
+    alone: list[de_jong.ColumnBelief | None]
 
 
 def tracked(
     parameters: Parameters, runner: Filter, series: Series, keeps_particles: bool = False
-) -> Outcome:
+) -> Filtered:
     """Filter a series that is laid out, but not dressed."""
     if not parameters.dresses:
         return in_order(runner, parameters.bind(series, 1), series, keeps_particles)
@@ -53,7 +59,7 @@ def tracked(
     if not follows_tangent(parameters):
         columns = (column.for_linear_lags() for column in columns_of(parameters))
         passes = [
-            Pass.forward(c, s, extremes(s, True)) for c, s in zip(columns, steps, strict=True)
+            ColumnPass.forward(c, s, extremes(s, True)) for c, s in zip(columns, steps, strict=True)
         ]
         dressing = _as_filtered(parameters, series, passes)
         dressed = dressing.series
@@ -67,7 +73,7 @@ def tracked(
             row = series.map(itemgetter(slice(time, time + 1))), [own.at(time) for own in steps]
             belief, tracks, outcome = tracker.step(belief, tracks, space, time, *row)
             outcomes.append(kept_of(outcome, keeps_particles))
-    return Outcome(*map(torch.cat, zip(*outcomes, strict=True)))
+    return Filtered(*map(torch.cat, zip(*outcomes, strict=True)))
 
 
 class Tracker:
@@ -91,7 +97,7 @@ class Tracker:
         time: int,
         row: Series,
         steps: list[Steps],
-    ) -> tuple[Belief, Tracks, Outcome]:
+    ) -> tuple[Belief, Tracks, Filtered]:
         """Take in a `row` of one step, which is at `time` of what `space` is bound to."""
         times, (least, most, last) = torch.tensor([time], device=space.Q.device), tracks.seen
         values = np.concatenate([own.values for own in steps])
@@ -108,7 +114,9 @@ class Tracker:
         whole, alone = [], []
         for j, column in enumerate(self.columns):
             own = replace(steps[j], done=tracks.done, tangent=tangents[j] if tangents else None)
-            whole.append(Pass.forward(column, own, (seen[:1, j], seen[1:2, j]), tracks.whole[j]))
+            whole.append(
+                ColumnPass.forward(column, own, (seen[:1, j], seen[1:2, j]), tracks.whole[j])
+            )
             alone.append(whole[j].given(whole[j].filtered.baseline, tracks.alone[j]))
         dressing = _as_filtered(self.parameters, replace(row, pace=None), whole)
         with untracked(space):
@@ -124,11 +132,11 @@ class Tracker:
         return belief, Tracks(tracks.done + 1, seen, offsets[1:], *beliefs), outcome
 
 
-def _as_filtered(parameters: Parameters, series: Series, passes: list[Pass]) -> Dressing:
+def _as_filtered(parameters: Parameters, series: Series, passes: list[ColumnPass]) -> Dressing:
     return Dressing(parameters, series, passes, np.stack([p.filtered.baseline for p in passes], 1))
 
 
-def _corrected(found: Outcome, dressing: Dressing, alone: list[Pass]) -> Outcome:
+def _corrected(found: Filtered, dressing: Dressing, alone: list[ColumnPass]) -> Filtered:
     """Under a column's own model, `measured_variance` is that of a new value, on its scale."""
     table = np.stack([*map(_differences, dressing.passes, alone)], -1)
     ahead, mean, variance, stretch, miss, noise, terms = torch.from_numpy(table).to(found.mean)
@@ -154,7 +162,7 @@ def _corrected(found: Outcome, dressing: Dressing, alone: list[Pass]) -> Outcome
     return found._replace(mean=found.mean + mean, variance=wider, particles=precise(particles))
 
 
-def _differences(whole: Pass, alone: Pass) -> Array:
+def _differences(whole: ColumnPass, alone: ColumnPass) -> Array:
     ours, theirs = whole.filtered, alone.filtered
     (mean, variance), (known_mean, known_variance) = whole.updated(), alone.updated()
     foreseen = np.sqrt(ours.foreseen + whole.reading.slack)

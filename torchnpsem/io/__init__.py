@@ -1,1 +1,1 @@
-"""Files to tables and back. Nothing here imports torch, so `inspect` answers quickly."""
+"""Files and frames to tables on an even step, and results back to files."""

@@ -10,17 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchnpsem.data.censoring import censored, censored_in
-from torchnpsem.data.clock import stamps_of
-from torchnpsem.data.inputs import as_array, as_numbers
-from torchnpsem.data.labels import aligned, comparable
 from torchnpsem.errors import InputError
+from torchnpsem.io.cells import Grid, find_column, kind_of, matches
+from torchnpsem.io.containers import (
+    aligned,
+    as_array,
+    as_numbers,
+    censored,
+    censored_in,
+    comparable,
+    stamps_of,
+)
+from torchnpsem.io.options import Caution, Notify, ReadOptions
+from torchnpsem.io.records import Roles, roles_in
+from torchnpsem.io.stations import SeveralSeries
 from torchnpsem.io.table import Table, table_in
-from torchnpsem.tables.cells import find_column, kind_of, matches
-from torchnpsem.tables.grid import Grid
-from torchnpsem.tables.options import Caution, Notify, ReadOptions
-from torchnpsem.tables.records import Roles, roles_in
-from torchnpsem.tables.stations import SeveralSeries
 
 UNTIMED = ("none",)
 # Ends a covariate's name while it stands among y's columns. Names match whatever their spaces.

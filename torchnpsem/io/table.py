@@ -5,25 +5,19 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.tables.cells import rejoined
-from torchnpsem.tables.clock import Clock
-from torchnpsem.tables.covariates import join_covariates
-from torchnpsem.tables.grid import Grid
-from torchnpsem.tables.merging import check_rules
-from torchnpsem.tables.numbers import BELOW
-from torchnpsem.tables.options import Caution, Notify, ReadOptions
-from torchnpsem.tables.records import Records, Roles, records_in
-from torchnpsem.tables.repeats import without_repeats
-from torchnpsem.tables.time_grid import Gridded, TimeGrid, on_grid
-
-if TYPE_CHECKING:
-    from torchnpsem.data.units import Units
+from torchnpsem.io.cells import Grid, rejoined
+from torchnpsem.io.merging import check_rules, without_repeats
+from torchnpsem.io.numbers import BELOW
+from torchnpsem.io.options import Caution, Notify, ReadOptions
+from torchnpsem.io.records import Records, Roles, records_in
+from torchnpsem.io.ticks import Ticks
+from torchnpsem.io.time_grid import Gridded, TimeGrid, join_covariates, on_grid
 
 # Opens a stretch of work whose notices and errors are about one input.
 About = Callable[[], AbstractContextManager[Notify]]
@@ -63,7 +57,7 @@ class Table:
     day_first: bool | None
     notices: list[str]
     labels: list[str] | None = None  # under `by`, each sequence's own
-    units: "Units | None" = None  # the transforms that were asked for; they can restore a posterior
+    units: Any = None  # the `Units` that were asked for; they can restore a posterior
     source: Source | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -163,7 +157,7 @@ def _on_one_step(
         if not records.timed:
             if options.every is not None:
                 raise InputError("--every needs times, and none were found. Name them with --time.")
-            time_grid = TimeGrid(Clock("numbers", values.index[:1]), 1)
+            time_grid = TimeGrid(Ticks("numbers", values.index[:1]), 1)
             found[label] = Gridded([values], time_grid, np.arange(len(values)))
             continue
         few = step is not None and len(values) < FEWEST_ROWS
@@ -182,7 +176,7 @@ def _with_marks(frame: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in frame if not name.endswith(BELOW)]
     if len(names) == frame.shape[1]:
         return frame
-    from torchnpsem.data.censoring import censored
+    from torchnpsem.io.containers import censored
 
     return censored(frame[names], frame.reindex(columns=[name + BELOW for name in names]) == 1)
 

@@ -13,9 +13,9 @@ import pandas as pd
 
 from torchnpsem.environment import VERSION
 from torchnpsem.errors import InputError, import_extra
-from torchnpsem.io.netcdf_out import netcdf_contents
-from torchnpsem.io.result import Result
-from torchnpsem.tables.options import check_limit
+from torchnpsem.io.cells import Result
+from torchnpsem.io.netcdf import netcdf_contents
+from torchnpsem.io.options import check_limit
 
 # A spreadsheet runs a cell that begins with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -1,1 +1,1 @@
-"""Callbacks that show a fit as it runs."""
+"""The progress bar, TensorBoard, and all figures."""

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.data.decoding import column_names
+from torchnpsem.data.encoding import column_names
 from torchnpsem.fitting.run import Run
 from torchnpsem.inference.chain import linear_part, one_step_errors
-from torchnpsem.plots.colours import ACCENT, ESTIMATE, OBSERVED, TRUTH, shortened
-from torchnpsem.plots.sketch import Marks, Panel, png_of, sketch
+from torchnpsem.monitoring.figures import ACCENT, ESTIMATE, OBSERVED, TRUTH, shortened
+from torchnpsem.monitoring.sketch import Marks, Panel, png_of, sketch
 from torchnpsem.ssm.parameters import Parameters
 
 MOST_COMPONENTS = 3
@@ -117,14 +117,12 @@ class Snapshot:
 def _field(
     mean: np.ndarray, spread: np.ndarray, values: np.ndarray, truth: np.ndarray | None, first: int
 ) -> bytes:
-    from torchnpsem.plots.field import field_figure
-    from torchnpsem.plots.style import png_bytes
+    from torchnpsem.monitoring.figures import field_figure, png_bytes
 
     return png_bytes(field_figure(mean, spread, values, truth, first))
 
 
 def _columns(mean: np.ndarray, spread: np.ndarray, values: np.ndarray, names: list[str]) -> bytes:
-    from torchnpsem.plots.columns import columns_figure
-    from torchnpsem.plots.style import png_bytes
+    from torchnpsem.monitoring.figures import columns_figure, png_bytes
 
     return png_bytes(columns_figure(mean, spread, values, names))

@@ -1,10 +1,14 @@
-"""The TensorBoard callback."""
+"""The TensorBoard callback: curves at each iteration, pictures now and then, and the settings.
+
+A resumed fit goes on in the same curves. A full disk ends the logging, and not the fit.
+"""
 
 import errno
 import io
 import os
 import re
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,16 +20,65 @@ from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_confi
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import custom_scalars, histogram, text
 
-from torchnpsem.core.files import PathLike
-from torchnpsem.core.runtime import host
-from torchnpsem.data.decoding import column_names
+from torchnpsem.data.encoding import column_names
 from torchnpsem.errors import InputError, WriteError, warn
-from torchnpsem.fitting.callbacks import Callback
-from torchnpsem.fitting.run import Run
-from torchnpsem.monitoring.hyperparameters import flattened, hyperparameters, named_weights
+from torchnpsem.fitting.account import structure_in_words
+from torchnpsem.fitting.problem import History, Report
+from torchnpsem.fitting.run import Callback, Run
+from torchnpsem.io.files import PathLike
 from torchnpsem.monitoring.snapshots import Picture, Snapshot
-from torchnpsem.results.history import History, Report
-from torchnpsem.ssm.words import structure_in_words
+from torchnpsem.runtime import host
+
+OPTIMIZER_SETTINGS = ("weight_decay", "momentum")
+
+
+def hyperparameters(run: Run) -> dict[str, Any]:
+    """What was left to the data is shown as it came out, and what has no effect is left out."""
+    parameters, settings = run.parameters, run.model.settings
+    dynamics, layout = parameters.dynamics, parameters.layout
+    unused, own = dynamics.unused_settings(), settings["dynamics"]["settings"]
+    if run.problem.unseen and dynamics.users_module is not None:
+        unused |= {"folds", "lag"}
+    own.pop("learning_rate", None)
+    if layout is not None and not layout.strength and dynamics.history != "own":
+        settings["dynamics"], own = "LinearDynamics", {}
+    for name in unused:
+        own.pop(name, None)
+    for optimizer in dynamics.optimizers()[-1:]:
+        group = optimizer.param_groups[0]
+        own |= {"optimizer": type(optimizer).__name__, "learning_rate": float(group["lr"])}
+        own |= {name: group[name] for name in OPTIMIZER_SETTINGS if group.get(name)}
+    if weights := sum(part.numel() for part in named_weights(run).values()):
+        own["weights"] = weights
+    del settings["left_out"]
+    if not parameters.encoder.covariate_count:
+        del settings["covariate_lags"]
+    if "Q" in run.problem.config.left_out:
+        settings["Q"] = parameters.forms.Q.kind
+    seasons = ", ".join(f"{period:.4g}" for period in layout.seasons) if layout else ""
+    return settings | {"order": parameters.order, "seasons": seasons or "none"} | run.options
+
+
+def named_weights(run: Run) -> dict[str, Any]:
+    """Return those that are trained. A user's go by the names that they have in their module."""
+    dynamics = run.parameters.dynamics
+    module = dynamics if dynamics.users_module is None else dynamics.users_module
+    decoder = run.parameters.decoder
+    named = [
+        *module.named_parameters(),
+        *(() if decoder is None else decoder.named_parameters("decoder")),
+    ]
+    return {name: part for name, part in named if part.requires_grad}
+
+
+def flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, dict) and name not in ("observation", "bounds"):
+            yield name, value["kind"]
+            yield from ((f"{name}.{key}", item) for key, item in flattened(value["settings"]))
+        elif value is not None:
+            yield name, value if isinstance(value, bool | int | float | str) else str(value)
+
 
 FLUSH_SECONDS = 1
 # So many variances get a histogram in the place of a curve each.

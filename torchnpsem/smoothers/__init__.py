@@ -1,1 +1,1 @@
-"""Samplers of the hidden path given a model and the observations."""
+"""Paths given the values: by particles, by a Gaussian, or by an ensemble."""

@@ -1,1 +1,1 @@
-"""The state-space model: its parameters, its noise, and the view that a smoother gets of it."""
+"""The state-space model, as values: its parameters, its noise, and the seam of its dynamics."""

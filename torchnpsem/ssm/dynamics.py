@@ -1,17 +1,158 @@
-"""The dynamics seam: a module that maps states to the means of their successors."""
+"""The dynamics seam: a module that maps states to the means of their successors.
+
+It learns from a `Catalog`: sampled paths, seen as pairs of a state and its successor. A state's
+history is the `order` steps before it, oldest first, as one row of order x d numbers.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from torchnpsem.core.modes import evaluating
-from torchnpsem.core.stored import Stored
 from torchnpsem.errors import InputError
-from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.tracing.program import NotCompilable, Value
-from torchnpsem.tracing.tracer import trace
+from torchnpsem.kernels.program import NotCompilable, Value
+from torchnpsem.kernels.tracer import trace
+from torchnpsem.modules import Stored, evaluating
+from torchnpsem.runtime import chunks
+
+
+def histories(paths: Tensor, order: int) -> Tensor:
+    """Return a view (..., T, order d) of paths (..., T, d). What precedes step 0 is zero."""
+    size = paths.shape[-1]
+    return pad(paths.flatten(-2), (order * size, -size)).unfold(-1, order * size, size)
+
+
+def over_histories(path: Tensor, matrix: Tensor) -> Tensor:
+    """Return histories @ matrix, (T, k), without holding all the histories at once."""
+    view = histories(path, len(matrix) // path.shape[1])
+    return torch.cat([view[run] @ matrix for run in chunks(len(path), len(matrix), path.device)])
+
+
+def advanced(history: Tensor, states: Tensor) -> Tensor:
+    """Drop the oldest step of histories (..., order d), and append states (..., d)."""
+    size = states.shape[-1]
+    return states if history.shape[-1] == size else torch.cat([history[..., size:], states], -1)
+
+
+def ending_at(path: Tensor, times: Tensor, order: int) -> Tensor:
+    """Return the histories (B, order d) whose newest steps are `times` (B,)."""
+    steps = times.unsqueeze(1) + torch.arange(1 - order, 1, device=times.device)
+    return path[steps.clamp(0, len(path) - 1)].flatten(1)
+
+
+def spectral_radius(lags: np.ndarray) -> float:
+    """Return the largest root of a linear map (d, order d). Above one it explodes."""
+    size, width = lags.shape
+    return float(abs(np.linalg.eigvals(np.r_[np.eye(width)[size:], lags])).max())
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Regression rows in time order: the rows of all paths at one step are adjacent."""
+
+    states: Tensor  # (n, d): x_{t-1}; with memory, what the dynamics take in its place
+    covariates: Tensor  # (n, c): z_t
+    successors: Tensor  # (n, d): x_t
+    times: Tensor  # (n,): t
+    paths: int  # rows per step
+
+    @property
+    def inputs(self) -> Tensor:
+        return torch.cat([self.states.flatten(1), self.covariates], -1)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+
+@dataclass(frozen=True)
+class Catalog:
+    """What `Dynamics.refit` learns from. Several sequences lie end to end along T.
+
+    Attributes:
+        paths: (S, T, d).
+        covariates: (T, c).
+        usable: (T,), bool: whether steps t - 1 and t form a pair.
+        starts: (T,), bool: where a sequence begins.
+        generator: the only source of randomness that keeps a fit repeatable.
+        iteration: 0 for the catalog that a fit begins with.
+        final: the last refit, on paths pooled over iterations.
+        memory: steps over which the errors of a path stay correlated.
+        order: the steps that m looks back. Above 1, the pairs' states are (n, order, d).
+        view: with memory, turns histories and successors into a correction's inputs and targets.
+        spans: (T, 2): with `times=`, the time at which each step begins, and its length.
+        unseen: whether each sweep is on a new batch, so that no steps need be left out.
+        exact: whether the pairs are a teacher's, and so have no noise.
+    """
+
+    paths: Tensor
+    covariates: Tensor
+    usable: Tensor
+    starts: Tensor
+    generator: torch.Generator
+    iteration: int = 0
+    final: bool = False
+    memory: int = 1
+    order: int = 1
+    view: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
+    spans: Tensor | None = None
+    unseen: bool = False
+    exact: bool = False
+
+    @property
+    def steps(self) -> int:
+        return self.paths.shape[1]
+
+    def runs(self, length: int) -> Tensor:
+        """Find where m can be run for several steps.
+
+        Args:
+            length: how many.
+
+        Returns:
+            The steps (n,) that are followed by so many usable ones.
+        """
+        counts = self.usable.cumsum(0)
+        return (counts[length:] - counts[:-length] == length).nonzero()[:, 0]
+
+    def pairs(self, most: int | None = None) -> Pairs:
+        """List the pairs, giving up paths before giving up steps.
+
+        Args:
+            most: the most rows wanted. None is all.
+
+        Returns:
+            Regression rows: `states`, `covariates`, `successors` and `times`.
+        """
+        times = self.usable.nonzero().squeeze(1)
+        count = len(self.paths)
+        if most is not None:
+            count = min(count, max(1, most // len(times)))
+            if len(times) > most:
+                # A random step from each of `most` equal stretches: a stride could alias a cycle.
+                edges = torch.arange(most + 1, device=times.device) * len(times) // most
+                jitter = torch.randint(
+                    2**30, (most,), device=times.device, generator=self.generator
+                )
+                times = times[edges[:-1] + jitter % edges.diff()]
+        paths = self.paths[:: len(self.paths) // count][:count].transpose(0, 1)
+        states, successors = paths[times - 1], paths[times]
+        if self.order > 1:
+            states = histories(paths.transpose(0, 1), self.order)[:, times].transpose(0, 1)
+        if self.view is not None:
+            states, successors = self.view(states, successors, times)
+        elif self.order > 1:
+            states = states.unflatten(2, (self.order, -1))
+        return Pairs(
+            states=states.flatten(0, 1),
+            covariates=self.covariates[times].repeat_interleave(count, 0),
+            successors=successors.flatten(0, 1),
+            times=times.repeat_interleave(count),
+            paths=count,
+        )
 
 
 class Dynamics(Stored):

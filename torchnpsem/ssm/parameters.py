@@ -1,4 +1,7 @@
-"""All that a fit estimates, as one value. A step of EM takes one and returns another."""
+"""All that a fit estimates, as one value. A step of EM takes one and returns another.
+
+`bind` gives a smoother the estimates themselves, or one draw of their uncertainty.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,26 +11,42 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnpsem.columns.column import Column
 from torchnpsem.config import Observer
-from torchnpsem.core.runtime import placed, precise
-from torchnpsem.core.stored import Stored
 from torchnpsem.data.encoding import Encoder
-from torchnpsem.data.observer import call_H, dtype_for
+from torchnpsem.data.options import call_H, dtype_for
 from torchnpsem.data.series import Series
-from torchnpsem.ssm.catalog import Catalog
-from torchnpsem.ssm.covariance import CovarianceForm, Forms
+from torchnpsem.modules import Stored
+from torchnpsem.runtime import placed, precise
+from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import Emission
-from torchnpsem.ssm.dynamics import Dynamics
-from torchnpsem.ssm.lagged import LaggedTransition
-from torchnpsem.ssm.layout import Layout
-from torchnpsem.ssm.linear import LinearModel
-from torchnpsem.ssm.locality import Locality
-from torchnpsem.ssm.shared import SharedLayout, SharedTransition
-from torchnpsem.ssm.statespace import StateSpace
-from torchnpsem.ssm.tails import StudentTails
-from torchnpsem.ssm.transition import Transition
-from torchnpsem.ssm.uncertainty import Uncertainty
+from torchnpsem.ssm.dynamics import Catalog, Dynamics
+from torchnpsem.ssm.factors import SharedLayout, SharedTransition
+from torchnpsem.ssm.noise import CovarianceForm, Forms, StudentTails
+from torchnpsem.ssm.statespace import Locality, StateSpace
+from torchnpsem.ssm.transition import LinearModel, Transition
+from torchnpsem.ssm.var import LaggedTransition, Layout
+
+
+class Uncertainty(Stored):
+    """K draws, standardised. Each sweep of a smoothing, and each part of a forecast, takes one."""
+
+    Q: Tensor  # (K, d, d)
+    R: Tensor  # (K, p, p)
+    weights: Tensor  # (K, d, W): added to the linear weights; empty where those are not estimated
+    baseline: Tensor  # (K, F, d): added to the baseline; empty where there is none
+    quantiles: Tensor  # (n, d + p): of the diagonals of Q and R, at (1 ... n) / (n + 1)
+
+    def __init__(self) -> None:
+        super().__init__("Q", "R", "weights", "baseline", "quantiles")
+
+    def __len__(self) -> int:
+        return len(self.Q)
+
+    def bounds(self, level: float) -> Tensor:
+        """Return the ends (2, d + p) of the variances' intervals."""
+        place = max(round((1 - level) / 2 * (len(self.quantiles) + 1) - 1, 9), 0.0)
+        rank, share, table = int(place), place % 1, self.quantiles
+        return table[[rank, -1 - rank]].lerp(table[[rank + 1, -2 - rank]], share)
 
 
 class VaryingNoise(Stored):

@@ -1,22 +1,31 @@
-"""The model as a smoother sees it: standardised, and bound to the covariates of one series."""
+"""The model as a smoother sees it: standardised, and bound to the covariates of one series.
+
+It answers three questions: where a cloud goes next, with what noise, and what is seen of it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.algebra import cholesky
-from torchnpsem.core.runtime import chunks
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
+from torchnpsem.runtime import cholesky, chunks
 from torchnpsem.ssm.decoder import Emission
-from torchnpsem.ssm.history import histories
-from torchnpsem.ssm.lagged import LaggedTransition
-from torchnpsem.ssm.locality import Locality
-from torchnpsem.ssm.shared import SharedTransition
-from torchnpsem.ssm.tails import StudentTails
+from torchnpsem.ssm.dynamics import histories
+from torchnpsem.ssm.factors import SharedTransition
+from torchnpsem.ssm.noise import StudentTails
 from torchnpsem.ssm.transition import slopes_of
+from torchnpsem.ssm.var import LaggedTransition
+
+
+class Locality(NamedTuple):
+    radius: float  # in sites: a value's weight falls off as a Gaussian of this width
+    periodic: bool
+    members: int  # of the ensemble that filters such a state
+
 
 # A cloud (B, N, order d) and the step (B,) that each block is about to enter, to (B, N, d).
 CloudMap = Callable[[Tensor, Tensor], Tensor]

@@ -1,4 +1,7 @@
-"""What is known of each step beforehand: its covariates and their past, a trend, and seasons."""
+"""What is known of each step beforehand: its covariates and their past, a trend, and seasons.
+
+They are the columns of one design matrix, in which the state's baseline is linear.
+"""
 
 import math
 from dataclasses import dataclass, field

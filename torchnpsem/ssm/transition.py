@@ -1,4 +1,8 @@
-"""m, bound to the covariates of one series."""
+"""m, bound to the covariates of one series; and the linear Gaussian model.
+
+A smoother sees standardised states, whatever units the dynamics work in. The linear model is the
+start of every fit, and the source of a chain's first path.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,11 +11,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.core.runtime import placed
 from torchnpsem.data.encoding import Encoder
-from torchnpsem.data.observer import dtype_for
+from torchnpsem.data.options import dtype_for
+from torchnpsem.runtime import apply_linear, placed, precise, with_covariates
 from torchnpsem.ssm.dynamics import Dynamics
-from torchnpsem.ssm.linear import apply_linear, with_covariates
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """x_t = coefficients @ (x_{t-1}, z_t, 1) + N(0, Q). The Kalman filter takes it in float64."""
+
+    coefficients: Tensor  # (d, d + c + 1)
+    Q: Tensor  # (d, d)
+    R: Tensor  # (p, p)
+    diagonal_R: bool = False
+
+    def in_float64(self, diagonal_R: bool) -> "LinearModel":
+        return LinearModel(precise(self.coefficients), precise(self.Q), precise(self.R), diagonal_R)
+
+    def to(self, like: Tensor) -> "LinearModel":
+        parts = self.coefficients.to(like), self.Q.to(like), self.R.to(like)
+        return LinearModel(*parts, self.diagonal_R)
+
+    def predict(self, cloud: Tensor, covariates: Tensor) -> Tensor:
+        return apply_linear(self.coefficients, with_covariates(cloud, covariates)).view_as(cloud)
+
 
 # In standard deviations: small beside a map's bends, and large beside float32's rounding.
 DIFFERENCE_STEP = 0.01

@@ -1,1 +1,1 @@
-"""Parameters in a `state_dict`, in model files and in checkpoints."""
+"""Models, checkpoints and streams on disk, in every format."""

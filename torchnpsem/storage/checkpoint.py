@@ -1,6 +1,8 @@
-"""Keeping a fit on disk as it goes, and continuing it exactly."""
+"""Keeping a fit on disk as it goes, and continuing it exactly.
 
-import hashlib
+A checkpoint is refused if the data, the settings or the user's code are no longer the same.
+"""
+
 import json
 import time
 from dataclasses import fields
@@ -11,33 +13,27 @@ import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO
-from torchnpsem.core.files import PathLike
-from torchnpsem.core.ranks import Ranks
 from torchnpsem.data.clock import Clock, zone_of
 from torchnpsem.data.encoding import Data
 from torchnpsem.errors import CheckpointMismatch, check_count
-from torchnpsem.fitting.feeds import Feed
-from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.run import Run
-from torchnpsem.inference.tuning import LONGEST_MEMORY
-from torchnpsem.results.history import History, Report
+from torchnpsem.fitting.loop import Feed
+from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
+from torchnpsem.fitting.run import Ranks, Run
+from torchnpsem.io.files import PathLike
+from torchnpsem.smoothers.linear import LONGEST_MEMORY
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.storage.checks import check_parameters, contents_doubted
-from torchnpsem.storage.formats import read_file, write_file
+from torchnpsem.storage.formats import (
+    check_parameters,
+    contents_doubted,
+    digest,
+    read_file,
+    write_file,
+)
 from torchnpsem.storage.module import ParameterModule
 
 # A kill should lose little work, but writing must not slow the fit noticeably.
 SECONDS_BETWEEN_WRITES, LARGEST_SHARE_OF_TIME = 2.0, 0.04
 PROBED_STEPS = 16
-
-
-def digest(*tensors: Tensor | None) -> str:
-    hashed = hashlib.sha256()
-    for tensor in tensors:
-        if tensor is not None:
-            values = tensor.cpu().double().nan_to_num(torch.inf).contiguous().numpy()
-            hashed.update(str(values.shape).encode() + values.tobytes())
-    return hashed.hexdigest()
 
 
 class Checkpoint:

@@ -1,18 +1,154 @@
-"""Model and checkpoint files: written whole or not at all, and read without running code."""
+"""Model and checkpoint files: written whole or not at all, and read without running code.
+
+A sound archive may still hold anything, so its contents are checked. Those of an older format are
+then brought up to the present one.
+"""
 
 import hashlib
 import io
+import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnpsem.core.files import PathLike, write_atomically
+from torchnpsem.data.options import read_per_step
 from torchnpsem.errors import InputError
-from torchnpsem.storage.checks import check_sizes, contents_doubted
-from torchnpsem.storage.migrations import migrated
+from torchnpsem.io.files import PathLike, write_atomically
+from torchnpsem.ssm.decoder import LinearDecoder
+from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.parameters import Parameters
+
+# No setting, and no size in a note, comes near this.
+LARGEST_COUNT = 100_000
+SIZES = (
+    "folds",
+    "hidden",
+    "members",
+    "particles",
+    "trajectories",
+    "reach",
+    "covariate_lags",
+    "order",
+)
+
+
+@contextmanager
+def contents_doubted(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+        ArithmeticError,
+        AssertionError,
+    ) as error:
+        raise InputError(
+            f"{path} lacks something, or holds what no fit writes ({type(error).__name__}: "
+            f"{str(error)[:100]}). Restore a copy, or remove it and fit again."
+        ) from error
+
+
+def check_sizes(value: Any, name: Any = "") -> None:
+    """Refuse whatever would take far more memory than the file does."""
+    if isinstance(value, Tensor):
+        if value.numel() * value.element_size() > value.untyped_storage().nbytes() + 2**20:
+            raise ValueError(f"{name} has the shape {tuple(value.shape)}, but not its values")
+    elif isinstance(value, dict | list | tuple):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            check_sizes(item, key)
+    elif name in SIZES and isinstance(value, int) and value > LARGEST_COUNT:
+        raise ValueError(f"{name} is {value}")
+
+
+def check_parameters(parameters: Parameters) -> None:
+    encoder, layout = parameters.encoder, parameters.layout
+    size, width, features = len(encoder.states), len(encoder.observations), len(encoder.features)
+    wanted = {
+        "Q": (parameters.Q, (size, size)),
+        "R": (parameters.R, (width, width)),
+        "the linear start": (parameters.linear.coefficients, (size, size + features + 1)),
+        "its Q": (parameters.linear.Q, (size, size)),
+        "its R": (parameters.linear.R, tuple(parameters.smoothed_R.shape)),
+        "the state's spread": (encoder.states.spread.log(), (size,)),
+        "the values' spread": (encoder.observations.spread.log(), (width,)),
+        "the state's centre": (encoder.states.shift, (size,)),
+    }
+    if layout is not None:
+        lags = layout.order * (1 if parameters.shares else size)
+        wanted["the lags"] = (layout.weights, (size, lags + layout.terms.direct.stop))
+        wanted["the baseline"] = (layout.baseline, (layout.terms.days.stop, size))
+    if isinstance(parameters.decoder, LinearDecoder):
+        wanted["the decoder"] = (parameters.decoder.coefficients, (width, size + 1))
+    if isinstance(layout, SharedLayout):
+        rank, windows = len(layout.blur), layout.windows.shape[-1]
+        wanted["the loadings"] = (layout.loadings, (size, rank))
+        wanted["the axes"] = (layout.axes, (size, rank))
+        wanted["the windows"] = (layout.windows, (layout.order, windows))
+        wanted["the factors' reach"] = (layout.reach, (size, windows * rank))
+    for name, (tensor, shape) in wanted.items():
+        if tensor.shape != shape or not tensor.isfinite().all():
+            raise ValueError(f"{name} is not finite, or not of the shape {shape}")
+    if not size or any((noise.diagonal() <= 0).any() for noise in (parameters.Q, parameters.R)):
+        raise ValueError("a variance is not positive")
+    if not encoder.user_dtype.is_floating_point or len(encoder.names or range(width)) != width:
+        raise ValueError("the columns are not described")
+    if not parameters.dynamics.own_code and layout is None:
+        cloud = parameters.Q.new_zeros(1, 1, size)
+        if (
+            not parameters.dynamics.predict(cloud, cloud.new_zeros(1, features), None)
+            .isfinite()
+            .all()
+        ):
+            raise ValueError("the dynamics are not finite")
+
+
+ADDED_IN_2 = {"order": 1, "seasons": [], "fit_uncertainty": True, "left_out": []}
+ADDED_IN_3 = {"drift": False, "volatility": False, "observation": "gaussian", "bounds": None}
+
+
+def migrated(contents: dict[str, Any]) -> dict[str, Any]:
+    if contents["kind"] == "model":
+        return contents | {"settings": ADDED_IN_2 | ADDED_IN_3 | contents["settings"]}
+    # A checkpoint of format 1 has no layout, so it goes on at order 1 as it stands.
+    return contents
+
+
+def as_model(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """Return the contents of a model file for the model as it stands in a checkpoint."""
+    state, pool = checkpoint["model"], checkpoint["state"]["pool"]
+    order = (
+        json.loads(bytes(state["layout._extra_state"].tolist()))["order"]
+        if "layout._extra_state" in state
+        else 1
+    )
+    state = state | {"last_state": pool[-1, -order:].flatten()}
+    settings = checkpoint.get("configuration") or _configured(checkpoint)
+    return {"state": state, "settings": ADDED_IN_3 | settings}
+
+
+def _configured(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """An older checkpoint has only plain settings, with a digest in the place of a large array."""
+    settings = ADDED_IN_2 | checkpoint["settings"]
+    del settings["precision"]
+    for name in "QRH":
+        if isinstance(value := settings[name], str) and value.startswith("array"):
+            raise InputError(
+                f"This checkpoint does not hold its {name}. Resume its fit, and save the model."
+            )
+        if isinstance(value, list | float):
+            settings[name] = read_per_step(value, name)
+    return settings
+
 
 FORMAT_VERSION = 3
 # We pack nothing, and weights hardly shrink if someone else does.
@@ -94,3 +230,12 @@ def checksum(value: Any) -> str:
     else:
         data = repr(value).encode()
     return hashlib.sha256(data).hexdigest()
+
+
+def digest(*tensors: Tensor | None) -> str:
+    hashed = hashlib.sha256()
+    for tensor in tensors:
+        if tensor is not None:
+            values = tensor.cpu().double().nan_to_num(torch.inf).contiguous().numpy()
+            hashed.update(str(values.shape).encode() + values.tobytes())
+    return hashed.hexdigest()

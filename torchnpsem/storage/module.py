@@ -1,33 +1,114 @@
-"""How `Parameters` lie in a module, so that `state_dict`, `to` and `deepcopy` work on them."""
+"""How `Parameters` lie in a module, so that `state_dict`, `to` and `deepcopy` work on them.
+
+Beside them a file holds the constructor's arguments, as plain values.
+"""
 
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, fields, replace
+from dataclasses import astuple, replace
 from typing import Any, TypedDict
 from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
 
-from torchnpsem.columns.column import Column
 from torchnpsem.config import Config
-from torchnpsem.core.stored import Note, Stored
 from torchnpsem.data.encoding import Encoder, is_per_step
-from torchnpsem.data.units import FileUnits, Units
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.base import LinearDynamics
+from torchnpsem.dynamics.conv import ConvDynamics
 from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memory
+from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.local_noise import LocalNoise
+from torchnpsem.dynamics.neural import NeuralDynamics
+from torchnpsem.errors import InputError
 from torchnpsem.fitting.account import Account
-from torchnpsem.ssm.covariance import Forms, forms_for
+from torchnpsem.modules import Note, Stored
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.smoothers.enks import EnKS
+from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.dynamics import Dynamics
-from torchnpsem.ssm.layout import Layout
-from torchnpsem.ssm.linear import LinearModel
-from torchnpsem.ssm.locality import Locality
-from torchnpsem.ssm.parameters import Parameters, VaryingNoise
-from torchnpsem.ssm.shared import SharedLayout
-from torchnpsem.ssm.tails import StudentTails
-from torchnpsem.ssm.uncertainty import Uncertainty
+from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.noise import Forms, StudentTails, forms_for
+from torchnpsem.ssm.parameters import Parameters, Uncertainty, VaryingNoise
+from torchnpsem.ssm.statespace import Locality
+from torchnpsem.ssm.transition import LinearModel
+from torchnpsem.ssm.var import Layout
+from torchnpsem.storage.formats import digest
+
+BUILT_IN = {
+    kind.__name__: kind
+    for kind in (
+        AnchoredLLR,
+        ConvDynamics,
+        LLR,
+        LinearDynamics,
+        NeuralDynamics,
+        CPFBS,
+        EnKS,
+        GaussNewton,
+    )
+}
+FUNCTION, MODULE = "function", "module"
+# Stored only where they were given, so other models keep the entries that they have always had.
+OPTIONAL = ("rank", "decoder")
+
+
+def configuration(config: Config, dynamics: Dynamics, smoother: Smoother) -> dict[str, Any]:
+    """Return the constructor's arguments. Code is named, never stored."""
+    parts: dict[str, Any] = {"dynamics": _describe(dynamics), "smoother": _describe(smoother)}
+    parts |= {name: x for name, x in vars(config).items() if x is not None or name not in OPTIONAL}
+    parts |= {name: list(value) for name, value in parts.items() if isinstance(value, tuple)}
+    if isinstance(config.decoder, nn.Module):
+        parts["decoder"] = MODULE
+    return parts | ({} if config.H_function is None else {"H": FUNCTION})
+
+
+def as_json(configured: dict[str, Any]) -> dict[str, Any]:
+    """Return a configuration for JSON, a large array standing in as its shape and digest."""
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        small = value.numel() <= 100 and not value.isnan().any()
+        return value.tolist() if small else f"array {tuple(value.shape)} {digest(value)[:12]}"
+
+    return {name: plain(value) for name, value in configured.items()}
+
+
+def constructor_arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any]:
+    """Rebuild the constructor's arguments, taking the user's own code from `supplied`."""
+    rebuilt = dict(stored)
+    for name, given in supplied.items():
+        value = stored.get(name)
+        if name == "decoder" and value != MODULE:
+            if given is not None:
+                raise InputError("This model has no decoder of your own. Leave decoder= out.")
+            continue
+        if given is not None:
+            rebuilt[name] = given
+        elif isinstance(value, dict) and not value["own_code"]:
+            rebuilt[name] = BUILT_IN[value["kind"]](**value["settings"])
+        elif isinstance(value, dict | str):
+            kind = value["kind"] if isinstance(value, dict) else f"a {value}"
+            raise InputError(
+                f"This model's {name} ({kind}) is your own code, which a model file never holds. "
+                f"In Python, build it as for the fit and pass it: NPSEM.load(path, {name}=...)."
+            )
+    # Some options, such as `rank`, refuse a Q or a smoother that is spelled out.
+    for name in {"Q", "smoother"}.intersection(rebuilt.pop("left_out")):
+        if supplied.get(name) is None:
+            del rebuilt[name]
+    return rebuilt
+
+
+def _describe(part: Dynamics | Smoother) -> dict[str, Any]:
+    return {"kind": type(part).__name__, "settings": part.settings(), "own_code": part.own_code}
+
 
 _FITTED: "WeakSet[ParameterModule]" = WeakSet()
 
@@ -85,16 +166,6 @@ class ParameterModule(Stored):
     @property
     def own_decoder(self) -> nn.Module | None:
         return None if isinstance(self.decoder, LinearDecoder) else self.decoder
-
-    @property
-    def units(self) -> Units:
-        columns = self.source["columns"] if self.source else {}
-        return Units(*(tuple(columns.get(kind.name, ())) for kind in fields(Units)))
-
-    @property
-    def file_units(self) -> FileUnits:
-        """`smooth`, `filter`, `forecast` and `stream` in the units of a file fitted with --log."""
-        return FileUnits(self, self.units)
 
     @property
     def locality(self) -> Locality | None:

@@ -1,0 +1,276 @@
+"""What a fitted model holds, in the user's units: its smoother, its structure, m, Q and R.
+
+`NPSEM` is built up by job: this class, then `Training`, `Opening`, `Scoring`, `Inferring` and
+`Explaining`. Tensors that were passed as Q, R or H stay the user's, and are read at each call.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnpsem.api.units import FileUnits, Units
+from torchnpsem.data.inputs import by_name
+from torchnpsem.data.options import dtype_for, read_H, read_noise_option
+from torchnpsem.data.rows import read_histories, read_rows, standardize_rows
+from torchnpsem.errors import InputError, NotFittedError, warn
+from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
+from torchnpsem.inference.chain import default_smoother
+from torchnpsem.inference.prediction import one_step
+from torchnpsem.io.containers import as_array, paired_noise
+from torchnpsem.modules import evaluating
+from torchnpsem.runtime import insulated, placed, plain_settings, precise
+from torchnpsem.smoothers.base import Smoother
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.statespace import Locality
+from torchnpsem.ssm.var import Layout
+from torchnpsem.storage.module import ParameterModule, as_json, configuration
+
+
+class GivenTensors(nn.Module):
+    """Those that are a `Parameter` become the model's, so that an optimiser finds them."""
+
+    def __init__(self, tensors: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.names = list(tensors)
+        for name, tensor in tensors.items():
+            setattr(self, name, tensor)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in self.names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The result of a computation cannot be copied with its graph.
+        state = super().__getstate__()
+        return {name: x.detach() if isinstance(x, Tensor) else x for name, x in state.items()}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        for name, parameter in self.named_parameters():
+            state_dict.setdefault(prefix + name, parameter)  # Earlier releases kept none.
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+class Estimates(ParameterModule):
+    _smoother: Smoother
+    # A Q or an R that was given with labels, which the data's own put in order.
+    _labelled: Mapping[str, Any] = {}
+
+    @property
+    def smoother(self) -> Smoother:
+        """The one that runs. Unless you named one, the fit has chosen it."""
+        ring = self.dynamics.ends_meet
+        usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
+        return self._own_smoother(self.locality or usual, self.layout)
+
+    @smoother.setter
+    def smoother(self, smoother: Smoother) -> None:
+        if not isinstance(smoother, Smoother):
+            raise InputError(
+                f"smoother must be CPFBS(), GaussNewton() or EnKS(), not {smoother!r}."
+            )
+        left_out = tuple(name for name in self.config.left_out if name != "smoother")
+        self._smoother, self.config = smoother, replace(self.config, left_out=left_out)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The configuration, with the dynamics and the smoother that run, as values for JSON."""
+        self._follow_given()
+        return as_json(configuration(self.config, self.estimator, self.smoother))
+
+    @property
+    def units(self) -> Units:
+        columns = self.source["columns"] if self.source else {}
+        return Units(*(tuple(columns.get(kind.name, ())) for kind in fields(Units)))
+
+    @property
+    def file_units(self) -> FileUnits:
+        """`smooth`, `filter`, `forecast` and `stream` in the units of a file fitted with --log."""
+        return FileUnits(self, self.units)
+
+    @property
+    def order(self) -> Any:
+        """The steps that m looks back; before a fit, what was asked for."""
+        if not self.is_fitted:
+            return self.config.order
+        return 1 if self.layout is None else self.layout.order
+
+    @property
+    def seasons(self) -> Any:
+        """The periods in steps, strongest first; before a fit, what was asked for."""
+        asked = self.config.seasons
+        if not self.is_fitted:
+            return asked if isinstance(asked, str) else list(asked)
+        return [] if self.layout is None else list(self.layout.seasons)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether m is linear: as asked, or because left-out data supported nothing more."""
+        self._check_fitted()
+        return self.estimates(self.forms()).strength == 0
+
+    @property
+    def Q(self) -> Tensor:
+        """The covariance of the process noise, (d, d). Where it is local, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.states.restore_covariance(self.standard_Q))
+
+    @property
+    def R(self) -> Tensor:
+        """The covariance of the observation noise, (p, p). Where it is per step, its average."""
+        self._check_fitted()
+        return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
+
+    @insulated
+    def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
+        """Say how well the data fix the noise levels.
+
+        Args:
+            level: the probability that an interval holds the true variance, up to 0.99.
+
+        Returns:
+            For "Q" and for "R", the lower and the upper bounds of the diagonal.
+        """
+        self._check_fitted()
+        if not 0 < level <= 0.99:
+            raise InputError(f"level must lie between 0 and 0.99, such as 0.95, not {level!r}.")
+        if self.uncertainty is None and not self.config.fixed_noise:
+            raise InputError(
+                "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field or "
+                "decoder."
+            )
+        variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
+        bounds = (
+            variances.expand(2, -1) if self.uncertainty is None else self.uncertainty.bounds(level)
+        )
+        # The estimate may lie at the very edge, as where R is zero.
+        bounds = torch.stack([bounds[0].minimum(variances), bounds[1].maximum(variances)])
+        spreads = torch.cat([self.encoder.states.spread, self.encoder.observations.spread])
+        lower, upper = self._for_user(precise(bounds) * spreads.square())
+        size = len(self.standard_Q)
+        return {"Q": (lower[:size], upper[:size]), "R": (lower[size:], upper[size:])}
+
+    @plain_settings()
+    def forward(self, x: Any, covariates: Any = None) -> Tensor:
+        """Apply the one-step map m, differentiably.
+
+        Args:
+            x: histories (n, order, d), oldest first, or states (n, d), taken as steady.
+            covariates: (n, c), taken as steady, or (n, 1 + covariate_lags, c), oldest first. With
+                memory their history may have any length.
+
+        Returns:
+            The means (n, d) of the next states, with seasons and trend at their mean.
+        """
+        self._check_fitted()
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
+        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
+        dtype = given.dtype if given.is_floating_point() else torch.float64
+        parameters = self.estimates(self.forms())
+        if self.layout is not None:
+            rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
+            means = parameters.unwarped(one_step(parameters, rows, history)[0])
+            return placed(means, self.device, dtype).reshape(shape)
+        states, history = read_rows(self.encoder, given, covariates)
+        if self.dynamics.standardized:
+            _, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+            means = parameters.unwarped(
+                self.dynamics(parameters.warped(states).to(features), features)
+            )
+        else:
+            wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
+            inputs = [states, history[:, -1]] if history.shape[-1] else [states]
+            with evaluating(self.dynamics):
+                means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
+        return placed(means, self.device, dtype).reshape(given.shape)
+
+    @insulated
+    def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
+        """Return the process noise of the step from each state: Q, unless it is local.
+
+        Args:
+            x: as for `model(x)`.
+            covariates: as for `model(x, covariates)`.
+
+        Returns:
+            Covariances (n, d, d).
+        """
+        x, covariates = (
+            by_name(x, self.encoder.names),
+            by_name(covariates, self.encoder.covariate_names),
+        )
+        Q, given = self.Q, torch.tensor(as_array(x, "x"))
+        if self.layout is not None:
+            rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
+            scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
+            return Q * scales * scales.mT
+        states, history = read_rows(self.encoder, given, covariates)
+        if self.local_noise is None:
+            return Q.expand(len(states), -1, -1)
+        cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+        scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
+        return Q * scales * scales.mT
+
+    def _own_smoother(self, locality: Locality | None, layout: Layout | None) -> Smoother:
+        asked = "smoother" not in self.config.left_out
+        if asked and isinstance(layout, SharedLayout) and isinstance(self._smoother, CPFBS):
+            warn(
+                "The columns of this model share factors, which CPFBS cannot follow, so "
+                "GaussNewton runs in its place. To smooth by particles, fit with smoother=CPFBS()."
+            )
+            asked = False
+        return self._smoother if asked else default_smoother(layout, locality)
+
+    def _configuration(self) -> dict[str, Any]:
+        return configuration(self.config, self.dynamics, self._smoother)
+
+    def _for_user(self, values: Tensor) -> Tensor:
+        return placed(values, self.device, self.encoder.user_dtype)
+
+    def _given(self) -> dict[str, Tensor]:
+        given = self._modules.get("given")
+        return given.tensors() if isinstance(given, GivenTensors) else {}
+
+    def _paired_noise(self, y: Any, fitted: bool) -> dict[str, Any]:
+        names = self.encoder.names if fitted else None
+        return {
+            name: read_noise_option(name, paired_noise(option, y, names, name), ())
+            for name, option in self._labelled.items()
+        }
+
+    def _follow_given(self) -> None:
+        """Take up whatever has been done to the user's tensors since the last call."""
+        for name, tensor in self._given().items():
+            if tensor.is_meta:
+                continue
+            value: Any = read_H(tensor) if name == "H" else read_noise_option(name, tensor, ())
+            held = getattr(self.config, name)
+            if value.shape != held.shape or not torch.allclose(value, held, 0, 0, equal_nan=True):
+                self.config = replace(self.config, **{name: value})
+                self._refix_noise()
+
+    @insulated
+    def _refix_noise(self) -> None:
+        if not self.is_fitted:
+            return
+        forms, old = self.forms(), torch.cat([self.standard_Q.diag(), self.standard_R.diag()])
+        drawn = self.uncertainty = self.uncertainty and self.uncertainty.shallow_copy()
+        for name, form in zip("QR", forms, strict=True):
+            if form.kind == "fixed" or form.held is not None:
+                setattr(self, f"standard_{name}", form.estimate(getattr(self, f"standard_{name}")))
+                if drawn is not None:
+                    setattr(drawn, name, torch.stack([*map(form.estimate, getattr(drawn, name))]))
+        if drawn is not None:
+            new = torch.cat([self.standard_Q.diag(), self.standard_R.diag()])
+            drawn.quantiles = drawn.quantiles * new / old
+
+    def _check_fitted(self) -> None:
+        """Every call on a fitted model begins here, so this is where it catches up too."""
+        self._follow_given()
+        if not self.is_fitted:
+            raise NotFittedError("The model is not fitted yet. Call fit(y), or use NPSEM.load.")

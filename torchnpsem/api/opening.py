@@ -1,0 +1,193 @@
+"""What every call on new data begins with: checking them, and binding the model to them.
+
+A model with nothing to estimate needs no fit. It then takes its units from these data.
+"""
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchnpsem.api.training import Training
+from torchnpsem.api.units import check_not_raw
+from torchnpsem.config import is_fixed
+from torchnpsem.data.batches import Batch
+from torchnpsem.data.encoding import Data, is_per_step
+from torchnpsem.data.inputs import around_first_values
+from torchnpsem.data.options import dtype_for, read_H, read_per_step
+from torchnpsem.data.series import Series, read_times
+from torchnpsem.dynamics.ode import ODEDynamics
+from torchnpsem.dynamics.training import frozen
+from torchnpsem.dynamics.written import WrittenDynamics
+from torchnpsem.errors import InputError, warn
+from torchnpsem.fitting.admission import check_even_spacing, notice_codes
+from torchnpsem.fitting.problem import Stream
+from torchnpsem.inference.phases import placed_in_time, places_in_time
+from torchnpsem.io.containers import is_labelled, paired_noise
+from torchnpsem.modules import evaluating
+from torchnpsem.runtime import placed
+from torchnpsem.sampling import make_generator, resolve_seed
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.var import laid_out
+
+# A sequence that opens with a gap of so many steps is smoothed from so many steps earlier.
+OPENING_GAP, OPENING_RUN_UP = 5, 200
+
+
+class Opening(Training):
+    def _open(
+        self,
+        y: Any,
+        covariates: Any,
+        H: Any,
+        R: Any,
+        times: Any,
+        seed: int | None,
+        causal: bool = False,
+        ahead: int = 0,
+        started: bool = True,
+    ) -> tuple[Self, Data, torch.Generator]:
+        """Check a call's data. A model with nothing to estimate serves without a fit.
+
+        It then takes the first state's prior from y, or if `causal` from y's first values alone.
+        The times reach `ahead` steps past each sequence. Unless `started`, it may lack the linear
+        start, which only a first path needs.
+        """
+        self._follow_given()
+        if not self.is_fitted and self._labelled:
+            self.config = replace(self.config, **self._paired_noise(y, False))
+        model, config, seed = self, self.config, resolve_seed(seed)
+        if not self.is_fitted and (config.fixed_noise or self._decoder_sets_R()):
+            with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
+                if not (self.dynamics.learns or isinstance(config.decoder, str)):
+                    given = (
+                        self._around_first_values(y, covariates)
+                        if causal and config.decoder is None
+                        else y
+                    )
+                    past = None if ahead else times
+                    plain = config.first_order and config.direct and not config.has_columns
+                    if not started and plain and isinstance(self.dynamics, WrittenDynamics):
+                        model = self._unstarted(Batch(given, covariates, past), seed)
+                    else:
+                        model = copy.deepcopy(self, {id(part): part for part in self._shared()})
+                        model.fit(
+                            given, covariates, iterations=0, seed=seed, progress=False, times=past
+                        )
+        model._check_fitted()
+        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
+            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        if R is None and is_per_step(config.R, len(model.encoder.observations)):
+            R = self._labelled.get("R")
+        if is_labelled(R):
+            R = paired_noise(R, y, model.encoder.names, "R")
+        R = config.R if R is None else read_per_step(R, "R")
+        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
+            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+        if config.decoder is not None and R is not config.R:
+            raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
+        H = config.H if H is None else read_H(H)
+        data = model.encoder.read(y, covariates, H, R, fitted=True)
+        model._check_values(data)
+        lengths = [length + ahead for length in data.y.lengths]
+        data = replace(data, times=read_times(times, lengths, self.dynamics.time_step))
+        if times is None:
+            model._check_needs_no_times()
+        notice_codes(data)
+        if data.covariates is not None:
+            model.encoder.check_range(data.covariates.values)
+        check_even_spacing(data, model.encoder.clock)
+        if model.layout is not None and model.layout.seasons:
+            model.encoder.check_zone(data.y.indexes[0])
+        check_not_raw(
+            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
+        )
+        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+
+    def _unstarted(self, given: Batch, seed: int) -> Self:
+        """Return a twin that holds the units of these data, and the given Q and R."""
+        data = self._read(given, fitted=False)
+        blank = self._first_parameters(data, warm=False)
+        self._problem(blank, data, None, seed)  # for its checks
+        Q, R = (form.template.to(blank.Q) for form in blank.forms)
+        twin = self.shallow_copy()
+        twin.adopt(replace(blank, Q=Q, R=R))
+        return twin
+
+    def _decoder_sets_R(self) -> bool:
+        """Whether Q is given, and the user's decoder leaves no R to estimate."""
+        config, decoder = self.config, self.own_decoder
+        if decoder is None or not is_fixed(config.Q):
+            return False
+        like = dtype_for(decoder, torch.float64, self.device)
+        with suppress(IndexError, RuntimeError, ValueError), evaluating(decoder):
+            if isinstance(
+                decoder(self.standard_Q.new_zeros(2, config.state_dim or 1).to(like)), Distribution
+            ):
+                return True
+        return config.observation in ("poisson", "bernoulli")
+
+    def _shared(self) -> list[Any]:
+        """Return what is the user's, and so must not be copied."""
+        return [self.dynamics, self.config.H_function, self.own_decoder, self._modules.get("given")]
+
+    def _check_needs_no_times(self) -> None:
+        dynamics, encoder = self.dynamics, self.encoder
+        if encoder.timed and isinstance(dynamics, ODEDynamics):
+            like = dtype_for(dynamics, encoder.user_dtype, self.device)
+            rows = [
+                placed(part.shift[None], self.device, like)
+                for part in (encoder.states, encoder.features)
+            ]
+            covariates = rows[1][:, : encoder.covariate_count] if encoder.covariate_count else None
+            if dynamics.reads_time(rows[0], covariates):
+                warn(
+                    "The field reads t, and was fitted at the true times. Without times= it sees "
+                    "t from 0 to dt in every step. Use a call that takes times=, and pass them."
+                )
+
+    def _around_first_values(self, y: Any, covariates: Any) -> Any:
+        config = self.config
+        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        R = config.R if data.known_R is None else data.known_R[0]
+        assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
+        # Through an H, Q is in other units than the values.
+        parts = [R, config.Q] if config.direct else [R]
+        noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
+        return around_first_values(data.y, torch.as_tensor(noise).sqrt())
+
+    def _from_earlier(self, data: Data) -> tuple[Data, Parameters, Series, list[int] | None]:
+        """Do as `_on`, but begin earlier where a sequence opens with a gap, and say by how much.
+
+        The first state's prior is far wider than what learned dynamics keep to. Values soon
+        overrule it, but across a gap it would shape the result.
+        """
+        steps = [
+            min(OPENING_RUN_UP, len(part)) * bool(part[:OPENING_GAP].isnan().all(0).any())
+            for part in data.y.values.split(data.y.lengths)
+        ]
+        learned = self.dynamics.learns and self.dynamics.standardized and not self.locality
+        if not (learned and any(steps)):
+            return data, *self._on(data), None
+        longer, layout = data.with_run_ups(steps), self.layout
+        series = self.encoder.encode(longer, self.standard_Q)
+        parameters = self.estimates(self.forms(series.known_R))
+        if layout is not None:
+            own = self.encoder.encode(data, self.standard_Q)
+            origins, turns = places_in_time(parameters, own, self.encoder.origins(data.y))
+            origins = [origin - added for origin, added in zip(origins, steps, strict=True)]
+            series = laid_out(series, layout.terms, layout.order, origins, turns)
+        return longer, parameters, series, steps
+
+    def _on(
+        self, data: Data, origins: list[float | None] | None = None
+    ) -> tuple[Parameters, Series]:
+        series = self.encoder.encode(data, self.standard_Q)
+        parameters = self.estimates(self.forms(series.known_R))
+        return parameters, placed_in_time(
+            parameters, series, origins or self.encoder.origins(data.y)
+        )

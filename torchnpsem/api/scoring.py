@@ -1,0 +1,160 @@
+"""The likelihood of data under a model: as a number, and as a loss.
+
+The value is the sum of a filter's terms. The gradient comes from smoothed paths.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpsem.api.opening import Opening
+from torchnpsem.data.encoding import Data
+from torchnpsem.data.inputs import attached
+from torchnpsem.data.options import read_per_step
+from torchnpsem.data.series import Series
+from torchnpsem.errors import check_size, optional_count
+from torchnpsem.inference import filtering
+from torchnpsem.inference.chain import sited
+from torchnpsem.inference.conditioning import dressed
+from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
+from torchnpsem.inference.smoothing import NEWTON_PATHS
+from torchnpsem.runtime import insulated, plain_settings, threads_for
+from torchnpsem.sampling import borrowed_global_generator
+from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.noise import forms_for
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import check_finite
+from torchnpsem.ssm.var import laid_out_as
+
+# Gradients
+# The sampling noise of a gradient is then small beside its change over a standard error.
+GRADIENT_SWEEPS = 60
+
+
+class Scoring(Opening):
+    @insulated
+    def log_likelihood(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        particles: int | None = None,
+        H: Any = None,
+        R: Any = None,
+        times: Any = None,
+    ) -> float:
+        """Score data under the model.
+
+        Args:
+            y: as for `smooth`.
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            particles: as for `filter`.
+            H: as for `smooth`.
+            R: as for `smooth`.
+            times: as for `smooth`.
+
+        Returns:
+            log p(y), the sum of the filter's terms. It is exact for a linear Gaussian model.
+        """
+        particles = optional_count("particles", particles, 2)
+        check_size("particles", particles or 0)
+        model, data, generator = self._open(y, covariates, H, R, times, seed)
+        return filtering.log_likelihood(*model._on(data), particles, generator)
+
+    def log_prob(
+        self,
+        y: Any,
+        covariates: Any = None,
+        *,
+        seed: int | None = None,
+        sweeps: int | None = None,
+        H: Any = None,
+        R: Any = None,
+        times: Any = None,
+    ) -> Tensor:
+        """Score data, with a gradient for whatever requires one: m, H, Q, R, covariates and y.
+
+        Args:
+            y: as for `smooth`; a batch is (B, T, p).
+            covariates: as for `smooth`.
+            seed: makes the result repeatable.
+            sweeps: of the smoother. More give a less noisy gradient.
+            H: as for `smooth`.
+            R: as for `smooth`.
+            times: as for `smooth`.
+
+        Returns:
+            log p(y), a scalar: of a batch, the sum. With your own m and a given Q and R it needs
+            no `fit`.
+        """
+        sweeps, wanted = optional_count("sweeps", sweeps), torch.is_grad_enabled()
+        with plain_settings(), torch.no_grad():
+            model, data, generator = self._open(y, covariates, H, R, times, seed)
+            bound = parameters, series = model._on(data)
+            value = filtering.quick_log_likelihood(*bound, generator)
+            plain = model._for_user(torch.tensor(value, dtype=torch.float64))
+            if not wanted:
+                return plain
+            with torch.enable_grad():
+                live = model._attached(bound, data, y, covariates, H, R)
+                weights = [part for part in self.parameters() if part.requires_grad]
+                if not (weights or has_a_gradient(*live)):
+                    return plain
+            if parameters.dresses:
+                with threads_for(len(series)):
+                    series = dressed(parameters, series, generator, drawn=True)
+                with torch.enable_grad():
+                    live = live[0], _dressed_as(parameters, live[1], series)
+            smoother = model.smoother
+            if isinstance(smoother, GaussNewton):
+                smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
+            sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
+            with threads_for(len(series), parameters.dynamics.expensive):
+                series = sited(parameters, series)
+                paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
+            with torch.enable_grad(), borrowed_global_generator(generator):
+                density = training_density(*live, paths)
+                check_finite(density.isfinite())
+                # DistributedDataParallel waits for a gradient of every weight, used or not.
+                unused = sum(0 * part.flatten()[:1].sum().to(density) for part in weights)
+                return model._for_user(density - density.detach() + unused + value)
+
+    def _attached(
+        self, bound: tuple[Parameters, Series], data: Data, y: Any, z: Any, H: Any, R: Any
+    ) -> tuple[Parameters, Series]:
+        """Bind the model to the data once more, now on the graph of the user's tensors."""
+        (parameters, series), given, encoder = bound, self._given(), self.encoder
+        options: dict[str, Any] = {
+            name: attached(getattr(self.config, name), part) for name, part in given.items()
+        }
+        config = replace(self.config, **options)
+        H = config.H if H is None else attached(read_per_step(H, "H"), H)
+        R = config.R if R is None else attached(read_per_step(R, "R"), R)
+        read = encoder.read(y, z, H, R, fitted=True)
+        y = replace(read.y, values=attached(read.y.values, y))
+        z = read.covariates and replace(read.covariates, values=attached(read.covariates.values, z))
+        live = encoder.encode(replace(read, y=y, covariates=z, times=data.times), parameters.Q)
+        if (layout := parameters.layout) is not None:
+            live = laid_out_as(live, layout.terms, layout.order, series)
+        noise: dict[str, Any] = {
+            name: form.estimate(getattr(parameters, name))
+            for name, form in zip("QR", forms_for(config, encoder, live.known_R), strict=True)
+            if form.template.requires_grad or (form.held is not None and form.held.requires_grad)
+        }
+        return replace(parameters, **noise), live
+
+
+def _dressed_as(parameters: Parameters, live: Series, dressed: Series) -> Series:
+    """Give a series on the user's graph the dressing of its twin. Values keep their gradient."""
+    assert live.measured is not None
+    moved = live.values
+    if parameters.sees_state and live.measured.requires_grad:
+        usual = live.measured.new_tensor([c.measure.warp.anchor for c in parameters.columns or ()])
+        counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns or ()])
+        moved = parameters.warped(live.measured.where(live.observed & ~counts, usual)).to(moved)
+    parts = {name: getattr(dressed, name) for name in ("drift", "pace", "noise_factor", "slack")}
+    return replace(live, values=dressed.values + (moved - moved.detach()), **parts)

@@ -1,0 +1,312 @@
+"""One file in, results on disk: fitting, filling gaps, smoothing and forecasting.
+
+A saved model remembers how its file was read, so later files are read in the same way.
+"""
+
+import hashlib
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from torchnpsem.api.filling import Gappy
+from torchnpsem.api.npsem import NPSEM
+from torchnpsem.api.posterior import Posterior
+from torchnpsem.api.stream import LONGEST_FORECAST
+from torchnpsem.cli.options import TRANSFORMS, Columns, Dataset, FitOptions, choose_device
+from torchnpsem.cli.report import Report, facts_of
+from torchnpsem.cli.results import (
+    check_outputs,
+    check_result,
+    deliver,
+    described,
+    estimates,
+    filled,
+    with_samples,
+)
+from torchnpsem.data.encoding import column_names
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.fitting.problem import History
+from torchnpsem.io.cells import Result, matches
+from torchnpsem.io.files import write_together
+from torchnpsem.io.options import Notify, ReadOptions, as_names, check_limit
+from torchnpsem.io.reader import print_notice
+from torchnpsem.io.time_grid import join_covariates, reaches
+from torchnpsem.io.writer import csv_contents, json_contents
+from torchnpsem.monitoring.bands import posterior_figure
+from torchnpsem.monitoring.figures import png_bytes
+
+CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
+OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", REPORT, SUMMARY, CHECKPOINT)
+
+
+def fit_file(
+    path: Path,
+    out: Path,
+    options: FitOptions,
+    log_dir: Path | None,
+    resume: bool,
+    notify: Notify,
+    progress: bool = True,
+    extra: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Return the summary, which is written last, so that it marks a finished fit."""
+    check_outputs([out / name for name in OUTPUTS], [path, options.covariates_file])
+    options = replace(options, reading=replace(options.reading, drop_repeats=True))
+    data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
+    model = data.suited(options.model).build(data.known_R)
+    y, covariates = data.y, data.covariates
+    resuming = resume and (out / CHECKPOINT).exists()
+    if resume and progress:
+        notify(
+            f"continuing from {out / CHECKPOINT}"
+            if resuming
+            else f"no checkpoint in {out}: starting afresh"
+        )
+    history = model.fit(
+        y,
+        covariates,
+        iterations=options.model.iterations,
+        seed=options.model.seed if resuming else options.model.seed or 0,
+        log_dir=log_dir,
+        checkpoint=out / CHECKPOINT,
+        resume=resume,
+        progress=progress,
+    )
+    model.source = data.remembered(options)
+    posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]
+    described = {
+        "covariates": data.columns.covariates,
+        "log": data.columns.log,
+        "log1p": data.columns.log1p,
+        "angles": data.columns.angles,
+        "step": data.table.step,
+    }
+    facts = facts_of(options, data, data.table.frame[data.names].isna().to_numpy())
+    return write_results(
+        out,
+        model,
+        history,
+        posteriors,
+        described | (extra or {}),
+        table=estimates(data, posteriors),
+        report=Report.of(path.name, facts, model, y, covariates, data.known_R),
+    )
+
+
+def write_results(
+    out: Path,
+    model: NPSEM,
+    history: History,
+    posteriors: list[Posterior],
+    extra: dict[str, Any],
+    truth: object = None,
+    table: Result | None = None,
+    report: Report | None = None,
+) -> dict[str, Any]:
+    found, stored = model.summary() if report is None else report.summary, model._file_contents()
+    summary = {
+        "columns": column_names(model.config, model.encoder)[0],
+        "Q": model.Q.tolist(),
+        "R": model.R.tolist(),
+        "order": model.order,
+        "seasons": model.seasons,
+        "linear": model.is_linear,
+        "structure": found.structure,
+        "dynamics": found.dynamics,
+        "smoother": found.smoother,
+        "doubts": found.doubts,
+        "text": str(found),
+        "iterations": len(history),
+        "settled": history.settled,
+        "seed": history.seed,
+        "steps": sum(len(posterior.mean) for posterior in posteriors),
+        "sequences": len(posteriors),
+        **({} if model.tails is None else {"tails": asdict(model.tails)}),
+        **extra,
+        "model_sha256": hashlib.sha256(stored).hexdigest(),
+        "settings": model.settings,
+    }
+    picture = png_bytes(posterior_figure(posteriors, truth=truth))
+    files = {
+        "model.pt": stored,
+        "smoothed.csv": csv_contents(table or Result(posteriors[0].to_frame())),
+        "smoothed.png": picture,
+        **({} if report is None else {REPORT: report.page(posteriors, picture)}),
+        SUMMARY: json_contents(summary),
+    }
+    write_together({out / name: contents for name, contents in files.items()})
+    return summary
+
+
+@dataclass(frozen=True)
+class FillOptions:
+    max_gap: str | None = None
+    bands: bool = False
+    keep_columns: bool = False
+    report: Path | None = None
+
+
+def impute_file(
+    path: Path, out: Path | None, options: FitOptions, wanted: FillOptions, notify: Notify
+) -> None:
+    check_result(out, wanted.report, [path, options.covariates_file])
+    reading = replace(
+        options.reading, bridges=wanted.max_gap or True, every_row=wanted.keep_columns
+    )
+    data = Dataset.read(path, options.columns, options.covariates_file, reading, notify)
+    steps = data.source.steps
+    if wanted.keep_columns and (lost := len(steps) - len(set(steps.tolist()) - {-1})):
+        notify(
+            f"--keep-columns: {lost} rows have no step of their own, and their cells are not kept"
+        )
+    table = replace(data.table, sequences=[part[data.names] for part in data.table.sequences])
+    gappy = Gappy.of([table], data.units, wanted.max_gap, fitting=True)
+    model, seed = data.suited(options.model).build(), options.model.seed or 0
+    model.fit(gappy.y, gappy.covariates, iterations=options.model.iterations, seed=seed)
+    filling = gappy.filled_by(model, seed, True, notify)
+    notify(f"filled {filling.filled.sum()} of {filling.filled.size} values")
+    pages = {}
+    if wanted.report is not None:
+        model.source = data.remembered(options)
+        facts = facts_of(options, data, filling.filled)
+        report = Report.of(path.name, facts, model, gappy.y, gappy.covariates)
+        picture = png_bytes(posterior_figure(filling.posteriors))
+        pages[wanted.report] = report.page(filling.posteriors, picture)
+    deliver(out, filled(data, filling, wanted.bands, wanted.keep_columns, options.command), pages)
+
+
+def open_inputs(
+    model_path: Path,
+    path: Path,
+    covariates_file: Path | None,
+    device: str | None,
+    reading: ReadOptions,
+    *renamed: tuple[str, ...],
+) -> tuple[NPSEM, Dataset]:
+    """Load a model and read a file for it. `renamed` are its values, covariates and error bars."""
+    model = NPSEM.load(model_path).to(choose_device(device))
+    given = Columns(renamed[0], renamed[1], errors=renamed[2])
+    data = _read_for(model, path, given, covariates_file, reading, print_notice)
+    # Results carry this file's names, so the model takes those on, in order.
+    fitted_on, data = (
+        model.encoder.covariate_names or [],
+        data.with_words_of(model.encoder.covariate_names or []),
+    )
+    model.encoder.names, found = (
+        list(data.y[0]),
+        list(data.covariates[0]) if data.covariates else [],
+    )
+    model.encoder.covariate_names = (
+        fitted_on
+        if set(found) == set(fitted_on) and len(found) > len(data.columns.covariates)
+        else found
+    ) or None
+    model.source = None  # The values below are transformed already.
+    return model, data
+
+
+def _read_for(
+    model: NPSEM,
+    path: Path,
+    given: Columns,
+    covariates_file: Path | None,
+    reading: ReadOptions,
+    notify: Notify,
+) -> Dataset:
+    """Read `path` as the model's own file was read, but for what `given` and `reading` overrule."""
+    encoder, remembered = model.encoder, model.source
+    unnamed = {"values": encoder.names, "covariates": encoder.covariate_names or ()}
+    roles = remembered["columns"] if remembered else unnamed
+    known = Columns(**{key: as_names(names) or () for key, names in roles.items()})
+    columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
+    for flag, names, count in (
+        (
+            "--columns",
+            columns.values or [None],
+            len(known.values or ()) if remembered else len(model.R),
+        ),
+        (
+            "--covariates",
+            columns.covariates,
+            len(known.covariates) if remembered else encoder.covariate_count,
+        ),
+    ):
+        if len(names) != count:
+            raise InputError(f"The model takes {count} column(s) for {flag}. Name that many.")
+    # Columns under new names are transformed as the ones that they stand for.
+    old, new = ((*(part.values or ()), *part.covariates) for part in (known, columns))
+    pairs = list(zip(old, new, strict=False))
+    carried: dict[str, Any] = {
+        kind: tuple(b for a, b in pairs if a in getattr(known, kind)) for kind in TRANSFORMS
+    }
+    columns = replace(columns, **carried)
+    options = (remembered["reading"] if remembered else {}) | {
+        k: v for k, v in asdict(reading).items() if v is not None and k != "drop_repeats"
+    }
+    if reading.how is None and options.get("how"):
+        options["how"] = tuple(
+            next((b for a, b in pairs if matches(name, [a])), name) + mark + rule
+            for name, mark, rule in (rule.rpartition("=") for rule in options["how"])
+        )
+    try:
+        data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
+    except InputError:
+        earlier = remembered["covariates_file"] if remembered else None
+        if covariates_file is not None or earlier is None:
+            raise
+        notify(
+            f"taking the covariates from {earlier}, as the fit did (--covariates-file overrules)"
+        )
+        data = Dataset.read(path, columns, Path(earlier), ReadOptions(**options), notify)
+    if remembered and data.table.step != remembered["reading"]["every"]:
+        fitted = remembered["reading"]["every"] or "one row"
+        notify(f"the model has a step of {fitted}; here it is {data.table.step or 'one row'}")
+    return data
+
+
+def smooth_file(model: NPSEM, data: Dataset, seed: int, samples: int | None) -> Result:
+    def smoothed(call: int) -> list[Posterior]:
+        found = model.smooth(data.y, data.covariates, seed=seed + call, R=data.known_R)
+        return [*map(data.restored, found)]
+
+    result = estimates(data, found := smoothed(0))
+    return result if samples is None else with_samples(result, found, samples, smoothed)
+
+
+def forecast_file(
+    model: NPSEM, data: Dataset, steps: int, seed: int, samples: int | None, notify: Notify
+) -> tuple[Result, Posterior]:
+    """Forecast from the end of the last sequence."""
+    check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
+    table, y, covariates, future = data.table, data.y[-1], None, None
+    if len(set(table.labels or ())) > 1:
+        notify(f"the forecast is for {(table.labels or [''])[-1]!r}; choose another with --where")
+    R = None if data.known_R is None else data.known_R[-len(y) :]
+    index, records = table.grid.following(y.index, steps), table.covariate_records
+    if records is not None:
+        if not reaches(records, index):
+            # Rows past the last observation may be there to hold the future covariates.
+            y = y.loc[: y.last_valid_index()]
+            index = table.grid.following(y.index, steps)
+        if not reaches(records, index):
+            raise InputError(
+                f"The model needs {list(records)} up to {index[-1]}, but they end at "
+                f"{records.dropna().index.max()}. Add rows with those covariates and nothing else "
+                "to the file, give them in --covariates-file, or lower --steps."
+            )
+        covariates = [(data.covariates or [])[-1].iloc[: len(y)]]
+        future = [
+            data.modelled(join_covariates(records, index, table.grid, data.source.options, notify))
+        ]
+    notify(f"forecasting from {y.index[-1]}")
+
+    def forecast(call: int) -> list[Posterior]:
+        past = None if R is None else R[: len(y)]
+        (found,) = model.forecast(
+            [y], steps, covariates, future_covariates=future, seed=seed + call, R=past
+        )
+        return [replace(data.restored(found), index=index)]
+
+    (posterior,) = found = forecast(0)
+    result = Result(posterior.to_frame(), about=described(data))
+    return result if samples is None else with_samples(result, found, samples, forecast), posterior

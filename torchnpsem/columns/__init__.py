@@ -1,1 +1,0 @@
-"""Each column by itself, on the host: its drifting baseline, its volatility, what is measured."""

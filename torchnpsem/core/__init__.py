@@ -1,1 +1,0 @@
-"""What all numerical code shares: precision, randomness, threads, stored modules and files."""

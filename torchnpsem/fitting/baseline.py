@@ -1,0 +1,324 @@
+"""The linear model with lags: each column's baseline and lags by itself, then all together.
+
+The joint model grows from the columns' own by stochastic EM, and its order is cut by the evidence.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.config import AUTO
+from torchnpsem.data.series import Series
+from torchnpsem.fitting.column_lags import PRUNING_MARGIN, RIDGE_ROUNDS, NoisyAutoregression
+from torchnpsem.fitting.column_start import (
+    Offer,
+    columns_beside_m,
+    fit_columns,
+    kept_of,
+    with_calendar,
+    with_count_noise,
+    with_cycles,
+)
+from torchnpsem.fitting.evidence import SWITCHED_OFF, Regression, first_ridges
+from torchnpsem.fitting.linear import STRETCHES
+from torchnpsem.fitting.m_step import ObservationNoise, Part, Sampled, Scalars
+from torchnpsem.fitting.peaks import Sample, spread_stretches
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.step import Recipe, em_step
+from torchnpsem.fitting.survey import Survey, on_its_clock
+from torchnpsem.fitting.uncertainty import DRAWS
+from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
+from torchnpsem.inference.chain import linear_mode, linear_part
+from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.phases import unplaced
+from torchnpsem.runtime import repeats
+from torchnpsem.sampling import balanced_normal, host_generator
+from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.column import Column, Lags
+from torchnpsem.ssm.noise import FLOOR, CovarianceForm
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.terms import Terms
+from torchnpsem.ssm.var import Layout, laid_out
+
+
+@dataclass(frozen=True)
+class Baseline:
+    terms: Terms
+    weights: np.ndarray  # (F, d)
+    roots: np.ndarray  # (d, F, F): square roots of each column's posterior covariance
+    models: Sequence[Lags]
+
+
+# A false trend does great harm in a forecast, and a random walk mimics one by several sigmas.
+TREND_SIGMAS = 6.0
+
+
+def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
+    """Of the trend that `terms` allows, each column keeps only what is beyond doubt."""
+    design, groups = sample.design(terms), np.array(terms.groups())
+    count, size = design.shape[1], sample.values.shape[1]
+    weights, roots = np.zeros((count, size)), np.zeros((size, count, count))
+    models, rests = [], np.zeros((2, size))
+    for column, values in enumerate(sample.values.T):
+        seen = ~np.isnan(values)
+        known = None if sample.variances is None else sample.variances[:, column]
+        spacing, kept = sample.spacing(column), np.ones(count, bool)
+        kept[terms.waves] = np.repeat(terms.frequencies, 2) * spacing <= 0.5
+        fitter = NoisyAutoregression(seen, sample.sequences, known, spacing)
+        table = np.c_[design, np.nan_to_num(values)]
+        plain = Regression.of(design[seen], values[seen]).weights(first_ridges(count))
+        rows = sample.whitener(column, values - design @ plain)(table)
+        found, _ = _regress(rows, seen.sum(), groups, kept)
+        model = fitter.fit(values - design @ found, order)
+        rows = fitter.whitened(model, table)
+        for place in range(terms.trend.stop - 1, terms.trend.start - 1, -1):
+            found, covariance = _regress(rows, seen.sum(), groups, kept)
+            kept[place] = found[place] ** 2 > TREND_SIGMAS**2 * covariance[place, place]
+        found, _ = _regress(rows, seen.sum(), groups, kept)
+        models.append(fitter.fit(values - design @ found, order, near=model))
+        rows = fitter.whitened(models[-1], table)
+        weights[:, column], covariance = _regress(rows, seen.sum(), groups, kept)
+        sizes, axes = np.linalg.eigh(covariance)
+        roots[column], rest = axes * np.sqrt(sizes.clip(0)), values - design @ weights[:, column]
+        spread = np.sqrt((rest[seen] ** 2).sum() / max(seen.sum(), 1) + FLOOR)
+        rests[:, column] = min(sample.whitener(column, rest).persistence, 0.995), spread
+    # Terms of the trend that no column kept are dropped, from the highest down.
+    used = [k + 1 for k in range(terms.degree) if weights[terms.trend.start + k].any()]
+    kept = np.r_[: terms.trend.start + max(used, default=0), terms.trend.stop : count]
+    terms = replace(terms, degree=max(used, default=0))
+    lags = [
+        Lags([*model.lags[::-1]], [], model.Q, model.R, *rest)
+        for model, rest in zip(models, rests.T, strict=True)
+    ]
+    return Baseline(terms, weights[kept], roots[:, kept], lags)
+
+
+def _regress(
+    rows: np.ndarray, count: int, groups: np.ndarray, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress the last of the whitened columns on those `kept`; return weights and covariance."""
+    regression = replace(Regression.of(rows[:, :-1], rows[:, -1]), count=count).only(kept)
+    ridges = regression.better_ridges(groups[kept], first_ridges(kept.sum()), RIDGE_ROUNDS)
+    ridges[0] = 1e-3  # The level is unknown, however near zero it happens to lie.
+    weights, covariance = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
+    weights[kept] = regression.weights(ridges)
+    noise = regression.left(weights[kept]) / max(count - 1, 1)
+    covariance[np.ix_(kept, kept)] = noise * regression.covariance(ridges)
+    return weights, covariance
+
+
+# The weights settle by then; further iterations only let R drift towards zero.
+GROWTH_ITERATIONS, GROWTH_PATHS = 16, 2
+
+
+def grow(
+    parameters: Parameters, problem: Problem, least: int | None, generator: torch.Generator
+) -> Parameters:
+    """`parameters` are linear, and the problem is laid out. The order may be cut to `least`."""
+    series, recipe = problem.series, Recipe((ObservationNoise(), Growth(least)))
+    problem = replace(problem, smoother=GaussNewton(GROWTH_PATHS), truth=None)
+    chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
+    grown = replace(parameters, tails=None)
+    reports = problem.trials[f"linear, up to {parameters.order} lags"] = []
+    for _ in range(repeats(GROWTH_ITERATIONS)):
+        grown, chain, report = em_step(grown, chain, problem, generator, recipe)
+        reports.append(report)
+    assert grown.layout is not None
+    return replace(grown, layout=stabilised(grown.layout), tails=parameters.tails)
+
+
+# Cutting the order early saves most of the time.
+PRUNING_ITERATION = 4
+
+
+@dataclass(frozen=True)
+class Growth(Part[tuple[Layout, PathMoments, int]]):
+    """As `Lags`, but it also decides the covariates' place and the order, and it sets Q."""
+
+    phase = "refit"
+    least_order: int | None
+
+    def statistics(
+        self, parameters: Parameters, sampled: Sampled
+    ) -> tuple[Layout, PathMoments, int]:
+        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
+        assert layout is not None
+        if sampled.iteration == 1 and layout.terms.knots:
+            layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
+        return layout, PathMoments.of(layout, series, paths), sampled.iteration
+
+    def updated(
+        self, parameters: Parameters, statistics: tuple[Layout, PathMoments, int]
+    ) -> Parameters:
+        layout, moments, iteration = statistics
+        layout = refitted_weights(layout, moments, parameters.forms.Q, 5 if iteration == 1 else 2)
+        if self.least_order and iteration == PRUNING_ITERATION:
+            layout = _pruned(layout, moments, self.least_order)
+        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
+
+    def scalars(self, parameters: Parameters, statistics: object) -> Scalars:
+        variances = parameters.encoder.states.restore_covariance(parameters.Q).diagonal()
+        return {"rmse_one_step": variances.mean().sqrt(), "order": parameters.order}
+
+
+def _with_covariates_where_they_serve(
+    layout: Layout, series: Series, paths: Tensor, form: CovarianceForm
+) -> Layout:
+    """Covariates may set the state's level, or only push it; then they leave the baseline."""
+    baseline, errors = layout.baseline.clone(), layout.baseline_errors.clone()
+    baseline[layout.terms.driven], errors[:, layout.terms.driven] = 0, 0
+    options = [layout, layout.but(baseline=baseline, baseline_errors=errors)]
+    left = [
+        refitted_weights(option, PathMoments.of(option, series, paths), form, 5)
+        .Q.diagonal()
+        .log()
+        .sum()
+        for option in options
+    ]
+    return options[int(left[1] < left[0] + 2 * len(layout.terms.knots) / len(series))]
+
+
+def _pruned(layout: Layout, moments: PathMoments, least: int) -> Layout:
+    """Cut the order to the lowest whose evidence is near the best."""
+    (size, width), ridges = layout.weights.shape, layout.ridges.cpu().double().numpy()
+    orders = sorted({min(max(2**k, least), layout.order) for k in range(9)})
+    evidence = []
+    for order in orders:
+        kept = np.arange((layout.order - order) * size, width)
+        regressions = (moments.column(column).only(kept) for column in range(size))
+        evidence.append(sum(r.log_evidence(ridges[k, kept]) for k, r in enumerate(regressions)))
+    order = orders[int(np.argmax(np.array(evidence) > max(evidence) - PRUNING_MARGIN))]
+    kept = np.arange((layout.order - order) * size, width)
+    weights = [moments.column(k).only(kept).weights(ridges[k, kept]) for k in range(size)]
+    return layout.but(
+        order=order,
+        weights=torch.from_numpy(np.array(weights)).to(layout.Q),
+        ridges=layout.ridges[:, kept[0] :],
+    )
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    found: Survey  # with every sequence placed in time, and the seasons that were kept
+    baseline: Baseline
+    columns: tuple[Column, ...] | None = None
+    log_likelihoods: np.ndarray | None = None  # (T,): of the columns' models, NaN if not sampled
+
+
+def groundwork(
+    first: Parameters,
+    problem: Problem,
+    cleaned: Series,
+    found: Survey,
+    order: int,
+    together: bool = False,
+) -> Groundwork:
+    config, encoder = problem.config, first.encoder
+    if None in found.origins:
+        rough = fit_baseline(found.sample, found.terms, order)
+        layout = first_layout(rough, found, order, first, problem.generator(Stream.START, 2))
+        pieces, cyclic = unplaced(layout, cleaned, found.origins), bool(found.terms.frequencies)
+        found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
+    sample, offer = found.sample, Offer(found.terms, found.periods, [], order)
+    if config.drifts:
+        offer = replace(offer, terms=replace(offer.terms, degree=0))
+        if config.seasons == AUTO and encoder.clock is not None:
+            offer = with_calendar(offer, encoder.clock, encoder.zone, sample.span)
+        if config.seasons == AUTO and sample.values.shape[1] == 1:
+            offer = with_cycles(offer, found.drifting, sample.span)
+    offer = replace(offer, terms=on_its_clock(offer.terms, sample, encoder))
+    if not config.drifts:
+        baseline = fit_baseline(sample, offer.terms, order)
+        if problem.series.measured is None:
+            return Groundwork(found, baseline)
+        if not first.sees_state:
+            return Groundwork(found, baseline, columns_beside_m(first, problem))
+        offer = replace(offer, terms=baseline.terms)
+    offer, fitted = kept_of(offer, fit_columns(first, problem, sample, offer, together))
+    columns, weights, roots, terms = zip(*fitted, strict=True)
+    lags = [column.lags for column in columns if column.lags is not None]
+    baseline = Baseline(offer.terms, np.stack(weights, 1), np.stack(roots), lags)
+    scores = np.full(len(problem.series), np.nan)
+    scores[sample.steps] = sum(terms)
+    return Groundwork(replace(found, periods=offer.periods), baseline, columns, scores)
+
+
+# A nonlinear map may need lags that a linear one has no use for.
+FEWEST_NONLINEAR_LAGS = 4
+# More steps x d do not improve the linear weights.
+MOST_GROWN_VALUES = 60_000
+
+
+def linear_model(
+    first: Parameters, problem: Problem, cleaned: Series, ground: Groundwork, order: int
+) -> Parameters:
+    generator, like = problem.generator(Stream.START, 2), first.linear.Q
+    least = 1 if first.dynamics.is_linear else min(FEWEST_NONLINEAR_LAGS, order)
+    free, (lags, *others) = problem.config.order == AUTO, ground.baseline.models
+    # A column by itself has its lags already. Others grow theirs together.
+    lone = not others and len(lags.direct) == 1 and len(lags.slopes) <= order
+    order = max(len(lags.slopes), least) if lone and free else order
+    layout = first_layout(ground.baseline, ground.found, order, first, generator)
+    if problem.config.drifts:  # A constant that drives x would be a second level.
+        layout.ridges[:, order * len(like)] = SWITCHED_OFF
+    if problem.config.H is not None:
+        layout = layout.but(R=first.linear.R.to(like))
+    first = with_count_noise(replace(first, R=layout.R, columns=ground.columns))
+    linear = linear_part(replace(first, layout=layout.but(R=first.R), H_function=None))
+    series = laid_out(cleaned, layout.terms, order, layout.origins)
+    spans = spread_stretches(
+        series.observed.cpu().numpy(), MOST_GROWN_VALUES // max(len(like), 3), STRETCHES
+    )
+    series = series.stretches(spans, order)
+    if linear.dresses:
+        series = Dressing.of(linear, series, rng=host_generator(generator)).series
+    if lone:
+        path = linear_mode(linear, series, generator)[None]
+        moments = PathMoments.of(layout, series, path)
+        ridges = refitted_weights(layout, moments, first.forms.Q, RIDGE_ROUNDS).ridges
+        return replace(first, layout=layout.but(ridges=ridges, R=first.R), Q=layout.Q)
+    grown = grow(linear, replace(problem, series=series), least if free else None, generator)
+    return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
+
+
+def first_layout(
+    baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
+) -> Layout:
+    size, terms, like = len(baseline.models), baseline.terms, first.linear.Q
+    weights = np.zeros((size, order * size + terms.direct.stop))
+    for column, model in enumerate(baseline.models):
+        for age, lag in enumerate(model.slopes[::-1][:order], 1):
+            weights[column, (order - age) * size + column] = lag
+        weights[column, order * size :][: len(model.direct)] = model.direct
+    noise = balanced_normal((DRAWS, size, baseline.roots.shape[2]), generator)
+    parts = {
+        "baseline": baseline.weights,
+        "baseline_errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
+        "weights": weights,
+        "ridges": first_ridges(weights.size).reshape(weights.shape),
+        "persistence": np.array([model.persistence for model in baseline.models]),
+        "spread": np.array([model.spread for model in baseline.models]),
+    }
+    Q, R = (
+        torch.tensor([getattr(m, name) for m in baseline.models]).to(like).diag() for name in "QR"
+    )
+    origins = [origin or 0.0 for origin in found.origins]
+    return (
+        Layout()
+        .to(like)
+        .but(
+            terms,
+            order=order,
+            seasons=found.periods,
+            origins=origins,
+            end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
+            strength=0.0,
+            varies=False,
+            Q=first.forms.Q.estimate(Q),
+            R=first.forms.R.estimate(R) if R.shape == first.linear.R.shape else first.linear.R,
+            **{name: torch.from_numpy(part).to(like) for name, part in parts.items()},
+        )
+    )

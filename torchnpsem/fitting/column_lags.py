@@ -1,0 +1,241 @@
+"""A column's linear lags: up to two by direct likelihood, and more by stochastic EM on draws of x.
+
+EM would leave R where it began, and from a high order R collapses. This fit settles the split.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray as Array
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack, solve_toeplitz
+from scipy.optimize import minimize
+
+from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.runtime import repeats
+from torchnpsem.ssm.column import Lags
+from torchnpsem.ssm.dynamics import spectral_radius
+from torchnpsem.ssm.noise import FLOOR
+
+
+@dataclass(frozen=True)
+class LowOrder:
+    # The two partial correlations through artanh, then log Q and log R.
+    point: np.ndarray
+
+    @property
+    def lags(self) -> tuple[float, float]:
+        first, second = np.tanh(self.point[:2])
+        return first * (1 - second), second
+
+    @property
+    def Q(self) -> float:
+        return float(np.exp(self.point[2]))
+
+    @property
+    def R(self) -> float:
+        return float(np.exp(self.point[3]))
+
+
+class NoisyAutoregression:
+    """Values (n,) with NaN where missing, in independent runs numbered by `sequences` (n,)."""
+
+    def __init__(
+        self,
+        seen: np.ndarray,
+        sequences: np.ndarray,
+        variances: np.ndarray | None,
+        spacing: int,
+        slack: np.ndarray | float = 0.0,
+    ) -> None:
+        """`variances` stand in the place of R, and `slack` is added to either."""
+        self.slack = slack
+        self.seen, self.variances, self.spacing = seen, variances, spacing
+        self.depth = np.minimum(np.arange(len(seen)) - np.searchsorted(sequences, sequences), 2)
+
+    def fit(self, values: np.ndarray, order: int, near: LowOrder | None = None) -> LowOrder:
+        values, count = np.nan_to_num(values), max(self.seen.sum(), 1)
+        level = np.log((np.diff(values[self.seen]) ** 2).sum() / count / 2 + FLOOR)
+        first = second = (-5.0, 5.0)
+        if self.spacing > 1:
+            # No root may swing between the observations, where nothing would show it.
+            first, second = (min(np.arctanh(np.cos(np.pi / self.spacing)), 4.0), 5.0), (-5.0, 0.0)
+        bounds = [first, second if order > 1 else (0.0, 0.0), *[(np.log(FLOOR), 2.0)] * 2]
+        starts = [[1.5, 0, level - 1, level], [1.5, -0.5, level, level - 4]]
+        fits = [
+            minimize(
+                lambda point: -self.log_likelihood(LowOrder(point), values) / count,
+                np.clip(start, *np.transpose(bounds)),
+                method="L-BFGS-B",
+                bounds=bounds,
+                options={"ftol": 1e-7, "eps": 1e-5, "maxiter": repeats(60)},
+            )
+            for start in (starts if near is None else [near.point])
+        ]
+        return LowOrder(min(fits, key=lambda fit: fit.fun).x)
+
+    def whitened(self, model: LowOrder, columns: np.ndarray) -> np.ndarray:
+        """Return rows whose products are those of `columns` (n, k) under the inverse covariance."""
+        rows, weights, root = self._factor(model)
+        means = lapack.dpbtrs(root, weights[:, None] * columns, lower=1)[0]
+        moved = sum(row[:, None] * np.roll(means, lag, 0) for lag, row in enumerate(rows))
+        return np.r_[moved, (np.sqrt(weights)[:, None] * (columns - means))[self.seen]]
+
+    def log_likelihood(self, model: LowOrder, values: np.ndarray) -> float:
+        (own, first, second), weights, root = self._factor(model)
+        means = lapack.dpbtrs(root, weights * values, lower=1)[0]
+        moved = own * means
+        moved[1:] += first[1:] * means[:-1]
+        moved[2:] += second[2:] * means[:-2]
+        squares = moved @ moved + weights @ (values - means) ** 2
+        scales = np.log(own / abs(root[0])).sum() + np.log(weights[self.seen]).sum() / 2
+        found = float(scales - squares / 2)
+        return found if math.isfinite(found) else float(np.nan_to_num(found, nan=-1e12))
+
+    def _factor(self, model: LowOrder) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the equations (3, n) by lag, the values' precisions, and the banded factor."""
+        first, second = np.tanh(model.point[:2])
+        # A run begins in the stationary law.
+        kinds = np.array([[1, 0, 0], [1, -first, 0], [1, *(-lag for lag in model.lags)]])
+        kept = np.array([(1 - first**2) * (1 - second**2), 1 - second**2, 1])
+        rows = (kinds * np.sqrt(kept / model.Q)[:, None]).T[:, self.depth]
+        weights = self.seen / (self.slack + (model.R if self.variances is None else self.variances))
+        band = np.zeros((3, len(weights)), order="F")
+        band[0] = weights + rows[0] ** 2
+        band[0, :-1] += rows[1, 1:] ** 2
+        band[0, :-2] += rows[2, 2:] ** 2
+        band[1, :-1] = (rows[0] * rows[1])[1:]
+        band[1, :-2] += (rows[1] * rows[2])[2:]
+        band[2, :-2] = (rows[0] * rows[2])[2:]
+        return rows, weights, lapack.dpbtrf(band, lower=1, overwrite_ab=1)[0]
+
+
+# Ridge regression
+# The ridges' updates converge within a few rounds.
+RIDGE_ROUNDS = 8
+# A lower order may lose this much log evidence.
+PRUNING_MARGIN = 8.0
+
+
+@dataclass(frozen=True)
+class LagFit:
+    """The regression of x on its past, oldest first, and on the terms that drive it."""
+
+    regression: Regression
+    ridges: Array
+    order: int
+    path: Array  # a draw of x
+
+    @staticmethod
+    def of(
+        found: ColumnPass,
+        order: int,
+        direct: list[int],
+        rng: np.random.Generator,
+        taken: Array | None = None,
+    ) -> "LagFit":
+        """`direct` are the groups of those terms. The bank's states that are `taken` count as x."""
+        steps, count = found.steps, len(direct)
+        times = np.flatnonzero(found.seen & (steps.places >= order))
+        mean, error = (
+            part[:, -1] + (0 if taken is None else found.baseline(part * np.r_[taken, 1]))
+            for part in (found.means, found.error(rng))
+        )
+        weights = found.reading.scale[times, None] ** (-0.5 * found.column.volatility.of_Q)
+        # Over a draw and its mirror image, the error's products with the mean cancel.
+        table = np.zeros((order + count, order + count))
+        for path, share in ((mean, 1.0), (error, 0.0)):
+            windows = sliding_window_view(np.r_[np.zeros(order), path], order + 1)[times]
+            rows = np.c_[windows[:, :-1], share * steps.design[times, 1:count], windows[:, -1]]
+            table += (weights * rows).T @ (weights * rows)
+        regression = Regression(table[:-1, :-1], table[-1, :-1], table[-1, -1], max(len(times), 1))
+        groups = np.r_[lag_groups(order, 1, 0), 100 + np.array(direct[1:], int)]
+        ridges = regression.better_ridges(groups, first_ridges(len(groups)), RIDGE_ROUNDS)
+        return LagFit(regression, ridges, order, mean + error)
+
+    def needed_order(self) -> int:
+        """Return the lowest power of two whose evidence is near the best."""
+        orders, evidence = sorted({min(2**k, self.order) for k in range(9)}), []
+        for order in orders:
+            kept = np.arange(self.order - order, len(self.ridges))
+            evidence.append(self.regression.only(kept).log_evidence(self.ridges[kept]))
+        return orders[int(np.argmax(np.array(evidence) > max(evidence) - PRUNING_MARGIN))]
+
+    def lags(self, old: Lags, memory: float | None, afresh: bool) -> Lags:
+        """Return lags that revert within `memory` steps. Unless `afresh`, Q moves as they gain."""
+        regression, order, path = self.regression, self.order, self.path
+        slopes, direct = np.split(regression.weights(self.ridges), [order])
+        slopes = slopes * max(spectral_radius(slopes[None]), 1.0) ** -np.arange(order, 0, -1.0)
+        slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
+        before = np.r_[np.r_[np.zeros(order), old.slopes][-order:], old.direct[1:] or 0 * direct]
+        left = regression.left(np.r_[slopes, direct])
+        Q = left / regression.count if afresh else old.Q * left / regression.left(before)
+        spread = float(np.sqrt(np.mean(path**2) + FLOOR))
+        persistence = float(np.clip(path[1:] @ path[:-1] / len(path) / spread**2, 0, 0.995))
+        moved = replace(old, slopes=slopes.tolist(), direct=[0.0, *direct.tolist()])
+        return replace(moved, Q=max(float(Q), FLOOR), persistence=persistence, spread=spread)
+
+
+def _reverting(slopes: Array, most: float) -> Array:
+    """Draw in the real roots above `most`. What lasts longer belongs to the level."""
+    polynomial = np.r_[1.0, -slopes[::-1]]
+    for root in np.roots(polynomial):
+        if root.imag == 0 and root.real > most:
+            polynomial = np.convolve(np.polydiv(polynomial, [1.0, -root.real])[0], [1.0, -most])
+    return -polynomial[:0:-1]
+
+
+# In log-likelihood: what a first or second lag must gain, and what two may lose against many.
+LAG_MARGIN, SPLIT_MARGIN = 2.0, 6.0
+# Of a variance that is white: the share that Q keeps, to grow from if the data ask.
+WHITE_SHARE = 0.01
+
+
+def few_lags(found: ColumnPass, taken: Array, memory: float | None) -> Lags:
+    """Fit up to two lags, Q and R by direct likelihood. The states that are `taken` count as x.
+
+    Many lags can mimic a few under more noise, and EM hardly moves from the one to the other.
+    """
+    lags, values = (
+        found.column.lags,
+        found.reading.site - found.baseline(found.means * np.r_[~taken, 0]),
+    )
+    assert lags is not None
+    fitter = NoisyAutoregression(
+        found.seen, found.steps.starts.cumsum(), None, 1, found.reading.slack
+    )
+    values = np.nan_to_num(values)
+    # What is white counts as the measurement's noise.
+    white = np.mean(values[found.seen] ** 2) - np.median(found.reading.slack[found.seen])
+    white = max(float(white), FLOOR / WHITE_SHARE)
+    models = [LowOrder(np.array([0.5, 0.0, *np.log([WHITE_SHARE * white, white])]))]
+    models += [fitter.fit(values, order) for order in (1, 2)[: len(lags.slopes)]]
+    scores = [fitter.log_likelihood(one, values) - LAG_MARGIN * n for n, one in enumerate(models)]
+    model = models[int(np.argmax(scores))]
+    slopes = np.r_[np.zeros(len(lags.slopes)), model.lags[::-1]][-len(lags.slopes) :]
+    slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
+    return replace(lags, slopes=slopes.tolist(), Q=model.Q, R=model.R)
+
+
+# Of the floor of many lags' spectrum: the share that goes to R. They could not fit a rest of zero.
+FLOOR_SHARE = 0.9
+# Its median over its least: one persistent lag without noise has 2.
+FLAT_FLOOR = 1.5
+
+
+def without_white(lags: Lags) -> Lags | None:
+    """Move a flat floor of the spectrum from the lags to R. The values keep their law."""
+    order = len(lags.slopes)
+    spectrum = lags.Q / abs(np.fft.rfft(np.r_[1.0, -np.array(lags.slopes)[::-1]], 16 * order)) ** 2
+    white = FLOOR_SHARE * spectrum.min()
+    if np.median(spectrum) > FLAT_FLOOR * spectrum.min():
+        return None
+    moments = np.fft.irfft(spectrum - white)[: order + 1]
+    try:
+        slopes = solve_toeplitz(moments[:-1], moments[1:])
+    except ValueError:  # A root on the unit circle swamps the rest of the spectrum.
+        return None
+    Q = max(float(moments[0] - slopes @ moments[1:]), FLOOR)
+    return replace(lags, slopes=slopes[::-1].tolist(), Q=Q, R=lags.R + float(white))

@@ -1,0 +1,359 @@
+"""The start of the columns' own models: what each measures, what it is offered, and what it keeps.
+
+The periods of the time index are offered untested, and dropped if no column uses them.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray as Array
+
+from torchnpsem.config import AUTO
+from torchnpsem.data.clock import DAY, Clock
+from torchnpsem.data.options import by_column
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.account import ACCOUNT_COLUMNS
+from torchnpsem.fitting.column_fit import Learner, fit_together
+from torchnpsem.fitting.components import (
+    FIRST_BREAK_SHARE,
+    LEAST_FREEDOM,
+    Evidence,
+    levels,
+    only_slow,
+    profile_terms,
+    weights,
+)
+from torchnpsem.fitting.peaks import Sample
+from torchnpsem.fitting.problem import Chain, History, Problem, Stream
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.inference.conditioning import steps_of
+from torchnpsem.runtime import host
+from torchnpsem.sampling import host_generator
+from torchnpsem.ssm.column import HIDDEN, Column, Steps, Volatility
+from torchnpsem.ssm.measure import End, Measure, Warp, inferred
+from torchnpsem.ssm.noise import CovarianceForm
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.terms import Terms
+
+
+def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, bool]]:
+    """Return each column's measure, and whether it may be warped."""
+    config, series, scale = problem.config, problem.series, blank.encoder.observations
+    assert series.measured is not None
+    table, seen, found = host(series.measured), series.observed.cpu().numpy(), []
+    # The user's own map, H and noise levels are in the user's units, which must then stay.
+    held_R = blank.forms.R.kind == "fixed" or blank.forms.R.held is not None
+    held = held_R or blank.forms.Q.kind == "fixed" or blank.forms.Q.held is not None
+    free = blank.sees_state and blank.dynamics.standardized and not held
+    for j, (family, bounds) in enumerate(by_column(config, blank.encoder.names, len(scale))):
+        values, warp = table[seen[:, j], j], Warp(float(scale.shift[j]), float(scale.spread[j]))
+        low, high = (End() if end is None else End(end, True, True) for end in bounds)
+        measure = Measure(warp, low=low, high=high)
+        if family == AUTO:
+            exact = (
+                values if series.beyond is None else values[host(series.beyond)[seen[:, j], j] == 0]
+            )
+            measure = inferred(measure, exact)
+            measure = replace(measure, step=0.0) if held_R else measure
+        elif family != "gaussian":
+            if blank.forms.R.kind == "fixed" or config.student or not blank.forms.R.diagonal:
+                raise InputError(
+                    f"The noise of a {family} column follows from its expected value. Leave out R "
+                    "and observation_tails."
+                )
+            measure = _counted(warp, family, values, free or blank.decoder is not None)
+        positive = len(values) > 0 and values.min() >= 0 and np.ptp(values) > 0
+        found.append((measure, family == AUTO and free and bool(positive)))
+    return found
+
+
+# Counts
+# A negative binomial begins with this much variance for each squared mean, beside the Poisson's.
+FIRST_DISPERSION = 0.1
+
+
+def _counted(warp: Warp, family: str, values: np.ndarray, linked: bool) -> Measure:
+    binary, anchor = family == "bernoulli", float((values.sum() + 0.5) / (len(values) + 1))
+    if linked and not binary:
+        anchor = float(np.median(values)) or anchor
+    return Measure(
+        replace(warp, power=-1.0 if binary else 0.0, anchor=anchor) if linked else warp,
+        family,
+        1.0,
+        End(0.0, stated=True),
+        End(1.0, stated=True) if binary else End(),
+        FIRST_DISPERSION * (family == "negative_binomial"),
+    )
+
+
+def with_count_noise(parameters: Parameters) -> Parameters:
+    """A count's R is its variance at the column's usual value."""
+    R = parameters.R.clone()
+    for j, column in enumerate(parameters.columns or ()):
+        if (measure := column.measure).counts:
+            usual = measure.warp.centre if measure.warp.power == 1 else measure.warp.anchor
+            R[j, j] = max(measure.count_variance(usual) / measure.warp.spread**2, 1e-6)
+    return replace(parameters, R=R)
+
+
+def with_measures(
+    parameters: Parameters, chain: Chain, problem: Problem, history: History
+) -> Parameters:
+    """Where the paper's model is kept, a measurement's band is still rounded and in its range."""
+    if parameters.columns is not None:
+        return with_count_noise(parameters)
+    if problem.series.measured is None or not parameters.sees_state:
+        return parameters
+    columns = tuple(Column(measure) for measure, _ in first_measures(parameters, problem))
+    return replace(parameters, columns=columns)
+
+
+class Fitted(NamedTuple):
+    column: Column
+    weights: Array  # (F,): each term's, on average over time
+    root: Array  # (F, F): of the covariance of those that do not drift
+    log_likelihoods: Array  # at the steps of the sample
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What all the columns are offered."""
+
+    terms: Terms
+    periods: list[float]
+    doubted: list[float]  # those that entered untested
+    order: int
+    cycles: tuple[float, ...] = ()  # the periods whose phase is lost within a few of them
+
+
+def fit_columns(
+    blank: Parameters, problem: Problem, sample: Sample, offer: Offer, together: bool = False
+) -> list[Fitted]:
+    """Fit on the steps of `sample`, if `together` under one prior. The problem is not laid out."""
+    config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
+    starts, longest = (
+        np.diff(sample.sequences, prepend=-1) != 0,
+        int(np.bincount(sample.sequences).max()),
+    )
+    measures, rng = (
+        first_measures(blank, problem),
+        host_generator(problem.generator(Stream.START, 5)),
+    )
+    columns = tuple(Column(measure) for measure, _ in measures)
+    whole = steps_of(replace(blank, columns=columns, layout=None), problem.series)
+    drifts, swells, lone = config.drifts, config.swells, len(columns) == 1
+    states = levels(longest) if drifts else []
+    states += weights(terms, offer.periods, offer.cycles, longest, drifts)
+    states = states if lone else only_slow(states)
+    members, breaks = [], FIRST_BREAK_SHARE * drifts
+    for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
+        Q = _held(blank.forms.Q, j) if blank.sees_state else None
+        R = _held(blank.forms.R, j)
+        volatility = Volatility(of_Q=swells and Q is None, of_R=0.5 * (swells and R is None))
+        own = (replace(state, fast=state.fast and swells) for state in states)
+        column = replace(column, states=tuple(own), volatility=volatility, break_share=breaks)
+        learner = Learner(
+            steps=_sampled(steps, sample.steps, starts, design),
+            order=offer.order,
+            prunes_order=config.order == AUTO and lone and not terms.knots,
+            lone=lone,
+            direct=terms.groups()[terms.direct],
+            doubted=offer.doubted,
+            waves=profile_terms(terms, offer.periods) if swells else None,
+            warps=measures[j][1],
+            Q=Q,
+            R=R,
+            rng=rng,
+            curves=[],
+        )
+        members.append((learner, column))
+        if j < ACCOUNT_COLUMNS:
+            problem.curves[f"column {j}" + ("" if drifts else ", steady")] = learner.curves
+    if together:
+        return [
+            _folded(found, together)
+            for found in problem.counted(fit_together(members), "columns", len(members))
+        ]
+    return [_folded(learner.fit(column)) for learner, column in members]
+
+
+def _held(form: CovarianceForm, column: int) -> float | None:
+    held = form.template.diagonal() if form.kind == "fixed" else form.held
+    value = np.nan if held is None else host(held)[column]
+    return None if np.isnan(value) else float(value)
+
+
+def _sampled(steps: Steps, rows: Array, starts: Array, design: Array) -> Steps:
+    beyond, known_R = (
+        None if part is None else part[rows] for part in (steps.beyond, steps.known_R)
+    )
+    return Steps(starts, design, steps.values[rows], np.zeros(len(rows)), beyond, known_R)
+
+
+def _folded(found: ColumnPass, together: bool = False) -> Fitted:
+    """Move each weight's mean over time to the fixed baseline. The bank keeps what changes."""
+    column, count, evidence = found.column, found.steps.design.shape[1], Evidence(found)
+    seen = found.seen if found.seen.any() else ~found.seen
+    means, last = found.means[seen, :-1], found.means[-1, :-1].copy()
+    weights, covariance, kept, still = np.zeros(count), found.belief.covariance, {}, []
+    # Beside the others a column's weights are fitted anew. Left in doubt, they would stray back.
+    share = 1 / (1 + found.seen.sum()) if together else 1.0
+    for place, state in enumerate(column.states):
+        if state.keep == 1 and state.term >= 0:
+            weights[state.term] += means[:, place].mean()
+            last[place] -= means[:, place].mean()
+        if state.keep < 1:
+            kept[place] = state
+        elif state.fixed and evidence.freedom(state.name) < LEAST_FREEDOM:
+            still.append(place)
+        else:
+            spread = means[:, place].var() if state.term >= 0 else np.mean(means[:, place] ** 2)
+            doubt = covariance[place, place] if state.fixed or state.term < 0 else state.first
+            doubt *= share if state.fixed else 1.0
+            kept[place] = replace(state, first=float(spread + doubt), fixed="")
+    if column.drifts:  # The level holds the constant's doubt.
+        constant = next(place for place in still if column.states[place].term == 0)
+        doubt = float(covariance[constant, constant] * share)
+        kept[0] = replace(kept[0], first=kept[0].first + doubt)
+        still.remove(constant)
+    sizes, axes = np.linalg.eigh(covariance[np.ix_(still, still)])
+    root = np.zeros((count, count))
+    root[[column.states[place].term for place in still], : len(still)] = axes * np.sqrt(
+        sizes.clip(0)
+    )
+    column = replace(
+        column,
+        states=tuple(kept.values()),
+        last=last[list(kept)].tolist(),
+        centre=float(weights[0]),
+    )
+    return Fitted(column, weights, root, found.log_likelihoods)
+
+
+def wanted(blank: Parameters, problem: Problem) -> bool:
+    """Whether something is asked for that the paper's model lacks, or values pile up on a point."""
+    config, series = problem.config, problem.series
+    if series.measured is None:
+        return False
+    stated = any(
+        end.stated or (end.piled and not measure.step)
+        for measure, _ in first_measures(blank, problem)
+        for end in (measure.low, measure.high)
+    )
+    asked = any(switch not in (AUTO, False) for switch in (config.drift, config.volatility))
+    return stated or asked or series.beyond is not None
+
+
+# The survey
+# Enough to fix the lines and the baseline. Stretches spread over the series keep its span.
+MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
+# The steps that a lag needs to be worth trying, and to be estimated at all.
+STEPS_PER_LAG, STEPS_PER_GIVEN_LAG = 20, 4
+# Beside a first-order m, so many lags of a column stand in for the other columns too.
+STAND_IN_ORDER = 8
+
+
+def columns_beside_m(blank: Parameters, problem: Problem) -> tuple[Column, ...]:
+    """Fit the columns' models where they have no terms: at first order, or through an H."""
+    series = problem.series
+    steps, sequences = np.arange(len(series)), series.starts.cumsum(0).cpu().numpy() - 1
+    values = np.where(series.observed.cpu().numpy(), host(series.values), np.nan)
+    whole = Sample(values, None, steps.astype(float), sequences, np.ones((len(steps), 1)), steps)
+    sample = whole.shortened(MOST_SURVEYED_STEPS, SURVEYED_STRETCHES)
+    exact = blank.dynamics.is_linear and blank.sees_state and values.shape[1] == 1
+    longest = int(np.bincount(sample.sequences).max())
+    order = 1 if exact else max(min(STAND_IN_ORDER, longest // STEPS_PER_LAG), 1)
+    columns = [
+        found.column for found in fit_columns(blank, problem, sample, Offer(Terms(), [], [], order))
+    ]
+    if blank.dynamics.learns or not problem.config.drifts:
+        return tuple(columns)
+    # A known m has a mean of its own, so the level may lie anywhere beside it.
+    return tuple(
+        replace(column, states=(replace(column.states[0], first=1.0), *column.states[1:]))
+        for column in columns
+    )
+
+
+# The harmonics of the day, the week and the year. Each costs time.
+HARMONICS = (16, 30, 6)
+# Seen less often, a calendar period cannot be told from the level.
+FEWEST_CALENDAR_CYCLES, FEWEST_MONTHS = 1.9, 4
+
+
+def with_calendar(offer: Offer, clock: Clock, zone: str | None, span: float) -> Offer:
+    """Add the periods of the time index untested, in place of the lines that were found there."""
+    lines: list[float] = []
+    offered = [period for period in clock.periods() if span >= FEWEST_CALENDAR_CYCLES * period]
+    for period in offered:
+        most = HARMONICS[int(np.searchsorted([1.5, 8], period * clock.seconds / DAY))]
+        harmonics = [k / period for k in range(1, min(int(period / 2), most) + 1)]
+        lines += [f for f in harmonics if all(abs(f - other) > 0.5 / span for other in lines)]
+
+    def is_apart(line: float) -> bool:
+        return all(abs(line - other) > 1 / span for other in lines)
+
+    def snapped(line: float) -> float:
+        near = (round(line * period) / period for period in offered if period < span / 4)
+        return next((f for f in near if f and abs(f - line) < 0.3 / span), line)
+
+    others = [p for p in offer.periods if is_apart(1 / p) and snapped(1 / p) == 1 / p]
+    others = [p for p in others if all(abs(q / p - round(q / p)) > 1e-6 for q in offered)]
+    found = dict.fromkeys(map(snapped, filter(is_apart, offer.terms.frequencies)))
+    terms = replace(offer.terms, frequencies=[*lines, *found])
+    if clock.kind == "seconds" and DAY >= clock.step >= FEWEST_MONTHS * 31 * DAY / span:
+        terms = replace(terms, month_days=list(range(1, 32)), clock=[*clock, zone])
+    return replace(offer, terms=terms, periods=[*offered, *others], doubted=offered)
+
+
+def with_cycles(offer: Offer, periods: tuple[float, ...], span: float) -> Offer:
+    """Add the cycles that keep no phase, where no line lies."""
+    lines = offer.terms.frequencies
+    cycles = tuple(p for p in periods if all(abs(1 / p - line) > 1 / span for line in lines))
+    terms = replace(offer.terms, frequencies=[*lines, *(1 / period for period in cycles)])
+    return replace(offer, terms=terms, cycles=cycles)
+
+
+def kept_of(offer: Offer, fitted: list[Fitted]) -> tuple[Offer, list[Fitted]]:
+    """Drop the waves and days that no column uses, and put the strongest first."""
+    terms, sizes = offer.terms, np.sum([found.weights**2 for found in fitted], 0)
+    for found in fitted:
+        for state in (state for state in found.column.states if state.term > 0):
+            sizes[state.term] += state.first
+    strengths, owners = sizes[terms.waves].reshape(-1, 2).sum(1), terms.owners(offer.periods)
+    followed = {int(term) for found in fitted for term in found.column.volatility.profile}
+    first = terms.waves.start
+    waves = [n for n in np.argsort(-strengths) if strengths[n] or first + 2 * n in followed]
+    days = np.flatnonzero(sizes[terms.days])
+    rows = [*range(first), *(first + 2 * n + side for n in waves for side in (0, 1))]
+    rows += (terms.days.start + days).tolist()
+    periods = dict.fromkeys(owners[n][0] for n in waves if strengths[n])
+    terms = _only(terms, waves, days.tolist())
+    places = {int(old): new for new, old in enumerate(rows)} | {HIDDEN: HIDDEN}
+    return replace(offer, terms=terms, periods=[p for p in periods if p in offer.periods]), [
+        found._replace(
+            column=_renumbered(found.column, places),
+            weights=found.weights[rows],
+            root=found.root[rows],
+        )
+        for found in fitted
+    ]
+
+
+def _only(terms: Terms, waves: list[int], days: list[int]) -> Terms:
+    return replace(
+        terms,
+        frequencies=[terms.frequencies[n] for n in waves],
+        month_days=[terms.month_days[n] for n in days],
+        clock=terms.clock if days or terms.local else None,
+    )
+
+
+def _renumbered(column: Column, places: dict[int, int]) -> Column:
+    profile = {str(places[int(term)]): w for term, w in column.volatility.profile.items()}
+    return replace(
+        column,
+        states=tuple(replace(state, term=places[state.term]) for state in column.states),
+        volatility=replace(column.volatility, profile=profile),
+    )

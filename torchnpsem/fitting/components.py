@@ -1,0 +1,341 @@
+"""A column's structural components and its stochastic volatility, and how they are learned.
+
+A column is offered many components, and those that it does not need get no variance. By MacKay's
+rule a variance grows by the ratio of its disturbances' r^2 to their N, the smoother's cumulants.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import gammaln
+
+from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.kernels.de_jong import LEAST_VOLATILITY, MOST_NEWS, USUAL_COUNT
+from torchnpsem.ssm.column import FREEDOMS, HIDDEN, Column, State, Volatility
+from torchnpsem.ssm.noise import FLOOR
+from torchnpsem.ssm.terms import Terms
+
+# The bank
+# Lags serve the time scales below this one.
+SHORTEST_SCALE = 4.0
+# The shares of the column's variance that parts begin with: most, and the changes of weights.
+FIRST_SHARE, FIRST_DRIFT = 0.05, 0.002
+
+
+def levels(steps: int) -> list[State]:
+    """A walk, a bending line, and rough and smooth levels that revert."""
+    states = [
+        State("level", 0, FIRST_SHARE / steps, FIRST_SHARE, link=1 / steps, fast=True),
+        State("slope", HIDDEN, FIRST_SHARE / steps, FIRST_SHARE),
+    ]
+    scale = SHORTEST_SCALE
+    while scale < steps / 4:
+        keep = math.exp(-1 / (1.5 * scale))
+        noise, rough, smooth = FIRST_SHARE * (1 - keep**2), f"rough {scale:g}", f"smooth {scale:g}"
+        states += [
+            State(rough, 0, noise, FIRST_SHARE, keep, fast=True),
+            State(smooth, 0, 0.0, FIRST_SHARE, keep, 1 - keep),
+            State(smooth, HIDDEN, 2 * noise, 2 * FIRST_SHARE, keep, fast=scale < 10),
+        ]
+        scale *= 4
+    return states
+
+
+# So many harmonics of the first season may swell and fade within a few cycles.
+SWELLING_HARMONICS = 4
+# A cycle that drifts begins with this share, and loses its phase within so many periods.
+FIRST_CYCLE, CYCLE_LIFE = 0.3, 2.0
+
+
+def weights(
+    terms: Terms, periods: list[float], cycles: tuple[float, ...], steps: int, drifts: bool
+) -> list[State]:
+    """A state for each term's weight. Harmonics 1, 2, 3-4, 5-8, ... share their variances."""
+    drift, groups = FIRST_DRIFT / steps * drifts, terms.groups()
+    states, swells = [State("constant", 0, 0.0, 10.0, fixed="constant")], []
+    for term in range(terms.driven.start, terms.driven.stop):
+        present = term < terms.direct.stop and (term - 1) % terms.lags == 0
+        name = f"gain {(term - 1) // terms.lags}" if present else "covariates"
+        states.append(State(name, term, drift * present, FIRST_SHARE, fixed=f"{groups[term]}"))
+    for term in range(terms.trend.start, terms.trend.stop):
+        states.append(State("trend", term, 0.0, 1.0, fixed=f"trend {term}"))
+    for number, (period, k) in enumerate(terms.owners(periods)):
+        name, first = f"season {period:g} {math.ceil(math.log2(k))}", terms.waves.start + 2 * number
+        for term in (first, first + 1):
+            if any(math.isclose(1 / cycle, terms.frequencies[number]) for cycle in cycles):
+                keep = math.exp(-terms.frequencies[number] / CYCLE_LIFE)
+                swells.append(
+                    State(f"cycle {number}", term, FIRST_CYCLE * (1 - keep**2), FIRST_CYCLE, keep)
+                )
+                continue
+            states.append(State(name, term, drift, FIRST_SHARE, fixed=name))
+            if drifts and k <= SWELLING_HARMONICS and [period] == periods[:1]:
+                keep = math.exp(-0.5 / period)
+                noise = FIRST_DRIFT * (1 - keep**2)
+                swells.append(State(f"swell {name[7:]}", term, noise, FIRST_DRIFT, keep))
+    for term, day in enumerate(terms.month_days, terms.days.start):
+        states.append(State(f"day {day}", term, 0.0, FIRST_SHARE, fixed=f"day {day}"))
+    return swells + states
+
+
+# Beside other columns, a drift's variance grows to no more than so many times its first.
+MOST_SHARED_DRIFT = 2.0
+
+
+def only_slow(states: list[State]) -> list[State]:
+    """Beside other columns, quick drift would take from each what it could learn from them."""
+    return [replace(s, most=MOST_SHARED_DRIFT * s.noise) for s in states if s.keep == 1]
+
+
+# The harmonics that the profile follows, and the precision of their weights beforehand.
+PROFILE_HARMONICS, PROFILE_RIDGE = 3, 4.0
+
+
+def profile_terms(terms: Terms, periods: list[float]) -> list[int]:
+    """Return the terms that the volatility may follow: the first harmonics of the first season."""
+    owners = enumerate(terms.owners(periods))
+    first = [n for n, (period, k) in owners if k <= PROFILE_HARMONICS and [period] == periods[:1]]
+    return [terms.waves.start + 2 * number + side for number in first for side in (0, 1)]
+
+
+def kind_of(state: State) -> str:
+    return "level" if state.term <= 0 else "gains" if state.name.startswith("gain") else "seasons"
+
+
+def is_of_season(state: State, period: float) -> bool:
+    return state.name.startswith((f"season {period:g} ", f"swell {period:g} "))
+
+
+# Variances
+# Added to both sides of MacKay's ratio, so that a variance without evidence stays where it is.
+MACKAY_PRIOR, BREAK_PRIOR = 0.02, 0.5
+
+
+class Evidence:
+    """For each variance of a pass: the pull on it, its freedom, and how many states share it."""
+
+    def __init__(self, found: ColumnPass, prior: float = MACKAY_PRIOR) -> None:
+        self.prior = prior  # the freedom that the present variances count for
+        self.found, self.sums = found, defaultdict[str, np.ndarray](lambda: np.zeros(3))
+        states, starts, jump = found.column.states, found.steps.starts, found.reading.jump
+        both, entering = (found.pulls[0] ** 2, found.precisions[0]), found.filtered.variances
+        whole, firsts, breaks = (
+            np.array([np.einsum("tb,tb->b", weights, part[rows]) for part in both])
+            for weights, rows in (
+                (entering, slice(None)),
+                (entering[starts], starts),
+                (jump[:, None], (slice(None), slice(1))),
+            )
+        )
+        for place, state in enumerate(states):
+            first = firsts[:, place]
+            if state.fixed:
+                first = entering[0, place] * np.array([part[0, place] for part in both])
+            noise = whole[:, place] - first - (breaks[:, 0] if place == 0 else 0)
+            self.sums[state.name] += [*noise, 0]
+            self.sums[_first_name(state)] += [*first, 1]
+        later, system = found.steps.places >= found.system.lags.shape[1], found.system
+        self.sums["Q"][:2] = [entering[later, -1] @ part[later, -1] for part in both]
+        own = found.pulls[1] ** 2, found.precisions[1]
+        self.sums["steady R"][:2] = [system.noise * (1 - system.noise_follows) @ x for x in own]
+        swelling = system.noise * system.noise_follows * found.reading.scale
+        self.sums["swelling R"][:2] = [swelling @ part for part in own]
+
+    def ratio(self, name: str) -> float:
+        pull, freedom, _ = self.sums[name].clip(0)
+        return min(max((pull + self.prior) / (freedom + self.prior), 0.05), 20.0)
+
+    def freedom(self, name: str) -> float:
+        return float(self.sums[name][1])
+
+    def gain(self, name: str) -> float:
+        """Return roughly the log-likelihood that some fixed weights add, at their best variance."""
+        pull, freedom, count = self.sums[name]
+        share = min(max(freedom / count, 1e-9), 1 - 1e-9)
+        signal = max(pull / count / (share * (1 - share)), 1.0)
+        return float(count * (signal - 1 - math.log(signal)) / 2)
+
+
+def _first_name(state: State) -> str:
+    """A state that reverts begins in its steady law, so one variance sets both."""
+    return state.name if state.keep < 1 else f"first {state.fixed or state.name}"
+
+
+def with_bank_learned(column: Column, evidence: Evidence, firsts: bool) -> Column:
+    """Unless `firsts`, the states that do not revert begin as they did."""
+
+    def learned(state: State) -> State:
+        begins = state.keep < 1 or (firsts and state.fixed != "constant")
+        first = state.first * evidence.ratio(_first_name(state)) if begins else state.first
+        noise = state.noise * evidence.ratio(state.name)
+        return replace(state, noise=min(noise, state.most), first=min(first, 1e4))
+
+    share = _lasting_share(evidence.found) if column.break_share else 0.0
+    return replace(column, states=tuple(map(learned, column.states)), break_share=share)
+
+
+# The share of a break that goes to the level, before any is seen, and at least.
+FIRST_BREAK_SHARE, LEAST_BREAK_SHARE = 0.5, 0.01
+
+
+def _lasting_share(found: ColumnPass) -> float:
+    """Return how much of the breaks has stayed in the level."""
+    seen, first = found.seen, found.causal
+    # A value's break may have been spread over the gap before it.
+    jumps, moves = (
+        np.diff(part.cumsum()[seen], prepend=0.0)
+        for part in (found.reading.jump, found.filtered.variances[:, 0] * found.pulls[0][:, 0])
+    )
+    squares = (first.square * first.foreseen)[seen].clip(FLOOR)
+    chances = (jumps / found.column.break_share / squares).clip(0, 1)
+    lasting = chances @ (moves**2 / squares).clip(max=1) + BREAK_PRIOR * FIRST_BREAK_SHARE
+    return max(float(lasting / (chances.sum() + BREAK_PRIOR)), LEAST_BREAK_SHARE)
+
+
+def with_noise_learned(column: Column, evidence: Evidence, Q: bool, R: bool) -> Column:
+    lags, share = column.lags, column.volatility.of_R
+    assert lags is not None
+    if Q:
+        lags = replace(lags, Q=max(lags.Q * evidence.ratio("Q"), FLOOR))
+    if R:
+        swelling = share * evidence.ratio("swelling R")
+        total = swelling + (1 - share) * evidence.ratio("steady R")
+        lags, share = replace(lags, R=max(lags.R * total, FLOOR)), swelling / total
+    return replace(column, lags=lags, volatility=replace(column.volatility, of_R=share))
+
+
+# A part that explains fewer degrees of freedom is dropped.
+LEAST_FREEDOM = 0.1
+# In log-likelihood: what a calendar period, a warp, or a part of the volatility must gain.
+SEASON_MARGIN, WARP_MARGIN, VOLATILITY_MARGIN = 4.0, 4.0, 4.0
+
+
+def pruned(column: Column, evidence: Evidence) -> Column:
+    """Drop what explains nothing, and the month days that chance would give."""
+    states = column.states
+
+    def stays(state: State) -> bool:
+        if state.name.startswith("day"):
+            return evidence.gain(_first_name(state)) > SEASON_MARGIN
+        freedom = max(evidence.freedom(state.name), evidence.freedom(_first_name(state)))
+        return freedom > LEAST_FREEDOM or state.name in ("level", "constant")
+
+    kept = [state for state in states if stays(state)]
+    if kept[0].link and all(state.name != "slope" for state in kept):
+        kept[0] = replace(kept[0], link=0.0)
+    return replace(column, states=tuple(kept))
+
+
+def with_volatility_learned(column: Column, found: ColumnPass, waves: list[int]) -> Column:
+    """`waves` are the terms that its profile may follow. Each part must gain its margin."""
+    old, first, lags = column.volatility, found.causal, column.lags
+    assert lags is not None
+    rows = found.seen & ~found.steps.starts
+    if not rows.any():
+        return column
+    squares, design = first.square[rows], found.steps.design[rows]
+    # A step's surprise is the less telling, the more of it the site had to guess.
+    worth = 1 / (1 + found.reading.slack[rows] / first.foreseen[rows])
+    freedom = _likeliest_freedom(squares, worth)
+    tamed = squares * (freedom + 1) / (freedom + squares)
+    profile = _profile(old, waves, design, tamed.clip(max=MOST_NEWS), worth, freedom)
+    total, count = found.running_sums()
+    means = np.r_[
+        np.ones((1, len(squares))), ((total + USUAL_COUNT) / (count + USUAL_COUNT))[:, rows]
+    ]
+    blend = first.expected[rows] / old.along(design)
+    weights = _blend(means, squares * blend, worth, freedom)
+    swell = float(np.mean((freedom + squares.clip(max=MOST_NEWS)) / (freedom + 1)))
+    # Q and R are averages over time, so the volatility has a mean of one.
+    mean = mean_volatility(found)
+    # Under a tangent a few surprises can be vast, so the long-run variance is left to EM.
+    usual = old.usual * (1.0 if found.steps.tangent else float(blend.mean())) / mean
+    new = replace(old, weights=weights, profile=profile, usual=usual, freedom=freedom, swell=swell)
+    swelling = lags.R * old.of_R * mean
+    R = swelling + lags.R * (1 - old.of_R)
+    return replace(
+        column,
+        volatility=replace(new, of_R=swelling / R),
+        lags=replace(lags, Q=lags.Q * (mean if old.of_Q else 1.0), R=R),
+        states=tuple(_swollen(s, mean) for s in column.states),
+    )
+
+
+def mean_volatility(found: ColumnPass) -> float:
+    """Over the values, but for what breaks add: those are no part of Q or R."""
+    rows = found.seen & ~found.steps.starts
+    scales = np.minimum(found.reading.scale, MOST_NEWS * found.causal.expected)[rows]
+    return float(scales.mean()) * found.column.volatility.excess if rows.any() else 1.0
+
+
+def _swollen(state: State, factor: float) -> State:
+    if not state.fast:
+        return state
+    return state.scaled(factor) if state.keep < 1 else replace(state, noise=state.noise * factor)
+
+
+def _student(squares: np.ndarray, variances: np.ndarray | float, freedom: float) -> np.ndarray:
+    constant = gammaln(freedom / 2 + 0.5) - gammaln(freedom / 2) - np.log(freedom) / 2
+    return (
+        constant
+        - np.log(variances) / 2
+        - (freedom + 1) / 2 * np.log1p(squares / variances / freedom)
+    )
+
+
+def _likeliest_freedom(squares: np.ndarray, worth: np.ndarray) -> float:
+    def at_best_scale(freedom: float) -> float:
+        scale = 1.0
+        for _ in range(5):
+            tamed = squares * (freedom + 1) / (freedom + squares / scale)
+            scale = max(float(np.average(tamed, weights=worth)), 1e-12)
+        margin = VOLATILITY_MARGIN * (freedom < FREEDOMS[-1])
+        return float(worth @ _student(squares, scale, freedom)) - margin
+
+    return max(FREEDOMS, key=at_best_scale)
+
+
+# Volatility
+# The blend's weights settle within so many rounds.
+BLEND_ROUNDS = 20
+# Of the long-run variance and of those, where the noise has never changed. It may yet.
+STANDBY_WEIGHTS = (0.8, 0.0, 0.0, 0.0, 0.2)
+
+
+def _blend(
+    means: np.ndarray, squares: np.ndarray, worth: np.ndarray, freedom: float
+) -> list[float]:
+    def likelihood(means: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = np.full(len(means), 1 / len(means))
+        for _ in range(BLEND_ROUNDS):
+            blend = (weights @ means).clip(LEAST_VOLATILITY)
+            tamed = squares * (freedom + 1) / (freedom * blend + squares)
+            weights = weights * (means @ (worth * tamed / blend)) / (means @ (worth / blend))
+        blend = (weights @ means).clip(LEAST_VOLATILITY)
+        return float(worth @ _student(squares, blend, freedom)), weights
+
+    (ours, weights), (steady, _) = likelihood(means), likelihood(means[:1])
+    runs = ours > steady + VOLATILITY_MARGIN
+    return (weights / weights.sum()).tolist() if runs else [*STANDBY_WEIGHTS]
+
+
+def _profile(
+    old: Volatility,
+    waves: list[int],
+    design: np.ndarray,
+    tamed: np.ndarray,
+    worth: np.ndarray,
+    freedom: float,
+) -> dict[str, float]:
+    """Take a step of Fisher's scoring on the logarithm of the variance."""
+    inputs = design[:, waves] - np.average(design[:, waves], 0, worth)
+    weights = np.array([old.profile.get(str(term), 0.0) for term in waves])
+    gram = inputs.T @ (worth[:, None] * inputs) * freedom / (freedom + 3) / 2
+    pull = inputs.T @ (worth * (tamed / max(np.average(tamed, weights=worth), 1e-12) - 1)) / 2
+    ridge = PROFILE_RIDGE * np.eye(len(waves))
+    weights = weights + np.linalg.solve(gram + ridge, pull - ridge @ weights).clip(-1, 1)
+    if weights @ gram @ weights / 2 < VOLATILITY_MARGIN + len(waves):
+        return {}
+    return {str(term): float(weight) for term, weight in zip(waves, weights, strict=True)}

@@ -1,0 +1,311 @@
+"""The start under a decoder: principal components, then a linear model behind a linear decoder.
+
+A user's module learns from that model's paths, unless it explains the values better as it is.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from torchnpsem.data.encoding import centre_and_spread
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.base import LinearDynamics, least_squares
+from torchnpsem.dynamics.training import is_trainable
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.column_start import first_measures, with_count_noise
+from torchnpsem.fitting.decoder import (
+    Examples,
+    has_free_scale,
+    with_decoder_learned,
+    with_output_in_units,
+)
+from torchnpsem.fitting.linear import improved
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.start import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE, start
+from torchnpsem.inference.chain import SCORED_STEPS, about_the_mode
+from torchnpsem.runtime import apply_linear, cholesky, host, precise, repeats
+from torchnpsem.sampling import make_generator, normal
+from torchnpsem.smoothers.linear import smooth_linearly
+from torchnpsem.smoothers.parallel import kalman_filter
+from torchnpsem.ssm.column import Column
+from torchnpsem.ssm.decoder import LinearDecoder, as_sites, missed_along, moved
+from torchnpsem.ssm.noise import CovarianceForm
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.transition import LinearModel, Transition
+
+# A module learns from its paths in so many rounds of so many steps, with R found anew between.
+TEACHING_ROUNDS, TEACHING_STEPS = 3, 60
+
+
+def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters, Series]:
+    """Return parameters that have a decoder and its noise, and the sites that those give."""
+    module, series, generator = blank.decoder, problem.series, problem.generator(Stream.START, 7)
+    assert module is not None
+    first = _with_columns(blank, problem)
+    if isinstance(module, LinearDecoder):
+        found, sites, _ = _linear_decoder(first, series, generator)
+        return found, sites
+    _check_suits(first, problem)
+    given = _grown(first, series, None, generator, learns=False)
+    if not is_trainable(module):
+        return given[0], given[1]
+    weights = copy.deepcopy(module.state_dict())
+    teacher, sites, paths = _linear_decoder(first, series, generator)
+    pupil, pairs = replace(teacher, decoder=module), Examples.of(series, paths, generator)
+    with_output_in_units(module, pupil.emission)
+    for _ in range(TEACHING_ROUNDS):
+        pupil = with_decoder_learned(pupil, pairs, TEACHING_STEPS)
+    taught = _grown(pupil, series, sites.pivots, generator, learns=False)
+    ours, learned = _log_likelihood(*taught[:2]), copy.deepcopy(module.state_dict())
+    module.load_state_dict(weights)
+    if _log_likelihood(*given[:2]) > ours:
+        return given[0], given[1]
+    module.load_state_dict(learned)
+    return taught[0], taught[1]
+
+
+# Of the mean variance in Q: the least that any direction begins with.
+LEAST_Q_DIRECTION = 0.1
+
+
+def begin_on_sites(first: Parameters, problem: Problem, sites: Series) -> tuple[Parameters, Chain]:
+    """Begin m as the paper's model does, for which the sites are values with a known noise."""
+    plain = replace(first, decoder=None, R=first.smoothed_R, forms=first.smoothed_forms)
+    config = replace(problem.config, rebalance=False)
+    begun, chain = start(plain, replace(problem, series=sites, config=config))
+    if has_free_scale(first):
+        # States to spare leave the likeliest Q singular, and particles could then hardly move.
+        variances, axes = torch.linalg.eigh(precise(begun.Q))
+        raised = axes * variances.clamp_min(LEAST_Q_DIRECTION * variances.mean()) @ axes.T
+        begun = replace(begun, Q=first.forms.Q.estimate(raised).to(begun.Q))
+    return replace(begun, decoder=first.decoder, R=first.R, forms=first.forms), chain
+
+
+# A known m shows the state's scale in its free runs. Without a Q they get a little noise.
+FREE_RUNS, FREE_RUN_STEPS, FREE_RUN_NOISE = 256, 300, 0.1
+
+
+def free_runs(parameters: Parameters, series: Series) -> Tensor:
+    """Return where runs (n, d) of a known m end, in the user's units: the state's scale."""
+    size, encoder, like = (
+        len(parameters.encoder.states),
+        copy.deepcopy(parameters.encoder),
+        series.values,
+    )
+    encoder.states.set(torch.zeros(size), torch.ones(size))
+    generator, fixed = make_generator(like.device, 0), parameters.forms.Q.kind == "fixed"
+    Q = parameters.encoder.states.restore_covariance(parameters.forms.Q.template).to(like)
+    step = Transition(
+        parameters.dynamics, series.raw_covariates, encoder, False, spans=series.spans
+    )
+    runs, paired = normal((1, FREE_RUNS, size), like, generator), (~series.starts).nonzero()
+    for number in range(FREE_RUN_STEPS):
+        shocks = normal(tuple(runs.shape), like, generator) @ cholesky(Q).T
+        runs = step(runs, paired[number % len(paired)]) + shocks * (
+            1.0 if fixed else FREE_RUN_NOISE
+        )
+        runs = runs.nan_to_num(0.0).clamp(-1e6, 1e6)
+    return precise(runs[0])
+
+
+def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
+    series, size = problem.series, len(blank.encoder.states)
+    assert series.measured is not None
+    usual, like = series.measured.nanmedian(0).values.nan_to_num(0.0).tolist(), series.values
+    measures = (measure for measure, _ in first_measures(blank, problem))
+    columns = tuple(
+        Column(own if own.counts else replace(own, warp=replace(own.warp, anchor=value)))
+        for own, value in zip(measures, usual, strict=True)
+    )
+    identity = torch.eye(size).to(like)
+    R = blank.forms.R.estimate(torch.eye(like.shape[1]).to(like) / 2)
+    linear = _neutral(identity, series, blank.forms.Q)
+    return with_count_noise(replace(blank, columns=columns, Q=linear.Q, R=R, linear=linear))
+
+
+def _check_suits(first: Parameters, problem: Problem) -> None:
+    config, found = problem.config, first.emission.decode(first.Q.new_zeros(2, len(first.Q)))
+    if isinstance(found, Distribution):
+        held = first.forms.R.kind != "diagonal" or first.forms.R.held is not None
+        if held or config.has_columns or problem.series.beyond is not None:
+            raise InputError(
+                f"The decoder returns a {type(found).__name__}, which is the whole likelihood. "
+                "Leave out R, observation, bounds and limits, or return a tensor."
+            )
+    elif not found.isfinite().all():
+        raise InputError("The decoder returns NaN or infinite values at a state of zeros. Mend it.")
+
+
+# Under counts it is first fitted with so many states to spare.
+SPARE_STATES = 2
+
+
+def _linear_decoder(
+    first: Parameters, series: Series, generator: torch.Generator
+) -> tuple[Parameters, Series, Tensor]:
+    """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
+    size = len(first.Q)
+    path = _components(first, series, size)
+    if any(own.counts for own in first.emission.measures) and size + SPARE_STATES <= len(first.R):
+        # A component of counts may only be the bend of their link, and crowd out a faint state.
+        wider = _free(first, series, _components(first, series, size + SPARE_STATES), generator)
+        path = _best_seen(wider[1], size)
+    found, sites, paths = _free(first, series, path, generator)
+    found = replace(found, dynamics=first.dynamics, forms=first.forms)
+    if has_free_scale(first):
+        return found, sites, paths
+    paths = _in_units_of_m(first, series, paths, generator)
+    found = _taught(found, series, paths, generator)
+    return found, as_sites(found.emission, series, paths.mean(0)), paths
+
+
+def _free(
+    first: Parameters, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Parameters, Series, Tensor]:
+    """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
+    decoder, identity = LinearDecoder().to(first.Q), torch.eye(path.shape[1]).to(first.Q)
+    decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
+    forms = first.forms._replace(Q=CovarianceForm("full", precise(identity), diagonal=False))
+    linear = _neutral(identity, series, forms.Q)
+    found = replace(
+        first, dynamics=LinearDynamics(), decoder=decoder, forms=forms, linear=linear, Q=linear.Q
+    )
+    found = _taught(found, series, path[None], generator)
+    return _grown(found, series, path, generator, learns=True)
+
+
+def _neutral(identity: Tensor, series: Series, form: CovarianceForm) -> LinearModel:
+    coefficients = pad(PERSISTENCE * identity, (0, series.covariates.shape[1] + 1))
+    return LinearModel(coefficients, form.estimate(2 * NEUTRAL_NOISE * identity), identity)
+
+
+def _best_seen(sites: Series, size: int) -> Tensor:
+    """Return the components (T, size) of the smoothed state that matter most to the likelihood."""
+    assert sites.H is not None and sites.pivots is not None
+    weighed = precise(sites.pivots) @ cholesky(precise(sites.H.mT @ sites.H).mean(0))
+    axes = torch.linalg.svd(weighed - weighed.mean(0), full_matrices=False).U[:, :size]
+    return (axes * len(axes) ** 0.5).to(sites.values)
+
+
+def _taught(
+    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
+) -> Parameters:
+    """Fit the linear decoder afresh, from least squares on the modelled scale."""
+    assert isinstance(first.decoder, LinearDecoder)
+    values = _modelled(first, series)
+    values = values.where(~values.isnan(), values.nanmean(0).nan_to_num(0.0))
+    decoder, pairs = first.decoder.shallow_copy(), Examples.of(series, paths, generator)
+    decoder.coefficients = least_squares(paths[0], values).to(paths)
+    first = replace(first, decoder=decoder)
+    for _ in range(TEACHING_ROUNDS):
+        first = with_decoder_learned(first, pairs)
+    return first
+
+
+def _modelled(first: Parameters, series: Series) -> Tensor:
+    assert series.measured is not None
+    pairs = zip(first.emission.measures, precise(series.measured).T, strict=True)
+    return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1)
+
+
+# A decoder
+# The first components are those that so many earlier steps foretell.
+COMPONENT_LAGS = 5
+
+
+def _components(first: Parameters, series: Series, size: int) -> Tensor:
+    """Return the components (T, d) that the past foretells best, so noise alone makes none."""
+    values = _modelled(first, series)
+    centre, spread = centre_and_spread(values)
+    values = ((values - centre) / spread).nan_to_num(0.0).clamp(-4, 4)
+    sequences = series.starts.cumsum(0)
+
+    def shifted(rows: Tensor, lag: int) -> Tensor:
+        return rows.roll(lag, 0) * precise(sequences.roll(lag) == sequences).unsqueeze(1)
+
+    # With more states than columns, later values stand for the rest.
+    rows = torch.cat([shifted(values, -lag) for lag in range(-(-size // values.shape[1]))], 1)
+    now = rows.T @ values
+    now.diagonal().zero_()
+    blocks = [now, *(rows.T @ shifted(values, lag) for lag in range(1, COMPONENT_LAGS + 1))]
+    path = rows @ torch.linalg.svd(torch.cat(blocks, 1), full_matrices=False).U[:, :size]
+    path = pad(path, (0, size - path.shape[1]))
+    return (path / path.square().mean(0).sqrt().clamp_min(1e-6)).to(series.values)
+
+
+# The rounds of the linear model behind a linear decoder. The fit itself goes on from there.
+DECODER_ROUNDS = 12
+
+
+def _grown(
+    found: Parameters, series: Series, path: Tensor | None, generator: torch.Generator, learns: bool
+) -> tuple[Parameters, Series, Tensor]:
+    """Fit linear dynamics by EM under Laplace's approximation; if it `learns`, the decoder too."""
+    linear, forms = found.linear_start(), found.smoothed_forms
+    if path is None:
+        path = about_the_mode(found.emission, linear, series).pivots
+    assert path is not None
+    for _ in range(repeats(DECODER_ROUNDS if learns else TEACHING_ROUNDS)):
+        sites = as_sites(found.emission, series, path)
+        linear = improved(linear, sites.stretch(slice(SCORED_STEPS)).in_float64(), forms)
+        mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)
+        path = moved(found.emission, sites, mean)
+        if learns:
+            found = with_decoder_learned(found, Examples.of(series, paths, generator))
+    found = replace(found, linear=linear.to(found.Q))
+    return found, as_sites(found.emission, series, path), paths
+
+
+def _log_likelihood(found: Parameters, sites: Series) -> float:
+    head = sites.stretch(slice(SCORED_STEPS))
+    assert head.pivots is not None
+    total = kalman_filter(found.linear_start(), head.in_float64()).log_likelihood
+    return float(
+        (total + missed_along(found.emission, head, head.pivots).sum()).nan_to_num(-torch.inf)
+    )
+
+
+# The turns of the state that are tried against it, at large and then nearby, and on how many steps.
+TURN_TRIALS, TURNED_STEPS = 150, 400
+
+
+def _in_units_of_m(
+    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Scale the paths to a given Q; or to the free runs of a known m, and turn them to obey it."""
+    size, paired = paths.shape[2], (~series.starts).nonzero()[:, 0]
+    times, mean = paired[:: 1 + len(paired) // TURNED_STEPS], paths.mean(0)
+    if first.dynamics.learns:
+        before, after = paths[0, times - 1], paths[0, times]
+        shocks = precise(after) - apply_linear(least_squares(before, after), precise(before))
+        turn = cholesky(precise(first.Q)) @ cholesky(shocks.T @ shocks / len(times)).inverse()
+        return paths @ turn.T.to(paths)
+    space = first.bind(series, 1)
+    runs = first.encoder.states.standardize(free_runs(first, series)).to(paths)[None]
+    root = cholesky(torch.cov(runs[0].T).view(size, size) + 1e-3 * torch.eye(size).to(runs))
+
+    def placed(turn: np.ndarray, states: Tensor) -> Tensor:
+        return runs[0].mean(0) + states @ (root @ torch.from_numpy(turn).to(root)).T
+
+    def misfit(turn: np.ndarray) -> float:
+        ahead = space.transition(placed(turn, mean[times - 1]).unsqueeze(1), times)[:, 0]
+        misses = torch.linalg.solve_triangular(
+            root, (placed(turn, mean[times]) - ahead).T, upper=False
+        )
+        return float(misses.square().mean().nan_to_num(torch.inf))
+
+    moves, best = host(normal((2, TURN_TRIALS, size, size), paths, generator)), np.eye(size)
+    best = min([best, *map(_nearest_turn, moves[0])], key=misfit)
+    for move in moves[1]:
+        best = min([best, _nearest_turn(best + move / 10)], key=misfit)
+    return placed(best, paths)
+
+
+def _nearest_turn(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right

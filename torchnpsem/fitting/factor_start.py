@@ -1,0 +1,246 @@
+"""The start for many columns. Each learns its own model; then they meet through a few factors."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnpsem.config import AUTO
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.fold_networks import estimator_with_memory
+from torchnpsem.fitting.baseline import first_layout, groundwork
+from torchnpsem.fitting.column_lags import SPLIT_MARGIN
+from torchnpsem.fitting.column_start import with_count_noise
+from torchnpsem.fitting.m_step import Shocks
+from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.step import em_step, growth_of_shared
+from torchnpsem.fitting.survey import Survey, survey
+from torchnpsem.fitting.var_start import FEW_LAGS, most_order
+from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
+from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.phases import state_guess
+from torchnpsem.runtime import host, precise, repeats
+from torchnpsem.sampling import normal
+from torchnpsem.smoothers.linear import interpolated, without_far_values
+from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.transition import LinearModel
+from torchnpsem.ssm.var import Layout
+
+# The lags that a column's own model has, and those of the whole. They share a prior, so a lag
+# needs fewer steps than elsewhere.
+OWN_ORDER, SHARED_ORDER, STEPS_PER_SHARED_LAG = 8, 16, 5
+# The iterations in which the factors grow.
+SHARED_GROWTH = 9
+# After so many R is found anew, from so many frequencies, persistences and shares of white noise.
+SPLIT_ITERATION, SPLIT_GRID = 5, 32
+
+
+def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+    config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
+    identity = torch.eye(series.values.shape[1]).to(series.values)
+    persistence = pad(identity, (0, series.covariates.shape[1] + 1))
+    first = replace(blank, linear=LinearModel(persistence, identity, identity))
+    cleaned = without_far_values(series) if config.student else series
+    found = _surveyed(first, problem, cleaned, generator)
+    if config.order == AUTO:
+        longest = int(np.bincount(found.whole.sequences).max())
+        order = max(min(SHARED_ORDER, longest // STEPS_PER_SHARED_LAG), 1)
+    else:
+        order = most_order(config, found.whole.values, found, False)
+    own = min(order, OWN_ORDER)
+    ground = groundwork(first, problem, cleaned, found, own, together=True)
+    layout = _unshared(first_layout(ground.baseline, ground.found, own, first, generator), order)
+    first = with_count_noise(replace(first, layout=layout, R=layout.R, columns=ground.columns))
+    linear, problem = linear_part(first), problem.laid_out(layout)
+    if linear.dresses:
+        dressing = Dressing.of(linear, problem.series)
+        problem = replace(problem, series=dressing.series)
+    series = problem.series
+    linear = _with_factors(linear, series, config.rank, generator)
+    path = linear_mode(linear, series, generator)
+    weights, _ = draw_weights(linear.bind(series, 1), series, path, generator)
+    chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
+    recipe = growth_of_shared()
+    rounds = repeats(SHARED_GROWTH)
+    for number in problem.counted(range(rounds), "factors", rounds):
+        if linear.dresses:
+            problem = replace(problem, series=replace(dressing, parameters=linear).series)
+        if number == SPLIT_ITERATION:
+            linear, recipe = (
+                _with_white_as_R(linear, series),
+                replace(recipe, parts=recipe.parts[1:]),
+            )
+        linear, chain, report = em_step(linear, chain, problem, generator, recipe)
+        reports.append(report)
+    problem.trials["shared factors"] = reports
+    parameters = _with_correction(linear, blank, problem, chain, generator)
+    return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
+
+
+def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Return the principal axes (d, count) of rows (n, d), and the variances along them."""
+    rows = precise(rows)
+    basis = normal((rows.shape[1], min(2 * count, rows.shape[1])), rows.float(), generator).to(rows)
+    for _ in range(4):
+        basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
+    variances, turn = torch.linalg.eigh((rows @ basis).T @ (rows @ basis) / max(len(rows), 1))
+    return (basis @ turn).flip(1)[:, :count], variances.flip(0)[:count].clamp_min(0)
+
+
+# Many columns
+# Seasons are sought in so many of their components.
+SURVEYED_FACTORS = 4
+# A line that is seen fewer times is left to the factors, which carry a slow cycle just as well.
+FEWEST_SHARED_CYCLES = 6
+
+
+def _surveyed(
+    first: Parameters, problem: Problem, cleaned: Series, generator: torch.Generator
+) -> Survey:
+    """Seek the seasons in the leading components of the changes, where no trend can hide them."""
+    path, seen = interpolated(cleaned), cleaned.observed
+    changes = path.diff(dim=0) * (seen[1:] & seen[:-1])
+    changes = changes / changes.square().mean(0).sqrt().clamp_min(1e-6)
+    axes = leading_axes(changes, min(SURVEYED_FACTORS, path.shape[1]), generator)[0]
+    leading = host(precise(path) @ axes)
+    leading[~seen.any(1).cpu().numpy()] = np.nan
+    found = survey(problem, leading / (np.nanstd(leading, 0) + 1e-12), None, first.encoder)
+    if problem.config.seasons == AUTO:
+        longest, terms = found.sample.span / FEWEST_SHARED_CYCLES, found.terms
+        owned = zip(terms.frequencies, terms.owners(found.periods), strict=True)
+        terms = replace(terms, frequencies=[line for line, (own, _) in owned if own <= longest])
+        found = replace(found, terms=terms, periods=[p for p in found.periods if p <= longest])
+    return replace(found, whole=replace(found.whole, values=state_guess(cleaned, path.shape[1])))
+
+
+def _unshared(layout: Layout, order: int) -> SharedLayout:
+    """Turn a layout whose columns have nothing to do with each other into one of rank zero."""
+    shared, size, like = SharedLayout().to(layout.Q), len(layout.weights), layout.Q
+    lags = layout.lags.unflatten(1, (-1, size)).diagonal(0, 0, 2).T
+    weights = torch.cat([lags, layout.weights[:, layout.lags.shape[1] :]], 1)
+    ages = torch.arange(order, 0, -1)
+    windows = torch.stack([ages == 1, ages > 1][:order], 1).to(like)
+    shared.notes = dict(layout.notes)
+    return shared.but(
+        **dict(layout.named_buffers())
+        | {
+            "order": order,
+            "weights": pad(weights, (order - layout.order, 0)),
+            "ridges": like.new_zeros(0),
+            "windows": windows / windows.sum(0),
+        },
+        **dict.fromkeys(("axes", "reach", "loadings"), like.new_zeros(size, 0)),
+        **dict.fromkeys(("common", "blur"), like.new_zeros(0, 0)),
+    )
+
+
+# The factors on offer. Those that are not needed get no loadings.
+MOST_FACTORS, STEPS_PER_FACTOR = 32, 8
+# They begin on a state that is nearly the values, with this share of each column's own R.
+FIRST_R_SHARE = 0.1
+
+
+def _with_factors(
+    linear: Parameters, series: Series, rank: int | None, generator: torch.Generator
+) -> Parameters:
+    """Begin the factors as principal components: of the path, and of its shocks."""
+    layout, like, rows = linear.layout, linear.Q, ~series.unpaired & series.observed.any(1)
+    assert isinstance(layout, SharedLayout) and series.terms is not None
+    if rank is None:
+        rank = min(MOST_FACTORS, len(like) - 1, int(rows.sum()) // STEPS_PER_FACTOR)
+    path = linear_mode(linear, series, generator)
+    # What a column alone takes for the noise of its measurement, it may share with others.
+    sharp = series.values.where(series.observed, path)
+    if series.slack is not None and series.noise_factor is not None:
+        noise = linear.R.diagonal() * series.noise_factor
+        sharp = path.lerp(sharp, noise / (noise + series.slack).clamp_min(1e-30))
+    means, scales = linear.bind(series, 1).along(path[None], series.starts)
+    assert scales is not None
+    shocks = ((sharp - means[0]) / scales[0] * series.observed)[rows]
+    shocks = shocks / shocks.square().mean(0).sqrt().clamp_min(1e-6)
+    directions, variances = leading_axes(shocks, rank, generator)
+    shares = directions * (variances - 1).maximum(variances / 10).sqrt()
+    common = shares.square().sum(1).clamp_max(0.9).to(like)
+    R = linear.forms.R.estimate((linear.R.diagonal() * FIRST_R_SHARE).diag())
+    total = like.diagonal() + (linear.R - R).diagonal().clamp_min(0)
+    loadings = shares.to(like) * total.sqrt().unsqueeze(1)
+    Q = loadings @ loadings.T + (total * (1 - common)).diag()
+    axes, variances = leading_axes((path - series.terms @ layout.baseline)[rows], rank, generator)
+    width = rank * layout.windows.shape[1]
+    layout = layout.but(
+        axes=(axes / (variances + 1e-6).sqrt()).to(like),
+        reach=like.new_zeros(len(like), width),
+        common=like.new_zeros(rank, width),
+        loadings=loadings,
+        blur=like.new_zeros(rank, rank),
+        Q=Q,
+    )
+    return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
+
+
+def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
+    """Many lags can mimic one under more noise, and EM hardly moves from the one to the other.
+
+    So fit one lag and white noise to what is each column's own, by Whittle's likelihood.
+    """
+    layout, old = linear.layout, precise(linear.R.diagonal())
+    assert isinstance(layout, SharedLayout)
+    angles = (torch.arange(SPLIT_GRID).to(old) + 0.5) * torch.pi / SPLIT_GRID
+    turns = torch.arange(layout.order, 0, -1).to(old).outer(angles)
+    lags, own = precise(layout.lags), layout.noise(layout.Q).own.unsqueeze(1)
+    spectra = (
+        own / ((1 - lags @ turns.cos()).square() + (lags @ turns.sin()).square()) + old[:, None]
+    )
+    grid = torch.linspace(0, 1, SPLIT_GRID + 2).to(old)[1:-1]
+    keeps, shares = (
+        part.reshape(-1, 1) for part in torch.meshgrid(grid.sqrt(), grid, indexing="ij")
+    )
+    shapes = (1 - shares) / (1 + keeps.square() - 2 * keeps * angles.cos()) + shares
+    sizes = spectra @ (1 / shapes).T / SPLIT_GRID
+    misfits = sizes.log() + shapes.log().mean(1) - spectra.log().mean(1, keepdim=True)
+    losses, best = (misfits * precise(series.observed.sum(0)).unsqueeze(1) / 2).min(1)
+    white = (sizes * shares.T).gather(1, best.unsqueeze(1))[:, 0]
+    fits = (losses < SPLIT_MARGIN) & (white > old)
+    R = linear.forms.R.estimate(white.where(fits, old).diag()).to(linear.R)
+    fits = (fits & (R.diagonal() > linear.R.diagonal()).to(fits.device)).unsqueeze(1)
+    lags = pad(keeps[best], (layout.order - 1, 0)).where(fits, lags).to(R)
+    less = (own - (sizes.gather(1, best.unsqueeze(1)) - white.unsqueeze(1))) * fits
+    Q = layout.Q - less[:, 0].diag().to(R)
+    layout = layout.but(weights=torch.cat([lags, layout.weights[:, layout.order :]], 1), Q=Q)
+    return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
+
+
+# In log squared error: a smaller gain of the shared network is lost again in the gaps.
+LEAST_SHARED_GAIN = 0.05
+
+
+def _with_correction(
+    linear: Parameters,
+    blank: Parameters,
+    problem: Problem,
+    chain: Chain,
+    generator: torch.Generator,
+) -> Parameters:
+    """Teach one map to all the columns. Ours is kept only if it helps on its left-out folds."""
+    layout, series, paths = linear.layout, problem.series, chain.pool[-1:]
+    assert isinstance(layout, SharedLayout)
+    dynamics = estimator_with_memory(problem.config, blank.dynamics)
+    inputs = layout.order if dynamics.users_module is not None else min(layout.order, FEW_LAGS)
+    layout = layout.but(own_network=dynamics is not blank.dynamics, inputs=inputs)
+    plain = replace(linear, dynamics=dynamics, layout=layout)
+    plain = plain.restarted(layout.Q.new_zeros(1, inputs + 1), generator)
+    if dynamics.history == "none":
+        return plain
+    catalog = problem.catalog(paths, generator, 0, layout.order)
+    bent = replace(plain, layout=layout.but(strength=1.0)).refitted(catalog, series)
+    noise, rows = layout.noise(linear.Q), series.observed & ~series.unpaired.unsqueeze(1)
+
+    def left(option: Parameters) -> Tensor:
+        shocks = Shocks.under(option, series, paths, ~series.unpaired).scaled[0]
+        return (noise.alone(precise(shocks)).square() * precise(rows)).sum(0).clamp_min(1e-30)
+
+    helps = (left(bent) / left(plain)).log().mean() < -LEAST_SHARED_GAIN
+    return bent if helps or dynamics.users_module is not None else replace(bent, layout=layout)

@@ -1,1 +1,0 @@
-"""The M-step, part by part: m, the linear lags, Q and R."""

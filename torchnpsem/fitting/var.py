@@ -1,0 +1,322 @@
+"""The M-step of the linear lags: a VAR about the baseline, or one that factors augment.
+
+For many columns that is a step of variational factor analysis.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.base import MOST_ROWS
+from torchnpsem.fitting.evidence import (
+    FIRST_WEIGHT_VARIANCE,
+    Regression,
+    lag_groups,
+    regress_together,
+)
+from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.runtime import cholesky, chunks, host, precise, repeats
+from torchnpsem.ssm.dynamics import histories, spectral_radius
+from torchnpsem.ssm.factors import LEAST_OWN_SHARE, SharedLayout
+from torchnpsem.ssm.noise import CovarianceForm
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.var import Layout
+
+
+@dataclass(frozen=True)
+class PathMoments:
+    """Of u = x - baseline, and its regressors: its history and the direct terms. Per path."""
+
+    gram: np.ndarray
+    cross: np.ndarray  # (d, W)
+    outer: np.ndarray  # (d, d)
+    count: int
+    paced: tuple[np.ndarray, np.ndarray] | None = None  # the rows, and each column's own pace
+
+    @staticmethod
+    def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
+        assert series.terms is not None
+        # A step at which nothing is seen only repeats the model that filled it.
+        times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+        times = times[:: 1 + len(times) * len(paths) // MOST_ROWS]
+        rest = precise(paths) - precise(series.terms @ layout.baseline)
+        past, total = histories(rest, layout.order), rest.new_zeros(())
+        # The regressions share their rows' weights. Q is then found under each column's own.
+        pace = None if series.pace is None else precise(series.pace[times])
+        shared, kept = None if pace is None else pace.square().mean(1, True).sqrt(), []
+        for run in chunks(len(times), len(paths) * layout.weights.shape[1], times.device):
+            direct = precise(series.terms[times[run], layout.terms.direct]).expand(
+                len(paths), -1, -1
+            )
+            at = times[run].to(rest.device)
+            rows = torch.cat([past[:, at], direct, rest[:, at]], -1)
+            if pace is not None and shared is not None:
+                rows = rows / shared[run]
+                kept.append(rows[:1] if pace.shape[1] > 1 else rows[:0])
+            total = total + rows.flatten(0, 1).T @ rows.flatten(0, 1)
+        table, size = total.cpu().numpy() / len(paths), paths.shape[-1]
+        paced = None
+        if pace is not None and shared is not None and size > 1 and kept:
+            paced = host(torch.cat(kept, 1)[0]), host(pace / shared)
+        parts = table[:-size, :-size], table[-size:, :-size], table[-size:, -size:]
+        return PathMoments(*parts, len(times), paced)
+
+    def column(self, number: int) -> Regression:
+        return Regression(self.gram, self.cross[number], self.outer[number, number], self.count)
+
+    def scatter(self, weights: np.ndarray) -> np.ndarray:
+        if self.paced is not None:
+            (rows, pace), size = self.paced, len(weights)
+            shocks = (rows[:, -size:] - rows[:, :-size] @ weights.T) / pace
+            return shocks.T @ shocks / self.count
+        mixed = weights @ self.cross.T
+        return (self.outer - mixed - mixed.T + weights @ self.gram @ weights.T) / self.count
+
+
+def refitted_weights(
+    layout: Layout, moments: PathMoments, form: CovarianceForm, rounds: int = 2
+) -> Layout:
+    """The M-step of the linear model: its ridges, its weights and its Q."""
+    ridges, size = layout.ridges.cpu().double().numpy().copy(), len(layout.weights)
+    direct = 100 + np.array(layout.terms.groups())[layout.terms.direct]
+    weights = np.zeros_like(ridges)
+    for column in range(size):
+        regression, groups = moments.column(column), lag_groups(layout.order, size, column)
+        ridges[column] = regression.better_ridges(np.r_[groups, direct], ridges[column], rounds)
+        weights[column] = regression.weights(ridges[column])
+    parts = {"weights": weights, "ridges": ridges}
+    Q = form.estimate(torch.from_numpy(moments.scatter(weights)))
+    placed_parts = {name: torch.from_numpy(part).to(layout.Q) for name, part in parts.items()}
+    return layout.but(Q=Q.to(layout.Q), **placed_parts)
+
+
+class LagStep(Part[PathMoments | None]):
+    phase = "refit"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> PathMoments | None:
+        assert parameters.layout is not None
+        if sampled.problem.config.catalog != "smoothed":
+            return None
+        return PathMoments.of(parameters.layout, sampled.series, sampled.sweep.paths)
+
+    def updated(self, parameters: Parameters, statistics: PathMoments | None) -> Parameters:
+        assert parameters.layout is not None
+        if statistics is None:
+            return parameters
+        layout = refitted_weights(parameters.layout, statistics, parameters.forms.Q)
+        return replace(parameters, layout=layout)
+
+
+def stabilised(layout: Layout) -> Layout:
+    """Draw in any root that lies outside the unit circle, or a long forecast would overflow."""
+    radius, size = spectral_radius(layout.lags.cpu().double().numpy()), len(layout.weights)
+    if radius <= 1:
+        return layout
+    ages = torch.arange(layout.order, 0, -1).repeat_interleave(size).double()
+    factors = pad(radius**-ages, (0, layout.weights.shape[1] - len(ages)), value=1.0)
+    return layout.but(weights=layout.weights * factors.to(layout.weights))
+
+
+class Rows(NamedTuple):
+    """Of n steps along S paths, laid end to end."""
+
+    past: Tensor  # (n S, order, d), less the baseline
+    direct: Tensor  # (n S, G - 1)
+    errors: Tensor  # (n S, d): x_t - m
+    pace: Tensor  # (n S, d)
+    seen: Tensor  # (n S, d), bool
+    paths: int
+
+
+# The rows that fix a column's weights well. A shorter series lends two paths.
+MOST_SHARED_ROWS = 2000
+
+
+class SharedLags(Part[Rows]):
+    phase = "refit"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Rows:
+        layout, series = parameters.layout, sampled.series
+        assert layout is not None and series.terms is not None
+        times = _times(series)
+        paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
+        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+        past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
+        pace = torch.ones_like(series.values) if series.pace is None else series.pace
+        direct, pace, seen = (
+            part[times].repeat(len(paths), 1)
+            for part in (series.terms[:, 1 : layout.terms.direct.stop], pace, series.observed)
+        )
+        past, errors = past.flatten(0, 1), (paths - means)[:, times].flatten(0, 1)
+        return Rows(past.unflatten(1, (layout.order, -1)), direct, errors, pace, seen, len(paths))
+
+    def updated(self, parameters: Parameters, statistics: Rows) -> Parameters:
+        layout = parameters.layout
+        assert isinstance(layout, SharedLayout)
+        if not len(statistics.errors):
+            return parameters
+        layout = _stabilised(_refitted(*_with_usual_lags(layout, statistics)))
+        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
+
+    def scalars(self, parameters: Parameters, statistics: Rows) -> Scalars:
+        layout = parameters.layout
+        assert isinstance(layout, SharedLayout)
+        errors = precise(statistics.errors) * parameters.encoder.states.spread
+        return {
+            "rmse_one_step": errors.square().mean().nan_to_num(0.0).sqrt(),
+            "structure/rank": layout.rank,
+            "theta/shared_share": (layout.loadings.square().sum(1) / layout.Q.diagonal()).mean(),
+        }
+
+
+class SharedBaseline(Part[Tensor | None]):
+    """A column alone mistakes some of the factors for its level and seasons. Put that back."""
+
+    phase = "refit"
+
+    def statistics(self, parameters: Parameters, sampled: Sampled) -> Tensor | None:
+        """Return the change (F, d) of the baseline."""
+        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths[:2]
+        assert isinstance(layout, SharedLayout) and series.terms is not None
+        if not len(times := _times(series)):
+            return None
+        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+        pace = torch.ones_like(series.values) if series.pace is None else series.pace
+        noise, seen = layout.noise(layout.Q), series.observed[times].T.unsqueeze(2)
+        shocks = noise.alone(precise(((paths - means) / pace)[:, times])).to(pace)
+        past = histories(series.terms, layout.order)[times].unflatten(1, (layout.order, -1))
+        tables = []
+        for run in chunks(len(seen), 4 * past[:, 0].numel(), times.device):
+            moved = series.terms[times] - torch.einsum("jl,tlf->jtf", layout.lags[run], past)
+            parts = moved / pace[times].T[run].unsqueeze(2), shocks.mean(0).T[run].unsqueeze(2)
+            design = precise(torch.cat(parts, 2) * seen[run])
+            tables.append(design.mT @ design)
+        table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
+        table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
+        return regress_together(table, counts, noise.own, 0 * table[0, 0, 1:]).weights.T.to(pace)
+
+    def updated(self, parameters: Parameters, statistics: Tensor | None) -> Parameters:
+        layout = parameters.layout
+        if statistics is None or layout is None:
+            return parameters
+        return replace(parameters, layout=layout.but(baseline=layout.baseline + statistics))
+
+
+def _times(series: Series) -> Tensor:
+    times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+    return times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
+
+
+def _with_usual_lags(layout: SharedLayout, rows: Rows) -> tuple[SharedLayout, Rows]:
+    """Move all the columns' lags alike, by generalised least squares.
+
+    Given the factors' shocks, as in EM, they would stay where they suit the factors.
+    """
+    noise, order = layout.noise(layout.Q), layout.order
+    total = noise.own.new_zeros(order + 1, order + 1)
+    for run in chunks(len(rows.past), 8 * rows.past[0].numel(), rows.past.device):
+        table = torch.cat([rows.past[run], rows.errors[run].unsqueeze(1)], 1)
+        table = precise(table / rows.pace[run].unsqueeze(1))
+        weighed = noise.alone(table) / noise.own
+        total = total + (table @ weighed.mT).sum(0)
+    gram = total[:-1, :-1] + torch.eye(order).to(total) / FIRST_WEIGHT_VARIANCE
+    move = torch.linalg.solve_ex(gram, total[:-1, -1]).result.to(layout.Q)
+    weights = layout.weights + pad(move, (0, layout.weights.shape[1] - order))
+    return layout.but(weights=weights), rows._replace(errors=rows.errors - move @ rows.past)
+
+
+def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
+    noise, like, order = layout.noise(layout.Q), layout.Q, layout.order
+    doubt = torch.cholesky_inverse(noise.root(precise(layout.blur)))
+    factors = precise(rows.errors / rows.pace) @ (noise.loadings / noise.own.unsqueeze(1)) @ doubt
+    features, rank = layout.features(rows.past), len(doubt)
+    common, factors = _of_factors(layout, rows, precise(features), factors, doubt)
+    foreseen, targets = features @ common.T.to(like), rows.errors + layout.ahead(rows.past)
+    targets = targets + rows.direct @ layout.weights[:, order + 1 :].T
+
+    # A step at which a column is missing would only repeat the model that filled it.
+    shared, tables = torch.cat([rows.direct, features], 1), []
+    width = order + shared.shape[1] + rank
+    for run in chunks(len(like), len(shared) * width, like.device):
+        pace = rows.pace.T[run].unsqueeze(2)
+        parts = [
+            rows.past[..., run].permute(2, 0, 1) / pace,
+            shared / pace,
+            factors.to(like) + foreseen / pace,
+            targets.T[run].unsqueeze(2) / pace,
+        ]
+        design = precise(torch.cat(parts, 2) * rows.seen.T[run].unsqueeze(2))
+        tables.append(design.mT @ design / rows.paths)
+    table, counts, last = torch.cat(tables), precise(rows.seen.sum(0)) / rows.paths, width - rank
+    table[:, last:width, last:width] += counts[:, None, None] * doubt
+    places = torch.arange(width, device=counts.device)
+    centred = (places < order + rows.direct.shape[1]) | (places >= last)
+    found = regress_together(table, counts, noise.own, centred.to(table))
+
+    sizes = [order, rows.direct.shape[1], features.shape[1], rank]
+    lags, direct, reach, loadings = found.weights.split(sizes, 1)
+    reach = reach + loadings @ common
+    blur = (found.covariances[:, last:, last:] / found.noise[:, None, None]).sum(0)
+    # Giving the factors their unit variance back spares EM its slowest part.
+    root = cholesky(factors.T @ factors / len(factors) + doubt)
+    loadings, blur = loadings @ root, root.T @ blur @ root
+    own = found.noise.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
+    estimates = {
+        "weights": torch.cat([lags, pad(direct, (1, 0))], 1),
+        "reach": reach,
+        "common": torch.linalg.solve_triangular(root, common, upper=False),
+        "loadings": loadings,
+        "blur": blur,
+        "Q": loadings @ loadings.T + own.diag(),
+    }
+    return layout.but(**{name: part.to(like) for name, part in estimates.items()})
+
+
+def _of_factors(
+    layout: SharedLayout, rows: Rows, features: Tensor, shocks: Tensor, doubt: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Regress the factors on the past, and return the weights and their new shocks.
+
+    Left to the columns, one chance pattern in a factor would be confirmed by each of them.
+    """
+    if not shocks.numel():
+        return precise(layout.common), shocks
+    inputs = features / precise(rows.pace).square().mean(1, keepdim=True).sqrt()
+    targets, count = shocks + inputs @ precise(layout.common).T, len(inputs) / rows.paths
+    whole, width = torch.cat([inputs, targets], 1), inputs.shape[1]
+    products = whole.T @ whole / rows.paths
+    table = pad(products[:width, :width], (0, 1, 0, 1)).repeat(len(doubt), 1, 1)
+    table[:, -1, :-1] = table[:, :-1, -1] = products[width:, :width]
+    table[:, -1, -1] = products.diagonal()[width:] + count * doubt.diagonal()
+    ones = torch.ones_like(doubt[0])
+    common = regress_together(table, count * ones, ones, 0 * inputs[0]).weights
+    return common, targets - inputs @ common.T
+
+
+# The largest root of the whole map shows in its growth over the later half of these steps.
+POWER_STEPS = 200
+
+
+def _stabilised(layout: SharedLayout) -> SharedLayout:
+    """Draw in any root outside the unit circle: each column's own, then the largest of all."""
+    order, lags = layout.order, precise(layout.lags)
+    ages = torch.arange(order, 0, -1).to(lags)
+    shift = torch.eye(order).to(lags)[1:].expand(len(lags), -1, -1)
+    radii = torch.linalg.eigvals(torch.cat([shift, lags.unsqueeze(1)], 1).cpu()).abs().amax(1)
+    lags = lags * radii.to(lags).clamp_min(1).unsqueeze(1) ** -ages
+
+    def with_lags(lags: Tensor) -> SharedLayout:
+        return layout.but(weights=torch.cat([lags.to(layout.Q), layout.weights[:, order:]], 1))
+
+    past, logs, own = torch.ones_like(lags.T), [], with_lags(lags)
+    for _ in range(repeats(POWER_STEPS)):
+        past = torch.cat([past[1:], own.ahead(past)[None]])
+        logs.append(past.norm().clamp_min(1e-100).log())
+        past = past / logs[-1].exp()
+    factors = torch.stack(logs[len(logs) // 2 :]).mean().clamp_min(0).exp() ** -ages
+    return with_lags(lags * factors).but(windows=layout.windows * factors.to(layout.Q).unsqueeze(1))

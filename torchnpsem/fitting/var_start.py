@@ -1,0 +1,323 @@
+"""The start with lags or seasons: survey the series, grow a linear model, then correct it.
+
+The correction sees a few projections of the history, and a few of the terms.
+"""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.config import AUTO, Config
+from torchnpsem.data.series import Series
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.fold_networks import estimator_with_memory
+from torchnpsem.errors import InputError
+from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
+from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
+from torchnpsem.fitting.m_step import ProcessNoise, Shocks
+from torchnpsem.fitting.peaks import (
+    CLOSE_SHARE,
+    LONGEST_RECALLED_PERIOD,
+    USUAL_ORDER,
+    WIDEST_HISTORY,
+)
+from torchnpsem.fitting.problem import RECENT_LAGS, Chain, Problem, Stream, trusted_steps
+from torchnpsem.fitting.run import GLANCED_STEPS
+from torchnpsem.fitting.start import SPIKE_EM_STEPS, fit_linear_start, true_catalog
+from torchnpsem.fitting.survey import FEWEST_TESTED_ROWS, Survey, survey
+from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
+from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.phases import state_guess
+from torchnpsem.runtime import host
+from torchnpsem.sampling import host_generator
+from torchnpsem.smoothers.gauss_newton import GaussNewton, is_far_from_linear, sample_size
+from torchnpsem.smoothers.linear import smooth_linearly
+from torchnpsem.ssm.dynamics import over_histories
+from torchnpsem.ssm.noise import forms_for, noise_variances
+from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import check_finite
+from torchnpsem.ssm.transition import LinearModel
+from torchnpsem.ssm.var import Layout, laid_out
+
+# The correction
+# However many the columns, the networks see so many lags of each.
+FEWEST_RECENT_LAGS = 3
+# Directions with less than this share of the mean variance are mostly noise, and stay small.
+WHITENING_FLOOR = 0.01
+# Neighbours are near only in a few dimensions, and only in those that hold signal.
+FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
+
+
+def with_inputs(layout: Layout, series: Series, path: Tensor, kind: str) -> Layout:
+    """Set the projections for a kind of `Dynamics.history`, scaled on a typical `path`."""
+    order, size, like = layout.order, len(layout.weights), layout.weights
+    if kind in ("none", "own"):
+        return layout
+    whole = torch.eye((order + 1) * size).to(like)
+    if kind == "flat":
+        return layout.but(pool=whole[:, :-size], centre=like.new_zeros(order * size))
+    # The linear prediction is among them, so that a correction can undo it.
+    recent = min(
+        order, max(RECENT_LAGS // size, FEWEST_RECENT_LAGS) if kind == "many" else FEW_LAGS
+    )
+    blocks = whole.unflatten(1, (order + 1, size))
+    windows = {n for n in (order // 2, order) if n > recent and kind == "many"}
+    means = [blocks[:, order - n : order].mean(1) for n in sorted(windows)]
+    pool = torch.cat([whole[:, (order - recent) * size :], *means], 1)
+    picks = _picks(layout, series, kind)
+    plain = layout.but(pool=pool, centre=like.new_zeros(pool.shape[1]), picks=picks)
+    rows = over_histories(path, plain.projection) + plain.forcing(series).shifts
+    rows = rows[~series.unpaired & series.observed.any(1)].cpu().double()
+    spreads, axes = torch.linalg.eigh(torch.cov(rows.T, correction=0))
+    # Whitened only in part: the faintest directions are mostly noise.
+    floor = WHITENING_FLOOR * spreads.sum() / pool.shape[1] + 1e-12
+    if kind == "few":
+        axes, floor = axes[:, -FEW_INPUTS:], floor * FEW_FLOOR
+    turn = axes / (spreads[-axes.shape[1] :].clamp_min(0) + floor).sqrt()
+    if kind == "few":
+        turn = turn / (rows @ turn).std(0, correction=0).max().clamp_min(1e-6)
+    return plain.but(pool=pool @ turn.to(like), centre=(rows.mean(0) @ turn).to(like))
+
+
+# The strongest phases are enough for a season to bend the dynamics.
+SEEN_PHASES = 2
+
+
+def _picks(layout: Layout, series: Series, kind: str) -> Tensor:
+    """The covariates now and of late, the strongest phases, and the baseline's swing."""
+    assert series.terms is not None
+    terms, every = layout.terms, torch.eye(len(layout.baseline)).to(layout.baseline)
+    lags = every[:, 1 : terms.direct.stop].unflatten(1, (len(terms.knots), terms.lags))
+    if kind == "few":
+        return lags[:, :FEW_COVARIATES, 0]
+    spans = [slice(a, b) for a, b in ((3, 7), (7, 10), (10, 13)) if a < terms.lags]
+    picks = [lags[..., :3].flatten(1), *(lags[..., span].mean(2) for span in spans)]
+    picks.append(every[:, terms.waves][:, : 2 * SEEN_PHASES])
+    swing = layout.baseline.clone()
+    swing[0], swing[terms.trend] = 0, 0
+    spread = (series.terms @ swing).std(0)
+    return torch.cat([*picks, (swing / spread.clamp_min(1e-6))[:, spread > 1e-3]], 1)
+
+
+class MemoryStart:
+    """Making one surveys the series, which is cheap. `begun` does the rest."""
+
+    def __init__(self, blank: Parameters, problem: Problem) -> None:
+        config, self.blank, self.problem = problem.config, blank, problem
+        hard = config.student or config.H is not None
+        self.rough, self.cleaned = fit_linear_start(blank, problem, SPIKE_EM_STEPS if hard else 0)
+        values, variances = _stand_ins(blank, self.rough, self.cleaned, problem)
+        self.found = survey(problem, values, variances, blank.encoder)
+        sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))
+        self.order = most_order(config, values, self.found, sampled)
+
+    @property
+    def adds_nothing(self) -> bool:
+        """Whether the series leaves room for no lag, season, trend or column's model."""
+        terms, short = self.found.terms, len(self.found.whole) < FEWEST_TESTED_ROWS
+        bare = self.order == 1 and not terms.frequencies and (not terms.degree or short)
+        return bare and self.problem.series.measured is None
+
+    @property
+    def _first(self) -> Parameters:
+        forms = forms_for(self.problem.config, self.blank.encoder, self.cleaned.known_R, True)
+        return replace(self.blank, linear=self.rough.to(self.blank.Q), forms=forms)
+
+    @cached_property
+    def groundwork(self) -> Groundwork:
+        return groundwork(self._first, self.problem, self.cleaned, self.found, self.order)
+
+    def on(self, problem: Problem, stand_in: bool = False) -> "MemoryStart":
+        """Return the start on other steps, or with the usual networks in place of a user's."""
+        blank, config = self.blank, problem.config
+        if stand_in and blank.dynamics.own_code:
+            config = replace(config, left_out=(*config.left_out, "dynamics"))
+            blank, problem = replace(blank, dynamics=AnchoredLLR()), replace(problem, config=config)
+        return self if problem is self.problem else MemoryStart(blank, problem)
+
+    def steady(self) -> "MemoryStart | None":
+        """Return the start without any drift and volatility that were left to choice."""
+        config, other = self.problem.config, copy(self)
+        off = {name: False for name in ("drift", "volatility") if getattr(config, name) == AUTO}
+        plain = replace(config, **off)  # type: ignore[arg-type]
+        other.problem = replace(self.problem, config=plain)
+        vars(other).pop("groundwork", None)
+        return None if (plain.drifts, plain.swells) == (config.drifts, config.swells) else other
+
+    def begun(self, few_lags: bool = False) -> tuple[Parameters, Chain]:
+        blank, problem, cleaned = self.blank, self.problem, self.cleaned
+        first = self._first
+        order = min(self.order, FEW_LAGS) if few_lags else self.order
+        linear = linear_model(first, problem, cleaned, self.groundwork, order)
+        if few_lags:
+            problem = replace(problem, config=replace(problem.config, left_out=("smoother",)))
+        return _with_correction(linear, blank, problem, cleaned)
+
+
+# A noisy map of few lags
+# It is tried where the networks cut Q below the first share, and R is above the second of Q.
+CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
+# With less of the variance in R, the values show the state well enough under either model.
+LEAST_NOISE = 1e-3
+
+
+def is_curved(parameters: Parameters, chain: Chain, problem: Problem, noisy: bool = False) -> bool:
+    """Whether the networks take much off the linear model's Q; if `noisy`, under a large R too."""
+    layout, R = parameters.layout, parameters.R.diagonal()
+    if layout is None or problem.config.H is not None:
+        return False
+    if noisy and (layout.terms.knots or len(R) >= FEW_INPUTS):
+        return False
+    steps = replace(problem.series, pace=None), chain.pool, problem.trusted(parameters)
+    Q, linear = (
+        ProcessNoise().updated(option, Shocks.under(option, *steps)).Q.diagonal()
+        for option in (parameters, linear_part(parameters))
+    )
+    loud = not noisy or ((NOISY_SHARE * Q).clamp_min(LEAST_NOISE) < R).all()
+    return bool(loud and (CURVED_SHARE * linear > Q).all())
+
+
+def _stand_ins(
+    blank: Parameters, rough: LinearModel, cleaned: Series, problem: Problem
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return values (T, d) that stand for the state, and their noise variances if known."""
+    if problem.config.H is not None:
+        generator = problem.generator(Stream.START)
+        path = smooth_linearly(rough, cleaned, 1, generator)[1][0]
+        return path.where(cleaned.observed.any(1, True), torch.nan).cpu().double().numpy(), None
+    values, known = state_guess(cleaned, len(rough.Q)), None
+    if blank.forms.R.kind == "fixed":
+        variances = noise_variances(cleaned, blank.forms.R.template.to(cleaned.values))
+        known = host(variances.expand_as(cleaned.values))
+        # The survey weighs all values alike, so it must not see those that count for little.
+        doubts = np.where(np.isnan(values), np.inf, 1 + known)
+        values = np.where(doubts < 10 * doubts.min(0), values, np.nan)
+    return values, known
+
+
+# Particles hardly mix at a higher order.
+PARTICLE_ORDER = 8
+
+
+def most_order(config: Config, values: np.ndarray, found: Survey, particles: bool) -> int:
+    size, steps = values.shape[1], int((~np.isnan(values)).any(1).sum())
+    longest = int(np.bincount(found.whole.sequences).max())
+    if isinstance(config.order, int):
+        needed = STEPS_PER_GIVEN_LAG * config.order
+        if steps < needed or longest <= config.order:
+            raise InputError(
+                f"The series is too short for order={config.order}: that needs {needed} observed "
+                f"steps and a sequence longer than the order, but there are {steps}, and the "
+                f'longest has {longest}. Lower the order, or use order="auto".'
+            )
+        return config.order
+    # The same time one period ago tells how strong a cycle is at present, and what shape it has.
+    periods = [*found.drifting, *found.periods[:1]]
+    cycle = [round(1.05 * period) + 1 for period in periods if period < LONGEST_RECALLED_PERIOD]
+    most = min(
+        max([USUAL_ORDER, *cycle]), WIDEST_HISTORY // size, steps // STEPS_PER_LAG, longest // 3
+    )
+    return max(min(most, PARTICLE_ORDER) if particles else most, 1)
+
+
+# The usual sign of a poor proposal: its draws are worth under half their number.
+LEAST_SAMPLE_SIZE = 0.5
+
+
+def _with_correction(
+    linear: Parameters, blank: Parameters, problem: Problem, cleaned: Series
+) -> tuple[Parameters, Chain]:
+    """Begin the dynamics on the linear model's residual; or in its place, if they are all of m."""
+    assert linear.layout is not None
+    config, generator = problem.config, problem.generator(Stream.START, 3)
+    dynamics = estimator_with_memory(config, blank.dynamics)
+    problem, layout = problem.laid_out(linear.layout), linear.layout
+    series, seen = problem.series, laid_out(cleaned, layout.terms, layout.order, layout.origins)
+    dressing, rng = None, None
+    if linear.dresses:
+        rng = host_generator(generator)
+        dressing = Dressing.of(linear, series, rng=rng)
+        series = dressing.series
+        problem, seen = replace(problem, series=series), series.without(~seen.observed)
+    path = linear_mode(linear, seen, generator)
+    own_network = dynamics is not blank.dynamics
+    # Where hardly any two steps in a row are seen, no value can judge what a correction does.
+    steps = seen.observed.any(1)
+    coarse = (
+        "dynamics" in config.left_out and (steps[1:] & steps[:-1]).sum() < CLOSE_SHARE * steps.sum()
+    )
+    corrects = dynamics.history != "none" and not coarse
+    if linear.dresses and corrects:
+        # Much of what the lags take for volatility may be the correction's to explain.
+        series, seen = replace(series, pace=None), replace(seen, pace=None)
+        problem = replace(problem, series=series)
+    swells = any(column.volatility.of_Q for column in linear.columns or ())
+    varies = own_network and not (swells or (dressing and dressing.is_vague))
+    layout = with_inputs(layout, series, path, dynamics.history).but(
+        strength=float(corrects),
+        own_network=own_network,
+        varies=corrects and varies and ("Q" in config.left_out or config.local_Q),
+    )
+    parameters = replace(linear, dynamics=dynamics, layout=layout)
+    if parameters.local_noise is not None:
+        local_noise = parameters.local_noise.shallow_copy()
+        local_noise.reset(path, series.covariates, generator)
+        parameters = replace(parameters, local_noise=local_noise)
+    forcing, start_weights = layout.forcing(series), linear.linear.coefficients
+    if layout.pool.numel():
+        start_weights = path.new_zeros(
+            path.shape[1], forcing.shifts.shape[1] + forcing.known.shape[1] + 1
+        )
+    parameters = parameters.restarted(start_weights, generator)
+    if dynamics.learns and corrects:
+        points = (
+            seen if not (dressing and rng) else replace(seen, values=dressing.as_points(rng).values)
+        )
+        parameters = _first_refit(parameters, problem, points, path, generator)
+    space = parameters.bind(series, layout.order, leave_out=True)
+    if layout.strength:
+        path = linear_mode(parameters, seen, generator)
+    sweep = nonlinear_mode(space, series.without(~seen.observed), path, generator)
+    check_finite(sweep.finite)
+    weights, _ = draw_weights(space, series, sweep.paths[0], generator)
+    gaussian = isinstance(problem.smoother, GaussNewton)
+    # Networks that explain little are mostly dropped in the end, and particles cost ten times more.
+    bends = layout.strength and (not own_network or is_far_from_linear(space))
+    if "smoother" in config.left_out and bends and layout.order <= PARTICLE_ORDER:
+        head = replace(series, weights=weights).stretch(slice(GLANCED_STEPS))
+        share = sample_size(space, head, sweep.following[: len(head)], generator)
+        gaussian = share > LEAST_SAMPLE_SIZE
+        parameters = replace(parameters, layout=layout.but(needs_particles=not gaussian))
+    mode = sweep.mode if gaussian else None
+    return parameters, Chain(0, layout.order, sweep.paths, weights, mode, series.drift)
+
+
+# R may take at most this share of the error of predicting an observation.
+RESET_SHARE = 0.5
+
+
+def _first_refit(
+    parameters: Parameters, problem: Problem, seen: Series, path: Tensor, generator: torch.Generator
+) -> Parameters:
+    """Learn from the observations themselves: the linear model takes nonlinearity for noise."""
+    direct = problem.config.H is None
+    paths = (seen.values.where(seen.observed, path) if direct else path).unsqueeze(0)
+    truth = true_catalog(problem, generator)
+    paths = paths if truth is None else truth.paths
+    usable = trusted_steps(seen, parameters.order)
+    catalog = replace(problem.catalog(paths, generator, 0, parameters.order), usable=usable)
+    parameters = parameters.refitted(catalog, problem.series)
+    shocks = Shocks.under(parameters, problem.series, paths, usable)
+    check_finite(shocks.scaled.sum().isfinite())
+    parameters = ProcessNoise().updated(parameters, shocks)
+    if not direct:
+        return parameters
+    # R cannot exceed the error of predicting an observation.
+    scales = (shocks.errors / shocks.scaled)[0].nanmedian(0).values.nan_to_num(1.0)
+    usual, variances = parameters.Q.diagonal() * scales.square(), parameters.R.diagonal()
+    factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
+    return replace(parameters, R=parameters.forms.R.estimate(parameters.R * factors.outer(factors)))

@@ -1,0 +1,254 @@
+"""A column's own model run over some steps: forward from the past alone, or given all the values.
+
+The smoother's cumulants r and N give the means, the draws and the scores of all the variances.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray as Array
+
+from torchnpsem.kernels import de_jong, kernel_module, likelihoods
+from torchnpsem.kernels.de_jong import (
+    LEAST_VOLATILITY,
+    MOST_NEWS,
+    USUAL_COUNT,
+    WIDTHS,
+    ColumnBelief,
+    Innovations,
+    Reading,
+    System,
+)
+from torchnpsem.ssm.column import Column, Steps
+
+
+def _loop(plain: Any) -> Any:
+    return getattr(kernel_module("loops"), plain.__name__, plain)
+
+
+def blank_belief(width: int) -> ColumnBelief:
+    return ColumnBelief(np.zeros(width), np.zeros((width, width)), np.zeros((2, len(WIDTHS))))
+
+
+def extremes(steps: Steps, causal: bool) -> tuple[Array, Array]:
+    """Return the least and the most value of each step's sequence, or of that so far."""
+    if not causal:
+        firsts = np.flatnonzero(np.r_[True, steps.starts[1:]])
+        lengths = np.diff(firsts, append=len(steps.starts))
+        least, most = (end.reduceat(steps.values, firsts) for end in (np.fmin, np.fmax))
+        return least.repeat(lengths), most.repeat(lengths)
+    sequences = pd.Series(steps.values).groupby(steps.starts.cumsum())
+    least, most = (
+        part.groupby(steps.starts.cumsum()).ffill().to_numpy()
+        for part in (sequences.cummin(), sequences.cummax())
+    )
+    return least, most
+
+
+# Sites
+# Expectation propagation: its passes, and the share of the way that each takes.
+SITE_PASSES, SITE_STEP = 3, 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnPass:
+    """Its values are on the modelled scale, less the fixed baseline, unless they are counts."""
+
+    column: Column
+    steps: Steps
+    system: System
+    bounds: tuple[Array, Array]  # each value's interval
+    ends: tuple[Array, Array]  # the range at each step, in the user's units
+    reading: Reading
+    filtered: Innovations
+    causal: Innovations  # the first pass, which saw the past alone
+    belief: ColumnBelief  # at the last step
+
+    @staticmethod
+    def forward(
+        column: Column,
+        steps: Steps,
+        seen: tuple[Array, Array] | None = None,
+        belief: ColumnBelief | None = None,
+    ) -> "ColumnPass":
+        """`seen` are the `extremes` that the range must hold, and `belief` is what came before."""
+        measure, system = column.measure, column.system(steps)
+        ends = measure.range_with(*(extremes(steps, False) if seen is None else seen))
+        bounds = measure.intervals(steps.values, ends, steps.beyond)
+        reading = Reading(*np.zeros((4, len(steps.values))))
+        belief = (
+            ColumnBelief(*map(np.copy, belief)) if belief else blank_belief(len(system.carried))
+        )
+        habits, family = column.habits(steps), measure.likelihood
+        found = _loop(de_jong.forward)(
+            system, belief, reading, habits, family, *bounds, steps.offset
+        )
+        return ColumnPass(column, steps, system, bounds, ends, reading, found, found, belief)
+
+    @staticmethod
+    def settled(column: Column, steps: Steps, rounds: int = SITE_PASSES) -> "ColumnPass":
+        """Let later values, too, decide the volatility and the sites."""
+        found = ColumnPass.forward(column, steps)
+        reading = found._over_gaps(found._two_sided() if column.volatility.runs else 0.0)
+        if not all(np.allclose(a, b) for a, b in zip(reading[2:], found.reading[2:], strict=True)):
+            found = found.under(found.system, reading)
+        return found.sharpened(rounds)
+
+    def sharpened(self, rounds: int) -> "ColumnPass":
+        """Revise the sites, if any says much less than a point would."""
+        found = self
+        for _ in range(rounds * int((self.reading.slack > 0.1 * self.causal.foreseen).any())):
+            found = found.under(found.system, found._propagated())
+        return found
+
+    def under(
+        self, system: System, reading: Reading, belief: ColumnBelief | None = None
+    ) -> "ColumnPass":
+        belief = (
+            ColumnBelief(*map(np.copy, belief)) if belief else blank_belief(len(system.carried))
+        )
+        rules, none = (self.column.habits(self.steps), self.column.measure.likelihood), np.zeros(0)
+        found = _loop(de_jong.forward)(system, belief, reading, *rules, none, none, none)
+        return replace(self, system=system, reading=reading, filtered=found, belief=belief)
+
+    def given(self, baseline: Array, belief: ColumnBelief | None = None) -> "ColumnPass":
+        """Return the pass of the lags alone, for which the bank's share is known."""
+        system, size = self.system, self.system.loadings.shape[1]
+        alone = system._replace(
+            loadings=np.zeros((len(baseline), 0)),
+            keep=np.zeros(0),
+            link=np.zeros(0),
+            carried=system.carried[size:],
+            variances=system.variances[:, size:].copy(),
+            follows=system.follows[size:],
+        )
+        known = self.reading._replace(site=self.reading.site - baseline, jump=0 * baseline)
+        return self.under(alone, known, belief)
+
+    @cached_property
+    def seen(self) -> Array:
+        return ~np.isnan(self.reading.site)
+
+    @property
+    def log_likelihoods(self) -> Array:
+        """Of the standardised values, each given the earlier ones."""
+        slopes = self.column.measure.log_slopes(self.steps.values, *self.bounds)
+        return np.where(self.seen, self.causal.log_likelihood + slopes, 0.0)
+
+    @cached_property
+    def pulls(self) -> tuple[Array, Array, Array]:
+        forcing = self.system.forcing[:, None].copy()
+        return _loop(de_jong.pulls)(self.system, self.filtered, self.reading.site, forcing)
+
+    @cached_property
+    def precisions(self) -> tuple[Array, Array, Array]:
+        return _loop(de_jong.precisions)(self.system, self.filtered, self.seen)
+
+    @cached_property
+    def means(self) -> Array:
+        """Of the bank's states and of x, (T, B + 1)."""
+        return self._states(self.filtered.variances * self.pulls[0], self.pulls[2])
+
+    def _states(self, kicks: Array, signal: Array) -> Array:
+        states = _loop(de_jong.unrolled)(self.system, kicks)
+        states[:, -1] = signal - self.baseline(states)
+        return states
+
+    @property
+    def variance(self) -> Array:
+        """Of the signal, the bank's share and x together."""
+        return self.precisions[2].clip(0)
+
+    def baseline(self, states: Array) -> Array:
+        return np.einsum("tb,tb->t", states[:, :-1], self.system.loadings)
+
+    def updated(self) -> tuple[Array, Array]:
+        """Return the signal's mean and variance, given the values up to each step."""
+        found = self.filtered
+        share = np.where(self.seen, found.spread / (found.spread + found.noise), 0.0)
+        error = np.nan_to_num(self.reading.site - found.ahead)
+        return found.ahead + share * error, (1 - share) * found.spread
+
+    def explained(self, values: Array) -> Array:
+        """Return the signal's mean that other values would give, without forcing."""
+        sites, nothing = np.where(self.seen, values, np.nan), np.zeros((len(values), 1))
+        return _loop(de_jong.pulls)(self.system, self.filtered, sites, nothing)[2]
+
+    def drawn_baseline(self, rng: np.random.Generator, first: list[float]) -> Array:
+        """Draw the bank's share of the signal, with no regard to the values."""
+        kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
+        kicks[0, :-1] = first
+        return self.baseline(_loop(de_jong.unrolled)(self.system, kicks))
+
+    def error(self, rng: np.random.Generator) -> Array:
+        """Draw the error of `means`, by the simulation smoother of Durbin and Koopman (2002).
+
+        Only the filter's error is simulated, which stays small where a free run of x would not.
+        """
+        kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
+        noise = rng.standard_normal(len(kicks)) * np.sqrt(self.filtered.noise)
+        sites = np.where(self.seen, noise, np.nan)
+        pull, _, signal = _loop(de_jong.pulls)(self.system, self.filtered, sites, kicks)
+        return self._states(kicks + self.filtered.variances * pull, signal)
+
+    @cached_property
+    def _deviations(self) -> Array:
+        return np.sqrt(self.filtered.variances)
+
+    def left_out(self, family: likelihoods.Family) -> Array:
+        """Return `site_of` (4, n) for each value that is seen, given all the others."""
+        seen, reading = self.seen, self.reading
+        precision = self.precisions[1][seen]
+        variance = (1 / precision - reading.slack[seen]).clip(1e-6 / precision)
+        mean = (reading.site + self.steps.offset)[seen] - self.pulls[1][seen] / precision
+        return _loop(likelihoods.sites_of)(
+            family, *(end[seen] for end in self.bounds), mean, variance
+        )
+
+    def _propagated(self) -> Reading:
+        """Take a step of expectation propagation at all the sites."""
+        seen, reading, offset = self.seen, self.reading, self.steps.offset[self.seen]
+        site, slack = self.left_out(self.column.measure.likelihood)[:2]
+        least = 1e-9 * self.causal.foreseen[seen]
+        new, old = SITE_STEP / (slack + least), (1 - SITE_STEP) / (reading.slack[seen] + least)
+        sites_now, slacks = reading.site.copy(), reading.slack.copy()
+        sites_now[seen] = (new * (site - offset) + old * reading.site[seen]) / (new + old)
+        slacks[seen] = (1 / (new + old) - least).clip(0)
+        return reading._replace(site=sites_now, slack=slacks)
+
+    def running_sums(self, backward: bool = False) -> tuple[Array, Array]:
+        """Return (widths, T): the faded sums of squared surprises that the filter keeps."""
+        own, first, starts = self.column.volatility, self.causal, self.steps.starts
+        tamed = (first.square * (own.freedom + 1) / (own.freedom + first.square)).clip(
+            max=MOST_NEWS
+        )
+        news, way = tamed * first.expected / own.along(self.steps.design), -1 if backward else 1
+        edges = np.roll(starts, -1)[::-1].copy() if backward else starts
+        total, count = (
+            _loop(de_jong.faded)(part[::way].astype(float), edges)[:, ::way]
+            for part in (news, self.seen)
+        )
+        return total, count
+
+    def _over_gaps(self, change: Array | float) -> Reading:
+        """Add a `change` to the expected volatility. A surprise after a gap arose within it."""
+        own, first, reading = self.column.volatility, self.causal, self.reading
+        times, edges = np.arange(len(self.seen)), self.seen | np.roll(self.steps.starts, -1)
+        ends = np.minimum.accumulate(np.where(edges, times, times[-1])[::-1])[::-1]
+        raised = (own.freedom + first.square[ends]) / (own.freedom + 1)
+        within = (first.expected + change) * np.where(self.seen[ends], raised, own.swell)
+        scale = np.where(
+            self.seen, reading.scale + change * own.freedom / (own.freedom + 1), within
+        )
+        return reading._replace(scale=scale, jump=reading.jump[ends] / np.bincount(ends)[ends])
+
+    def _two_sided(self) -> Array:
+        """Return what the later values add to the expected volatility."""
+        own, first = self.column.volatility, self.causal
+        total, count = np.add(self.running_sums(), self.running_sums(backward=True))
+        means = (total + USUAL_COUNT) / (count + USUAL_COUNT)
+        expected = (own.weights[0] + np.array(own.weights[1:]) @ means).clip(LEAST_VOLATILITY)
+        return expected * own.along(self.steps.design) - first.expected

@@ -1,0 +1,61 @@
+"""Compiled loops, in numba and in Triton. Each is a faster way to what plain code also gives.
+
+A kernel's module is imported at its first use. If that fails, it is said once, and the plain code
+runs from then on.
+"""
+
+import os
+from importlib import import_module
+from types import ModuleType
+
+import torch
+
+from torchnpsem.environment import SWITCH
+from torchnpsem.errors import KernelWarning, warn
+
+_failed: set[str] = set()
+
+
+def kernels_allowed() -> bool:
+    return os.environ.get(SWITCH, "1").lower() not in ("0", "off", "false", "no")
+
+
+def compiled(module: str, device: torch.device) -> ModuleType | None:
+    """Return a module of numba kernels, or None where the PyTorch path must serve."""
+    return kernel_module(module) if device.type == "cpu" else None
+
+
+def kernel_module(name: str) -> ModuleType | None:
+    if not kernels_allowed() or family(name) in _failed:
+        return None
+    try:
+        return import_module(f"{__name__}.{name}")
+    except Exception as error:  # numba raises many kinds, on import and on compiling
+        give_up(name, error)
+        return None
+
+
+def why_not(name: str) -> str:
+    """Say why `kernel_module` gave None."""
+    return f"{family(name)} failed" if kernels_allowed() else f"{SWITCH} turns the kernels off"
+
+
+def give_up(name: str, error: Exception) -> None:
+    """Leave this kernel and its kin alone from now on, and say so once."""
+    _failed.add(kind := family(name))
+    if isinstance(error, ImportError):
+        remedy = f"Install {kind}"
+    elif isinstance(error, OSError):
+        remedy = f"Set {kind.upper()}_CACHE_DIR to a folder that can be written"
+    else:
+        remedy = f"Try another release of {kind}"
+    warn(
+        f"The {kind} kernels cannot be used ({type(error).__name__}: {str(error)[:200]}), so "
+        f"the slower PyTorch path runs. {remedy}, or choose that path with {SWITCH}=0 "
+        "(--no-kernels).",
+        KernelWarning,
+    )
+
+
+def family(name: str) -> str:
+    return "triton" if name.endswith("cuda") else "numba"

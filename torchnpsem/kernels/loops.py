@@ -1,0 +1,119 @@
+"""The loops of the Gaussian smoothers, in numba: de Jong's passes, and building a banded precision.
+
+`de_jong.py` is plain NumPy. Here its costly steps are written as loops, and all of it is compiled.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import overload, register_jitable
+from numpy import ndarray as Array
+
+from torchnpsem.kernels import de_jong, likelihoods
+from torchnpsem.kernels.compiling import kernel
+from torchnpsem.kernels.de_jong import add_outer, add_scaled, dot, mix_rows, move, move_both_sides
+
+
+def _add_scaled(total: Array, factor: float, vector: Array) -> None:
+    for j in range(len(total)):
+        total[j] += factor * vector[j]
+
+
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for j in range(len(left)):
+        total += left[j] * right[j]
+    return total
+
+
+def _mix_rows(total: Array, weights: Array, rows: Array) -> None:
+    total[:] = 0.0
+    for i in range(len(weights)):
+        if weights[i] != 0:
+            weight, row = weights[i], rows[i]
+            for j in range(len(total)):
+                total[j] += weight * row[j]
+
+
+def _add_outer(matrix: Array, left: Array, right: Array) -> None:
+    for i in range(len(left)):
+        row, ours, theirs = matrix[i], left[i], right[i]
+        for j in range(len(left)):
+            row[j] += ours * right[j] + theirs * left[j]
+
+
+def _move(vector: Array, keep: Array, link: Array, way: int) -> None:
+    count = len(keep)
+    for k in range(count):
+        i = k if way > 0 else count - 1 - k
+        vector[i] = keep[i] * vector[i] + (link[i] * vector[i + way] if link[i] else 0.0)
+
+
+def _move_both_sides(matrix: Array, keep: Array, link: Array, way: int) -> None:
+    count, size = len(keep), len(matrix)
+    for k in range(count):
+        i = k if way > 0 else count - 1 - k
+        row, kept, linked = matrix[i], keep[i], link[i]
+        if linked:
+            other = matrix[i + way]
+            for j in range(size):
+                row[j] = kept * row[j] + linked * other[j]
+        elif kept != 1:
+            for j in range(size):
+                row[j] *= kept
+    for i in range(count):
+        move(matrix[i], keep, link, way)
+    for j in range(count, size):
+        for i in range(count):
+            matrix[j, i] = matrix[i, j]
+
+
+LOOPS = {
+    add_scaled: _add_scaled,
+    dot: _dot,
+    mix_rows: _mix_rows,
+    add_outer: _add_outer,
+    move: _move,
+    move_both_sides: _move_both_sides,
+}
+# Sums may be reordered, but NaN marks a missing value.
+_VECTORISED: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "_nrt": False}
+
+
+def _use(plain: Any, loop: Any) -> None:
+    overload(plain, jit_options=_VECTORISED, strict=False)(lambda *given: loop)
+
+
+for _plain, _loop in LOOPS.items():
+    _use(_plain, _loop)
+for _step in (de_jong.ring, de_jong.load, de_jong.advance, de_jong.retreat, de_jong.forget):
+    register_jitable(error_model="numpy", _nrt=False)(_step)
+for _rule in (
+    likelihoods.log_below,
+    likelihoods.truncated,
+    likelihoods.log_probability,
+    likelihoods.counted,
+):
+    register_jitable(error_model="numpy")(_rule)
+for _answer in (likelihoods.site_of, de_jong.answer):
+    register_jitable(error_model="numpy")(_answer)
+forward, pulls, precisions, unrolled, faded = map(
+    kernel(), (de_jong.forward, de_jong.pulls, de_jong.precisions, de_jong.unrolled, de_jong.faded)
+)
+sites_of = kernel()(likelihoods.sites_of)
+
+
+@kernel("void(f8[:, :, ::1], f8[::1], i8, f8[:, ::1])", fastmath=True)
+def add_products(rows: np.ndarray, active: np.ndarray, size: int, band: np.ndarray) -> None:
+    steps, count, width = rows.shape
+    for step in range(steps):
+        if active[step] == 0:
+            continue
+        first = (step + 1) * size - width
+        for position in range(max(-first, 0), width):
+            into = band[first + position]
+            for equation in range(count):
+                rest = rows[step, equation, position:]
+                factor = rest[0]
+                for offset in range(len(rest)):
+                    into[offset] += factor * rest[offset]

@@ -1,5 +1,0 @@
-"""The module that users hold."""
-
-from torchnpsem.model.npsem import NPSEM
-
-__all__ = ["NPSEM"]

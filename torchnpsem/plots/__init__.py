@@ -1,1 +1,0 @@
-"""Figures for TensorBoard, the commands and the experiments. They never touch pyplot."""

@@ -1,1 +1,0 @@
-"""The CPF-BS sweep as one kernel: numba's for the CPU, and Triton's for CUDA."""

@@ -1,1 +1,0 @@
-"""Exact smoothers of linear Gaussian models."""

@@ -1,0 +1,131 @@
+"""Smoothing under the linear model of order 1, which gives every chain its first path.
+
+It also shows which values are spikes, and how soon a state forgets its past.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchnpsem.data.options import jacobians
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
+from torchnpsem.runtime import chunks, precise, running_total
+from torchnpsem.sampling import normal
+from torchnpsem.smoothers.parallel import Smoothed, kalman_smoother
+from torchnpsem.ssm.noise import whitened_equation
+from torchnpsem.ssm.transition import LinearModel
+
+
+def smooth_linearly(
+    model: LinearModel, series: Series, samples: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Return the smoothing mean (T, d) and sampled paths (S, T, d)."""
+    means, paths = [], []
+    for smoothed, _, kept in _pieces(model, series):
+        means.append(smoothed.means[kept].to(series.values))
+        noise = precise(normal((*smoothed.means.shape, samples), series.values, generator))
+        paths.append(smoothed.sample(noise)[:, kept].to(series.values))
+    return torch.cat(means), torch.cat(paths, 1)
+
+
+def interpolated(series: Series) -> Tensor:
+    """Join each column's values by straight lines; or its neighbours', if it has none."""
+    values = series.values.where(series.observed, torch.nan).cpu().numpy()
+    parts = np.split(values, series.starts.nonzero()[1:, 0].tolist())
+    frame = pd.concat(pd.DataFrame(part).interpolate(limit_direction="both") for part in parts)
+    if frame.isna().any(axis=None):
+        frame = frame.interpolate(axis=1, limit_direction="both").fillna(0.0)
+    return torch.tensor(frame.to_numpy()).to(series.values).contiguous()
+
+
+# Blocks are twice the memory, and cannot usefully be longer than twice this.
+LONGEST_MEMORY = 128
+# A state has forgotten another when their correlation has fallen to exp(-FORGOTTEN).
+FORGOTTEN = 2.0
+
+
+def memory_of(model: LinearModel, series: Series) -> int:
+    """Return the steps within which nine smoothed states in ten forget their past."""
+    series = series.map(Tensor.cpu).in_float64()  # One number is wanted, and on the host.
+    smoothed = kalman_smoother(model.to(series.values), series)
+    explained = smoothed.gains @ smoothed.covariances.roll(-1, 0) @ smoothed.gains.mT
+    shares = explained.diagonal(0, -2, -1) / smoothed.covariances.diagonal(0, -2, -1)
+    forgotten = running_total(-0.5 * shares.nan_to_num(0.0).amax(1).clamp(1e-4, 1).log(), 0)
+    steps = torch.searchsorted(forgotten, forgotten + FORGOTTEN)
+    steps -= torch.arange(len(steps), device=steps.device)
+    memory = int(steps.kthvalue(max(1, int(0.9 * len(steps)))).values)
+    return min(max(memory, 1), LONGEST_MEMORY)
+
+
+# No Gaussian value lies this many robust standard deviations from the median.
+FAR_VALUE = 8.0
+
+
+def without_far_values(series: Series) -> Series:
+    """Hide values so far out that they would drag any Gaussian fit along."""
+    return series.without(series.values.abs() > FAR_VALUE)
+
+
+# A spike is this many robust standard deviations from what all the other values predict.
+SPIKE_DISTANCE = 4.0
+
+
+def without_spikes(model: LinearModel, series: Series) -> Series:
+    """Hide the values that the others contradict most. Their neighbours may follow next time."""
+    parts = []
+    for smoothed, piece, kept in _pieces(model, series):
+        values, operator = whitened_equation(piece, smoothed.filtered.whitening)
+        residuals = (values - operator @ smoothed.means.unsqueeze(-1)).squeeze(-1)
+        leverage = (operator @ smoothed.covariances * operator).sum(-1)
+        parts.append((residuals.abs() / (1 - leverage).clamp_min(1e-12).sqrt())[kept])
+    sizes = torch.cat(parts).to(series.values)
+    typical = 1.48 * sizes.where(series.observed, torch.nan).nanmedian(0).values
+    sizes = sizes / typical.nan_to_num(1.0).clamp_min(0.3)
+    worst_nearby = torch.nn.functional.max_pool1d(sizes.amax(1)[None], 3, 1, 1).T
+    return series.without((sizes > SPIKE_DISTANCE) & (sizes >= worst_nearby))
+
+
+# Assumed while a function H is inverted, so that a flat H cannot throw the state far.
+INVERSION_NOISE = 0.05
+
+
+def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size: int) -> Series:
+    """Replace a function H by its tangent, at the state that best explains each row alone."""
+    if observe is None:
+        return series
+    states, observed = series.values.new_zeros(len(series), size), series.observed
+    prior = INVERSION_NOISE / PRIOR_VARIANCE
+
+    def misfit(states: Tensor) -> Tensor:
+        squares = ((series.values - observe(states)) * observed).square().sum(1, keepdim=True)
+        return (squares + prior * states.square().sum(1, keepdim=True)).nan_to_num(torch.inf)
+
+    for _ in range(10):
+        slopes = jacobians(observe, states, 0.1) * observed.unsqueeze(-1)
+        residuals = ((series.values - observe(states)) * observed).unsqueeze(-1)
+        curvature = slopes.mT @ slopes + prior * torch.eye(size).to(states)
+        pull = slopes.mT @ residuals - prior * states.unsqueeze(-1)
+        move = torch.linalg.solve_ex(curvature, pull).result.squeeze(-1)
+        origin = states
+        for share in (1.0, 0.3, 0.1):
+            moved = origin + share * move
+            states = moved.where(misfit(moved) < misfit(states), states)
+    slopes = jacobians(observe, states, 0.3)
+    values = series.values - observe(states) + (slopes @ states.unsqueeze(-1)).squeeze(-1)
+    return replace(series, values=values * observed, H=slopes)
+
+
+# The first path
+# A long series is smoothed in pieces. They overlap by more than the longest memory.
+OVERLAP = 200
+
+
+def _pieces(model: LinearModel, series: Series) -> Iterator[tuple[Smoothed, Series, slice]]:
+    for run in chunks(len(series), 8 * max(model.Q.numel(), model.R.numel()), model.Q.device):
+        first = max(run.start - OVERLAP, 0)
+        piece = series.stretch(slice(first, run.stop + OVERLAP)).in_float64()
+        yield kalman_smoother(model, piece), piece, slice(run.start - first, run.stop - first)

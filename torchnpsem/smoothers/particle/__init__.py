@@ -1,1 +1,0 @@
-"""The particle filter, and the conditional one with backward simulation."""

@@ -1,1 +1,0 @@
-"""Compiling a user's map into a program that the kernels of the CPU and of CUDA both run."""
