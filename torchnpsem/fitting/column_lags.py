@@ -3,18 +3,20 @@
 EM would leave R where it began, and from a high order R collapses. This fit settles the split.
 """
 
-import math
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
+import torch
 from numpy import ndarray as Array
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import lapack, solve_toeplitz
+from scipy.linalg import solve_toeplitz
 from scipy.optimize import minimize
 
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.inference.column_passes import ColumnPass
 from torchnpsem.runtime import repeats
+from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.ssm.column import Lags
 from torchnpsem.ssm.dynamics import spectral_radius
 from torchnpsem.ssm.noise import FLOOR
@@ -29,6 +31,14 @@ class LowOrder:
     def lags(self) -> tuple[float, float]:
         first, second = np.tanh(self.point[:2])
         return first * (1 - second), second
+
+    @property
+    def equations(self) -> Array:
+        """Whitened, at a run's first step, its second and the later ones. It begins stationary."""
+        first, second = np.tanh(self.point[:2])
+        kinds = np.array([[0, 0, 1], [0, -first, 1], [-second, -self.lags[0], 1]])
+        kept = np.array([(1 - first**2) * (1 - second**2), 1 - second**2, 1])
+        return kinds * np.sqrt(kept / self.Q)[:, None]
 
     @property
     def Q(self) -> float:
@@ -66,50 +76,60 @@ class NoisyAutoregression:
         starts = [[1.5, 0, level - 1, level], [1.5, -0.5, level, level - 4]]
         fits = [
             minimize(
-                lambda point: -self.log_likelihood(LowOrder(point), values) / count,
+                lambda point: [-x / count for x in self._scored(LowOrder(point), values)],
                 np.clip(start, *np.transpose(bounds)),
-                method="L-BFGS-B",
+                jac=True,
                 bounds=bounds,
-                options={"ftol": 1e-7, "eps": 1e-5, "maxiter": repeats(60)},
+                options={"ftol": 1e-7, "maxiter": repeats(60)},
             )
             for start in (starts if near is None else [near.point])
         ]
         return LowOrder(min(fits, key=lambda fit: fit.fun).x)
 
-    def whitened(self, model: LowOrder, columns: np.ndarray) -> np.ndarray:
+    def whitened(self, model: LowOrder, columns: Array) -> Array:
         """Return rows whose products are those of `columns` (n, k) under the inverse covariance."""
-        rows, weights, root = self._factor(model)
-        means = lapack.dpbtrs(root, weights[:, None] * columns, lower=1)[0]
-        moved = sum(row[:, None] * np.roll(means, lag, 0) for lag, row in enumerate(rows))
-        return np.r_[moved, (np.sqrt(weights)[:, None] * (columns - means))[self.seen]]
+        law = self._posterior(model, columns[:, 0])
+        rows, roots = (part.rows[:, 0].numpy() for part in law.equations)
+        means = law.factor.solve(torch.from_numpy(roots**2 * columns)).numpy()
+        moved = sum(rows[:, [2 - lag]] * np.roll(means, lag, 0) for lag in range(3))
+        return np.r_[moved, (roots * (columns - means))[self.seen]]
 
-    def log_likelihood(self, model: LowOrder, values: np.ndarray) -> float:
-        (own, first, second), weights, root = self._factor(model)
-        means = lapack.dpbtrs(root, weights * values, lower=1)[0]
-        moved = own * means
-        moved[1:] += first[1:] * means[:-1]
-        moved[2:] += second[2:] * means[:-2]
-        squares = moved @ moved + weights @ (values - means) ** 2
-        scales = np.log(own / abs(root[0])).sum() + np.log(weights[self.seen]).sum() / 2
-        found = float(scales - squares / 2)
-        return found if math.isfinite(found) else float(np.nan_to_num(found, nan=-1e12))
+    def log_likelihood(self, model: LowOrder, values: Array) -> float:
+        return float(self._posterior(model, values).log_likelihood().nan_to_num(-1e12))
 
-    def _factor(self, model: LowOrder) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the equations (3, n) by lag, the values' precisions, and the banded factor."""
-        first, second = np.tanh(model.point[:2])
-        # A run begins in the stationary law.
-        kinds = np.array([[1, 0, 0], [1, -first, 0], [1, *(-lag for lag in model.lags)]])
-        kept = np.array([(1 - first**2) * (1 - second**2), 1 - second**2, 1])
-        rows = (kinds * np.sqrt(kept / model.Q)[:, None]).T[:, self.depth]
-        weights = self.seen / (self.slack + (model.R if self.variances is None else self.variances))
-        band = np.zeros((3, len(weights)), order="F")
-        band[0] = weights + rows[0] ** 2
-        band[0, :-1] += rows[1, 1:] ** 2
-        band[0, :-2] += rows[2, 2:] ** 2
-        band[1, :-1] = (rows[0] * rows[1])[1:]
-        band[1, :-2] += (rows[1] * rows[2])[2:]
-        band[2, :-2] = (rows[0] * rows[2])[2:]
-        return rows, weights, lapack.dpbtrf(band, lower=1, overwrite_ab=1)[0]
+    def _scored(self, model: LowOrder, values: Array) -> tuple[float, Array]:
+        """Return the log-likelihood, and its gradient by Fisher's identity."""
+        law, rows = self._posterior(model, values), model.equations
+        mean, inverse = np.r_[0, 0, law.mean[:, 0]], np.r_[np.zeros((2, 3)), law.factor.inverse()]
+        kinds, moments = np.eye(3)[:, self.depth], np.empty((3, 3, 3))
+        for a, b in combinations_with_replacement(range(3), 2):
+            older, newer = (slice(lag, lag + len(values)) for lag in (a, b))
+            moments[:, a, b] = moments[:, b, a] = kinds @ (
+                mean[older] * mean[newer] + inverse[older, b - a]
+            )
+        of_rows = -(moments @ rows[..., None])[..., 0]
+        of_rows[:, 2] += kinds.sum(1) / rows[:, 2]
+        moved = [LowOrder(model.point + 1e-7 * axis).equations - rows for axis in np.eye(3, 4)]
+        weights = law.equations[1].rows.numpy().ravel() ** 2
+        of_R = weights @ (weights * ((values - mean[2:]) ** 2 + inverse[2:, 0]) - 1) * model.R / 2
+        gradient = np.r_[(moved * of_rows).sum((1, 2)) / 1e-7, of_R * (self.variances is None)]
+        return float(law.log_likelihood().nan_to_num(-1e12)), np.nan_to_num(gradient)
+
+    def _posterior(self, model: LowOrder, values: Array) -> GaussianPath:
+        rows = model.equations.take(self.depth, 0)
+        roots = self.seen / np.sqrt(
+            self.slack + (model.R if self.variances is None else self.variances)
+        )
+        parts = [
+            (rows[:, None], 0 * rows[:, :1], np.ones(len(rows)), np.log(rows[:, 2]).sum()),
+            (
+                roots[:, None, None],
+                (roots * values)[:, None],
+                1.0 * self.seen,
+                np.log(roots[self.seen]).sum(),
+            ),
+        ]
+        return GaussianPath([Equations(*map(torch.as_tensor, part)) for part in parts], 1)
 
 
 # Ridge regression

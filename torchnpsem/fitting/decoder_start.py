@@ -30,8 +30,7 @@ from torchnpsem.fitting.start import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE
 from torchnpsem.inference.chain import SCORED_STEPS, about_the_mode
 from torchnpsem.runtime import apply_linear, cholesky, host, precise, repeats
 from torchnpsem.sampling import make_generator, normal
-from torchnpsem.smoothers.linear import smooth_linearly
-from torchnpsem.smoothers.parallel import kalman_filter
+from torchnpsem.smoothers.linear import linear_posterior, smooth_linearly
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import LinearDecoder, as_sites, missed_along, moved
 from torchnpsem.ssm.noise import CovarianceForm
@@ -264,7 +263,7 @@ def _grown(
 def _log_likelihood(found: Parameters, sites: Series) -> float:
     head = sites.stretch(slice(SCORED_STEPS))
     assert head.pivots is not None
-    total = kalman_filter(found.linear_start(), head.in_float64()).log_likelihood
+    total = linear_posterior(found.linear_start(), head.in_float64()).log_likelihood()
     return float(
         (total + missed_along(found.emission, head, head.pivots).sum()).nan_to_num(-torch.inf)
     )

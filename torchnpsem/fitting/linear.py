@@ -15,8 +15,9 @@ from torch import Tensor
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.base import least_squares
 from torchnpsem.runtime import precise, repeats
-from torchnpsem.smoothers.parallel import kalman_smoother
-from torchnpsem.ssm.noise import CovarianceForm, Forms, noise_score, whitened_equation
+from torchnpsem.smoothers.banded import GaussianPath
+from torchnpsem.smoothers.linear import linear_posterior
+from torchnpsem.ssm.noise import CovarianceForm, Forms, noise_score, whiten
 from torchnpsem.ssm.transition import LinearModel
 
 
@@ -24,7 +25,7 @@ from torchnpsem.ssm.transition import LinearModel
 class Expectations:
     """The E-step: moments of the regressors u = (x_{t-1}, z_t, 1) and of x_t, summed over pairs."""
 
-    log_likelihood: Tensor
+    law: GaussianPath
     gram: Tensor  # E u u'
     cross: Tensor  # E x u'
     outer: Tensor  # E x x'
@@ -59,8 +60,8 @@ def improved(
 
 
 def expectations(model: LinearModel, series: Series) -> Expectations:
-    smoothed, size = kalman_smoother(model, series), len(model.Q)
-    means, covariances = smoothed.means, smoothed.covariances
+    smoothed, size = linear_posterior(model, series), len(model.Q)
+    means, (covariances, lagged) = smoothed.mean, smoothed.covariances
     paired = precise(~series.starts[1:]).unsqueeze(1)
     regressors = torch.cat([means[:-1], series.covariates[1:], paired], 1) * paired
 
@@ -69,14 +70,13 @@ def expectations(model: LinearModel, series: Series) -> Expectations:
 
     gram, cross = regressors.T @ regressors, means[1:].T @ regressors
     gram[:size, :size] += total(covariances[:-1])
-    cross[:, :size] += total(smoothed.lag_one_covariances).T
+    cross[:, :size] += total(lagged)
     outer = means[1:].T @ (means[1:] * paired) + total(covariances[1:])
-    whitening = smoothed.filtered.whitening
-    values, operator = whitened_equation(series, whitening)
-    residuals = values - operator @ means.unsqueeze(-1)
-    scatter = residuals * residuals.mT + operator @ covariances @ operator.mT
-    R_score = noise_score(whitening.matrix, scatter)
-    return Expectations(smoothed.filtered.log_likelihood, gram, cross, outer, paired.sum(), R_score)
+    seen = smoothed.equations[-1]
+    residuals = seen.misses(means).unsqueeze(2)
+    scatter = residuals * residuals.mT + seen.rows @ covariances @ seen.rows.mT
+    R_score = noise_score(whiten(series, model.R, model.diagonal_R).matrix, scatter)
+    return Expectations(smoothed, gram, cross, outer, paired.sum(), R_score)
 
 
 # So few parameters need no more steps x d. They come in stretches, to sample the whole series.
@@ -104,9 +104,9 @@ def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:
     identity = torch.eye(size, dtype=torch.float64)
     coefficients = torch.nn.functional.pad(0.9 * identity, (0, series.covariates.shape[1] + 1))
     R = 0.02 * torch.eye(series.values.shape[1]).to(identity)
-    path = kalman_smoother(
+    path = linear_posterior(
         LinearModel(coefficients, 0.2 * identity, R, forms.R.diagonal), series
-    ).means
+    ).mean
     if series.H is not None:
         # Directions that H never sees start as delayed copies of what it does see.
         strengths, directions = torch.linalg.eigh((series.H.mT @ series.H).mean(0))
@@ -188,7 +188,7 @@ def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
     values = int(series.observed.sum())
     coordinates = _Coordinates(model, found, forms, values / len(model.R))
     # The optimiser's test is relative, so the objective is shifted to start at the count of values.
-    offset = float(found.log_likelihood) + values
+    offset = float(found.law.log_likelihood()) + values
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
         with torch.enable_grad():
@@ -206,7 +206,7 @@ def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
         with torch.enable_grad():
             tangent = torch.stack([(a * b).sum() for a, b in zip(parts, scores, strict=True)]).sum()
         gradient = torch.autograd.grad(tangent, point)[0].numpy()
-        loss = offset - float(found.log_likelihood)
+        loss = offset - float(found.law.log_likelihood())
         if not (math.isfinite(loss) and np.isfinite(gradient).all()):
             return 1e3 * values, np.zeros_like(flat)
         return loss, -gradient

@@ -26,12 +26,13 @@ from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import prepare, sample_posterior
 from torchnpsem.io.containers import aligned
 from torchnpsem.runtime import host, precise
+from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.enks import Foreseen
 from torchnpsem.smoothers.filter_step import Filtered, in_order
-from torchnpsem.smoothers.parallel import LinearFiltered
 from torchnpsem.ssm.noise import CovarianceForm, forms_for
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import StateSpace
 
 # The Gaussian filter's steps, times the square of the history: a fraction of a second.
 MOST_SCORED_WORK = 20_000_000
@@ -78,11 +79,20 @@ def lead_per_value(ours: Tensor, theirs: Tensor, series: Series) -> float:
     return float(gains(ours, theirs).mean()) * len(series) / max(int(series.observed.sum()), 1)
 
 
-def lead_over_kalman(found: Filtered | Foreseen, linear: LinearFiltered, series: Series) -> float:
+def under_linear_start(space: StateSpace, parameters: Parameters, series: Series) -> StateSpace:
+    linear = parameters.linear
+
+    def step(cloud: Tensor, times: Tensor) -> Tensor:
+        return linear.predict(cloud, series.covariates[times])
+
+    return replace(space, transition=step, Q=linear.Q, R=linear.R, noise_scale=None)
+
+
+def lead_over_kalman(found: Filtered | Foreseen, linear: GaussianPath, series: Series) -> float:
     """Return a filter's lead over the linear start's, on the whole of a series."""
     terms, counts = precise(found.log_likelihood), precise(series.observed.sum(1))
     scored = (counts * ~terms.isnan()).sum()
-    return float((terms.nansum() * counts.sum() / scored - linear.log_likelihood).nan_to_num(0.0))
+    return float((terms.nansum() * counts.sum() / scored - linear.log_likelihood()).nan_to_num(0.0))
 
 
 KEYS = ("y", "covariates", "truth", "H", "R", "times")

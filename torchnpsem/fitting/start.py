@@ -19,7 +19,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.m_step import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.scoring import beats, lead_over_kalman, score
+from torchnpsem.fitting.scoring import beats, lead_over_kalman, score, under_linear_start
 from torchnpsem.inference.chain import (
     SCORED_STEPS,
     current_memory,
@@ -36,13 +36,13 @@ from torchnpsem.runtime import precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.linear import (
     interpolated,
+    linear_posterior,
     linearised,
     memory_of,
     smooth_linearly,
     without_far_values,
     without_spikes,
 )
-from torchnpsem.smoothers.parallel import kalman_filter
 from torchnpsem.ssm.dynamics import Catalog
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
@@ -234,17 +234,12 @@ def _gain_over_linear(
     found = filtered(space, series, guess, 32, problem.generator(Stream.START, 1))
     if parameters.H_function is not None:
         # Kalman's filter would see only H's tangent, and miss an R that has collapsed there.
-        linear = parameters.linear
-
-        def step(cloud: Tensor, times: Tensor) -> Tensor:
-            return linear.predict(cloud, series.covariates[times])
-
-        rival = replace(space, transition=step, Q=linear.Q, R=linear.R, noise_scale=None)
+        rival = under_linear_start(space, parameters, series)
         theirs = filtered(rival, series, guess, 32, problem.generator(Stream.START, 1))
         return float((found.log_likelihood - theirs.log_likelihood).nansum())
     head = seen.stretch(slice(len(found.mean)))
     return lead_over_kalman(
-        found, kalman_filter(parameters.linear_start(), head.in_float64()), head
+        found, linear_posterior(parameters.linear_start(), head.in_float64()), head
     )
 
 

@@ -23,11 +23,11 @@ from torchnpsem.fitting.column_start import MOST_SURVEYED_STEPS, SURVEYED_STRETC
 from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.peaks import STEPS_IN_A_DAY, Sample, asked_for, find_seasons, lagged
 from torchnpsem.fitting.problem import Problem, Stream
-from torchnpsem.fitting.scoring import lead_over_kalman
+from torchnpsem.fitting.scoring import lead_over_kalman, under_linear_start
 from torchnpsem.inference.chain import filtered
 from torchnpsem.runtime import host
 from torchnpsem.smoothers.filter_step import Filtered
-from torchnpsem.smoothers.parallel import kalman_filter
+from torchnpsem.smoothers.linear import linear_posterior
 from torchnpsem.ssm.noise import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import LAG_EDGES, Terms
@@ -157,17 +157,19 @@ def leaves_memory(
     sample, terms = found.whole.rows(np.arange(len(head.series))), found.terms
     series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(parameters.Q.device))
     space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
-    linear = kalman_filter(parameters.linear_start(), series.in_float64())
-    states, predicted = linear.means[..., 0], linear.predicted_means[..., 0]
-    guess, generator = states.to(series.values), head.generator(Stream.PILOT)
+    linear = linear_posterior(parameters.linear_start(), series.in_float64())
+    guess, generator = linear.mean.to(series.values), head.generator(Stream.PILOT)
     result = filtered(space, series, guess, 0, generator, len(series))
     lead, values = lead_over_kalman(result, linear, series), int(series.observed.sum())
     if terms.frequencies and lead < NEARLY_LINEAR * values:
         return True  # The lines have already held their own against a linear model.
-    if lead > 0:
-        states, predicted = result.mean, result.expected
-    last, covariates = (part.cpu().double().numpy() for part in (states, series.covariates))
-    errors = sample.values - predicted.cpu().double().numpy()
+    better = result
+    if lead <= 0:
+        better = filtered(
+            under_linear_start(space, parameters, series), series, guess, 0, generator, len(series)
+        )
+    last, covariates = host(better.mean), host(series.covariates)
+    errors = sample.values - host(better.expected)
     gains = [
         _gains(sample, terms, order, last, covariates, column, errors[:, column])
         for column in range(errors.shape[1])

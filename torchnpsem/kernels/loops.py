@@ -1,4 +1,4 @@
-"""The loops of the Gaussian smoothers, in numba: de Jong's passes, and building a banded precision.
+"""The loops of the Gaussian smoothers, in numba: de Jong's passes, and those of the banded solver.
 
 `de_jong.py` is plain NumPy. Here its costly steps are written as loops, and all of it is compiled.
 """
@@ -117,3 +117,30 @@ def add_products(rows: np.ndarray, active: np.ndarray, size: int, band: np.ndarr
                 factor = rest[0]
                 for offset in range(len(rest)):
                     into[offset] += factor * rest[offset]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def inverse_band(root: Array) -> Array:
+    """From a banded Cholesky factor (n, w), return the inverse in that band (Takahashi 1973)."""
+    count, width = root.shape
+    # Each row of the symmetric inverse is kept whole, so that all sums run along memory.
+    rows = np.zeros((count, 2 * width - 1))
+    for i in range(count - 1, -1, -1):
+        below = root[i, 1 : count - i]
+        total = 1 / root[i, 0]
+        for j in range(len(below)):
+            entry = -dot(below, rows[i + 1 + j, width - 1 - j :]) / root[i, 0]
+            rows[i, width + j] = rows[i + 1 + j, width - 2 - j] = entry
+            total -= below[j] * entry
+        rows[i, width - 1] = total / root[i, 0]
+    return rows[:, width - 1 :]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def coloured(root: Array, draws: Array) -> Array:
+    """Solve with the factor's transpose, in place. LAPACK would take the k draws one by one."""
+    for i in range(len(root) - 1, -1, -1):
+        for j in range(1, min(root.shape[1], len(root) - i)):
+            add_scaled(draws[i], -root[i, j], draws[i + j])
+        draws[i] /= root[i, 0]
+    return draws

@@ -1,15 +1,17 @@
 """The exact smoother of a linear Gaussian model of any order.
 
-A band is (n, w): its row i holds P[i, i], P[i + 1, i], ..., P[i + w - 1, i]. All is float64.
-
 Each step ties together only `order` + 1 states, so the posterior of the whole path has a banded
-precision. One Cholesky factor of it gives the mean, samples, variances and the likelihood.
+precision P. One Cholesky factor of it gives the mean, samples, covariances and the likelihood: by
+LAPACK on the CPU, and by cyclic reduction elsewhere.
+
+A band is (n, w): its row i holds P[i, i], P[i + 1, i], ..., P[i + w - 1, i]. All is float64.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 
 import torch
 from scipy.linalg import lapack
@@ -33,27 +35,18 @@ class Factor(ABC):
         """Turn standard normal noise (n, k) into draws of N(0, P^-1)."""
 
     @abstractmethod
-    def variances(self) -> Tensor:
-        """Return the diagonal of P^-1, (n,)."""
+    def inverse(self) -> Tensor:
+        """Return the entries of P^-1 that lie within P's band, (n, w)."""
 
 
 def factorise(band: Tensor) -> Factor:
-    return LapackFactor(band) if lapack_serves(band.device) else CyclicReduction(band)
-
-
-def lapack_serves(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
-# The banded smoother
-# With so many draws, products of whole blocks repay forming them.
-FEWEST_BLOCKED_DRAWS = 16
-# Work on a smaller block, or group of steps, is mostly the overhead of its operations.
-SMALLEST_BLOCK, SMALLEST_GROUP = 32, 4
+    loops = compiled("loops", band.device)
+    return CyclicReduction(band) if loops is None else LapackFactor(band, loops)
 
 
 class LapackFactor(Factor):
-    def __init__(self, band: Tensor) -> None:
+    def __init__(self, band: Tensor, loops: ModuleType) -> None:
+        self.loops = loops
         self.root, failed = lapack.dpbtrf(band.numpy().T, lower=1)
         self.log_determinant = 2 * torch.from_numpy(self.root[0]).log().sum()
         self.succeeded = self.log_determinant.isfinite() & (not failed)
@@ -62,28 +55,10 @@ class LapackFactor(Factor):
         return torch.from_numpy(lapack.dpbtrs(self.root, right.numpy(), lower=1)[0])
 
     def colour(self, noise: Tensor) -> Tensor:
-        if noise.shape[1] < FEWEST_BLOCKED_DRAWS:
-            return torch.from_numpy(lapack.dtbtrs(self.root, noise.numpy(), "L", "T")[0])
-        inverses, gains = self._recursion
-        draws = inverses @ _in_blocks(noise, *gains.shape[:2])
-        for block in range(len(draws) - 2, -1, -1):
-            draws[block].addmm_(gains[block], draws[block + 1])
-        return draws.flatten(0, 1)[: len(noise)]
+        return torch.from_numpy(self.loops.coloured(self.root.T, noise.numpy().copy()))
 
-    def variances(self) -> Tensor:
-        inverses, gains = self._recursion
-        covariances = inverses @ inverses.mT
-        for block in range(len(gains) - 2, -1, -1):
-            covariances[block].addmm_(gains[block] @ covariances[block + 1], gains[block].T)
-        return covariances.diagonal(0, 1, 2).flatten()[: self.root.shape[1]]
-
-    @cached_property
-    def _recursion(self) -> tuple[Tensor, Tensor]:
-        """In blocks, a draw is x_k = inverse_k noise_k + gain_k x_{k+1}."""
-        size = max(len(self.root) - 1, SMALLEST_BLOCK)
-        own, below = _blocks(torch.from_numpy(self.root.T), size)
-        inverses = invert_lower(own).mT
-        return inverses, -inverses @ below.mT
+    def inverse(self) -> Tensor:
+        return torch.from_numpy(self.loops.inverse_band(self.root.T))
 
 
 class CyclicReduction(Factor):
@@ -126,7 +101,7 @@ class CyclicReduction(Factor):
             [blocks[2**k - 1 :: 2 ** (k + 1)] for k in range(len(self.levels))]
         )
 
-    def variances(self) -> Tensor:
+    def inverse(self) -> Tensor:
         own = self.levels[0][0][:0]
         links = _padded(own)[:1]  # Cov(x_k, x_{k-1})
         for inverse, left, right in reversed(self.levels):
@@ -136,7 +111,9 @@ class CyclicReduction(Factor):
             even = inverse.mT @ inverse - with_left @ left.mT - with_right @ right.mT
             own = _interleaved(even, own)
             links = torch.stack([with_left, with_right.mT], 1).flatten(0, 1)
-        return own.diagonal(0, 1, 2).flatten()[: self.count]
+        return _diagonals(torch.cat([own, links[1:].mT], 2), self.size + 1).flatten(0, 1)[
+            : self.count
+        ]
 
     def _substitute_back(self, halves: list[Tensor]) -> Tensor:
         known = halves[0][:0]
@@ -168,6 +145,10 @@ def _padded(blocks: Tensor) -> Tensor:
 
 def _interleaved(even: Tensor, odd: Tensor) -> Tensor:
     return torch.stack([even, _padded(odd)[1:]], 1).flatten(0, 1)[:-1]
+
+
+# Work on a smaller group of steps is mostly the overhead of its operations.
+SMALLEST_GROUP = 4
 
 
 @dataclass(frozen=True)
@@ -253,7 +234,13 @@ class GaussianPath:
         return self.factor.solve(pulls.sum(0).view(-1, 1)).view(-1, self.size)
 
     def variances(self) -> Tensor:
-        return self.factor.variances().view(-1, self.size).clamp_min(0)
+        return self.factor.inverse()[:, 0].reshape(-1, self.size).clamp_min(0)
+
+    @cached_property
+    def covariances(self) -> tuple[Tensor, Tensor]:
+        """Cov(x_t), (T, d, d), and Cov(x_{t+1}, x_t), (T - 1, d, d)."""
+        own, below = _blocks(self.factor.inverse()[:, : 2 * self.size], self.size)
+        return own + own.tril(-1).mT, below[:-1]
 
     def deviations(self, noise: Tensor) -> Tensor:
         """Turn standard normal noise (T, d, S) into draws (S, T, d) of the path less its mean."""
@@ -271,9 +258,9 @@ class GaussianPath:
 
 
 def _diagonals(matrices: Tensor, width: int) -> Tensor:
-    """Rewrite symmetric matrices (K, n, n) as bands (K, n, width)."""
-    count, size, _ = matrices.shape
-    strides = (size * (size + width), size + width + 1, 1)
+    """Rewrite the first rows (K, n, m) of symmetric matrices as bands (K, n, width)."""
+    count, size, length = matrices.shape
+    strides = (size * (length + width), length + width + 1, 1)
     return pad(matrices, (0, width)).contiguous().as_strided((count, size, width), strides)
 
 

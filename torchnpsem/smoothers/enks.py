@@ -28,7 +28,6 @@ from torchnpsem.smoothers.base import (
     in_time_order,
     overlapping_windows,
 )
-from torchnpsem.smoothers.parallel import backward_affine
 from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower, noise_variances, whiten
 from torchnpsem.ssm.statespace import Locality, StateSpace
@@ -144,8 +143,20 @@ def _smooth(forecasts: Tensor, analyses: Tensor, starts: Tensor) -> Tensor:
     covariance.diagonal(0, -2, -1).mul_(1 + 1e-9).add_(1e-30)
     gains = torch.linalg.solve_ex(covariance, spread.mT @ _centred(current)).result.mT
     gains = gains * precise(~starts.roll(-1, 0))[:, None, None]
-    (smoothed,) = backward_affine(gains, current.mT - gains @ following.mT)
-    return smoothed.mT.to(analyses)
+    return _backward(gains, current.mT - gains @ following.mT).mT.to(analyses)
+
+
+def _backward(gains: Tensor, offsets: Tensor) -> Tensor:
+    """Solve x_t = offset_t + G_t x_{t+1}, in log T rounds: merge steps in pairs, and fill in."""
+    if len(gains) == 1:
+        return offsets
+    pairs, states = len(gains) // 2, offsets.clone()
+    first, merged = gains[: 2 * pairs : 2], gains[::2].clone()
+    states[: 2 * pairs : 2] += first @ offsets[1::2]
+    merged[:pairs] = first @ gains[1::2]
+    states[::2] = _backward(merged, states[::2])
+    states[1:-1:2] += gains[1:-1:2] @ states[2::2]
+    return states
 
 
 def _centred(ensemble: Tensor) -> Tensor:
