@@ -178,6 +178,11 @@ def cholesky(matrices: Tensor, repair: bool = True) -> Tensor:
     return cholesky(matrices + failed * lift, repair=False)
 
 
+def invert_lower(root: Tensor) -> Tensor:
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    return torch.linalg.solve_triangular(root, identity, upper=False)
+
+
 def running_total(values: Tensor, axis: int) -> Tensor:
     """Return a cumulative sum that is the same at each run, which CUDA's own of floats is not."""
     return in_fixed_point(values, axis) if values.is_cuda else values.cumsum(axis)

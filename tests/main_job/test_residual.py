@@ -41,7 +41,7 @@ def test_each_anchor_is_a_weighted_least_squares_fit_without_its_fold():
     pairs = Catalog(path, path[0, :, :0], ~starts, starts, torch.Generator()).pairs()
     anchor, radius = torch.tensor([[0.3, -0.2]]).double(), torch.tensor([1.5]).double()
     equations = local_fits.LocalEquations(dynamics.cut_into_folds(pairs, 1), anchor, radius, 2)
-    solved = equations.coefficients(0 * equations.first_ridges()).mT
+    solved = equations.coefficients(0.0).mT
     u, v = states.numpy().T
     design = np.c_[np.ones(200), u, v, u * u, u * v, v * v]
     assert_allclose(monomials(states.T.contiguous(), 2).T, design)

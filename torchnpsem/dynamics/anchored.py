@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.dynamics.base import MOST_ROWS, Folds, ResidualDynamics
+from torchnpsem.dynamics.evidence import WEAK_RIDGE
 from torchnpsem.dynamics.local_fits import LocalEquations, factor_selection, term_count
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
 from torchnpsem.dynamics.written import MOST_REFIT_ROWS
@@ -197,10 +198,14 @@ class AnchoredLLR(ResidualDynamics):
     def _fit(self, folds: Folds, choice: Choice, ridges: Tensor | None) -> None:
         centres, radii = self.centres, self.reaches[:, choice.span]
         equations = LocalEquations(folds, centres, radii, choice.degree)
-        for _ in range(FIRST_RIDGE_UPDATES if ridges is None else 1):
-            ridges = equations.first_ridges() if ridges is None else ridges
+        updates = 1
+        if ridges is None:
+            ridges, updates = (
+                torch.full_like(equations.whole.cross[0], WEAK_RIDGE),
+                FIRST_RIDGE_UPDATES,
+            )
+        for _ in range(updates):
             ridges = equations.better_ridges(ridges)
-        assert ridges is not None
         self.ridges, solved = ridges.to(centres), equations.coefficients(ridges).to(centres)
         self.coefficients = torch.nn.functional.pad(solved.flatten(2).mT, (0, 1)).contiguous()
         expanded = [torch.ones_like(centres), -2 * centres, centres.square().sum(1, keepdim=True)]

@@ -10,8 +10,9 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.modules import Note
-from torchnpsem.runtime import apply_linear, precise, with_covariates
+from torchnpsem.runtime import apply_linear, with_covariates
 from torchnpsem.ssm.dynamics import Catalog, Dynamics, Pairs
 
 
@@ -66,14 +67,6 @@ class LinearDynamics(CloudDynamics):
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         return apply_linear(self.coefficients, with_covariates(cloud, covariates)).view_as(cloud)
-
-
-def least_squares(inputs: Tensor, targets: Tensor) -> Tensor:
-    """Return float64 coefficients, intercept last. A slight ridge absorbs collinear inputs."""
-    design = torch.nn.functional.pad(precise(inputs), (0, 1), value=1.0)
-    gram = design.T @ design
-    gram.diagonal().add_(1e-9 * len(design))
-    return torch.linalg.solve_ex(gram, design.T @ precise(targets)).result.T
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchnpsem.dynamics.base import Folds
+from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.neighbors import squared_distances
-from torchnpsem.runtime import cholesky, chunks, precise
-from torchnpsem.ssm.noise import invert_lower
+from torchnpsem.runtime import chunks, precise
 
 
 def term_count(width: int, degree: int) -> int:
@@ -104,8 +104,8 @@ def left_out_moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) 
 
 
 # The ridges of its monomials, counted in steps
-# They start near least squares, stay solvable, and at their largest switch a term off.
-FIRST_RIDGE, SMALLEST_RIDGE, LARGEST_RIDGE = 1e-3, 1e-7, 300.0
+# A ridge keeps a fit solvable, and at its largest switches a term off.
+SMALLEST_RIDGE, LARGEST_RIDGE = 1e-7, 300.0
 # One noisy catalog must not switch a term off, so an update moves a ridge by at most this factor.
 LARGEST_RIDGE_MOVE = 8.0
 # Under tricube weights, noise enters a fit with only a share of its variance.
@@ -131,37 +131,26 @@ class LocalEquations:
         shape = len(anchors), len(moments), *positions.shape
         for _ in range(2):
             gram = (gram.reshape(len(anchors), -1, len(positions)) @ self.to_global).view(shape).mT
-        self.gram = gram.transpose(0, 1)  # (K + 1, A, F, F)
+        gram = gram.transpose(0, 1).unsqueeze(2)  # (K + 1, A, 1, F, F)
         right = moments[..., term_count(width, 2 * degree) : -size].unflatten(-1, (-1, size))
-        self.right = right.mT @ self.to_global  # (K + 1, A, d, F)
-        self.squares, self.weight = moments[-1, :, -size:].sum(0), moments[-1, :, 0].sum()
-
-    def first_ridges(self) -> Tensor:
-        return torch.full_like(self.right[0, 0], FIRST_RIDGE)
+        right = right.mT @ self.to_global  # (K + 1, A, d, F)
+        self.by_fold, self.weight = Regression(gram, right), moments[-1, :, 0].sum()
+        self.whole = Regression(gram[-1], right[-1], moments[-1, :, -size:])
 
     def coefficients(self, ridges: Tensor) -> Tensor:
         """Return (K + 1, A, d, F), for the monomials of u itself."""
-        return _solve(self.gram, self.right, ridges)[0] @ self.to_global.mT
+        return self.by_fold.weights(ridges) @ self.to_global.mT
 
     def better_ridges(self, ridges: Tensor) -> Tensor:
-        """Take a step towards the ridges of highest evidence (MacKay 1992)."""
-        solved, roots = _solve(self.gram[-1], self.right[-1], ridges)
-        explained = (solved * (self.right[-1] + ridges * solved)).sum((0, 2))
-        noise = ((self.squares - explained) / self.weight).clamp_min(1e-12).unsqueeze(1)
-        determined = (1 - ridges * invert_lower(roots).square().sum(-2)).clamp(0, 1)
-        determined = determined / (determined + APPARENT_INFORMATION * (1 - determined))
-        best = NOISE_SHARE * noise * determined.mean(0) / solved.square().mean(0)
-        best = best.nan_to_num(LARGEST_RIDGE).clamp(
+        found = self.whole.solved(ridges)
+        noise = (self.whole.left(found.weights).sum(0) / self.weight).clamp_min(1e-12).unsqueeze(1)
+        share = found.determined
+        found = found._replace(determined=share / (share + APPARENT_INFORMATION * (1 - share)))
+        best = found.ridges(NOISE_SHARE * noise, lambda x: x.mean(0))
+        best = best.where(best > 0, LARGEST_RIDGE).clamp(
             ridges / LARGEST_RIDGE_MOVE, ridges * LARGEST_RIDGE_MOVE
         )
         return best.clamp(SMALLEST_RIDGE, LARGEST_RIDGE)
-
-
-def _solve(gram: Tensor, right: Tensor, ridges: Tensor) -> tuple[Tensor, Tensor]:
-    roots = cholesky(gram.unsqueeze(-3) + ridges.diag_embed(), repair=False)
-    half = torch.linalg.solve_triangular(roots, right.unsqueeze(-1), upper=False)
-    solved = torch.linalg.solve_triangular(roots.mT, half, upper=True)
-    return solved.squeeze(-1).nan_to_num_(0.0, 0.0, 0.0), roots
 
 
 def _moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:

@@ -7,6 +7,7 @@ pulls it to a constant, the more so the less variation the residuals have shown.
 import torch
 from torch import Tensor
 
+from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.neighbors import kmeans, squared_distances
 from torchnpsem.runtime import precise, with_covariates
 from torchnpsem.ssm.parameters import VaryingNoise
@@ -54,9 +55,7 @@ class LocalNoise(VaryingNoise):
         share = 0.5 / states.shape[1]
         prior = 1 / weights.square().mean(0).clamp_min(SMALLEST_PRIOR_VARIANCE)  # (d,)
         score = share * centred.T @ (ratios - 1) - prior * weights
-        curvature = (share * centred.T @ centred).repeat(len(prior), 1, 1)
-        curvature.diagonal(0, -2, -1).add_(prior.unsqueeze(1))
-        move = torch.linalg.solve_ex(curvature, score.T.unsqueeze(-1)).result.squeeze(-1).T
+        move = Regression(share * centred.T @ centred, score.T).weights(prior.unsqueeze(1)).T
         move = move / ((centred @ move).abs().amax(0) / LARGEST_LOG_MOVE).clamp_min(1)
         self.weights = (weights + move).to(self.weights)
         self.level = -(features @ self.weights).exp().mean(0).log()

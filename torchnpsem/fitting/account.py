@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchnpsem.data.encoding import column_names
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.base import least_squares
+from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.errors import listed
 from torchnpsem.fitting.peaks import USUAL_ORDER, WIDEST_HISTORY
 from torchnpsem.fitting.problem import SETTLED_DRIFT, Chain, History, Problem, Stream, drift

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchnpsem.config import AUTO
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.column_lags import PRUNING_MARGIN, RIDGE_ROUNDS, NoisyAutoregression
+from torchnpsem.dynamics.evidence import SWITCHED_OFF, WEAK_RIDGE, Regression
+from torchnpsem.fitting.column_lags import NoisyAutoregression
 from torchnpsem.fitting.column_start import (
     Offer,
     columns_beside_m,
@@ -22,7 +23,6 @@ from torchnpsem.fitting.column_start import (
     with_count_noise,
     with_cycles,
 )
-from torchnpsem.fitting.evidence import SWITCHED_OFF, Regression, first_ridges
 from torchnpsem.fitting.linear import STRETCHES
 from torchnpsem.fitting.m_step import ObservationNoise, Part, Sampled, Scalars
 from torchnpsem.fitting.peaks import Sample, spread_stretches
@@ -69,7 +69,7 @@ def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
         kept[terms.waves] = np.repeat(terms.frequencies, 2) * spacing <= 0.5
         fitter = NoisyAutoregression(seen, sample.sequences, known, spacing)
         table = np.c_[design, np.nan_to_num(values)]
-        plain = Regression.of(design[seen], values[seen]).weights(first_ridges(count))
+        plain = Regression.of(table[seen]).weights().numpy()
         rows = sample.whitener(column, values - design @ plain)(table)
         found, _ = _regress(rows, seen.sum(), groups, kept)
         model = fitter.fit(values - design @ found, order)
@@ -100,13 +100,15 @@ def _regress(
     rows: np.ndarray, count: int, groups: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Regress the last of the whitened columns on those `kept`; return weights and covariance."""
-    regression = replace(Regression.of(rows[:, :-1], rows[:, -1]), count=count).only(kept)
-    ridges = regression.better_ridges(groups[kept], first_ridges(kept.sum()), RIDGE_ROUNDS)
-    ridges[0] = 1e-3  # The level is unknown, however near zero it happens to lie.
+    regression = Regression.of_table(rows.T @ rows, int(count)).only(kept)
+    ridges = regression.ridges(groups[kept])
+    ridges[0] = WEAK_RIDGE  # The level is unknown, however near zero it happens to lie.
+    found = regression.solved(ridges)
     weights, covariance = np.zeros(len(kept)), np.zeros((len(kept), len(kept)))
-    weights[kept] = regression.weights(ridges)
-    noise = regression.left(weights[kept]) / max(count - 1, 1)
-    covariance[np.ix_(kept, kept)] = noise * regression.covariance(ridges)
+    weights[kept] = found.weights
+    covariance[np.ix_(kept, kept)] = (
+        regression.left(found.weights) / max(count - 1, 1) * found.covariance
+    )
     return weights, covariance
 
 
@@ -156,7 +158,7 @@ class Growth(Part[tuple[Layout, PathMoments, int]]):
         layout, moments, iteration = statistics
         layout = refitted_weights(layout, moments, parameters.forms.Q, 5 if iteration == 1 else 2)
         if self.least_order and iteration == PRUNING_ITERATION:
-            layout = _pruned(layout, moments, self.least_order)
+            layout = _pruned(layout, moments.regression, self.least_order)
         return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
 
     def scalars(self, parameters: Parameters, statistics: object) -> Scalars:
@@ -181,23 +183,12 @@ def _with_covariates_where_they_serve(
     return options[int(left[1] < left[0] + 2 * len(layout.terms.knots) / len(series))]
 
 
-def _pruned(layout: Layout, moments: PathMoments, least: int) -> Layout:
-    """Cut the order to the lowest whose evidence is near the best."""
-    (size, width), ridges = layout.weights.shape, layout.ridges.cpu().double().numpy()
-    orders = sorted({min(max(2**k, least), layout.order) for k in range(9)})
-    evidence = []
-    for order in orders:
-        kept = np.arange((layout.order - order) * size, width)
-        regressions = (moments.column(column).only(kept) for column in range(size))
-        evidence.append(sum(r.log_evidence(ridges[k, kept]) for k, r in enumerate(regressions)))
-    order = orders[int(np.argmax(np.array(evidence) > max(evidence) - PRUNING_MARGIN))]
-    kept = np.arange((layout.order - order) * size, width)
-    weights = [moments.column(k).only(kept).weights(ridges[k, kept]) for k in range(size)]
-    return layout.but(
-        order=order,
-        weights=torch.from_numpy(np.array(weights)).to(layout.Q),
-        ridges=layout.ridges[:, kept[0] :],
-    )
+def _pruned(layout: Layout, regression: Regression, least: int) -> Layout:
+    size, ridges = len(layout.weights), layout.ridges.cpu().double()
+    order = regression.needed_order(ridges, layout.order, size, least)
+    kept = slice((layout.order - order) * size, None)
+    weights = regression.only(kept).weights(ridges[:, kept])
+    return layout.but(order=order, weights=weights, ridges=ridges[:, kept])
 
 
 @dataclass(frozen=True)
@@ -278,7 +269,7 @@ def linear_model(
     if lone:
         path = linear_mode(linear, series, generator)[None]
         moments = PathMoments.of(layout, series, path)
-        ridges = refitted_weights(layout, moments, first.forms.Q, RIDGE_ROUNDS).ridges
+        ridges = refitted_weights(layout, moments, first.forms.Q, 8).ridges
         return replace(first, layout=layout.but(ridges=ridges, R=first.R), Q=layout.Q)
     grown = grow(linear, replace(problem, series=series), least if free else None, generator)
     return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
@@ -298,7 +289,7 @@ def first_layout(
         "baseline": baseline.weights,
         "baseline_errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
         "weights": weights,
-        "ridges": first_ridges(weights.size).reshape(weights.shape),
+        "ridges": np.full_like(weights, WEAK_RIDGE),
         "persistence": np.array([model.persistence for model in baseline.models]),
         "spread": np.array([model.spread for model in baseline.models]),
     }
@@ -319,6 +310,6 @@ def first_layout(
             varies=False,
             Q=first.forms.Q.estimate(Q),
             R=first.forms.R.estimate(R) if R.shape == first.linear.R.shape else first.linear.R,
-            **{name: torch.from_numpy(part).to(like) for name, part in parts.items()},
+            **{name: torch.from_numpy(part) for name, part in parts.items()},
         )
     )

@@ -67,8 +67,8 @@ class Learner:
         column, found = self._passes(column)
         column, late = self._without_false_seasons(column), replace(self, memory=LAST_MEMORY)
         if self.prunes_order:
-            order = LagFit.of(found, self.order, self.direct, self.rng).needed_order()
-            late = replace(late, order=order)
+            fit = LagFit.of(found, self.order, self.direct, self.rng)
+            late = replace(late, order=fit.regression.needed_order(fit.ridges, self.order, 1))
         return ColumnPass.settled(late._passes(column)[0], self.steps)
 
     @property

@@ -12,8 +12,9 @@ from numpy import ndarray as Array
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_toeplitz
 from scipy.optimize import minimize
+from torch import Tensor
 
-from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
+from torchnpsem.dynamics.evidence import Regression, lag_groups
 from torchnpsem.inference.column_passes import ColumnPass
 from torchnpsem.runtime import repeats
 from torchnpsem.smoothers.banded import Equations, GaussianPath
@@ -132,19 +133,12 @@ class NoisyAutoregression:
         return GaussianPath([Equations(*map(torch.as_tensor, part)) for part in parts], 1)
 
 
-# Ridge regression
-# The ridges' updates converge within a few rounds.
-RIDGE_ROUNDS = 8
-# A lower order may lose this much log evidence.
-PRUNING_MARGIN = 8.0
-
-
 @dataclass(frozen=True)
 class LagFit:
     """The regression of x on its past, oldest first, and on the terms that drive it."""
 
     regression: Regression
-    ridges: Array
+    ridges: Tensor
     order: int
     path: Array  # a draw of x
 
@@ -170,28 +164,19 @@ class LagFit:
             windows = sliding_window_view(np.r_[np.zeros(order), path], order + 1)[times]
             rows = np.c_[windows[:, :-1], share * steps.design[times, 1:count], windows[:, -1]]
             table += (weights * rows).T @ (weights * rows)
-        regression = Regression(table[:-1, :-1], table[-1, :-1], table[-1, -1], max(len(times), 1))
+        regression = Regression.of_table(table, max(len(times), 1))
         groups = np.r_[lag_groups(order, 1, 0), 100 + np.array(direct[1:], int)]
-        ridges = regression.better_ridges(groups, first_ridges(len(groups)), RIDGE_ROUNDS)
-        return LagFit(regression, ridges, order, mean + error)
-
-    def needed_order(self) -> int:
-        """Return the lowest power of two whose evidence is near the best."""
-        orders, evidence = sorted({min(2**k, self.order) for k in range(9)}), []
-        for order in orders:
-            kept = np.arange(self.order - order, len(self.ridges))
-            evidence.append(self.regression.only(kept).log_evidence(self.ridges[kept]))
-        return orders[int(np.argmax(np.array(evidence) > max(evidence) - PRUNING_MARGIN))]
+        return LagFit(regression, regression.ridges(groups), order, mean + error)
 
     def lags(self, old: Lags, memory: float | None, afresh: bool) -> Lags:
         """Return lags that revert within `memory` steps. Unless `afresh`, Q moves as they gain."""
         regression, order, path = self.regression, self.order, self.path
-        slopes, direct = np.split(regression.weights(self.ridges), [order])
+        slopes, direct = np.split(regression.weights(self.ridges).numpy(), [order])
         slopes = slopes * max(spectral_radius(slopes[None]), 1.0) ** -np.arange(order, 0, -1.0)
         slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
         before = np.r_[np.r_[np.zeros(order), old.slopes][-order:], old.direct[1:] or 0 * direct]
-        left = regression.left(np.r_[slopes, direct])
-        Q = left / regression.count if afresh else old.Q * left / regression.left(before)
+        left, earlier = regression.left(torch.tensor(np.array([np.r_[slopes, direct], before])))
+        Q = left / regression.count if afresh else old.Q * left / earlier
         spread = float(np.sqrt(np.mean(path**2) + FLOOR))
         persistence = float(np.clip(path[1:] @ path[:-1] / len(path) / spread**2, 0, 0.995))
         moved = replace(old, slopes=slopes.tolist(), direct=[0.0, *direct.tolist()])

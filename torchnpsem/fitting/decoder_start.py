@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.encoding import centre_and_spread
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.base import LinearDynamics, least_squares
+from torchnpsem.dynamics.base import LinearDynamics
+from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.column_start import first_measures, with_count_noise

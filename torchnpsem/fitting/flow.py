@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import MOST_TERMS
 from torchnpsem.dynamics.base import CloudDynamics
+from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.local_fits import factor_selection, term_count
 from torchnpsem.fitting.m_step import Part, Sampled, Scalars
 from torchnpsem.fitting.run import GLANCED_STEPS
@@ -48,9 +49,7 @@ class Flow(CloudDynamics):
             successors - inputs[:, : successors.shape[1]],
         )
         terms = precise(self._terms(inputs + pad(moves / 2, (0, inputs.shape[1] - moves.shape[1]))))
-        gram = terms.T @ terms
-        gram.diagonal().add_(1e-3)
-        self.weights = torch.linalg.solve_ex(gram, terms.T @ precise(moves)).result.T.to(inputs)
+        self.weights = Regression(terms.T @ terms, precise(moves).T @ terms).weights().to(inputs)
 
     def but(self, weights: Tensor) -> Self:
         changed = self.shallow_copy()
@@ -211,7 +210,7 @@ def _newton_step(
         return torch.cat([paths.roll(1, 1), known], 2).flatten(0, 1)
 
     slopes = (stretch.whitener @ precise(flow.sensitivities(inputs(path[None])))).permute(2, 0, 1)
-    information = slopes.flatten(1) @ left(slopes).flatten(1).T + ridges.diag()
+    information = slopes.flatten(1) @ left(slopes).flatten(1).T
     brake = damping * slopes.flatten(1) @ (slopes * active).flatten(1).T
     # The gradient is the mean over draws, by Fisher's identity. Opposite draws cancel most noise.
     half = gaussian.deviations(precise(normal((steps, size, 4), path, generator)))
@@ -219,14 +218,11 @@ def _newton_step(
     forces = torch.stack([shocks.misses(move) for move in moves]) @ stretch.whitener
     gradient = flow.pull(inputs(path + moves.to(path)), forces.flatten(0, 1).to(path)) / len(moves)
     weights = precise(flow.weights).flatten()
-    weights = (
-        weights
-        + torch.linalg.solve_ex(information + brake, precise(gradient) - ridges * weights).result
-    )
-
-    # MacKay's rule, for the ridges and for Q: squares over the share of them that the values show.
-    shown = 1 - ridges * torch.linalg.inv_ex(information).inverse.diagonal()
-    ridges = (shown / weights.square()).nan_to_num(1e10).clamp(1e-2, 1e10)
+    cross = precise(gradient) - ridges * weights
+    weights = weights + Regression(information + brake, cross).weights(ridges)
+    found = Regression(information, cross).solved(ridges)._replace(weights=weights)
+    ridges = found.ridges(1.0, lambda x: x).clamp(1e-2, 1e10)
+    # Q moves likewise: by its shocks' squares, over the share of them that the values show.
     probes = precise(normal((8, steps, size), path, generator)).sign()
     shown, squares = (
         (probes * left(probes)).mean(0).sum(0),

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.base import least_squares
+from torchnpsem.dynamics.evidence import Regression, least_squares
 from torchnpsem.runtime import precise, repeats
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.linear import linear_posterior
@@ -26,15 +26,9 @@ class Expectations:
     """The E-step: moments of the regressors u = (x_{t-1}, z_t, 1) and of x_t, summed over pairs."""
 
     law: GaussianPath
-    gram: Tensor  # E u u'
-    cross: Tensor  # E x u'
+    sums: Regression  # of x on u
     outer: Tensor  # E x x'
-    pairs: Tensor
     R_score: Tensor  # twice the gradient of the log-likelihood in R
-
-    def scatter(self, coefficients: Tensor) -> Tensor:
-        mixed = coefficients @ self.cross.T
-        return self.outer - mixed - mixed.T + coefficients @ self.gram @ coefficients.T
 
 
 # The linear start
@@ -76,7 +70,7 @@ def expectations(model: LinearModel, series: Series) -> Expectations:
     residuals = seen.misses(means).unsqueeze(2)
     scatter = residuals * residuals.mT + seen.rows @ covariances @ seen.rows.mT
     R_score = noise_score(whiten(series, model.R, model.diagonal_R).matrix, scatter)
-    return Expectations(smoothed, gram, cross, outer, paired.sum(), R_score)
+    return Expectations(smoothed, Regression(gram, cross, count=paired.sum()), outer, R_score)
 
 
 # So few parameters need no more steps x d. They come in stretches, to sample the whole series.
@@ -130,16 +124,12 @@ def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:
 
 
 def _maximise(model: LinearModel, found: Expectations, series: Series, forms: Forms) -> LinearModel:
-    coefficients = torch.linalg.solve(_regularised(found), found.cross.T).T
-    Q = forms.Q.estimate(found.scatter(coefficients) / found.pairs)
+    coefficients = found.sums.weights(1e-9 * found.sums.count)
+    Q = forms.Q.estimate(found.sums.scatter(coefficients, found.outer) / found.sums.count)
     counts = precise(series.observed.sum(0)).clamp_min(1)
     rows = counts if forms.R.diagonal else series.observed.any(1).sum()
     R = forms.R.estimate(model.R + model.R @ found.R_score @ model.R / rows, counts)
     return replace(model, coefficients=coefficients, Q=Q, R=R)
-
-
-def _regularised(found: Expectations) -> Tensor:
-    return found.gram + 1e-9 * found.pairs * torch.eye(len(found.gram)).to(found.gram)
 
 
 # The share of its starting value that a variance keeps, so that the scores stay accurate.
@@ -152,8 +142,8 @@ class _Coordinates:
     def __init__(self, model: LinearModel, found: Expectations, forms: Forms, rows: float) -> None:
         self.model, self.forms = model, forms
         self.roots = [torch.linalg.cholesky(matrix) for matrix in (model.Q, model.R)]
-        self.whitener = torch.linalg.cholesky(_regularised(found)).inverse()
-        self.units = [(2 * count) ** -0.5 for count in (float(found.pairs), rows)]
+        self.whitener = found.sums.root(1e-9 * found.sums.count).inverse()
+        self.units = [(2 * count) ** -0.5 for count in (float(found.sums.count), rows)]
         self.sizes = [model.coefficients.numel()] + [
             {"fixed": 0, "isotropic": 1, "diagonal": len(root), "full": root.numel()}[form.kind]
             for form, root in zip(forms, self.roots, strict=True)
@@ -197,10 +187,10 @@ def _polish(model: LinearModel, series: Series, forms: Forms) -> LinearModel:
         parts = (moved.coefficients, moved.Q, moved.R)
         coefficients, Q, R = (part.detach() for part in parts)
         found = expectations(LinearModel(coefficients, Q, R, model.diagonal_R), series)
-        precision = torch.linalg.inv_ex(Q).inverse
+        precision, sums = torch.linalg.inv_ex(Q).inverse, found.sums
         scores = (
-            precision @ (found.cross - coefficients @ found.gram),
-            precision @ (found.scatter(coefficients) - found.pairs * Q) @ precision / 2,
+            precision @ (sums.cross - coefficients @ sums.gram),
+            precision @ (sums.scatter(coefficients, found.outer) - sums.count * Q) @ precision / 2,
             found.R_score / 2,
         )
         with torch.enable_grad():

@@ -11,7 +11,7 @@ import torch
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import median_filter
 
-from torchnpsem.fitting.evidence import Regression, first_ridges
+from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.inference.phases import Whitener
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.terms import Terms
@@ -287,7 +287,7 @@ def _beside_memory(
         design = np.c_[waves, search.base, _spaced_lags(filled, max(order, 1), spacing)]
         if far > order:
             design = np.c_[design, _spaced_lags(filled, far, spacing)[:, : far - order : 2]]
-        regressions.append(Regression.of(design[rows], values[rows]))
+        regressions.append(Regression.of(np.c_[design, values][rows]))
     return regressions
 
 
@@ -302,9 +302,9 @@ def _gains(regressions: list[Regression], kept: np.ndarray, sets: list[np.ndarra
         regression = whole.only(
             np.r_[kept.repeat(2), np.ones(len(whole.cross) - 2 * len(kept), bool)]
         )
-        covariance = regression.covariance(1e-6 * first_ridges(len(regression.cross)))
-        weights = covariance @ regression.cross
-        noise = regression.left(weights) / max(regression.count - len(weights), 1)
+        found = regression.solved(1e-9)
+        weights, covariance = found.weights.numpy(), found.covariance.numpy()
+        noise = float(regression.left(found.weights)) / max(regression.count - len(weights), 1)
         for number, members in enumerate(sets):
             at = (2 * places[members, None] + [0, 1]).ravel()
             square = weights[at] @ np.linalg.solve(covariance[np.ix_(at, at)], weights[at])

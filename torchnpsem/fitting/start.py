@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import ROUNDING, Series
-from torchnpsem.dynamics.base import least_squares
+from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.m_step import Shocks

@@ -5,7 +5,7 @@ nonlinear model, after a few iterations, with each step left out of its own pred
 """
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,10 +17,9 @@ from torchnpsem.data.clock import DAY, MONTH
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.options import in_steps
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.evidence import Regression, lag_groups
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.column_lags import RIDGE_ROUNDS
 from torchnpsem.fitting.column_start import MOST_SURVEYED_STEPS, SURVEYED_STRETCHES, first_measures
-from torchnpsem.fitting.evidence import Regression, first_ridges, lag_groups
 from torchnpsem.fitting.peaks import STEPS_IN_A_DAY, Sample, asked_for, find_seasons, lagged
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.scoring import lead_over_kalman, under_linear_start
@@ -104,8 +103,8 @@ def on_its_clock(terms: Terms, sample: Sample, encoder: Encoder) -> Terms:
         design, total = sample.design(option), 0.0
         for column, values in enumerate(sample.values.T):
             rows = sample.whitener(column, values)(np.c_[design, np.nan_to_num(values)])
-            regression = Regression.of(rows[:, :-1], rows[:, -1])
-            total += np.log(regression.left(regression.weights(first_ridges(design.shape[1]))))
+            regression = Regression.of(rows)
+            total += float(regression.left(regression.weights()).log())
         return total
 
     return min(local, terms, key=left)
@@ -272,11 +271,11 @@ def _gains(
 
 def _left_out(design: np.ndarray, target: np.ndarray, groups: np.ndarray) -> float:
     """Return the squared error over folds of time, each predicted from the others."""
-    folds, total = np.arange(len(target)) * 4 * TEST_FOLDS // len(target) % TEST_FOLDS, 1e-30
-    whole = Regression.of(design, target)
-    for fold in range(TEST_FOLDS):
-        own = Regression.of(design[folds == fold], target[folds == fold])
-        regression = Regression(*(a - b for a, b in zip(astuple(whole), astuple(own), strict=True)))
-        ridges = regression.better_ridges(groups, first_ridges(len(groups)) * 1e3, RIDGE_ROUNDS)
-        total += own.left(regression.weights(ridges))
+    folds, rows = (
+        np.arange(len(target)) * 4 * TEST_FOLDS // len(target) % TEST_FOLDS,
+        np.c_[design, target],
+    )
+    own = np.array([rows[folds == fold].T @ rows[folds == fold] for fold in range(TEST_FOLDS)])
+    others = Regression.of_table(own.sum(0) - own, torch.tensor(len(rows) - np.bincount(folds)))
+    total = Regression.of_table(own, 0).left(others.weights(others.ridges(groups, 1.0))).sum()
     return float(total)

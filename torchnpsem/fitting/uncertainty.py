@@ -313,7 +313,10 @@ def _regression_errors(
         gram = host(inputs.T @ inputs)
         ridges = np.ones((len(variances), len(gram))) * variances[:, None]
     else:
-        gram, ridges = PathMoments.of(layout, series, path[None]).gram, host(layout.ridges)
+        gram, ridges = (
+            host(PathMoments.of(layout, series, path[None]).regression.gram),
+            host(layout.ridges),
+        )
     errors = balanced_normal((DRAWS, *ridges.shape), generator)
     for column, variance in enumerate(variances):
         sizes, axes = np.linalg.eigh(gram + np.diag(ridges[column]))

@@ -13,14 +13,14 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.base import MOST_ROWS
-from torchnpsem.fitting.evidence import (
+from torchnpsem.dynamics.evidence import (
     FIRST_WEIGHT_VARIANCE,
     Regression,
     lag_groups,
-    regress_together,
+    under_one_prior,
 )
 from torchnpsem.fitting.m_step import Part, Sampled, Scalars
-from torchnpsem.runtime import cholesky, chunks, host, precise, repeats
+from torchnpsem.runtime import cholesky, chunks, precise, repeats
 from torchnpsem.ssm.dynamics import histories, spectral_radius
 from torchnpsem.ssm.factors import LEAST_OWN_SHARE, SharedLayout
 from torchnpsem.ssm.noise import CovarianceForm
@@ -32,11 +32,9 @@ from torchnpsem.ssm.var import Layout
 class PathMoments:
     """Of u = x - baseline, and its regressors: its history and the direct terms. Per path."""
 
-    gram: np.ndarray
-    cross: np.ndarray  # (d, W)
-    outer: np.ndarray  # (d, d)
-    count: int
-    paced: tuple[np.ndarray, np.ndarray] | None = None  # the rows, and each column's own pace
+    regression: Regression  # of each component
+    outer: Tensor  # (d, d)
+    paced: tuple[Tensor, Tensor] | None = None  # the rows, and each column's own pace
 
     @staticmethod
     def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
@@ -59,40 +57,31 @@ class PathMoments:
                 rows = rows / shared[run]
                 kept.append(rows[:1] if pace.shape[1] > 1 else rows[:0])
             total = total + rows.flatten(0, 1).T @ rows.flatten(0, 1)
-        table, size = total.cpu().numpy() / len(paths), paths.shape[-1]
-        paced = None
+        table, size = total.cpu() / len(paths), paths.shape[-1]
+        paced, outer = None, table[-size:, -size:]
         if pace is not None and shared is not None and size > 1 and kept:
-            paced = host(torch.cat(kept, 1)[0]), host(pace / shared)
-        parts = table[:-size, :-size], table[-size:, :-size], table[-size:, -size:]
-        return PathMoments(*parts, len(times), paced)
+            paced = torch.cat(kept, 1)[0].cpu(), (pace / shared).cpu()
+        parts = table[:-size, :-size], table[-size:, :-size], outer.diagonal(), len(times)
+        return PathMoments(Regression(*parts), outer, paced)
 
-    def column(self, number: int) -> Regression:
-        return Regression(self.gram, self.cross[number], self.outer[number, number], self.count)
-
-    def scatter(self, weights: np.ndarray) -> np.ndarray:
+    def scatter(self, weights: Tensor) -> Tensor:
+        sums, size = self.regression, len(weights)
         if self.paced is not None:
-            (rows, pace), size = self.paced, len(weights)
+            rows, pace = self.paced
             shocks = (rows[:, -size:] - rows[:, :-size] @ weights.T) / pace
-            return shocks.T @ shocks / self.count
-        mixed = weights @ self.cross.T
-        return (self.outer - mixed - mixed.T + weights @ self.gram @ weights.T) / self.count
+            return shocks.T @ shocks / sums.count
+        return sums.scatter(weights, self.outer) / sums.count
 
 
 def refitted_weights(
     layout: Layout, moments: PathMoments, form: CovarianceForm, rounds: int = 2
 ) -> Layout:
     """The M-step of the linear model: its ridges, its weights and its Q."""
-    ridges, size = layout.ridges.cpu().double().numpy().copy(), len(layout.weights)
-    direct = 100 + np.array(layout.terms.groups())[layout.terms.direct]
-    weights = np.zeros_like(ridges)
-    for column in range(size):
-        regression, groups = moments.column(column), lag_groups(layout.order, size, column)
-        ridges[column] = regression.better_ridges(np.r_[groups, direct], ridges[column], rounds)
-        weights[column] = regression.weights(ridges[column])
-    parts = {"weights": weights, "ridges": ridges}
-    Q = form.estimate(torch.from_numpy(moments.scatter(weights)))
-    placed_parts = {name: torch.from_numpy(part).to(layout.Q) for name, part in parts.items()}
-    return layout.but(Q=Q.to(layout.Q), **placed_parts)
+    direct, size = 100 + np.array(layout.terms.groups())[layout.terms.direct], len(layout.weights)
+    groups = np.array([np.r_[lag_groups(layout.order, size, j), direct] for j in range(size)])
+    ridges = moments.regression.ridges(groups, layout.ridges.cpu().double(), rounds)
+    weights = moments.regression.weights(ridges)
+    return layout.but(Q=form.estimate(moments.scatter(weights)), weights=weights, ridges=ridges)
 
 
 class LagStep(Part[PathMoments | None]):
@@ -198,7 +187,10 @@ class SharedBaseline(Part[Tensor | None]):
             tables.append(design.mT @ design)
         table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
         table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
-        return regress_together(table, counts, noise.own, 0 * table[0, 0, 1:]).weights.T.to(pace)
+        found, _ = under_one_prior(
+            Regression.of_table(table, counts), noise.own, 0 * table[0, 0, 1:]
+        )
+        return found.weights.T.to(pace)
 
     def updated(self, parameters: Parameters, statistics: Tensor | None) -> Parameters:
         layout = parameters.layout
@@ -224,8 +216,7 @@ def _with_usual_lags(layout: SharedLayout, rows: Rows) -> tuple[SharedLayout, Ro
         table = precise(table / rows.pace[run].unsqueeze(1))
         weighed = noise.alone(table) / noise.own
         total = total + (table @ weighed.mT).sum(0)
-    gram = total[:-1, :-1] + torch.eye(order).to(total) / FIRST_WEIGHT_VARIANCE
-    move = torch.linalg.solve_ex(gram, total[:-1, -1]).result.to(layout.Q)
+    move = Regression.of_table(total, 0).weights(1 / FIRST_WEIGHT_VARIANCE).to(layout.Q)
     weights = layout.weights + pad(move, (0, layout.weights.shape[1] - order))
     return layout.but(weights=weights), rows._replace(errors=rows.errors - move @ rows.past)
 
@@ -256,25 +247,24 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
     table[:, last:width, last:width] += counts[:, None, None] * doubt
     places = torch.arange(width, device=counts.device)
     centred = (places < order + rows.direct.shape[1]) | (places >= last)
-    found = regress_together(table, counts, noise.own, centred.to(table))
+    found, own = under_one_prior(Regression.of_table(table, counts), noise.own, centred.to(table))
 
     sizes = [order, rows.direct.shape[1], features.shape[1], rank]
     lags, direct, reach, loadings = found.weights.split(sizes, 1)
     reach = reach + loadings @ common
-    blur = (found.covariances[:, last:, last:] / found.noise[:, None, None]).sum(0)
+    blur = (found.covariance[:, last:, last:] / own[:, None, None]).sum(0)
     # Giving the factors their unit variance back spares EM its slowest part.
     root = cholesky(factors.T @ factors / len(factors) + doubt)
     loadings, blur = loadings @ root, root.T @ blur @ root
-    own = found.noise.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
-    estimates = {
-        "weights": torch.cat([lags, pad(direct, (1, 0))], 1),
-        "reach": reach,
-        "common": torch.linalg.solve_triangular(root, common, upper=False),
-        "loadings": loadings,
-        "blur": blur,
-        "Q": loadings @ loadings.T + own.diag(),
-    }
-    return layout.but(**{name: part.to(like) for name, part in estimates.items()})
+    own = own.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
+    return layout.but(
+        weights=torch.cat([lags, pad(direct, (1, 0))], 1),
+        reach=reach,
+        common=torch.linalg.solve_triangular(root, common, upper=False),
+        loadings=loadings,
+        blur=blur,
+        Q=loadings @ loadings.T + own.diag(),
+    )
 
 
 def _of_factors(
@@ -288,13 +278,14 @@ def _of_factors(
         return precise(layout.common), shocks
     inputs = features / precise(rows.pace).square().mean(1, keepdim=True).sqrt()
     targets, count = shocks + inputs @ precise(layout.common).T, len(inputs) / rows.paths
-    whole, width = torch.cat([inputs, targets], 1), inputs.shape[1]
-    products = whole.T @ whole / rows.paths
-    table = pad(products[:width, :width], (0, 1, 0, 1)).repeat(len(doubt), 1, 1)
-    table[:, -1, :-1] = table[:, :-1, -1] = products[width:, :width]
-    table[:, -1, -1] = products.diagonal()[width:] + count * doubt.diagonal()
-    ones = torch.ones_like(doubt[0])
-    common = regress_together(table, count * ones, ones, 0 * inputs[0]).weights
+    squares, ones = (
+        targets.square().sum(0) / rows.paths + count * doubt.diagonal(),
+        1 + 0 * doubt[0],
+    )
+    each = Regression(
+        inputs.T @ inputs / rows.paths, targets.T @ inputs / rows.paths, squares, count * ones
+    )
+    common = under_one_prior(each, ones, 0 * inputs[0])[0].weights
     return common, targets - inputs @ common.T
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.runtime import cholesky, precise
+from torchnpsem.runtime import cholesky, invert_lower, precise
 from torchnpsem.sampling import (
     borrowed_global_generator,
     categorical,
@@ -42,7 +42,7 @@ from torchnpsem.smoothers.gaussian_filter import (
 from torchnpsem.ssm.decoder import Emission, missed, sites_at, towards
 from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.factors import SharedTransition
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower
+from torchnpsem.ssm.noise import LOG_TWO_PI
 from torchnpsem.ssm.statespace import StateSpace
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchnpsem.data.series import Series
 from torchnpsem.inference.smoothing import sweeps_on
 from torchnpsem.modules import training_pass
-from torchnpsem.runtime import cholesky, precise
+from torchnpsem.runtime import cholesky, invert_lower, precise
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.noise import invert_lower, noise_variances, whiten
+from torchnpsem.ssm.noise import noise_variances, whiten
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 

@@ -14,11 +14,12 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.inference.column_passes import extremes
 from torchnpsem.inference.conditioning import steps_of
 from torchnpsem.inference.law import ColumnLaw, DrawnLaw, Law, PathSummary
 from torchnpsem.inference.passes import MOST_KEPT_VALUES
-from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.runtime import apply_linear, cholesky, chunks, precise
 from torchnpsem.sampling import borrowed_global_generator, make_generator
 from torchnpsem.smoothers.filter_step import Filtered
 from torchnpsem.ssm.column import Column
@@ -78,13 +79,8 @@ def _draws(emission: Emission, paths: Tensor) -> Tensor:
 
 def aligned_to(truth: Tensor, path: Tensor) -> Tensor:
     """A learned state has no axes of its own, so map it to the truth by least squares."""
-    known = precise(~truth.isnan().any(1, keepdim=True))
-    design = torch.nn.functional.pad(precise(path), (0, 1), value=1.0)
-    gram = design.T @ (known * design) + 1e-9 * torch.eye(design.shape[1]).to(design)
-    return (
-        design
-        @ torch.linalg.solve_ex(gram, (known * design).T @ precise(truth).nan_to_num()).result
-    )
+    known = ~truth.isnan().any(1)
+    return apply_linear(least_squares(path[known], truth[known]), precise(path))
 
 
 def with_measurements(

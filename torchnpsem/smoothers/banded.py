@@ -19,7 +19,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.kernels import compiled
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower
+from torchnpsem.runtime import invert_lower
+from torchnpsem.ssm.noise import LOG_TWO_PI
 
 
 class Factor(ABC):

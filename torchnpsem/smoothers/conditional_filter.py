@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.runtime import cholesky, precise
+from torchnpsem.runtime import cholesky, invert_lower, precise
 from torchnpsem.sampling import categorical, normal, pick, uniform
 from torchnpsem.ssm.decoder import missed
 from torchnpsem.ssm.dynamics import advanced
-from torchnpsem.ssm.noise import invert_lower, whiten, whiten_diagonal, whitened_equation
+from torchnpsem.ssm.noise import whiten, whiten_diagonal, whitened_equation
 from torchnpsem.ssm.statespace import StateSpace
 
 

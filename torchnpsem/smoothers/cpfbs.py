@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import check_choice, check_count, check_size, optional_count
-from torchnpsem.runtime import cholesky
+from torchnpsem.runtime import cholesky, invert_lower
 from torchnpsem.sampling import categorical, pick, uniform
 from torchnpsem.smoothers.base import (
     Sizes,
@@ -27,7 +27,6 @@ from torchnpsem.smoothers.base import (
 from torchnpsem.smoothers.conditional_filter import ConditionalFilter, FilterStep, sample_sizes
 from torchnpsem.smoothers.fused import fused_sweep
 from torchnpsem.smoothers.guided import sweep_with_memory
-from torchnpsem.ssm.noise import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
 
 

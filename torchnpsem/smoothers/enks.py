@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, check_size, optional_count
-from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.base import (
     Smoother,
@@ -29,7 +29,7 @@ from torchnpsem.smoothers.base import (
     overlapping_windows,
 )
 from torchnpsem.ssm.dynamics import advanced, ending_at
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower, noise_variances, whiten
+from torchnpsem.ssm.noise import LOG_TWO_PI, noise_variances, whiten
 from torchnpsem.ssm.statespace import Locality, StateSpace
 
 # An ensemble must span the history, with room to spare for its regressions.

@@ -15,13 +15,13 @@ from torch.nn.functional import pad
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import check_count, check_size
-from torchnpsem.runtime import cholesky, chunks, precise, running_total
+from torchnpsem.runtime import cholesky, chunks, invert_lower, precise, running_total
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.smoothers.base import SHORTEST_BLOCK, Smoother, Sweep
 from torchnpsem.smoothers.conjugate import NEWTON_STEPS, ROUTE_STEPS, STEP_SHARES, columns_mode
 from torchnpsem.ssm.dynamics import advanced, histories
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower, whiten
+from torchnpsem.ssm.noise import LOG_TWO_PI, whiten
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.transition import DIFFERENCE_STEP
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.runtime import cholesky, precise
+from torchnpsem.runtime import cholesky, invert_lower, precise
 from torchnpsem.smoothers.filter_step import Belief, Filter, Filtered, Row
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower
+from torchnpsem.ssm.noise import LOG_TWO_PI
 from torchnpsem.ssm.statespace import StateSpace
 
 # Central differences at this many standard deviations match a Gaussian's fourth moment.

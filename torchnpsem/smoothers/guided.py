@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
-from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
 from torchnpsem.sampling import categorical, pick, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, in_time_order, random_blocks
 from torchnpsem.smoothers.conditional_filter import (
@@ -43,7 +43,6 @@ from torchnpsem.smoothers.gaussian_filter import (
     whitener_of,
 )
 from torchnpsem.ssm.dynamics import advanced, ending_at
-from torchnpsem.ssm.noise import invert_lower
 from torchnpsem.ssm.statespace import StateSpace
 
 

@@ -14,10 +14,10 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
-from torchnpsem.runtime import apply_linear, cholesky, chunks, precise, running_total
+from torchnpsem.runtime import apply_linear, cholesky, chunks, invert_lower, precise, running_total
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
-from torchnpsem.ssm.noise import LOG_TWO_PI, invert_lower, whiten, whitened_equation
+from torchnpsem.ssm.noise import LOG_TWO_PI, whiten, whitened_equation
 from torchnpsem.ssm.transition import LinearModel
 
 

@@ -20,7 +20,7 @@ from torchnpsem.data.encoding import Encoder, Scale
 from torchnpsem.data.options import check_positive_definite
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
-from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
 from torchnpsem.sampling import categorical, uniform
 
 # The least variance, as a share of the data's. Float32 still resolves its square root well.
@@ -160,11 +160,6 @@ def whiten(series: Series, R: Tensor, diagonal: bool) -> Whitening:
     root = cholesky(noise_matrices(series, R) * pairs + (1 - observed).diag_embed())
     log_normalizer = -(root.diagonal(0, -2, -1).log() + 0.5 * LOG_TWO_PI * observed).sum(-1)
     return Whitening(invert_lower(root) * pairs, log_normalizer)
-
-
-def invert_lower(root: Tensor) -> Tensor:
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root, identity, upper=False)
 
 
 def whitened_equation(series: Series, whitening: Whitening) -> tuple[Tensor, Tensor]:

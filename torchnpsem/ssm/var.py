@@ -79,10 +79,10 @@ class Layout(Stored):
         return self.pool[:-size] + self.lags.T @ self.pool[-size:]
 
     def but(self, terms: Terms | None = None, /, **changes: Any) -> Self:
-        """Return a copy with some buffers or notes changed."""
+        """Return a copy with some buffers or notes changed. Tensors go where its own are."""
         changed = self.shallow_copy()
         for name, value in (changes | ({"_terms": asdict(terms)} if terms else {})).items():
-            setattr(changed, name, value)
+            setattr(changed, name, value.to(self.Q) if isinstance(value, Tensor) else value)
         return changed
 
     def along(self, path: Tensor) -> Tensor:
