@@ -40,7 +40,9 @@ def test_each_anchor_is_a_weighted_least_squares_fit_without_its_fold():
     starts = torch.arange(400) % 2 == 0
     pairs = Catalog(path, path[0, :, :0], ~starts, starts, torch.Generator()).pairs()
     anchor, radius = torch.tensor([[0.3, -0.2]]).double(), torch.tensor([1.5]).double()
-    equations = local_fits.LocalEquations(dynamics.cut_into_folds(pairs, 1), anchor, radius, 2)
+    equations = local_fits.LocalEquations(
+        local_fits.FoldedRows.of(pairs, *dynamics.cut_into_folds(pairs, 1)), anchor, radius, 2
+    )
     solved = equations.coefficients(0.0).mT
     u, v = states.numpy().T
     design = np.c_[np.ones(200), u, v, u * u, u * v, v * v]

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpsem.dynamics.base import MOST_ROWS, Folds, ResidualDynamics
+from torchnpsem.dynamics.base import MOST_REFIT_ROWS, MOST_ROWS, ResidualDynamics
+from torchnpsem.dynamics.ensembles import Members
 from torchnpsem.dynamics.evidence import WEAK_RIDGE
-from torchnpsem.dynamics.local_fits import LocalEquations, factor_selection, term_count
+from torchnpsem.dynamics.local_fits import FoldedRows, LocalEquations, factor_selection, term_count
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
-from torchnpsem.dynamics.written import MOST_REFIT_ROWS
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.kernels.cpu_maps import LOWEST_LOGIT
 from torchnpsem.kernels.program import REACH, SHARPNESS
@@ -110,7 +110,7 @@ class AnchoredLLR(ResidualDynamics):
         names = ("linear", "fold_ends", "lowest", "highest", "gate", "factors", "coefficients")
         return None if self.own_code else {name: getattr(self, name) for name in names}
 
-    def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
+    def correction(self, inputs: Tensor, members: Members) -> Tensor:
         # Particles run along the last axis throughout, where the processor can vectorise.
         points = inputs.flatten(0, 1).T.contiguous()  # (D, B N)
         logits = torch.addmm(
@@ -122,13 +122,15 @@ class AnchoredLLR(ResidualDynamics):
         terms, *others = factors.chunk(self._chosen.degree)
         for other in others:
             terms = terms * other
-        if folds is None:
-            blended = (self.coefficients[-1] @ weights).unflatten(0, (-1, len(terms)))
+        if not isinstance(members, Tensor):
+            blended = (self.coefficients[-1 if members is None else members] @ weights).unflatten(
+                0, (-1, len(terms))
+            )
             return (blended * terms).sum(1).T.unflatten(0, inputs.shape[:2])
         weights, terms = (
             part.unflatten(1, inputs.shape[:2]).transpose(0, 1) for part in (weights, terms)
         )
-        blended = torch.bmm(self.coefficients.index_select(0, folds), weights)
+        blended = torch.bmm(self.coefficients.index_select(0, members), weights)
         return (blended.unflatten(1, (-1, terms.shape[1])) * terms.unsqueeze(1)).sum(2).mT
 
     def go_on(self) -> None:
@@ -140,7 +142,7 @@ class AnchoredLLR(ResidualDynamics):
         pairs = catalog.pairs(
             MOST_ROWS if catalog.final else min(MOST_REFIT_ROWS, MOST_PATHS * catalog.steps)
         )
-        folds = self.cut_into_folds(pairs, catalog.memory)
+        folds = FoldedRows.of(pairs, *self.cut_into_folds(pairs, catalog.memory))
         self.steps = len(pairs) // pairs.paths
         if not self.choice or (_tuning_due(catalog.iteration) and not catalog.final):
             self._place_anchors(pairs.inputs[:: pairs.paths], catalog.generator)
@@ -165,7 +167,7 @@ class AnchoredLLR(ResidualDynamics):
         beyond = points.new_tensor([max(span, 1.0) ** 0.5 for span in spans])
         self.reaches = (1.001 * squares[:, ranks].sqrt() * beyond).clamp_min(SMALLEST_RADIUS)
 
-    def _cross_validate(self, folds: Folds) -> None:
+    def _cross_validate(self, folds: FoldedRows) -> None:
         """Walk downhill on the left-out error, from the last choice or else a wide, smooth one."""
         spans, degrees = range(3), range(1, HIGHEST_DEGREE + 1)
         first = max(filter(self._allowed, (Choice(s, d) for s in spans for d in degrees)))
@@ -195,7 +197,7 @@ class AnchoredLLR(ResidualDynamics):
             span == 0 if self.neighbors else covering
         )
 
-    def _fit(self, folds: Folds, choice: Choice, ridges: Tensor | None) -> None:
+    def _fit(self, folds: FoldedRows, choice: Choice, ridges: Tensor | None) -> None:
         centres, radii = self.centres, self.reaches[:, choice.span]
         equations = LocalEquations(folds, centres, radii, choice.degree)
         updates = 1
@@ -216,7 +218,7 @@ class AnchoredLLR(ResidualDynamics):
         self.factors = selection.mT.flatten(0, 1).to(centres)
         self.choice = list(choice)
 
-    def _left_out_error(self, folds: Folds) -> float:
+    def _left_out_error(self, folds: FoldedRows) -> float:
         count, size = folds.present.shape
         own = torch.arange(count, device=folds.inputs.device)
         squares = torch.zeros_like(folds.residuals[0, 0])

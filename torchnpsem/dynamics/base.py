@@ -4,12 +4,13 @@ A flexible estimator fits the paths that it has drawn, and Q then shrinks. So ti
 folds, and each step is predicted by a fit that left its fold out.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from torchnpsem.dynamics.ensembles import Folds, Members
 from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.modules import Note
 from torchnpsem.runtime import apply_linear, with_covariates
@@ -38,6 +39,10 @@ class CloudDynamics(Dynamics):
 # Catalog sizes
 # Past this many pairs a fit no longer improves, and its tables outgrow the memory budget.
 MOST_ROWS = 400_000
+
+
+# A refit that the next iteration replaces needs fewer; it draws them anew each time.
+MOST_REFIT_ROWS = 100_000
 
 
 class LinearDynamics(CloudDynamics):
@@ -69,25 +74,43 @@ class LinearDynamics(CloudDynamics):
         return apply_linear(self.coefficients, with_covariates(cloud, covariates)).view_as(cloud)
 
 
-@dataclass(frozen=True)
-class Folds:
-    """Regression rows cut into K runs of consecutive time, padded to n rows each."""
-
-    inputs: Tensor  # (K, n, D)
-    residuals: Tensor  # (K, n, d): what the linear start leaves unexplained
-    present: Tensor  # (K, n), false on the padding
-    margin: int  # rows at each end of a fold that its neighbour leaves out too
-    paths: int  # rows per step
-    rows: int
-
-
 # From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
 REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
+
+
 # A correction may go on by this share of the catalog's width, and is constant beyond.
 SLACK = 0.1
 
 
-class ResidualDynamics(CloudDynamics):
+def box_around(rows: Tensor) -> tuple[Tensor, Tensor]:
+    lowest, highest = rows.aminmax(dim=0)
+    return lowest.lerp(highest, -SLACK), highest.lerp(lowest, -SLACK)
+
+
+class CrossFitted(CloudDynamics):
+    """An estimator with a member for each fold of time."""
+
+    differentiable = True
+    only_fold: int | slice | None = None  # see `member`
+    lowest: Tensor  # (D,): a correction is held constant outside the catalog's box
+    highest: Tensor
+
+    @property
+    def cut(self) -> Folds:
+        raise NotImplementedError
+
+    def member(self, number: int | slice) -> Self:
+        twin = self.shallow_copy()
+        twin.only_fold = number % (len(self.cut.ends) + 1) if isinstance(number, int) else number
+        return twin
+
+    def members(self, times: Tensor | None) -> Members:
+        return (
+            self.cut.of(times) if self.only_fold is None and times is not None else self.only_fold
+        )
+
+
+class ResidualDynamics(CrossFitted):
     """m = linear start + strength x correction.
 
     There is one correction for each fold, learned without it, and a last one from all the data.
@@ -95,14 +118,9 @@ class ResidualDynamics(CloudDynamics):
     """
 
     doubt: ClassVar[float] = 0.0
-    differentiable = True
     strength = Note[float]()
-    only_fold: int | None = None  # see `member`
-
     linear: Tensor  # (d, D + 1)
-    fold_ends: Tensor  # (K - 1,): the last step of each fold but the last
-    lowest: Tensor  # (D,): corrections are held constant outside the catalog's box
-    highest: Tensor
+    fold_ends: Tensor  # see `Folds`
 
     def __init__(self, folds: int, lag: int, *buffers: str) -> None:
         super().__init__("linear", "fold_ends", "lowest", "highest", *buffers)
@@ -119,39 +137,37 @@ class ResidualDynamics(CloudDynamics):
         weaker.strength, weaker.linear = strength, linear.lerp(self.linear, strength)
         return weaker
 
-    def member(self, number: int) -> Self:
-        chosen = self.shallow_copy()
-        chosen.only_fold = number % (len(self.fold_ends) + 1)
-        return chosen
+    @property
+    def cut(self) -> Folds:
+        return Folds(self.fold_ends)
 
     def refit_is_due(self, iteration: int) -> bool:
         every = max(gap for first, gap in REFIT_GAPS if iteration >= first)
         return self.own_code or iteration % every == 0
 
-    def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        """Map inputs (B, N, D) to (B, N, d), each block by the fit that left out its fold (B,)."""
+    def correction(self, inputs: Tensor, members: Members) -> Tensor:
+        """Map inputs (B, N, D) to (B, N, d)."""
         raise NotImplementedError
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         inputs = with_covariates(cloud, covariates)
-        folds = None if times is None else torch.bucketize(times, self.fold_ends)
-        if self.only_fold is not None:
-            folds = self.fold_ends.new_full((len(cloud),), self.only_fold)
-        correction = self.correction(inputs.unflatten(0, cloud.shape[:2]), folds)
+        correction = self.correction(inputs.unflatten(0, cloud.shape[:2]), self.members(times))
         linear = apply_linear(self.linear, inputs).view(correction.shape)
         return linear.add(correction, alpha=self.strength)
 
-    def cut_into_folds(self, pairs: Pairs, memory: int) -> Folds:
-        inputs, steps = pairs.inputs, len(pairs) // pairs.paths
-        residuals = pairs.successors - apply_linear(self.linear, inputs)
-        lowest, highest = inputs.amin(0), inputs.amax(0)
-        slack = SLACK * (highest - lowest)
-        self.lowest, self.highest = lowest - slack, highest + slack
+    def cut_into_folds(self, pairs: Pairs, memory: int) -> tuple[Tensor, int, int]:
+        """Return what the linear start leaves of the pairs, and a fold's steps and its margin."""
+        self.lowest, self.highest = box_around(pairs.inputs)
+        steps = -(-len(pairs) // pairs.paths // self.folds)
+        size = steps * pairs.paths
+        self.fold_ends = pairs.times[size - 1 : -1 : size].clone()
+        residuals = pairs.successors - apply_linear(self.linear, pairs.inputs)
+        return residuals, steps, min(max(self.lag, memory), steps // 2)
 
-        fold_steps = -(-steps // self.folds)
-        size, count = fold_steps * pairs.paths, -(-steps // fold_steps)
-        rows = torch.arange(count * size, device=inputs.device).view(count, size)
-        present, rows = rows < len(pairs), rows.clamp_max(len(pairs) - 1)
-        self.fold_ends = pairs.times[rows[:-1, -1]]
-        margin = min(max(self.lag, memory), fold_steps // 2) * pairs.paths
-        return Folds(inputs[rows], residuals[rows], present, margin, pairs.paths, len(pairs))
+
+def runge_kutta(rate: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Take one classical step of length one."""
+    first = rate(x)
+    second = rate(x + first / 2)
+    third = rate(x + second / 2)
+    return x + (first + 2 * (second + third) + rate(x + third)) / 6

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchnpsem.dynamics.base import SLACK, CloudDynamics
-from torchnpsem.dynamics.training import Figures, descend
+from torchnpsem.dynamics.base import CloudDynamics, box_around, runge_kutta
+from torchnpsem.dynamics.training import JUDGE_EVERY, Figures, Judge, descend
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.modules import Note, StoredShapes
 from torchnpsem.runtime import chunks, repeats
@@ -76,15 +76,10 @@ class ConvDynamics(StoredShapes, CloudDynamics):
         rows = cloud.flatten(0, 1)
         known = covariates.repeat_interleave(cloud.shape[1], 0)
         runs = chunks(len(rows), 16 * len(self.mix) * rows.shape[1], rows.device)
-        return torch.cat([self._step(self.mix, rows[run], known[run]) for run in runs]).view_as(
-            cloud
-        )
+        return torch.cat([self._step(rows[run], known[run]) for run in runs]).view_as(cloud)
 
     def refit(self, catalog: Catalog) -> None:
-        lowest, highest = catalog.paths.aminmax()
-        self.lowest, self.highest = (
-            end + SLACK * (end - other) for end, other in ((lowest, highest), (highest, lowest))
-        )
+        self.lowest, self.highest = box_around(catalog.paths.flatten())
         horizon = min(1 + catalog.iteration // ITERATIONS_PER_HORIZON, FIELD_HORIZON)
         firsts = catalog.runs(horizon)
         if not len(firsts):
@@ -96,26 +91,24 @@ class ConvDynamics(StoredShapes, CloudDynamics):
             2**30, (steps + 1, 2, rows), generator=catalog.generator, device=firsts.device
         )
 
-        def loss(mix: Tensor, step: int) -> Tensor:
+        def loss(step: int) -> Tensor:
             batch = draws[step]
             paths, times = batch[0] % len(catalog.paths), firsts[batch[1] % len(firsts)]
-            states, total = catalog.paths[paths, times], mix.new_zeros(())
+            states, total = catalog.paths[paths, times], self.mix.new_zeros(())
             for ahead in range(1, horizon + 1):
-                states = self._step(mix, states, catalog.covariates[times + ahead])
+                states = self._step(states, catalog.covariates[times + ahead])
                 total = total + (states - catalog.paths[paths, times + ahead]).square().mean()
             return total.log()
 
-        # A refit that diverges is tried again more gently, and at last given up.
-        for gentler in (1, 4, 16):
-            mix = nn.Parameter(self.mix.detach().clone())
-            optimizer = torch.optim.Adam([mix], rate / gentler, (0.9, 0.99))
-            figures = descend(partial(loss, mix), optimizer, steps)
-            if loss(mix, steps) < loss(self.mix, steps) + 0.5:
-                self.mix.copy_(mix)  # in place, since an optimiser of the user's may hold it
-                self.trained = figures
-                return
+        # The last batch is only judged on, so that a refit that diverges keeps its best weights.
+        optimizer, judge = (
+            torch.optim.Adam([self.mix], rate, (0.9, 0.99)),
+            Judge(partial(loss, steps), JUDGE_EVERY),
+        )
+        self.trained = descend(loss, optimizer, steps, judge=judge)
 
-    def _step(self, mix: Tensor, states: Tensor, covariates: Tensor) -> Tensor:
+    def _step(self, states: Tensor, covariates: Tensor) -> Tensor:
+        mix = self.mix
         sites, stencil, x = states.shape[1], 2 * self.reach + 1, states.T.contiguous()
         offset = mix[:, -1, None, None]
         if count := covariates.shape[1]:
@@ -143,8 +136,5 @@ class ConvDynamics(StoredShapes, CloudDynamics):
             plain, left, right, *triple = mixed.split([1, *[PRODUCTS] * 2, *[TRIPLES] * 3])
             return plain[0] + (left * right).sum(0) + (triple[0] * triple[1] * triple[2]).sum(0)
 
-        first = rate(x)
-        second = rate(x + first / 2)
-        third = rate(x + second / 2)
-        moved = x + (first + 2 * (second + third) + rate(x + third)) / 6
+        moved = runge_kutta(rate, x)
         return moved.clamp(2 * self.lowest - self.highest, 2 * self.highest - self.lowest).T

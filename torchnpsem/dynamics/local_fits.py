@@ -5,16 +5,17 @@ and a fit without it is the total less those.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, pairwise
 
 import torch
 from torch import Tensor
 
-from torchnpsem.dynamics.base import Folds
 from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.neighbors import squared_distances
 from torchnpsem.runtime import chunks, precise
+from torchnpsem.ssm.dynamics import Pairs
 
 
 def term_count(width: int, degree: int) -> int:
@@ -93,7 +94,27 @@ def tricube(squares: Tensor) -> Tensor:
     return (1 - squares * squares.sqrt()).clamp_min_(0).pow_(3)
 
 
-def left_out_moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
+@dataclass(frozen=True)
+class FoldedRows:
+    """Regression rows cut into K runs of consecutive time, padded to n rows each."""
+
+    inputs: Tensor  # (K, n, D)
+    residuals: Tensor  # (K, n, d): what the linear start leaves unexplained
+    present: Tensor  # (K, n), false on the padding
+    margin: int  # rows at each end of a fold that its neighbour leaves out too
+    paths: int  # rows per step
+
+    @staticmethod
+    def of(pairs: Pairs, residuals: Tensor, fold_steps: int, margin: int) -> "FoldedRows":
+        size = fold_steps * pairs.paths
+        rows = torch.arange(-(-len(pairs) // size) * size, device=residuals.device).view(-1, size)
+        present, rows = rows < len(pairs), rows.clamp_max(len(pairs) - 1)
+        return FoldedRows(
+            pairs.inputs[rows], residuals[rows], present, margin * pairs.paths, pairs.paths
+        )
+
+
+def left_out_moments(folds: FoldedRows, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
     """Return (K + 1, A, moments): weighted sums without each fold and its margin, then with all."""
     heads, middles, tails = _moments(folds, anchors, radii, degree)
     own = heads + middles + tails
@@ -121,7 +142,7 @@ class LocalEquations:
     steps: it weighs as much as that many pairs which show no correction.
     """
 
-    def __init__(self, folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> None:
+    def __init__(self, folds: FoldedRows, anchors: Tensor, radii: Tensor, degree: int) -> None:
         moments = left_out_moments(folds, anchors, radii, degree)
         width, size, radii = anchors.shape[1], folds.residuals.shape[-1], precise(radii)
         self.to_global = recentring(-precise(anchors) / radii.unsqueeze(1), 1 / radii, degree)
@@ -153,7 +174,7 @@ class LocalEquations:
         return best.clamp(SMALLEST_RIDGE, LARGEST_RIDGE)
 
 
-def _moments(folds: Folds, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
+def _moments(folds: FoldedRows, anchors: Tensor, radii: Tensor, degree: int) -> Tensor:
     """Sum the monomials up to twice the degree, those up to the degree times r, and r^2.
 
     Returns (3, K, A, moments), for each fold's first margin, middle and last margin.

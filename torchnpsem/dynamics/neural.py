@@ -1,173 +1,79 @@
-"""A neural network in the place of local regression.
+"""Neural networks that correct the linear model: in the place of local regression, and with lags.
 
-There is one network for each left-out fold, and a last one for all the data.
+At order 1 there is a network for each left-out fold, and a last one for all the data. With lags,
+the default is a few small ones, each of which keeps the weights that predicted its fold best. One
+of their heads gives the correction, and another scales the process noise.
 """
 
-from collections.abc import Callable
+import math
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
-from torchnpsem.dynamics.base import MOST_ROWS, Folds, ResidualDynamics
-from torchnpsem.dynamics.fold_networks import BATCH_ROWS, FoldNetworks
+from torchnpsem.config import Config
+from torchnpsem.dynamics.base import (
+    MOST_REFIT_ROWS,
+    MOST_ROWS,
+    CrossFitted,
+    ResidualDynamics,
+    box_around,
+)
+from torchnpsem.dynamics.ensembles import (
+    BATCH_ROWS,
+    EACH,
+    Copies,
+    Ensemble,
+    Folds,
+    Members,
+    Perceptrons,
+    call_module,
+    chosen,
+    drawn,
+)
 from torchnpsem.dynamics.training import (
+    JUDGE_EVERY,
+    MOST_JUDGED_ROWS,
     Figures,
-    FoldCopies,
+    Judge,
     OptimizerOption,
+    Soap,
     check_learning_rate,
-    descend_or_refuse,
+    descend,
     is_trainable,
     make_optimizer,
 )
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.kernels.program import Value
 from torchnpsem.kernels.tracer import trace
-from torchnpsem.modules import Note, StoredShapes, check_is_a_function, evaluating
-from torchnpsem.runtime import apply_linear, repeats
-from torchnpsem.sampling import borrowed_global_generator, normal, uniform
-from torchnpsem.ssm.dynamics import Catalog, Dynamics, Ensemble
-
-# From outputs (..., n, d) and the rows (..., n) that they are for, to the mean loss.
-Loss = Callable[[Tensor, Tensor], Tensor]
-
-
-class Networks(nn.Module):
-    own_code = False
-
-    def start(self, linear: Tensor, generator: torch.Generator) -> None:
-        """Prepare for a fit with the inputs and outputs of `linear`."""
-        raise NotImplementedError
-
-    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
-        raise NotImplementedError
-
-    def optimizers(self) -> list[Optimizer]:
-        raise NotImplementedError
-
-    def trainable(self) -> list[Tensor]:
-        return [part for part in self.parameters() if part.requires_grad]
-
-    def hold_folds(self, wanted: bool) -> None:
-        """Make or drop the members for the folds, where they serve nothing but leaving out."""
-
-    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
-        """Train on the rows `batches` (steps, M, n) of inputs."""
-        raise NotImplementedError
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        """Give each of the M members its own rows: (M, n, D) to (M, n, d)."""
-        raise NotImplementedError
-
-    def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        """Map blocks (B, N, D) by the members `folds` (B,), or without them for new data."""
-        raise NotImplementedError
-
+from torchnpsem.modules import Note, check_is_a_function
+from torchnpsem.runtime import apply_linear, repeats, with_covariates
+from torchnpsem.sampling import borrowed_global_generator, normal
+from torchnpsem.ssm.dynamics import Catalog, Dynamics
 
 # Small weights start a smooth function; zeros in the last layer start at the linear model.
 GAINS = (0.35, 0.5, 0.0)
 
 
-class StackedPerceptrons(StoredShapes, Networks):
-    """Two hidden SiLU layers. The members' weights are stacked, so they train as one."""
-
-    def __init__(self, members: int, hidden: int) -> None:
+class PlainPerceptrons(Perceptrons):
+    def __init__(self, size: int) -> None:
         super().__init__()
-        self.members, self.hidden = members, hidden
-        self.weights = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
-        self.biases = nn.ParameterList(torch.empty(0, device="cpu").float() for _ in range(3))
-        self._optimizers: list[Optimizer] = []
+        self.size = size
+        self.weights, self.biases = (
+            nn.ParameterList(torch.empty(0, device="cpu").float() for _ in GAINS) for _ in range(2)
+        )
 
-    def start(self, linear: Tensor, generator: torch.Generator) -> None:
-        widths = (linear.shape[1] - 1, self.hidden, self.hidden, len(linear))
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        return list(zip(self.weights, self.biases, strict=True))
+
+    def start(self, linear: Tensor, hidden: int, generator: torch.Generator) -> None:
+        widths = (linear.shape[1] - 1, hidden, hidden, len(linear))
         for layer, gain in enumerate(GAINS):
             fan_in, fan_out = widths[layer : layer + 2]
-            weight = normal((self.members, fan_in, fan_out), linear, generator) / fan_in**0.5
-            bias = 0.5 * normal((self.members, 1, fan_out), linear, generator)
-            self.weights[layer] = nn.Parameter(gain * weight)
-            self.biases[layer] = nn.Parameter(gain * bias)
-
-    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
-        self._optimizers = [make_optimizer(optimizer, self, learning_rate)]
-
-    def optimizers(self) -> list[Optimizer]:
-        return self._optimizers
-
-    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
-        def summed(step: int) -> Tensor:
-            return self.members * loss(self(inputs[batches[step]]), batches[step])
-
-        figures = descend_or_refuse(summed, self._optimizers[0], len(batches))
-        return figures | {"train/loss": figures["train/loss"] / self.members}
-
-    def forward(self, inputs: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            inputs = nn.functional.silu(inputs) if layer else inputs
-            inputs = torch.baddbmm(bias[members], inputs, weight[members])
-        return inputs
-
-    def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        if folds is not None:
-            return self(inputs, folds)
-        # The members began from different weights, so their mean is better than any one of them.
-        rows = inputs.flatten(0, 1).expand(self.members, -1, -1)
-        return self(rows).mean(0).unflatten(0, inputs.shape[:2])
-
-
-class OwnNetwork(Networks):
-    """The user's module is the last member: it trains on everything, and serves after the fit."""
-
-    own_code = True
-
-    def __init__(self, folds: int, module: nn.Module) -> None:
-        super().__init__()
-        self.copies = FoldCopies(module, folds)
-        self.copies[str(folds)] = module
-
-    def start(self, linear: Tensor, generator: torch.Generator) -> None:
-        _check_shapes(self.copies.own, linear)
-
-    def use(self, optimizer: OptimizerOption | None, learning_rate: float) -> None:
-        self.copies.hold(False)
-        self.copies.optimizer = make_optimizer(optimizer, self.copies.own, learning_rate)
-
-    def optimizers(self) -> list[Optimizer]:
-        return self.copies.optimizers()
-
-    def trainable(self) -> list[Tensor]:
-        return self.copies.trainable()
-
-    def hold_folds(self, wanted: bool) -> None:
-        self.copies.hold(wanted)
-
-    def descend(self, inputs: Tensor, batches: Tensor, loss: Loss) -> Figures:
-        def loss_at(member: int, step: int) -> Tensor:
-            rows = batches[step, member]
-            return loss(call_module(self.copies.own, inputs[rows]), rows)
-
-        check_is_a_function(partial(call_module, self.copies.own), inputs[0], "The module")
-        return self.copies.descend(loss_at, len(batches))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        members = *self.copies.folds, self.copies.own
-        return torch.stack([call_module(*pair) for pair in zip(members, inputs, strict=True)])
-
-    def by_fold(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        def of(module: nn.Module, blocks: Tensor | slice) -> Tensor:
-            return call_module(module, inputs[blocks].flatten(0, 1)).unflatten(
-                0, (-1, inputs.shape[1])
-            )
-
-        if folds is None or not self.copies.folds:
-            return of(self.copies.own, slice(None))
-        return self.copies.by_fold(of, folds)
-
-
-def call_module(module: nn.Module, rows: Tensor) -> Tensor:
-    with evaluating(module):
-        return module(rows.to(next(module.parameters()).dtype)).to(rows.dtype)
+            weight = normal((self.size, fan_in, fan_out), linear, generator) / fan_in**0.5
+            bias = 0.5 * normal((self.size, 1, fan_out), linear, generator)
+            self.weights[layer], self.biases[layer] = gain * weight, gain * bias
 
 
 def _check_shapes(module: nn.Module, linear: Tensor) -> None:
@@ -178,7 +84,7 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
         "(covariate_lags=0 leaves those out)."
     )
     try:
-        shape = call_module(module, linear.new_zeros(2, width)).shape
+        shape = module(linear.new_zeros(1, 2, width), None).shape[1:]
     except (RuntimeError, TypeError, AttributeError) as error:
         raise InputError(f"{wanted} It failed with: {error}") from error
     if shape != (2, size):
@@ -239,30 +145,33 @@ class NeuralDynamics(ResidualDynamics):
         self.learning_rate = check_learning_rate(learning_rate, LEARNING_RATE, optimizer)
         self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
         self.horizon = optional_count("horizon", horizon)
-        self.networks: Networks = (
-            StackedPerceptrons(folds + 1, hidden) if module is None else OwnNetwork(folds, module)
-        )
+        self.networks: nn.Module = PlainPerceptrons(folds + 1)
+        if module is not None:
+            self.networks = nn.ModuleDict({"copies": Copies(module, folds)})
+            self.ensemble.add_module(str(folds), module)
+
+    @property
+    def ensemble(self) -> Ensemble:
+        found: Any = getattr(self.networks, "copies", self.networks)
+        return found
 
     def settings(self) -> dict[str, Any]:
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
         return {name: getattr(self, name) for name in names + ("horizon",) * bool(self.horizon)}
 
     def unused_settings(self) -> set[str]:
-        return {"hidden"} if self.networks.own_code else set()
+        return set() if self.users_module is None else {"hidden"}
 
     def diagnostics(self) -> Figures:
         return self.trained or {}
 
     @property
     def users_module(self) -> nn.Module | None:
-        return self.networks.copies.own if isinstance(self.networks, OwnNetwork) else None
-
-    def member(self, number: int) -> Self:
-        return self if self.networks.own_code else super().member(number)
+        return self.ensemble.own if isinstance(self.ensemble, Copies) else None
 
     @property
     def own_code(self) -> bool:
-        return super().own_code or self.networks.own_code
+        return super().own_code or self.users_module is not None
 
     @property
     def finds_memory(self) -> bool:
@@ -276,10 +185,9 @@ class NeuralDynamics(ResidualDynamics):
         )
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
-        if self.own_code or not isinstance(self.networks, StackedPerceptrons):
+        if self.own_code or not isinstance(self.networks, Perceptrons):
             return None
-        parts = zip(self.networks.weights, self.networks.biases, strict=True)
-        layers = [torch.cat(part, 1).detach().mT for part in parts]
+        layers = [torch.cat(part, 1).detach().mT for part in self.networks.layers()]
         named = {name: getattr(self, name) for name in ("linear", "fold_ends", "lowest", "highest")}
         return named | dict(zip(("first", "second", "third"), layers, strict=True))
 
@@ -287,9 +195,8 @@ class NeuralDynamics(ResidualDynamics):
         self, states: Value, covariates: Value, span: Value | None, fold: int | None
     ) -> Value:
         self._check_inherits(NeuralDynamics, "predict", "correction")
-        if not isinstance(self.networks, OwnNetwork):
+        if not isinstance(copies := self.ensemble, Copies):
             return super().kernel_program(states, covariates, span, fold)
-        copies = self.networks.copies
         module = copies.own if fold is None else copies.folds[fold]
 
         def mean(*parts: Tensor) -> Tensor:
@@ -300,65 +207,198 @@ class NeuralDynamics(ResidualDynamics):
         return trace(mean, states, covariates)
 
     def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
-        held = isinstance(self.networks, OwnNetwork) and self.networks.copies.folds
-        return (self.folds, torch.bucketize(times, self.fold_ends)) if held else None
-
-    def for_long_runs(self) -> Ensemble | None:
-        # These runs have an optimiser of their own, which must not overrule the user's unasked.
-        if self.networks.own_code and self.optimizer is not None and self.horizon is None:
-            return None
-        self.networks.hold_folds(True)
-        twin, folds = self.shallow_copy(), partial(torch.bucketize, boundaries=self.fold_ends)
-        twin.side_by_side = True
-        return Ensemble(twin, self.networks.trainable(), folds, self.folds + 1, self.horizon)
+        held = isinstance(self.ensemble, Copies) and self.ensemble.folds
+        return (self.folds, self.cut.of(times)) if held else None
 
     def optimizers(self) -> list[torch.optim.Optimizer]:
-        return self.networks.optimizers()
+        return self.ensemble.optimizers()
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         super().reset(linear, generator)
         with borrowed_global_generator(generator):
-            self.networks.start(linear, generator)
+            if isinstance(self.networks, PlainPerceptrons):
+                self.networks.start(linear, self.hidden, generator)
+            else:
+                _check_shapes(self.ensemble, linear)
         self.go_on()
 
     def go_on(self) -> None:
-        self.networks.use(self.optimizer, self.learning_rate)
+        self.ensemble.hold(False)
+        trained = self.networks if self.users_module is None else self.users_module
+        self.ensemble.optimizer = make_optimizer(self.optimizer, trained, self.learning_rate)
 
     def finish(self) -> None:
-        self.networks.hold_folds(False)
+        self.ensemble.hold(False)
 
     def refit_is_due(self, iteration: int) -> bool:
         return self.optimizer is not None or super().refit_is_due(iteration)
 
-    def correction(self, inputs: Tensor, folds: Tensor | None) -> Tensor:
-        inputs = inputs.clamp(self.lowest, self.highest)
-        if self.side_by_side:
-            shared_out = inputs.reshape(self.folds + 1, -1, inputs.shape[2])
-            return self.networks(shared_out).reshape(*inputs.shape[:2], -1)
-        return self.networks.by_fold(inputs, folds)
+    def correction(self, inputs: Tensor, members: Members) -> Tensor:
+        return self.ensemble(inputs.clamp(self.lowest, self.highest), members)
 
     def refit(self, catalog: Catalog) -> None:
-        folds = self.cut_into_folds(catalog.pairs(MOST_ROWS), catalog.memory)
+        pairs, ensemble = catalog.pairs(MOST_ROWS), self.ensemble
+        inputs, (residuals, _, margin) = pairs.inputs, self.cut_into_folds(pairs, catalog.memory)
         times = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
-        batches = self._draw_rows(folds, repeats(times) * self.steps, catalog.generator)
-        inputs, residuals = folds.inputs.flatten(0, 1), folds.residuals.flatten(0, 1)
+        steps, allowed = (
+            repeats(times) * self.steps,
+            ~self.cut.near(pairs.times, ensemble.size, margin),
+        )
+        batches = drawn(allowed, catalog.generator, steps, BATCH_ROWS)
         spread = residuals.square().mean(0).sqrt().clamp_min(1e-6)
 
-        def loss(outputs: Tensor, rows: Tensor) -> Tensor:
-            return ((outputs - residuals[rows]) / spread).square().mean()
+        def loss(members: int | slice, step: int) -> Tensor:
+            rows = batches[members, step].view(-1, BATCH_ROWS)
+            return (
+                ((ensemble(inputs[rows], members) - residuals[rows]) / spread).square().mean((1, 2))
+            )
 
-        self.networks.hold_folds(not catalog.unseen)
-        if is_trainable(self.networks):
+        ensemble.hold(not catalog.unseen)
+        if is_trainable(ensemble):
             with borrowed_global_generator(catalog.generator):
-                self.trained = self.networks.descend(inputs, batches, loss)
+                if (module := self.users_module) is not None:
+                    check_is_a_function(partial(call_module, module), inputs[0], "The module")
+                self.trained = ensemble.descend(loss, steps)
 
-    def _draw_rows(self, folds: Folds, steps: int, generator: torch.Generator) -> Tensor:
-        """Return rows (steps, members, batch) that skip each member's fold and its margin."""
-        size = folds.present.shape[1]
-        members = torch.arange(self.folds + 1, device=folds.inputs.device).unsqueeze(1)
-        first = (members * size - folds.margin).clamp(0, folds.rows)
-        skipped = ((members + 1) * size + folds.margin).clamp(0, folds.rows) - first
-        skipped[-1] = 0
-        draws = 1 - uniform((steps, len(members), BATCH_ROWS), folds.inputs, generator)
-        rows = (draws * (folds.rows - skipped)).long()
-        return (rows + skipped * (rows >= first)).clamp_max(folds.rows - 1)
+
+# Repeated values would otherwise drive the scale of the noise to zero.
+LOG_SCALE_RANGE = 5.0
+
+
+def _bounded(log_scale: Tensor) -> Tensor:
+    return LOG_SCALE_RANGE * (log_scale / LOG_SCALE_RANGE).tanh()
+
+
+# The mean matters more than the scale, and the two share their hidden layers.
+SCALE_SHARE = 0.5
+
+
+def _training_loss(outputs: Tensor, targets: Tensor) -> Tensor:
+    """The mean's error counts as 1 / std. Under 1 / std^2 it would give up on the hard steps."""
+    change, log_scale = outputs.chunk(2, -1)
+    squares, log_scale = (targets - change).square(), _bounded(log_scale)
+    shrink = (-log_scale).exp()
+    weight = shrink.detach()
+    weight = weight / (weight * squares.detach()).mean(1, keepdim=True).clamp_min(1e-12)
+    scale_loss = squares.detach() * shrink.square() / 2 + log_scale
+    return (squares * weight / 2 + SCALE_SHARE * scale_loss).mean((1, 2))
+
+
+def _left_out_loss(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Return for each member the mean of a constant and a varying noise's log loss."""
+    change, log_scale = outputs.chunk(2, -1)
+    squares, log_scale = (targets - change).square(), _bounded(log_scale)
+    # The tails are heavy, so that one wild row cannot decide which weights are kept.
+    varying = log_scale + 4.5 * (squares * (-2 * log_scale).exp() / 6).log1p()
+    return (varying.mean(1) + squares.mean(1).log() / 2).mean(1)[:, None, None]
+
+
+class PackedPerceptrons(Perceptrons):
+    """A layer is (M, inputs + 1, outputs), with the bias last."""
+
+    size = 4  # Each network then learns from three quarters of the data.
+
+    def __init__(self, *layers: Tensor) -> None:
+        super().__init__()
+        for number, layer in enumerate(layers):
+            self.register_parameter(str(number), nn.Parameter(layer.detach().clone()))
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        return [(layer[:, :-1], layer[:, -1:]) for layer in self.parameters()]
+
+
+# Folds alternate in runs that outlast the memory, so that each sees every regime.
+LONGEST_FOLD_RUN = 100
+# The first refit starts from nothing. Later catalogs differ from it only a little.
+FIRST_FOLD_STEPS, LATER_FOLD_STEPS = 400, 100
+# The highest rate at which chaotic maps still train steadily.
+FOLD_RATE, WEIGHT_DECAY = 0.01, 0.05
+# A linear series stops early: so many steps without this gain in the left-out loss.
+PATIENCE, LEAST_LOSS_GAIN = 120, 0.001
+
+
+class FoldNetworks(CrossFitted):
+    """`effort` and `pace` multiply the usual number of steps and the usual learning rate."""
+
+    history = "many"
+    iterations_with_memory = 4
+    run = Note[int]()  # the folds take runs of so many steps in turn
+    trained = Note[Figures | None]()
+    unit: Tensor  # (d,): the size of what the linear model leaves
+    level: Tensor  # (d,): the log of the typical standard deviation, in that unit
+
+    def __init__(
+        self, hidden: int = 32, effort: float = 1.0, pace: float = 1.0, horizon: int | None = None
+    ) -> None:
+        super().__init__("unit", "level", "lowest", "highest")
+        self.hidden, self.effort, self.pace, self.horizon = hidden, effort, pace, horizon
+        self.layers = PackedPerceptrons(*[self.unit] * 3)
+
+    def settings(self) -> dict[str, Any]:
+        return {"hidden": self.hidden, "effort": self.effort, "pace": self.pace}
+
+    def diagnostics(self) -> Figures:
+        return self.trained or {}
+
+    @property
+    def ensemble(self) -> Ensemble:
+        return self.layers
+
+    @property
+    def cut(self) -> Folds:
+        return Folds.even(self.layers.size, self.layers.size * (self.run or 1), self.unit.device)
+
+    def reset(self, linear: Tensor, generator: torch.Generator) -> None:
+        members, width = self.layers.size, linear.shape[1] - 1
+        inner = (
+            normal((members, count + 1, self.hidden), linear, generator) / (count + 1) ** 0.5
+            for count in (width, self.hidden)
+        )
+        # The last layer sees the inputs too, so that it can undo the linear model exactly.
+        last = linear.new_zeros(members, self.hidden + width + 1, 2 * len(linear))
+        self.layers = PackedPerceptrons(*inner, last)
+        self.forget_notes()
+
+    def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
+        return self.predict_with_scale(cloud, covariates, times)[0]
+
+    def predict_with_scale(
+        self, cloud: Tensor, covariates: Tensor, times: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        rows = with_covariates(cloud, covariates).clamp(self.lowest, self.highest)
+        outputs = self.layers(rows.unflatten(0, cloud.shape[:2]), self.members(times))
+        change, log_scale = outputs.chunk(2, -1)
+        return self.unit * change, (_bounded(log_scale) - self.level).exp()
+
+    def refit(self, catalog: Catalog) -> None:
+        if catalog.final:
+            return  # Each member already holds its best weights.
+        pairs, fresh = catalog.pairs(MOST_REFIT_ROWS), self.run is None
+        inputs, layers = pairs.inputs, PackedPerceptrons(*self.layers.parameters())
+        self.lowest, self.highest = box_around(inputs)
+        if fresh:
+            self.unit = pairs.successors.square().mean(0).sqrt().clamp_min(1e-6)
+            self.run = min(LONGEST_FOLD_RUN, max(catalog.steps // (4 * layers.size), 1))
+        steps = repeats(FIRST_FOLD_STEPS if fresh else LATER_FOLD_STEPS)
+        steps = math.ceil(self.effort * steps * min(len(pairs) / pairs.paths / 2000, 1) ** 0.5)
+        targets, own = pairs.successors / self.unit, self.cut.near(pairs.times, layers.size)
+        count = min(len(inputs) // layers.size + 1, MOST_JUDGED_ROWS)
+        judged = chosen(own, torch.arange(count).to(inputs).expand(layers.size, -1) / count)
+        batches = drawn(~own, catalog.generator, steps, BATCH_ROWS)
+
+        def at(rows: Tensor) -> tuple[Tensor, Tensor]:
+            return layers(inputs[rows], EACH), targets[rows]
+
+        judge = Judge(lambda: _left_out_loss(*at(judged)), JUDGE_EVERY, PATIENCE, LEAST_LOSS_GAIN)
+        optimizer = Soap(layers.trainable(), self.pace * FOLD_RATE, WEIGHT_DECAY)
+        self.trained = descend(
+            lambda step: _training_loss(*at(batches[:, step])), optimizer, steps, judge=judge
+        )
+        sample = inputs[:: 1 + len(inputs) // MOST_JUDGED_ROWS].expand(layers.size, -1, -1)
+        log_scales = _bounded(layers(sample, EACH).chunk(2, -1)[1])
+        self.layers, self.level = layers, (2 * log_scales).exp().mean((0, 1)).log() / 2
+
+
+def estimator_with_memory(config: Config, given: Dynamics) -> Dynamics:
+    """On real series the networks beat local regression, so they are the default with memory."""
+    return FoldNetworks() if "dynamics" in config.left_out else given.with_memory()

@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchnpsem.dynamics.base import MOST_REFIT_ROWS
+from torchnpsem.dynamics.ensembles import BATCH_ROWS, Copies, Folds, drawn
 from torchnpsem.dynamics.training import (
+    MOST_JUDGED_ROWS,
     Figures,
-    FoldCopies,
     OptimizerOption,
     check_learning_rate,
     is_trainable,
@@ -25,15 +27,13 @@ from torchnpsem.kernels.program import Value
 from torchnpsem.kernels.tracer import trace
 from torchnpsem.modules import Note, check_is_a_function, evaluating
 from torchnpsem.runtime import repeats
-from torchnpsem.sampling import borrowed_global_generator, categorical, uniform
+from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.ssm.dynamics import Catalog, Dynamics, Pairs, checked_output
 
 Code = Callable[..., Tensor]
-# A refit that the next iteration replaces needs fewer; it draws them anew each time.
-MOST_REFIT_ROWS = 100_000
 # A map or a vector field that the user writes
 # Its solver is costly, so it takes few steps, but for the first refit and the last.
-MAP_RATE, MAP_BATCH_ROWS, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 256, 8, 100
+MAP_RATE, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 8, 100
 # Enough for a network on scaled inputs to copy a teacher.
 LESSON_STEPS = 1000
 # No one rate suits every large module. So its moves are cut after a refit that raised the left-out
@@ -43,8 +43,6 @@ TOLERATED_RISE, REACH_CUT, REACH_GROWTH, FIRST_REACH = 0.01, 0.6, 1.2, 0.1
 MAP_FOLDS = 3
 # A weight takes about one value's share off Q, so with this many values each it needs no folds.
 VALUES_PER_WEIGHT = 50
-# Judging then costs a small share of the training.
-JUDGE_EVERY, MOST_JUDGED_ROWS = 20, 2000
 
 
 class WrittenDynamics(Dynamics):
@@ -71,7 +69,7 @@ class WrittenDynamics(Dynamics):
         self.learn = True if learn is None and optimizer is not None else learn
         self.optimizer = optimizer
         self.learning_rate = check_learning_rate(rate, MAP_RATE, optimizer)
-        self.copies = FoldCopies(code, MAP_FOLDS) if isinstance(code, nn.Module) else None
+        self.copies = Copies(code, MAP_FOLDS) if isinstance(code, nn.Module) else None
         self._checked = False
 
     @property
@@ -125,7 +123,7 @@ class WrittenDynamics(Dynamics):
             return self.step(code, cloud[blocks], covariates[blocks], own_spans)
 
         if times is not None and self.copies is not None and self.copies.folds:
-            return self.copies.by_fold(of, self._fold_of(times))
+            return self.copies.serve(of, self._cut(times).of(times), len(cloud))
         with evaluating(self.code):
             if not (self._checked or cloud.is_meta):
                 check_is_a_function(
@@ -149,7 +147,7 @@ class WrittenDynamics(Dynamics):
 
     def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
         held = self.copies is not None and self.copies.folds
-        return (MAP_FOLDS, self._fold_of(times)) if held else None
+        return (MAP_FOLDS, self._cut(times).of(times)) if held else None
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         if self._trains:
@@ -158,7 +156,7 @@ class WrittenDynamics(Dynamics):
 
     def go_on(self) -> None:
         if (module := self.users_module) is not None and self._trains:
-            self.copies = FoldCopies(module, MAP_FOLDS)
+            self.copies = Copies(module, MAP_FOLDS)
             self.copies.optimizer = make_optimizer(self.optimizer, module, self.learning_rate)
 
     def finish(self) -> None:
@@ -183,7 +181,9 @@ class WrittenDynamics(Dynamics):
         reach = self.reach or (FIRST_REACH if large and catalog.iteration else 1.0)
         if catalog.exact:  # Each further lesson is twice as long.
             steps, reach = repeats(LESSON_STEPS) * 2**catalog.iteration, 1.0
-        batches = self._draw_rows(pairs.times, steps, catalog)
+        margin = min(catalog.memory, catalog.steps // (2 * MAP_FOLDS))
+        near = self._cut(judged).near(pairs.times, copies.size, margin)
+        batches = drawn(~near, catalog.generator, steps, BATCH_ROWS)
         adapts = (large or self.reach) and not catalog.exact
         before = error(judged, left_out=True) if adapts else None
         with borrowed_global_generator(catalog.generator):
@@ -207,17 +207,8 @@ class WrittenDynamics(Dynamics):
             squares = squares * (spans[:, 1].mean() / spans[:, 1:]).to(squares)
         return squares.mean()
 
-    def _fold_of(self, times: Tensor) -> Tensor:
-        return (times * MAP_FOLDS // self.span).clamp(0, MAP_FOLDS - 1)
-
-    def _draw_rows(self, times: Tensor, steps: int, catalog: Catalog) -> Tensor:
-        """Return rows (members, steps, batch) that skip each member's fold and its margin."""
-        members = torch.arange(MAP_FOLDS + 1, device=times.device).unsqueeze(1)
-        margin = min(catalog.memory, catalog.steps // (2 * MAP_FOLDS))
-        near = [self._fold_of(times + shift) == members for shift in (-margin, margin)]
-        log_weights = -30.0 * (near[0] | near[1])
-        draws = uniform((len(members), steps * MAP_BATCH_ROWS), log_weights, catalog.generator)
-        return categorical(log_weights, draws).view(len(members), steps, -1)
+    def _cut(self, like: Tensor) -> Folds:
+        return Folds.even(MAP_FOLDS, self.span, like.device)
 
 
 def rows_for(cloud: Tensor, covariates: Tensor) -> Tensor | None:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.config import AUTO
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.fold_networks import estimator_with_memory
+from torchnpsem.dynamics.neural import estimator_with_memory
 from torchnpsem.fitting.baseline import first_layout, groundwork
 from torchnpsem.fitting.column_lags import SPLIT_MARGIN
 from torchnpsem.fitting.column_start import with_count_noise

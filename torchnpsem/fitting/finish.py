@@ -6,15 +6,18 @@ Each network runs from smoothed states outside its fold, and is judged by its ru
 """
 
 import math
+from copy import deepcopy
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.training import Soap
+from torchnpsem.dynamics.ensembles import EACH, drawn
+from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics
+from torchnpsem.dynamics.training import Judge, Soap, descend
 from torchnpsem.fitting.decoder import DECODER_STEPS, Examples, with_decoder_learned
 from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.m_step import ProcessNoise, Shocks
@@ -22,9 +25,10 @@ from torchnpsem.fitting.problem import Chain, History, Problem, Stream
 from torchnpsem.fitting.scoring import gains, lead_per_value, score
 from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
 from torchnpsem.runtime import repeats
-from torchnpsem.sampling import categorical, uniform
+from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.statespace import StateSpace
 
 # Long runs
 # Long enough for a slow response to show, and short beside the series.
@@ -42,61 +46,51 @@ LEAST_RUN_GAIN = 0.1
 def trained_on_long_runs(
     parameters: Parameters, chain: Chain, problem: Problem, history: History
 ) -> Parameters:
-    ensemble, series = parameters.dynamics.for_long_runs(), problem.series
-    if ensemble is None or not parameters.strength or not history:
+    """Each network runs from smoothed states outside its fold, and is judged by runs inside it."""
+    dynamics, series = parameters.dynamics, problem.series
+    if not (
+        isinstance(dynamics, NeuralDynamics | FoldNetworks) and parameters.strength and history
+    ):
         return parameters
-    # Without an input, a long run has nothing to follow.
-    horizon = ensemble.horizon or (RUN_STEPS if series.covariates.shape[1] else 1)
-    horizon, generator = (
-        min(horizon, len(series) // RUNS_IN_SERIES),
+    ensemble, asked, generator = (
+        dynamics.ensemble,
+        dynamics.horizon,
         problem.generator(Stream.FINISH, 3),
     )
+    # Without an input, a long run has nothing to follow. Ours must not overrule a user's optimiser.
+    own_way = dynamics.users_module is not None and dynamics.optimizer is not None
+    horizon = asked or (RUN_STEPS if series.covariates.shape[1] and not own_way else 1)
+    horizon = min(horizon, len(series) // RUNS_IN_SERIES)
     if horizon < 2 or problem.config.catalog != "smoothed":
         return parameters
     path = chain.pool[-4:].mean(0) if chain.mode is None else chain.mode
     firsts = problem.catalog(path[None], generator, 0, 1).runs(horizon)
     if len(firsts) < ensemble.size:
         return parameters
-    runs = _Runs(replace(parameters, dynamics=ensemble.dynamics), series, path, horizon)
-    members = torch.arange(ensemble.size, device=path.device).unsqueeze(1)
-    own = ensemble.folds(firsts + horizon // 2) == members
-    judged = own.any(1)
-
-    def drawn(allowed: Tensor, count: int) -> Tensor:
-        draws = uniform((ensemble.size, count), path, generator)
-        return firsts[categorical((allowed + 1e-9).log().to(path), draws)]
-
-    trials, weights = drawn(own, JUDGED_RUNS), ensemble.weights
-    first = best = float(runs.errors(trials)[judged].mean().log())
-    if ensemble.horizon is None and not _worth_trying(parameters, series, firsts, horizon, first):
+    ensemble.hold(True)
+    space = replace(parameters, dynamics=dynamics.member(EACH)).bind(series, 1)
+    own = dynamics.cut.near(firsts + horizon // 2, ensemble.size)
+    trials, judged = firsts[drawn(own, generator, JUDGED_RUNS)], own.any(1)
+    errors = partial(_errors_of_runs, space, series, path, horizon)
+    judge = Judge(
+        lambda: errors(trials)[judged].mean().log(),
+        RUN_JUDGE_EVERY,
+        RUN_PATIENCE,
+        LEAST_RUN_GAIN / 2,
+    )
+    first, steps = float(judge.score()), repeats(RUN_TRAINING_STEPS)
+    if not (asked or _worth_trying(parameters, series, firsts, horizon, first)):
         return parameters
-    kept = original = [weight.detach().clone() for weight in weights]
-    # Weights that are not stacked by member are stepped as one matrix, or one row.
-    stacks = [weight.detach().view(-1, *torch.atleast_2d(weight).shape[-2:]) for weight in weights]
-    states, improved = [*map(Soap, stacks)], 0
-    for step in range(1, repeats(RUN_TRAINING_STEPS) + 1):
-        with torch.enable_grad():
-            loss = runs.errors(drawn(~own, RUN_BATCH)).log().sum()
-            gradients = torch.autograd.grad(loss, weights, materialize_grads=True)
-        rate = RUN_RATE * min(step / 10, 1) * math.cos(1.5 * step / RUN_TRAINING_STEPS) ** 2
-        for stack, state, gradient in zip(stacks, states, gradients, strict=True):
-            stack.sub_(
-                state.direction(gradient.nan_to_num(0.0, 0.0, 0.0).view_as(stack)), alpha=rate
-            )
-        if step % RUN_JUDGE_EVERY == 0:
-            score = float(runs.errors(trials)[judged].mean().log())
-            improved = step if score < best - LEAST_RUN_GAIN / 2 else improved
-            if score < best:
-                best, kept = score, [weight.detach().clone() for weight in weights]
-            if step - improved >= RUN_PATIENCE:
-                break
-    helps = best < first - (0 if ensemble.horizon else LEAST_RUN_GAIN)
-    for weight, value in zip(weights, kept if helps else original, strict=True):
-        weight.copy_(value)
-    ensemble.dynamics.side_by_side = False
-    if not helps:
+    original, batches = (
+        deepcopy(ensemble.state_dict()),
+        firsts[drawn(~own, generator, steps, RUN_BATCH)],
+    )
+    with borrowed_global_generator(generator):
+        optimizer = Soap(ensemble.trainable(), RUN_RATE)
+        found = descend(lambda step: errors(batches[:, step]).log(), optimizer, steps, judge=judge)
+    if not found.get("left_out_loss", first) < first - (0 if asked else LEAST_RUN_GAIN):
+        ensemble.load_state_dict(original)
         return parameters
-    parameters = replace(parameters, dynamics=ensemble.dynamics)
     if parameters.layout is None:
         return parameters
     shocks = Shocks.under(parameters, series, chain.pool[-1:], problem.trusted(parameters))
@@ -117,21 +111,20 @@ def _worth_trying(
     return bool(whole > 0.5) and RUN_GROWTH * one_step < math.exp(log_error) < UNEXPLAINED_SHARE
 
 
-class _Runs:
-    def __init__(self, parameters: Parameters, series: Series, path: Tensor, horizon: int) -> None:
-        self.space, self.path, self.horizon = parameters.bind(series, 1), path, horizon
-        self.seen = series.observed.any(1, keepdim=True)
-
-    def errors(self, firsts: Tensor) -> Tensor:
-        """Return each member's mean squared error (M,) over its runs from `firsts` (M, n)."""
-        times, means = firsts.flatten(), []
-        cloud = ending_at(self.path, times, self.space.order).unsqueeze(1)
-        ahead = times + torch.arange(1, self.horizon + 1, device=times.device).unsqueeze(1)
-        for now in ahead:
-            means.append(self.space.transition(cloud, now))
-            cloud = advanced(cloud, means[-1])
-        squares = (torch.stack(means)[:, :, 0] - self.path[ahead]).square() * self.seen[ahead]
-        return squares.mean((0, 2)).view_as(firsts).mean(1) + 1e-12
+def _errors_of_runs(
+    space: StateSpace, series: Series, path: Tensor, horizon: int, firsts: Tensor
+) -> Tensor:
+    """Return each member's mean squared error (M,) over its runs from `firsts` (M, n)."""
+    times, means = firsts.flatten(), []
+    cloud = ending_at(path, times, space.order).unsqueeze(1)
+    ahead = times + torch.arange(1, horizon + 1, device=times.device).unsqueeze(1)
+    for now in ahead:
+        means.append(space.transition(cloud, now))
+        cloud = advanced(cloud, means[-1])
+    squares = (torch.stack(means)[:, :, 0] - path[ahead]).square() * series.observed[ahead].any(
+        2, True
+    )
+    return squares.mean((0, 2)).view_as(firsts).mean(1) + 1e-12
 
 
 def averaged_noise(

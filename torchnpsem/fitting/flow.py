@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import MOST_TERMS
-from torchnpsem.dynamics.base import CloudDynamics
+from torchnpsem.dynamics.base import CloudDynamics, runge_kutta
 from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.local_fits import factor_selection, term_count
 from torchnpsem.fitting.m_step import Part, Sampled, Scalars
@@ -25,7 +25,7 @@ from torchnpsem.fitting.scoring import gains, score
 from torchnpsem.runtime import precise, repeats, with_covariates
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import GaussianPath
-from torchnpsem.smoothers.gauss_newton import Stretch, descend
+from torchnpsem.smoothers.gauss_newton import Stretch, newton_steps
 from torchnpsem.ssm.dynamics import Catalog, Dynamics
 from torchnpsem.ssm.parameters import Parameters
 
@@ -91,10 +91,7 @@ class Flow(CloudDynamics):
             return terms @ weights.T if weights.ndim == 2 else (weights * terms.unsqueeze(1)).sum(2)
 
         for _ in range(FLOW_STEPS):
-            first = rate(x)
-            second = rate(x + first / 2)
-            third = rate(x + second / 2)
-            x = x + (first + 2 * (second + third) + rate(x + third)) / 6
+            x = runge_kutta(rate, x)
         return x
 
 
@@ -168,7 +165,7 @@ def _most_likely(
     damping, kept, best = 1.0, (parameters, ridges, path), -math.inf
     for number in range(repeats(FLOW_ROUNDS)):
         stretch = Stretch(parameters.bind(series, 1), series, path, slice(0, len(path)))
-        path, _ = descend(stretch, path, 3)
+        path, _ = newton_steps(stretch, path, 3)
         gaussian, _ = stretch.gaussian(path)
         found = float(gaussian.log_likelihood())
         # Q and the ridges move too, so a small loss is no overshoot.

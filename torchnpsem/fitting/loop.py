@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any, Protocol
 
-from torchnpsem.dynamics.training import edits_followed
+from torchnpsem.dynamics.ensembles import edits_followed
 from torchnpsem.errors import warn
 from torchnpsem.fitting.account import account_of, doubts_about
 from torchnpsem.fitting.column_start import with_measures

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.fold_networks import NETWORK_FOLDS
+from torchnpsem.dynamics.neural import PackedPerceptrons
 from torchnpsem.fitting.problem import Chain, History, Problem, Stream, trusted_steps
 from torchnpsem.fitting.var import PathMoments
 from torchnpsem.inference.chain import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
@@ -271,8 +271,9 @@ def _share_beside_members(parameters: Parameters, series: Series, path: Tensor) 
     )
     assert scales is not None
     misses = ((alone - together) / scales)[0, trusted_steps(head, parameters.order)]
-    apart = misses.square().mean(0).nan_to_num(0.0) * (NETWORK_FOLDS / (NETWORK_FOLDS - 1)) ** 2
-    return (1 - (2 - 1 / NETWORK_FOLDS) * apart / parameters.Q.diagonal()).clamp(LEAST_Q_SHARE, 1)
+    count = PackedPerceptrons.size
+    apart = misses.square().mean(0).nan_to_num(0.0) * (count / (count - 1)) ** 2
+    return (1 - (2 - 1 / count) * apart / parameters.Q.diagonal()).clamp(LEAST_Q_SHARE, 1)
 
 
 # Enough rows for the mean and the variance of m's slopes.

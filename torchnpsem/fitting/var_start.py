@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnpsem.config import AUTO, Config
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
-from torchnpsem.dynamics.fold_networks import estimator_with_memory
+from torchnpsem.dynamics.neural import estimator_with_memory
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG

@@ -225,7 +225,7 @@ class GaussNewton(Smoother):
                 wobble = normal((*mode.shape, BLUR_PAIRS), mode, generator)
                 half = gaussian.deviations(precise(wobble)).to(mode)
                 stretch.blur = torch.cat([half, -half])
-                mode, gaussian = descend(stretch, mode, BLURRED_STEPS)
+                mode, gaussian = newton_steps(stretch, mode, BLURRED_STEPS)
             modes.append(mode[kept])
             deviations.append(gaussian.deviations(precise(noise[span]))[:, kept].to(mode))
             if self.exact:
@@ -249,8 +249,8 @@ class GaussNewton(Smoother):
     ) -> tuple[Tensor, GaussianPath]:
         if self.reroutes and curved and len(gaps := gaps_of(stretch.series)):
             other = crossed(stretch, path, gaps, generator)
-            return descend(stretch, _better_route(stretch, path, other), 1)
-        return descend(stretch, path, NEWTON_STEPS)
+            return newton_steps(stretch, _better_route(stretch, path, other), 1)
+        return newton_steps(stretch, path, NEWTON_STEPS)
 
 
 def better_routes(model: StateSpace, series: Series, path: Tensor, other: Tensor) -> Tensor:
@@ -263,7 +263,7 @@ def better_routes(model: StateSpace, series: Series, path: Tensor, other: Tensor
 
 
 def _better_route(stretch: Stretch, path: Tensor, other: Tensor) -> Tensor:
-    rivals = torch.stack([descend(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
+    rivals = torch.stack([newton_steps(stretch, part, ROUTE_STEPS)[0] for part in (path, other)])
     return _cheapest(rivals, stretch.costs(rivals), _segments(stretch.series))
 
 
@@ -283,7 +283,7 @@ def is_far_from_linear(model: StateSpace) -> bool:
 SETTLED_COST = 0.001
 
 
-def descend(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
+def newton_steps(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
     """Take Gauss-Newton steps, each as long as pays, segment by segment."""
     if stretch.model.is_linear and stretch.model.H_function is None:
         gaussian, _ = stretch.gaussian(path)
@@ -307,7 +307,7 @@ def sample_size(
     It is that of importance sampling over a short block, in the mean over the blocks.
     """
     stretch = Stretch(model, series, path, slice(0, len(series)))
-    mode, _ = descend(stretch, path, NEWTON_STEPS)
+    mode, _ = newton_steps(stretch, path, NEWTON_STEPS)
     terms = stretch.log_weights(mode, normal((*mode.shape, SHORTEST_BLOCK), mode, generator))
     weights = terms.unfold(0, min(SHORTEST_BLOCK, len(terms)), SHORTEST_BLOCK).sum(2).softmax(1)
     return float((1 / weights.square().sum(1)).nan_to_num(1.0).mean()) / SHORTEST_BLOCK

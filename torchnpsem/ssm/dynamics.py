@@ -6,7 +6,7 @@ history is the `order` steps before it, oldest first, as one row of order x d nu
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -179,8 +179,6 @@ class Dynamics(Stored):
     differentiable: ClassVar[bool] = False
     # Whether a flow may teach it where Q is small.
     takes_flows: ClassVar[bool] = False
-    # Whether this is the twin inside an `Ensemble`.
-    side_by_side = False
     # The iterations that a fit with memory takes, unless told otherwise.
     iterations_with_memory: ClassVar[int] = 30
 
@@ -252,10 +250,6 @@ class Dynamics(Stored):
             Dynamics that use that fit alone, or these if there is only one.
         """
         return self
-
-    def for_long_runs(self) -> "Ensemble | None":
-        """Return a twin that can be trained over many steps, if these dynamics want that."""
-        return None
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
@@ -413,16 +407,6 @@ class Dynamics(Stored):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
-
-
-class Ensemble(NamedTuple):
-    """Networks whose `predict` gives each of them an equal run of the blocks."""
-
-    dynamics: Dynamics
-    weights: list[Tensor]
-    folds: Callable[[Tensor], Tensor]  # from steps to the member that leaves each out
-    size: int
-    horizon: int | None  # None leaves it to the data
 
 
 def checked_output(output: object, states: Tensor, source: str) -> Tensor:

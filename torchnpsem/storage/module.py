@@ -18,10 +18,9 @@ from torchnpsem.data.encoding import Encoder, is_per_step
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.base import LinearDynamics
 from torchnpsem.dynamics.conv import ConvDynamics
-from torchnpsem.dynamics.fold_networks import FoldNetworks, estimator_with_memory
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.local_noise import LocalNoise
-from torchnpsem.dynamics.neural import NeuralDynamics
+from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics, estimator_with_memory
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.account import Account
 from torchnpsem.modules import Note, Stored
