@@ -49,7 +49,7 @@ class Stored(nn.Module):
         for name in buffers:
             self.register_buffer(name, torch.empty(0, dtype=torch.float32, device="cpu"))
 
-    def adopts_stored_dtype(self) -> bool:
+    def _adopts_stored_dtype(self) -> bool:
         return False
 
     def forget_notes(self) -> None:
@@ -79,7 +79,7 @@ class Stored(nn.Module):
         for name, buffer in self._buffers.items():
             if buffer is not None and prefix + name in state_dict:
                 stored = state_dict[prefix + name]
-                dtype = stored.dtype if self.adopts_stored_dtype() else buffer.dtype
+                dtype = stored.dtype if self._adopts_stored_dtype() else buffer.dtype
                 self._buffers[name] = buffer.new_empty(stored.shape, dtype=dtype)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 

@@ -61,7 +61,7 @@ class Estimates(ParameterModule):
     @property
     def smoother(self) -> Smoother:
         """The one that runs. Unless you named one, the fit has chosen it."""
-        ring = self.dynamics.ends_meet
+        ring = self.estimator.ends_meet
         usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
         return self._own_smoother(self.locality or usual, self.layout)
 
@@ -78,7 +78,7 @@ class Estimates(ParameterModule):
     def settings(self) -> dict[str, Any]:
         """The configuration, with the dynamics and the smoother that run, as values for JSON."""
         self._follow_given()
-        return as_json(configuration(self.config, self.estimator, self.smoother))
+        return as_json(configuration(self.config, self.estimator.given, self.smoother))
 
     @property
     def units(self) -> Units:

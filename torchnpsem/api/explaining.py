@@ -127,7 +127,7 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
         noise,
         account["iterations"] if account else None,
         list(account["doubts"]) if account else [],
-        type(model.estimator).__name__,
+        type(model.estimator.given).__name__,
         type(model.smoother).__name__,
         _kernel_in_words(parameters, model.smoother, not model.config.direct),
         ranked,

@@ -33,13 +33,14 @@ from torchnpsem.fitting.admission import (
     check_decoder_is_possible,
     check_memory_is_possible,
     check_rank_is_possible,
+    finds_order,
 )
 from torchnpsem.io.containers import is_labelled
 from torchnpsem.io.files import PathLike, write_atomically
 from torchnpsem.runtime import insulated
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Dynamics, as_estimator
 from torchnpsem.storage.formats import (
     as_model,
     check_parameters,
@@ -137,15 +138,15 @@ class NPSEM(Explaining):
         labelled = {
             name: copy.deepcopy(x) for name, x in {"Q": Q, "R": R}.items() if is_labelled(x)
         }
-        dynamics = AnchoredLLR() if dynamics is None else dynamics
+        dynamics = as_estimator(AnchoredLLR() if dynamics is None else dynamics)
         smoother = CPFBS() if smoother is None else smoother
         Q = read_noise_option("Q", "diagonal" if unset["Q"] else Q, (*ESTIMATED, "local"))
         paper_like = catalog != "smoothed" or start_iterations is not None or smoother.own_code
         free = H is None and decoder is None and not is_fixed(Q) and not paper_like
         free = free and smoother.locality is None  # A field is of order 1, with no seasons.
         # The order sets the shape of a module's input, and the seasons do not.
-        finds_order = free and dynamics.finds_memory
-        finds_seasons = finds_order or (
+        any_order = free and finds_order(dynamics)
+        finds_seasons = any_order or (
             free and dynamics.users_module is not None and dynamics.history == "flat"
         )
         config = Config(
@@ -158,7 +159,7 @@ class NPSEM(Explaining):
             catalog=catalog,
             start_iterations=optional_count("start_iterations", start_iterations, 0),
             rebalance=bool(rebalance),
-            order=read_order((AUTO if finds_order else 1) if order is None else order),
+            order=read_order((AUTO if any_order else 1) if order is None else order),
             seasons=read_seasons((AUTO if finds_seasons else ()) if seasons is None else seasons),
             fit_uncertainty=bool(fit_uncertainty),
             left_out=tuple(name for name, left in unset.items() if left),
@@ -174,7 +175,7 @@ class NPSEM(Explaining):
         check_columns_are_possible(config)
         check_rank_is_possible(config, dynamics, smoother)
         check_memory_is_possible(config, dynamics, smoother)
-        super().__init__(config, dynamics)
+        super().__init__(config, dynamics.given)
         self._smoother, self._labelled = smoother, labelled
         if tensors:
             self.given = GivenTensors(tensors)

@@ -63,7 +63,7 @@ class Opening(Training):
         model, config, seed = self, self.config, resolve_seed(seed)
         if not self.is_fitted and (config.fixed_noise or self._decoder_sets_R()):
             with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
-                if not (self.dynamics.learns or isinstance(config.decoder, str)):
+                if not (self.estimator.learns or isinstance(config.decoder, str)):
                     given = (
                         self._around_first_values(y, covariates)
                         if causal and config.decoder is None
@@ -94,7 +94,7 @@ class Opening(Training):
         data = model.encoder.read(y, covariates, H, R, fitted=True)
         model._check_values(data)
         lengths = [length + ahead for length in data.y.lengths]
-        data = replace(data, times=read_times(times, lengths, self.dynamics.time_step))
+        data = replace(data, times=read_times(times, lengths, self.estimator.time_step))
         if times is None:
             model._check_needs_no_times()
         notice_codes(data)
@@ -170,7 +170,7 @@ class Opening(Training):
             min(OPENING_RUN_UP, len(part)) * bool(part[:OPENING_GAP].isnan().all(0).any())
             for part in data.y.values.split(data.y.lengths)
         ]
-        learned = self.dynamics.learns and self.dynamics.standardized and not self.locality
+        learned = self.estimator.learns and self.dynamics.standardized and not self.locality
         if not (learned and any(steps)):
             return data, *self._on(data), None
         longer, layout = data.with_run_ups(steps), self.layout

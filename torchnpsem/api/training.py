@@ -12,6 +12,7 @@ from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data, Encoder, centre_and_spread
 from torchnpsem.data.options import check_values
 from torchnpsem.dynamics.training import is_trainable
+from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, optional_count, warn
 from torchnpsem.fitting import loop
 from torchnpsem.fitting.admission import (
@@ -34,6 +35,7 @@ from torchnpsem.io.files import PathLike
 from torchnpsem.monitoring.progress import assemble_callbacks, counted
 from torchnpsem.runtime import insulated, threads_for
 from torchnpsem.sampling import resolve_seed
+from torchnpsem.ssm.dynamics import as_estimator
 from torchnpsem.ssm.noise import forms_for
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.checkpoint import Checkpoint
@@ -122,14 +124,14 @@ class Training(Estimates):
             if validation is not None:
                 validation = Validation.read(validation, self.config, first)
             controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)
-            costly = self.dynamics.expensive or bool(first.locality)
+            costly = self.estimator.expensive or bool(first.locality)
             with self._replaced_unless_failed(warm), threads_for(len(problem.series), costly):
                 return loop.fit(first, problem, feed, controls, self, keeper, monitors)
 
     def _read(self, given: Batch, fitted: bool = True) -> Data:
         data = self.encoder.read(given.y, given.covariates, self.config.H, self.config.R, fitted)
         self._check_values(data, fitted)
-        return data.at(given.times, self.dynamics.time_step)
+        return data.at(given.times, self.estimator.time_step)
 
     def _check_values(self, data: Data, fitted: bool = True) -> None:
         if self.config.has_columns:
@@ -142,9 +144,9 @@ class Training(Estimates):
 
     def _first_parameters(self, data: Data, warm: bool) -> Parameters:
         """Return the present ones; or blanks, with only what is settled before a fit."""
-        config = self.config
-        locality = field_of(config, self.dynamics, self._smoother, data.y.width)
-        many = check_width(data.y, config, self.dynamics, self._smoother, locality is not None)
+        config, dynamics = self.config, as_estimator(self.dynamics)
+        locality = field_of(config, dynamics, self._smoother, data.y.width)
+        many = check_width(data.y, config, dynamics, self._smoother, locality is not None)
         check_enough(data, config.covariate_lags, many)
         if many and locality is None:
             notice_odd_columns(data.y)
@@ -164,7 +166,7 @@ class Training(Estimates):
             raise InputError(
                 "Under a decoder each column has one variance. Give R as those, or not."
             )
-        if not self.dynamics.learns:
+        if not self.estimator.learns:
             encoder.states.set(*centre_and_spread(free_runs(blank, encoder.encode(data, blank.Q))))
         return replace(blank, forms=forms_for(config, encoder, None))
 
@@ -188,7 +190,13 @@ class Training(Estimates):
             raise InputError(f"catalog={self.config.catalog!r} needs all the data, not a loader.")
 
     def _warn_of_untrained(self) -> None:
-        if self.dynamics.left_untrained:
+        own = self.dynamics
+        if (
+            isinstance(own, WrittenDynamics)
+            and own.learn is None
+            and not own.learns
+            and is_trainable(own.code)
+        ):
             warn(
                 "fn has parameters that require a gradient, but fit will not train them. Say "
                 "FunctionDynamics(fn, learn=True), or learn=False to hold them."

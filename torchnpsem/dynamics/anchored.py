@@ -56,12 +56,8 @@ class AnchoredLLR(ResidualDynamics):
         lag: the least margin, in steps, that is left out around a fold.
     """
 
-    # A polynomial that only just helps on the data fitted does harm at their edges.
-    doubt = 12.0
     needs_autograd = False
     history = "few"
-    iterations_with_memory = 16
-    takes_flows = True
 
     choice = Note[list[int] | None]()  # a `Choice`, from the first refit on
     steps = Note[int]()  # in the last catalog
@@ -93,10 +89,6 @@ class AnchoredLLR(ResidualDynamics):
     def settings(self) -> dict[str, Any]:
         names = ("anchors", "neighbors", "degree", "folds", "lag")
         return {name: getattr(self, name) for name in names}
-
-    @property
-    def finds_memory(self) -> bool:
-        return not self.own_code
 
     def diagnostics(self) -> dict[str, float]:
         choice = self._chosen

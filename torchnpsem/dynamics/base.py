@@ -5,7 +5,7 @@ folds, and each step is predicted by a fit that left its fold out.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from torchnpsem.dynamics.ensembles import Folds, Members
 from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.modules import Note
 from torchnpsem.runtime import apply_linear, with_covariates
-from torchnpsem.ssm.dynamics import Catalog, Dynamics, Pairs
+from torchnpsem.ssm.dynamics import Catalog, Estimator, Pairs
 
 
-class CloudDynamics(Dynamics):
+class CloudDynamics(Estimator):
     """The built-in estimators: standardised, and defined by `predict`."""
 
     standardized = True
@@ -49,16 +49,12 @@ class LinearDynamics(CloudDynamics):
     """m(x, z) = A x + B z + b, refitted by least squares."""
 
     history = "none"
-    iterations_with_memory = 20
+    is_linear = True
 
     coefficients: Tensor  # (d, d + c + 1)
 
     def __init__(self) -> None:
         super().__init__("coefficients")
-
-    @property
-    def is_linear(self) -> bool:
-        return True
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         return None if self.own_code else {"linear": self.coefficients}
@@ -72,10 +68,6 @@ class LinearDynamics(CloudDynamics):
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         return apply_linear(self.coefficients, with_covariates(cloud, covariates)).view_as(cloud)
-
-
-# From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
-REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
 
 
 # A correction may go on by this share of the catalog's width, and is constant beyond.
@@ -117,7 +109,6 @@ class ResidualDynamics(CrossFitted):
     A fit ends by setting `strength` from how well left-out observations are predicted.
     """
 
-    doubt: ClassVar[float] = 0.0
     strength = Note[float]()
     linear: Tensor  # (d, D + 1)
     fold_ends: Tensor  # see `Folds`
@@ -140,10 +131,6 @@ class ResidualDynamics(CrossFitted):
     @property
     def cut(self) -> Folds:
         return Folds(self.fold_ends)
-
-    def refit_is_due(self, iteration: int) -> bool:
-        every = max(gap for first, gap in REFIT_GAPS if iteration >= first)
-        return self.own_code or iteration % every == 0
 
     def correction(self, inputs: Tensor, members: Members) -> Tensor:
         """Map inputs (B, N, D) to (B, N, d)."""

@@ -48,6 +48,7 @@ class ConvDynamics(StoredShapes, CloudDynamics):
     def __init__(self, reach: int = 4, periodic: bool = True) -> None:
         super().__init__("lowest", "highest")
         self.reach, self.periodic = check_count("reach", reach), bool(periodic)
+        self.ends_meet = self.periodic
         self.mix = nn.Parameter(torch.empty(0, device="cpu").float())  # (channels, inputs + 1)
 
     def settings(self) -> dict[str, Any]:
@@ -55,10 +56,6 @@ class ConvDynamics(StoredShapes, CloudDynamics):
 
     def diagnostics(self) -> Figures:
         return self.trained or {}
-
-    @property
-    def ends_meet(self) -> bool | None:
-        return self.periodic
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         sites, stencil = len(linear), 2 * self.reach + 1

@@ -40,7 +40,6 @@ class LLR(CloudDynamics):
     expensive = True
     history = "few"
     differentiable = True
-    iterations_with_memory = 8
     k = Note[int]()
     kept_paths = Note[int]("paths")
     width = Note[int]()  # D

@@ -50,7 +50,7 @@ from torchnpsem.kernels.tracer import trace
 from torchnpsem.modules import Note, check_is_a_function
 from torchnpsem.runtime import apply_linear, repeats, with_covariates
 from torchnpsem.sampling import borrowed_global_generator, normal
-from torchnpsem.ssm.dynamics import Catalog, Dynamics
+from torchnpsem.ssm.dynamics import Catalog, Estimator
 
 # Small weights start a smooth function; zeros in the last layer start at the linear model.
 GAINS = (0.35, 0.5, 0.0)
@@ -159,9 +159,6 @@ class NeuralDynamics(ResidualDynamics):
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
         return {name: getattr(self, name) for name in names + ("horizon",) * bool(self.horizon)}
 
-    def unused_settings(self) -> set[str]:
-        return set() if self.users_module is None else {"hidden"}
-
     def diagnostics(self) -> Figures:
         return self.trained or {}
 
@@ -172,17 +169,6 @@ class NeuralDynamics(ResidualDynamics):
     @property
     def own_code(self) -> bool:
         return super().own_code or self.users_module is not None
-
-    @property
-    def finds_memory(self) -> bool:
-        return not self.own_code
-
-    def with_memory(self) -> Dynamics:
-        if self.own_code or self.optimizer is not None:
-            return self
-        return FoldNetworks(
-            self.hidden, self.steps / STEPS, self.learning_rate / LEARNING_RATE, self.horizon
-        )
 
     def kernel_tensors(self) -> dict[str, Tensor] | None:
         if self.own_code or not isinstance(self.networks, Perceptrons):
@@ -229,9 +215,6 @@ class NeuralDynamics(ResidualDynamics):
 
     def finish(self) -> None:
         self.ensemble.hold(False)
-
-    def refit_is_due(self, iteration: int) -> bool:
-        return self.optimizer is not None or super().refit_is_due(iteration)
 
     def correction(self, inputs: Tensor, members: Members) -> Tensor:
         return self.ensemble(inputs.clamp(self.lowest, self.highest), members)
@@ -321,7 +304,6 @@ class FoldNetworks(CrossFitted):
     """`effort` and `pace` multiply the usual number of steps and the usual learning rate."""
 
     history = "many"
-    iterations_with_memory = 4
     run = Note[int]()  # the folds take runs of so many steps in turn
     trained = Note[Figures | None]()
     unit: Tensor  # (d,): the size of what the linear model leaves
@@ -399,6 +381,12 @@ class FoldNetworks(CrossFitted):
         self.layers, self.level = layers, (2 * log_scales).exp().mean((0, 1)).log() / 2
 
 
-def estimator_with_memory(config: Config, given: Dynamics) -> Dynamics:
-    """On real series the networks beat local regression, so they are the default with memory."""
-    return FoldNetworks() if "dynamics" in config.left_out else given.with_memory()
+def estimator_with_memory(config: Config, given: Estimator) -> Estimator:
+    """On real series the networks beat local regression, so they are the default with lags."""
+    if "dynamics" in config.left_out:
+        return FoldNetworks()
+    if not isinstance(given, NeuralDynamics) or given.own_code or given.optimizer is not None:
+        return given
+    return FoldNetworks(
+        given.hidden, given.steps / STEPS, given.learning_rate / LEARNING_RATE, given.horizon
+    )

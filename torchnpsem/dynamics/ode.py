@@ -59,26 +59,19 @@ class ODEDynamics(WrittenDynamics):
             raise InputError(f"dt must be a positive number, the time between rows, not {dt!r}.")
         check_choice("method", method, SOLVERS)
         self.dt, self.method, self.steps = float(dt), method, check_count("steps", steps)
-        self.learn = learn is not False
-        if not self._has_grid and steps != USUAL_STEPS:
+        self.learn, self.time_step = learn is not False, self.dt
+        if not self.has_grid and steps != USUAL_STEPS:
             warn(f"{method} chooses its own steps. Leave out steps=, or use a fixed-grid method.")
         # Both are found at the first call with true times.
         self._reads_time: bool | None = None
         self._vectorises = True
 
     @property
-    def time_step(self) -> float:
-        return self.dt
-
-    @property
-    def _has_grid(self) -> bool:
+    def has_grid(self) -> bool:
         return issubclass(SOLVERS[self.method], FixedGridODESolver)
 
     def settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("dt", "method", "steps", "learning_rate")}
-
-    def unused_settings(self) -> set[str]:
-        return set() if self._has_grid else {"steps"}
 
     def reads_time(self, states: Tensor, covariates: Tensor | None) -> bool:
         """Find out whether the field uses its t, by calling it without one.
@@ -202,7 +195,7 @@ class ODEDynamics(WrittenDynamics):
         return torchdiffeq.odeint(velocity, states, grid, method=self.method, options=options)[-1]
 
     def _grid(self, like: Tensor, end: float) -> Tensor:
-        points = 1 + (self.steps if self._has_grid else 1)
+        points = 1 + (self.steps if self.has_grid else 1)
         return torch.linspace(0, end, points, dtype=like.dtype, device=like.device)
 
     def _velocity(self, code: Code, t: Tensor | None, x: Tensor, z: Tensor | None) -> Tensor:

@@ -28,7 +28,7 @@ from torchnpsem.kernels.tracer import trace
 from torchnpsem.modules import Note, check_is_a_function, evaluating
 from torchnpsem.runtime import repeats
 from torchnpsem.sampling import borrowed_global_generator
-from torchnpsem.ssm.dynamics import Catalog, Dynamics, Pairs, checked_output
+from torchnpsem.ssm.dynamics import Catalog, Estimator, Pairs, checked_output
 
 Code = Callable[..., Tensor]
 # A map or a vector field that the user writes
@@ -45,7 +45,7 @@ MAP_FOLDS = 3
 VALUES_PER_WEIGHT = 50
 
 
-class WrittenDynamics(Dynamics):
+class WrittenDynamics(Estimator):
     """A function or a module that is the whole of m. Subclasses say how it makes a step."""
 
     role: str  # the name of the argument, and of the attribute, that holds it
@@ -88,10 +88,6 @@ class WrittenDynamics(Dynamics):
     @property
     def _trains(self) -> bool:
         return bool(self.learn) and is_trainable(self.code)
-
-    @property
-    def left_untrained(self) -> bool:
-        return self.learn is None and not self.learns and is_trainable(self.code)
 
     def is_large_for(self, values: int) -> bool:
         if self.users_module is None or not self._trains:

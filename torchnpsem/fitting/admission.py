@@ -13,12 +13,13 @@ from torchnpsem.data.clock import Clock
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.inputs import Sequences
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.errors import InputError, listed, warn
 from torchnpsem.io.containers import stamps_of
 from torchnpsem.io.numbers import plain_codes
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Estimator
 from torchnpsem.ssm.noise import Forms, is_diagonal
 from torchnpsem.ssm.statespace import Locality
 
@@ -27,7 +28,12 @@ FIELD_ADVICE = (
 )
 
 
-def obstacles(config: Config, dynamics: Dynamics, smoother: Smoother) -> list[str]:
+def finds_order(dynamics: Estimator) -> bool:
+    """Whether `order` and `seasons` are found from the data when they are left out."""
+    return isinstance(dynamics, ResidualDynamics) and not dynamics.own_code
+
+
+def obstacles(config: Config, dynamics: Estimator, smoother: Smoother) -> list[str]:
     """Name the arguments that the model of many columns cannot honour."""
     R = config.R
     square = isinstance(R, Tensor) and R.ndim > 1 and R.shape[-1] == R.shape[-2]
@@ -39,12 +45,12 @@ def obstacles(config: Config, dynamics: Dynamics, smoother: Smoother) -> list[st
         "smoother": "smoother" not in config.left_out and not isinstance(smoother, GaussNewton),
         "catalog": config.catalog != "smoothed",
         "start_iterations": config.start_iterations is not None,
-        "dynamics": dynamics.with_memory().history == "own" or dynamics.ends_meet is not None,
+        "dynamics": dynamics.history == "own" or dynamics.ends_meet is not None,
     }
     return [name for name, stands in found.items() if stands]
 
 
-def check_rank_is_possible(config: Config, dynamics: Dynamics, smoother: Smoother) -> None:
+def check_rank_is_possible(config: Config, dynamics: Estimator, smoother: Smoother) -> None:
     if config.rank is not None and (given := obstacles(config, dynamics, smoother)):
         raise InputError(
             f"rank= asks for the model of many columns, which cannot take {' or '.join(given)}. "
@@ -60,7 +66,7 @@ LARGEST_STATE = 100
 FEWEST_SHARING, WIDE_STATE, MOST_COLUMNS = 4, 20, 500
 
 
-def must_share(config: Config, dynamics: Dynamics, smoother: Smoother, shape: torch.Size) -> bool:
+def must_share(config: Config, dynamics: Estimator, smoother: Smoother, shape: torch.Size) -> bool:
     """Whether a table (T, p) gets the model of many columns, whatever its values."""
     if config.rank is not None:
         return True
@@ -72,7 +78,7 @@ def must_share(config: Config, dynamics: Dynamics, smoother: Smoother, shape: to
     )
 
 
-def may_share(config: Config, dynamics: Dynamics, smoother: Smoother, width: int) -> bool:
+def may_share(config: Config, dynamics: Estimator, smoother: Smoother, width: int) -> bool:
     left = "dynamics" in config.left_out and not obstacles(config, dynamics, smoother)
     return left and width >= FEWEST_SHARING
 
@@ -83,7 +89,7 @@ LARGEST_FIELD = 2000
 
 
 def check_width(
-    y: Sequences, config: Config, dynamics: Dynamics, smoother: Smoother, field: bool
+    y: Sequences, config: Config, dynamics: Estimator, smoother: Smoother, field: bool
 ) -> bool:
     """Return whether the model is one that takes many columns."""
     shares = must_share(config, dynamics, smoother, y.values.shape)
@@ -104,7 +110,7 @@ def check_width(
         )
     if config.rank is not None and config.rank > y.width:
         raise InputError(f"rank={config.rank} is more than the {y.width} columns of y. Lower it.")
-    if y.width >= WIDE_STATE and not (many or field) and dynamics.finds_memory:
+    if y.width >= WIDE_STATE and not (many or field) and finds_order(dynamics):
         warn(f"With {y.width} columns the fit is little more than a linear one. {FIELD_ADVICE}")
     return many or field
 
@@ -281,7 +287,7 @@ def _check_spreads_alike(name: str, most: float, least: float) -> None:
         warn(message)
 
 
-def check_memory_is_possible(config: Config, dynamics: Dynamics, smoother: Smoother) -> None:
+def check_memory_is_possible(config: Config, dynamics: Estimator, smoother: Smoother) -> None:
     if config.first_order:
         return
     if smoother.own_code:
@@ -289,11 +295,11 @@ def check_memory_is_possible(config: Config, dynamics: Dynamics, smoother: Smoot
             f"{type(smoother).__name__} is your own smoother, which knows nothing of memory or "
             "seasons. Use order=1 and seasons=[], or leave the smoother out."
         )
-    history = dynamics.with_memory().history
+    history = dynamics.history
     if history == "own" and config.seasons:
         raise InputError(
-            f"{type(dynamics).__name__} is the whole of m, so seasons cannot be added to it. Give "
-            "it their sines and cosines as covariates, or use a built-in estimator."
+            f"{type(dynamics.given).__name__} is the whole of m, so seasons cannot be added to it. "
+            "Give it their sines and cosines as covariates, or use a built-in estimator."
         )
     if history in ("own", "flat") and dynamics.own_code and config.order == AUTO:
         raise InputError(
@@ -317,7 +323,7 @@ def check_columns_are_possible(config: Config) -> None:
         raise InputError("volatility=True needs a noise that may change. Leave out Q or R.")
 
 
-def check_decoder_is_possible(config: Config, dynamics: Dynamics, smoother: Smoother) -> None:
+def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smoother) -> None:
     if config.decoder is None:
         return
     if not isinstance(config.decoder, torch.nn.Module) and config.decoder != "linear":
@@ -347,7 +353,9 @@ def check_decoder_is_possible(config: Config, dynamics: Dynamics, smoother: Smoo
 FIELD_MEMBERS, FIELD_RADIUS = 24, 6
 
 
-def field_of(config: Config, dynamics: Dynamics, smoother: Smoother, sites: int) -> Locality | None:
+def field_of(
+    config: Config, dynamics: Estimator, smoother: Smoother, sites: int
+) -> Locality | None:
     """Return how a field is filtered, or None if the state is not one. Check that it can be."""
     locality, ring = smoother.locality, dynamics.ends_meet
     if locality is None and ring is None:

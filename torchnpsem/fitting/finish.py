@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.ensembles import EACH, drawn
 from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics
 from torchnpsem.dynamics.training import Judge, Soap, descend
@@ -197,6 +198,8 @@ DECISIVE_LEAD = 0.1
 STRENGTHS = (0.0, 0.5, 1.0)
 # Weights chosen on a fold look better on it than they are, by about this log-likelihood.
 CORRECTION_DOUBT = 3.0
+# A polynomial that only just helps on the data fitted does harm at their edges.
+ANCHORED_DOUBT = 12.0
 
 
 def as_far_as_supported(
@@ -219,7 +222,11 @@ def as_far_as_supported(
 
     if lead_per_value(scored(1.0, varies), scored(0.0, varies), problem.series) > DECISIVE_LEAD:
         return parameters.weakened(1.0, varies)
-    doubt = CORRECTION_DOUBT if layout is not None else parameters.dynamics.doubt or 0.0
+    doubt = (
+        ANCHORED_DOUBT * isinstance(parameters.dynamics, AnchoredLLR)
+        if layout is None
+        else CORRECTION_DOUBT
+    )
 
     def worth(option: tuple[float, bool]) -> float:
         lead = float(gains(scored(*option), scored(0.0, False)).sum())

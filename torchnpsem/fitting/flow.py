@@ -26,7 +26,7 @@ from torchnpsem.runtime import precise, repeats, with_covariates
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.gauss_newton import Stretch, newton_steps
-from torchnpsem.ssm.dynamics import Catalog, Dynamics
+from torchnpsem.ssm.dynamics import Catalog, Estimator
 from torchnpsem.ssm.parameters import Parameters
 
 # A flow
@@ -137,7 +137,7 @@ class FlowTrial(Part[Parameters | None]):
         return {"from_flow": 1.0} if parameters.dynamics.notes.get("held") else {}
 
 
-def _taught(pupil: Dynamics, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:
+def _taught(pupil: Estimator, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:
     """Return the flow's parameters, with `pupil` fitted afresh to its map, and held there."""
 
     def lesson(states: Tensor, successors: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.fitting.problem import Problem
 from torchnpsem.inference.chain import filtered
 from torchnpsem.kernels.de_jong import MOST_NEWS
@@ -61,6 +62,10 @@ class Part(ABC, Generic[Statistics]):
         return {}
 
 
+# From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
+REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
+
+
 class Lesson(NamedTuple):
     catalog: Catalog
     series: Series
@@ -77,7 +82,11 @@ class Map(Part[Lesson | None]):
 
     def statistics(self, parameters: Parameters, sampled: Sampled) -> Lesson | None:
         dynamics, problem = parameters.dynamics, sampled.problem
-        due = not self.thins_out or dynamics.refit_is_due(sampled.iteration)
+        ours = isinstance(dynamics, ResidualDynamics) and not (
+            dynamics.own_code or getattr(dynamics, "optimizer", None)
+        )
+        every = max(gap for first, gap in REFIT_GAPS if sampled.iteration >= first)
+        due = not (self.thins_out and ours) or sampled.iteration % every == 0
         if not (due and dynamics.learns and problem.config.catalog == "smoothed"):
             return None
         paths = sampled.sweep.paths.mean(0, keepdim=True) if self.on_mean else sampled.sweep.paths

@@ -14,7 +14,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import ROUNDING, Series
+from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.dynamics.evidence import least_squares
+from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.linear import fit_linear
 from torchnpsem.fitting.m_step import Shocks
@@ -278,9 +280,10 @@ def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain
     if layout is None and parameters.locality is None:
         memory = current_memory(parameters, series if parameters.decoder is None else shown)
     parameters.dynamics.go_on()
-    if layout is None and parameters.can_be_weakened and parameters.strength < 1:
+    own = parameters.dynamics
+    if layout is None and isinstance(own, ResidualDynamics) and own.strength < 1:
         # The last fit cut the correction back. These data may support more of it.
-        whole = parameters.dynamics.weakened(1.0, parameters.linear.coefficients)
+        whole = own.weakened(1.0, parameters.linear.coefficients)
         catalog = problem.catalog(sweep.paths, generator, 0, memory)
         parameters = replace(parameters, dynamics=whole).refitted(catalog, series)
     return parameters, Chain(0, memory, sweep.paths[:1], weights, sweep.mode, shown.drift)
@@ -290,7 +293,10 @@ def needs_a_teacher(blank: Parameters, problem: Problem) -> bool:
     config = problem.config
     plain = config.first_order and config.catalog == "smoothed" and config.start_iterations is None
     values = int(problem.series.observed.sum())
-    return plain and config.H is None and blank.dynamics.is_large_for(values)
+    own = blank.dynamics
+    return (
+        plain and config.H is None and isinstance(own, WrittenDynamics) and own.is_large_for(values)
+    )
 
 
 def with_intervals(series: Series) -> Series:

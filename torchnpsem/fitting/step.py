@@ -15,6 +15,10 @@ from torch import Tensor
 
 from torchnpsem.config import Config
 from torchnpsem.data.series import Series
+from torchnpsem.dynamics.anchored import AnchoredLLR
+from torchnpsem.dynamics.base import LinearDynamics
+from torchnpsem.dynamics.llr import LLR
+from torchnpsem.dynamics.neural import FoldNetworks
 from torchnpsem.fitting.column_fit import with_dispersion_learned
 from torchnpsem.fitting.components import (
     Evidence,
@@ -54,6 +58,7 @@ from torchnpsem.inference.measurement import aligned_to
 from torchnpsem.runtime import host, precise
 from torchnpsem.sampling import host_generator
 from torchnpsem.ssm.column import Column
+from torchnpsem.ssm.dynamics import Estimator
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 
@@ -167,12 +172,7 @@ def first_order(parameters: Parameters, config: Config) -> Recipe:
         ),
         Map(thins_out=True),
     )
-    if (
-        accelerated
-        and learned
-        and parameters.dynamics.takes_flows
-        and not parameters.dynamics.own_code
-    ):
+    if accelerated and learned and type(parameters.dynamics) is AnchoredLLR:
         parts += (FlowTrial(),)
     # The memory follows Q and R, which move less and less.
     return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
@@ -185,14 +185,21 @@ def decoded(config: Config) -> Recipe:
     return Recipe((Decoding(), noise, Map(thins_out=True)), None, finish, (10, 30, 90))
 
 
+# The iterations that each estimator needs with lags. The user's own take the last.
+ITERATIONS_WITH_LAGS = {FoldNetworks: 4, LLR: 8, AnchoredLLR: 16, LinearDynamics: 20, Estimator: 30}
+
+
+def _iterations_with_lags(dynamics: Estimator) -> int:
+    return next(count for kind, count in ITERATIONS_WITH_LAGS.items() if isinstance(dynamics, kind))
+
+
 def memory(parameters: Parameters) -> Recipe:
     """m comes first: one refit can cut its error a hundredfold, and Q must follow at once.
 
     The start has done the slow part, and further iterations only let R drift towards zero.
     """
-    dynamics = parameters.dynamics
     parts = Map() if parameters.strength else LagStep(), ProcessNoise(), ObservationNoise()
-    return Recipe(parts, dynamics.iterations_with_memory, LAST_STEPS)
+    return Recipe(parts, _iterations_with_lags(parameters.dynamics), LAST_STEPS)
 
 
 def growth_of_shared() -> Recipe:
@@ -207,7 +214,7 @@ def shared(parameters: Parameters) -> Recipe:
     """The start has grown the factors. These iterations draw the drift anew, and teach m."""
     if not parameters.strength:
         return Recipe(growth_of_shared().parts, SHARED_ITERATIONS)
-    return Recipe((*growth_of_shared().parts, Map()), parameters.dynamics.iterations_with_memory)
+    return Recipe((*growth_of_shared().parts, Map()), _iterations_with_lags(parameters.dynamics))
 
 
 def field() -> Recipe:

@@ -21,6 +21,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import custom_scalars, histogram, text
 
 from torchnpsem.data.encoding import column_names
+from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.errors import InputError, WriteError, warn
 from torchnpsem.fitting.account import structure_in_words
 from torchnpsem.fitting.problem import History, Report
@@ -36,10 +37,11 @@ def hyperparameters(run: Run) -> dict[str, Any]:
     """What was left to the data is shown as it came out, and what has no effect is left out."""
     parameters, settings = run.parameters, run.model.settings
     dynamics, layout = parameters.dynamics, parameters.layout
-    unused, own = dynamics.unused_settings(), settings["dynamics"]["settings"]
-    if run.problem.unseen and dynamics.users_module is not None:
-        unused |= {"folds", "lag"}
-    own.pop("learning_rate", None)
+    unused, own = ["learning_rate"], settings["dynamics"]["settings"]
+    if dynamics.users_module is not None:
+        unused += ["hidden", "folds", "lag"] if run.problem.unseen else ["hidden"]
+    if isinstance(dynamics, ODEDynamics) and not dynamics.has_grid:
+        unused.append("steps")
     if layout is not None and not layout.strength and dynamics.history != "own":
         settings["dynamics"], own = "LinearDynamics", {}
     for name in unused:
@@ -62,7 +64,7 @@ def hyperparameters(run: Run) -> dict[str, Any]:
 def named_weights(run: Run) -> dict[str, Any]:
     """Return those that are trained. A user's go by the names that they have in their module."""
     dynamics = run.parameters.dynamics
-    module = dynamics if dynamics.users_module is None else dynamics.users_module
+    module = dynamics.given if dynamics.users_module is None else dynamics.users_module
     decoder = run.parameters.decoder
     named = [
         *module.named_parameters(),

@@ -6,7 +6,7 @@ history is the `order` steps before it, oldest first, as one row of order x d nu
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -164,159 +164,7 @@ class Dynamics(Stored):
     """
 
     # Whether to work in standardised units, with lagged covariates, instead of the user's own.
-    standardized: ClassVar[bool] = False
-    # Whether evaluating m outweighs all else, so that sweeps and particles should be spared.
-    expensive: ClassVar[bool] = False
-    # Whether a sweep must leave autograd usable, for m itself or for the refit on its paths.
-    needs_autograd: ClassVar[bool] = True
-    # The log-likelihood that m must gain over the linear start to be kept whole. None where it
-    # cannot be `weakened`.
-    doubt: ClassVar[float | None] = None
-    # What it is given with memory. "own": rows (n, order, d), for which it is the whole of m. Or,
-    # as a correction to the linear model: the "flat" history, "many" or "few" projections, "none".
-    history: ClassVar[str] = "own"
-    # Whether autograd gives the slopes of m. Otherwise differences do.
-    differentiable: ClassVar[bool] = False
-    # Whether a flow may teach it where Q is small.
-    takes_flows: ClassVar[bool] = False
-    # The iterations that a fit with memory takes, unless told otherwise.
-    iterations_with_memory: ClassVar[int] = 30
-
-    def adopts_stored_dtype(self) -> bool:
-        """Return whether loaded buffers keep their float type, as those in user units must."""
-        return not self.standardized
-
-    @property
-    def learns(self) -> bool:
-        return type(self).refit is not Dynamics.refit
-
-    @property
-    def own_code(self) -> bool:
-        """Whether the user's code is part of it, which a model file cannot hold."""
-        return True
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether m is the linear map in its `coefficients`, so that Kalman's filter is exact."""
-        return False
-
-    @property
-    def finds_memory(self) -> bool:
-        """Whether `order` and `seasons` are found from the data when they are left out."""
-        return False
-
-    @property
-    def ends_meet(self) -> bool | None:
-        """For one local law over the sites of a field, whether they form a ring; else None."""
-        return None
-
-    @property
-    def users_module(self) -> nn.Module | None:
-        """The module that the user gave, if any. No fit may weaken it, or set it aside."""
-        return None
-
-    @property
-    def left_untrained(self) -> bool:
-        """Whether m has parameters that a fit leaves alone, without having been told to."""
-        return False
-
-    @property
-    def time_step(self) -> float | None:
-        """The time that a step takes, if `predict_over` can take any other."""
-        return None
-
-    def is_large_for(self, values: int) -> bool:
-        """Say whether m is a module with enough weights to overfit, and no linear start.
-
-        Args:
-            values: how many it learns from.
-
-        Returns:
-            True to have it begin as a copy of the default estimator.
-        """
-        return False
-
-    def with_memory(self) -> "Dynamics":
-        """Return the estimator that takes the place of this one in a model with memory."""
-        return self
-
-    def member(self, number: int) -> Self:
-        """Pick one of several fits, whose differences show how uncertain m is.
-
-        Args:
-            number: any; they are taken in turn.
-
-        Returns:
-            Dynamics that use that fit alone, or these if there is only one.
-        """
-        return self
-
-    def kernel_tensors(self) -> dict[str, Tensor] | None:
-        """Return the tensors that define m, by name; None if only `predict` can evaluate it."""
-        return None
-
-    def kernel_program(
-        self, states: Value, covariates: Value, span: Value | None, fold: int | None
-    ) -> Value:
-        """Write m as instructions for the kernels, or raise `NotCompilable`.
-
-        Args:
-            states: one row (1, d).
-            covariates: its own (1, c).
-            span: (2,), as for `predict_over`.
-            fold: the member to write, of those that `kernel_folds` counts.
-
-        Returns:
-            The mean (1, d) of the next state.
-        """
-        self._check_inherits(Dynamics, "predict", "predict_over")
-        return trace(lambda x, z: self.predict(x[None], z, None)[0], states, covariates)
-
-    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
-        """Say how steps of the data being fitted are left out of a `kernel_program`.
-
-        Args:
-            times: the steps (B,).
-
-        Returns:
-            The number of members, and the one (B,) that serves each step. None if one serves all.
-        """
-        return None
-
-    def _check_inherits(self, base: type, *methods: str) -> None:
-        for name in methods:
-            if getattr(type(self), name) is not getattr(base, name):
-                raise NotCompilable(f"{type(self).__name__} has its own {name}")
-
-    def refit_is_due(self, iteration: int) -> bool:
-        """Say whether to refit after a sweep.
-
-        Args:
-            iteration: from 1.
-
-        Returns:
-            False to keep m as it is, which saves time once it changes slowly.
-        """
-        return True
-
-    def fork(self) -> Self:
-        """Return the object to `reset` or `refit` in the place of this one.
-
-        A user's class is refitted in place, since only its author knows what a copy would need.
-        """
-        return self
-
-    def weakened(self, strength: float, linear: Tensor) -> Self:
-        """Move m back towards the linear start, where `doubt` says that it can be.
-
-        Args:
-            strength: 1 keeps m, and 0 leaves the linear start.
-            linear: its standardised coefficients (d, d + c + 1).
-
-        Returns:
-            The weaker dynamics. These stay as they are.
-        """
-        raise NotImplementedError
+    standardized = False
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         """Begin a fit, forgetting any earlier one.
@@ -358,44 +206,9 @@ class Dynamics(Stored):
             means = checked_output(self(states, *given), newest, "The dynamics")
         return means.reshape(*cloud.shape[:2], -1)
 
-    def predict_over(
-        self, cloud: Tensor, covariates: Tensor, times: Tensor | None, spans: Tensor | None
-    ) -> Tensor:
-        """Do as `predict`, over uneven intervals. Only dynamics with a `time_step` are asked to.
-
-        Args:
-            cloud: as for `predict`.
-            covariates: as for `predict`.
-            times: as for `predict`.
-            spans: (B, 2): the time at which each block's step begins, and its length.
-
-        Returns:
-            The means (B, N, d) at the ends of the intervals.
-        """
-        raise NotImplementedError
-
-    def predict_with_scale(
-        self, cloud: Tensor, covariates: Tensor, times: Tensor | None
-    ) -> tuple[Tensor, Tensor | None]:
-        """Do as `predict`, and say how the process noise varies.
-
-        Args:
-            cloud: as for `predict`.
-            covariates: as for `predict`.
-            times: as for `predict`.
-
-        Returns:
-            The means, and factors (B, N, d) on Q's deviations or None.
-        """
-        return self.predict(cloud, covariates, times), None
-
     def settings(self) -> dict[str, Any]:
         """Return the constructor's plain arguments. A checkpoint must match them."""
         return {}
-
-    def unused_settings(self) -> set[str]:
-        """Return the names of those that have no effect here."""
-        return set()
 
     def diagnostics(self) -> dict[str, float]:
         """Return figures about the last refit, to be logged under `catalog/`."""
@@ -407,6 +220,109 @@ class Dynamics(Stored):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+
+    def _adopts_stored_dtype(self) -> bool:
+        return not self.standardized
+
+
+class Estimator(Dynamics):
+    """What the package must know of dynamics to evaluate them. How they are fitted is not here."""
+
+    # Whether evaluating m outweighs all else, so that sweeps and particles should be spared.
+    expensive = False
+    # Whether a sweep must leave autograd usable, for m itself or for the refit on its paths.
+    needs_autograd = True
+    # Whether autograd gives the slopes of m. Otherwise differences do.
+    differentiable = False
+    # Whether m is the linear map in its `coefficients`, so that Kalman's filter is exact.
+    is_linear = False
+    # What it is given with lags. "own": rows (n, order, d), for which it is the whole of m. Or,
+    # as a correction to the linear model: the "flat" history, "many" or "few" projections, "none".
+    history = "own"
+    # For one local law over the sites of a field, whether they form a ring.
+    ends_meet: bool | None = None
+    # The time that a step takes, if `predict_over` can take any other.
+    time_step: float | None = None
+
+    @property
+    def given(self) -> Dynamics:
+        """The object that the user holds."""
+        return self
+
+    @property
+    def learns(self) -> bool:
+        return type(self.given).refit is not Dynamics.refit
+
+    @property
+    def own_code(self) -> bool:
+        """Whether the user's code is part of it, which a model file cannot hold."""
+        return True
+
+    @property
+    def users_module(self) -> nn.Module | None:
+        """The module that the user gave, if any. No fit may weaken it, or set it aside."""
+        return None
+
+    def fork(self) -> Self:
+        """Return the object to `reset` or `refit` in the place of this one.
+
+        A user's class is refitted in place, since only its author knows what a copy would need.
+        """
+        return self
+
+    def member(self, number: int) -> Self:
+        """Pick one of several fits, in turn. Their differences show how uncertain m is."""
+        return self
+
+    def predict_over(
+        self, cloud: Tensor, covariates: Tensor, times: Tensor | None, spans: Tensor | None
+    ) -> Tensor:
+        """Do as `predict`, over `spans` (B, 2): the time at which each begins, and its length."""
+        raise NotImplementedError
+
+    def predict_with_scale(
+        self, cloud: Tensor, covariates: Tensor, times: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Do as `predict`. Also returns any factors (B, N, d) on Q's deviations."""
+        return self.predict(cloud, covariates, times), None
+
+    def kernel_tensors(self) -> dict[str, Tensor] | None:
+        """Return the tensors that define m, by name; None if it must be traced."""
+        return None
+
+    def kernel_program(
+        self, states: Value, covariates: Value, span: Value | None, fold: int | None
+    ) -> Value:
+        """Write one member's m of one row as instructions, or raise `NotCompilable`."""
+        self._check_inherits(Dynamics, "predict")
+        return trace(lambda x, z: self.predict(x[None], z, None)[0], states, covariates)
+
+    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
+        """Return the number of members to write, and the one (B,) that leaves each step out."""
+        return None
+
+    def _check_inherits(self, base: type, *methods: str) -> None:
+        for name in methods:
+            if getattr(kind := type(self.given), name) is not getattr(base, name):
+                raise NotCompilable(f"{kind.__name__} has its own {name}")
+
+
+class _Subclassed(Estimator):
+    """A user's own subclass of `Dynamics`. Its hooks are called, and it is told nothing else."""
+
+    def __init__(self, given: Dynamics) -> None:
+        super().__init__()
+        self.inner = given
+        for name in ("forward", *(name for name in vars(Dynamics) if not name.startswith("_"))):
+            setattr(self, name, getattr(given, name))
+
+    @property
+    def given(self) -> Dynamics:
+        return self.inner
+
+
+def as_estimator(dynamics: Dynamics) -> Estimator:
+    return dynamics if isinstance(dynamics, Estimator) else _Subclassed(dynamics)
 
 
 def checked_output(output: object, states: Tensor, source: str) -> Tensor:

@@ -19,7 +19,7 @@ from torchnpsem.modules import Stored
 from torchnpsem.runtime import placed, precise
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import Emission
-from torchnpsem.ssm.dynamics import Catalog, Dynamics
+from torchnpsem.ssm.dynamics import Catalog, Estimator
 from torchnpsem.ssm.factors import SharedLayout, SharedTransition
 from torchnpsem.ssm.noise import CovarianceForm, Forms, StudentTails
 from torchnpsem.ssm.statespace import Locality, StateSpace
@@ -63,7 +63,7 @@ class VaryingNoise(Stored):
 class Parameters:
     """Tensors are standardised, and on the model's device."""
 
-    dynamics: Dynamics  # m
+    dynamics: Estimator  # m
     Q: Tensor  # (d, d)
     R: Tensor  # (p, p)
     local_noise: VaryingNoise | None
@@ -165,7 +165,7 @@ class Parameters:
         if self.dynamics.users_module is not None or self.shares:
             return False
         if self.layout is None:
-            return self.dynamics.doubt is not None
+            return hasattr(self.dynamics, "weakened")
         return self.dynamics.history not in ("own", "none")
 
     def weakened(self, strength: float, varies: bool = False) -> "Parameters":
@@ -175,7 +175,8 @@ class Parameters:
         """
         linear, layout, Q, R = self.linear, self.layout, self.Q, self.R
         if layout is None:
-            weaker = replace(self, dynamics=self.dynamics.weakened(strength, linear.coefficients))
+            whole: Any = self.dynamics
+            weaker = replace(self, dynamics=whole.weakened(strength, linear.coefficients))
             plain_Q, plain_R, share = linear.Q, linear.R, 1 - strength
         else:
             poor = layout.needs_particles and bool(strength or varies)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.options import dtype_for
 from torchnpsem.runtime import apply_linear, placed, precise, with_covariates
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Estimator
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ DIFFERENCE_STEP = 0.01
 class Transition:
     """A smoother calls it. A kernel reads `dynamics.kernel_tensors()` and `covariates` instead."""
 
-    dynamics: Dynamics
+    dynamics: Estimator
     covariates: Tensor  # (T, c), in the units that the dynamics work in
     encoder: Encoder
     leave_out: bool  # whether this is the series being fitted

@@ -30,7 +30,7 @@ from torchnpsem.smoothers.enks import EnKS
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import LinearDecoder
-from torchnpsem.ssm.dynamics import Dynamics
+from torchnpsem.ssm.dynamics import Dynamics, Estimator, as_estimator
 from torchnpsem.ssm.factors import SharedLayout
 from torchnpsem.ssm.noise import Forms, StudentTails, forms_for
 from torchnpsem.ssm.parameters import Parameters, Uncertainty, VaryingNoise
@@ -106,7 +106,8 @@ def constructor_arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> d
 
 
 def _describe(part: Dynamics | Smoother) -> dict[str, Any]:
-    return {"kind": type(part).__name__, "settings": part.settings(), "own_code": part.own_code}
+    own_code = getattr(part, "own_code", True)
+    return {"kind": type(part).__name__, "settings": part.settings(), "own_code": own_code}
 
 
 _FITTED: "WeakSet[ParameterModule]" = WeakSet()
@@ -149,7 +150,7 @@ class ParameterModule(Stored):
         self.local_noise: VaryingNoise | None = LocalNoise() if config.local_Q else None
         # These exist only in a fit that has them, so the paper's model keeps its keys.
         self.layout: Layout | None = None
-        self.networks: Dynamics | None = None
+        self.networks: Estimator | None = None
         self.uncertainty: Uncertainty | None = None
         self.register_load_state_dict_pre_hook(_make_stored_parts)
 
@@ -158,9 +159,9 @@ class ParameterModule(Stored):
         return bool(self._fitted)
 
     @property
-    def estimator(self) -> Dynamics:
+    def estimator(self) -> Estimator:
         """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
-        return self.dynamics if self.networks is None else self.networks
+        return as_estimator(self.dynamics) if self.networks is None else self.networks
 
     @property
     def own_decoder(self) -> nn.Module | None:
@@ -208,7 +209,7 @@ class ParameterModule(Stored):
         """Return what a fit afresh begins from: nothing of an earlier one."""
         return replace(
             self.estimates(forms),
-            dynamics=self.dynamics.fork(),
+            dynamics=as_estimator(self.dynamics).fork(),
             tails=StudentTails() if self.config.student else None,
             encoder=encoder,
             layout=None,
@@ -223,7 +224,7 @@ class ParameterModule(Stored):
         if self.layout is not None and self.layout.own_network:
             self.networks = parameters.dynamics.fork()
         else:
-            self.dynamics.become(parameters.dynamics)
+            self.dynamics.become(parameters.dynamics.given)
         self.encoder, self.local_noise = parameters.encoder, parameters.local_noise
         self.decoder = parameters.decoder
         self.standard_Q, self.standard_R = parameters.Q, parameters.R
@@ -243,7 +244,7 @@ class ParameterModule(Stored):
 
     def _claim_dynamics(self) -> None:
         """A fit changes the dynamics in place, so a model fitted with them earlier gets a copy."""
-        if self.dynamics.learns:
+        if self.estimator.learns:
             for other in _FITTED:
                 if other is not self and other.dynamics is self.dynamics:
                     other.dynamics = copy.deepcopy(self.dynamics)
@@ -273,11 +274,11 @@ def _make_stored_parts(module: ParameterModule, state_dict: Any, prefix: str, *_
         return
     makers = {
         "layout": SharedLayout if f"{prefix}layout.loadings" in state_dict else Layout,
-        "networks": lambda: estimator_with_memory(module.config, module.dynamics),
+        "networks": lambda: estimator_with_memory(module.config, as_estimator(module.dynamics)),
         "uncertainty": Uncertainty,
     }
     for name, make in makers.items():
         part = make() if f"{prefix}{name}._extra_state" in state_dict else None
-        if part is module.dynamics:
+        if name == "networks" and not isinstance(part, FoldNetworks | None):
             part = FoldNetworks()
         setattr(module, name, None if part is None else part.to(module.standard_Q))
