@@ -60,7 +60,7 @@ def test_the_model_s_own_gpu_is_seeded_and_put_back(monkeypatch):
 def scaled(monkeypatch):
     """Import afresh a kernel that takes a constant from another file."""
     Path("own_kernel.py").write_text(
-        "from own_constants import FACTOR\nfrom torchnpsem.core.compiling import kernel\n"
+        "from own_constants import FACTOR\nfrom torchnpsem.kernels.compiling import kernel\n"
         "@kernel()\ndef scaled(x):\n    return FACTOR * x\n"
     )
     monkeypatch.syspath_prepend(Path.cwd())

@@ -6,9 +6,9 @@ import torch
 
 from tests.support import hasty, same_state, sinus_data
 from torchnpsem import LLR, NPSEM, AnchoredLLR, Callback, InputError, LinearDynamics
-from torchnpsem.fitting.m_step import Part, ProcessNoise
+from torchnpsem.fitting.m_step import Recipe, update_Q
 from torchnpsem.fitting.problem import Stream
-from torchnpsem.fitting.step import Recipe, em_step
+from torchnpsem.fitting.step import em_step
 
 pytestmark = hasty
 
@@ -53,26 +53,18 @@ def test_a_fit_that_fails_half_way_leaves_the_model_as_it_was(sinus_model):
     assert same_state(model, sinus_model)
 
 
-def test_a_new_part_is_run_and_reported_with_no_further_code():
-    class Halving(Part):
-        phase = "halve"
-
-        def statistics(self, parameters, sampled):
-            return sampled.sweep.paths.mean()
-
-        def updated(self, parameters, statistics):
-            return replace(parameters, R=parameters.R / 2)
-
-        def scalars(self, parameters, statistics):
-            return {"level/mean": statistics}
+def test_a_new_update_is_run_and_reported_with_no_further_code():
+    def halve(parameters, sampled):
+        sampled.scalars["level/mean"] = sampled.sweep.paths.mean()
+        return replace(parameters, R=parameters.R / 2)
 
     peek = Peek()
     NPSEM(LinearDynamics()).fit(Y, iterations=0, callbacks=[peek], seed=0, progress=False)
     parameters, chain, problem = peek.first
-    recipe = Recipe((ProcessNoise(), Halving()))
+    recipe = Recipe((update_Q, halve))
     after, _, report = em_step(
         parameters, chain, problem, problem.generator(Stream.ITERATION), recipe
     )
     assert torch.equal(after.R, parameters.R / 2)
     assert abs(report.diagnostics["level/mean"]) < 0.1
-    assert set(report.seconds) == {"sample", "noise", "halve"}
+    assert set(report.seconds) == {"sample", "noise", "refit"}

@@ -53,7 +53,7 @@ def test_every_tag_is_logged_and_logging_changes_nothing():
         history.to_frame()["Q"].tolist()
     )
     for tag in ("catalog/scatter", "state/series"):
-        assert [image.step for image in logged.Images(tag)] == [1, 6, 7]
+        assert [image.step for image in logged.Images(tag)] == [1, 7]
     assert logged.PluginTagToContent("hparams")
     assert same_state(model, fitted(Y, None, 7))
     exact = model.log_likelihood(Y, seed=0) / Y.count().sum()

@@ -59,6 +59,7 @@ def banded(y, lags, shared_rows):
 def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
     if way == "torch alone":
         monkeypatch.setenv(SWITCH, "0")
+        monkeypatch.setattr("torchnpsem.smoothers.banded.lapack_serves", lambda device: False)
     y, lags = gappy_values(90), stable_lags(order)
     exact, ours = companion_smoother(y, lags), banded(y, lags, way == "lapack")
     variances = np.einsum("iit->ti", exact.smoothed_state_cov)[:, -2:]

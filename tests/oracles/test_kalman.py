@@ -66,3 +66,18 @@ def test_two_lags_under_noise_reach_the_likelihood_that_statsmodels_finds():
     assert fitter.log_likelihood(ours, np.nan_to_num(y)) - constant == pytest.approx(
         theirs.llf, abs=0.01
     )
+
+
+@pytest.mark.parametrize("size", [1, 3, 7])
+@pytest.mark.parametrize("kernels", "01")
+def test_covariances_of_any_width_agree_with_statsmodels(size, kernels, monkeypatch):
+    monkeypatch.setenv(SWITCH, kernels)
+    rng, identity = np.random.default_rng(size), np.eye(size)
+    lags, y = 0.8 * np.linalg.qr(rng.normal(size=(size, size)))[0], rng.normal(size=(30, size))
+    y[rng.random(y.shape) < 0.4] = np.nan
+    Q, R = 0.1 * identity + 0.05, identity
+    model = LinearModel(*map(torch.tensor, (np.c_[lags, np.zeros(size)], Q, R)))
+    own, lagged = linear_posterior(model, series_of(y)).covariances
+    theirs = statsmodels_smoother(y, lags, Q, R)
+    assert_allclose(own, theirs.smoothed_state_cov.T, atol=1e-9)
+    assert_allclose(lagged.mT, theirs.smoothed_state_autocov.T[:-1], atol=1e-9)

@@ -156,13 +156,15 @@ def dynamics_picture(model: Estimates) -> "Figure":
     names, encoder = model.units.labels(column_names(model.config, model.encoder)[0]), model.encoder
     if model.account and model.account["catalog"][0]:
         before, after, mapped = np.array(model.account["catalog"])
-        return dynamics_figure(before, after, mapped, names, model.layout is not None)
+        return dynamics_figure(
+            names, model.layout is not None, before, mapped=mapped, catalog=after
+        )
     # An older file keeps no catalog, so m is drawn along the diagonal of the states.
     states = encoder.states.restore(torch.linspace(-2, 2, 200).unsqueeze(1))
     count = encoder.covariate_count
     mapped = model(states, encoder.features.shift[:count].expand(200, -1) if count else None)
     shown = slice(ACCOUNT_COLUMNS)
-    return dynamics_figure(host(states)[:, shown], None, host(mapped)[:, shown], names, False)
+    return dynamics_figure(names, False, host(states)[:, shown], mapped=host(mapped))
 
 
 def seasons_picture(model: Estimates) -> "Figure | None":

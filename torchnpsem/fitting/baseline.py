@@ -5,6 +5,7 @@ The joint model grows from the columns' own by stochastic EM, and its order is c
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -24,10 +25,10 @@ from torchnpsem.fitting.column_start import (
     with_cycles,
 )
 from torchnpsem.fitting.linear import STRETCHES
-from torchnpsem.fitting.m_step import ObservationNoise, Part, Sampled, Scalars
+from torchnpsem.fitting.m_step import Recipe, Sampled, update_R
 from torchnpsem.fitting.peaks import Sample, spread_stretches
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.step import Recipe, em_step
+from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.survey import Survey, on_its_clock
 from torchnpsem.fitting.uncertainty import DRAWS
 from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
@@ -120,7 +121,7 @@ def grow(
     parameters: Parameters, problem: Problem, least: int | None, generator: torch.Generator
 ) -> Parameters:
     """`parameters` are linear, and the problem is laid out. The order may be cut to `least`."""
-    series, recipe = problem.series, Recipe((ObservationNoise(), Growth(least)))
+    series, recipe = problem.series, Recipe((update_R, partial(_grown, least=least)))
     problem = replace(problem, smoother=GaussNewton(GROWTH_PATHS), truth=None)
     chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
     grown = replace(parameters, tails=None)
@@ -136,34 +137,21 @@ def grow(
 PRUNING_ITERATION = 4
 
 
-@dataclass(frozen=True)
-class Growth(Part[tuple[Layout, PathMoments, int]]):
-    """As `Lags`, but it also decides the covariates' place and the order, and it sets Q."""
-
-    phase = "refit"
-    least_order: int | None
-
-    def statistics(
-        self, parameters: Parameters, sampled: Sampled
-    ) -> tuple[Layout, PathMoments, int]:
-        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
-        assert layout is not None
-        if sampled.iteration == 1 and layout.terms.knots:
-            layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
-        return layout, PathMoments.of(layout, series, paths), sampled.iteration
-
-    def updated(
-        self, parameters: Parameters, statistics: tuple[Layout, PathMoments, int]
-    ) -> Parameters:
-        layout, moments, iteration = statistics
-        layout = refitted_weights(layout, moments, parameters.forms.Q, 5 if iteration == 1 else 2)
-        if self.least_order and iteration == PRUNING_ITERATION:
-            layout = _pruned(layout, moments.regression, self.least_order)
-        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
-
-    def scalars(self, parameters: Parameters, statistics: object) -> Scalars:
-        variances = parameters.encoder.states.restore_covariance(parameters.Q).diagonal()
-        return {"rmse_one_step": variances.mean().sqrt(), "order": parameters.order}
+def _grown(parameters: Parameters, sampled: Sampled, least: int | None) -> Parameters:
+    """Do as `update_lags`, but decide the covariates' place and the order too, and set Q."""
+    layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
+    assert layout is not None
+    if sampled.iteration == 1 and layout.terms.knots:
+        layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
+    moments = PathMoments.of(layout, series, paths)
+    layout = refitted_weights(
+        layout, moments, parameters.forms.Q, 5 if sampled.iteration == 1 else 2
+    )
+    if least and sampled.iteration == PRUNING_ITERATION:
+        layout = _pruned(layout, moments.regression, least)
+    variances = parameters.encoder.states.restore_covariance(layout.Q).diagonal()
+    sampled.scalars.update(rmse_one_step=variances.mean().sqrt(), order=layout.order)
+    return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
 
 
 def _with_covariates_where_they_serve(

@@ -18,12 +18,21 @@ from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
+from torchnpsem.fitting.decoder import update_decoder
 from torchnpsem.fitting.loop import Feed
-from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.fitting.m_step import (
+    Recipe,
+    Sampled,
+    update_field_Q,
+    update_map,
+    update_Q,
+    update_R,
+)
 from torchnpsem.fitting.problem import Chain, Problem, Report, Stream
 from torchnpsem.fitting.run import Ranks, Run
 from torchnpsem.fitting.select import START_ITERATIONS, Candidate
-from torchnpsem.fitting.step import em_step, for_batches, recipe_for
+from torchnpsem.fitting.step import em_step, recipe_for
+from torchnpsem.fitting.var import update_factors, update_lags
 from torchnpsem.inference.chain import current_memory
 from torchnpsem.inference.conditioning import dressed
 from torchnpsem.inference.phases import placed_in_time
@@ -71,26 +80,29 @@ class Reservoir:
         )
 
 
-@dataclass(frozen=True)
-class Remembering(Part[Any]):
-    """Shows a part the reservoir in the place of the batch."""
+# Beside a batch, the present Q and R count as so many steps. It steadies them under small batches.
+NOISE_INERTIA = 300
 
-    phase = "refit"
 
-    part: Part[Any]
-    problem: Problem  # on the reservoir's series
-    paths: Tensor
+def _recipe_for(run: Run) -> Recipe:
+    """The noise comes first, while the batch is still new to m.
 
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Any:
-        sweep, problem = replace(sampled.sweep, paths=self.paths), self.problem
-        remembered = replace(sampled, sweep=sweep, series=problem.series, problem=problem)
-        return self.part.statistics(parameters, remembered)
+    The rest learns from the reservoir.
+    """
+    usual, remembered = recipe_for(run.parameters, run.problem.config), run.problem
 
-    def updated(self, parameters: Parameters, statistics: Any) -> Parameters:
-        return self.part.updated(parameters, statistics)
+    def learn(parameters: Parameters, sampled: Sampled) -> Parameters:
+        sweep = replace(sampled.sweep, paths=run.state.pool)
+        sampled = replace(sampled, sweep=sweep, series=remembered.series, problem=remembered)
+        for update in usual.updates:
+            if update in (update_decoder, update_factors, update_lags, update_map):
+                parameters = update(parameters, sampled)
+        sampled.scalars["steps"] = len(remembered.series)
+        return parameters
 
-    def scalars(self, parameters: Parameters, statistics: Any) -> Scalars:
-        return self.part.scalars(parameters, statistics) | {"steps": len(self.problem.series)}
+    noise = [update for update in (update_R, update_Q, update_field_Q) if update in usual.updates]
+    accelerated = usual.accelerated and usual.noise_first
+    return Recipe((*noise, learn), noise_first=True, accelerated=accelerated, inertia=NOISE_INERTIA)
 
 
 # Batches
@@ -182,14 +194,10 @@ class Batches(Feed):
         room = min(room, max(int(REMEMBERED_SHARE * self.steps_seen), START_STEPS))
         self._hold(run, self.reservoir.after(newer, room), iteration)
 
-        noise, learners = for_batches(parameters, run.problem.config)
-        parts = *noise.parts, *(Remembering(part, run.problem, run.state.pool) for part in learners)
         problem = replace(run.problem, series=replace(series, weights=None))
         chain = Chain(iteration - 1, run.state.memory, following[None], series.weights)
         seconds = {"batch": time.perf_counter() - began}
-        run.parameters, _, report = em_step(
-            parameters, chain, problem, generator, replace(noise, parts=parts)
-        )
+        run.parameters, _, report = em_step(parameters, chain, problem, generator, _recipe_for(run))
         return replace(report, seconds=seconds | report.seconds, epoch=self.reader.epoch + 1)
 
     def _smoothed(self, run: Run, iteration: int) -> tuple[Series, Tensor, Tensor] | None:

@@ -4,7 +4,7 @@ A linear decoder takes a step of Newton's for each column, and a user's module a
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.column_start import with_count_noise
-from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.fitting.m_step import Sampled
 from torchnpsem.runtime import precise
 from torchnpsem.sampling import borrowed_global_generator, uniform
 from torchnpsem.ssm.decoder import Emission, LinearDecoder
@@ -54,24 +54,16 @@ class Examples(NamedTuple):
         return self._replace(states=states @ axes * variances.clamp_min(0.01).rsqrt() @ axes.T)
 
 
-@dataclass(frozen=True)
-class Decoding(Part[Examples]):
-    phase = "decoder"
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Examples:
-        return Examples.of(sampled.series, sampled.sweep.paths, sampled.generator)
-
-    def updated(self, parameters: Parameters, statistics: Examples) -> Parameters:
-        return with_decoder_learned(parameters, statistics)
-
-    def scalars(self, parameters: Parameters, statistics: Examples) -> Scalars:
-        states, values, beyond, _ = statistics
-        seen, spread = ~values.isnan(), parameters.encoder.observations.spread
-        total = parameters.emission.log_probs(states[:, :1], values, beyond).sum()
-        return {
-            "decoder/loss": ((seen * spread.log()).sum() - total) / seen.sum().clamp_min(1),
-            "decoder/state_spread": states[:, 0].square().mean().nan_to_num(0.0).sqrt(),
-        }
+def update_decoder(parameters: Parameters, sampled: Sampled) -> Parameters:
+    pairs = states, values, beyond, _ = Examples.of(
+        sampled.series, sampled.sweep.paths, sampled.generator
+    )
+    parameters, seen = with_decoder_learned(parameters, pairs), ~values.isnan()
+    units = (seen * parameters.encoder.observations.spread.log()).sum()
+    total = parameters.emission.log_probs(states[:, :1], values, beyond).sum()
+    sampled.scalars["decoder/loss"] = (units - total) / seen.sum().clamp_min(1)
+    sampled.scalars["decoder/state_spread"] = states[:, 0].square().mean().nan_to_num(0.0).sqrt()
+    return parameters
 
 
 def has_free_scale(parameters: Parameters) -> bool:

@@ -15,7 +15,7 @@ from torchnpsem.fitting.column_lags import SPLIT_MARGIN
 from torchnpsem.fitting.column_start import with_count_noise
 from torchnpsem.fitting.m_step import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.step import em_step, growth_of_shared
+from torchnpsem.fitting.step import FACTOR_GROWTH, em_step
 from torchnpsem.fitting.survey import Survey, survey
 from torchnpsem.fitting.var_start import FEW_LAGS, most_order
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
@@ -63,7 +63,7 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
     path = linear_mode(linear, series, generator)
     weights, _ = draw_weights(linear.bind(series, 1), series, path, generator)
     chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
-    recipe = growth_of_shared()
+    recipe = FACTOR_GROWTH
     rounds = repeats(SHARED_GROWTH)
     for number in problem.counted(range(rounds), "factors", rounds):
         if linear.dresses:
@@ -71,7 +71,7 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
         if number == SPLIT_ITERATION:
             linear, recipe = (
                 _with_white_as_R(linear, series),
-                replace(recipe, parts=recipe.parts[1:]),
+                replace(recipe, updates=recipe.updates[1:]),
             )
         linear, chain, report = em_step(linear, chain, problem, generator, recipe)
         reports.append(report)

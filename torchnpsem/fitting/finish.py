@@ -21,7 +21,7 @@ from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics
 from torchnpsem.dynamics.training import Judge, Soap, descend
 from torchnpsem.fitting.decoder import DECODER_STEPS, Examples, with_decoder_learned
 from torchnpsem.fitting.linear import fit_linear
-from torchnpsem.fitting.m_step import ProcessNoise, Shocks
+from torchnpsem.fitting.m_step import Shocks, with_Q_from
 from torchnpsem.fitting.problem import Chain, History, Problem, Stream
 from torchnpsem.fitting.scoring import gains, lead_per_value, score
 from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
@@ -95,7 +95,7 @@ def trained_on_long_runs(
     if parameters.layout is None:
         return parameters
     shocks = Shocks.under(parameters, series, chain.pool[-1:], problem.trusted(parameters))
-    return ProcessNoise().updated(parameters, shocks)
+    return with_Q_from(parameters, shocks)
 
 
 # It takes as long as the fit, so a run must err this much more than a step, yet explain most.

@@ -19,7 +19,7 @@ from torchnpsem.dynamics.anchored import MOST_TERMS
 from torchnpsem.dynamics.base import CloudDynamics, runge_kutta
 from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.local_fits import factor_selection, term_count
-from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.fitting.m_step import Sampled
 from torchnpsem.fitting.run import GLANCED_STEPS
 from torchnpsem.fitting.scoring import gains, score
 from torchnpsem.runtime import precise, repeats, with_covariates
@@ -101,40 +101,37 @@ class Flow(CloudDynamics):
 FLOW_ITERATIONS, QUIET_SHARE = (32, 64), 0.15
 
 
-class FlowTrial(Part[Parameters | None]):
-    """Its statistic is the rival model, where one was tried and has won."""
+def try_flow(parameters: Parameters, sampled: Sampled) -> Parameters:
+    if sampled.iteration in FLOW_ITERATIONS:
+        parameters = _after_a_trial(parameters, sampled)
+    if parameters.dynamics.notes.get("held"):
+        sampled.scalars["from_flow"] = 1.0
+    return parameters
 
-    phase = "refit"
 
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Parameters | None:
-        problem, paths, generator = sampled.problem, sampled.sweep.paths, sampled.generator
-        width = paths.shape[2] + problem.series.covariates.shape[1]
-        degree = 3 if term_count(width, 3) <= MOST_TERMS else 2
-        possible = term_count(width, degree) <= MOST_TERMS and parameters.local_noise is None
-        # The flow of one component is monotone, and no simpler than its map.
-        possible = possible and paths.shape[2] > 1
-        if sampled.iteration not in FLOW_ITERATIONS or not possible:
-            return None
-        if (parameters.Q.diagonal() / parameters.R.diagonal()).log().mean().exp() > QUIET_SHARE:
-            return None
-        catalog = problem.catalog(paths, generator, 0, sampled.memory)
-        pairs = catalog.pairs(GLANCED_STEPS)
-        rival = replace(parameters, dynamics=Flow(pairs.inputs, pairs.successors, degree))
-        head = sampled.series.stretch(slice(len(problem.head(2 * GLANCED_STEPS).series)))
-        rival, ridges = _most_likely(rival, head, paths.mean(0)[: len(head)], generator)
-        learner = _taught(parameters.dynamics, rival, catalog, problem.series)
-        ours, theirs = (
-            score(option, problem, paths[0], sampled.memory) for option in (learner, parameters)
-        )
-        # The flow has seen those steps, and gains about one by that for each weight (Akaike).
-        seen = 0.0 if parameters.dynamics.notes.get("held") else float((ridges < 1e6).sum())
-        return learner if gains(ours, theirs).sum() > seen else None
-
-    def updated(self, parameters: Parameters, statistics: Parameters | None) -> Parameters:
-        return statistics or parameters
-
-    def scalars(self, parameters: Parameters, statistics: Parameters | None) -> Scalars:
-        return {"from_flow": 1.0} if parameters.dynamics.notes.get("held") else {}
+def _after_a_trial(parameters: Parameters, sampled: Sampled) -> Parameters:
+    problem, paths, generator = sampled.problem, sampled.sweep.paths, sampled.generator
+    width = paths.shape[2] + problem.series.covariates.shape[1]
+    degree = 3 if term_count(width, 3) <= MOST_TERMS else 2
+    possible = term_count(width, degree) <= MOST_TERMS and parameters.local_noise is None
+    # The flow of one component is monotone, and no simpler than its map.
+    possible = possible and paths.shape[2] > 1
+    if not possible:
+        return parameters
+    if (parameters.Q.diagonal() / parameters.R.diagonal()).log().mean().exp() > QUIET_SHARE:
+        return parameters
+    catalog = problem.catalog(paths, generator, 0, sampled.memory)
+    pairs = catalog.pairs(GLANCED_STEPS)
+    rival = replace(parameters, dynamics=Flow(pairs.inputs, pairs.successors, degree))
+    head = sampled.series.stretch(slice(len(problem.head(2 * GLANCED_STEPS).series)))
+    rival, ridges = _most_likely(rival, head, paths.mean(0)[: len(head)], generator)
+    learner = _taught(parameters.dynamics, rival, catalog, problem.series)
+    ours, theirs = (
+        score(option, problem, paths[0], sampled.memory) for option in (learner, parameters)
+    )
+    # The flow has seen those steps, and gains about one by that for each weight (Akaike).
+    seen = 0.0 if parameters.dynamics.notes.get("held") else float((ridges < 1e6).sum())
+    return learner if gains(ours, theirs).sum() > seen else parameters
 
 
 def _taught(pupil: Estimator, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:

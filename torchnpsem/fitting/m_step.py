@@ -1,8 +1,12 @@
-"""The paper's M-step: m from the new catalog, Q from the shocks, and R from the residuals."""
+"""The paper's M-step: m from the new catalog, Q from the shocks, and R from the residuals.
 
-from abc import ABC, abstractmethod
+An update takes the parameters and the sampled paths, and returns the parameters with its own share
+replaced. A `Recipe` lists the updates of one kind of model, in their order.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,14 +14,13 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.base import ResidualDynamics
-from torchnpsem.fitting.problem import Problem
+from torchnpsem.fitting.problem import Chain, History, Problem
 from torchnpsem.inference.chain import filtered
 from torchnpsem.kernels.de_jong import MOST_NEWS
 from torchnpsem.runtime import precise
 from torchnpsem.sampling import host_generator, make_generator
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.enks import FIELD_WINDOW
-from torchnpsem.ssm.dynamics import Catalog
 from torchnpsem.ssm.noise import (
     CovarianceForm,
     Forms,
@@ -29,13 +32,24 @@ from torchnpsem.ssm.noise import (
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
-Statistics = TypeVar("Statistics")
 Scalars = dict[str, Tensor | float]
+MStep = Callable[[Parameters, "Sampled"], Parameters]
+Finish = Callable[[Parameters, Chain, Problem, History], Parameters]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    updates: tuple[MStep, ...]
+    iterations: int | None = None  # None goes on until Q and R have settled
+    finish: tuple[Finish, ...] = ()
+    noise_first: bool = False  # whether Q precedes m, so that the sweep's own means serve
+    accelerated: bool = False
+    inertia: int = 0  # the steps that the present Q and R count for, in a running average
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """What the E-step hands to every part."""
+    """What the E-step hands to every update."""
 
     sweep: Sweep
     space: StateSpace  # the model that drew it
@@ -44,111 +58,62 @@ class Sampled:
     iteration: int
     memory: int
     generator: torch.Generator
+    recipe: Recipe
+    scalars: Scalars  # for the report, and so for TensorBoard. Updates add to it.
 
-
-class Part(ABC, Generic[Statistics]):
-    phase: ClassVar[str]  # its time is reported under this name
-
-    @abstractmethod
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Statistics:
-        """Return all that the update needs of the paths."""
-
-    @abstractmethod
-    def updated(self, parameters: Parameters, statistics: Statistics) -> Parameters:
-        """Return the parameters with this part's share replaced."""
-
-    def scalars(self, parameters: Parameters, statistics: Statistics) -> Scalars:
-        """Name figures for the report, and so for TensorBoard. `parameters` are the updated."""
-        return {}
+    @property
+    def settles(self) -> bool:
+        """Whether this is one of many iterations on the same data, in which m moves ever less."""
+        return self.recipe.noise_first and not self.recipe.inertia
 
 
 # From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
 REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
 
 
-class Lesson(NamedTuple):
-    catalog: Catalog
-    series: Series
-
-
-@dataclass(frozen=True)
-class Map(Part[Lesson | None]):
-    phase = "refit"
-
-    # Whether m may skip iterations once it moves slowly.
-    thins_out: bool = False
-    # Whether to learn from the ensemble's mean. In a field the members' errors would only blur m.
-    on_mean: bool = False
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Lesson | None:
-        dynamics, problem = parameters.dynamics, sampled.problem
-        ours = isinstance(dynamics, ResidualDynamics) and not (
-            dynamics.own_code or getattr(dynamics, "optimizer", None)
-        )
-        every = max(gap for first, gap in REFIT_GAPS if sampled.iteration >= first)
-        due = not (self.thins_out and ours) or sampled.iteration % every == 0
-        if not (due and dynamics.learns and problem.config.catalog == "smoothed"):
-            return None
-        paths = sampled.sweep.paths.mean(0, keepdim=True) if self.on_mean else sampled.sweep.paths
+def update_map(parameters: Parameters, sampled: Sampled) -> Parameters:
+    dynamics, problem, paths = parameters.dynamics, sampled.problem, sampled.sweep.paths
+    ours = isinstance(dynamics, ResidualDynamics) and not (
+        dynamics.own_code or getattr(dynamics, "optimizer", None)
+    )
+    every = max(gap for first, gap in REFIT_GAPS if sampled.iteration >= first)
+    due = not (sampled.settles and ours) or sampled.iteration % every == 0
+    if due and dynamics.learns and problem.config.catalog == "smoothed":
+        # In a field the members' errors would only blur m.
+        paths = paths if parameters.locality is None else paths.mean(0, keepdim=True)
         catalog = problem.catalog(paths, sampled.generator, sampled.iteration, sampled.memory)
-        return Lesson(replace(catalog, usable=problem.trusted(parameters)), problem.series)
-
-    def updated(self, parameters: Parameters, statistics: Lesson | None) -> Parameters:
-        return parameters if statistics is None else parameters.refitted(*statistics)
-
-    def scalars(self, parameters: Parameters, statistics: Lesson | None) -> Scalars:
-        return {**parameters.dynamics.diagnostics()}
+        parameters = parameters.refitted(
+            replace(catalog, usable=problem.trusted(parameters)), problem.series
+        )
+    sampled.scalars.update(parameters.dynamics.diagnostics())
+    return parameters
 
 
-class Residuals(NamedTuple):
-    """Of y - H x."""
-
-    scatter: Tensor  # (p, p), summed over the steps
-    counts: Tensor  # (p,)
-    # Where the tails are due: one path's squares (T, p), and the steps at which they count.
-    squares: Tensor | None
-    observed: Tensor
+# The tails move slowly, and estimating them reads from the device.
+TAILS_EVERY = 5
 
 
-@dataclass(frozen=True)
-class ObservationNoise(Part[Residuals | None]):
-    phase = "noise"
-
-    accelerated: bool = False
-    # The tails move slowly, and estimating them reads from the device.
-    tails_every: int = 1
-    inertia: int = 0  # as for `ProcessNoise`
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Residuals | None:
-        series, form = sampled.series, parameters.forms.R
-        due = parameters.tails is not None and sampled.iteration % self.tails_every == 0
-        if form.kind == "fixed" and not due:
-            return None
+def update_R(parameters: Parameters, sampled: Sampled) -> Parameters:
+    """And the shape of its tails."""
+    series, recipe = sampled.series, sampled.recipe
+    old, form, tails = parameters.R, parameters.forms.R, parameters.tails
+    due = tails is not None and not (sampled.settles and sampled.iteration % TAILS_EVERY)
+    if form.kind != "fixed" or due:
         residuals = sampled.space.residuals(series, sampled.sweep.paths)
-        squares = None
-        if due:
-            variances = noise_variances(replace(series, weights=None), parameters.R)
-            squares = residuals[0].square() / variances
-        scatter, counts = residual_scatter(series, residuals, parameters.R, form.diagonal)
-        return Residuals(scatter, counts, squares, series.observed)
-
-    def updated(self, parameters: Parameters, statistics: Residuals | None) -> Parameters:
-        if statistics is None:
-            return parameters
-        old, form, tails = parameters.R, parameters.forms.R, parameters.tails
-        scatter, counts = statistics.scatter, statistics.counts
-        if self.inertia:
-            scatter, counts = scatter + self.inertia * precise(old), counts + self.inertia
+        scatter, counts = residual_scatter(series, residuals, old, form.diagonal)
+        if recipe.inertia:
+            scatter, counts = scatter + recipe.inertia * precise(old), counts + recipe.inertia
         R = R_from(scatter, counts, old, form)
-        R = stretched(old, R, form) if self.accelerated else R
-        if statistics.squares is not None:
-            squares = statistics.squares * old.diagonal() / R.diagonal()
-            tails = StudentTails.estimate(squares[statistics.observed])
-        return replace(parameters, R=R, tails=tails)
-
-    def scalars(self, parameters: Parameters, statistics: Residuals | None) -> Scalars:
-        tails = {} if parameters.tails is None else vars(parameters.tails)
-        return {f"tails/{name}": value for name, value in tails.items()}
+        R = stretched(old, R, form) if recipe.accelerated else R
+        if due:
+            squares = residuals[0].square() / noise_variances(replace(series, weights=None), old)
+            tails = StudentTails.estimate(
+                (squares * old.diagonal() / R.diagonal())[series.observed]
+            )
+        parameters = replace(parameters, R=R, tails=tails)
+    if tails is not None:
+        sampled.scalars.update({f"tails/{name}": value for name, value in vars(tails).items()})
+    return parameters
 
 
 class Shocks(NamedTuple):
@@ -163,10 +128,24 @@ class Shocks(NamedTuple):
     @staticmethod
     def under(parameters: Parameters, series: Series, paths: Tensor, usable: Tensor) -> "Shocks":
         space = replace(parameters, local_noise=None).bind(series, 1, leave_out=True)
-        means, scales = space.along(paths, series.starts)
+        return Shocks.of(parameters, series, paths, usable, *space.along(paths, series.starts))
+
+    @staticmethod
+    def of(
+        parameters: Parameters,
+        series: Series,
+        paths: Tensor,
+        usable: Tensor,
+        means: Tensor,
+        scales: Tensor | None,
+    ) -> "Shocks":
         errors = (paths - means) * usable.unsqueeze(1)
         scaled = errors if scales is None else errors / scales
-        return Shocks(errors, _tamed(scaled, parameters, series), paths, usable, series.covariates)
+        if series.drift is not None and series.pace is not None:
+            # A volatility covers each large shock, so one that it has missed stems from an older m.
+            limit = (MOST_NEWS * parameters.Q.diagonal()).sqrt()
+            scaled = scaled.clamp(-limit, limit)
+        return Shocks(errors, scaled, paths, usable, series.covariates)
 
     def rmse(self, parameters: Parameters) -> Tensor:
         count = self.usable.sum().clamp_min(1) * (len(self.errors) * self.errors.shape[2])
@@ -174,54 +153,44 @@ class Shocks(NamedTuple):
         return (sizes * parameters.encoder.states.spread).norm() / precise(count).sqrt()
 
 
-def _tamed(shocks: Tensor, parameters: Parameters, series: Series) -> Tensor:
-    """A volatility covers each large shock, so one that it has missed stems from an older m."""
-    if series.drift is None or series.pace is None:
-        return shocks
-    limit = (MOST_NEWS * parameters.Q.diagonal()).sqrt()
-    return shocks.clamp(-limit, limit)
-
-
-@dataclass(frozen=True)
-class ProcessNoise(Part[Shocks]):
-    phase = "noise"
-
-    # Whether m is still the one that drew the paths, so that the sweep's own means serve.
-    before_map: bool = False
-    accelerated: bool = False
-    pulls_together: bool = False
-    inertia: int = 0  # the steps that the present Q counts for, which makes it a running average
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Shocks:
-        sweep, series, usable = sampled.sweep, sampled.series, sampled.problem.trusted(parameters)
-        if not (self.before_map and len(sweep.means)):
-            return Shocks.under(parameters, series, sweep.paths, usable)
-        paths = sweep.paths[: len(sweep.means)]
-        errors = (paths - sweep.means) * usable.unsqueeze(1)
-        scaled = errors if series.pace is None else errors / series.pace
-        return Shocks(errors, _tamed(scaled, parameters, series), paths, usable, series.covariates)
-
-    def updated(self, parameters: Parameters, statistics: Shocks) -> Parameters:
-        forms, shocks, local_noise = parameters.forms, statistics.scaled, parameters.local_noise
-        steps, count = statistics.usable.sum(), len(shocks)
-        if local_noise is not None:
-            times, local_noise = statistics.usable.nonzero()[:, 0], local_noise.shallow_copy()
-            inputs = statistics.paths.transpose(0, 1)[times - 1], statistics.covariates[times]
-            shocks = shocks.transpose(0, 1)[times]
-            local_noise.refit(*inputs, shocks.square() / parameters.Q.diagonal())
-            shocks = shocks / local_noise(*inputs)
-        rows = precise(shocks).flatten(0, 1)
-        scatter = torch.addmm(
-            precise(parameters.Q), rows.T, rows, beta=self.inertia, alpha=1 / count
+def update_Q(parameters: Parameters, sampled: Sampled) -> Parameters:
+    sweep, series, recipe = sampled.sweep, sampled.series, sampled.recipe
+    usable, config = sampled.problem.trusted(parameters), sampled.problem.config
+    if recipe.noise_first and len(sweep.means):
+        shocks = Shocks.of(
+            parameters, series, sweep.paths[: len(sweep.means)], usable, sweep.means, series.pace
         )
-        weight = steps + self.inertia if self.inertia else steps
-        Q = forms.Q.estimate(scatter / precise(weight)).to(shocks)
-        Q = stretched(parameters.Q, Q, forms.Q) if self.accelerated else Q
-        Q = _pulled_together(Q, parameters.R, steps, forms) if self.pulls_together else Q
-        return replace(parameters, Q=Q, local_noise=local_noise)
+    else:
+        shocks = Shocks.under(parameters, series, sweep.paths, usable)
+    sampled.scalars["rmse_one_step"] = shocks.rmse(parameters)
+    updated = with_Q_from(parameters, shocks, recipe.inertia)
+    if not recipe.accelerated:
+        return updated
+    Q = stretched(parameters.Q, updated.Q, parameters.forms.Q)
+    if (
+        sampled.settles
+        and parameters.dynamics.learns
+        and config.direct
+        and config.catalog == "smoothed"
+    ):
+        Q = _pulled_together(Q, parameters.R, usable.sum(), parameters.forms)
+    return replace(updated, Q=Q)
 
-    def scalars(self, parameters: Parameters, statistics: Shocks) -> Scalars:
-        return {"rmse_one_step": statistics.rmse(parameters)}
+
+def with_Q_from(parameters: Parameters, found: Shocks, inertia: int = 0) -> Parameters:
+    shocks, local_noise, steps = found.scaled, parameters.local_noise, found.usable.sum()
+    if local_noise is not None:
+        times, local_noise = found.usable.nonzero()[:, 0], local_noise.shallow_copy()
+        inputs = found.paths.transpose(0, 1)[times - 1], found.covariates[times]
+        shocks = shocks.transpose(0, 1)[times]
+        local_noise.refit(*inputs, shocks.square() / parameters.Q.diagonal())
+        shocks = shocks / local_noise(*inputs)
+    rows = precise(shocks).flatten(0, 1)
+    scatter = torch.addmm(
+        precise(parameters.Q), rows.T, rows, beta=inertia, alpha=1 / len(found.paths)
+    )
+    Q = parameters.forms.Q.estimate(scatter / precise(steps + inertia))
+    return replace(parameters, Q=Q.to(shocks), local_noise=local_noise)
 
 
 # Each step sees Q at this factor to either side, and moves it no further. It stays above the last.
@@ -232,44 +201,31 @@ FIELD_Q_EVERY = 2
 MOST_SCORED_SITES = 16_000
 
 
-class PredictiveNoise(Part[tuple[Shocks, list[float]]]):
-    """Moves a field's Q, the same at all sites, towards the filter's best predictions.
+def update_field_Q(parameters: Parameters, sampled: Sampled) -> Parameters:
+    """Move a field's Q, the same at all sites, towards the filter's best predictions.
 
     Localisation bends the members' steps by more than a small Q does, so EM could not find it.
     """
+    series, path, Q = sampled.series, sampled.sweep.paths.mean(0), parameters.Q
+    shocks = Shocks.under(parameters, series, path[None], ~series.unpaired)
+    sampled.scalars["rmse_one_step"] = shocks.rmse(parameters)
+    if parameters.forms.Q.kind == "fixed" or sampled.iteration % FIELD_Q_EVERY:
+        return parameters
+    length = min(max(MOST_SCORED_SITES // path.shape[1], FIELD_WINDOW), len(path))
+    seen = series.observed.any(1).nonzero()[:, 0].clamp_max(len(path) - length)
+    rng = host_generator(sampled.generator)
+    first, seed = int(seen[rng.integers(len(seen))]), int(rng.integers(2**31))
+    head = series.stretch(slice(first, first + length))
 
-    phase = "noise"
+    def score(factor: float) -> float:
+        space = replace(parameters, Q=factor * Q).bind(head, 1)
+        found = filtered(space, head, path[first:], 0, make_generator(path.device, seed), length)
+        return float(precise(found.log_likelihood).sum().nan_to_num(-1e30))
 
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> tuple[Shocks, list[float]]:
-        """Return the mean's shocks and, if due, the scores of a lower Q, this one and a higher."""
-        series, path = sampled.series, sampled.sweep.paths.mean(0)
-        shocks = Shocks.under(parameters, series, path[None], ~series.unpaired)
-        if parameters.forms.Q.kind == "fixed" or sampled.iteration % FIELD_Q_EVERY:
-            return shocks, []
-        length = min(max(MOST_SCORED_SITES // path.shape[1], FIELD_WINDOW), len(path))
-        seen = series.observed.any(1).nonzero()[:, 0].clamp_max(len(path) - length)
-        rng = host_generator(sampled.generator)
-        first, seed = int(seen[rng.integers(len(seen))]), int(rng.integers(2**31))
-        head, scores = series.stretch(slice(first, first + length)), []
-        for factor in (1 / FIELD_Q_MOVE, 1.0, FIELD_Q_MOVE):
-            space = replace(parameters, Q=factor * parameters.Q).bind(head, 1)
-            generator = make_generator(path.device, seed)
-            found = filtered(space, head, path[first:], 0, generator, length)
-            scores.append(float(precise(found.log_likelihood).sum().nan_to_num(-1e30)))
-        return shocks, scores
-
-    def updated(self, parameters: Parameters, statistics: tuple[Shocks, list[float]]) -> Parameters:
-        if not statistics[1]:
-            return parameters
-        (lower, middle, higher), Q = statistics[1], parameters.Q
-        move = np.clip((higher - lower) / max(2 * (2 * middle - lower - higher), 1e-9), -1, 1)
-        least = LEAST_FIELD_Q * torch.eye(len(Q)).to(Q)
-        return replace(
-            parameters, Q=parameters.forms.Q.estimate(Q * FIELD_Q_MOVE**move).maximum(least)
-        )
-
-    def scalars(self, parameters: Parameters, statistics: tuple[Shocks, list[float]]) -> Scalars:
-        return {"rmse_one_step": statistics[0].rmse(parameters)}
+    lower, middle, higher = map(score, (1 / FIELD_Q_MOVE, 1.0, FIELD_Q_MOVE))
+    move = np.clip((higher - lower) / max(2 * (2 * middle - lower - higher), 1e-9), -1, 1)
+    least = LEAST_FIELD_Q * torch.eye(len(Q)).to(Q)
+    return replace(parameters, Q=parameters.forms.Q.estimate(Q * FIELD_Q_MOVE**move).maximum(least))
 
 
 # Each EM move of a log variance is stretched by this. Below 2 the iteration still converges.

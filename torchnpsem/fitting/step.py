@@ -5,8 +5,8 @@ A recipe is a value: its updates in their order, its stop, and its finish.
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ from torchnpsem.fitting.components import (
     with_bank_learned,
     with_volatility_learned,
 )
-from torchnpsem.fitting.decoder import Decoding
+from torchnpsem.fitting.decoder import update_decoder
 from torchnpsem.fitting.finish import (
     MOST_POOLED_PATHS,
     MOST_POOLED_STEPS,
@@ -39,18 +39,19 @@ from torchnpsem.fitting.finish import (
     pooled_map,
     trained_on_long_runs,
 )
-from torchnpsem.fitting.flow import FlowTrial
+from torchnpsem.fitting.flow import try_flow
 from torchnpsem.fitting.m_step import (
-    Map,
-    ObservationNoise,
-    Part,
-    PredictiveNoise,
-    ProcessNoise,
+    MStep,
+    Recipe,
     Sampled,
     Scalars,
+    update_field_Q,
+    update_map,
+    update_Q,
+    update_R,
 )
-from torchnpsem.fitting.problem import Chain, History, Problem, Report
-from torchnpsem.fitting.var import LagStep, SharedBaseline, SharedLags
+from torchnpsem.fitting.problem import Chain, Problem, Report
+from torchnpsem.fitting.var import update_baseline, update_factors, update_lags
 from torchnpsem.inference.chain import current_memory, draw_weights, run_sweep, spanning_gaps
 from torchnpsem.inference.column_passes import ColumnPass
 from torchnpsem.inference.conditioning import Dressing, follows_tangent, in_units
@@ -135,115 +136,58 @@ def figures_of(dressing: Dressing) -> Scalars:
     return {name: float(np.mean([row[name] for row in rows if name in row])) for name in names}
 
 
-Finish = Callable[[Parameters, Chain, Problem, History], Parameters]
 LAST_STEPS = (pooled_map, as_far_as_supported, trained_on_long_runs)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    parts: tuple[Part[Any], ...]
-    iterations: int | None = None  # None goes on until Q and R have settled
-    finish: tuple[Finish, ...] = ()
-    memory_updates: tuple[int, ...] = ()  # the iterations at which the blocks are sized anew
-
-
-def recipe_for(parameters: Parameters, config: Config) -> Recipe:
-    """The start has chosen the kind of model, and the parameters show which it is."""
-    if parameters.locality is not None:
-        return field()
-    if parameters.shares:
-        return shared(parameters)
-    if parameters.decoder is not None:
-        return decoded(config)
-    return first_order(parameters, config) if parameters.layout is None else memory(parameters)
-
-
-def first_order(parameters: Parameters, config: Config) -> Recipe:
-    """The paper's order: Q and R under the m that drew the paths, then m.
-
-    With `start_iterations` it is plain EM, as printed. Otherwise EM is accelerated.
-    """
-    accelerated = config.start_iterations is None
-    learned = parameters.dynamics.learns and config.direct and config.catalog == "smoothed"
-    parts: tuple[Part[Any], ...] = (
-        ObservationNoise(accelerated, tails_every=5),
-        ProcessNoise(
-            before_map=True, accelerated=accelerated, pulls_together=accelerated and learned
-        ),
-        Map(thins_out=True),
-    )
-    if accelerated and learned and type(parameters.dynamics) is AnchoredLLR:
-        parts += (FlowTrial(),)
-    # The memory follows Q and R, which move less and less.
-    return Recipe(parts, None, (averaged_noise, *LAST_STEPS), memory_updates=(10, 30, 90))
-
-
-def decoded(config: Config) -> Recipe:
-    """As at first order, with the decoder in the place of R."""
-    noise = ProcessNoise(before_map=True, accelerated=config.start_iterations is None)
-    finish = averaged_noise, pooled_decoder, pooled_map, linear_start_anew, *LAST_STEPS[1:]
-    return Recipe((Decoding(), noise, Map(thins_out=True)), None, finish, (10, 30, 90))
 
 
 # The iterations that each estimator needs with lags. The user's own take the last.
 ITERATIONS_WITH_LAGS = {FoldNetworks: 4, LLR: 8, AnchoredLLR: 16, LinearDynamics: 20, Estimator: 30}
-
-
-def _iterations_with_lags(dynamics: Estimator) -> int:
-    return next(count for kind, count in ITERATIONS_WITH_LAGS.items() if isinstance(dynamics, kind))
-
-
-def memory(parameters: Parameters) -> Recipe:
-    """m comes first: one refit can cut its error a hundredfold, and Q must follow at once.
-
-    The start has done the slow part, and further iterations only let R drift towards zero.
-    """
-    parts = Map() if parameters.strength else LagStep(), ProcessNoise(), ObservationNoise()
-    return Recipe(parts, _iterations_with_lags(parameters.dynamics), LAST_STEPS)
-
-
-def growth_of_shared() -> Recipe:
-    return Recipe((ObservationNoise(accelerated=True), SharedBaseline(), SharedLags()))
-
-
 # The iterations after the start, where m is linear.
 SHARED_ITERATIONS = 3
+# By then a field's m is as good as the paths allow, and Q has come down.
+FIELD_ITERATIONS = 16
+FACTOR_GROWTH = Recipe(
+    (update_R, update_baseline, update_factors), SHARED_ITERATIONS, accelerated=True
+)
 
 
-def shared(parameters: Parameters) -> Recipe:
-    """The start has grown the factors. These iterations draw the drift anew, and teach m."""
-    if not parameters.strength:
-        return Recipe(growth_of_shared().parts, SHARED_ITERATIONS)
-    return Recipe((*growth_of_shared().parts, Map()), _iterations_with_lags(parameters.dynamics))
-
-
-def field() -> Recipe:
-    """After sixteen iterations m is as good as the paths allow, and Q has come down."""
-    return Recipe((ObservationNoise(), Map(on_mean=True), PredictiveNoise()), 16)
-
-
-# Beside a batch, the present Q and R count as so many steps. It steadies them under small batches.
-NOISE_INERTIA = 300
-
-
-def for_batches(parameters: Parameters, config: Config) -> tuple[Recipe, list[Part[Any]]]:
-    """Return the updates that see the batch, and the parts that then learn from the reservoir.
-
-    The noise comes first, while the batch is still new to m.
-    """
-    accelerated = config.start_iterations is None and parameters.layout is None
+def recipe_for(parameters: Parameters, config: Config) -> Recipe:
+    """The start has chosen the kind of model, and the parameters show which it is."""
+    dynamics, corrected = parameters.dynamics, parameters.strength > 0
+    count = next(n for kind, n in ITERATIONS_WITH_LAGS.items() if isinstance(dynamics, kind))
     if parameters.locality is not None:
-        return Recipe((ObservationNoise(inertia=NOISE_INERTIA), PredictiveNoise())), [Map()]
+        return Recipe((update_R, update_map, update_field_Q), FIELD_ITERATIONS)
     if parameters.shares:
-        learners: list[Part[Any]] = [SharedLags(), Map()] if parameters.strength else [SharedLags()]
-        return Recipe((ObservationNoise(inertia=NOISE_INERTIA),)), learners
-    noise = (
-        ObservationNoise(accelerated, inertia=NOISE_INERTIA),
-        ProcessNoise(before_map=True, accelerated=accelerated, inertia=NOISE_INERTIA),
-    )
+        # The start has grown the factors. These iterations draw the drift anew, and fit m.
+        bent = replace(
+            FACTOR_GROWTH, updates=(*FACTOR_GROWTH.updates, update_map), iterations=count
+        )
+        return bent if corrected else FACTOR_GROWTH
+    if parameters.layout is not None:
+        # m comes first: one refit can cut its error a hundredfold, and Q must follow at once. The
+        # start has done the slow part, and further iterations only let R drift towards zero.
+        return Recipe(
+            (update_map if corrected else update_lags, update_Q, update_R), count, LAST_STEPS
+        )
+    # The paper's order: R and Q under the m that drew the paths, then m.
+    accelerated = config.start_iterations is None
+    paper = partial(Recipe, noise_first=True, accelerated=accelerated)
     if parameters.decoder is not None:
-        return Recipe(noise[1:]), [Decoding(), Map()]
-    return Recipe(noise), [Map() if parameters.layout is None or parameters.strength else LagStep()]
+        finish = averaged_noise, pooled_decoder, pooled_map, linear_start_anew, *LAST_STEPS[1:]
+        return paper((update_decoder, update_Q, update_map), finish=finish)
+    plain = accelerated and config.direct and config.catalog == "smoothed"
+    flow = [try_flow] if plain and type(dynamics) is AnchoredLLR else []
+    return paper((update_R, update_Q, update_map, *flow), finish=(averaged_noise, *LAST_STEPS))
+
+
+# The names that the updates' times are reported under. All others count as a refit.
+PHASES: dict[MStep, str] = {
+    update_R: "noise",
+    update_Q: "noise",
+    update_field_Q: "noise",
+    update_decoder: "decoder",
+}
+# The blocks' length follows Q and R, which move less and less.
+RESIZING_ITERATIONS = (10, 30, 90)
 
 
 def em_step(
@@ -273,27 +217,27 @@ def em_step(
     space = spanning_gaps(space, problem.longest_gap, iteration)
     sweep = run_sweep(problem.smoother, space, series, path, generator)
     check_finite(sweep.finite)
-    sampled = Sampled(sweep, space, series, problem, iteration, chain.memory, generator)
+    sampled = Sampled(
+        sweep, space, series, problem, iteration, chain.memory, generator, recipe, scalars
+    )
     seconds = {"sample": time.perf_counter() - began}
 
     # (2) M-step: Q and R, and m from the new catalog, in the recipe's order.
-    for part in recipe.parts:
-        began = time.perf_counter()
-        statistics = part.statistics(parameters, sampled)
-        parameters = part.updated(parameters, statistics)
-        scalars |= part.scalars(parameters, statistics)
-        seconds[part.phase] = seconds.get(part.phase, 0.0) + time.perf_counter() - began
+    for update in recipe.updates:
+        began, phase = time.perf_counter(), PHASES.get(update, "refit")
+        parameters = update(parameters, sampled)
+        seconds[phase] = seconds.get(phase, 0.0) + time.perf_counter() - began
 
-    following = _advanced(chain, parameters, sampled, recipe)
-    return parameters, following, _report(parameters, chain, sampled, scalars, seconds)
+    following = _advanced(chain, parameters, sampled)
+    return parameters, following, _report(parameters, chain, sampled, seconds)
 
 
-def _advanced(chain: Chain, parameters: Parameters, sampled: Sampled, recipe: Recipe) -> Chain:
+def _advanced(chain: Chain, parameters: Parameters, sampled: Sampled) -> Chain:
     """Make the first path the conditioning one, and draw the latent weights that go with it."""
     series, path = sampled.series, sampled.sweep.paths[0]
     space = replace(sampled.space, R=parameters.R, tails=parameters.tails)
     weights, _ = draw_weights(space, series, path, sampled.generator)
-    due = sampled.iteration in recipe.memory_updates
+    due = sampled.settles and sampled.iteration in RESIZING_ITERATIONS
     memory = current_memory(parameters, series) if due else chain.memory
     kept = min(MOST_POOLED_PATHS, max(MOST_POOLED_STEPS // len(series), 1)) - 1
     pool = torch.cat([chain.pool[max(len(chain.pool) - kept, 0) :], path.unsqueeze(0)])
@@ -305,15 +249,11 @@ SCORED_PATHS = 10
 
 
 def _report(
-    parameters: Parameters,
-    before: Chain,
-    sampled: Sampled,
-    scalars: Scalars,
-    seconds: dict[str, float],
+    parameters: Parameters, before: Chain, sampled: Sampled, seconds: dict[str, float]
 ) -> Report:
     encoder, paths, truth = parameters.encoder, sampled.sweep.paths, sampled.problem.truth
     changed = (paths[0] != before.reference_path).any(1)
-    scalars = scalars | {"replaced": changed.mean(dtype=paths.dtype)}
+    scalars = sampled.scalars | {"replaced": changed.mean(dtype=paths.dtype)}
     if sampled.sweep.sample_size is not None:
         scalars["sampler/ess"] = sampled.sweep.sample_size
     if truth is not None:

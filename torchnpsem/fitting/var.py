@@ -19,7 +19,7 @@ from torchnpsem.dynamics.evidence import (
     lag_groups,
     under_one_prior,
 )
-from torchnpsem.fitting.m_step import Part, Sampled, Scalars
+from torchnpsem.fitting.m_step import Sampled
 from torchnpsem.runtime import cholesky, chunks, precise, repeats
 from torchnpsem.ssm.dynamics import histories, spectral_radius
 from torchnpsem.ssm.factors import LEAST_OWN_SHARE, SharedLayout
@@ -84,21 +84,14 @@ def refitted_weights(
     return layout.but(Q=form.estimate(moments.scatter(weights)), weights=weights, ridges=ridges)
 
 
-class LagStep(Part[PathMoments | None]):
-    phase = "refit"
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> PathMoments | None:
-        assert parameters.layout is not None
-        if sampled.problem.config.catalog != "smoothed":
-            return None
-        return PathMoments.of(parameters.layout, sampled.series, sampled.sweep.paths)
-
-    def updated(self, parameters: Parameters, statistics: PathMoments | None) -> Parameters:
-        assert parameters.layout is not None
-        if statistics is None:
-            return parameters
-        layout = refitted_weights(parameters.layout, statistics, parameters.forms.Q)
-        return replace(parameters, layout=layout)
+def update_lags(parameters: Parameters, sampled: Sampled) -> Parameters:
+    assert parameters.layout is not None
+    if sampled.problem.config.catalog != "smoothed":
+        return parameters
+    moments = PathMoments.of(parameters.layout, sampled.series, sampled.sweep.paths)
+    return replace(
+        parameters, layout=refitted_weights(parameters.layout, moments, parameters.forms.Q)
+    )
 
 
 def stabilised(layout: Layout) -> Layout:
@@ -126,77 +119,60 @@ class Rows(NamedTuple):
 MOST_SHARED_ROWS = 2000
 
 
-class SharedLags(Part[Rows]):
-    phase = "refit"
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Rows:
-        layout, series = parameters.layout, sampled.series
-        assert layout is not None and series.terms is not None
-        times = _times(series)
-        paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
-        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
-        past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
-        pace = torch.ones_like(series.values) if series.pace is None else series.pace
-        direct, pace, seen = (
-            part[times].repeat(len(paths), 1)
-            for part in (series.terms[:, 1 : layout.terms.direct.stop], pace, series.observed)
-        )
-        past, errors = past.flatten(0, 1), (paths - means)[:, times].flatten(0, 1)
-        return Rows(past.unflatten(1, (layout.order, -1)), direct, errors, pace, seen, len(paths))
-
-    def updated(self, parameters: Parameters, statistics: Rows) -> Parameters:
-        layout = parameters.layout
-        assert isinstance(layout, SharedLayout)
-        if not len(statistics.errors):
-            return parameters
-        layout = _stabilised(_refitted(*_with_usual_lags(layout, statistics)))
-        return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
-
-    def scalars(self, parameters: Parameters, statistics: Rows) -> Scalars:
-        layout = parameters.layout
-        assert isinstance(layout, SharedLayout)
-        errors = precise(statistics.errors) * parameters.encoder.states.spread
-        return {
-            "rmse_one_step": errors.square().mean().nan_to_num(0.0).sqrt(),
+def update_factors(parameters: Parameters, sampled: Sampled) -> Parameters:
+    layout, series = parameters.layout, sampled.series
+    assert isinstance(layout, SharedLayout) and series.terms is not None
+    times = _times(series)
+    paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
+    means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+    past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
+    pace = torch.ones_like(series.values) if series.pace is None else series.pace
+    direct, pace, seen = (
+        part[times].repeat(len(paths), 1)
+        for part in (series.terms[:, 1 : layout.terms.direct.stop], pace, series.observed)
+    )
+    past, errors = past.flatten(0, 1), (paths - means)[:, times].flatten(0, 1)
+    rows = Rows(past.unflatten(1, (layout.order, -1)), direct, errors, pace, seen, len(paths))
+    if len(errors):
+        layout = _stabilised(_refitted(*_with_usual_lags(layout, rows))).but(R=parameters.R)
+        parameters = replace(parameters, layout=layout, Q=layout.Q)
+    sampled.scalars.update(
+        {
+            "rmse_one_step": (precise(errors) * parameters.encoder.states.spread)
+            .square()
+            .mean()
+            .nan_to_num(0.0)
+            .sqrt(),
             "structure/rank": layout.rank,
             "theta/shared_share": (layout.loadings.square().sum(1) / layout.Q.diagonal()).mean(),
         }
+    )
+    return parameters
 
 
-class SharedBaseline(Part[Tensor | None]):
+def update_baseline(parameters: Parameters, sampled: Sampled) -> Parameters:
     """A column alone mistakes some of the factors for its level and seasons. Put that back."""
-
-    phase = "refit"
-
-    def statistics(self, parameters: Parameters, sampled: Sampled) -> Tensor | None:
-        """Return the change (F, d) of the baseline."""
-        layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths[:2]
-        assert isinstance(layout, SharedLayout) and series.terms is not None
-        if not len(times := _times(series)):
-            return None
-        means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
-        pace = torch.ones_like(series.values) if series.pace is None else series.pace
-        noise, seen = layout.noise(layout.Q), series.observed[times].T.unsqueeze(2)
-        shocks = noise.alone(precise(((paths - means) / pace)[:, times])).to(pace)
-        past = histories(series.terms, layout.order)[times].unflatten(1, (layout.order, -1))
-        tables = []
-        for run in chunks(len(seen), 4 * past[:, 0].numel(), times.device):
-            moved = series.terms[times] - torch.einsum("jl,tlf->jtf", layout.lags[run], past)
-            parts = moved / pace[times].T[run].unsqueeze(2), shocks.mean(0).T[run].unsqueeze(2)
-            design = precise(torch.cat(parts, 2) * seen[run])
-            tables.append(design.mT @ design)
-        table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
-        table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
-        found, _ = under_one_prior(
-            Regression.of_table(table, counts), noise.own, 0 * table[0, 0, 1:]
-        )
-        return found.weights.T.to(pace)
-
-    def updated(self, parameters: Parameters, statistics: Tensor | None) -> Parameters:
-        layout = parameters.layout
-        if statistics is None or layout is None:
-            return parameters
-        return replace(parameters, layout=layout.but(baseline=layout.baseline + statistics))
+    layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths[:2]
+    assert isinstance(layout, SharedLayout) and series.terms is not None
+    if not len(times := _times(series)):
+        return parameters
+    means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
+    pace = torch.ones_like(series.values) if series.pace is None else series.pace
+    noise, seen = layout.noise(layout.Q), series.observed[times].T.unsqueeze(2)
+    shocks = noise.alone(precise(((paths - means) / pace)[:, times])).to(pace)
+    past = histories(series.terms, layout.order)[times].unflatten(1, (layout.order, -1))
+    tables = []
+    for run in chunks(len(seen), 4 * past[:, 0].numel(), times.device):
+        moved = series.terms[times] - torch.einsum("jl,tlf->jtf", layout.lags[run], past)
+        parts = moved / pace[times].T[run].unsqueeze(2), shocks.mean(0).T[run].unsqueeze(2)
+        design = precise(torch.cat(parts, 2) * seen[run])
+        tables.append(design.mT @ design)
+    table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
+    table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
+    found, _ = under_one_prior(Regression.of_table(table, counts), noise.own, 0 * table[0, 0, 1:])
+    return replace(
+        parameters, layout=layout.but(baseline=layout.baseline + found.weights.T.to(pace))
+    )
 
 
 def _times(series: Series) -> Tensor:

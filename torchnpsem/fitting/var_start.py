@@ -18,7 +18,7 @@ from torchnpsem.dynamics.neural import estimator_with_memory
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
-from torchnpsem.fitting.m_step import ProcessNoise, Shocks
+from torchnpsem.fitting.m_step import Shocks, with_Q_from
 from torchnpsem.fitting.peaks import (
     CLOSE_SHARE,
     LONGEST_RECALLED_PERIOD,
@@ -174,7 +174,7 @@ def is_curved(parameters: Parameters, chain: Chain, problem: Problem, noisy: boo
         return False
     steps = replace(problem.series, pace=None), chain.pool, problem.trusted(parameters)
     Q, linear = (
-        ProcessNoise().updated(option, Shocks.under(option, *steps)).Q.diagonal()
+        with_Q_from(option, Shocks.under(option, *steps)).Q.diagonal()
         for option in (parameters, linear_part(parameters))
     )
     loud = not noisy or ((NOISY_SHARE * Q).clamp_min(LEAST_NOISE) < R).all()
@@ -313,7 +313,7 @@ def _first_refit(
     parameters = parameters.refitted(catalog, problem.series)
     shocks = Shocks.under(parameters, problem.series, paths, usable)
     check_finite(shocks.scaled.sum().isfinite())
-    parameters = ProcessNoise().updated(parameters, shocks)
+    parameters = with_Q_from(parameters, shocks)
     if not direct:
         return parameters
     # R cannot exceed the error of predicting an observation.

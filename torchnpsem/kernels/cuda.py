@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.kernels.cpu_maps import LOWEST_LOGIT
-from torchnpsem.kernels.cuda_maps import run_program
+from torchnpsem.kernels.cuda_maps import evaluate, run_program
 from torchnpsem.kernels.program import (
     ANCHORED,
     PERCEPTRONS,
@@ -27,6 +27,8 @@ from torchnpsem.kernels.program import (
     TooLarge,
 )
 from torchnpsem.runtime import chunks
+
+__all__ = ["check_serves", "evaluate", "sweep"]
 
 SLICE, PRIOR, FLOOR = map(tl.constexpr, (16, PRIOR_VARIANCE, LOWEST_LOGIT))
 # A thread holds so many numbers of each tile. Beyond the most, they spill out of its registers.

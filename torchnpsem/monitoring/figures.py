@@ -12,15 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from numpy import ndarray as Array
 from scipy.special import ndtri
 
 OBSERVED, ESTIMATE, TRUTH, ACCENT = "#8a8a8a", "#0868ac", "#111111", "#d95f02"
-
-
-def shortened(name: str, most: int = 40) -> str:
-    """Keep a user's name on one line, and from crowding out the plot."""
-    name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= most else name[: most - 1] + "…"
 
 
 MOST_COMPONENTS = 6
@@ -35,8 +30,8 @@ class NotebookFigure(Figure):
         return png_bytes(self)
 
 
-def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
-    figure = NotebookFigure((width, height), layout=layout)
+def new_figure(width: float, height: float) -> Figure:
+    figure = NotebookFigure((width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
@@ -47,9 +42,10 @@ def png_bytes(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def as_text(name: str) -> str:
-    """Keep a user's name from being read as mathematics, or from crowding out the plot."""
-    return shortened(name).replace("$", r"\$")
+def as_text(name: str, most: int = 40) -> str:
+    """Keep a user's name on one line, from being read as mathematics or crowding out the plot."""
+    name = "".join(letter if letter.isprintable() else " " for letter in name)
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
 
 
 def tidy(axes: Axes, dates: bool = False, ticks: int = 8) -> None:
@@ -62,7 +58,15 @@ def tidy(axes: Axes, dates: bool = False, ticks: int = 8) -> None:
 
 def legend_above(figure: Figure, axes: Axes, title: str | None = None) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False, title=title)
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=6,
+        markerscale=2,
+        frameon=False,
+        title=title,
+    )
 
 
 def time_axis(index: pd.Index) -> np.ndarray:
@@ -193,39 +197,33 @@ def diagnostics_figure(
     return figure
 
 
-def dynamics_figure(
-    before: np.ndarray, after: np.ndarray | None, mapped: np.ndarray, names: list[str], lagged: bool
-) -> Figure:
-    """Arrays are (n, k). With memory, `before` is the linear prediction."""
-    count = before.shape[1]
-    figure = new_figure(max(4.0 * count, 6.0), 4.2)
-    for column, axes in enumerate(figure.subplots(1, count, squeeze=False)[0]):
-        name = as_text(names[column])
-        if after is not None:
-            axes.plot(
-                before[:, column],
-                after[:, column],
-                ".",
-                color=ESTIMATE,
-                alpha=0.5,
-                markersize=4,
-                label="catalog",
-            )
-        axes.plot(
+def dynamics_figure(names: list[str], lagged: bool, before: Array, **after: Array) -> Figure:
+    """Arrays are (n, k). With lags, `before` is the linear prediction."""
+    figure = new_figure(max(4.0 * before.shape[1], 6.0), 4.2)
+    for column, axes in enumerate(figure.subplots(1, before.shape[1], squeeze=False)[0]):
+        draw_map(
+            axes,
+            names[column],
+            lagged,
             before[:, column],
-            mapped[:, column],
-            ".",
-            color=ACCENT,
-            markersize=3,
-            label="learned map",
+            **{key: part[:, column] for key, part in after.items()},
         )
-        axes.set(
-            xlabel=f"linear prediction of {name}" if lagged else f"{name} at t - 1",
-            ylabel=f"{name} at t",
-        )
-        tidy(axes)
-    legend_above(figure, figure.axes[0])
+    legend_above(figure, axes)
     return figure
+
+
+def draw_map(
+    axes: Axes, name: str, lagged: bool, before: Array, mapped: Array, catalog: Array | None = None
+) -> None:
+    for values, colour, label in ((catalog, ESTIMATE, "catalog"), (mapped, ACCENT, "learned map")):
+        if values is not None:
+            axes.plot(before, values, "o", color=colour, markersize=2, mew=0, label=label)
+    name = as_text(name, 24)
+    axes.set(
+        xlabel=f"linear prediction of {name}" if lagged else f"{name} at t - 1",
+        ylabel=f"{name} at t",
+    )
+    tidy(axes)
 
 
 def seasons_figure(steps: np.ndarray, swings: np.ndarray, names: list[str]) -> Figure:

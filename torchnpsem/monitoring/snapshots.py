@@ -1,128 +1,167 @@
-"""TensorBoard's pictures. The fit stops only to copy their numbers, and they are drawn later."""
+"""TensorBoard's pictures. The fit stops only to copy their numbers, and they are drawn later.
 
+Axes and their ticks cost matplotlib ten times what is drawn on them. So a fit keeps its panels, and
+draws only the data anew, unless those have outgrown the axes.
+"""
+
+import io
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
 
 from torchnpsem.data.encoding import column_names
 from torchnpsem.fitting.run import Run
 from torchnpsem.inference.chain import linear_part, one_step_errors
-from torchnpsem.monitoring.figures import ACCENT, ESTIMATE, OBSERVED, TRUTH, shortened
-from torchnpsem.monitoring.sketch import Marks, Panel, png_of, sketch
+from torchnpsem.monitoring.bands import draw_band
+from torchnpsem.monitoring.figures import (
+    as_text,
+    columns_figure,
+    draw_map,
+    field_figure,
+)
+from torchnpsem.runtime import host
 from torchnpsem.ssm.parameters import Parameters
 
 MOST_COMPONENTS = 3
 SCATTERED_STEPS, SERIES_STEPS = 1000, 150
-FAINT, BAND = "#b8b8b8", "#b5d2e6"
-Picture = Callable[[], bytes]  # draws a PNG, and reads nothing of the run
+Picture = Callable[[], Figure]  # It reads nothing of the run.
 
 
-class Snapshot:
-    def __init__(self, run: Run) -> None:
-        self.run, series = run, run.problem.series
-        self.all_names = column_names(run.problem.config, run.parameters.encoder)[0]
-        self.names = [shortened(name, 18) for name in self.all_names[:MOST_COMPONENTS]]
-        self.caption = f"iteration {run.earlier + run.state.iteration}"
-        # Begin where the data do, not in a leading gap.
-        first = min(int(series.observed.any(1).byte().argmax()), max(len(series) - SERIES_STEPS, 0))
-        self.lead = 0 if run.parameters.layout is None else run.parameters.order
-        first = max(first, self.lead)
-        self.steps = slice(first, min(first + SCATTERED_STEPS, len(series)))
-        values = series.values[self.steps].where(series.observed[self.steps], torch.nan)
-        self.observed = self._numbers(values) if run.problem.config.direct else None
-        truth = run.problem.truth
-        unaligned = truth is None or run.parameters.decoder is not None
-        self.truth = None if unaligned or truth is None else self._numbers(truth[self.steps])
-
-    def pictures(self) -> dict[str, Picture]:
-        count = len(self.names)
-        found = {
-            "catalog/scatter": self._picture([self._scatter()], (max(310 * count, 560), 340)),
-            "state/series": self._picture([[p] for p in self._series()], (800, 100 + 130 * count)),
+class Panels:
+    def __init__(self, size: tuple[float, float], rows: int, columns: int) -> None:
+        self.figure, self.background = Figure(size), None
+        self.canvas: Any = FigureCanvasAgg(self.figure)
+        margins = {
+            "left": 0.75 / size[0],
+            "right": 0.98,
+            "bottom": 0.5 / size[1],
+            "top": 1 - 0.35 / size[1],
         }
-        wide = self.run.parameters.locality is not None or self.run.parameters.shares
-        if not wide or self.observed is None:
-            return found
-        state = self.run.state
-        mean, paths = (self._numbers(x[..., self.steps, :]) for x in (state.following, state.pool))
-        parts = mean, paths[-8:].std(0), self.observed, self.truth, self.steps.start
-        if self.run.parameters.shares:
-            return found | {
-                "state/columns": partial(
-                    _columns, mean, abs(paths[-1] - mean), self.observed, self.all_names
-                )
-            }
-        return found | {"state/field": partial(_field, *parts)}
+        self.figure.subplots(rows, columns, sharex="col", gridspec_kw=margins | {"wspace": 0.35})
+        for axes in self.figure.axes:
+            axes.locator_params(nbins=3)
+            axes.margins(0.08)
+            # Matplotlib would search for these places, which takes a third of a drawing.
+            axes.set_title("", y=1)
+            width, height = axes.bbox.size
+            axes.xaxis.set_label_coords(0.5, -25 / height)
+            axes.yaxis.set_label_coords(-45 / width, 0.5)
+            axes.xaxis.set_visible(rows == 1 or axes is self.figure.axes[-1])
 
-    def _picture(self, rows: list[list[Panel]], size: tuple[int, int]) -> Picture:
-        caption = self.caption
-        return lambda: png_of(sketch(rows, size, caption))
-
-    def _scatter(self) -> list[Panel]:
-        run, panels = self.run, []
-        paired = (~run.problem.series.unpaired[self.steps][1:]).cpu().numpy()
-        states = self._numbers(run.state.reference_path[self.steps])
-        # With memory the last value says little, so the linear prediction takes its place.
-        linear = self._mapped(linear_part(run.parameters))[1:] if self.lead else None
-        shown = [
-            ("observed", FAINT, self.observed, self.observed, 3),
-            ("catalog", ESTIMATE, states, states, 2),
-            ("learned map", ACCENT, states, self._mapped(run.parameters), 2),
-        ]
-        for column, name in enumerate(self.names):
-            marks = []
-            for label, colour, before, after, size in shown:
-                if before is not None and after is not None:
-                    x, y = before[:-1] if linear is None else linear, after[1:]
-                    pairs = x[paired, column], y[paired, column]
-                    marks.append(Marks("dots", label, colour, *pairs, size))
-            source = f"linear prediction of {name}" if self.lead else f"{name} at t - 1"
-            panels.append(Panel(source, f"{name} at t", marks))
-        return panels
-
-    def _series(self) -> list[Panel]:
-        state, panels = self.run.state, []
-        # Paths from the first half of the fit would widen the band with its early errors.
-        recent = state.pool[-max(state.iteration // 2, 1) :, self.steps][:, :SERIES_STEPS]
-        paths = self._numbers(recent)
-        time = self.steps.start - self.lead + np.arange(paths.shape[1])
-        for column, name in enumerate(self.names):
-            mean, reach = paths[..., column].mean(0), 1.96 * paths[..., column].std(0)
-            outline = np.r_[time, time[::-1]], np.r_[mean - reach, (mean + reach)[::-1]]
-            marks = [Marks("area", "95% band", BAND, *outline)]
-            if self.observed is not None:
-                values = self.observed[:SERIES_STEPS, column]
-                marks.append(Marks("dots", "observed", OBSERVED, time, values, 3))
-            marks.append(Marks("line", "mean", ESTIMATE, time, mean))
-            if self.truth is not None:
-                marks.append(
-                    Marks("line", "truth", TRUTH, time, self.truth[:SERIES_STEPS, column], 1)
-                )
-            panels.append(Panel("step" * (column == len(self.names) - 1), name, marks))
-        return panels
-
-    def _mapped(self, parameters: Parameters) -> np.ndarray:
-        space = parameters.bind(self.run.problem.series, 1, leave_out=True)
-        first = self.steps.start - self.lead
-        path = self.run.state.reference_path[first : self.steps.stop]
-        return self._numbers((path - one_step_errors(space, path, first))[self.lead :])
-
-    def _numbers(self, states: Tensor) -> np.ndarray:
-        return self.run.parameters.encoder.states.restore(states).cpu().numpy()
+    def drawn(self, draw: Callable[[Axes, int], None]) -> Figure:
+        marks = []
+        for column, axes in enumerate(self.figure.axes):
+            draw(axes, column)
+            marks += [*axes.collections, *axes.lines]
+            fits = all(axes.viewLim.contains(*corner) for corner in axes.dataLim.corners())
+            if axes.get_autoscale_on() or not fits:
+                self.background = None
+                axes.autoscale()
+                axes.axis(axes.axis())  # That holds the limits.
+        if not self.figure.legends:
+            self.figure.legend(
+                *axes.get_legend_handles_labels(),
+                loc="upper center",
+                ncols=4,
+                frameon=False,
+                borderpad=0,
+                markerscale=2,
+            )
+        if self.background is None:
+            for mark in marks:
+                mark.set_animated(True)
+            self.canvas.draw()
+            self.background = self.canvas.copy_from_bbox(self.figure.bbox)
+        self.canvas.restore_region(self.background)
+        for mark in marks:
+            self.figure.draw_artist(mark)
+            mark.remove()
+        return self.figure
 
 
-def _field(
-    mean: np.ndarray, spread: np.ndarray, values: np.ndarray, truth: np.ndarray | None, first: int
-) -> bytes:
-    from torchnpsem.monitoring.figures import field_figure, png_bytes
+def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
+    """`kept` holds the panels from one call to the next."""
+    series, state, parameters = run.problem.series, run.state, run.parameters
+    every_name = column_names(run.problem.config, parameters.encoder)[0]
+    names, lead = every_name[:MOST_COMPONENTS], parameters.order * (parameters.layout is not None)
+    # Begin where the data do, not in a leading gap.
+    first = max(min(int(series.observed.any(1).byte().argmax()), len(series) - SERIES_STEPS), lead)
+    steps = slice(first, first + SCATTERED_STEPS)
 
-    return png_bytes(field_figure(mean, spread, values, truth, first))
+    def shown(states: Tensor) -> np.ndarray:
+        return host(parameters.encoder.states.restore(states))
+
+    def mapped(model: Parameters) -> np.ndarray:
+        path = state.reference_path[first - lead : steps.stop]
+        errors = one_step_errors(model.bind(series, 1, leave_out=True), path, first - lead)
+        return shown((path - errors)[lead:])
+
+    known = {}
+    if run.problem.config.direct:
+        known["observed"] = shown(series.values[steps].where(series.observed[steps], torch.nan))
+    if run.problem.truth is not None and parameters.decoder is None:
+        known["truth"] = shown(run.problem.truth[steps])
+    # Paths from the first half of the fit would widen the band with its early errors.
+    paths = shown(state.pool[-max(state.iteration // 2, 1) :, steps])
+    mean, spread, paired = paths.mean(0), paths.std(0), ~series.unpaired[steps][1:].cpu().numpy()
+    # With lags the last value says little, so the linear prediction takes its place.
+    before = mapped(linear_part(parameters))[1:] if lead else paths[-1, :-1]
+    before, catalog, learned = (
+        part[paired].T for part in (before, paths[-1, 1:], mapped(parameters)[1:])
+    )
+    curves = known | {"mean": mean, "lower": mean - 1.96 * spread, "upper": mean + 1.96 * spread}
+
+    def scatter(axes: Axes, j: int) -> None:
+        if "observed" in known:
+            values = known["observed"][:, j]
+            last = before[j] if lead else values[:-1][paired]
+            axes.plot(
+                last, values[1:][paired], "o", color="0.72", markersize=2.5, mew=0, label="observed"
+            )
+        draw_map(axes, names[j], lead > 0, before[j], learned[j], catalog[j])
+
+    def band(axes: Axes, j: int) -> None:
+        own = {key: curve[:SERIES_STEPS, j] for key, curve in curves.items()}
+        draw_band(axes, first - lead + np.arange(len(own["mean"])), 0.95, **own)
+        axes.set(xlabel="step", ylabel=as_text(names[j], 14))
+
+    count = len(names)
+    kept[:] = kept or [
+        Panels((max(3.1 * count, 5.6), 3.4), 1, count),
+        Panels((8, 1 + 1.3 * count), count, 1),
+    ]
+    found: dict[str, Picture] = {
+        "catalog/scatter": partial(kept[0].drawn, scatter),
+        "state/series": partial(kept[1].drawn, band),
+    }
+    mode = shown(state.following[steps])
+    if parameters.shares:
+        found["state/columns"] = partial(
+            columns_figure, mode, abs(paths[-1] - mode), known["observed"], every_name
+        )
+    elif parameters.locality is not None:
+        found["state/field"] = partial(
+            field_figure, mode, spread, known["observed"], known.get("truth"), first
+        )
+    return found
 
 
-def _columns(mean: np.ndarray, spread: np.ndarray, values: np.ndarray, names: list[str]) -> bytes:
-    from torchnpsem.monitoring.figures import columns_figure, png_bytes
-
-    return png_bytes(columns_figure(mean, spread, values, names))
+def image_of(picture: Picture) -> Summary.Image:
+    canvas: Any = picture().canvas
+    if heat_map := canvas.figure.get_constrained_layout():  # Panels come drawn.
+        canvas.draw()
+    image, buffer = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"), io.BytesIO()
+    # TensorBoard checksums events in pure Python, so a small file matters.
+    image.quantize(256 if heat_map else 32, Image.Quantize.FASTOCTREE).save(buffer, "png")
+    return Summary.Image(
+        width=image.width, height=image.height, colorspace=3, encoded_image_string=buffer.getvalue()
+    )

@@ -4,7 +4,6 @@ A resumed fit goes on in the same curves. A full disk ends the logging, and not 
 """
 
 import errno
-import io
 import os
 import re
 import time
@@ -14,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import HParam, Metric, hparams_config_pb, hparams_pb
 from torch.utils.tensorboard import SummaryWriter
@@ -27,7 +25,7 @@ from torchnpsem.fitting.account import structure_in_words
 from torchnpsem.fitting.problem import History, Report
 from torchnpsem.fitting.run import Callback, Run
 from torchnpsem.io.files import PathLike
-from torchnpsem.monitoring.snapshots import Picture, Snapshot
+from torchnpsem.monitoring.snapshots import Panels, Picture, image_of, pictures_of
 from torchnpsem.runtime import host
 
 OPTIMIZER_SETTINGS = ("weight_decay", "momentum")
@@ -128,6 +126,7 @@ class TensorBoardLogger(Callback):
         self.drawing: Future[None] | None = None
         self.failure: OSError | None = None
         self.said = False
+        self.panels: list[Panels] = []
 
     def on_start(self, run: Run) -> None:
         self.run, self.last_snapshot, resumed = run, -1, run.state.iteration
@@ -203,9 +202,8 @@ class TensorBoardLogger(Callback):
             ) from error
 
     def _snapshot_due(self, iteration: int) -> bool:
-        """Unless asked otherwise: often at first, when the catalog changes most."""
         if self.pictures_every is None:
-            return iteration in (1, 6) or iteration % 150 == 0
+            return iteration == 1 or iteration % 150 == 0
         return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
@@ -260,7 +258,7 @@ class TensorBoardLogger(Callback):
         self._write_values(step, figures)
         weights = list(named_weights(run).items())[:MOST_TAGS]
         copies = {name: host(part).copy() for name, part in weights if part.numel()}
-        pictures = Snapshot(run).pictures()
+        pictures = pictures_of(run, self.panels)
         self._wait_for_pictures()  # so that they cannot pile up
         self.drawing = self.painter.submit(self._draw, step, pictures, copies)
 
@@ -272,12 +270,7 @@ class TensorBoardLogger(Callback):
     def _draw(self, step: int, pictures: dict[str, Picture], weights: dict[str, Any]) -> None:
         """This runs beside the fit, on a thread of its own."""
         for tag, picture in pictures.items():
-            png = picture()
-            width, height = Image.open(io.BytesIO(png)).size
-            image = Summary.Image(
-                width=width, height=height, colorspace=3, encoded_image_string=png
-            )
-            self._write(step, Summary(value=[Summary.Value(tag=tag, image=image)]))
+            self._write(step, Summary(value=[Summary.Value(tag=tag, image=image_of(picture))]))
         for name, values in zip(_tag_names(list(weights)), weights.values(), strict=True):
             self._write(step, histogram(f"weights/{name}", values, HISTOGRAM_BINS))
 

@@ -11,14 +11,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.kernels import compiled
+from torchnpsem.kernels import compiled, kernel_module
 from torchnpsem.runtime import invert_lower
 from torchnpsem.ssm.noise import LOG_TWO_PI
 
@@ -41,13 +40,16 @@ class Factor(ABC):
 
 
 def factorise(band: Tensor) -> Factor:
-    loops = compiled("loops", band.device)
-    return CyclicReduction(band) if loops is None else LapackFactor(band, loops)
+    return LapackFactor(band) if lapack_serves(band.device) else CyclicReduction(band)
+
+
+def lapack_serves(device: torch.device) -> bool:
+    return device.type == "cpu"
 
 
 class LapackFactor(Factor):
-    def __init__(self, band: Tensor, loops: ModuleType) -> None:
-        self.loops = loops
+    def __init__(self, band: Tensor) -> None:
+        self.band, self.loops = band, kernel_module("loops")
         self.root, failed = lapack.dpbtrf(band.numpy().T, lower=1)
         self.log_determinant = 2 * torch.from_numpy(self.root[0]).log().sum()
         self.succeeded = self.log_determinant.isfinite() & (not failed)
@@ -56,9 +58,13 @@ class LapackFactor(Factor):
         return torch.from_numpy(lapack.dpbtrs(self.root, right.numpy(), lower=1)[0])
 
     def colour(self, noise: Tensor) -> Tensor:
+        if self.loops is None:
+            return torch.from_numpy(lapack.dtbtrs(self.root, noise.numpy(), "L", "T")[0])
         return torch.from_numpy(self.loops.coloured(self.root.T, noise.numpy().copy()))
 
     def inverse(self) -> Tensor:
+        if self.loops is None:
+            return CyclicReduction(self.band).inverse()
         return torch.from_numpy(self.loops.inverse_band(self.root.T))
 
 
@@ -241,7 +247,7 @@ class GaussianPath:
     def covariances(self) -> tuple[Tensor, Tensor]:
         """Cov(x_t), (T, d, d), and Cov(x_{t+1}, x_t), (T - 1, d, d)."""
         own, below = _blocks(self.factor.inverse()[:, : 2 * self.size], self.size)
-        return own + own.tril(-1).mT, below[:-1]
+        return own.tril() + own.tril(-1).mT, below[:-1]
 
     def deviations(self, noise: Tensor) -> Tensor:
         """Turn standard normal noise (T, d, S) into draws (S, T, d) of the path less its mean."""
