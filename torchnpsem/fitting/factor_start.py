@@ -22,7 +22,7 @@ from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
 from torchnpsem.inference.conditioning import Dressing
 from torchnpsem.inference.phases import state_guess
 from torchnpsem.runtime import host, precise, repeats
-from torchnpsem.sampling import normal
+from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.linear import interpolated, without_far_values
 from torchnpsem.ssm.factors import SharedLayout
 from torchnpsem.ssm.parameters import Parameters
@@ -82,12 +82,10 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
 
 def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """Return the principal axes (d, count) of rows (n, d), and the variances along them."""
-    rows = precise(rows)
-    basis = normal((rows.shape[1], min(2 * count, rows.shape[1])), rows.float(), generator).to(rows)
-    for _ in range(4):
-        basis = torch.linalg.qr(rows.T @ (rows @ basis)).Q
-    variances, turn = torch.linalg.eigh((rows @ basis).T @ (rows @ basis) / max(len(rows), 1))
-    return (basis @ turn).flip(1)[:, :count], variances.flip(0)[:count].clamp_min(0)
+    with borrowed_global_generator(generator):
+        _, sizes, axes = torch.svd_lowrank(precise(rows), max(min(2 * count, *rows.shape), 1), 4)
+    missing = (0, max(count - len(sizes), 0))
+    return pad(axes, missing)[:, :count], pad(sizes, missing)[:count].square() / len(rows)
 
 
 # Many columns

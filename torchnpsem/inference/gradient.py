@@ -8,11 +8,12 @@ from itertools import islice
 
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from torchnpsem.data.series import Series
 from torchnpsem.inference.smoothing import sweeps_on
 from torchnpsem.modules import training_pass
-from torchnpsem.runtime import cholesky, invert_lower, precise
+from torchnpsem.runtime import cholesky, precise
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.ssm.noise import noise_variances, whiten
 from torchnpsem.ssm.parameters import Parameters
@@ -78,10 +79,9 @@ def _of_steps(
     space: StateSpace, series: Series, paths: Tensor, means: Tensor, scales: Tensor | None
 ) -> Tensor:
     scales = torch.ones_like(means) if scales is None else scales
-    root = cholesky(space.Q)
-    whitened = ((paths - means) / scales) @ invert_lower(root).T
-    costs = whitened.square() / 2 + scales.log() + root.diagonal().log()
-    return -precise(costs.sum(2).mean(0) * ~series.unpaired).sum()
+    law = MultivariateNormal(0 * space.Q[0], scale_tril=cholesky(space.Q), validate_args=False)
+    terms = law.log_prob((paths - means) / scales) - scales.log().sum(2)
+    return precise(terms.mean(0) * ~series.unpaired).sum()
 
 
 def _of_residuals(space: StateSpace, series: Series, residuals: Tensor) -> Tensor:

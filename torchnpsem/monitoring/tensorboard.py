@@ -81,6 +81,8 @@ def flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 FLUSH_SECONDS = 1
+# Drawing then takes a few percent of a fit.
+SECONDS_BETWEEN_PICTURES = 10
 # So many variances get a histogram in the place of a curve each.
 FEWEST_BINNED = 20
 MOST_TAGS = 100
@@ -125,7 +127,7 @@ class TensorBoardLogger(Callback):
         self.writer: Any = None
         self.drawing: Future[None] | None = None
         self.failure: OSError | None = None
-        self.said = False
+        self.said, self.next_pictures = False, 0.0
         self.panels: list[Panels] = []
 
     def on_start(self, run: Run) -> None:
@@ -203,7 +205,7 @@ class TensorBoardLogger(Callback):
 
     def _snapshot_due(self, iteration: int) -> bool:
         if self.pictures_every is None:
-            return iteration == 1 or iteration % 150 == 0
+            return time.monotonic() > self.next_pictures
         return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
@@ -260,6 +262,7 @@ class TensorBoardLogger(Callback):
         copies = {name: host(part).copy() for name, part in weights if part.numel()}
         pictures = pictures_of(run, self.panels)
         self._wait_for_pictures()  # so that they cannot pile up
+        self.next_pictures = time.monotonic() + SECONDS_BETWEEN_PICTURES
         self.drawing = self.painter.submit(self._draw, step, pictures, copies)
 
     def _wait_for_pictures(self) -> None:

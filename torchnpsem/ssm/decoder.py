@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Independent
-from torch.nn.functional import softplus
+from torch.distributions import Bernoulli, Distribution, Independent, NegativeBinomial, Poisson
 from torch.special import log_ndtr
 
 from torchnpsem.config import NEAR
@@ -146,7 +145,7 @@ class Emission:
             else:
                 line = torch.addcmul(table.shift * own, signals, table.slope * own)
                 sizes = 1 / (table.dispersion.where(own, 1.0) * factors)
-                terms = _of_count(family, line, values * own, sizes)
+                terms = _count_law(family, line, sizes).log_prob(values * own)
                 terms = terms + self.encoder.observations.spread.log()
             parts.append(terms * (seen & own))
         return sum(parts[1:], parts[0])
@@ -163,12 +162,8 @@ class Emission:
         variance = (precise(self.R) * table.slope.square()).expand_as(mean)
         for family, own in self.families.items():
             if family != "gaussian":
-                rate = line.sigmoid() if family == "bernoulli" else line.clamp_max(60).exp()
-                curve = -1.0 if family == "bernoulli" else table.dispersion
-                mean, variance = (
-                    rate.where(own, mean),
-                    (rate + curve * rate**2).where(own, variance),
-                )
+                law = _count_law(family, line, 1 / table.dispersion)
+                mean, variance = law.mean.where(own, mean), law.variance.where(own, variance)
         return mean, variance
 
     def _of_gaussian(
@@ -239,13 +234,13 @@ class Emission:
         return found
 
 
-def _of_count(family: str, line: Tensor, counts: Tensor, sizes: Tensor) -> Tensor:
+def _count_law(family: str, line: Tensor, sizes: Tensor) -> Distribution:
+    """`line` is the logit, or the logarithm of the rate."""
     if family == "bernoulli":
-        return counts * line - softplus(line)
+        return Bernoulli(logits=line, validate_args=False)
     if family == "poisson":
-        return counts * line - line.clamp_max(60).exp() - (counts + 1).lgamma()
-    odds, ways = line - sizes.log(), (counts + sizes).lgamma() - sizes.lgamma()
-    return counts * odds - (counts + sizes) * softplus(odds) + (ways - (counts + 1).lgamma())
+        return Poisson(line.clamp(-60, 60).exp(), validate_args=False)
+    return NegativeBinomial(sizes, logits=line - sizes.log(), validate_args=False)
 
 
 def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
