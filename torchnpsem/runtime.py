@@ -178,8 +178,13 @@ def cholesky(matrices: Tensor, repair: bool = True) -> Tensor:
     return cholesky(matrices + failed * lift, repair=False)
 
 
+def eye(like: Tensor, size: int | None = None) -> Tensor:
+    """Return an identity on the device of `like`, and by default as wide as that."""
+    return torch.eye(like.shape[-1] if size is None else size, dtype=like.dtype, device=like.device)
+
+
 def invert_lower(root: Tensor) -> Tensor:
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    identity = eye(root)
     return torch.linalg.solve_triangular(root, identity, upper=False)
 
 

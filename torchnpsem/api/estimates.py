@@ -165,11 +165,7 @@ class Estimates(ParameterModule):
             The means (n, d) of the next states, with seasons and trend at their mean.
         """
         self._check_fitted()
-        x, covariates = (
-            by_name(x, self.encoder.names),
-            by_name(covariates, self.encoder.covariate_names),
-        )
-        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
+        given, covariates = self._by_name(x, covariates)
         dtype = given.dtype if given.is_floating_point() else torch.float64
         parameters = self.estimates(self.forms())
         if self.layout is not None:
@@ -200,11 +196,7 @@ class Estimates(ParameterModule):
         Returns:
             Covariances (n, d, d).
         """
-        x, covariates = (
-            by_name(x, self.encoder.names),
-            by_name(covariates, self.encoder.covariate_names),
-        )
-        Q, given = self.Q, torch.tensor(as_array(x, "x"))
+        Q, (given, covariates) = self.Q, self._by_name(x, covariates)
         if self.layout is not None:
             rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
             scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
@@ -215,6 +207,11 @@ class Estimates(ParameterModule):
         cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
         scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
         return Q * scales * scales.mT
+
+    def _by_name(self, x: Any, covariates: Any) -> tuple[Tensor, Any]:
+        x = by_name(x, self.encoder.names)
+        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
+        return given, by_name(covariates, self.encoder.covariate_names)
 
     def _own_smoother(self, locality: Locality | None, layout: Layout | None) -> Smoother:
         asked = "smoother" not in self.config.left_out

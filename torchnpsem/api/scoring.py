@@ -153,8 +153,8 @@ def _dressed_as(parameters: Parameters, live: Series, dressed: Series) -> Series
     assert live.measured is not None
     moved = live.values
     if parameters.sees_state and live.measured.requires_grad:
-        usual = live.measured.new_tensor([c.measure.warp.anchor for c in parameters.columns or ()])
-        counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns or ()])
+        usual = live.measured.new_tensor([c.measure.warp.anchor for c in parameters.columns])
+        counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns])
         moved = parameters.warped(live.measured.where(live.observed & ~counts, usual)).to(moved)
     parts = {name: getattr(dressed, name) for name in ("drift", "pace", "noise_factor", "slack")}
     return replace(live, values=dressed.values + (moved - moved.detach()), **parts)

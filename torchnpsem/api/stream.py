@@ -210,7 +210,7 @@ class FilterStream:
     def _in_range(self, found: Filtered, tracks: Tracks) -> Any:
         """Return the state's mean, deviation and band (4, d), through the columns' warps."""
         parameters = self.filter.parameters
-        pairs = zip(parameters.columns or (), tracks.seen.T, strict=True)
+        pairs = zip(parameters.columns, tracks.seen.T, strict=True)
         ends = np.array([column.measure.range_with(*seen[:2]) for column, seen in pairs])
         shares, rows = (0.5 - self.level / 2, 0.5 + self.level / 2), []
         for law in filtered_law(parameters, found, torch.from_numpy(ends)[None]).columns:

@@ -22,7 +22,7 @@ from torchnpsem.data.inputs import Sequences
 from torchnpsem.errors import InputError, check_choice, check_count
 from torchnpsem.io.containers import as_array
 from torchnpsem.modules import evaluating
-from torchnpsem.runtime import has_float64, placed
+from torchnpsem.runtime import eye, has_float64, placed
 
 
 def read_per_step(option: Any, name: str) -> Tensor:
@@ -77,7 +77,7 @@ def scale_through_matrices(H: Tensor, values: Tensor, spread: Tensor) -> tuple[T
 
 def jacobians(function: Observer, states: Tensor, step: Tensor | float) -> Tensor:
     """Return central differences (n, p, d), so that `function` need not be differentiable."""
-    moves = torch.eye(states.shape[1], dtype=states.dtype, device=states.device) * step
+    moves = eye(states) * step
     columns = [(function(states + move) - function(states - move)) / 2 for move in moves]
     return (torch.stack(columns, -1) / step).nan_to_num(0.0, 0.0, 0.0)
 

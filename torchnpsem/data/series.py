@@ -8,7 +8,8 @@ S paths, N particles, B blocks of L steps.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,8 +55,10 @@ class Series:
         return len(self.values)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Series":
-        present = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Series(**{name: change(part) for name, part in present.items() if part is not None})
+        return Series(**{name: change(part) for name, part in self.present().items()})
+
+    def present(self) -> dict[str, Tensor]:
+        return {name: part for name, part in vars(self).items() if part is not None}
 
     def in_float64(self) -> "Series":
         return self.map(
@@ -66,6 +69,22 @@ class Series:
     def unpaired(self) -> Tensor:
         """The steps (T,) that m does not lead to."""
         return self.starts if self.lead_in is None else self.lead_in
+
+    @property
+    def scored(self) -> Tensor:
+        """The steps (T,) that m leads to, and at which something is seen."""
+        return ~self.unpaired & self.observed.any(1)
+
+    @property
+    def gappy(self) -> Tensor:
+        """The values, with NaN where they are missing."""
+        return self.values.where(self.observed, torch.nan)
+
+    def sequences(self) -> list[slice]:
+        return [*starmap(slice, pairwise([*self.starts.nonzero()[:, 0].tolist(), len(self)]))]
+
+    def head(self, steps: int) -> "Series":
+        return self.map(lambda part: part[:steps])
 
     def without_lead_in(self, values: Tensor, axis: int = 0) -> Tensor:
         """Keep the steps that are the user's rows: no lead-in, and none between two times."""
@@ -120,11 +139,11 @@ class Series:
 
     @staticmethod
     def join(parts: list["Series"]) -> "Series":
-        names = [
-            field.name for field in fields(Series) if getattr(parts[0], field.name) is not None
-        ]
         return Series(
-            **{name: torch.cat([getattr(part, name) for part in parts]) for name in names}
+            **{
+                name: torch.cat([getattr(part, name) for part in parts])
+                for name in parts[0].present()
+            }
         )
 
 

@@ -78,7 +78,7 @@ def structure_in_words(parameters: Parameters) -> str:
 def _columns_in_words(parameters: Parameters) -> list[str]:
     """Name what any column has."""
     found: list[str] = []
-    for column in parameters.columns or () if parameters.dresses else ():
+    for column in parameters.columns if parameters.dresses else ():
         measure, swings = column.measure, column.volatility
         warp = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(measure.warp.power, "")
         has = {
@@ -161,7 +161,7 @@ def _doubts_about_spikes(parameters: Parameters, problem: Problem, chain: Chain)
         path = (
             GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
         )
-    if not any(column.volatility.is_on for column in parameters.columns or ()):
+    if not any(column.volatility.is_on for column in parameters.columns):
         if any(_spikes(space, series, path)):
             yield (
                 "Some values lie too far out for Gaussian noise, which inflates Q and R. "
@@ -273,7 +273,7 @@ def _mapped(
             .sweep(parameters.bind(head, 1), head, path, generator)
             .paths[0]
         )
-    rows = ~head.unpaired & head.observed.any(1)
+    rows = head.scored
     mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
     before = [path.roll(lag, 0) for lag in range(1, min(parameters.order, ACCOUNT_LAGS) + 1)]
     if parameters.layout is not None:

@@ -24,9 +24,9 @@ from torchnpsem.fitting.column_start import (
     with_count_noise,
     with_cycles,
 )
-from torchnpsem.fitting.linear import STRETCHES
+from torchnpsem.fitting.linear import shortened
 from torchnpsem.fitting.m_step import Recipe, Sampled, update_R
-from torchnpsem.fitting.peaks import Sample, spread_stretches
+from torchnpsem.fitting.peaks import Sample
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.survey import Survey, on_its_clock
@@ -68,7 +68,7 @@ def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
         known = None if sample.variances is None else sample.variances[:, column]
         spacing, kept = sample.spacing(column), np.ones(count, bool)
         kept[terms.waves] = np.repeat(terms.frequencies, 2) * spacing <= 0.5
-        fitter = NoisyAutoregression(seen, sample.sequences, known, spacing)
+        fitter = NoisyAutoregression(seen, sample.depth, known, spacing)
         table = np.c_[design, np.nan_to_num(values)]
         plain = Regression.of(table[seen]).weights().numpy()
         rows = sample.whitener(column, values - design @ plain)(table)
@@ -183,7 +183,7 @@ def _pruned(layout: Layout, regression: Regression, least: int) -> Layout:
 class Groundwork:
     found: Survey  # with every sequence placed in time, and the seasons that were kept
     baseline: Baseline
-    columns: tuple[Column, ...] | None = None
+    columns: tuple[Column, ...] = ()
     log_likelihoods: np.ndarray | None = None  # (T,): of the columns' models, NaN if not sampled
 
 
@@ -227,8 +227,6 @@ def groundwork(
 
 # A nonlinear map may need lags that a linear one has no use for.
 FEWEST_NONLINEAR_LAGS = 4
-# More steps x d do not improve the linear weights.
-MOST_GROWN_VALUES = 60_000
 
 
 def linear_model(
@@ -247,11 +245,7 @@ def linear_model(
         layout = layout.but(R=first.linear.R.to(like))
     first = with_count_noise(replace(first, R=layout.R, columns=ground.columns))
     linear = linear_part(replace(first, layout=layout.but(R=first.R), H_function=None))
-    series = laid_out(cleaned, layout.terms, order, layout.origins)
-    spans = spread_stretches(
-        series.observed.cpu().numpy(), MOST_GROWN_VALUES // max(len(like), 3), STRETCHES
-    )
-    series = series.stretches(spans, order)
+    series = shortened(laid_out(cleaned, layout.terms, order, layout.origins), len(like), order)
     if linear.dresses:
         series = Dressing.of(linear, series, rng=host_generator(generator)).series
     if lone:

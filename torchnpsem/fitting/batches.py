@@ -241,10 +241,10 @@ class Batches(Feed):
         plain = parameters.layout is None and parameters.locality is None
         memory = run.state.memory
         if plain and iteration > run.state.iteration:
-            memory = current_memory(parameters, series.stretch(slice(START_STEPS)))
+            memory = current_memory(parameters, series.head(START_STEPS))
         run.state = Chain(iteration, memory, reservoir.paths, series.weights)
         run.kept["batches"] = {
-            "series": {name: part for name, part in vars(series).items() if part is not None},
+            "series": series.present(),
             "ranks": reservoir.ranks,
             "steps": self.steps_seen,
             "epoch": reader.epoch,

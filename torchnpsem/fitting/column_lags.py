@@ -51,12 +51,12 @@ class LowOrder:
 
 
 class NoisyAutoregression:
-    """Values (n,) with NaN where missing, in independent runs numbered by `sequences` (n,)."""
+    """Values (n,) with NaN where missing, in independent runs. `depth` numbers each run's steps."""
 
     def __init__(
         self,
         seen: np.ndarray,
-        sequences: np.ndarray,
+        depth: np.ndarray,
         variances: np.ndarray | None,
         spacing: int,
         slack: np.ndarray | float = 0.0,
@@ -64,7 +64,7 @@ class NoisyAutoregression:
         """`variances` stand in the place of R, and `slack` is added to either."""
         self.slack = slack
         self.seen, self.variances, self.spacing = seen, variances, spacing
-        self.depth = np.minimum(np.arange(len(seen)) - np.searchsorted(sequences, sequences), 2)
+        self.depth = np.minimum(depth, 2)
 
     def fit(self, values: np.ndarray, order: int, near: LowOrder | None = None) -> LowOrder:
         values, count = np.nan_to_num(values), max(self.seen.sum(), 1)
@@ -208,9 +208,7 @@ def few_lags(found: ColumnPass, taken: Array, memory: float | None) -> Lags:
         found.reading.site - found.baseline(found.means * np.r_[~taken, 0]),
     )
     assert lags is not None
-    fitter = NoisyAutoregression(
-        found.seen, found.steps.starts.cumsum(), None, 1, found.reading.slack
-    )
+    fitter = NoisyAutoregression(found.seen, found.steps.places, None, 1, found.reading.slack)
     values = np.nan_to_num(values)
     # What is white counts as the measurement's noise.
     white = np.mean(values[found.seen] ** 2) - np.median(found.reading.slack[found.seen])

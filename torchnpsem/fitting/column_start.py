@@ -90,7 +90,7 @@ def _counted(warp: Warp, family: str, values: np.ndarray, linked: bool) -> Measu
 def with_count_noise(parameters: Parameters) -> Parameters:
     """A count's R is its variance at the column's usual value."""
     R = parameters.R.clone()
-    for j, column in enumerate(parameters.columns or ()):
+    for j, column in enumerate(parameters.columns):
         if (measure := column.measure).counts:
             usual = measure.warp.centre if measure.warp.power == 1 else measure.warp.anchor
             R[j, j] = max(measure.count_variance(usual) / measure.warp.spread**2, 1e-6)
@@ -101,7 +101,7 @@ def with_measures(
     parameters: Parameters, chain: Chain, problem: Problem, history: History
 ) -> Parameters:
     """Where the paper's model is kept, a measurement's band is still rounded and in its range."""
-    if parameters.columns is not None:
+    if parameters.columns:
         return with_count_noise(parameters)
     if problem.series.measured is None or not parameters.sees_state:
         return parameters
@@ -134,7 +134,7 @@ def fit_columns(
     config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
     starts, longest = (
         np.diff(sample.sequences, prepend=-1) != 0,
-        int(np.bincount(sample.sequences).max()),
+        sample.longest,
     )
     measures, rng = (
         first_measures(blank, problem),
@@ -258,11 +258,11 @@ def columns_beside_m(blank: Parameters, problem: Problem) -> tuple[Column, ...]:
     """Fit the columns' models where they have no terms: at first order, or through an H."""
     series = problem.series
     steps, sequences = np.arange(len(series)), series.starts.cumsum(0).cpu().numpy() - 1
-    values = np.where(series.observed.cpu().numpy(), host(series.values), np.nan)
+    values = host(series.gappy)
     whole = Sample(values, None, steps.astype(float), sequences, np.ones((len(steps), 1)), steps)
     sample = whole.shortened(MOST_SURVEYED_STEPS, SURVEYED_STRETCHES)
     exact = blank.dynamics.is_linear and blank.sees_state and values.shape[1] == 1
-    longest = int(np.bincount(sample.sequences).max())
+    longest = sample.longest
     order = 1 if exact else max(min(STAND_IN_ORDER, longest // STEPS_PER_LAG), 1)
     columns = [
         found.column for found in fit_columns(blank, problem, sample, Offer(Terms(), [], [], order))

@@ -201,7 +201,7 @@ def _with_noise_learned(parameters: Parameters, pairs: Examples) -> Parameters:
     # By Fisher's identity this is EM's own step, for values that are intervals too.
     variances = old * (1 + 2 * pulls.detach() / (counts + 1))
     R = form.estimate(variances.diag(), counts + 1e-9).to(parameters.R)
-    columns = parameters.columns or ()
+    columns = parameters.columns
     if dispersed:
         factors = (pulls.detach() / (bends.abs() + 1)).clamp(-1, 1).exp().tolist()
         columns = tuple(

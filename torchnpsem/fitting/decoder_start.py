@@ -29,7 +29,7 @@ from torchnpsem.fitting.linear import improved
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.start import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE, start
 from torchnpsem.inference.chain import SCORED_STEPS, about_the_mode
-from torchnpsem.runtime import apply_linear, cholesky, host, precise, repeats
+from torchnpsem.runtime import apply_linear, cholesky, eye, host, precise, repeats
 from torchnpsem.sampling import make_generator, normal
 from torchnpsem.smoothers.linear import linear_posterior, smooth_linearly
 from torchnpsem.ssm.column import Column
@@ -122,8 +122,8 @@ def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
         Column(own if own.counts else replace(own, warp=replace(own.warp, anchor=value)))
         for own, value in zip(measures, usual, strict=True)
     )
-    identity = torch.eye(size).to(like)
-    R = blank.forms.R.estimate(torch.eye(like.shape[1]).to(like) / 2)
+    identity = eye(like, size)
+    R = blank.forms.R.estimate(eye(like) / 2)
     linear = _neutral(identity, series, blank.forms.Q)
     return with_count_noise(replace(blank, columns=columns, Q=linear.Q, R=R, linear=linear))
 
@@ -168,8 +168,8 @@ def _free(
     first: Parameters, series: Series, path: Tensor, generator: torch.Generator
 ) -> tuple[Parameters, Series, Tensor]:
     """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
-    decoder, identity = LinearDecoder().to(first.Q), torch.eye(path.shape[1]).to(first.Q)
-    decoder.lines = [list(column.measure.warp.line()) for column in first.columns or ()]
+    decoder, identity = LinearDecoder().to(first.Q), eye(first.Q, path.shape[1])
+    decoder.lines = [list(column.measure.warp.line()) for column in first.columns]
     forms = first.forms._replace(Q=CovarianceForm("full", precise(identity), diagonal=False))
     linear = _neutral(identity, series, forms.Q)
     found = replace(
@@ -252,7 +252,7 @@ def _grown(
     assert path is not None
     for _ in range(repeats(DECODER_ROUNDS if learns else TEACHING_ROUNDS)):
         sites = as_sites(found.emission, series, path)
-        linear = improved(linear, sites.stretch(slice(SCORED_STEPS)).in_float64(), forms)
+        linear = improved(linear, sites.head(SCORED_STEPS).in_float64(), forms)
         mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)
         path = moved(found.emission, sites, mean)
         if learns:
@@ -262,7 +262,7 @@ def _grown(
 
 
 def _log_likelihood(found: Parameters, sites: Series) -> float:
-    head = sites.stretch(slice(SCORED_STEPS))
+    head = sites.head(SCORED_STEPS)
     assert head.pivots is not None
     total = linear_posterior(found.linear_start(), head.in_float64()).log_likelihood()
     return float(
@@ -287,7 +287,7 @@ def _in_units_of_m(
         return paths @ turn.T.to(paths)
     space = first.bind(series, 1)
     runs = first.encoder.states.standardize(free_runs(first, series)).to(paths)[None]
-    root = cholesky(torch.cov(runs[0].T).view(size, size) + 1e-3 * torch.eye(size).to(runs))
+    root = cholesky(torch.cov(runs[0].T).view(size, size) + 1e-3 * eye(runs, size))
 
     def placed(turn: np.ndarray, states: Tensor) -> Tensor:
         return runs[0].mean(0) + states @ (root @ torch.from_numpy(turn).to(root)).T

@@ -21,7 +21,7 @@ from torchnpsem.fitting.var_start import FEW_LAGS, most_order
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
 from torchnpsem.inference.conditioning import Dressing
 from torchnpsem.inference.phases import state_guess
-from torchnpsem.runtime import host, precise, repeats
+from torchnpsem.runtime import eye, host, precise, repeats
 from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.linear import interpolated, without_far_values
 from torchnpsem.ssm.factors import SharedLayout
@@ -40,13 +40,13 @@ SPLIT_ITERATION, SPLIT_GRID = 5, 32
 
 def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
-    identity = torch.eye(series.values.shape[1]).to(series.values)
+    identity = eye(series.values)
     persistence = pad(identity, (0, series.covariates.shape[1] + 1))
     first = replace(blank, linear=LinearModel(persistence, identity, identity))
     cleaned = without_far_values(series) if config.student else series
     found = _surveyed(first, problem, cleaned, generator)
     if config.order == AUTO:
-        longest = int(np.bincount(found.whole.sequences).max())
+        longest = found.whole.longest
         order = max(min(SHARED_ORDER, longest // STEPS_PER_SHARED_LAG), 1)
     else:
         order = most_order(config, found.whole.values, found, False)
@@ -145,7 +145,7 @@ def _with_factors(
     linear: Parameters, series: Series, rank: int | None, generator: torch.Generator
 ) -> Parameters:
     """Begin the factors as principal components: of the path, and of its shocks."""
-    layout, like, rows = linear.layout, linear.Q, ~series.unpaired & series.observed.any(1)
+    layout, like, rows = linear.layout, linear.Q, series.scored
     assert isinstance(layout, SharedLayout) and series.terms is not None
     if rank is None:
         rank = min(MOST_FACTORS, len(like) - 1, int(rows.sum()) // STEPS_PER_FACTOR)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.evidence import Regression, least_squares
-from torchnpsem.runtime import precise, repeats
+from torchnpsem.runtime import eye, precise, repeats
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.linear import linear_posterior
 from torchnpsem.ssm.noise import CovarianceForm, Forms, noise_score, whiten
@@ -36,10 +36,36 @@ class Expectations:
 EM_STEPS = 3
 
 
+def spread_stretches(observed: np.ndarray, most: int, count: int) -> list[slice]:
+    """Cut about `most` steps in `count` stretches, spread over those that are observed (T, p)."""
+    steps, length = len(observed), most // count
+    if steps <= most:
+        return [slice(0, steps)]
+    seen = np.flatnonzero(observed.any(1))
+    # Uneven spacing, so that no cycle is always met at the same phase.
+    places = (np.arange(count) + 0.7 * (np.arange(count) ** 2 * 0.618 % 1)) / count
+    # A column that is seldom observed must not be lost.
+    chosen = [*seen[(places * len(seen)).astype(int)], *observed.argmax(0)]
+    spans: list[slice] = []
+    for first in sorted(map(int, chosen)):
+        start = spans.pop().start if spans and first <= spans[-1].stop else first
+        spans.append(slice(start, min(first + length, steps)))
+    return spans
+
+
+# So few parameters need no more steps x d. They come in stretches, to sample the whole series.
+MOST_VALUES, STRETCHES = 60_000, 10
+
+
+def shortened(series: Series, size: int, order: int = 1) -> Series:
+    most = max(MOST_VALUES // max(size, 3), 200 * STRETCHES)
+    return series.stretches(spread_stretches(series.observed.cpu().numpy(), most, STRETCHES), order)
+
+
 def fit_linear(series: Series, forms: Forms, size: int, em_steps: int | None = None) -> LinearModel:
     """Maximise the likelihood, or with `em_steps` take just that many plain EM steps."""
     # On so few steps a GPU would spend its time on launches: hundreds for each evaluation.
-    like, series = precise(series.values[:0]), _shortened(series, size).map(Tensor.cpu).in_float64()
+    like, series = precise(series.values[:0]), shortened(series, size).map(Tensor.cpu).in_float64()
     model = _first_guess(series, forms, size)
     model = improved(model, series, forms, EM_STEPS if em_steps is None else em_steps)
     return (_polish(model, series, forms) if em_steps is None else model).to(like)
@@ -73,31 +99,11 @@ def expectations(model: LinearModel, series: Series) -> Expectations:
     return Expectations(smoothed, Regression(gram, cross, count=paired.sum()), outer, R_score)
 
 
-# So few parameters need no more steps x d. They come in stretches, to sample the whole series.
-MOST_VALUES, STRETCHES = 60_000, 10
-
-
-def _shortened(series: Series, size: int) -> Series:
-    length = max(MOST_VALUES // max(size, 3) // STRETCHES, 200)
-    if len(series) <= length * STRETCHES:
-        return series
-    # Stretches are spread over the observed steps, so that none is wasted on a long gap.
-    seen = series.observed.any(1).nonzero().squeeze(1)
-    chosen = seen[torch.arange(STRETCHES, device=seen.device) * len(seen) // STRETCHES].tolist()
-    # A column that is seldom observed must not be lost.
-    chosen += series.observed.byte().argmax(0).tolist()
-    firsts: list[int] = []
-    for first in sorted(chosen):
-        if not firsts or first >= firsts[-1] + length:
-            firsts.append(first)
-    return series.stretches([slice(first, first + length) for first in firsts])
-
-
 def _first_guess(series: Series, forms: Forms, size: int) -> LinearModel:
     """Regress on a lightly smoothed series, and split what is left between Q and R."""
     identity = torch.eye(size, dtype=torch.float64)
     coefficients = torch.nn.functional.pad(0.9 * identity, (0, series.covariates.shape[1] + 1))
-    R = 0.02 * torch.eye(series.values.shape[1]).to(identity)
+    R = 0.02 * eye(identity, series.values.shape[1])
     path = linear_posterior(
         LinearModel(coefficients, 0.2 * identity, R, forms.R.diagonal), series
     ).mean
@@ -158,7 +164,7 @@ class _Coordinates:
     @staticmethod
     def _covariance(values: Tensor, root: Tensor, unit: float, form: CovarianceForm) -> Tensor:
         # Square roots rather than logarithms: a variance of zero is then an ordinary point.
-        identity = torch.eye(len(root)).to(root)
+        identity = eye(root)
         if form.kind == "fixed":
             return root @ root.T
         values = values if form.held is None else values * form.held.isnan().to(values.device)

@@ -17,7 +17,7 @@ from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.fitting.problem import Chain, History, Problem
 from torchnpsem.inference.chain import filtered
 from torchnpsem.kernels.de_jong import MOST_NEWS
-from torchnpsem.runtime import precise
+from torchnpsem.runtime import eye, precise
 from torchnpsem.sampling import host_generator, make_generator
 from torchnpsem.smoothers.base import Sweep
 from torchnpsem.smoothers.enks import FIELD_WINDOW
@@ -224,7 +224,7 @@ def update_field_Q(parameters: Parameters, sampled: Sampled) -> Parameters:
 
     lower, middle, higher = map(score, (1 / FIELD_Q_MOVE, 1.0, FIELD_Q_MOVE))
     move = np.clip((higher - lower) / max(2 * (2 * middle - lower - higher), 1e-9), -1, 1)
-    least = LEAST_FIELD_Q * torch.eye(len(Q)).to(Q)
+    least = LEAST_FIELD_Q * eye(Q)
     return replace(parameters, Q=parameters.forms.Q.estimate(Q * FIELD_Q_MOVE**move).maximum(least))
 
 

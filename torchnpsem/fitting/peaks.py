@@ -12,6 +12,7 @@ from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import median_filter
 
 from torchnpsem.dynamics.evidence import Regression
+from torchnpsem.fitting.linear import spread_stretches
 from torchnpsem.inference.phases import Whitener
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.terms import Terms
@@ -42,6 +43,15 @@ class Sample:
         return self.rows(np.r_[tuple(spans)])
 
     @property
+    def depth(self) -> np.ndarray:
+        """Each step's number in its run."""
+        return np.arange(len(self)) - np.searchsorted(self.sequences, self.sequences)
+
+    @property
+    def longest(self) -> int:
+        return int(np.bincount(self.sequences).max())
+
+    @property
     def span(self) -> float:
         """The steps from the first observed value to the last."""
         return float(np.ptp(self.positions[~np.isnan(self.values).all(1)])) + 1
@@ -69,23 +79,6 @@ class Sample:
             1 / spacing[pairs][0]
         )
         return Whitener(seen, np.arange(len(self)), self.sequences, persistence)
-
-
-def spread_stretches(observed: np.ndarray, most: int, count: int) -> list[slice]:
-    """Cut about `most` steps in `count` stretches, spread over those that are observed (T, p)."""
-    steps, length = len(observed), most // count
-    if steps <= most:
-        return [slice(0, steps)]
-    seen = np.flatnonzero(observed.any(1))
-    # Uneven spacing, so that no cycle is always met at the same phase.
-    places = (np.arange(count) + 0.7 * (np.arange(count) ** 2 * 0.618 % 1)) / count
-    # A column that is seldom observed must not be lost.
-    chosen = [*seen[(places * len(seen)).astype(int)], *observed.argmax(0)]
-    spans: list[slice] = []
-    for first in sorted(map(int, chosen)):
-        start = spans.pop().start if spans and first <= spans[-1].stop else first
-        spans.append(slice(start, min(first + length, steps)))
-    return spans
 
 
 def lagged(values: np.ndarray, order: int) -> np.ndarray:
@@ -270,7 +263,7 @@ def _beside_memory(
     """Regress each column on the lines, then on the rest: the base and a long past of its own."""
     regressions: list[Regression] = []
     waves, steps = _waves(search.times, lines), np.arange(len(sample))
-    depth = steps - np.searchsorted(sample.sequences, sample.sequences)
+    depth = sample.depth
     for column, (_, weights, _) in enumerate(search.fits(lines)):
         values, spacing = sample.values[:, column], sample.spacing(column)
         seen, fitted = ~np.isnan(values), np.c_[search.base, waves] @ weights

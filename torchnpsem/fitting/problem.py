@@ -215,7 +215,7 @@ class Problem:
         """Return its beginning, with so many observed steps and each column's first value."""
         seen = self.series.observed
         end = int((seen.any(1).cumsum(0) <= steps).sum().maximum(seen.byte().argmax(0).max() + 1))
-        series = self.series.stretch(slice(end))
+        series = self.series.head(end)
         origins = self.origins[: int(series.starts.sum())]
         return replace(
             self,

@@ -127,13 +127,13 @@ class Run:
         # The same random numbers every time make the curve smooth.
         generator, series, credit = problem.generator(Stream.MONITOR), problem.series, None
         if parameters.dresses and series.drift is None:
-            head, path = series.stretch(slice(WATCHED_STEPS)), state.following[:WATCHED_STEPS]
+            head, path = series.head(WATCHED_STEPS), state.following[:WATCHED_STEPS]
             dressing = Dressing.of(parameters, head, path, leave_out=True)
             series, credit = dressing.series, dressing.credit()
         seen = series.observed
         if parameters.decoder is not None and series.measured is not None:
             seen = ~series.measured.isnan() & seen.any(1, keepdim=True)
-            early = replace(problem, series=series.stretch(slice(WATCHED_STEPS)))
+            early = replace(problem, series=series.head(WATCHED_STEPS))
             series = early.dressed(parameters, state.head(WATCHED_STEPS)).series
             credit = missed_along(parameters.emission, series, state.following[:WATCHED_STEPS])
         space = parameters.bind(series, state.memory, leave_out=True)
@@ -154,7 +154,7 @@ class Run:
         if not isinstance(self.problem.smoother, GaussNewton) or self.parameters.shares:
             return None
         series = self.problem.dressed(self.parameters, self.state).series
-        head = replace(series, weights=self.state.weights).stretch(slice(WATCHED_STEPS))
+        head = replace(series, weights=self.state.weights).head(WATCHED_STEPS)
         space = self.parameters.bind(head, self.state.memory, leave_out=True)
         if space.is_linear:
             return 1.0

@@ -48,14 +48,14 @@ def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) 
     steps = empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2)
     bare, credit = problem.bare or series, torch.zeros(steps)
     if parameters.dresses and bare.drift is None:
-        head = bare.stretch(slice(steps))
+        head = bare.head(steps)
         dressing = Dressing.of(parameters, head, guess[:steps], leave_out=True)
         series, credit = dressing.series, dressing.credit()
     space = parameters.bind(series, memory, leave_out=True)
     generator = problem.generator(Stream.SCORE)
     terms = filtered(space, series, guess, 0, generator, steps).log_likelihood
     terms = precise(terms) + credit[: len(terms)].to(precise(terms))
-    return series.stretch(slice(len(terms))).without_lead_in(terms)
+    return series.head(len(terms)).without_lead_in(terms)
 
 
 # One step counts for no more, or a single spike would favour a model that is too wide elsewhere.
@@ -164,7 +164,7 @@ class Validation:
             return float(errors.square().nanmean().sqrt())
         particles = VALIDATION_PARTICLES * parameters.needs_particles
         expected = precise(filtered(space, series, path, particles, generator).expected)
-        head = series.stretch(slice(len(expected)))
+        head = series.head(len(expected))
         errors = (precise(head.values) - expected) * precise(head.observed)
         errors = errors * encoder.observations.spread
         if dressing is not None:

@@ -34,7 +34,7 @@ from torchnpsem.inference.chain import (
 from torchnpsem.inference.conditioning import dressed
 from torchnpsem.inference.phases import places_in_time
 from torchnpsem.inference.smoothing import SPIKE_ROUNDS, burnt_in
-from torchnpsem.runtime import precise
+from torchnpsem.runtime import eye, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.linear import (
     interpolated,
@@ -178,12 +178,12 @@ def _begin_by_interpolation(
     The linear model may take a component that is seldom seen for pure noise. With no observed
     catalog to contradict it, EM would never learn otherwise.
     """
-    Q, R = (NEUTRAL_NOISE * torch.eye(len(m)).to(m) for m in (first.Q, first.R))
+    Q, R = (NEUTRAL_NOISE * eye(m) for m in (first.Q, first.R))
     coefficients = PERSISTENCE * torch.eye(*first.linear.coefficients.shape).to(Q)
     parameters = replace(first, Q=first.forms.Q.estimate(Q), R=first.forms.R.estimate(R))
     neutral = LinearModel(precise(coefficients), precise(Q), precise(R), diagonal_R=True)
     mean, samples = smooth_linearly(neutral, seen, 1, generator)
-    memory = memory_of(neutral, seen.stretch(slice(SCORED_STEPS)))
+    memory = memory_of(neutral, seen.head(SCORED_STEPS))
     catalog = problem.catalog(mean[None], generator, 0, memory)
     return _begin(parameters, problem, fixed or catalog, _regression(catalog)), samples[0]
 
@@ -192,10 +192,8 @@ def _observed_catalog(
     problem: Problem, linear: LinearModel, seen: Series, generator: torch.Generator
 ) -> Catalog:
     """The observations themselves as a catalog; the linear model fills in what is missing."""
-    Q = linear.Q + 1e-2 * (linear.Q.trace() + linear.R.trace()) * torch.eye(len(linear.Q)).to(
-        linear.Q
-    )
-    R = 1e-4 * Q.diagonal().min() * torch.eye(len(linear.R)).to(Q)
+    Q = linear.Q + 1e-2 * (linear.Q.trace() + linear.R.trace()) * eye(linear.Q)
+    R = 1e-4 * Q.diagonal().min() * eye(Q, len(linear.R))
     exact = LinearModel(linear.coefficients, Q, R, diagonal_R=True)
     path, _ = smooth_linearly(exact, replace(seen, known_R=None), 1, generator)
     for known in (seen.observed.all(1), seen.observed.any(1), None):
@@ -239,7 +237,7 @@ def _gain_over_linear(
         rival = under_linear_start(space, parameters, series)
         theirs = filtered(rival, series, guess, 32, problem.generator(Stream.START, 1))
         return float((found.log_likelihood - theirs.log_likelihood).nansum())
-    head = seen.stretch(slice(len(found.mean)))
+    head = seen.head(len(found.mean))
     return lead_over_kalman(
         found, linear_posterior(parameters.linear_start(), head.in_float64()), head
     )
@@ -252,7 +250,7 @@ FIRST_FIELD_Q = 0.15
 def begin_field(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     series, generator = problem.series, problem.generator(Stream.START)
     path, forms = interpolated(series), blank.forms
-    sites, identity = path.shape[1], torch.eye(path.shape[1]).to(path)
+    sites, identity = path.shape[1], eye(path)
     # An interpolation's bends hold all the noise, so this begins on the high side.
     bends = (path[1:-1] - (path[2:] + path[:-2]) / 2).square()[series.observed[1:-1]]
     level = bends.mean().nan_to_num(1.0).clamp(1e-6, 1)
@@ -344,7 +342,7 @@ def taught(
     lessons = series.map(lambda part: part[times.repeat_interleave(2)])
     lessons = replace(lessons, starts=torch.arange(len(lessons), device=times.device) % 2 == 0)
     paths = torch.stack([states, answers], 1).flatten(0, 1).unsqueeze(0)
-    questions = lessons.stretch(slice(SCORED_STEPS))
+    questions = lessons.head(SCORED_STEPS)
     for lesson in range(MOST_LESSONS):
         catalog = replace(problem, series=lessons).catalog(paths, generator, lesson, 1)
         parameters = parameters.refitted(replace(catalog, exact=True), lessons)

@@ -75,7 +75,7 @@ def redressed(
     waves = [] if layout is None else profile_terms(layout.terms, layout.seasons)
     columns = tuple(
         _learned(column, found, waves)
-        for column, found in zip(parameters.columns or (), dressing.passes, strict=True)
+        for column, found in zip(parameters.columns, dressing.passes, strict=True)
     )
     parameters, series = replace(parameters, columns=columns), dressing.series
     if follows_tangent(parameters):

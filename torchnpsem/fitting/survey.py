@@ -48,9 +48,9 @@ class Survey:
         return sample.shortened(MOST_SURVEYED_STEPS, SURVEYED_STRETCHES)
 
     def with_origins(self, origins: list[float | None]) -> "Survey":
-        sequences = self.whole.sequences
-        places = np.arange(len(sequences)) - np.searchsorted(sequences, sequences)
-        positions = np.array([origin or 0.0 for origin in origins])[sequences] + places
+        positions = (
+            np.array([origin or 0.0 for origin in origins])[self.whole.sequences] + self.whole.depth
+        )
         return replace(self, whole=replace(self.whole, positions=positions), origins=origins)
 
 
@@ -71,7 +71,7 @@ def survey(
     terms = _covariate_terms(series, config, int(min(len(series) // 20, lengths.max() // 2)))
     driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
     steps = np.arange(len(sequences))
-    whole = Sample(values, variances, np.zeros(0), sequences, driven.cpu().double().numpy(), steps)
+    whole = Sample(values, variances, np.zeros(0), sequences, host(driven), steps)
     found = Survey(whole, terms, [], []).with_origins(origins)
     if not config.seasons:
         return found.with_origins([origin or 0.0 for origin in origins])
@@ -121,7 +121,7 @@ def _covariate_terms(series: Series, config: Config, reach: int) -> Terms:
     lags = sum(edge <= max(reach, 1 + config.covariate_lags) for edge in LAG_EDGES[1:])
     lags = min(lags, max(MOST_COVARIATE_TERMS // max(count, 1), 2)) if config.covariate_lags else 1
     knots = []
-    for z in series.covariates[:, :count].cpu().double().numpy().T:
+    for z in host(series.covariates[:, :count]).T:
         inner = np.unique(np.quantile(z, HINGES))
         bends = len(series) >= 20 * count * (lags + len(HINGES))
         knots.append(inner[(z.min() < inner) & (inner < z.max()) & bends].tolist())
@@ -238,7 +238,7 @@ def _gains(
 ) -> np.ndarray:
     """Return the left-out log-likelihood that each kind of input adds to the last state alone."""
     size, seen = states.shape[1], ~np.isnan(errors)
-    depth = np.arange(len(seen)) - np.searchsorted(sample.sequences, sample.sequences)
+    depth = sample.depth
     rows = seen & (depth >= max(min(order, np.median(depth) // 2), 1))
     following = rows & np.roll(seen, 1)
     rows = following if following.sum() > rows.sum() / 2 else rows

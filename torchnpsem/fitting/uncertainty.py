@@ -20,7 +20,7 @@ from torchnpsem.dynamics.neural import PackedPerceptrons
 from torchnpsem.fitting.problem import Chain, History, Problem, Stream, trusted_steps
 from torchnpsem.fitting.var import PathMoments
 from torchnpsem.inference.chain import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
-from torchnpsem.runtime import host, precise
+from torchnpsem.runtime import eye, host, precise
 from torchnpsem.sampling import balanced_normal, host_generator
 from torchnpsem.ssm.dynamics import histories, spectral_radius
 from torchnpsem.ssm.noise import CovarianceForm, Forms
@@ -237,7 +237,7 @@ def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
     delay = torch.fft.fft(lags.new_tensor([0.0, 1.0]), 2 * WHITTLE_FREQUENCIES)
     slopes = torch.stack([share, 1 - share, 2 * share * (delay / response).real], 1)
     counts = precise(series.observed.sum(0))[:, None, None]
-    information = counts / 2 * slopes @ slopes.mT / slopes.shape[2] + 1e-6 * torch.eye(3).to(lags)
+    information = counts / 2 * slopes @ slopes.mT / slopes.shape[2] + 1e-6 * eye(lags, 3)
     spreads = torch.linalg.inv(information).diagonal(0, 1, 2)[:, :2].T.sqrt() * variances
     spreads = spreads.minimum(variances.sum(0))
     if parameters.forms.R.kind == "fixed":
@@ -264,7 +264,7 @@ def _share_beside_members(parameters: Parameters, series: Series, path: Tensor) 
     Q is the error of single networks on their left-out folds. Their mean does better, and the
     draws bring their differences in again, so those would otherwise count twice too often.
     """
-    head = series.stretch(slice(SCORED_STEPS))
+    head = series.head(SCORED_STEPS)
     (alone, scales), (together, _) = (
         parameters.bind(head, 1, leave_out).along(path[None, : len(head)], head.starts)
         for leave_out in (True, False)

@@ -20,7 +20,7 @@ from torchnpsem.dynamics.evidence import (
     under_one_prior,
 )
 from torchnpsem.fitting.m_step import Sampled
-from torchnpsem.runtime import cholesky, chunks, precise, repeats
+from torchnpsem.runtime import cholesky, chunks, eye, host, precise, repeats
 from torchnpsem.ssm.dynamics import histories, spectral_radius
 from torchnpsem.ssm.factors import LEAST_OWN_SHARE, SharedLayout
 from torchnpsem.ssm.noise import CovarianceForm
@@ -40,7 +40,7 @@ class PathMoments:
     def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
         assert series.terms is not None
         # A step at which nothing is seen only repeats the model that filled it.
-        times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+        times = series.scored.nonzero()[:, 0]
         times = times[:: 1 + len(times) * len(paths) // MOST_ROWS]
         rest = precise(paths) - precise(series.terms @ layout.baseline)
         past, total = histories(rest, layout.order), rest.new_zeros(())
@@ -96,7 +96,7 @@ def update_lags(parameters: Parameters, sampled: Sampled) -> Parameters:
 
 def stabilised(layout: Layout) -> Layout:
     """Draw in any root that lies outside the unit circle, or a long forecast would overflow."""
-    radius, size = spectral_radius(layout.lags.cpu().double().numpy()), len(layout.weights)
+    radius, size = spectral_radius(host(layout.lags)), len(layout.weights)
     if radius <= 1:
         return layout
     ages = torch.arange(layout.order, 0, -1).repeat_interleave(size).double()
@@ -176,7 +176,7 @@ def update_baseline(parameters: Parameters, sampled: Sampled) -> Parameters:
 
 
 def _times(series: Series) -> Tensor:
-    times = (~series.unpaired & series.observed.any(1)).nonzero()[:, 0]
+    times = series.scored.nonzero()[:, 0]
     return times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
 
 
@@ -273,7 +273,7 @@ def _stabilised(layout: SharedLayout) -> SharedLayout:
     """Draw in any root outside the unit circle: each column's own, then the largest of all."""
     order, lags = layout.order, precise(layout.lags)
     ages = torch.arange(order, 0, -1).to(lags)
-    shift = torch.eye(order).to(lags)[1:].expand(len(lags), -1, -1)
+    shift = eye(lags, order)[1:].expand(len(lags), -1, -1)
     radii = torch.linalg.eigvals(torch.cat([shift, lags.unsqueeze(1)], 1).cpu()).abs().amax(1)
     lags = lags * radii.to(lags).clamp_min(1).unsqueeze(1) ** -ages
 

@@ -32,7 +32,7 @@ from torchnpsem.fitting.survey import FEWEST_TESTED_ROWS, Survey, survey
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
 from torchnpsem.inference.conditioning import Dressing
 from torchnpsem.inference.phases import state_guess
-from torchnpsem.runtime import host
+from torchnpsem.runtime import eye, host
 from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.gauss_newton import GaussNewton, is_far_from_linear, sample_size
 from torchnpsem.smoothers.linear import smooth_linearly
@@ -71,7 +71,7 @@ def with_inputs(layout: Layout, series: Series, path: Tensor, kind: str) -> Layo
     picks = _picks(layout, series, kind)
     plain = layout.but(pool=pool, centre=like.new_zeros(pool.shape[1]), picks=picks)
     rows = over_histories(path, plain.projection) + plain.forcing(series).shifts
-    rows = rows[~series.unpaired & series.observed.any(1)].cpu().double()
+    rows = rows[series.scored].cpu().double()
     spreads, axes = torch.linalg.eigh(torch.cov(rows.T, correction=0))
     # Whitened only in part: the faintest directions are mostly noise.
     floor = WHITENING_FLOOR * spreads.sum() / pool.shape[1] + 1e-12
@@ -90,7 +90,7 @@ SEEN_PHASES = 2
 def _picks(layout: Layout, series: Series, kind: str) -> Tensor:
     """The covariates now and of late, the strongest phases, and the baseline's swing."""
     assert series.terms is not None
-    terms, every = layout.terms, torch.eye(len(layout.baseline)).to(layout.baseline)
+    terms, every = layout.terms, eye(layout.baseline, len(layout.baseline))
     lags = every[:, 1 : terms.direct.stop].unflatten(1, (len(terms.knots), terms.lags))
     if kind == "few":
         return lags[:, :FEW_COVARIATES, 0]
@@ -188,7 +188,7 @@ def _stand_ins(
     if problem.config.H is not None:
         generator = problem.generator(Stream.START)
         path = smooth_linearly(rough, cleaned, 1, generator)[1][0]
-        return path.where(cleaned.observed.any(1, True), torch.nan).cpu().double().numpy(), None
+        return host(path.where(cleaned.observed.any(1, True), torch.nan)), None
     values, known = state_guess(cleaned, len(rough.Q)), None
     if blank.forms.R.kind == "fixed":
         variances = noise_variances(cleaned, blank.forms.R.template.to(cleaned.values))
@@ -205,7 +205,7 @@ PARTICLE_ORDER = 8
 
 def most_order(config: Config, values: np.ndarray, found: Survey, particles: bool) -> int:
     size, steps = values.shape[1], int((~np.isnan(values)).any(1).sum())
-    longest = int(np.bincount(found.whole.sequences).max())
+    longest = found.whole.longest
     if isinstance(config.order, int):
         needed = STEPS_PER_GIVEN_LAG * config.order
         if steps < needed or longest <= config.order:
@@ -255,7 +255,7 @@ def _with_correction(
         # Much of what the lags take for volatility may be the correction's to explain.
         series, seen = replace(series, pace=None), replace(seen, pace=None)
         problem = replace(problem, series=series)
-    swells = any(column.volatility.of_Q for column in linear.columns or ())
+    swells = any(column.volatility.of_Q for column in linear.columns)
     varies = own_network and not (swells or (dressing and dressing.is_vague))
     layout = with_inputs(layout, series, path, dynamics.history).but(
         strength=float(corrects),
@@ -288,7 +288,7 @@ def _with_correction(
     # Networks that explain little are mostly dropped in the end, and particles cost ten times more.
     bends = layout.strength and (not own_network or is_far_from_linear(space))
     if "smoother" in config.left_out and bends and layout.order <= PARTICLE_ORDER:
-        head = replace(series, weights=weights).stretch(slice(GLANCED_STEPS))
+        head = replace(series, weights=weights).head(GLANCED_STEPS)
         share = sample_size(space, head, sweep.following[: len(head)], generator)
         gaussian = share > LEAST_SAMPLE_SIZE
         parameters = replace(parameters, layout=layout.but(needs_particles=not gaussian))

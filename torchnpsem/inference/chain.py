@@ -46,7 +46,7 @@ SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 def current_memory(parameters: Parameters, series: Series) -> int:
     """Return the memory of the linear start's map under the current Q and R."""
     Q, R = precise(parameters.Q), precise(parameters.smoothed_R)
-    head = linearised(series.stretch(slice(SCORED_STEPS)), parameters.standard_H(), len(Q))
+    head = linearised(series.head(SCORED_STEPS), parameters.standard_H(), len(Q))
     return memory_of(replace(parameters.linear_start(), Q=Q, R=R), head)
 
 

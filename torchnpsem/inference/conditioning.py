@@ -31,7 +31,7 @@ from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 def columns_of(parameters: Parameters) -> list[Column]:
     """Return the columns' models. A lone one's linear lags are those of the layout."""
-    columns, layout = list(parameters.columns or ()), parameters.layout
+    columns, layout = list(parameters.columns), parameters.layout
     if layout is None or len(columns) > 1 or parameters.shares or not parameters.sees_state:
         return columns
     weights, linear = host(layout.weights[0]).tolist(), not (layout.strength or layout.varies)
@@ -42,7 +42,7 @@ def columns_of(parameters: Parameters) -> list[Column]:
 
 def steps_of(parameters: Parameters, series: Series) -> list[Steps]:
     """Bring a series that is laid out, but not dressed, to the host."""
-    assert series.measured is not None and parameters.columns is not None
+    assert series.measured is not None
     values = np.where(series.observed.cpu().numpy(), host(series.measured), np.nan)
     starts, layout = series.starts.cpu().numpy(), parameters.layout
     design, offsets = np.ones((len(starts), 1)), [[column.centre for column in parameters.columns]]
@@ -63,7 +63,7 @@ def follows_tangent(parameters: Parameters) -> bool:
     if parameters.shares:
         return False
     if parameters.layout is not None and parameters.layout.varies:
-        return parameters.sees_state and any(column.states for column in parameters.columns or ())
+        return parameters.sees_state and any(column.states for column in parameters.columns)
     return bool(parameters.strength) and parameters.sees_state
 
 

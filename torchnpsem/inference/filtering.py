@@ -128,8 +128,9 @@ def _placed_as_it_goes(
     """
     layout = parameters.layout
     assert layout is not None
-    edges, spans, placed, kept = [*series.starts.nonzero()[:, 0].tolist(), len(series)], [], [], []
-    for known, (first, end) in zip(origins, pairwise(edges), strict=True):
+    spans, placed, kept = [], [], []
+    for known, sequence in zip(origins, series.sequences(), strict=True):
+        first, end = sequence.start, sequence.stop
         moves = {0: layout.origins[0] if known is None else known}
         for steps in PLACING_STEPS if known is None and layout.follows_time else ():
             if first + steps < end:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.runtime import cholesky, invert_lower, precise
+from torchnpsem.runtime import cholesky, eye, invert_lower, precise
 from torchnpsem.sampling import (
     borrowed_global_generator,
     categorical,
@@ -175,7 +175,7 @@ def _sited(
             break
     seen = row.observed.amax(1, keepdim=True).expand_as(sites)
     correction = partial(missed, emission, sites=sites, H=H, values=row.measured, beyond=row.beyond)
-    noise = torch.eye(len(space.Q)).to(H).expand_as(H)
+    noise = eye(H, len(space.Q)).expand_as(H)
     row = row._replace(values=sites * seen, observed=seen, H=H, R=noise, correction=correction)
     standard = _standard(space.Q)
     return row, mean + standard @ root.mT, mode.unsqueeze(1) + standard @ shrunk.mT
@@ -253,7 +253,7 @@ class FactoredFilter(Filter):
         # The factors, given the step's values.
         weights = row.observed / (alone + variances)
         gram = loadings.mT @ (weights.unsqueeze(2) * loadings)
-        root = cholesky(gram + torch.eye(gram.shape[1]).to(gram))
+        root = cholesky(gram + eye(gram))
         spread = loadings @ invert_lower(root).mT
         pull = (weights * misses).unsqueeze(1) @ spread
         shared, unsure = (pull @ spread.mT)[:, 0], spread.square().sum(2)

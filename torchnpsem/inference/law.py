@@ -13,6 +13,7 @@ import torch
 from scipy.special import betainc, ndtri, pdtr, stdtrit
 from torch import Tensor
 
+from torchnpsem.runtime import host
 from torchnpsem.ssm.column import FREEDOMS
 from torchnpsem.ssm.measure import Measure
 
@@ -78,7 +79,7 @@ class ColumnLaw:
                 weights = rng.chisquare(self.freedom, signals.shape) * self.swell / self.freedom
                 noise = noise * torch.from_numpy(weights).to(noise).rsqrt()
             return self._recorded(signals + noise)
-        rates = self._unwarped(signals).cpu().double().numpy().clip(max=1e15)
+        rates = host(self._unwarped(signals)).clip(max=1e15)
         if measure.family == "negative_binomial":
             rates = rng.gamma(1 / measure.dispersion, rates * measure.dispersion)
         drawn = rng.binomial(1, rates) if measure.family == "bernoulli" else rng.poisson(rates)

@@ -103,7 +103,7 @@ def with_measurements(
         # So that the 95% band is that of the Student law, whose variance may not even exist.
         noise = noise * (stdtrit(parameters.tails.degrees_of_freedom, 0.975) / ndtri(0.975)) ** 2
     if parameters.dresses and parameters.sees_state and parameters.tails is None:
-        excess = summary.samples.new_tensor([c.volatility.excess for c in parameters.columns or ()])
+        excess = summary.samples.new_tensor([c.volatility.excess for c in parameters.columns])
         centre = summary.mean.to(summary.samples)
         summary = replace(summary, samples=centre + (summary.samples - centre) * excess.sqrt())
     mean, variance, function = summary.mean, summary.variance, parameters.standard_H()
@@ -136,7 +136,7 @@ def _decoded(summary: PathSummary, parameters: Parameters, ends: Tensor, seed: i
 
 def ranges(parameters: Parameters, series: Series, causal: bool) -> Tensor:
     """Return each column's range (T, p, 2): as far as a sequence, or its past, leaves it."""
-    if parameters.columns is None:
+    if not parameters.columns:
         return torch.tensor([-math.inf, math.inf]).expand(*series.values.shape, 2)
     pairs = zip(parameters.columns, steps_of(parameters, series), strict=True)
     ends = [column.measure.range_with(*extremes(steps, causal)) for column, steps in pairs]
@@ -180,7 +180,7 @@ def filtered_law(parameters: Parameters, found: Filtered, ends: Tensor) -> Law:
     variance = found.variance if direct else torch.zeros_like(found.measured_variance)
     noise = (found.measured_variance - variance).clamp_min(0)
     if parameters.dresses and not direct:  # All of a count's variance there is the state's.
-        counts = noise.new_tensor([column.measure.counts for column in parameters.columns or ()])
+        counts = noise.new_tensor([column.measure.counts for column in parameters.columns])
         variance, noise = noise * counts, noise * (1 - counts)
     if parameters.decoder is not None:
         variance = (noise - precise(parameters.R.diagonal())).clamp_min(0)

@@ -6,7 +6,6 @@ A time index says where a sequence lies. Without one, the shift that fits its va
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torchnpsem.config import Observer
 from torchnpsem.data.series import Series
+from torchnpsem.runtime import host
 from torchnpsem.smoothers.linear import linearised
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.var import Layout, laid_out
@@ -74,11 +74,8 @@ def unplaced(
     layout: Layout, series: Series, origins: list[float | None], observe: Observer | None = None
 ) -> Iterator["Unplaced | None"]:
     """Yield each sequence that has no origin, with what covariates explain taken off."""
-    edges = [*series.starts.nonzero()[:, 0].tolist(), len(series)]
-    for origin, (first, end) in zip(origins, pairwise(edges), strict=True):
-        yield (
-            Unplaced(layout, series.stretch(slice(first, end)), observe) if origin is None else None
-        )
+    for origin, steps in zip(origins, series.sequences(), strict=True):
+        yield Unplaced(layout, series.stretch(steps), observe) if origin is None else None
 
 
 # A forecast's filter begins this long before the last value, to forget the path that it starts on.
@@ -105,18 +102,16 @@ class Unplaced:
         self.layout, self.terms = layout, replace(layout.terms, month_days=[], clock=None)
         terms, baseline = (
             self.terms,
-            layout.baseline[: self.terms.waves.stop].cpu().double().numpy(),
+            host(layout.baseline[: self.terms.waves.stop]),
         )
         driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
         rest = state_guess(linearised(series, observe, baseline.shape[1]), baseline.shape[1])
-        rest = rest - driven.cpu().double().numpy() @ baseline[: driven.shape[1]]
+        rest = rest - host(driven) @ baseline[: driven.shape[1]]
         # The newest values count, since a forecast goes on from them.
         self.rows = np.flatnonzero(~np.isnan(rest).all(1))[-MOST_PLACING_STEPS:]
         self.length = int(self.rows.max(initial=0)) + 1
         self.rest, self.weights = rest[self.rows], baseline[driven.shape[1] :]
-        persistence, spread = (
-            p.cpu().double().numpy() for p in (layout.persistence, layout.spread)
-        )
+        persistence, spread = (host(p) for p in (layout.persistence, layout.spread))
         self.filters = [
             Whitener(~np.isnan(column), self.rows, np.zeros(len(column)), rho, sd)
             for column, rho, sd in zip(self.rest.T, persistence, spread, strict=True)

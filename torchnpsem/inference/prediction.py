@@ -112,7 +112,7 @@ def sampled_cloud(
     """Return `count` histories (1, N, order d) that end at step `end` - 1, by Gauss-Newton."""
     order = space.order
     known = min(max(_last_seen(series, end) + 1, order), end)
-    past, path = series.stretch(slice(known)), path[:known]
+    past, path = series.head(known), path[:known]
     for _ in range(0 if space.tails is None else NEWTON_BURN_IN):
         past = replace(past, weights=draw_weights(space, past, path, generator)[0])
         path = GaussNewton(1, reroutes=False).sweep(space, past, path, generator).paths[0]
@@ -135,7 +135,7 @@ def ensemble_cloud(
 ) -> Tensor:
     """Return `count` states (1, N, d) of a field at step `end` - 1: its members, in turn."""
     assert space.locality is not None
-    past = series.stretch(slice(end))
+    past = series.head(end)
     members = run_ensemble(space, past, path[:end], space.locality, 0, generator)[0][-1]
     return members[torch.arange(count, device=path.device) % len(members)].unsqueeze(0)
 

@@ -5,7 +5,6 @@ it is the difference between its answer with the bank, and its answer on the dre
 """
 
 from dataclasses import replace
-from itertools import pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -66,10 +65,10 @@ def tracked(
         found = in_order(runner, parameters.bind(dressed, 1), dressed, keeps_particles)
         return _corrected(found, dressing, dressing.given())
     tracker, space, outcomes = Tracker(parameters, runner), parameters.bind(series, 1), []
-    for first, end in pairwise([*series.starts.nonzero()[:, 0].tolist(), len(series)]):
+    for sequence in series.sequences():
         belief = runner.about(space.Q.new_zeros(1, space.order * len(space.Q)))
         tracks = tracker.begun()
-        for time in range(first, end):
+        for time in range(sequence.start, sequence.stop):
             row = series.map(itemgetter(slice(time, time + 1))), [own.at(time) for own in steps]
             belief, tracks, outcome = tracker.step(belief, tracks, space, time, *row)
             outcomes.append(kept_of(outcome, keeps_particles))

@@ -166,7 +166,7 @@ class _Tracer(TorchDispatchMode):
         return Value(self.writer, func(*given, **kwargs).numpy())
 
     def _probed(self, function: Callable[[Tensor], Tensor], tensor: Tensor) -> Value:
-        basis = torch.eye(tensor.numel(), dtype=tensor.dtype, device=tensor.device)
+        basis = torch.eye(tensor.numel()).to(tensor)
         bias = function(torch.zeros_like(tensor)).flatten()
         matrix = torch.stack([function(row.view(tensor.shape)).flatten() for row in basis]) - bias
         return self.writer.affine(self.read(tensor).reshape((1, -1)), matrix, bias)

@@ -110,29 +110,21 @@ def posterior_figure(
 def chosen_figure(posterior: Banded, columns: list[int], level: float = 0.95) -> Figure:
     """Draw a row for each of some columns."""
     figure = new_figure(12, 0.6 + 1.6 * len(columns))
-    time, parts = time_axis(posterior.index), _curves(posterior, level, None)
-    rows = len(columns)
-    for axes, j in zip(
-        figure.subplots(rows, sharex=True, squeeze=False).flat, columns, strict=True
-    ):
-        steps = _thinned(parts["mean"][:, j])
-        draw_band(axes, time[steps], level, **{key: part[steps, j] for key, part in parts.items()})
-        axes.set_ylabel(as_text(posterior.names[j]))
+    draw_on(figure.subplots(len(columns), sharex=True), posterior, level, None, columns)
     legend_above(figure, figure.axes[0])
     return figure
 
 
-def draw_on(given: Any, posterior: Banded, level: float, truth: Any) -> Figure:
-    time, parts, panels = (
-        time_axis(posterior.index),
-        _curves(posterior, level, truth),
-        np.ravel(given),
-    )
-    for column, (axes, name) in enumerate(zip(panels, posterior.names, strict=False)):
-        draw_band(axes, time, level, **{key: part[:, column] for key, part in parts.items()})
-        _draw_past(axes, posterior, column, time)
-        axes.set_ylabel(as_text(name))
-    return panels[0].figure
+def draw_on(
+    given: Any, posterior: Banded, level: float, truth: Any, columns: Sequence[int] = ()
+) -> Figure:
+    time, parts = time_axis(posterior.index), _curves(posterior, level, truth)
+    for axes, j in zip(np.ravel(given), columns or range(len(posterior.names)), strict=False):
+        steps = _thinned(parts["mean"][:, j])
+        draw_band(axes, time[steps], level, **{key: part[steps, j] for key, part in parts.items()})
+        _draw_past(axes, posterior, j, time)
+        axes.set_ylabel(as_text(posterior.names[j]))
+    return axes.figure
 
 
 def _draw_past(axes: Axes, posterior: Banded, column: int, time: np.ndarray) -> None:

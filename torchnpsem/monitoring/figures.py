@@ -81,12 +81,6 @@ def time_axis(index: pd.Index) -> np.ndarray:
 SHOWN_STEPS, MOST_NAMES = 1000, 12
 
 
-def _by_doubt(mean: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """Rank the columns of arrays (T, d) by the share of their variance that is unknown."""
-    unknown = (std**2).mean(0)
-    return np.argsort(-unknown / (mean.var(0) + unknown + 1e-300), kind="stable")
-
-
 def columns_figure(
     mean: np.ndarray,
     std: np.ndarray,
@@ -95,31 +89,41 @@ def columns_figure(
     index: pd.Index | None = None,
 ) -> Figure:
     """Draw arrays (T, d), of a long series every so many steps."""
-    ranked, steps = _by_doubt(mean, std), slice(None, None, 1 + (len(mean) - 1) // SHOWN_STEPS)
-    centre, unit = mean.mean(0), np.sqrt(mean.var(0) + (std**2).mean(0)) + 1e-300
-    levels = {"cmap": "viridis", "vmin": -3, "vmax": 3}
-    panels: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("observed; white is missing", (observed - centre) / unit, levels),
-        ("mean", (mean - centre) / unit, levels),
-        ("standard deviation of its error", std / unit, {"cmap": "magma", "vmin": 0, "vmax": 1}),
-    ]
-    figure = new_figure(12, 9)
-    times = time_axis(pd.RangeIndex(len(mean)) if index is None else index)[steps]
+    unknown = (std**2).mean(0)
+    centre, unit = mean.mean(0), np.sqrt(mean.var(0) + unknown) + 1e-300
+    ranked = np.argsort(-np.sqrt(unknown) / unit, kind="stable")
+    steps, levels = slice(None, None, 1 + (len(mean) - 1) // SHOWN_STEPS), {"vmin": -3, "vmax": 3}
+    panels = {
+        "observed; white is missing": ((observed - centre) / unit, levels),
+        "mean": ((mean - centre) / unit, levels),
+        "standard deviation of its error": (std / unit, {"cmap": "magma", "vmin": 0, "vmax": 1}),
+    }
+    figure = _heat_maps(
+        panels, time_axis(pd.RangeIndex(len(mean)) if index is None else index), steps, ranked
+    )
     rows = np.unique(np.linspace(0, len(ranked) - 1, MOST_NAMES).round().astype(int))
-    for axes, (title, values, options) in zip(figure.subplots(3, sharex=True), panels, strict=True):
-        table = values[steps, ranked].T
-        drawn = axes.pcolormesh(times, np.arange(len(ranked)), table, rasterized=True, **options)
-        figure.colorbar(drawn, pad=0.01)
-        labels = [as_text(names[j]) for j in ranked[rows]]
-        axes.set_yticks(rows, labels, fontsize=8)
+    for axes in figure.axes[: len(panels)]:
+        axes.set_yticks(rows, [as_text(names[j]) for j in ranked[rows]], fontsize=8)
         axes.invert_yaxis()
-        axes.set_title(title, fontsize=10, loc="left")
-        tidy(axes, times.dtype.kind == "M")
-        axes.grid(False)
     figure.suptitle(
         f"{len(ranked)} columns, each in its own standard deviations. The most doubtful is on top.",
         fontsize=11,
     )
+    return figure
+
+
+def _heat_maps(panels: dict[str, Any], times: Array, steps: slice, columns: Array) -> Figure:
+    figure = new_figure(12, 9)
+    for axes, (title, (values, options)) in zip(
+        figure.subplots(len(panels), sharex=True), panels.items(), strict=True
+    ):
+        table = values[steps, columns].T
+        drawn = axes.pcolormesh(
+            times[steps], np.arange(len(table)), table, rasterized=True, **options
+        )
+        figure.colorbar(drawn, pad=0.01)
+        axes.set_title(title, fontsize=10, loc="left")
+        tidy(axes, times.dtype.kind == "M")
     return figure
 
 
@@ -139,25 +143,17 @@ def field_figure(
     against = "the observations" if truth is None else "the truth"
     reach = float(np.nanquantile(abs(np.nan_to_num(error[:SHOWN_FIELD_STEPS])), 0.995)) or 1.0
     levels = {"vmin": mean[:SHOWN_FIELD_STEPS].min(), "vmax": mean[:SHOWN_FIELD_STEPS].max()}
-    panels: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("observed; white is missing", observed, levels),
-        ("mean", mean, levels),
-        (f"error against {against}", error, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
-        ("standard deviation", std, {"cmap": "magma", "vmin": 0}),
-    ]
-    figure = new_figure(11, 8)
-    extent = (
-        first - 0.5,
-        first + min(len(mean), SHOWN_FIELD_STEPS) - 0.5,
-        -0.5,
-        mean.shape[1] - 0.5,
+    panels = {
+        "observed; white is missing": (observed, levels),
+        "mean": (mean, levels),
+        f"error against {against}": (error, {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}),
+        "standard deviation": (std, {"cmap": "magma", "vmin": 0}),
+    }
+    figure = _heat_maps(
+        panels, first + np.arange(len(mean)), slice(SHOWN_FIELD_STEPS), np.arange(mean.shape[1])
     )
-    for axes, (title, values, options) in zip(figure.subplots(4, sharex=True), panels, strict=True):
-        shape = {"aspect": "auto", "origin": "lower", "interpolation": "nearest", "extent": extent}
-        figure.colorbar(axes.imshow(values[:SHOWN_FIELD_STEPS].T, **shape, **options), pad=0.01)
-        axes.set_title(title, fontsize=10, loc="left")
-        axes.set_ylabel("site")
-    axes.set_xlabel("step")
+    figure.supxlabel("step")
+    figure.supylabel("site")
     return figure
 
 

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -107,7 +106,7 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
 
     known = {}
     if run.problem.config.direct:
-        known["observed"] = shown(series.values[steps].where(series.observed[steps], torch.nan))
+        known["observed"] = shown(series.gappy[steps])
     if run.problem.truth is not None and parameters.decoder is None:
         known["truth"] = shown(run.problem.truth[steps])
     # Paths from the first half of the fit would widen the band with its early errors.

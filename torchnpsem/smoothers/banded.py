@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.kernels import compiled, kernel_module
-from torchnpsem.runtime import invert_lower
+from torchnpsem.runtime import eye, invert_lower
 from torchnpsem.ssm.noise import LOG_TWO_PI
 
 
@@ -77,7 +77,7 @@ class CyclicReduction(Factor):
         own = own + own.tril(-1).mT
         # 2^k - 1 blocks halve evenly all the way down.
         self.blocks = 2 ** len(own).bit_length() - 1
-        identity = torch.eye(self.size, dtype=band.dtype, device=band.device)
+        identity = eye(band, self.size)
         own = torch.cat([own, identity.expand(self.blocks - len(own), -1, -1)])
         links = pad(below, (0, 0, 0, 0, 1, self.blocks - len(below)))  # P[k, k - 1]
         self.levels: list[tuple[Tensor, Tensor, Tensor]] = []

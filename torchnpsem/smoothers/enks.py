@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, check_size, optional_count
-from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
+from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.base import (
     Smoother,
@@ -112,7 +112,7 @@ class EnKS(Smoother):
         roots = model.noise_root(window.starts).mT
         state_noise = normal((steps, count, size), guess, generator)
         value_noise = normal((steps, count, len(model.R)), guess, generator)
-        identity = torch.eye(len(model.R), dtype=guess.dtype, device=guess.device)
+        identity = eye(guess, len(model.R))
 
         ensemble = ending_at(guess, times[0], order).unsqueeze(1).expand(-1, count, -1)
         forecasts, analyses = [], []
@@ -201,7 +201,7 @@ class Tiles:
         count = spread.shape[1]
         near = spread.mT[:, self.around] * (self.root_taper / (count - 1) ** 0.5).unsqueeze(2)
         pull = near.mT @ (misses[:, self.around] * self.root_taper).unsqueeze(3)
-        identity = torch.eye(count).to(spread)
+        identity = eye(spread, count)
         inverse = invert_lower(cholesky(near.mT @ near + identity))
         inverse = inverse.mT @ inverse
         return (inverse - identity) / 2 + (inverse @ pull).mT / (count - 1) ** 0.5

@@ -166,7 +166,7 @@ def check_agreement(
 ) -> float:
     """Return the share of the steps that differ, or raise if rounding cannot explain them."""
     added = ADDED_VARIANCE * torch.eye(len(model.Q), device=path.device)
-    head = series.stretch(slice(MOST_STEPS))
+    head = series.head(MOST_STEPS)
     given = (
         sizes._replace(length=BLOCK_LENGTH),
         replace(model, Q=model.Q + added, R=model.R + added),

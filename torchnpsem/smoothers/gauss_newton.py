@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import check_count, check_size
-from torchnpsem.runtime import cholesky, chunks, invert_lower, precise, running_total
+from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise, running_total
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.smoothers.base import SHORTEST_BLOCK, Smoother, Sweep
@@ -77,7 +77,7 @@ class Stretch:
         """Return the law of the change to `path` (n, d) under m's tangent, and the scales on it."""
         errors, scales = self.errors(path.unsqueeze(0))
         whiteners = self.whitener / precise(scales)
-        identity = torch.eye(self.size, dtype=whiteners.dtype, device=whiteners.device)
+        identity = eye(whiteners, self.size)
         starts = self.starts.to(whiteners.device)
         whiteners = (identity / PRIOR_VARIANCE**0.5).where(starts, whiteners)
         targets = -(whiteners * precise(errors)).sum(-1)

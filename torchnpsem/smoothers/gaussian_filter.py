@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.runtime import cholesky, invert_lower, precise
+from torchnpsem.runtime import cholesky, eye, invert_lower, precise
 from torchnpsem.smoothers.filter_step import Belief, Filter, Filtered, Row
 from torchnpsem.ssm.noise import LOG_TWO_PI
 from torchnpsem.ssm.statespace import StateSpace
@@ -165,7 +165,7 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
     # A correction sees only a few projections of the history, so only those are probed.
     lagged = None if lagged is None or lagged.plain.dynamics.history == "own" else lagged
     if lagged is None:
-        whole = torch.eye(centre.shape[2]).to(centre).expand_as(covariance)
+        whole = eye(centre).expand_as(covariance)
         root = whole if space.is_linear else root_of(covariance)
         directions, whitener = root.mT, inverse_of(root)
     elif space.is_linear:
@@ -194,7 +194,7 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
 def step_noise(space: StateSpace, scales: Tensor | None, row: Row) -> Tensor:
     """Return Q, or at a start the prior's: (B, N, d, d) under factors (B, N, d), else N is one."""
     Q = precise(space.Q)
-    prior = PRIOR_VARIANCE * torch.eye(len(Q), dtype=Q.dtype, device=Q.device)
+    prior = PRIOR_VARIANCE * eye(Q)
     if scales is not None:
         scales = precise(scales)
         Q = Q * scales.unsqueeze(2) * scales.unsqueeze(3)

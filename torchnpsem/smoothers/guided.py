@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
-from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
+from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise
 from torchnpsem.sampling import categorical, pick, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, in_time_order, random_blocks
 from torchnpsem.smoothers.conditional_filter import (
@@ -61,7 +61,7 @@ class Guided(Proposal):
         self.model, self.noise, self.size = model, precise(noise), len(model.Q)
         rows, held = list(rows_of(model, series, times)), precise(cut)
         self.rows, size = rows[: len(noise)], self.size
-        identity = torch.eye(size).to(held).expand(len(history), -1, -1)
+        identity = eye(held, size).expand(len(history), -1, -1)
         # The cut is as good as seen without noise, whatever H is.
         rows[len(noise) :] = [
             row._replace(
@@ -123,7 +123,7 @@ def _site_cost(site: Affine, row: Row, width: int) -> Tensor:
 def _before(cost: Tensor, step: Affine, held: Tensor | None) -> Tensor:
     """Carry a cost one step back: over all next states, or through the one (B, d) that is held."""
     size = step.matrix.shape[1]
-    identity = torch.eye(size).to(cost).expand(len(cost), -1, -1)
+    identity = eye(cost, size).expand(len(cost), -1, -1)
     rows = inverse_of(root_of(step.noise, 0.0)) @ torch.cat(
         [-step.offset.mT, -step.matrix, identity], 2
     )

@@ -14,7 +14,15 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
-from torchnpsem.runtime import apply_linear, cholesky, chunks, invert_lower, precise, running_total
+from torchnpsem.runtime import (
+    apply_linear,
+    cholesky,
+    chunks,
+    eye,
+    invert_lower,
+    precise,
+    running_total,
+)
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.ssm.noise import LOG_TWO_PI, whiten, whitened_equation
@@ -24,7 +32,7 @@ from torchnpsem.ssm.transition import LinearModel
 def linear_posterior(model: LinearModel, series: Series) -> GaussianPath:
     """Return the law of the path. Its last equations are the whitened values, W y = W H x."""
     size, starts = len(model.Q), precise(series.starts)
-    identity, whitener = torch.eye(size).to(model.Q), invert_lower(cholesky(model.Q))
+    identity, whitener = eye(model.Q, size), invert_lower(cholesky(model.Q))
 
     def moves(rows: Tensor, targets: Tensor, active: Tensor) -> Equations:
         peak = (rows[:, -size:].diagonal().log() - LOG_TWO_PI / 2).sum()
@@ -56,7 +64,7 @@ def smooth_linearly(
 
 def interpolated(series: Series) -> Tensor:
     """Join each column's values by straight lines; or its neighbours', if it has none."""
-    values = series.values.where(series.observed, torch.nan).cpu().numpy()
+    values = series.gappy.cpu().numpy()
     parts = np.split(values, series.starts.nonzero()[1:, 0].tolist())
     frame = pd.concat(pd.DataFrame(part).interpolate(limit_direction="both") for part in parts)
     if frame.isna().any(axis=None):
@@ -130,7 +138,7 @@ def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size:
     for _ in range(10):
         slopes = jacobians(observe, states, 0.1) * observed.unsqueeze(-1)
         residuals = ((series.values - observe(states)) * observed).unsqueeze(-1)
-        curvature = slopes.mT @ slopes + prior * torch.eye(size).to(states)
+        curvature = slopes.mT @ slopes + prior * eye(states, size)
         pull = slopes.mT @ residuals - prior * states.unsqueeze(-1)
         move = torch.linalg.solve_ex(curvature, pull).result.squeeze(-1)
         origin = states

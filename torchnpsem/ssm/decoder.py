@@ -21,7 +21,7 @@ from torchnpsem.data.options import dtype_for
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.modules import Note, Stored, evaluating
-from torchnpsem.runtime import chunks, placed, precise
+from torchnpsem.runtime import chunks, eye, placed, precise
 from torchnpsem.ssm.measure import Measure
 from torchnpsem.ssm.noise import LOG_TWO_PI
 
@@ -269,7 +269,7 @@ def sites_at(
 ) -> tuple[Tensor, Tensor]:
     """Expand the log-likelihood about states (B, d). Return sites (B, d) and their H (B, d, d)."""
     size, points = points.shape[1], precise(points)
-    moves = CURVATURE_STEP * torch.eye(size + 1).to(points)[:, 1:]
+    moves = CURVATURE_STEP * eye(points, size + 1)[:, 1:]
     with torch.enable_grad():
         cloud = (points.unsqueeze(1) + moves).requires_grad_()
         total = emission.log_probs(cloud, values, beyond).sum() + 0 * cloud.sum()

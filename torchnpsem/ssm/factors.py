@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.modules import Note
-from torchnpsem.runtime import cholesky, chunks, precise
+from torchnpsem.runtime import cholesky, chunks, eye, precise
 from torchnpsem.ssm.dynamics import Catalog, histories
 from torchnpsem.ssm.transition import slopes_of
 from torchnpsem.ssm.var import LaggedTransition, Layout
@@ -33,7 +33,7 @@ class FactorNoise(NamedTuple):
     def root(self, more: Tensor | float = 0.0) -> Tensor:
         """Factor the factors' precision given a step's shocks, with `more` added to it."""
         gram = self.loadings.T @ (self.loadings / self.own.unsqueeze(1))
-        return cholesky(gram + more + torch.eye(len(gram)).to(gram))
+        return cholesky(gram + more + eye(gram))
 
     def relief(self) -> Tensor:
         """Return the (K, d) for which Q's inverse is diag(1 / own) - relief' relief."""

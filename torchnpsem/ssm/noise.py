@@ -20,7 +20,7 @@ from torchnpsem.data.encoding import Encoder, Scale
 from torchnpsem.data.options import check_positive_definite
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
-from torchnpsem.runtime import cholesky, chunks, invert_lower, precise
+from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise
 from torchnpsem.sampling import categorical, uniform
 
 # The least variance, as a share of the data's. Float32 still resolves its square root well.
@@ -171,7 +171,7 @@ def whitened_equation(series: Series, whitening: Whitening) -> tuple[Tensor, Ten
 
 def noise_score(matrix: Tensor, whitened_scatter: Tensor) -> Tensor:
     """Return twice the gradient in R of the expected log density of the residuals, (p, p)."""
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    identity = eye(matrix)
     return (matrix.mT @ (whitened_scatter - identity) @ matrix).sum(0)
 
 

@@ -16,7 +16,7 @@ from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.options import call_H, dtype_for
 from torchnpsem.data.series import Series
 from torchnpsem.modules import Stored
-from torchnpsem.runtime import placed, precise
+from torchnpsem.runtime import eye, placed, precise
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.dynamics import Catalog, Estimator
@@ -77,12 +77,12 @@ class Parameters:
     layout: Layout | None = None  # None for the paper's model: order 1, and no seasons
     uncertainty: Uncertainty | None = None  # None until the fit has ended
     locality: Locality | None = None  # None unless the state is a field
-    columns: tuple[Column, ...] | None = None  # each measured column's own model
+    columns: tuple[Column, ...] = ()  # each measured column's own model
     decoder: nn.Module | None = None  # a `LinearDecoder`, or the user's
 
     @property
     def emission(self) -> Emission:
-        assert self.decoder is not None and self.columns is not None
+        assert self.decoder is not None
         measures = tuple(column.measure for column in self.columns)
         return Emission(self.decoder, self.encoder, measures, self.R.diagonal())
 
@@ -91,7 +91,7 @@ class Parameters:
         """The noise that a smoother is told of. A decoder's sites have unit noise."""
         if self.decoder is None:
             return self.R
-        return torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)
+        return eye(self.Q)
 
     @property
     def smoothed_forms(self) -> Forms:
@@ -101,7 +101,7 @@ class Parameters:
     @property
     def dresses(self) -> bool:
         """Whether the columns' models change what m is shown, and not only a measurement's band."""
-        return self.columns is not None and self.columns[0].lags is not None
+        return bool(self.columns) and self.columns[0].lags is not None
 
     @property
     def shares(self) -> bool:
@@ -117,13 +117,13 @@ class Parameters:
         """Turn states (..., d) in the user's units into standardised ones on the modelled scale."""
         if not (self.dresses and self.sees_state):
             return self.encoder.states.standardize(states)
-        parts = zip(self.columns or (), precise(states).unbind(-1), strict=True)
+        parts = zip(self.columns, precise(states).unbind(-1), strict=True)
         return torch.stack([column.measure.warp(values) for column, values in parts], -1)
 
     def unwarped(self, states: Tensor) -> Tensor:
         if not (self.dresses and self.sees_state):
             return self.encoder.states.restore(states)
-        parts = zip(self.columns or (), precise(states).unbind(-1), strict=True)
+        parts = zip(self.columns, precise(states).unbind(-1), strict=True)
         return torch.stack([column.measure.warp.back(values) for column, values in parts], -1)
 
     @property

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
-from torchnpsem.runtime import cholesky, chunks
+from torchnpsem.runtime import cholesky, chunks, eye
 from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.factors import SharedTransition
@@ -104,7 +104,7 @@ class StateSpace:
 
     def noise_root(self, starts: Tensor) -> Tensor:
         """Return the Cholesky factor (..., d, d) of the noise that enters each step."""
-        identity = torch.eye(len(self.Q), dtype=self.Q.dtype, device=self.Q.device)
+        identity = eye(self.Q)
         root = cholesky(self.Q)
         return torch.where(starts[..., None, None], PRIOR_VARIANCE**0.5 * identity, root)
 

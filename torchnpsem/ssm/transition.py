@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.options import dtype_for
-from torchnpsem.runtime import apply_linear, placed, precise, with_covariates
+from torchnpsem.runtime import apply_linear, eye, placed, precise, with_covariates
 from torchnpsem.ssm.dynamics import Estimator
 
 
@@ -94,6 +94,6 @@ def slopes_of(function: Callable[[Tensor], Tensor], rows: Tensor, differentiable
             totals = function(rows.unsqueeze(1)).sum((0, 1))
             slopes = [torch.autograd.grad(total, rows, retain_graph=True)[0] for total in totals]
         return torch.stack(slopes, 1)
-    moves = DIFFERENCE_STEP * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    moves = DIFFERENCE_STEP * eye(rows)
     above, below = function(rows.unsqueeze(1) + torch.cat([moves, -moves])).chunk(2, 1)
     return (above - below).mT / (2 * DIFFERENCE_STEP)

@@ -201,7 +201,7 @@ class ParameterModule(Stored):
             layout=self.layout,
             uncertainty=self.uncertainty,
             locality=self.locality,
-            columns=tuple(map(Column.of, self._columns)) if self._columns else None,
+            columns=tuple(map(Column.of, self._columns or ())),
             decoder=self.decoder,
         )
 
@@ -215,7 +215,7 @@ class ParameterModule(Stored):
             layout=None,
             uncertainty=None,
             locality=locality,
-            columns=None,
+            columns=(),
         )
 
     def adopt(self, parameters: Parameters) -> None:
@@ -237,7 +237,7 @@ class ParameterModule(Stored):
         self._fitted = True
         if parameters.locality is not None:
             self._locality = list(parameters.locality)
-        if parameters.columns is not None:
+        if parameters.columns:
             self._columns = [column.plain() for column in parameters.columns]
         if parameters.tails is not None:
             self._tails = list(astuple(parameters.tails))
