@@ -33,7 +33,7 @@ class Config:
     order: int | str
     seasons: Seasons
     fit_uncertainty: bool
-    # Which of dynamics, smoother and Q were not given: a model with memory picks its own.
+    # Which of dynamics, smoother and Q were not given: a model with lags picks its own.
     left_out: tuple[str, ...]
     drift: bool | str = False
     volatility: bool | str = False
@@ -52,7 +52,7 @@ class Config:
         return self._is_on(self.drift)
 
     @property
-    def swells(self) -> bool:
+    def volatile(self) -> bool:
         return self._is_on(self.volatility)
 
     def _is_on(self, switch: bool | str) -> bool:
@@ -66,7 +66,7 @@ class Config:
     @property
     def has_columns(self) -> bool:
         """Whether each column may get a model of its own, beside m."""
-        return self.drifts or self.swells or self.observation != "gaussian" or bool(self.bounds)
+        return self.drifts or self.volatile or self.observation != "gaussian" or bool(self.bounds)
 
     @property
     def first_order(self) -> bool:

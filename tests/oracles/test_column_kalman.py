@@ -18,11 +18,11 @@ from torchnpsem.ssm.column import (
     Tangent,
     Volatility,
 )
-from torchnpsem.ssm.measure import End, Measure, Warp
+from torchnpsem.ssm.measure import BoxCox, End, Measure
 
 LEVEL, SLOPE, SEASON, Q, R, PHI = 0.02, 1e-4, 0.003, 0.3, 0.2, 0.6
 COLUMN = Column(
-    Measure(Warp(0.0, 1.0)),
+    Measure(BoxCox(0.0, 1.0)),
     Lags([PHI], [], Q, R),
     (
         State("level", 0, LEVEL, 4.0, link=1.0),
@@ -51,7 +51,7 @@ def test_it_is_statsmodels_structural_model():
     )
     loading = model.ssm["design"][0]
     assert_allclose(ours.means[:, [0, 1, 4]], theirs.smoothed_state[[0, 1, 4]].T, atol=1e-8)
-    assert_allclose(ours.pulls[2], loading @ theirs.smoothed_state, atol=1e-8)
+    assert_allclose(ours.cumulants_r[2], loading @ theirs.smoothed_state, atol=1e-8)
     assert_allclose(ours.variance, loading @ theirs.smoothed_state_cov.T @ loading, atol=1e-8)
     assert_allclose(ours.log_likelihoods, theirs.filter_results.llf_obs, atol=1e-8)
 
@@ -70,7 +70,7 @@ def test_drawn_errors_have_the_smoother_s_variance_even_under_an_unstable_tangen
 
 
 def test_the_compiled_passes_are_the_plain_ones(monkeypatch):
-    measure = Measure(Warp(0.0, 1.0), step=0.5, low=End(0.0, True, True))
+    measure = Measure(BoxCox(0.0, 1.0), step=0.5, low=End(0.0, True, True))
     volatility = Volatility([0.2] * 5, {"1": 0.3}, freedom=4.0, of_Q=True, of_R=0.5)
     column = replace(COLUMN, measure=measure, volatility=volatility, break_share=0.5)
     steps = steps_of()

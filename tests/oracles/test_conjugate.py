@@ -25,12 +25,12 @@ def case():
 
 def exact(model, y, pace=None):
     """Write the model out as a dense one, whose state is the history. It includes the lead-in."""
-    layout, scale = model.layout, model.encoder.observations
+    var, scale = model.layout, model.encoder.observations
     own, reach, axes, windows, Q, keep, spread, level = (
         part.numpy()
         for part in (
-            *(layout.lags, layout.reach, layout.axes, layout.windows, model.standard_Q),
-            *(layout.persistence, layout.spread, layout.baseline[0]),
+            *(var.lags, var.reach, var.axes, var.windows, model.standard_Q),
+            *(var.persistence, var.spread, var.baseline[0]),
         )
     )
     lags = np.hstack([np.diag(row) for row in own.T]) + reach @ np.kron(windows.T, axes.T)

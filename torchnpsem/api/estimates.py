@@ -24,9 +24,9 @@ from torchnpsem.modules import evaluating
 from torchnpsem.runtime import insulated, placed, plain_settings, precise
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.statespace import Locality
-from torchnpsem.ssm.var import Layout
+from torchnpsem.ssm.var import VAR
 from torchnpsem.storage.module import ParameterModule, as_json, configuration
 
 
@@ -170,13 +170,13 @@ class Estimates(ParameterModule):
         parameters = self.estimates(self.forms())
         if self.layout is not None:
             rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
-            means = parameters.unwarped(one_step(parameters, rows, history)[0])
+            means = parameters.untransformed(one_step(parameters, rows, history)[0])
             return placed(means, self.device, dtype).reshape(shape)
         states, history = read_rows(self.encoder, given, covariates)
         if self.dynamics.standardized:
             _, features = standardize_rows(self.encoder, states, history, self.standard_Q)
-            means = parameters.unwarped(
-                self.dynamics(parameters.warped(states).to(features), features)
+            means = parameters.untransformed(
+                self.dynamics(parameters.transformed(states).to(features), features)
             )
         else:
             wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
@@ -213,15 +213,15 @@ class Estimates(ParameterModule):
         given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
         return given, by_name(covariates, self.encoder.covariate_names)
 
-    def _own_smoother(self, locality: Locality | None, layout: Layout | None) -> Smoother:
+    def _own_smoother(self, locality: Locality | None, var: VAR | None) -> Smoother:
         asked = "smoother" not in self.config.left_out
-        if asked and isinstance(layout, SharedLayout) and isinstance(self._smoother, CPFBS):
+        if asked and isinstance(var, FactorVAR) and isinstance(self._smoother, CPFBS):
             warn(
                 "The columns of this model share factors, which CPFBS cannot follow, so "
                 "GaussNewton runs in its place. To smooth by particles, fit with smoother=CPFBS()."
             )
             asked = False
-        return self._smoother if asked else default_smoother(layout, locality)
+        return self._smoother if asked else default_smoother(var, locality)
 
     def _configuration(self) -> dict[str, Any]:
         return configuration(self.config, self.dynamics, self._smoother)

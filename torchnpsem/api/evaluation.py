@@ -259,7 +259,7 @@ def _in_steps(given: Any, indexes: list[pd.Index | None]) -> dict[str, int]:
 
 
 def _linear_rival(ours: NPSEM, remembers: bool) -> NPSEM:
-    """A rival with memory is told whatever npSEM is told, and finds the rest in the same way."""
+    """A rival with lags is told whatever npSEM is told, and finds the rest in the same way."""
     config = ours.config
     Q = AUTO if config.local_Q or "Q" in config.left_out else config.Q
     structure: dict[str, Any] = {

@@ -25,7 +25,7 @@ from torchnpsem.kernels import family
 from torchnpsem.runtime import host, insulated
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.fused import HAS_H, HAS_MEMORY, Kernel, kernel_for
+from torchnpsem.smoothers.fused import HAS_H, HAS_LAGS, Kernel, kernel_for
 from torchnpsem.ssm.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -103,10 +103,8 @@ class Explaining(Inferring):
 
 def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | None) -> Summary:
     parameters, account, parts = model.estimates(model.forms()), model.account, []
-    scales, names = (
-        (model.encoder.states, model.encoder.observations),
-        column_names(model.config, model.encoder),
-    )
+    scales = (model.encoder.states, model.encoder.observations)
+    names = column_names(model.config, model.encoder)
     for symbol, matrix, scale, own in zip(
         "QR", (parameters.Q, parameters.R), scales, names, strict=True
     ):
@@ -142,8 +140,8 @@ def _kernel_in_words(parameters: Parameters, smoother: Smoother, has_H: bool) ->
     usual = encoder.features.shift[None]
     seen, raw = torch.ones_like(state).bool(), usual[:, : encoder.covariate_count]
     series = Series(state, seen, seen[:, 0], 0 * usual.to(state), raw)
-    found: Kernel | str = HAS_H if parameters.layout is None else HAS_MEMORY
-    if parameters.layout is None and not has_H:
+    found: Kernel | str = HAS_H if parameters.var is None else HAS_LAGS
+    if parameters.var is None and not has_H:
         found = kernel_for(parameters.bind(series, 1), series, smoother.particles)
     if isinstance(found, str):
         return f"The map runs in plain PyTorch, because {found}"
@@ -170,16 +168,14 @@ def dynamics_picture(model: Estimates) -> "Figure":
 def seasons_picture(model: Estimates) -> "Figure | None":
     from torchnpsem.monitoring.figures import seasons_figure
 
-    if (layout := model.layout) is None or not layout.seasons:
+    if (var := model.layout) is None or not var.seasons:
         return None
-    terms, (first, last) = layout.terms, layout.terms.span
-    steps = np.linspace(
-        0, min(SHOWN_PERIODS * max(layout.seasons), last - first), MOST_SHOWN_POINTS
-    )
+    terms, (first, last) = var.terms, var.terms.span
+    steps = np.linspace(0, min(SHOWN_PERIODS * max(var.seasons), last - first), MOST_SHOWN_POINTS)
     # Between the steps a fast harmonic would show wiggles that no value has.
     steps = np.unique(steps.round())
     waves = terms.of_time(torch.from_numpy(first + steps))[:, terms.degree :].numpy()
-    swings = waves @ host(layout.baseline[terms.waves.start :]) * host(model.encoder.states.spread)
+    swings = waves @ host(var.baseline[terms.waves.start :]) * host(model.encoder.states.spread)
     return seasons_figure(
         steps, swings, model.units.labels(column_names(model.config, model.encoder)[0])
     )

@@ -21,8 +21,8 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import WORKING_COPIES, InputError, check_count, check_size, optional_count
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
-from torchnpsem.inference.chain import sited
-from torchnpsem.inference.conditioning import Dressing, settled, with_baseline
+from torchnpsem.inference.chain import as_smoothed
+from torchnpsem.inference.conditioning import Conditioning, settled, with_baseline
 from torchnpsem.inference.law import PathSummary
 from torchnpsem.inference.measurement import filtered_law, ranges, with_measurements
 from torchnpsem.inference.passes import smooth_by_passes
@@ -67,23 +67,26 @@ class Inferring(Scoring):
         given, summary = (y, covariates, H, R, times, resolve_seed(seed)), None
         model, data, generator = self._open(*given, started=False)
         data, parameters, series, run_ups = model._from_earlier(data)
-        plain = model.layout is None and not model.locality and not parameters.dresses
+        plain = model.layout is None and not model.locality and not parameters.conditions
         plain = plain and parameters.decoder is None
         if "smoother" in self.config.left_out and plain:
             with threads_for(len(series)):
                 summary = smooth_by_passes(parameters, series, sweeps, generator)
-        dressing = None
+        conditioning = None
         if summary is None:
             if not model.linear_Q.numel():
                 model, data, generator = self._open(*given)
                 parameters, series = model._on(data)
             with threads_for(len(series)):
-                dressing, shown = settled(parameters, series, generator), sited(parameters, series)
-            series, mode = (series, None) if dressing is None else (dressing.series, dressing.path)
-            shown = shown if dressing is None else series
+                conditioning = settled(parameters, series, generator)
+                shown = as_smoothed(parameters, series)
+            series, mode = (
+                (series, None) if conditioning is None else (conditioning.series, conditioning.path)
+            )
+            shown = shown if conditioning is None else series
             summary = smoothing.smooth(parameters, model.smoother, shown, sweeps, generator, mode)
         found = model._posteriors(
-            summary, (parameters, series), dressing, data.y, data.H, generator, run_ups
+            summary, (parameters, series), conditioning, data.y, data.H, generator, run_ups
         )
         return found if data.y.listed else found[0]
 
@@ -228,17 +231,17 @@ class Inferring(Scoring):
         for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
             whole = replace(past.extended(steps, ahead), times=past.times)
             parameters, series = model._on(whole, model.encoder.origins(past.y))
-            dressing = None
-            if parameters.dresses:
+            conditioning = None
+            if parameters.conditions:
                 series = prediction.latest(series, steps, parameters.order)
                 with threads_for(len(series)):
-                    dressing = settled(parameters, series, generator)
-            bound = parameters, series if dressing is None else dressing.series
-            summary = prediction.forecast(parameters, sited(*bound), steps, generator)
+                    conditioning = settled(parameters, series, generator)
+            bound = parameters, series if conditioning is None else conditioning.series
+            summary = prediction.forecast(parameters, as_smoothed(*bound), steps, generator)
             unobserved = following_steps(past.y, steps)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
             (posterior,) = model._posteriors(
-                summary, bound, dressing, unobserved, H_ahead, generator
+                summary, bound, conditioning, unobserved, H_ahead, generator
             )
             found.append(replace(posterior, past=recent_past(past.y, steps)))
         return found if data.y.listed else found[0]
@@ -283,12 +286,12 @@ class Inferring(Scoring):
             size = len(encoder.states)
             if len(given) not in (size, len(state)) or not given.isfinite().all():
                 raise InputError(f"initial_state must be {size} finite number(s).")
-            rows = first.warped(given.view(-1, size))
+            rows = first.transformed(given.view(-1, size))
             state = rows.expand(self.order, -1).flatten().to(state)
         origin = encoder.origins(data.covariates or data.y)[0]
         if origin is None and self.layout is not None:
             origin = self.layout.end
-        if first.dresses:
+        if first.conditions:
             whole = initial_state is not None
             drawn = simulate_columns(*self._on(data, [origin]), state, whole, data.H, generator)
             return Simulation(*map(self._for_user, drawn))
@@ -317,10 +320,8 @@ class Inferring(Scoring):
             particles or 0,
             len(model.standard_Q) * (len(data.y.values) + WORKING_COPIES),
         )
-        series, origins = (
-            model.encoder.encode(data, model.standard_Q),
-            model.encoder.origins(data.y),
-        )
+        series = model.encoder.encode(data, model.standard_Q)
+        origins = model.encoder.origins(data.y)
         parameters, seed = model.estimates(model.forms(series.known_R)), generator.initial_seed()
         return model, data, filtering.filter_sequences(parameters, series, origins, particles, seed)
 
@@ -328,13 +329,13 @@ class Inferring(Scoring):
         self,
         summary: PathSummary,
         bound: tuple[Parameters, Series],
-        dressing: Dressing | None,
+        conditioning: Conditioning | None,
         y: Sequences,
         H: Tensor | None,
         generator: torch.Generator,
         run_ups: list[int] | None = None,
     ) -> list[Posterior]:
         with threads_for(len(bound[1])):
-            summary = with_baseline(summary, *bound, dressing, generator)
+            summary = with_baseline(summary, *bound, conditioning, generator)
         summary = with_measurements(summary, *bound, generator.initial_seed())
         return posteriors(self.config, self.encoder, summary, y, H, run_ups)

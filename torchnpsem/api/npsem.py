@@ -31,7 +31,7 @@ from torchnpsem.fitting.account import structure_in_words
 from torchnpsem.fitting.admission import (
     check_columns_are_possible,
     check_decoder_is_possible,
-    check_memory_is_possible,
+    check_lags_are_possible,
     check_rank_is_possible,
     finds_order,
 )
@@ -44,7 +44,7 @@ from torchnpsem.ssm.dynamics import Dynamics, as_estimator
 from torchnpsem.storage.formats import (
     as_model,
     check_parameters,
-    contents_doubted,
+    contents_checked,
     file_contents,
     read_file,
 )
@@ -55,13 +55,13 @@ class NPSEM(Explaining):
     """The model x_t = m(x_{t-1}, ..., x_{t-order}, z_t, t) + N(0, Q), y_t = H x_t + N(0, R).
 
     Args:
-        dynamics: the estimator of m, or a known m. None is `AnchoredLLR()`, or with memory small
+        dynamics: the estimator of m, or a known m. None is `AnchoredLLR()`, or with lags small
             networks.
-        smoother: None is `CPFBS()`, or with memory `GaussNewton()` where that is as good.
+        smoother: None is `CPFBS()`, or with lags `GaussNewton()` where that is as good.
         Q: "isotropic", "diagonal", "full" or "local" to estimate it; a number or matrix to fix it.
             A tensor is read anew at each call, and gets a gradient from `log_prob`.
             Among variances, one for each column, those that are None or NaN are estimated.
-            "auto" is diagonal; with memory it is full, and varies with the state.
+            "auto" is diagonal; with lags it is full, and varies with the state.
         R: as Q, without "local". It may also be known per step, as (T, p) or (T, p, p).
         H: None for the identity, a matrix (p, d), matrices (T, p, d) or a function of states.
         covariate_lags: how many differences z_t - z_{t-l} the dynamics see beside z_t.
@@ -83,7 +83,7 @@ class NPSEM(Explaining):
             time. "auto" lets them wherever `seasons` is "auto".
         volatility: whether the size of the noise may, and its tails be heavy. "auto" as for drift.
         observation: "gaussian", "poisson", "negative_binomial", "bernoulli", or a dict of those by
-            column. "auto" finds a warp, the rounding, a floor and a ceiling from the values. None
+            column. "auto" finds a Box-Cox power, the rounding, a floor and a ceiling. None
             is "auto" wherever `seasons` is, and otherwise "gaussian".
         bounds: (lower, upper) with None for an open end, or a dict of those by column. No result
             lies outside them, and a value on one means "there or beyond".
@@ -174,7 +174,7 @@ class NPSEM(Explaining):
         check_decoder_is_possible(config, dynamics, smoother)
         check_columns_are_possible(config)
         check_rank_is_possible(config, dynamics, smoother)
-        check_memory_is_possible(config, dynamics, smoother)
+        check_lags_are_possible(config, dynamics, smoother)
         super().__init__(config, dynamics.given)
         self._smoother, self._labelled = smoother, labelled
         if tensors:
@@ -239,7 +239,7 @@ class NPSEM(Explaining):
             The fitted model.
         """
         stored = read_file(path, "model", "checkpoint")
-        with contents_doubted(path):
+        with contents_checked(path):
             stored = as_model(stored) if stored["kind"] == "checkpoint" else stored
             own = {"dynamics": dynamics, "smoother": smoother, "H": H, "decoder": decoder}
             return cls._rebuilt(path, stored, own)

@@ -173,14 +173,14 @@ class Opening(Training):
         learned = self.estimator.learns and self.dynamics.standardized and not self.locality
         if not (learned and any(steps)):
             return data, *self._on(data), None
-        longer, layout = data.with_run_ups(steps), self.layout
+        longer, var = data.with_run_ups(steps), self.layout
         series = self.encoder.encode(longer, self.standard_Q)
         parameters = self.estimates(self.forms(series.known_R))
-        if layout is not None:
+        if var is not None:
             own = self.encoder.encode(data, self.standard_Q)
             origins, turns = places_in_time(parameters, own, self.encoder.origins(data.y))
             origins = [origin - added for origin, added in zip(origins, steps, strict=True)]
-            series = laid_out(series, layout.terms, layout.order, origins, turns)
+            series = laid_out(series, var.terms, var.order, origins, turns)
         return longer, parameters, series, steps
 
     def _on(

@@ -16,8 +16,8 @@ from torchnpsem.data.options import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import check_size, optional_count
 from torchnpsem.inference import filtering
-from torchnpsem.inference.chain import sited
-from torchnpsem.inference.conditioning import dressed
+from torchnpsem.inference.chain import as_smoothed
+from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.smoothing import NEWTON_PATHS
 from torchnpsem.runtime import insulated, plain_settings, threads_for
@@ -104,17 +104,17 @@ class Scoring(Opening):
                 weights = [part for part in self.parameters() if part.requires_grad]
                 if not (weights or has_a_gradient(*live)):
                     return plain
-            if parameters.dresses:
+            if parameters.conditions:
                 with threads_for(len(series)):
-                    series = dressed(parameters, series, generator, drawn=True)
+                    series = conditioned(parameters, series, generator, drawn=True)
                 with torch.enable_grad():
-                    live = live[0], _dressed_as(parameters, live[1], series)
+                    live = live[0], _conditioned_as(parameters, live[1], series)
             smoother = model.smoother
             if isinstance(smoother, GaussNewton):
                 smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
             sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
             with threads_for(len(series), parameters.dynamics.expensive):
-                series = sited(parameters, series)
+                series = as_smoothed(parameters, series)
                 paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
             with torch.enable_grad(), borrowed_global_generator(generator):
                 density = training_density(*live, paths)
@@ -138,8 +138,8 @@ class Scoring(Opening):
         y = replace(read.y, values=attached(read.y.values, y))
         z = read.covariates and replace(read.covariates, values=attached(read.covariates.values, z))
         live = encoder.encode(replace(read, y=y, covariates=z, times=data.times), parameters.Q)
-        if (layout := parameters.layout) is not None:
-            live = laid_out_as(live, layout.terms, layout.order, series)
+        if (var := parameters.var) is not None:
+            live = laid_out_as(live, var.terms, var.order, series)
         noise: dict[str, Any] = {
             name: form.estimate(getattr(parameters, name))
             for name, form in zip("QR", forms_for(config, encoder, live.known_R), strict=True)
@@ -148,13 +148,20 @@ class Scoring(Opening):
         return replace(parameters, **noise), live
 
 
-def _dressed_as(parameters: Parameters, live: Series, dressed: Series) -> Series:
-    """Give a series on the user's graph the dressing of its twin. Values keep their gradient."""
+def _conditioned_as(parameters: Parameters, live: Series, conditioned: Series) -> Series:
+    """Give a series on the user's graph the conditioning of its twin.
+
+    Values keep their gradient.
+    """
     assert live.measured is not None
     moved = live.values
     if parameters.sees_state and live.measured.requires_grad:
-        usual = live.measured.new_tensor([c.measure.warp.anchor for c in parameters.columns])
+        usual = live.measured.new_tensor([c.measure.transform.anchor for c in parameters.columns])
         counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns])
-        moved = parameters.warped(live.measured.where(live.observed & ~counts, usual)).to(moved)
-    parts = {name: getattr(dressed, name) for name in ("drift", "pace", "noise_factor", "slack")}
-    return replace(live, values=dressed.values + (moved - moved.detach()), **parts)
+        moved = parameters.transformed(live.measured.where(live.observed & ~counts, usual)).to(
+            moved
+        )
+    parts = {
+        name: getattr(conditioned, name) for name in ("drift", "pace", "noise_factor", "slack")
+    }
+    return replace(live, values=conditioned.values + (moved - moved.detach()), **parts)

@@ -29,7 +29,7 @@ from torchnpsem.kernels import de_jong
 from torchnpsem.runtime import host, insulated, precise
 from torchnpsem.smoothers.filter_step import Belief, Filtered
 from torchnpsem.ssm.statespace import check_finite
-from torchnpsem.storage.formats import contents_doubted, digest, read_file, write_file
+from torchnpsem.storage.formats import contents_checked, digest, read_file, write_file
 
 JUDGED_ROWS = 30
 
@@ -52,7 +52,7 @@ class FilterStream:
     """A filter that takes one step at a time, in constant time and memory. See `NPSEM.stream`."""
 
     def __init__(self, model: Estimates, start: Any, level: float, seed: int) -> None:
-        config, encoder, layout = model.config, model.encoder, model.layout
+        config, encoder, var = model.config, model.encoder, model.layout
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         if isinstance(config.H, Tensor) and config.H.ndim == 3:
@@ -69,7 +69,7 @@ class FilterStream:
             H = torch.from_numpy(host(config.H) * self.spread / self.unit[:, None])
             self.centre = host(config.H) @ self.shift
         self.filter = LiveFilter(model.estimates(model.forms()), H, seed)
-        self.state = self.filter.begun(0.0 if layout is None else layout.end, placed=False)
+        self.state = self.filter.begun(0.0 if var is None else var.end, placed=False)
         if start is not None:
             if encoder.clock is None:
                 raise InputError("The model was fitted without a time index. Leave `start` out.")
@@ -110,17 +110,13 @@ class FilterStream:
         noise, driving = None if R is None else self._noise(R, row), torch.from_numpy(known)
         state, first = (self.state, self.first) if time is None else self._before(time, driving)
         state, found = self.filter.step(state, given, driving, noise)
-        flat, size = (
-            host(torch.cat([found.mean, found.variance, found.surprise], 1))[0],
-            len(self.shift),
-        )
+        flat = host(torch.cat([found.mean, found.variance, found.surprise], 1))[0]
+        size = len(self.shift)
         check_finite(np.isfinite(flat[: 2 * size]).all())
         self.state, self.first = state, first
         self._notice_raw(row)
-        mean, std = (
-            self.shift + self.spread * flat[:size],
-            self.spread * np.sqrt(flat[size : 2 * size]),
-        )
+        mean = self.shift + self.spread * flat[:size]
+        std = self.spread * np.sqrt(flat[size : 2 * size])
         surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
         parts = [mean, std, mean - self.reach * std, mean + self.reach * std, surprise]
         if state.tracks is not None and self.filter.parameters.sees_state:
@@ -177,7 +173,7 @@ class FilterStream:
             index = None
         if numeric or (place := clock.position(index)) is None:
             raise InputError(f"{time!r} is not a time. Give one such as '2024-01-31 18:00'.")
-        if self.filter.parameters.layout is not None:
+        if self.filter.parameters.var is not None:
             self.encoder.check_zone(index)
         return place
 
@@ -208,7 +204,7 @@ class FilterStream:
                 check_not_raw(self.units, self._as_sequence(rows), scale.shift, scale.spread)
 
     def _in_range(self, found: Filtered, tracks: Tracks) -> Any:
-        """Return the state's mean, deviation and band (4, d), through the columns' warps."""
+        """Return the state's mean, deviation and band (4, d), through the columns' transforms."""
         parameters = self.filter.parameters
         pairs = zip(parameters.columns, tracks.seen.T, strict=True)
         ends = np.array([column.measure.range_with(*seen[:2]) for column, seen in pairs])
@@ -254,7 +250,7 @@ class FilterStream:
             path: one that `save` wrote, under the same model.
         """
         stored = read_file(path, "stream")
-        with contents_doubted(path):
+        with contents_checked(path):
             if stored["model"] != self.model_digest:
                 raise InputError(f"{path} is a stream of another model. Load that model first.")
             means, covariance, covariates, record = stored["arrays"]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from torchnpsem.fitting.account import more_memory
+from torchnpsem.fitting.account import more_lags
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,13 +101,11 @@ class Summary:
 
 LAGS = 24
 # A long series shows any small flaw, so a doubt must be both beyond chance and this large.
-CHANCE, LEAST_CORRELATION, WIDEST_SPREAD, LARGEST_BIAS, MOST_FAR_SHARE = (
-    1e-3,
-    0.12,
-    1.25,
-    0.2,
-    0.005,
-)
+CHANCE = 1e-3
+LEAST_CORRELATION = 0.12
+WIDEST_SPREAD = 1.25
+LARGEST_BIAS = 0.2
+MOST_FAR_SHARE = 0.005
 FEWEST_ERRORS, FAR_ERROR = 30, 4.0
 
 
@@ -145,15 +143,13 @@ class Diagnostics:
         ):
             if len(errors := errors[~np.isnan(errors)]) < FEWEST_ERRORS:
                 continue
-            lag, spread, unit = (
-                int(abs(own * counts**0.5).argmax()),
-                errors.std(),
-                len(errors) ** -0.5,
-            )
+            lag = int(abs(own * counts**0.5).argmax())
+            spread = errors.std()
+            unit = len(errors) ** -0.5
             if chdtrc(LAGS, counts @ own**2) < CHANCE and abs(own[lag]) > LEAST_CORRELATION:
                 found.append(
                     f"The errors of {name!r} are correlated, by {own[lag]:.2f} at lag {lag + 1}: "
-                    f"the model misses some memory or a season. {more_memory(self.exhausted)}"
+                    f"the model misses some memory or a season. {more_lags(self.exhausted)}"
                 )
             if abs(np.log(spread + 1e-9)) > max(np.log(WIDEST_SPREAD), 3 * unit):
                 found.append(

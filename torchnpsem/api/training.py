@@ -136,7 +136,7 @@ class Training(Estimates):
     def _check_values(self, data: Data, fitted: bool = True) -> None:
         if self.config.has_columns:
             check_values(self.config, data.y)
-        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).dresses:
+        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).conditions:
             raise InputError(
                 "y has values that are marked as beyond a limit, but the model was fitted without "
                 "any, and takes each as a point. Fit it on these data."
@@ -175,7 +175,7 @@ class Training(Estimates):
         series = encoder.encode(data, first.Q)
         truth = read_truth(truth, data, series, config, encoder)
         check_noise_scales(series, first.forms)
-        smoother = self._own_smoother(first.locality, first.layout)
+        smoother = self._own_smoother(first.locality, first.var)
         return Problem(config, smoother, series, truth, seed, encoder.origins(data.y))
 
     def _check_batching(self, batched: bool, epochs: int | None, **beside: Any) -> None:

@@ -91,10 +91,8 @@ class Units:
 
         def moments(mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
             middle = mean + logged * std.square() / 2  # of a log-normal law
-            mean, spread = (
-                restore(middle),
-                (middle.exp() * std.square().expm1().sqrt()).where(logged, std),
-            )
+            mean = restore(middle)
+            spread = (middle.exp() * std.square().expm1().sqrt()).where(logged, std)
             for place in turning:
                 sine, cosine = middle[:, place : place + 2].T
                 across = (std[:, place] * cosine).hypot(std[:, place + 1] * sine)
@@ -242,7 +240,7 @@ class StreamInFileUnits:
             Posterior(mean, std, mean[:0, None], mean, names, names, index, None, mean, std)
         )
         lower, upper = (end[0] for end in whole.interval(self.stream.level))
-        if not units.angles:  # The stream's own band knows the bounds and the warp.
+        if not units.angles:  # The stream's own band knows the bounds and the transform.
             lower, upper = (units.in_file_units(end, names) for end in (found.lower, found.upper))
         return found._replace(mean=whole.mean[0], std=whole.std[0], lower=lower, upper=upper)
 

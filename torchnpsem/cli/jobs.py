@@ -188,14 +188,10 @@ def open_inputs(
     given = Columns(renamed[0], renamed[1], errors=renamed[2])
     data = _read_for(model, path, given, covariates_file, reading, print_notice)
     # Results carry this file's names, so the model takes those on, in order.
-    fitted_on, data = (
-        model.encoder.covariate_names or [],
-        data.with_words_of(model.encoder.covariate_names or []),
-    )
-    model.encoder.names, found = (
-        list(data.y[0]),
-        list(data.covariates[0]) if data.covariates else [],
-    )
+    fitted_on = model.encoder.covariate_names or []
+    data = data.with_words_of(model.encoder.covariate_names or [])
+    model.encoder.names = list(data.y[0])
+    found = list(data.covariates[0]) if data.covariates else []
     model.encoder.covariate_names = (
         fitted_on
         if set(found) == set(fitted_on) and len(found) > len(data.columns.covariates)

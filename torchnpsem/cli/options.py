@@ -291,15 +291,13 @@ class Dataset:
 
     def with_words_of(self, names: list[str]) -> "Dataset":
         """Give a covariate of words the columns that a model was fitted with."""
-        table, words = (
-            self.table,
-            [
-                name
-                for name in names
-                if name.partition("=")[0] in self.columns.covariates
-                and name not in self.columns.covariates
-            ],
-        )
+        table = self.table
+        words = [
+            name
+            for name in names
+            if name.partition("=")[0] in self.columns.covariates
+            and name not in self.columns.covariates
+        ]
         if not words or table.covariates is None or table.covariate_records is None:
             return self
         present = list(table.covariate_records)

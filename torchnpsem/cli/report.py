@@ -74,10 +74,8 @@ class Report:
         if worst := worst_columns(summary):
             checks = Diagnostics(checks.errors[:, worst], [checks.names[j] for j in worst])
         seasons, lagged = seasons_picture(model), model.layout is not None
-        longest, logged = (
-            max(posteriors, key=lambda part: len(part.mean)),
-            model.units.log + model.units.log1p,
-        )
+        longest = max(posteriors, key=lambda part: len(part.mean))
+        logged = model.units.log + model.units.log1p
         scale = f" Here {listed([*logged])} stands as its logarithm." * bool(logged)
         heading = f"{summary.heading}, with their 95% intervals.{scale}"
         sections = {

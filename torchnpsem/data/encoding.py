@@ -247,10 +247,8 @@ class Encoder(Stored):
     ) -> "Encoder":
         """Return the encoder for a fit on `data`. The sites of a field have one `shared` scale."""
         encoder, values, function = Encoder(config.covariate_lags), data.y.values, config.H_function
-        size, (centre, spread) = (
-            _state_size(data, config),
-            centre_and_spread(values, config.student),
-        )
+        size = _state_size(data, config)
+        centre, spread = centre_and_spread(values, config.student)
         if shared:
             centre, spread = (x.repeat(size) for x in centre_and_spread(values.view(-1, 1)))
         if (empty := centre.isnan()).any():  # Nothing but the other columns can give it a scale.

@@ -255,10 +255,8 @@ def _pair(given: Any, whose: str) -> Bounds:
         if isinstance(given, str):
             raise TypeError
         low, high = (None, None) if given is None else given
-        low, high = (
-            -math.inf if low is None else float(low),
-            math.inf if high is None else float(high),
-        )
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise InputError(
             f"The bounds of {whose} must be a pair such as (0, 100) or (0, None), not {given!r}."

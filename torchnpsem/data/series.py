@@ -34,7 +34,7 @@ class Series:
     H: Tensor | None = None  # (T, p, d); None for the identity and for a function
     known_R: Tensor | None = None  # (T, p, p)
     weights: Tensor | None = None  # (T, p): each value's noise variance is divided by its weight
-    # With memory or seasons, each sequence begins with `order` steps that only give it a history.
+    # With lags or seasons, each sequence begins with `order` steps that only give it a history.
     lead_in: Tensor | None = None  # (T,), bool
     terms: Tensor | None = None  # (T, F): see `Terms`
     # With `times=`, a long interval has hidden steps, and each step has its own length.
@@ -44,11 +44,12 @@ class Series:
     # What the columns' own models read: the values in the user's units, NaN where missing.
     measured: Tensor | None = None  # (T, p)
     beyond: Tensor | None = None  # (T, p): -1 where a value means "less than", 1 "more than"
-    # What they make of it: see `Dressing`. The volatility of Q is then in `pace`, (T, d).
+    # What they make of it: see `Conditioning`. The volatility of Q is then in `pace`, (T, d).
     drift: Tensor | None = None  # (T, p): taken off the values
     noise_factor: Tensor | None = None  # (T, p): on R's variances
     slack: Tensor | None = None  # (T, p): a variance beside those, of a value that is no point
-    # Under a decoder: the states about which the values were turned into sites. See `ssm.sites`.
+    # Under a decoder: the states about which the values were turned into pseudo-observations. See
+    # `ssm/decoder.py`.
     pivots: Tensor | None = None  # (T, d)
 
     def __len__(self) -> int:

@@ -194,10 +194,8 @@ class AnchoredLLR(ResidualDynamics):
         equations = LocalEquations(folds, centres, radii, choice.degree)
         updates = 1
         if ridges is None:
-            ridges, updates = (
-                torch.full_like(equations.whole.cross[0], WEAK_RIDGE),
-                FIRST_RIDGE_UPDATES,
-            )
+            ridges = torch.full_like(equations.whole.cross[0], WEAK_RIDGE)
+            updates = FIRST_RIDGE_UPDATES
         for _ in range(updates):
             ridges = equations.better_ridges(ridges)
         self.ridges, solved = ridges.to(centres), equations.coefficients(ridges).to(centres)

@@ -98,10 +98,8 @@ class ConvDynamics(StoredShapes, CloudDynamics):
             return total.log()
 
         # The last batch is only judged on, so that a refit that diverges keeps its best weights.
-        optimizer, judge = (
-            torch.optim.Adam([self.mix], rate, (0.9, 0.99)),
-            Judge(partial(loss, steps), JUDGE_EVERY),
-        )
+        optimizer = torch.optim.Adam([self.mix], rate, (0.9, 0.99))
+        judge = Judge(partial(loss, steps), JUDGE_EVERY)
         self.trained = descend(loss, optimizer, steps, judge=judge)
 
     def _step(self, states: Tensor, covariates: Tensor) -> Tensor:

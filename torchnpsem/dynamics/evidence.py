@@ -128,7 +128,7 @@ def lag_groups(order: int, size: int, column: int) -> np.ndarray:
 # The weights' prior begins wide, and settles within so many rounds.
 FIRST_WEIGHT_VARIANCE, HIERARCHY_ROUNDS = 0.05, 6
 # Of that prior. Heavy tails let a column lean on the few factors of its own neighbours.
-WEIGHT_FREEDOM = 4.0
+WEIGHT_DEGREES = 4.0
 # A column's present noise counts as so many rows, which holds one that is hardly seen.
 NOISE_PRIOR_ROWS = 3.0
 
@@ -142,8 +142,10 @@ def under_one_prior(each: Regression, before: Tensor, centred: Tensor) -> tuple[
     centre, noise, own = torch.zeros_like(centred), before, torch.ones_like(each.cross)
     usual, pairs = 1 / FIRST_WEIGHT_VARIANCE + centre, centred.outer(centred)
     for _ in range(HIERARCHY_ROUNDS):
-        ridges, pull = usual / own, each.cross - each.gram @ centre
-        found = Regression(each.gram / noise[:, None, None], pull / noise[:, None]).solved(ridges)
+        ridges, gradient = usual / own, each.cross - each.gram @ centre
+        found = Regression(each.gram / noise[:, None, None], gradient / noise[:, None]).solved(
+            ridges
+        )
         # The centre's own generalised least squares, with the weights integrated out.
         shares = found.covariance * ridges.unsqueeze(1)
         worth = ridges.sum(0).diag() - (ridges.unsqueeze(2) * shares).sum(0)
@@ -153,7 +155,7 @@ def under_one_prior(each: Regression, before: Tensor, centred: Tensor) -> tuple[
         centre, moves = centre + step, found.weights + shares @ step - step
         usual = found._replace(weights=moves / own.sqrt()).ridges(1.0, lambda x: x.sum(0))
         usual = usual.where(usual > 0, torch.inf).clamp(0.1, 1e3 / FLOOR)
-        own = (WEIGHT_FREEDOM + usual * moves.square()) / (WEIGHT_FREEDOM + found.determined)
+        own = (WEIGHT_DEGREES + usual * moves.square()) / (WEIGHT_DEGREES + found.determined)
         used, rows = found.determined.sum(1).minimum(each.count), each.count + NOISE_PRIOR_ROWS
         noise = (each.left(centre + moves) + NOISE_PRIOR_ROWS * before) / (rows - used)
         noise = noise.clamp_min(FLOOR)

@@ -223,10 +223,8 @@ class NeuralDynamics(ResidualDynamics):
         pairs, ensemble = catalog.pairs(MOST_ROWS), self.ensemble
         inputs, (residuals, _, margin) = pairs.inputs, self.cut_into_folds(pairs, catalog.memory)
         times = LAST_EFFORT if catalog.final else FIRST_EFFORT if catalog.iteration == 0 else 1
-        steps, allowed = (
-            repeats(times) * self.steps,
-            ~self.cut.near(pairs.times, ensemble.size, margin),
-        )
+        steps = repeats(times) * self.steps
+        allowed = ~self.cut.near(pairs.times, ensemble.size, margin)
         batches = drawn(allowed, catalog.generator, steps, BATCH_ROWS)
         spread = residuals.square().mean(0).sqrt().clamp_min(1e-6)
 
@@ -381,7 +379,7 @@ class FoldNetworks(CrossFitted):
         self.layers, self.level = layers, (2 * log_scales).exp().mean((0, 1)).log() / 2
 
 
-def estimator_with_memory(config: Config, given: Estimator) -> Estimator:
+def estimator_with_lags(config: Config, given: Estimator) -> Estimator:
     """On real series the networks beat local regression, so they are the default with lags."""
     if "dynamics" in config.left_out:
         return FoldNetworks()

@@ -35,7 +35,7 @@ Code = Callable[..., Tensor]
 # Its solver is costly, so it takes few steps, but for the first refit and the last.
 MAP_RATE, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 8, 100
 # Enough for a network on scaled inputs to copy a teacher.
-LESSON_STEPS = 1000
+DISTILLING_STEPS = 1000
 # No one rate suits every large module. So its moves are cut after a refit that raised the left-out
 # error by over this share, and lengthened otherwise. They begin short, since it begins well.
 TOLERATED_RISE, REACH_CUT, REACH_GROWTH, FIRST_REACH = 0.01, 0.6, 1.2, 0.1
@@ -175,8 +175,8 @@ class WrittenDynamics(Estimator):
         between = catalog.iteration and not catalog.final
         steps = MAP_STEPS if between else repeats(MAP_FIRST_AND_LAST_STEPS)
         reach = self.reach or (FIRST_REACH if large and catalog.iteration else 1.0)
-        if catalog.exact:  # Each further lesson is twice as long.
-            steps, reach = repeats(LESSON_STEPS) * 2**catalog.iteration, 1.0
+        if catalog.exact:  # Each further round is twice as long.
+            steps, reach = repeats(DISTILLING_STEPS) * 2**catalog.iteration, 1.0
         margin = min(catalog.memory, catalog.steps // (2 * MAP_FOLDS))
         near = self._cut(judged).near(pairs.times, copies.size, margin)
         batches = drawn(~near, catalog.generator, steps, BATCH_ROWS)

@@ -22,51 +22,49 @@ from torchnpsem.inference.chain import (
     one_step_errors,
     squared_residuals,
 )
-from torchnpsem.inference.conditioning import dressed
+from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.runtime import apply_linear, precise
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.ssm.column import FREEDOMS
+from torchnpsem.ssm.column import STUDENT_DEGREES
 from torchnpsem.ssm.decoder import LinearDecoder
-from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.noise import FLOOR
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
 
-def more_memory(exhausted: Collection[str]) -> str:
+def more_lags(exhausted: Collection[str]) -> str:
     if "order" in exhausted:
         return "If you know of a period that it has not found, give it in `seasons`."
     return "Try a higher `order`, or `seasons`."
 
 
-# A tide has dozens of lines, and the first few say what it is.
+# A tide has dozens of peaks, and the first few say what it is.
 MOST_NAMED_SEASONS = 5
 
 
 def seasons_in_words(parameters: Parameters) -> list[str]:
     """Return each period in the units of the time index, or else in steps."""
-    clock, periods = (
-        parameters.encoder.clock,
-        parameters.layout.seasons if parameters.layout else [],
-    )
+    clock = parameters.encoder.clock
+    periods = parameters.var.seasons if parameters.var else []
     return [f"{steps:.4g} steps" if clock is None else clock.describe(steps) for steps in periods]
 
 
 def structure_in_words(parameters: Parameters) -> str:
-    layout, seasons = parameters.layout, seasons_in_words(parameters)
+    var, seasons = parameters.var, seasons_in_words(parameters)
     named = ", ".join(seasons[:MOST_NAMED_SEASONS])
     if len(seasons) > MOST_NAMED_SEASONS:
         named += f" and {len(seasons) - MOST_NAMED_SEASONS} more"
     parts = [f"order {parameters.order}", f"seasons of {named}" if seasons else "no seasons"]
-    if layout is not None and layout.terms.degree:
+    if var is not None and var.terms.degree:
         parts.append("a trend")
     if parameters.decoder is not None:
         kind = "a linear" if isinstance(parameters.decoder, LinearDecoder) else "your"
         parts.append(
             f"{len(parameters.Q)} state(s) behind {len(parameters.R)} columns, by {kind} decoder"
         )
-    if isinstance(layout, SharedLayout):
-        parts.append(f"{len(layout.Q)} columns that share {layout.rank} factor(s)")
+    if isinstance(var, FactorVAR):
+        parts.append(f"{len(var.Q)} columns that share {var.rank} factor(s)")
     parts += _columns_in_words(parameters)
     if parameters.dynamics.is_linear or parameters.strength:
         parts.append("nonlinear dynamics" if parameters.strength else "linear dynamics")
@@ -78,17 +76,19 @@ def structure_in_words(parameters: Parameters) -> str:
 def _columns_in_words(parameters: Parameters) -> list[str]:
     """Name what any column has."""
     found: list[str] = []
-    for column in parameters.columns if parameters.dresses else ():
+    for column in parameters.columns if parameters.conditions else ():
         measure, swings = column.measure, column.volatility
-        warp = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(measure.warp.power, "")
+        transform = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(
+            measure.transform.power, ""
+        )
         has = {
             "a level that may drift": column.drifts,
             "seasons that drift": any(
                 s.name.startswith(("season", "swell")) for s in column.states
             ),
             "a volatility": any(swings.weights[1:-1]) or swings.profile,
-            "heavy tails": swings.freedom < FREEDOMS[-1],
-            f"{measure.family.replace('_', ' ')} values" if measure.counts else warp: True,
+            "heavy tails": swings.freedom < STUDENT_DEGREES[-1],
+            f"{measure.family.replace('_', ' ')} values" if measure.counts else transform: True,
             "a floor": measure.low.piled,
             "a ceiling": measure.high.piled,
         }
@@ -121,7 +121,7 @@ def exhausted_remedies(parameters: Parameters) -> set[str]:
         or parameters.decoder is not None
         or bool(parameters.locality),
         "tails": parameters.tails is not None,
-        # A column's own model has tried a warp.
+        # A column's own model has tried a transform.
         "logarithm": bool(parameters.columns),
     }
     return {name for name, used in found.items() if used}
@@ -150,13 +150,11 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
 
 
 def _doubts_about_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> Iterator[str]:
-    series, path, remedy = (
-        problem.series,
-        chain.reference_path,
-        'observation_tails="student" (--tails student).',
-    )
+    series = problem.series
+    path = chain.reference_path
+    remedy = 'observation_tails="student" (--tails student).'
     space = parameters.bind(series, chain.memory, leave_out=True)
-    if parameters.layout is not None and any(_spikes(space, series, path)):
+    if parameters.var is not None and any(_spikes(space, series, path)):
         # The chain followed the whole correction, which the finish may have weakened or dropped.
         path = (
             GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
@@ -233,7 +231,7 @@ def account_of(
         doubts = [
             *doubts,
             f"One step's error foretells the next, by a correlation of {repeated:.2f}: the model "
-            f"misses some memory or a season. {more_memory(exhausted_remedies(parameters))}",
+            f"misses some memory or a season. {more_lags(exhausted_remedies(parameters))}",
         ]
     more = [] if wide else _extremes(series, first + ACCOUNT_STEPS, parameters.order)
     shown = [
@@ -241,7 +239,7 @@ def account_of(
         *(_mapped(parameters, problem, chain, at, EXTREME_STEPS) for at in more),
     ]
     parts = torch.cat([torch.stack([x[:, : after.shape[1]] for x in part]) for part in shown], 1)
-    catalog = parameters.unwarped(parts)[..., :ACCOUNT_COLUMNS].tolist()
+    catalog = parameters.untransformed(parts)[..., :ACCOUNT_COLUMNS].tolist()
     account = Account(
         iterations=iterations,
         doubts=doubts,
@@ -263,11 +261,13 @@ def _mapped(
     """Return what some observed steps start from, their states, and m."""
     steps = slice(first, first + parameters.order + count)
     head, path = problem.series.stretch(steps, parameters.order), chain.reference_path[steps]
-    weakened = parameters.layout is not None and parameters.strength < 1 and not parameters.shares
+    weakened = parameters.var is not None and parameters.strength < 1 and not parameters.shares
     if problem.bare is not None and weakened:
         # The chain shared the values between the drift and the whole correction, which is gone.
         generator = problem.generator(Stream.FINISH, 3)
-        head = dressed(parameters, problem.bare.stretch(steps, parameters.order), generator, True)
+        head = conditioned(
+            parameters, problem.bare.stretch(steps, parameters.order), generator, True
+        )
         path = (
             GaussNewton(1, reroutes=False)
             .sweep(parameters.bind(head, 1), head, path, generator)
@@ -276,7 +276,7 @@ def _mapped(
     rows = head.scored
     mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
     before = [path.roll(lag, 0) for lag in range(1, min(parameters.order, ACCOUNT_LAGS) + 1)]
-    if parameters.layout is not None:
+    if parameters.var is not None:
         before.insert(0, linear_part(parameters).bind(head, 1).along(path[None], head.starts)[0][0])
     inputs, after, mapped = (
         precise(x[rows]).cpu() for x in (torch.cat([*before, head.covariates], 1), path, mapped)
@@ -304,6 +304,6 @@ def _of_columns(parameters: Parameters, series: Series, chain: Chain) -> dict[st
         "doubt": (errors.square().mean(0) + unknown_level).sqrt(),
         "missing": 1 - series.without_lead_in(series.observed).float().mean(0),
     }
-    if isinstance(layout := parameters.layout, SharedLayout):
-        figures["shared"] = layout.loadings.square().sum(1) / parameters.Q.diagonal()
+    if isinstance(var := parameters.var, FactorVAR):
+        figures["shared"] = var.loadings.square().sum(1) / parameters.Q.diagonal()
     return {name: part.tolist() for name, part in figures.items()}

@@ -287,7 +287,7 @@ def _check_spreads_alike(name: str, most: float, least: float) -> None:
         warn(message)
 
 
-def check_memory_is_possible(config: Config, dynamics: Estimator, smoother: Smoother) -> None:
+def check_lags_are_possible(config: Config, dynamics: Estimator, smoother: Smoother) -> None:
     if config.first_order:
         return
     if smoother.own_code:
@@ -309,7 +309,7 @@ def check_memory_is_possible(config: Config, dynamics: Estimator, smoother: Smoo
 
 
 def check_columns_are_possible(config: Config) -> None:
-    if config.H is not None and (config.drifts or config.swells):
+    if config.H is not None and (config.drifts or config.volatile):
         raise InputError(
             "drift and volatility belong to columns that show the state directly. Leave them out, "
             "or H."
@@ -336,7 +336,7 @@ def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smo
     given = {
         "H": config.H is not None,
         "order and seasons": not config.first_order,
-        "drift and volatility": config.drifts or config.swells,
+        "drift and volatility": config.drifts or config.volatile,
         "Student tails": config.student,
         "catalog": config.catalog != "smoothed",
         "a field's dynamics or smoother": (dynamics.ends_meet, smoother.locality) != (None, None),

@@ -33,7 +33,7 @@ from torchnpsem.fitting.survey import Survey, on_its_clock
 from torchnpsem.fitting.uncertainty import DRAWS
 from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
 from torchnpsem.inference.chain import linear_mode, linear_part
-from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.conditioning import Conditioning
 from torchnpsem.inference.phases import unplaced
 from torchnpsem.runtime import repeats
 from torchnpsem.sampling import balanced_normal, host_generator
@@ -42,7 +42,7 @@ from torchnpsem.ssm.column import Column, Lags
 from torchnpsem.ssm.noise import FLOOR, CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
-from torchnpsem.ssm.var import Layout, laid_out
+from torchnpsem.ssm.var import VAR, laid_out
 
 
 @dataclass(frozen=True)
@@ -129,8 +129,8 @@ def grow(
     for _ in range(repeats(GROWTH_ITERATIONS)):
         grown, chain, report = em_step(grown, chain, problem, generator, recipe)
         reports.append(report)
-    assert grown.layout is not None
-    return replace(grown, layout=stabilised(grown.layout), tails=parameters.tails)
+    assert grown.var is not None
+    return replace(grown, var=stabilised(grown.var), tails=parameters.tails)
 
 
 # Cutting the order early saves most of the time.
@@ -139,28 +139,26 @@ PRUNING_ITERATION = 4
 
 def _grown(parameters: Parameters, sampled: Sampled, least: int | None) -> Parameters:
     """Do as `update_lags`, but decide the covariates' place and the order too, and set Q."""
-    layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths
-    assert layout is not None
-    if sampled.iteration == 1 and layout.terms.knots:
-        layout = _with_covariates_where_they_serve(layout, series, paths, parameters.forms.Q)
-    moments = PathMoments.of(layout, series, paths)
-    layout = refitted_weights(
-        layout, moments, parameters.forms.Q, 5 if sampled.iteration == 1 else 2
-    )
+    var, series, paths = parameters.var, sampled.series, sampled.sweep.paths
+    assert var is not None
+    if sampled.iteration == 1 and var.terms.knots:
+        var = _with_covariates_where_they_serve(var, series, paths, parameters.forms.Q)
+    moments = PathMoments.of(var, series, paths)
+    var = refitted_weights(var, moments, parameters.forms.Q, 5 if sampled.iteration == 1 else 2)
     if least and sampled.iteration == PRUNING_ITERATION:
-        layout = _pruned(layout, moments.regression, least)
-    variances = parameters.encoder.states.restore_covariance(layout.Q).diagonal()
-    sampled.scalars.update(rmse_one_step=variances.mean().sqrt(), order=layout.order)
-    return replace(parameters, layout=layout.but(R=parameters.R), Q=layout.Q)
+        var = _pruned(var, moments.regression, least)
+    variances = parameters.encoder.states.restore_covariance(var.Q).diagonal()
+    sampled.scalars.update(rmse_one_step=variances.mean().sqrt(), order=var.order)
+    return replace(parameters, var=var.but(R=parameters.R), Q=var.Q)
 
 
 def _with_covariates_where_they_serve(
-    layout: Layout, series: Series, paths: Tensor, form: CovarianceForm
-) -> Layout:
+    var: VAR, series: Series, paths: Tensor, form: CovarianceForm
+) -> VAR:
     """Covariates may set the state's level, or only push it; then they leave the baseline."""
-    baseline, errors = layout.baseline.clone(), layout.baseline_errors.clone()
-    baseline[layout.terms.driven], errors[:, layout.terms.driven] = 0, 0
-    options = [layout, layout.but(baseline=baseline, baseline_errors=errors)]
+    baseline, errors = var.baseline.clone(), var.baseline_errors.clone()
+    baseline[var.terms.driven], errors[:, var.terms.driven] = 0, 0
+    options = [var, var.but(baseline=baseline, baseline_errors=errors)]
     left = [
         refitted_weights(option, PathMoments.of(option, series, paths), form, 5)
         .Q.diagonal()
@@ -168,15 +166,15 @@ def _with_covariates_where_they_serve(
         .sum()
         for option in options
     ]
-    return options[int(left[1] < left[0] + 2 * len(layout.terms.knots) / len(series))]
+    return options[int(left[1] < left[0] + 2 * len(var.terms.knots) / len(series))]
 
 
-def _pruned(layout: Layout, regression: Regression, least: int) -> Layout:
-    size, ridges = len(layout.weights), layout.ridges.cpu().double()
-    order = regression.needed_order(ridges, layout.order, size, least)
-    kept = slice((layout.order - order) * size, None)
+def _pruned(var: VAR, regression: Regression, least: int) -> VAR:
+    size, ridges = len(var.weights), var.ridges.cpu().double()
+    order = regression.needed_order(ridges, var.order, size, least)
+    kept = slice((var.order - order) * size, None)
     weights = regression.only(kept).weights(ridges[:, kept])
-    return layout.but(order=order, weights=weights, ridges=ridges[:, kept])
+    return var.but(order=order, weights=weights, ridges=ridges[:, kept])
 
 
 @dataclass(frozen=True)
@@ -198,8 +196,8 @@ def groundwork(
     config, encoder = problem.config, first.encoder
     if None in found.origins:
         rough = fit_baseline(found.sample, found.terms, order)
-        layout = first_layout(rough, found, order, first, problem.generator(Stream.START, 2))
-        pieces, cyclic = unplaced(layout, cleaned, found.origins), bool(found.terms.frequencies)
+        var = first_var(rough, found, order, first, problem.generator(Stream.START, 2))
+        pieces, cyclic = unplaced(var, cleaned, found.origins), bool(found.terms.frequencies)
         found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
     sample, offer = found.sample, Offer(found.terms, found.periods, [], order)
     if config.drifts:
@@ -238,28 +236,28 @@ def linear_model(
     # A column by itself has its lags already. Others grow theirs together.
     lone = not others and len(lags.direct) == 1 and len(lags.slopes) <= order
     order = max(len(lags.slopes), least) if lone and free else order
-    layout = first_layout(ground.baseline, ground.found, order, first, generator)
+    var = first_var(ground.baseline, ground.found, order, first, generator)
     if problem.config.drifts:  # A constant that drives x would be a second level.
-        layout.ridges[:, order * len(like)] = SWITCHED_OFF
+        var.ridges[:, order * len(like)] = SWITCHED_OFF
     if problem.config.H is not None:
-        layout = layout.but(R=first.linear.R.to(like))
-    first = with_count_noise(replace(first, R=layout.R, columns=ground.columns))
-    linear = linear_part(replace(first, layout=layout.but(R=first.R), H_function=None))
-    series = shortened(laid_out(cleaned, layout.terms, order, layout.origins), len(like), order)
-    if linear.dresses:
-        series = Dressing.of(linear, series, rng=host_generator(generator)).series
+        var = var.but(R=first.linear.R.to(like))
+    first = with_count_noise(replace(first, R=var.R, columns=ground.columns))
+    linear = linear_part(replace(first, var=var.but(R=first.R), H_function=None))
+    series = shortened(laid_out(cleaned, var.terms, order, var.origins), len(like), order)
+    if linear.conditions:
+        series = Conditioning.of(linear, series, rng=host_generator(generator)).series
     if lone:
         path = linear_mode(linear, series, generator)[None]
-        moments = PathMoments.of(layout, series, path)
-        ridges = refitted_weights(layout, moments, first.forms.Q, 8).ridges
-        return replace(first, layout=layout.but(ridges=ridges, R=first.R), Q=layout.Q)
+        moments = PathMoments.of(var, series, path)
+        ridges = refitted_weights(var, moments, first.forms.Q, 8).ridges
+        return replace(first, var=var.but(ridges=ridges, R=first.R), Q=var.Q)
     grown = grow(linear, replace(problem, series=series), least if free else None, generator)
-    return replace(first, layout=grown.layout, Q=grown.Q, R=grown.R)
+    return replace(first, var=grown.var, Q=grown.Q, R=grown.R)
 
 
-def first_layout(
+def first_var(
     baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
-) -> Layout:
+) -> VAR:
     size, terms, like = len(baseline.models), baseline.terms, first.linear.Q
     weights = np.zeros((size, order * size + terms.direct.stop))
     for column, model in enumerate(baseline.models):
@@ -280,7 +278,7 @@ def first_layout(
     )
     origins = [origin or 0.0 for origin in found.origins]
     return (
-        Layout()
+        VAR()
         .to(like)
         .but(
             terms,

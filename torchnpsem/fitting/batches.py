@@ -33,8 +33,8 @@ from torchnpsem.fitting.run import Ranks, Run
 from torchnpsem.fitting.select import START_ITERATIONS, Candidate
 from torchnpsem.fitting.step import em_step, recipe_for
 from torchnpsem.fitting.var import update_factors, update_lags
-from torchnpsem.inference.chain import current_memory
-from torchnpsem.inference.conditioning import dressed
+from torchnpsem.inference.chain import mixing_time
+from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.io.containers import as_array
@@ -152,7 +152,7 @@ class Batches(Feed):
 
     def start(self, run: Run) -> None:
         series, generator = run.problem.series, run.problem.generator(Stream.START, 4)
-        series = dressed(run.parameters, series, generator, drawn=True)
+        series = conditioned(run.parameters, series, generator, drawn=True)
         sweep, weights = burnt_in(run.parameters, run.problem.smoother, series, generator)
         paths, series = self._kept_paths(run, sweep.paths), replace(series, weights=weights)
         self._hold(run, Reservoir.of(series, paths, run.parameters.order, -RECENCY, generator), 0)
@@ -212,7 +212,7 @@ class Batches(Feed):
         series = placed_in_time(parameters, series, parameters.encoder.origins(data.y))
         stream = Stream.BATCH, iteration, self.ranks.rank
         generator = make_generator(parameters.Q.device, problem.seed, *stream)
-        series = dressed(parameters, series, generator, drawn=True)
+        series = conditioned(parameters, series, generator, drawn=True)
         sweep, weights = burnt_in(parameters, problem.smoother, series, generator, leave_out=True)
         return replace(series, weights=weights), self._kept_paths(run, sweep.paths), sweep.following
 
@@ -238,10 +238,10 @@ class Batches(Feed):
         self.reservoir, series, reader = reservoir, reservoir.series, self.reader
         run.problem = replace(run.problem, series=replace(series, weights=None), unseen=True)
         parameters = run.parameters
-        plain = parameters.layout is None and parameters.locality is None
+        plain = parameters.var is None and parameters.locality is None
         memory = run.state.memory
         if plain and iteration > run.state.iteration:
-            memory = current_memory(parameters, series.head(START_STEPS))
+            memory = mixing_time(parameters, series.head(START_STEPS))
         run.state = Chain(iteration, memory, reservoir.paths, series.weights)
         run.kept["batches"] = {
             "series": series.present(),

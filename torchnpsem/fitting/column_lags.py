@@ -150,7 +150,7 @@ class LagFit:
         rng: np.random.Generator,
         taken: Array | None = None,
     ) -> "LagFit":
-        """`direct` are the groups of those terms. The bank's states that are `taken` count as x."""
+        """`direct` are the groups of those terms. the components that are `taken` count as x."""
         steps, count = found.steps, len(direct)
         times = np.flatnonzero(found.seen & (steps.places >= order))
         mean, error = (
@@ -168,12 +168,15 @@ class LagFit:
         groups = np.r_[lag_groups(order, 1, 0), 100 + np.array(direct[1:], int)]
         return LagFit(regression, regression.ridges(groups), order, mean + error)
 
-    def lags(self, old: Lags, memory: float | None, afresh: bool) -> Lags:
-        """Return lags that revert within `memory` steps. Unless `afresh`, Q moves as they gain."""
+    def lags(self, old: Lags, reversion: float | None, afresh: bool) -> Lags:
+        """Return lags that revert within `reversion` steps.
+
+        Unless `afresh`, Q moves as they gain.
+        """
         regression, order, path = self.regression, self.order, self.path
         slopes, direct = np.split(regression.weights(self.ridges).numpy(), [order])
         slopes = slopes * max(spectral_radius(slopes[None]), 1.0) ** -np.arange(order, 0, -1.0)
-        slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
+        slopes = slopes if reversion is None else _reverting(slopes, np.exp(-1 / reversion))
         before = np.r_[np.r_[np.zeros(order), old.slopes][-order:], old.direct[1:] or 0 * direct]
         left, earlier = regression.left(torch.tensor(np.array([np.r_[slopes, direct], before])))
         Q = left / regression.count if afresh else old.Q * left / earlier
@@ -198,15 +201,13 @@ LAG_MARGIN, SPLIT_MARGIN = 2.0, 6.0
 WHITE_SHARE = 0.01
 
 
-def few_lags(found: ColumnPass, taken: Array, memory: float | None) -> Lags:
+def few_lags(found: ColumnPass, taken: Array, reversion: float | None) -> Lags:
     """Fit up to two lags, Q and R by direct likelihood. The states that are `taken` count as x.
 
     Many lags can mimic a few under more noise, and EM hardly moves from the one to the other.
     """
-    lags, values = (
-        found.column.lags,
-        found.reading.site - found.baseline(found.means * np.r_[~taken, 0]),
-    )
+    lags = found.column.lags
+    values = found.reading.pseudo - found.baseline(found.means * np.r_[~taken, 0])
     assert lags is not None
     fitter = NoisyAutoregression(found.seen, found.steps.places, None, 1, found.reading.slack)
     values = np.nan_to_num(values)
@@ -218,7 +219,7 @@ def few_lags(found: ColumnPass, taken: Array, memory: float | None) -> Lags:
     scores = [fitter.log_likelihood(one, values) - LAG_MARGIN * n for n, one in enumerate(models)]
     model = models[int(np.argmax(scores))]
     slopes = np.r_[np.zeros(len(lags.slopes)), model.lags[::-1]][-len(lags.slopes) :]
-    slopes = slopes if memory is None else _reverting(slopes, np.exp(-1 / memory))
+    slopes = slopes if reversion is None else _reverting(slopes, np.exp(-1 / reversion))
     return replace(lags, slopes=slopes.tolist(), Q=model.Q, R=model.R)
 
 

@@ -17,7 +17,7 @@ from torchnpsem.fitting.account import ACCOUNT_COLUMNS
 from torchnpsem.fitting.column_fit import Learner, fit_together
 from torchnpsem.fitting.components import (
     FIRST_BREAK_SHARE,
-    LEAST_FREEDOM,
+    LEAST_DEGREES,
     Evidence,
     levels,
     only_slow,
@@ -31,14 +31,14 @@ from torchnpsem.inference.conditioning import steps_of
 from torchnpsem.runtime import host
 from torchnpsem.sampling import host_generator
 from torchnpsem.ssm.column import HIDDEN, Column, Steps, Volatility
-from torchnpsem.ssm.measure import End, Measure, Warp, inferred
+from torchnpsem.ssm.measure import BoxCox, End, Measure, inferred
 from torchnpsem.ssm.noise import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
 
 
 def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, bool]]:
-    """Return each column's measure, and whether it may be warped."""
+    """Return each column's measure, and whether it may be transformed."""
     config, series, scale = problem.config, problem.series, blank.encoder.observations
     assert series.measured is not None
     table, seen, found = host(series.measured), series.observed.cpu().numpy(), []
@@ -47,9 +47,10 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
     held = held_R or blank.forms.Q.kind == "fixed" or blank.forms.Q.held is not None
     free = blank.sees_state and blank.dynamics.standardized and not held
     for j, (family, bounds) in enumerate(by_column(config, blank.encoder.names, len(scale))):
-        values, warp = table[seen[:, j], j], Warp(float(scale.shift[j]), float(scale.spread[j]))
+        values = table[seen[:, j], j]
+        transform = BoxCox(float(scale.shift[j]), float(scale.spread[j]))
         low, high = (End() if end is None else End(end, True, True) for end in bounds)
-        measure = Measure(warp, low=low, high=high)
+        measure = Measure(transform, low=low, high=high)
         if family == AUTO:
             exact = (
                 values if series.beyond is None else values[host(series.beyond)[seen[:, j], j] == 0]
@@ -62,7 +63,7 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
                     f"The noise of a {family} column follows from its expected value. Leave out R "
                     "and observation_tails."
                 )
-            measure = _counted(warp, family, values, free or blank.decoder is not None)
+            measure = _counted(transform, family, values, free or blank.decoder is not None)
         positive = len(values) > 0 and values.min() >= 0 and np.ptp(values) > 0
         found.append((measure, family == AUTO and free and bool(positive)))
     return found
@@ -73,12 +74,12 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
 FIRST_DISPERSION = 0.1
 
 
-def _counted(warp: Warp, family: str, values: np.ndarray, linked: bool) -> Measure:
+def _counted(transform: BoxCox, family: str, values: np.ndarray, linked: bool) -> Measure:
     binary, anchor = family == "bernoulli", float((values.sum() + 0.5) / (len(values) + 1))
     if linked and not binary:
         anchor = float(np.median(values)) or anchor
     return Measure(
-        replace(warp, power=-1.0 if binary else 0.0, anchor=anchor) if linked else warp,
+        replace(transform, power=-1.0 if binary else 0.0, anchor=anchor) if linked else transform,
         family,
         1.0,
         End(0.0, stated=True),
@@ -92,8 +93,12 @@ def with_count_noise(parameters: Parameters) -> Parameters:
     R = parameters.R.clone()
     for j, column in enumerate(parameters.columns):
         if (measure := column.measure).counts:
-            usual = measure.warp.centre if measure.warp.power == 1 else measure.warp.anchor
-            R[j, j] = max(measure.count_variance(usual) / measure.warp.spread**2, 1e-6)
+            usual = (
+                measure.transform.centre
+                if measure.transform.power == 1
+                else measure.transform.anchor
+            )
+            R[j, j] = max(measure.count_variance(usual) / measure.transform.spread**2, 1e-6)
     return replace(parameters, R=R)
 
 
@@ -122,7 +127,7 @@ class Offer:
 
     terms: Terms
     periods: list[float]
-    doubted: list[float]  # those that entered untested
+    untested: list[float]  # those that entered untested
     order: int
     cycles: tuple[float, ...] = ()  # the periods whose phase is lost within a few of them
 
@@ -132,17 +137,13 @@ def fit_columns(
 ) -> list[Fitted]:
     """Fit on the steps of `sample`, if `together` under one prior. The problem is not laid out."""
     config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
-    starts, longest = (
-        np.diff(sample.sequences, prepend=-1) != 0,
-        sample.longest,
-    )
-    measures, rng = (
-        first_measures(blank, problem),
-        host_generator(problem.generator(Stream.START, 5)),
-    )
+    starts = np.diff(sample.sequences, prepend=-1) != 0
+    longest = sample.longest
+    measures = first_measures(blank, problem)
+    rng = host_generator(problem.generator(Stream.START, 5))
     columns = tuple(Column(measure) for measure, _ in measures)
-    whole = steps_of(replace(blank, columns=columns, layout=None), problem.series)
-    drifts, swells, lone = config.drifts, config.swells, len(columns) == 1
+    whole = steps_of(replace(blank, columns=columns, var=None), problem.series)
+    drifts, volatile, lone = config.drifts, config.volatile, len(columns) == 1
     states = levels(longest) if drifts else []
     states += weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else only_slow(states)
@@ -150,8 +151,8 @@ def fit_columns(
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
         Q = _held(blank.forms.Q, j) if blank.sees_state else None
         R = _held(blank.forms.R, j)
-        volatility = Volatility(of_Q=swells and Q is None, of_R=0.5 * (swells and R is None))
-        own = (replace(state, fast=state.fast and swells) for state in states)
+        volatility = Volatility(of_Q=volatile and Q is None, of_R=0.5 * (volatile and R is None))
+        own = (replace(state, fast=state.fast and volatile) for state in states)
         column = replace(column, states=tuple(own), volatility=volatility, break_share=breaks)
         learner = Learner(
             steps=_sampled(steps, sample.steps, starts, design),
@@ -159,9 +160,9 @@ def fit_columns(
             prunes_order=config.order == AUTO and lone and not terms.knots,
             lone=lone,
             direct=terms.groups()[terms.direct],
-            doubted=offer.doubted,
-            waves=profile_terms(terms, offer.periods) if swells else None,
-            warps=measures[j][1],
+            untested=offer.untested,
+            waves=profile_terms(terms, offer.periods) if volatile else None,
+            transforms=measures[j][1],
             Q=Q,
             R=R,
             rng=rng,
@@ -192,12 +193,12 @@ def _sampled(steps: Steps, rows: Array, starts: Array, design: Array) -> Steps:
 
 
 def _folded(found: ColumnPass, together: bool = False) -> Fitted:
-    """Move each weight's mean over time to the fixed baseline. The bank keeps what changes."""
+    """Move each weight's mean over time to the fixed baseline. The components keep what changes."""
     column, count, evidence = found.column, found.steps.design.shape[1], Evidence(found)
     seen = found.seen if found.seen.any() else ~found.seen
     means, last = found.means[seen, :-1], found.means[-1, :-1].copy()
     weights, covariance, kept, still = np.zeros(count), found.belief.covariance, {}, []
-    # Beside the others a column's weights are fitted anew. Left in doubt, they would stray back.
+    # Beside the others a column's weights are fitted anew. Left uncertain, they would stray back.
     share = 1 / (1 + found.seen.sum()) if together else 1.0
     for place, state in enumerate(column.states):
         if state.keep == 1 and state.term >= 0:
@@ -205,17 +206,19 @@ def _folded(found: ColumnPass, together: bool = False) -> Fitted:
             last[place] -= means[:, place].mean()
         if state.keep < 1:
             kept[place] = state
-        elif state.fixed and evidence.freedom(state.name) < LEAST_FREEDOM:
+        elif state.fixed and evidence.degrees(state.name) < LEAST_DEGREES:
             still.append(place)
         else:
             spread = means[:, place].var() if state.term >= 0 else np.mean(means[:, place] ** 2)
-            doubt = covariance[place, place] if state.fixed or state.term < 0 else state.first
-            doubt *= share if state.fixed else 1.0
-            kept[place] = replace(state, first=float(spread + doubt), fixed="")
-    if column.drifts:  # The level holds the constant's doubt.
+            error_variance = (
+                covariance[place, place] if state.fixed or state.term < 0 else state.first
+            )
+            error_variance *= share if state.fixed else 1.0
+            kept[place] = replace(state, first=float(spread + error_variance), fixed="")
+    if column.drifts:  # The level holds the constant's variance.
         constant = next(place for place in still if column.states[place].term == 0)
-        doubt = float(covariance[constant, constant] * share)
-        kept[0] = replace(kept[0], first=kept[0].first + doubt)
+        error_variance = float(covariance[constant, constant] * share)
+        kept[0] = replace(kept[0], first=kept[0].first + error_variance)
         still.remove(constant)
     sizes, axes = np.linalg.eigh(covariance[np.ix_(still, still)])
     root = np.zeros((count, count))
@@ -246,7 +249,7 @@ def wanted(blank: Parameters, problem: Problem) -> bool:
 
 
 # The survey
-# Enough to fix the lines and the baseline. Stretches spread over the series keep its span.
+# Enough to fix the peaks and the baseline. Stretches spread over the series keep its span.
 MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
 # The steps that a lag needs to be worth trying, and to be estimated at all.
 STEPS_PER_LAG, STEPS_PER_GIVEN_LAG = 20, 4
@@ -283,35 +286,35 @@ FEWEST_CALENDAR_CYCLES, FEWEST_MONTHS = 1.9, 4
 
 
 def with_calendar(offer: Offer, clock: Clock, zone: str | None, span: float) -> Offer:
-    """Add the periods of the time index untested, in place of the lines that were found there."""
-    lines: list[float] = []
+    """Add the periods of the time index untested, in place of the peaks that were found there."""
+    peaks: list[float] = []
     offered = [period for period in clock.periods() if span >= FEWEST_CALENDAR_CYCLES * period]
     for period in offered:
         most = HARMONICS[int(np.searchsorted([1.5, 8], period * clock.seconds / DAY))]
         harmonics = [k / period for k in range(1, min(int(period / 2), most) + 1)]
-        lines += [f for f in harmonics if all(abs(f - other) > 0.5 / span for other in lines)]
+        peaks += [f for f in harmonics if all(abs(f - other) > 0.5 / span for other in peaks)]
 
-    def is_apart(line: float) -> bool:
-        return all(abs(line - other) > 1 / span for other in lines)
+    def is_apart(peak: float) -> bool:
+        return all(abs(peak - other) > 1 / span for other in peaks)
 
-    def snapped(line: float) -> float:
-        near = (round(line * period) / period for period in offered if period < span / 4)
-        return next((f for f in near if f and abs(f - line) < 0.3 / span), line)
+    def snapped(peak: float) -> float:
+        near = (round(peak * period) / period for period in offered if period < span / 4)
+        return next((f for f in near if f and abs(f - peak) < 0.3 / span), peak)
 
     others = [p for p in offer.periods if is_apart(1 / p) and snapped(1 / p) == 1 / p]
     others = [p for p in others if all(abs(q / p - round(q / p)) > 1e-6 for q in offered)]
     found = dict.fromkeys(map(snapped, filter(is_apart, offer.terms.frequencies)))
-    terms = replace(offer.terms, frequencies=[*lines, *found])
+    terms = replace(offer.terms, frequencies=[*peaks, *found])
     if clock.kind == "seconds" and DAY >= clock.step >= FEWEST_MONTHS * 31 * DAY / span:
         terms = replace(terms, month_days=list(range(1, 32)), clock=[*clock, zone])
-    return replace(offer, terms=terms, periods=[*offered, *others], doubted=offered)
+    return replace(offer, terms=terms, periods=[*offered, *others], untested=offered)
 
 
 def with_cycles(offer: Offer, periods: tuple[float, ...], span: float) -> Offer:
-    """Add the cycles that keep no phase, where no line lies."""
-    lines = offer.terms.frequencies
-    cycles = tuple(p for p in periods if all(abs(1 / p - line) > 1 / span for line in lines))
-    terms = replace(offer.terms, frequencies=[*lines, *(1 / period for period in cycles)])
+    """Add the cycles that keep no phase, where no peak lies."""
+    peaks = offer.terms.frequencies
+    cycles = tuple(p for p in periods if all(abs(1 / p - peak) > 1 / span for peak in peaks))
+    terms = replace(offer.terms, frequencies=[*peaks, *(1 / period for period in cycles)])
     return replace(offer, terms=terms, cycles=cycles)
 
 

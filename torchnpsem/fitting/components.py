@@ -13,11 +13,11 @@ from scipy.special import gammaln
 
 from torchnpsem.inference.column_passes import ColumnPass
 from torchnpsem.kernels.de_jong import LEAST_VOLATILITY, MOST_NEWS, USUAL_COUNT
-from torchnpsem.ssm.column import FREEDOMS, HIDDEN, Column, State, Volatility
+from torchnpsem.ssm.column import HIDDEN, STUDENT_DEGREES, Column, State, Volatility
 from torchnpsem.ssm.noise import FLOOR
 from torchnpsem.ssm.terms import Terms
 
-# The bank
+# The components
 # Lags serve the time scales below this one.
 SHORTEST_SCALE = 4.0
 # The shares of the column's variance that parts begin with: most, and the changes of weights.
@@ -43,8 +43,8 @@ def levels(steps: int) -> list[State]:
     return states
 
 
-# So many harmonics of the first season may swell and fade within a few cycles.
-SWELLING_HARMONICS = 4
+# So many harmonics of the first season may grow and fade within a few cycles.
+MODULATED_HARMONICS = 4
 # A cycle that drifts begins with this share, and loses its phase within so many periods.
 FIRST_CYCLE, CYCLE_LIFE = 0.3, 2.0
 
@@ -54,7 +54,7 @@ def weights(
 ) -> list[State]:
     """A state for each term's weight. Harmonics 1, 2, 3-4, 5-8, ... share their variances."""
     drift, groups = FIRST_DRIFT / steps * drifts, terms.groups()
-    states, swells = [State("constant", 0, 0.0, 10.0, fixed="constant")], []
+    states, modulations = [State("constant", 0, 0.0, 10.0, fixed="constant")], []
     for term in range(terms.driven.start, terms.driven.stop):
         present = term < terms.direct.stop and (term - 1) % terms.lags == 0
         name = f"gain {(term - 1) // terms.lags}" if present else "covariates"
@@ -66,18 +66,18 @@ def weights(
         for term in (first, first + 1):
             if any(math.isclose(1 / cycle, terms.frequencies[number]) for cycle in cycles):
                 keep = math.exp(-terms.frequencies[number] / CYCLE_LIFE)
-                swells.append(
+                modulations.append(
                     State(f"cycle {number}", term, FIRST_CYCLE * (1 - keep**2), FIRST_CYCLE, keep)
                 )
                 continue
             states.append(State(name, term, drift, FIRST_SHARE, fixed=name))
-            if drifts and k <= SWELLING_HARMONICS and [period] == periods[:1]:
+            if drifts and k <= MODULATED_HARMONICS and [period] == periods[:1]:
                 keep = math.exp(-0.5 / period)
                 noise = FIRST_DRIFT * (1 - keep**2)
-                swells.append(State(f"swell {name[7:]}", term, noise, FIRST_DRIFT, keep))
+                modulations.append(State(f"swell {name[7:]}", term, noise, FIRST_DRIFT, keep))
     for term, day in enumerate(terms.month_days, terms.days.start):
         states.append(State(f"day {day}", term, 0.0, FIRST_SHARE, fixed=f"day {day}"))
-    return swells + states
+    return modulations + states
 
 
 # Beside other columns, a drift's variance grows to no more than so many times its first.
@@ -114,13 +114,13 @@ MACKAY_PRIOR, BREAK_PRIOR = 0.02, 0.5
 
 
 class Evidence:
-    """For each variance of a pass: the pull on it, its freedom, and how many states share it."""
+    """For each variance of a pass: the sums of r^2 and of N, and how many states share it."""
 
     def __init__(self, found: ColumnPass, prior: float = MACKAY_PRIOR) -> None:
-        self.prior = prior  # the freedom that the present variances count for
+        self.prior = prior  # the degrees of freedom that the present variances count for
         self.found, self.sums = found, defaultdict[str, np.ndarray](lambda: np.zeros(3))
         states, starts, jump = found.column.states, found.steps.starts, found.reading.jump
-        both, entering = (found.pulls[0] ** 2, found.precisions[0]), found.filtered.variances
+        both, entering = (found.cumulants_r[0] ** 2, found.cumulants_N[0]), found.filtered.variances
         whole, firsts, breaks = (
             np.array([np.einsum("tb,tb->b", weights, part[rows]) for part in both])
             for weights, rows in (
@@ -138,23 +138,23 @@ class Evidence:
             self.sums[_first_name(state)] += [*first, 1]
         later, system = found.steps.places >= found.system.lags.shape[1], found.system
         self.sums["Q"][:2] = [entering[later, -1] @ part[later, -1] for part in both]
-        own = found.pulls[1] ** 2, found.precisions[1]
+        own = found.cumulants_r[1] ** 2, found.cumulants_N[1]
         self.sums["steady R"][:2] = [system.noise * (1 - system.noise_follows) @ x for x in own]
-        swelling = system.noise * system.noise_follows * found.reading.scale
-        self.sums["swelling R"][:2] = [swelling @ part for part in own]
+        volatile = system.noise * system.noise_follows * found.reading.scale
+        self.sums["swelling R"][:2] = [volatile @ part for part in own]
 
     def ratio(self, name: str) -> float:
-        pull, freedom, _ = self.sums[name].clip(0)
-        return min(max((pull + self.prior) / (freedom + self.prior), 0.05), 20.0)
+        r, N, _ = self.sums[name].clip(0)
+        return min(max((r + self.prior) / (N + self.prior), 0.05), 20.0)
 
-    def freedom(self, name: str) -> float:
+    def degrees(self, name: str) -> float:
         return float(self.sums[name][1])
 
     def gain(self, name: str) -> float:
         """Return roughly the log-likelihood that some fixed weights add, at their best variance."""
-        pull, freedom, count = self.sums[name]
-        share = min(max(freedom / count, 1e-9), 1 - 1e-9)
-        signal = max(pull / count / (share * (1 - share)), 1.0)
+        r, N, count = self.sums[name]
+        share = min(max(N / count, 1e-9), 1 - 1e-9)
+        signal = max(r / count / (share * (1 - share)), 1.0)
         return float(count * (signal - 1 - math.log(signal)) / 2)
 
 
@@ -163,7 +163,7 @@ def _first_name(state: State) -> str:
     return state.name if state.keep < 1 else f"first {state.fixed or state.name}"
 
 
-def with_bank_learned(column: Column, evidence: Evidence, firsts: bool) -> Column:
+def with_components_learned(column: Column, evidence: Evidence, firsts: bool) -> Column:
     """Unless `firsts`, the states that do not revert begin as they did."""
 
     def learned(state: State) -> State:
@@ -186,7 +186,10 @@ def _lasting_share(found: ColumnPass) -> float:
     # A value's break may have been spread over the gap before it.
     jumps, moves = (
         np.diff(part.cumsum()[seen], prepend=0.0)
-        for part in (found.reading.jump, found.filtered.variances[:, 0] * found.pulls[0][:, 0])
+        for part in (
+            found.reading.jump,
+            found.filtered.variances[:, 0] * found.cumulants_r[0][:, 0],
+        )
     )
     squares = (first.square * first.foreseen)[seen].clip(FLOOR)
     chances = (jumps / found.column.break_share / squares).clip(0, 1)
@@ -200,16 +203,16 @@ def with_noise_learned(column: Column, evidence: Evidence, Q: bool, R: bool) -> 
     if Q:
         lags = replace(lags, Q=max(lags.Q * evidence.ratio("Q"), FLOOR))
     if R:
-        swelling = share * evidence.ratio("swelling R")
-        total = swelling + (1 - share) * evidence.ratio("steady R")
-        lags, share = replace(lags, R=max(lags.R * total, FLOOR)), swelling / total
+        volatile = share * evidence.ratio("swelling R")
+        total = volatile + (1 - share) * evidence.ratio("steady R")
+        lags, share = replace(lags, R=max(lags.R * total, FLOOR)), volatile / total
     return replace(column, lags=lags, volatility=replace(column.volatility, of_R=share))
 
 
 # A part that explains fewer degrees of freedom is dropped.
-LEAST_FREEDOM = 0.1
-# In log-likelihood: what a calendar period, a warp, or a part of the volatility must gain.
-SEASON_MARGIN, WARP_MARGIN, VOLATILITY_MARGIN = 4.0, 4.0, 4.0
+LEAST_DEGREES = 0.1
+# In log-likelihood: what a calendar period, a transform, or a part of the volatility must gain.
+SEASON_MARGIN, POWER_MARGIN, VOLATILITY_MARGIN = 4.0, 4.0, 4.0
 
 
 def pruned(column: Column, evidence: Evidence) -> Column:
@@ -219,8 +222,8 @@ def pruned(column: Column, evidence: Evidence) -> Column:
     def stays(state: State) -> bool:
         if state.name.startswith("day"):
             return evidence.gain(_first_name(state)) > SEASON_MARGIN
-        freedom = max(evidence.freedom(state.name), evidence.freedom(_first_name(state)))
-        return freedom > LEAST_FREEDOM or state.name in ("level", "constant")
+        freedom = max(evidence.degrees(state.name), evidence.degrees(_first_name(state)))
+        return freedom > LEAST_DEGREES or state.name in ("level", "constant")
 
     kept = [state for state in states if stays(state)]
     if kept[0].link and all(state.name != "slope" for state in kept):
@@ -236,9 +239,9 @@ def with_volatility_learned(column: Column, found: ColumnPass, waves: list[int])
     if not rows.any():
         return column
     squares, design = first.square[rows], found.steps.design[rows]
-    # A step's surprise is the less telling, the more of it the site had to guess.
+    # A step's surprise is the less telling, the more of it the pseudo-observation had to guess.
     worth = 1 / (1 + found.reading.slack[rows] / first.foreseen[rows])
-    freedom = _likeliest_freedom(squares, worth)
+    freedom = _likeliest_degrees(squares, worth)
     tamed = squares * (freedom + 1) / (freedom + squares)
     profile = _profile(old, waves, design, tamed.clip(max=MOST_NEWS), worth, freedom)
     total, count = found.running_sums()
@@ -253,13 +256,13 @@ def with_volatility_learned(column: Column, found: ColumnPass, waves: list[int])
     # Under a tangent a few surprises can be vast, so the long-run variance is left to EM.
     usual = old.usual * (1.0 if found.steps.tangent else float(blend.mean())) / mean
     new = replace(old, weights=weights, profile=profile, usual=usual, freedom=freedom, swell=swell)
-    swelling = lags.R * old.of_R * mean
-    R = swelling + lags.R * (1 - old.of_R)
+    volatile = lags.R * old.of_R * mean
+    R = volatile + lags.R * (1 - old.of_R)
     return replace(
         column,
-        volatility=replace(new, of_R=swelling / R),
+        volatility=replace(new, of_R=volatile / R),
         lags=replace(lags, Q=lags.Q * (mean if old.of_Q else 1.0), R=R),
-        states=tuple(_swollen(s, mean) for s in column.states),
+        states=tuple(_rescaled(s, mean) for s in column.states),
     )
 
 
@@ -270,7 +273,7 @@ def mean_volatility(found: ColumnPass) -> float:
     return float(scales.mean()) * found.column.volatility.excess if rows.any() else 1.0
 
 
-def _swollen(state: State, factor: float) -> State:
+def _rescaled(state: State, factor: float) -> State:
     if not state.fast:
         return state
     return state.scaled(factor) if state.keep < 1 else replace(state, noise=state.noise * factor)
@@ -285,16 +288,16 @@ def _student(squares: np.ndarray, variances: np.ndarray | float, freedom: float)
     )
 
 
-def _likeliest_freedom(squares: np.ndarray, worth: np.ndarray) -> float:
+def _likeliest_degrees(squares: np.ndarray, worth: np.ndarray) -> float:
     def at_best_scale(freedom: float) -> float:
         scale = 1.0
         for _ in range(5):
             tamed = squares * (freedom + 1) / (freedom + squares / scale)
             scale = max(float(np.average(tamed, weights=worth)), 1e-12)
-        margin = VOLATILITY_MARGIN * (freedom < FREEDOMS[-1])
+        margin = VOLATILITY_MARGIN * (freedom < STUDENT_DEGREES[-1])
         return float(worth @ _student(squares, scale, freedom)) - margin
 
-    return max(FREEDOMS, key=at_best_scale)
+    return max(STUDENT_DEGREES, key=at_best_scale)
 
 
 # Volatility
@@ -333,9 +336,9 @@ def _profile(
     inputs = design[:, waves] - np.average(design[:, waves], 0, worth)
     weights = np.array([old.profile.get(str(term), 0.0) for term in waves])
     gram = inputs.T @ (worth[:, None] * inputs) * freedom / (freedom + 3) / 2
-    pull = inputs.T @ (worth * (tamed / max(np.average(tamed, weights=worth), 1e-12) - 1)) / 2
+    r = inputs.T @ (worth * (tamed / max(np.average(tamed, weights=worth), 1e-12) - 1)) / 2
     ridge = PROFILE_RIDGE * np.eye(len(waves))
-    weights = weights + np.linalg.solve(gram + ridge, pull - ridge @ weights).clip(-1, 1)
+    weights = weights + np.linalg.solve(gram + ridge, r - ridge @ weights).clip(-1, 1)
     if weights @ gram @ weights / 2 < VOLATILITY_MARGIN + len(waves):
         return {}
     return {str(term): float(weight) for term, weight in zip(waves, weights, strict=True)}

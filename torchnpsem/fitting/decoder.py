@@ -103,16 +103,16 @@ def _newton_step(decoder: LinearDecoder, emission: Emission, pairs: Examples) ->
     with torch.enable_grad():
         signals = (design @ old.T).requires_grad_()
         total = emission.terms(signals, *_shaped(pairs)).sum() / count
-        pulls = torch.autograd.grad(total, signals, create_graph=True)[0]
-        bends = torch.autograd.grad(pulls.sum(), signals)[0].abs().flatten(0, 1)
+        gradients = torch.autograd.grad(total, signals, create_graph=True)[0]
+        bends = torch.autograd.grad(gradients.sum(), signals)[0].abs().flatten(0, 1)
     rows, size = design.flatten(0, 1), old.shape[1]
     # Without it, a column that is nearly all zeros would send its weights to infinity.
     ridges = DECODER_RIDGE * emission.table.slope.square().where(_counts(emission), 1.0).unsqueeze(
         1
     )
     gram = (bends.T @ (rows.unsqueeze(2) * rows.unsqueeze(1)).flatten(1)).view(-1, size, size)
-    pull = pulls.detach().flatten(0, 1).T @ rows - ridges * old
-    move = torch.linalg.solve_ex(gram + ridges.expand(-1, size).diag_embed(), pull).result
+    gradient = gradients.detach().flatten(0, 1).T @ rows - ridges * old
+    move = torch.linalg.solve_ex(gram + ridges.expand(-1, size).diag_embed(), gradient).result
     tried = old + old.new_tensor(NEWTON_SHARES)[:, None, None] * move
     if not emission.is_gaussian(pairs.beyond):
         gains = [
@@ -196,14 +196,14 @@ def _with_noise_learned(parameters: Parameters, pairs: Examples) -> Parameters:
     with torch.enable_grad():
         logs = torch.zeros_like(old).requires_grad_()
         total = emission.terms(signals, *_shaped(pairs), logs.exp()).sum() / signals.shape[1]
-        pulls = torch.autograd.grad(total, logs, create_graph=dispersed)[0]
-        bends = torch.autograd.grad(pulls.sum(), logs)[0] if dispersed else pulls
+        gradients = torch.autograd.grad(total, logs, create_graph=dispersed)[0]
+        bends = torch.autograd.grad(gradients.sum(), logs)[0] if dispersed else gradients
     # By Fisher's identity this is EM's own step, for values that are intervals too.
-    variances = old * (1 + 2 * pulls.detach() / (counts + 1))
+    variances = old * (1 + 2 * gradients.detach() / (counts + 1))
     R = form.estimate(variances.diag(), counts + 1e-9).to(parameters.R)
     columns = parameters.columns
     if dispersed:
-        factors = (pulls.detach() / (bends.abs() + 1)).clamp(-1, 1).exp().tolist()
+        factors = (gradients.detach() / (bends.abs() + 1)).clamp(-1, 1).exp().tolist()
         columns = tuple(
             replace(own, measure=own.measure.dispersed(factor))
             for own, factor in zip(columns, factors, strict=True)

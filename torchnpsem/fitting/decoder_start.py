@@ -33,51 +33,53 @@ from torchnpsem.runtime import apply_linear, cholesky, eye, host, precise, repea
 from torchnpsem.sampling import make_generator, normal
 from torchnpsem.smoothers.linear import linear_posterior, smooth_linearly
 from torchnpsem.ssm.column import Column
-from torchnpsem.ssm.decoder import LinearDecoder, as_sites, missed_along, moved
+from torchnpsem.ssm.decoder import LinearDecoder, as_pseudo_observations, missed_along, moved
 from torchnpsem.ssm.noise import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.transition import LinearModel, Transition
 
 # A module learns from its paths in so many rounds of so many steps, with R found anew between.
-TEACHING_ROUNDS, TEACHING_STEPS = 3, 60
+DISTILLING_ROUNDS, DISTILLING_STEPS = 3, 60
 
 
 def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters, Series]:
-    """Return parameters that have a decoder and its noise, and the sites that those give."""
+    """Return parameters that have a decoder and its noise, and their pseudo-observations."""
     module, series, generator = blank.decoder, problem.series, problem.generator(Stream.START, 7)
     assert module is not None
     first = _with_columns(blank, problem)
     if isinstance(module, LinearDecoder):
-        found, sites, _ = _linear_decoder(first, series, generator)
-        return found, sites
+        found, pseudos, _ = _linear_decoder(first, series, generator)
+        return found, pseudos
     _check_suits(first, problem)
     given = _grown(first, series, None, generator, learns=False)
     if not is_trainable(module):
         return given[0], given[1]
     weights = copy.deepcopy(module.state_dict())
-    teacher, sites, paths = _linear_decoder(first, series, generator)
-    pupil, pairs = replace(teacher, decoder=module), Examples.of(series, paths, generator)
-    with_output_in_units(module, pupil.emission)
-    for _ in range(TEACHING_ROUNDS):
-        pupil = with_decoder_learned(pupil, pairs, TEACHING_STEPS)
-    taught = _grown(pupil, series, sites.pivots, generator, learns=False)
-    ours, learned = _log_likelihood(*taught[:2]), copy.deepcopy(module.state_dict())
+    teacher, pseudos, paths = _linear_decoder(first, series, generator)
+    copying, pairs = replace(teacher, decoder=module), Examples.of(series, paths, generator)
+    with_output_in_units(module, copying.emission)
+    for _ in range(DISTILLING_ROUNDS):
+        copying = with_decoder_learned(copying, pairs, DISTILLING_STEPS)
+    distilled = _grown(copying, series, pseudos.pivots, generator, learns=False)
+    ours, learned = _log_likelihood(*distilled[:2]), copy.deepcopy(module.state_dict())
     module.load_state_dict(weights)
     if _log_likelihood(*given[:2]) > ours:
         return given[0], given[1]
     module.load_state_dict(learned)
-    return taught[0], taught[1]
+    return distilled[0], distilled[1]
 
 
 # Of the mean variance in Q: the least that any direction begins with.
 LEAST_Q_DIRECTION = 0.1
 
 
-def begin_on_sites(first: Parameters, problem: Problem, sites: Series) -> tuple[Parameters, Chain]:
-    """Begin m as the paper's model does, for which the sites are values with a known noise."""
+def begin_behind_decoder(
+    first: Parameters, problem: Problem, pseudos: Series
+) -> tuple[Parameters, Chain]:
+    """Begin m as the paper's model does, on pseudo-observations, whose noise is known."""
     plain = replace(first, decoder=None, R=first.smoothed_R, forms=first.smoothed_forms)
     config = replace(problem.config, rebalance=False)
-    begun, chain = start(plain, replace(problem, series=sites, config=config))
+    begun, chain = start(plain, replace(problem, series=pseudos, config=config))
     if has_free_scale(first):
         # States to spare leave the likeliest Q singular, and particles could then hardly move.
         variances, axes = torch.linalg.eigh(precise(begun.Q))
@@ -92,11 +94,9 @@ FREE_RUNS, FREE_RUN_STEPS, FREE_RUN_NOISE = 256, 300, 0.1
 
 def free_runs(parameters: Parameters, series: Series) -> Tensor:
     """Return where runs (n, d) of a known m end, in the user's units: the state's scale."""
-    size, encoder, like = (
-        len(parameters.encoder.states),
-        copy.deepcopy(parameters.encoder),
-        series.values,
-    )
+    size = len(parameters.encoder.states)
+    encoder = copy.deepcopy(parameters.encoder)
+    like = series.values
     encoder.states.set(torch.zeros(size), torch.ones(size))
     generator, fixed = make_generator(like.device, 0), parameters.forms.Q.kind == "fixed"
     Q = parameters.encoder.states.restore_covariance(parameters.forms.Q.template).to(like)
@@ -119,7 +119,7 @@ def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
     usual, like = series.measured.nanmedian(0).values.nan_to_num(0.0).tolist(), series.values
     measures = (measure for measure, _ in first_measures(blank, problem))
     columns = tuple(
-        Column(own if own.counts else replace(own, warp=replace(own.warp, anchor=value)))
+        Column(own if own.counts else replace(own, transform=replace(own.transform, anchor=value)))
         for own, value in zip(measures, usual, strict=True)
     )
     identity = eye(like, size)
@@ -155,13 +155,13 @@ def _linear_decoder(
         # A component of counts may only be the bend of their link, and crowd out a faint state.
         wider = _free(first, series, _components(first, series, size + SPARE_STATES), generator)
         path = _best_seen(wider[1], size)
-    found, sites, paths = _free(first, series, path, generator)
+    found, pseudos, paths = _free(first, series, path, generator)
     found = replace(found, dynamics=first.dynamics, forms=first.forms)
     if has_free_scale(first):
-        return found, sites, paths
+        return found, pseudos, paths
     paths = _in_units_of_m(first, series, paths, generator)
-    found = _taught(found, series, paths, generator)
-    return found, as_sites(found.emission, series, paths.mean(0)), paths
+    found = _distilled(found, series, paths, generator)
+    return found, as_pseudo_observations(found.emission, series, paths.mean(0)), paths
 
 
 def _free(
@@ -169,13 +169,13 @@ def _free(
 ) -> tuple[Parameters, Series, Tensor]:
     """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
     decoder, identity = LinearDecoder().to(first.Q), eye(first.Q, path.shape[1])
-    decoder.lines = [list(column.measure.warp.line()) for column in first.columns]
+    decoder.lines = [list(column.measure.transform.line()) for column in first.columns]
     forms = first.forms._replace(Q=CovarianceForm("full", precise(identity), diagonal=False))
     linear = _neutral(identity, series, forms.Q)
     found = replace(
         first, dynamics=LinearDynamics(), decoder=decoder, forms=forms, linear=linear, Q=linear.Q
     )
-    found = _taught(found, series, path[None], generator)
+    found = _distilled(found, series, path[None], generator)
     return _grown(found, series, path, generator, learns=True)
 
 
@@ -184,15 +184,15 @@ def _neutral(identity: Tensor, series: Series, form: CovarianceForm) -> LinearMo
     return LinearModel(coefficients, form.estimate(2 * NEUTRAL_NOISE * identity), identity)
 
 
-def _best_seen(sites: Series, size: int) -> Tensor:
+def _best_seen(pseudos: Series, size: int) -> Tensor:
     """Return the components (T, size) of the smoothed state that matter most to the likelihood."""
-    assert sites.H is not None and sites.pivots is not None
-    weighed = precise(sites.pivots) @ cholesky(precise(sites.H.mT @ sites.H).mean(0))
+    assert pseudos.H is not None and pseudos.pivots is not None
+    weighed = precise(pseudos.pivots) @ cholesky(precise(pseudos.H.mT @ pseudos.H).mean(0))
     axes = torch.linalg.svd(weighed - weighed.mean(0), full_matrices=False).U[:, :size]
-    return (axes * len(axes) ** 0.5).to(sites.values)
+    return (axes * len(axes) ** 0.5).to(pseudos.values)
 
 
-def _taught(
+def _distilled(
     first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
 ) -> Parameters:
     """Fit the linear decoder afresh, from least squares on the modelled scale."""
@@ -202,7 +202,7 @@ def _taught(
     decoder, pairs = first.decoder.shallow_copy(), Examples.of(series, paths, generator)
     decoder.coefficients = least_squares(paths[0], values).to(paths)
     first = replace(first, decoder=decoder)
-    for _ in range(TEACHING_ROUNDS):
+    for _ in range(DISTILLING_ROUNDS):
         first = with_decoder_learned(first, pairs)
     return first
 
@@ -250,19 +250,19 @@ def _grown(
     if path is None:
         path = about_the_mode(found.emission, linear, series).pivots
     assert path is not None
-    for _ in range(repeats(DECODER_ROUNDS if learns else TEACHING_ROUNDS)):
-        sites = as_sites(found.emission, series, path)
-        linear = improved(linear, sites.head(SCORED_STEPS).in_float64(), forms)
-        mean, paths = smooth_linearly(linear, sites, CATALOG_SAMPLES, generator)
-        path = moved(found.emission, sites, mean)
+    for _ in range(repeats(DECODER_ROUNDS if learns else DISTILLING_ROUNDS)):
+        pseudos = as_pseudo_observations(found.emission, series, path)
+        linear = improved(linear, pseudos.head(SCORED_STEPS).in_float64(), forms)
+        mean, paths = smooth_linearly(linear, pseudos, CATALOG_SAMPLES, generator)
+        path = moved(found.emission, pseudos, mean)
         if learns:
             found = with_decoder_learned(found, Examples.of(series, paths, generator))
     found = replace(found, linear=linear.to(found.Q))
-    return found, as_sites(found.emission, series, path), paths
+    return found, as_pseudo_observations(found.emission, series, path), paths
 
 
-def _log_likelihood(found: Parameters, sites: Series) -> float:
-    head = sites.head(SCORED_STEPS)
+def _log_likelihood(found: Parameters, pseudos: Series) -> float:
+    head = pseudos.head(SCORED_STEPS)
     assert head.pivots is not None
     total = linear_posterior(found.linear_start(), head.in_float64()).log_likelihood()
     return float(

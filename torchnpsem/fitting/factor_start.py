@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchnpsem.config import AUTO
 from torchnpsem.data.series import Series
-from torchnpsem.dynamics.neural import estimator_with_memory
-from torchnpsem.fitting.baseline import first_layout, groundwork
+from torchnpsem.dynamics.neural import estimator_with_lags
+from torchnpsem.fitting.baseline import first_var, groundwork
 from torchnpsem.fitting.column_lags import SPLIT_MARGIN
 from torchnpsem.fitting.column_start import with_count_noise
 from torchnpsem.fitting.m_step import Shocks
@@ -19,15 +19,15 @@ from torchnpsem.fitting.step import FACTOR_GROWTH, em_step
 from torchnpsem.fitting.survey import Survey, survey
 from torchnpsem.fitting.var_start import FEW_LAGS, most_order
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
-from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.conditioning import Conditioning
 from torchnpsem.inference.phases import state_guess
 from torchnpsem.runtime import eye, host, precise, repeats
 from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.linear import interpolated, without_far_values
-from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.transition import LinearModel
-from torchnpsem.ssm.var import Layout
+from torchnpsem.ssm.var import VAR
 
 # The lags that a column's own model has, and those of the whole. They share a prior, so a lag
 # needs fewer steps than elsewhere.
@@ -52,12 +52,12 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
         order = most_order(config, found.whole.values, found, False)
     own = min(order, OWN_ORDER)
     ground = groundwork(first, problem, cleaned, found, own, together=True)
-    layout = _unshared(first_layout(ground.baseline, ground.found, own, first, generator), order)
-    first = with_count_noise(replace(first, layout=layout, R=layout.R, columns=ground.columns))
-    linear, problem = linear_part(first), problem.laid_out(layout)
-    if linear.dresses:
-        dressing = Dressing.of(linear, problem.series)
-        problem = replace(problem, series=dressing.series)
+    var = _unshared(first_var(ground.baseline, ground.found, own, first, generator), order)
+    first = with_count_noise(replace(first, var=var, R=var.R, columns=ground.columns))
+    linear, problem = linear_part(first), problem.laid_out(var)
+    if linear.conditions:
+        conditioning = Conditioning.of(linear, problem.series)
+        problem = replace(problem, series=conditioning.series)
     series = problem.series
     linear = _with_factors(linear, series, config.rank, generator)
     path = linear_mode(linear, series, generator)
@@ -66,13 +66,11 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
     recipe = FACTOR_GROWTH
     rounds = repeats(SHARED_GROWTH)
     for number in problem.counted(range(rounds), "factors", rounds):
-        if linear.dresses:
-            problem = replace(problem, series=replace(dressing, parameters=linear).series)
+        if linear.conditions:
+            problem = replace(problem, series=replace(conditioning, parameters=linear).series)
         if number == SPLIT_ITERATION:
-            linear, recipe = (
-                _with_white_as_R(linear, series),
-                replace(recipe, updates=recipe.updates[1:]),
-            )
+            linear = _with_white_as_R(linear, series)
+            recipe = replace(recipe, updates=recipe.updates[1:])
         linear, chain, report = em_step(linear, chain, problem, generator, recipe)
         reports.append(report)
     problem.trials["shared factors"] = reports
@@ -91,7 +89,7 @@ def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[
 # Many columns
 # Seasons are sought in so many of their components.
 SURVEYED_FACTORS = 4
-# A line that is seen fewer times is left to the factors, which carry a slow cycle just as well.
+# A peak that is seen fewer times is left to the factors, which carry a slow cycle just as well.
 FEWEST_SHARED_CYCLES = 6
 
 
@@ -109,24 +107,24 @@ def _surveyed(
     if problem.config.seasons == AUTO:
         longest, terms = found.sample.span / FEWEST_SHARED_CYCLES, found.terms
         owned = zip(terms.frequencies, terms.owners(found.periods), strict=True)
-        terms = replace(terms, frequencies=[line for line, (own, _) in owned if own <= longest])
+        terms = replace(terms, frequencies=[peak for peak, (own, _) in owned if own <= longest])
         found = replace(found, terms=terms, periods=[p for p in found.periods if p <= longest])
     return replace(found, whole=replace(found.whole, values=state_guess(cleaned, path.shape[1])))
 
 
-def _unshared(layout: Layout, order: int) -> SharedLayout:
-    """Turn a layout whose columns have nothing to do with each other into one of rank zero."""
-    shared, size, like = SharedLayout().to(layout.Q), len(layout.weights), layout.Q
-    lags = layout.lags.unflatten(1, (-1, size)).diagonal(0, 0, 2).T
-    weights = torch.cat([lags, layout.weights[:, layout.lags.shape[1] :]], 1)
+def _unshared(var: VAR, order: int) -> FactorVAR:
+    """Turn a VAR whose columns have nothing to do with each other into one of rank zero."""
+    shared, size, like = FactorVAR().to(var.Q), len(var.weights), var.Q
+    lags = var.lags.unflatten(1, (-1, size)).diagonal(0, 0, 2).T
+    weights = torch.cat([lags, var.weights[:, var.lags.shape[1] :]], 1)
     ages = torch.arange(order, 0, -1)
     windows = torch.stack([ages == 1, ages > 1][:order], 1).to(like)
-    shared.notes = dict(layout.notes)
+    shared.notes = dict(var.notes)
     return shared.but(
-        **dict(layout.named_buffers())
+        **dict(var.named_buffers())
         | {
             "order": order,
-            "weights": pad(weights, (order - layout.order, 0)),
+            "weights": pad(weights, (order - var.order, 0)),
             "ridges": like.new_zeros(0),
             "windows": windows / windows.sum(0),
         },
@@ -145,8 +143,8 @@ def _with_factors(
     linear: Parameters, series: Series, rank: int | None, generator: torch.Generator
 ) -> Parameters:
     """Begin the factors as principal components: of the path, and of its shocks."""
-    layout, like, rows = linear.layout, linear.Q, series.scored
-    assert isinstance(layout, SharedLayout) and series.terms is not None
+    var, like, rows = linear.var, linear.Q, series.scored
+    assert isinstance(var, FactorVAR) and series.terms is not None
     if rank is None:
         rank = min(MOST_FACTORS, len(like) - 1, int(rows.sum()) // STEPS_PER_FACTOR)
     path = linear_mode(linear, series, generator)
@@ -166,9 +164,9 @@ def _with_factors(
     total = like.diagonal() + (linear.R - R).diagonal().clamp_min(0)
     loadings = shares.to(like) * total.sqrt().unsqueeze(1)
     Q = loadings @ loadings.T + (total * (1 - common)).diag()
-    axes, variances = leading_axes((path - series.terms @ layout.baseline)[rows], rank, generator)
-    width = rank * layout.windows.shape[1]
-    layout = layout.but(
+    axes, variances = leading_axes((path - series.terms @ var.baseline)[rows], rank, generator)
+    width = rank * var.windows.shape[1]
+    var = var.but(
         axes=(axes / (variances + 1e-6).sqrt()).to(like),
         reach=like.new_zeros(len(like), width),
         common=like.new_zeros(rank, width),
@@ -176,7 +174,7 @@ def _with_factors(
         blur=like.new_zeros(rank, rank),
         Q=Q,
     )
-    return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
+    return with_count_noise(replace(linear, var=var, Q=Q, R=R))
 
 
 def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
@@ -184,11 +182,11 @@ def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
 
     So fit one lag and white noise to what is each column's own, by Whittle's likelihood.
     """
-    layout, old = linear.layout, precise(linear.R.diagonal())
-    assert isinstance(layout, SharedLayout)
+    var, old = linear.var, precise(linear.R.diagonal())
+    assert isinstance(var, FactorVAR)
     angles = (torch.arange(SPLIT_GRID).to(old) + 0.5) * torch.pi / SPLIT_GRID
-    turns = torch.arange(layout.order, 0, -1).to(old).outer(angles)
-    lags, own = precise(layout.lags), layout.noise(layout.Q).own.unsqueeze(1)
+    turns = torch.arange(var.order, 0, -1).to(old).outer(angles)
+    lags, own = precise(var.lags), var.noise(var.Q).own.unsqueeze(1)
     spectra = (
         own / ((1 - lags @ turns.cos()).square() + (lags @ turns.sin()).square()) + old[:, None]
     )
@@ -204,11 +202,11 @@ def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
     fits = (losses < SPLIT_MARGIN) & (white > old)
     R = linear.forms.R.estimate(white.where(fits, old).diag()).to(linear.R)
     fits = (fits & (R.diagonal() > linear.R.diagonal()).to(fits.device)).unsqueeze(1)
-    lags = pad(keeps[best], (layout.order - 1, 0)).where(fits, lags).to(R)
+    lags = pad(keeps[best], (var.order - 1, 0)).where(fits, lags).to(R)
     less = (own - (sizes.gather(1, best.unsqueeze(1)) - white.unsqueeze(1))) * fits
-    Q = layout.Q - less[:, 0].diag().to(R)
-    layout = layout.but(weights=torch.cat([lags, layout.weights[:, layout.order :]], 1), Q=Q)
-    return with_count_noise(replace(linear, layout=layout, Q=Q, R=R))
+    Q = var.Q - less[:, 0].diag().to(R)
+    var = var.but(weights=torch.cat([lags, var.weights[:, var.order :]], 1), Q=Q)
+    return with_count_noise(replace(linear, var=var, Q=Q, R=R))
 
 
 # In log squared error: a smaller gain of the shared network is lost again in the gaps.
@@ -222,23 +220,23 @@ def _with_correction(
     chain: Chain,
     generator: torch.Generator,
 ) -> Parameters:
-    """Teach one map to all the columns. Ours is kept only if it helps on its left-out folds."""
-    layout, series, paths = linear.layout, problem.series, chain.pool[-1:]
-    assert isinstance(layout, SharedLayout)
-    dynamics = estimator_with_memory(problem.config, blank.dynamics)
-    inputs = layout.order if dynamics.users_module is not None else min(layout.order, FEW_LAGS)
-    layout = layout.but(own_network=dynamics is not blank.dynamics, inputs=inputs)
-    plain = replace(linear, dynamics=dynamics, layout=layout)
-    plain = plain.restarted(layout.Q.new_zeros(1, inputs + 1), generator)
+    """Fit one map to all the columns. Ours is kept only if it helps on its left-out folds."""
+    var, series, paths = linear.var, problem.series, chain.pool[-1:]
+    assert isinstance(var, FactorVAR)
+    dynamics = estimator_with_lags(problem.config, blank.dynamics)
+    inputs = var.order if dynamics.users_module is not None else min(var.order, FEW_LAGS)
+    var = var.but(own_network=dynamics is not blank.dynamics, inputs=inputs)
+    plain = replace(linear, dynamics=dynamics, var=var)
+    plain = plain.restarted(var.Q.new_zeros(1, inputs + 1), generator)
     if dynamics.history == "none":
         return plain
-    catalog = problem.catalog(paths, generator, 0, layout.order)
-    bent = replace(plain, layout=layout.but(strength=1.0)).refitted(catalog, series)
-    noise, rows = layout.noise(linear.Q), series.observed & ~series.unpaired.unsqueeze(1)
+    catalog = problem.catalog(paths, generator, 0, var.order)
+    bent = replace(plain, var=var.but(strength=1.0)).refitted(catalog, series)
+    noise, rows = var.noise(linear.Q), series.observed & ~series.unpaired.unsqueeze(1)
 
     def left(option: Parameters) -> Tensor:
         shocks = Shocks.under(option, series, paths, ~series.unpaired).scaled[0]
         return (noise.alone(precise(shocks)).square() * precise(rows)).sum(0).clamp_min(1e-30)
 
     helps = (left(bent) / left(plain)).log().mean() < -LEAST_SHARED_GAIN
-    return bent if helps or dynamics.users_module is not None else replace(bent, layout=layout)
+    return bent if helps or dynamics.users_module is not None else replace(bent, var=var)

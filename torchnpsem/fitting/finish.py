@@ -53,11 +53,9 @@ def trained_on_long_runs(
         isinstance(dynamics, NeuralDynamics | FoldNetworks) and parameters.strength and history
     ):
         return parameters
-    ensemble, asked, generator = (
-        dynamics.ensemble,
-        dynamics.horizon,
-        problem.generator(Stream.FINISH, 3),
-    )
+    ensemble = dynamics.ensemble
+    asked = dynamics.horizon
+    generator = problem.generator(Stream.FINISH, 3)
     # Without an input, a long run has nothing to follow. Ours must not overrule a user's optimiser.
     own_way = dynamics.users_module is not None and dynamics.optimizer is not None
     horizon = asked or (RUN_STEPS if series.covariates.shape[1] and not own_way else 1)
@@ -82,17 +80,15 @@ def trained_on_long_runs(
     first, steps = float(judge.score()), repeats(RUN_TRAINING_STEPS)
     if not (asked or _worth_trying(parameters, series, firsts, horizon, first)):
         return parameters
-    original, batches = (
-        deepcopy(ensemble.state_dict()),
-        firsts[drawn(~own, generator, steps, RUN_BATCH)],
-    )
+    original = deepcopy(ensemble.state_dict())
+    batches = firsts[drawn(~own, generator, steps, RUN_BATCH)]
     with borrowed_global_generator(generator):
         optimizer = Soap(ensemble.trainable(), RUN_RATE)
         found = descend(lambda step: errors(batches[:, step]).log(), optimizer, steps, judge=judge)
     if not found.get("left_out_loss", first) < first - (0 if asked else LEAST_RUN_GAIN):
         ensemble.load_state_dict(original)
         return parameters
-    if parameters.layout is None:
+    if parameters.var is None:
         return parameters
     shocks = Shocks.under(parameters, series, chain.pool[-1:], problem.trusted(parameters))
     return with_Q_from(parameters, shocks)
@@ -149,11 +145,11 @@ def pooled_map(
     """Learn m once more, from the paths of the last iterations together."""
     if not (history and parameters.dynamics.learns and problem.config.catalog == "smoothed"):
         return parameters
-    paths, layout = chain.pool[-_settled_count(chain) :], parameters.layout
-    if layout is not None and not parameters.strength:
-        moments = PathMoments.of(layout, problem.series, paths)
+    paths, var = chain.pool[-_settled_count(chain) :], parameters.var
+    if var is not None and not parameters.strength:
+        moments = PathMoments.of(var, problem.series, paths)
         return replace(
-            parameters, layout=stabilised(refitted_weights(layout, moments, parameters.forms.Q))
+            parameters, var=stabilised(refitted_weights(var, moments, parameters.forms.Q))
         )
     generator = problem.generator(Stream.FINISH)
     catalog = problem.catalog(paths, generator, chain.iteration, chain.memory, final=True)
@@ -165,10 +161,8 @@ def pooled_decoder(
 ) -> Parameters:
     if not history:
         return parameters
-    paths, generator = (
-        chain.pool[-_settled_count(chain) :].flip(0),
-        problem.generator(Stream.FINISH, 4),
-    )
+    paths = chain.pool[-_settled_count(chain) :].flip(0)
+    generator = problem.generator(Stream.FINISH, 4)
     pairs = Examples.of(problem.series, paths, generator, effort=8)
     return with_decoder_learned(parameters, pairs, 4 * DECODER_STEPS)
 
@@ -197,9 +191,9 @@ DECISIVE_LEAD = 0.1
 # The shares of the correction that are tried. A filter's noise hides any finer difference.
 STRENGTHS = (0.0, 0.5, 1.0)
 # Weights chosen on a fold look better on it than they are, by about this log-likelihood.
-CORRECTION_DOUBT = 3.0
+CORRECTION_PENALTY = 3.0
 # A polynomial that only just helps on the data fitted does harm at their edges.
-ANCHORED_DOUBT = 12.0
+ANCHORED_PENALTY = 12.0
 
 
 def as_far_as_supported(
@@ -209,12 +203,12 @@ def as_far_as_supported(
 
     Sampled paths partly repeat the model that drew them, so they cannot be the judge of this.
     """
-    layout, fixed = parameters.layout, problem.config.catalog != "smoothed"
-    if not parameters.can_be_weakened or (history and fixed and layout is None):
+    var, fixed = parameters.var, problem.config.catalog != "smoothed"
+    if not parameters.can_be_weakened or (history and fixed and var is None):
         return parameters
     if not history or not parameters.strength:
         return parameters.weakened(0.0)
-    varies = layout is not None and layout.varies
+    varies = var is not None and var.varies
 
     @cache
     def scored(strength: float, varies: bool) -> Tensor:
@@ -222,14 +216,14 @@ def as_far_as_supported(
 
     if lead_per_value(scored(1.0, varies), scored(0.0, varies), problem.series) > DECISIVE_LEAD:
         return parameters.weakened(1.0, varies)
-    doubt = (
-        ANCHORED_DOUBT * isinstance(parameters.dynamics, AnchoredLLR)
-        if layout is None
-        else CORRECTION_DOUBT
+    penalty = (
+        ANCHORED_PENALTY * isinstance(parameters.dynamics, AnchoredLLR)
+        if var is None
+        else CORRECTION_PENALTY
     )
 
     def worth(option: tuple[float, bool]) -> float:
         lead = float(gains(scored(*option), scored(0.0, False)).sum())
-        return lead - doubt * (option[0] ** 2 + option[1])
+        return lead - penalty * (option[0] ** 2 + option[1])
 
     return parameters.weakened(*max([(0.0, False), *product(STRENGTHS, [varies])], key=worth))

@@ -44,10 +44,8 @@ class Flow(CloudDynamics):
     def __init__(self, inputs: Tensor, successors: Tensor, degree: int) -> None:
         super().__init__("weights", "factors", "limit")
         self.factors = factor_selection(inputs.shape[1], degree).to(inputs)
-        self.limit, moves = (
-            1.5 * inputs.abs().amax(0),
-            successors - inputs[:, : successors.shape[1]],
-        )
+        self.limit = 1.5 * inputs.abs().amax(0)
+        moves = successors - inputs[:, : successors.shape[1]]
         terms = precise(self._terms(inputs + pad(moves / 2, (0, inputs.shape[1] - moves.shape[1]))))
         self.weights = Regression(terms.T @ terms, precise(moves).T @ terms).weights().to(inputs)
 
@@ -67,7 +65,7 @@ class Flow(CloudDynamics):
             slopes = [torch.autograd.grad(total, each, retain_graph=True)[0] for total in totals]
         return torch.stack(slopes, 1).flatten(2)
 
-    def pull(self, inputs: Tensor, forces: Tensor) -> Tensor:
+    def transposed(self, inputs: Tensor, forces: Tensor) -> Tensor:
         """Return the sum of `forces` (n, d) times those slopes, (d F,), without forming them."""
         with torch.enable_grad():
             weights = self.weights.clone().requires_grad_()
@@ -125,7 +123,7 @@ def _after_a_trial(parameters: Parameters, sampled: Sampled) -> Parameters:
     rival = replace(parameters, dynamics=Flow(pairs.inputs, pairs.successors, degree))
     head = sampled.series.stretch(slice(len(problem.head(2 * GLANCED_STEPS).series)))
     rival, ridges = _most_likely(rival, head, paths.mean(0)[: len(head)], generator)
-    learner = _taught(parameters.dynamics, rival, catalog, problem.series)
+    learner = _distilled(parameters.dynamics, rival, catalog, problem.series)
     ours, theirs = (
         score(option, problem, paths[0], sampled.memory) for option in (learner, parameters)
     )
@@ -134,18 +132,18 @@ def _after_a_trial(parameters: Parameters, sampled: Sampled) -> Parameters:
     return learner if gains(ours, theirs).sum() > seen else parameters
 
 
-def _taught(pupil: Estimator, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:
-    """Return the flow's parameters, with `pupil` fitted afresh to its map, and held there."""
+def _distilled(local: Estimator, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:
+    """Return the flow's parameters, with `local` fitted afresh to its map, and held there."""
 
-    def lesson(states: Tensor, successors: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    def example(states: Tensor, successors: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         # A little off the paths too, where particles stray.
         noise = normal(tuple(states.shape), states, catalog.generator)
         states = states + noise * flow.R.diagonal().sqrt() / 2
         return states, flow.dynamics.predict(states, catalog.covariates[times], None)
 
-    learner = replace(flow, dynamics=pupil).restarted(pupil.get_buffer("linear"), catalog.generator)
+    learner = replace(flow, dynamics=local).restarted(local.get_buffer("linear"), catalog.generator)
     for _ in range(2):  # Each refit moves k and the degree only so far.
-        learner = learner.refitted(replace(catalog, view=lesson), series)
+        learner = learner.refitted(replace(catalog, view=example), series)
     learner.dynamics.notes["held"] = True
     return learner
 
@@ -195,8 +193,10 @@ def _newton_step(
 
     def left(forcings: Tensor) -> Tensor:
         """Of forcings (k, T, d) on the shocks, return what the path cannot absorb."""
-        pulls = torch.stack([shocks.pull(forcing, size).flatten() for forcing in forcings], 1)
-        moves = gaussian.factor.solve(pulls).T.unflatten(1, (steps, size))
+        gradients = torch.stack(
+            [shocks.transposed(forcing, size).flatten() for forcing in forcings], 1
+        )
+        moves = gaussian.factor.solve(gradients).T.unflatten(1, (steps, size))
         return (forcings - torch.stack([shocks.applied(move) for move in moves])) * active
 
     def inputs(paths: Tensor) -> Tensor:
@@ -210,7 +210,9 @@ def _newton_step(
     half = gaussian.deviations(precise(normal((steps, size, 4), path, generator)))
     moves = gaussian.mean + torch.cat([half, -half])
     forces = torch.stack([shocks.misses(move) for move in moves]) @ stretch.whitener
-    gradient = flow.pull(inputs(path + moves.to(path)), forces.flatten(0, 1).to(path)) / len(moves)
+    gradient = flow.transposed(inputs(path + moves.to(path)), forces.flatten(0, 1).to(path)) / len(
+        moves
+    )
     weights = precise(flow.weights).flatten()
     cross = precise(gradient) - ridges * weights
     weights = weights + Regression(information + brake, cross).weights(ridges)
@@ -218,10 +220,8 @@ def _newton_step(
     ridges = found.ridges(1.0, lambda x: x).clamp(1e-2, 1e10)
     # Q moves likewise: by its shocks' squares, over the share of them that the values show.
     probes = precise(normal((8, steps, size), path, generator)).sign()
-    shown, squares = (
-        (probes * left(probes)).mean(0).sum(0),
-        shocks.misses(gaussian.mean).square().sum(0),
-    )
+    shown = (probes * left(probes)).mean(0).sum(0)
+    squares = shocks.misses(gaussian.mean).square().sum(0)
     factors = (squares / shown).nan_to_num(1.0).clamp(0.5, 2).sqrt().to(path)
     Q = parameters.forms.Q.estimate(parameters.Q * factors.outer(factors))
     return replace(parameters, dynamics=flow.but(weights), Q=Q), ridges

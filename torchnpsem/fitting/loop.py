@@ -166,7 +166,7 @@ def fit(
         run.parameters = _adopted(holder, _finished(run, controls), feed.ranks)
         for callback in callbacks:
             callback.on_end(run.history)
-    problem = run.problem.dressed(run.parameters, run.state)
+    problem = run.problem.conditioned(run.parameters, run.state)
     doubts = list(doubts_about(run.parameters, problem, run.state, run.history))
     run.parameters.dynamics.finish()
     count = run.earlier + len(run.history)
@@ -182,7 +182,7 @@ def _begun(
     earlier = holder.account["iterations"] if controls.warm_start and holder.account else 0
     parameters, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
     parameters = _adopted(holder, parameters, feed.ranks)
-    problem, history = problem.laid_out(parameters.layout), History(seed=problem.seed)
+    problem, history = problem.laid_out(parameters.var), History(seed=problem.seed)
     run = Run(
         holder, problem, controls.iterations, parameters, chain, history, kept={"earlier": earlier}
     )
@@ -225,7 +225,7 @@ def _finished(run: Run, controls: Controls) -> Parameters:
         steps = ()
     last = run.state.following[-parameters.order :].flatten().clone()
     parameters = replace(parameters, last_state=last)
-    problem = problem.dressed(parameters, run.state)
+    problem = problem.conditioned(parameters, run.state)
     for finish in (*steps, with_measures, with_uncertainty):
         parameters = finish(parameters, run.state, problem, run.history)
     return parameters

@@ -89,58 +89,58 @@ def lagged(values: np.ndarray, order: int) -> np.ndarray:
 @dataclass(frozen=True)
 class Cycles:
     periods: list[float]  # what the user is told of, strongest first
-    frequencies: list[float]  # the lines that serve them, harmonics included
+    frequencies: list[float]  # the peaks that serve them, harmonics included
     drifting: tuple[float, ...] = ()  # the strongest cycle, if it is no season
 
 
-# Each line has its own ridge, so a needless harmonic costs only time.
-MOST_LINES, MOST_HARMONICS, FOUND_HARMONICS = 60, 12, 8
+# Each peak has its own ridge, so a needless harmonic costs only time.
+MOST_PEAKS, MOST_HARMONICS, FOUND_HARMONICS = 60, 12, 8
 
 
 def asked_for(periods: list[float], span: float) -> Cycles:
-    count = min(max(MOST_LINES // max(len(periods), 1), 1), MOST_HARMONICS)
-    lines = [1 / period for period in periods]
+    count = min(max(MOST_PEAKS // max(len(periods), 1), 1), MOST_HARMONICS)
+    peaks = [1 / period for period in periods]
     harmonics = [k / period for k in range(2, count + 1) for period in periods]
-    return Cycles(periods, _apart(list(dict.fromkeys(lines)), harmonics, span))
+    return Cycles(periods, _apart(list(dict.fromkeys(peaks)), harmonics, span))
 
 
 # Seasons
 # The transform of a longer span outgrows the memory budget.
 LONGEST_SEARCHED_SPAN = 2**21
-# Chance seldom puts two lines on the first few harmonics of one such period.
-FEWEST_FAMILY_LINES, FAMILY_HARMONICS = 2, 4
+# Chance seldom puts two peaks on the first few harmonics of one such period.
+FEWEST_FAMILY_PEAKS, FAMILY_HARMONICS = 2, 4
 STEPS_IN_A_DAY = (24.0, 48.0, 96.0, 144.0, 288.0, 1440.0)
-# A week is tested as one group of lines, and needs this many standard deviations.
+# A week is tested as one group of peaks, and needs this many standard deviations.
 WEEKLY_HARMONICS, WEEKLY_GAIN = 27, 3.0
 
 
 def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
-    """`calendar` are periods, besides whole numbers, that a line is likely to have exactly."""
+    """`calendar` are periods, besides whole numbers, that a peak is likely to have exactly."""
     span = sample.span
     if span > LONGEST_SEARCHED_SPAN:
         longest = np.bincount(sample.sequences).argmax()
         return find_seasons(sample.rows(np.flatnonzero(sample.sequences == longest)), calendar)
     search = _Search(sample)
-    lines, heights = search.lines()
-    if not len(lines):
+    peaks, heights = search.peaks()
+    if not len(peaks):
         return Cycles([], [])
-    strongest = int(search.sizes(lines).argmax())
-    kept = _needed(sample, search, lines)
-    anchored = kept & _anchored(sample, search, lines, kept, calendar)
-    parent, family = _calendar_family(lines, kept, span, calendar)
-    family &= family.sum() >= FEWEST_FAMILY_LINES
+    strongest = int(search.sizes(peaks).argmax())
+    kept = _needed(sample, search, peaks)
+    anchored = kept & _anchored(sample, search, peaks, kept, calendar)
+    parent, family = _calendar_family(peaks, kept, span, calendar)
+    family &= family.sum() >= FEWEST_FAMILY_PEAKS
     kept = anchored | family
     # A cycle does not drift if one of its harmonics holds.
-    if any(_is_harmonic(line, 1 / lines[strongest], span) for line in lines[kept]):
+    if any(_is_harmonic(peak, 1 / peaks[strongest], span) for peak in peaks[kept]):
         kept[strongest] = True
-    drifting = () if kept[strongest] else (float(1 / lines[strongest]),)
+    drifting = () if kept[strongest] else (float(1 / peaks[strongest]),)
     if not kept.any():
         return Cycles([], [], drifting)
-    order = np.argsort(-search.sizes(lines[kept]))
-    lines, heights = lines[kept][order], heights[kept][order]
+    order = np.argsort(-search.sizes(peaks[kept]))
+    peaks, heights = peaks[kept][order], heights[kept][order]
     if family[np.flatnonzero(kept)[order[0]]]:
-        lines, heights = np.r_[1 / parent, lines], np.r_[np.inf, heights]
-    periods, found = _snapped(lines, heights, span, calendar)
+        peaks, heights = np.r_[1 / parent, peaks], np.r_[np.inf, heights]
+    periods, found = _snapped(peaks, heights, span, calendar)
     harmonics = [k / period for k in range(2, FOUND_HARMONICS + 1) for period in periods[:1]]
     found = _apart(found, harmonics, span)
     # What people do by the day, they also do by the week.
@@ -153,21 +153,21 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     return Cycles(periods, found, drifting)
 
 
-def _waves(positions: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    angles = 2 * np.pi * np.outer(positions, lines)
+def _waves(positions: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(positions, peaks)
     return np.stack([np.sin(angles), np.cos(angles)], -1).reshape(len(positions), -1)
 
 
 # Noise passes log(frequencies) by this much in about one series of a hundred.
-LINE_MARGIN = 7.0
+PEAK_MARGIN = 7.0
 # The local median of so many bins is steady, and still follows a red spectrum.
 FLOOR_BINS = 61
 # A cycle that is seen fewer times cannot be told from a wandering level.
 FEWEST_CYCLES = 2.5
-# In cycles per span. Closer lines cannot be told apart.
-CLOSEST_LINES = 0.7
-# Enough for the tides. Lines that are far apart are taken several at a time.
-MOST_FOUND_LINES, STEPS_PER_LINE, LINES_PER_ROUND = 30, 12, 4
+# In cycles per span. Closer peaks cannot be told apart.
+CLOSEST_PEAKS = 0.7
+# Enough for the tides. Peaks that are far apart are taken several at a time.
+MOST_FOUND_PEAKS, STEPS_PER_PEAK, PEAKS_PER_ROUND = 30, 12, 4
 
 
 class _Search:
@@ -186,65 +186,65 @@ class _Search:
         self.cells = (sample.positions - sample.positions.min()).round().astype(int)
         self.length = next_fast_len(4 * int(self.cells.max() + 1), real=True)
 
-    def fits(self, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def fits(self, peaks: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Yield for each column the whitened design, its weights, and the residuals."""
-        design = np.c_[self.base, _waves(self.times, lines)]
+        design = np.c_[self.base, _waves(self.times, peaks)]
         for whiten, target in zip(self.filters, self.targets, strict=True):
             whitened = whiten(design)
             weights = _solved(whitened, target)
             yield whitened, weights, target - whitened @ weights
 
-    def sizes(self, lines: np.ndarray) -> np.ndarray:
+    def sizes(self, peaks: np.ndarray) -> np.ndarray:
         """Return mean squares. At a period of two steps, the weights alone could be any size."""
-        first, waves = self.base.shape[1], _waves(self.times, lines)
-        parts = (waves * weights[first:] for _, weights, _ in self.fits(lines))
+        first, waves = self.base.shape[1], _waves(self.times, peaks)
+        parts = (waves * weights[first:] for _, weights, _ in self.fits(peaks))
         return np.sum([((p[:, ::2] + p[:, 1::2]) ** 2).mean(0) for p in parts], 0)
 
-    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
         """Return frequencies, and how far each stood above the local median when it was taken."""
-        lines, heights = np.zeros(0), np.zeros(0)
+        peaks, heights = np.zeros(0), np.zeros(0)
         count = min(len(self.sample), self.span)
-        threshold = np.log(self.span * len(self.filters)) + LINE_MARGIN
-        while len(lines) < min(MOST_FOUND_LINES, count // STEPS_PER_LINE):
-            grid, height = self._heights(lines, count)
-            for line in lines:
-                height[abs(grid - line) < CLOSEST_LINES / self.span] = 0
+        threshold = np.log(self.span * len(self.filters)) + PEAK_MARGIN
+        while len(peaks) < min(MOST_FOUND_PEAKS, count // STEPS_PER_PEAK):
+            grid, height = self._heights(peaks, count)
+            for peak in peaks:
+                height[abs(grid - peak) < CLOSEST_PEAKS / self.span] = 0
             least = max(threshold, height.max() / 3)
             if height.max() < threshold:
                 break
-            for _ in range(LINES_PER_ROUND):
-                if height[peak := height.argmax()] >= least:
-                    lines, heights = np.r_[lines, grid[peak]], np.r_[heights, height[peak]]
-                    height[abs(grid - grid[peak]) < 20 / count] = 0
-            lines = self._refined(lines)
-        return self._refined(lines) if len(lines) else lines, heights
+            for _ in range(PEAKS_PER_ROUND):
+                if height[top := height.argmax()] >= least:
+                    peaks, heights = np.r_[peaks, grid[top]], np.r_[heights, height[top]]
+                    height[abs(grid - grid[top]) < 20 / count] = 0
+            peaks = self._refined(peaks)
+        return self._refined(peaks) if len(peaks) else peaks, heights
 
-    def _heights(self, lines: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
+    def _heights(self, peaks: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray]:
         cells, length = self.cells, self.length
         grid, stride = np.arange(length // 2 + 1) / length, max(int(length / count), 1)
         height = np.zeros(len(grid))
-        for column, (_, _, left) in enumerate(self.fits(lines)):
+        for column, (_, _, left) in enumerate(self.fits(peaks)):
             whiten = self.filters[column]
             power = abs(rfft(np.bincount(cells[whiten.rows], left), length)) ** 2
             floor = median_filter(power[::stride], FLOOR_BINS, mode="mirror") / np.log(2)
             floor = floor + 1e-10 * (whiten.gain**2).sum()
             power *= grid * self.sample.spacing(column) <= 0.5
             height = np.maximum(height, power / floor.repeat(stride)[: len(power)])
-        # Of lines that stand about as high, the slower one is taken first.
+        # Of peaks that stand about as high, the slower one is taken first.
         return grid, height * (grid * self.span >= FEWEST_CYCLES) * (1 - 0.1 * grid)
 
-    def _refined(self, lines: np.ndarray) -> np.ndarray:
+    def _refined(self, peaks: np.ndarray) -> np.ndarray:
         """Take a Gauss-Newton step on all the frequencies together."""
-        first, waves = self.base.shape[1], _waves(self.times, lines)
-        gram, pull = np.zeros((len(lines), len(lines))), np.zeros(len(lines))
-        for whiten, (design, weights, left) in zip(self.filters, self.fits(lines), strict=True):
+        first, waves = self.base.shape[1], _waves(self.times, peaks)
+        gram, gradient = np.zeros((len(peaks), len(peaks))), np.zeros(len(peaks))
+        for whiten, (design, weights, left) in zip(self.filters, self.fits(peaks), strict=True):
             slopes = waves[:, 1::2] * weights[first::2] - waves[:, ::2] * weights[first + 1 :: 2]
             slopes = whiten(slopes * (2 * np.pi * self.times / self.span)[:, None])
             slopes = slopes - design @ _solved(design, slopes)
             noise = (left**2).sum() / max(len(left), 1) + 1e-20
-            gram, pull = gram + slopes.T @ slopes / noise, pull + slopes.T @ left / noise
-        moves = np.linalg.solve(gram + 25 * np.eye(len(lines)), pull)
-        return (lines + moves.clip(-0.3, 0.3) / self.span).clip(1 / self.span, 0.5)
+            gram, gradient = gram + slopes.T @ slopes / noise, gradient + slopes.T @ left / noise
+        moves = np.linalg.solve(gram + 25 * np.eye(len(peaks)), gradient)
+        return (peaks + moves.clip(-0.3, 0.3) / self.span).clip(1 / self.span, 0.5)
 
 
 def _solved(design: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -253,18 +253,18 @@ def _solved(design: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.linalg.solve(gram + np.diag(ridges), design.T @ target)
 
 
-# The memory that a line must hold its own against.
+# The memory that a peak must hold its own against.
 TESTED_ORDER = 32
 
 
-def _beside_memory(
-    sample: Sample, search: _Search, lines: np.ndarray, reach: int = 0
+def _beside_lags(
+    sample: Sample, search: _Search, peaks: np.ndarray, reach: int = 0
 ) -> list[Regression]:
-    """Regress each column on the lines, then on the rest: the base and a long past of its own."""
+    """Regress each column on the peaks, then on the rest: the base and a long past of its own."""
     regressions: list[Regression] = []
-    waves, steps = _waves(search.times, lines), np.arange(len(sample))
+    waves, steps = _waves(search.times, peaks), np.arange(len(sample))
     depth = sample.depth
-    for column, (_, weights, _) in enumerate(search.fits(lines)):
+    for column, (_, weights, _) in enumerate(search.fits(peaks)):
         values, spacing = sample.values[:, column], sample.spacing(column)
         seen, fitted = ~np.isnan(values), np.c_[search.base, waves] @ weights
         if seen.sum() < 2:
@@ -289,7 +289,7 @@ def _spaced_lags(values: np.ndarray, count: int, spacing: int) -> np.ndarray:
 
 
 def _gains(regressions: list[Regression], kept: np.ndarray, sets: list[np.ndarray]) -> np.ndarray:
-    """Return the log-likelihood that each set of the `kept` lines adds, beyond what chance adds."""
+    """Return the log-likelihood that each set of the `kept` peaks adds, beyond what chance adds."""
     gains, places = np.zeros(len(sets)), kept.cumsum() - 1
     for whole in regressions:
         regression = whole.only(
@@ -305,9 +305,9 @@ def _gains(regressions: list[Regression], kept: np.ndarray, sets: list[np.ndarra
     return gains
 
 
-def _needed(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
-    """A drifting cycle shows as several lines, but a long memory predicts it as well as they do."""
-    regressions, kept = _beside_memory(sample, search, lines), np.ones(len(lines), bool)
+def _needed(sample: Sample, search: _Search, peaks: np.ndarray) -> np.ndarray:
+    """A drifting cycle shows as several peaks, but a long memory predicts it as well as they do."""
+    regressions, kept = _beside_lags(sample, search, peaks), np.ones(len(peaks), bool)
     while kept.any():
         gains = _gains(regressions, kept, list(np.flatnonzero(kept)[:, None]))
         if gains.min() > np.log(len(sample)) - 1:
@@ -316,11 +316,11 @@ def _needed(sample: Sample, search: _Search, lines: np.ndarray) -> np.ndarray:
     return kept
 
 
-# The best line of a drifting cycle gains up to log(steps) by chance. The tides lie this close.
+# The best peak of a drifting cycle gains up to log(steps) by chance. The tides lie this close.
 ANCHOR_MARGIN, CLUSTER_WIDTH = 4.0, 0.15
 # A calendar period is known beforehand, so it needs less.
 CALENDAR_CREDIT = 2.0
-# In cycles per span: a line this near is on a calendar period. Days in a week, months in a year.
+# In cycles per span: a peak this near is on a calendar period. Days in a week, months in a year.
 ON_CALENDAR, CALENDAR_STEPS = 0.2, (7.0, 12.0)
 # The order
 # Ridges make needless lags harmless, but a sweep costs the square of order x d.
@@ -328,79 +328,79 @@ USUAL_ORDER, WIDEST_HISTORY, LONGEST_RECALLED_PERIOD = 32, 160, 150
 
 
 def _anchored(
-    sample: Sample, search: _Search, lines: np.ndarray, kept: np.ndarray, calendar: list[float]
+    sample: Sample, search: _Search, peaks: np.ndarray, kept: np.ndarray, calendar: list[float]
 ) -> np.ndarray:
-    """A cluster of lines can mimic any drift, so one of them must hold its own alone."""
+    """A cluster of peaks can mimic any drift, so one of them must hold its own alone."""
     if not kept.any():
         return kept
-    periods = 1 / lines[kept]
+    periods = 1 / peaks[kept]
     reach = min(1.5 * periods[periods < LONGEST_RECALLED_PERIOD].max(initial=0), len(sample) / 10)
-    regressions, anchors = _beside_memory(sample, search, lines, int(reach)), []
+    regressions, anchors = _beside_lags(sample, search, peaks, int(reach)), []
     for place in np.flatnonzero(kept):
-        gain = _gains(regressions, np.arange(len(lines)) == place, [np.array([place])])[0]
+        gain = _gains(regressions, np.arange(len(peaks)) == place, [np.array([place])])[0]
         multiples = np.outer(np.arange(1, 4), 1 / np.array([*calendar, *CALENDAR_STEPS]))
-        usual = abs(multiples - lines[place]).min() < ON_CALENDAR / search.span
+        usual = abs(multiples - peaks[place]).min() < ON_CALENDAR / search.span
         if gain > np.log(len(sample)) + (-CALENDAR_CREDIT if usual else ANCHOR_MARGIN):
-            anchors.append(lines[place])
-    ratios = lines[:, None] / np.array(anchors)
+            anchors.append(peaks[place])
+    ratios = peaks[:, None] / np.array(anchors)
     return (abs(ratios - ratios.round().clip(1)) < CLUSTER_WIDTH).any(1)
 
 
 def _calendar_family(
-    lines: np.ndarray, kept: np.ndarray, span: float, calendar: list[float]
+    peaks: np.ndarray, kept: np.ndarray, span: float, calendar: list[float]
 ) -> tuple[float, np.ndarray]:
-    """Return the calendar period with the most lines among its first harmonics, and those lines.
+    """Return the calendar period with the most peaks among its first harmonics, and those peaks.
 
-    Memory predicts a daily cycle that swells and fades as well as a line does. But no drifting
-    cycle puts several sharp lines on the calendar.
+    Lags predict a daily cycle that grows and fades as well as a peak does. But no drifting
+    cycle puts several sharp peaks on the calendar.
     """
     periods = np.sort([*calendar, *CALENDAR_STEPS])[:, None]
-    nearest = (lines * periods).round().clip(1, FAMILY_HARMONICS)
-    members = kept & (abs(lines - nearest / periods) < ON_CALENDAR / span)
+    nearest = (peaks * periods).round().clip(1, FAMILY_HARMONICS)
+    members = kept & (abs(peaks - nearest / periods) < ON_CALENDAR / span)
     members &= periods * FEWEST_CYCLES <= span
     best = members.sum(1).argmax()
     return float(periods[best, 0]), members[best]
 
 
-def _group_gain(sample: Sample, search: _Search, lines: np.ndarray, group: np.ndarray) -> float:
-    regressions = _beside_memory(sample, search, lines)
-    gain = _gains(regressions, np.ones(len(lines), bool), [np.flatnonzero(group)])[0]
+def _group_gain(sample: Sample, search: _Search, peaks: np.ndarray, group: np.ndarray) -> float:
+    regressions = _beside_lags(sample, search, peaks)
+    gain = _gains(regressions, np.ones(len(peaks), bool), [np.flatnonzero(group)])[0]
     return gain / np.sqrt(max(group.sum() * len(regressions), 1))
 
 
-# In cycles per span. However sharp a line, a calendar period this near is the likelier truth.
+# In cycles per span. However sharp a peak, a calendar period this near is the likelier truth.
 LEAST_SNAP = 0.1
 
 
 def _snapped(
-    lines: np.ndarray, heights: np.ndarray, span: float, calendar: list[float]
+    peaks: np.ndarray, heights: np.ndarray, span: float, calendar: list[float]
 ) -> tuple[list[float], list[float]]:
-    """Move lines onto the periods that they match: a small error is a large one a year later."""
+    """Move peaks onto the periods that they match: a small error is a large one a year later."""
     periods: list[float] = []
     found: list[float] = []
-    for line, height in zip(lines.tolist(), heights.tolist(), strict=True):
+    for peak, height in zip(peaks.tolist(), heights.tolist(), strict=True):
         reach = max(1.5 / height**0.5, LEAST_SNAP) / span
-        parents = [period for period in periods if _is_harmonic(line, period, span)]
+        parents = [period for period in periods if _is_harmonic(peak, period, span)]
         if parents:
-            found = _apart(found, [round(line * parents[0]) / parents[0]], span)
+            found = _apart(found, [round(peak * parents[0]) / parents[0]], span)
             continue
         # Only where whole numbers lie far apart is it no accident to be near one.
-        whole = [float(round(1 / line))] * (line**2 > 4 * reach)
-        near = [period for period in (*calendar, *whole) if abs(1 / period - line) < reach]
-        periods.append(near[0] if near else 1 / line)
+        whole = [float(round(1 / peak))] * (peak**2 > 4 * reach)
+        near = [period for period in (*calendar, *whole) if abs(1 / period - peak) < reach]
+        periods.append(near[0] if near else 1 / peak)
         found = _apart(found, [1 / periods[-1]], span)
     return periods, found
 
 
-def _is_harmonic(line: float, period: float, span: float) -> bool:
-    multiple = round(line * period)
-    return 1 <= multiple <= WEEKLY_HARMONICS and abs(line - multiple / period) < 0.3 / span
+def _is_harmonic(peak: float, period: float, span: float) -> bool:
+    multiple = round(peak * period)
+    return 1 <= multiple <= WEEKLY_HARMONICS and abs(peak - multiple / period) < 0.3 / span
 
 
-def _apart(lines: list[float], more: list[float], span: float) -> list[float]:
+def _apart(peaks: list[float], more: list[float], span: float) -> list[float]:
     """Add those of `more` that can be seen, and told from the others."""
-    lines = list(lines)
-    for line in more:
-        if line <= 0.5 and all(abs(line - other) > 0.3 / span for other in lines):
-            lines.append(line)
-    return lines
+    peaks = list(peaks)
+    for peak in more:
+        if peak <= 0.5 and all(abs(peak - other) > 0.3 / span for other in peaks):
+            peaks.append(peak)
+    return peaks

@@ -18,14 +18,14 @@ from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.admission import FEWEST_STEPS
 from torchnpsem.inference.chain import default_smoother
-from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.conditioning import Conditioning
 from torchnpsem.runtime import host
 from torchnpsem.sampling import make_generator
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.decoder import as_sites
+from torchnpsem.ssm.decoder import as_pseudo_observations
 from torchnpsem.ssm.dynamics import Catalog
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import Layout, laid_out
+from torchnpsem.ssm.var import VAR, laid_out
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Stream(IntEnum):
     BATCH = 7
 
 
-# The sites are taken about the mean of so many recent paths.
+# The pseudo-observations are taken about the mean of so many recent paths.
 PIVOT_PATHS = 8
 
 
@@ -182,34 +182,36 @@ class Problem:
     # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
-    bare: Series | None = None  # where `series` is dressed: what it was before
+    bare: Series | None = None  # where `series` is conditioned: what it was before
     # Wraps a long stage of the start, given its name and its length, to show the time left.
     counted: Callable[[Iterable[Any], str, int], Iterable[Any]] = lambda items, name, count: items
 
-    def laid_out(self, layout: Layout | None) -> "Problem":
-        """Return the problem as a model with memory sees it: with lead-ins, and its smoother."""
-        if layout is None:
+    def laid_out(self, var: VAR | None) -> "Problem":
+        """Return the problem as a model with lags sees it: with lead-ins, and its smoother."""
+        if var is None:
             return self
         # A model that was begun on a head has placed only the sequences in that.
-        known = [origin or 0.0 for origin in self.origins[len(layout.origins) :]]
-        series = laid_out(self.series, layout.terms, layout.order, [*layout.origins, *known])
+        known = [origin or 0.0 for origin in self.origins[len(var.origins) :]]
+        series = laid_out(self.series, var.terms, var.order, [*var.origins, *known])
         truth = self.truth
         if truth is not None:
             truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
-        smoother = default_smoother(layout) if "smoother" in self.config.left_out else self.smoother
+        smoother = default_smoother(var) if "smoother" in self.config.left_out else self.smoother
         return replace(self, series=series, truth=truth, smoother=smoother)
 
-    def dressed(self, parameters: Parameters, chain: "Chain") -> "Problem":
+    def conditioned(self, parameters: Parameters, chain: "Chain") -> "Problem":
         """Return the problem as m sees it, under the drift that goes with the chain's paths."""
         if parameters.decoder is not None:
             pivots = chain.pool[-PIVOT_PATHS:].mean(0)
-            return replace(self, series=as_sites(parameters.emission, self.series, pivots))
-        if not parameters.dresses or self.series.drift is not None:
+            return replace(
+                self, series=as_pseudo_observations(parameters.emission, self.series, pivots)
+            )
+        if not parameters.conditions or self.series.drift is not None:
             return self
-        dressing = Dressing.of(parameters, self.series, chain.following, leave_out=True)
+        conditioning = Conditioning.of(parameters, self.series, chain.following, leave_out=True)
         if chain.drift is not None:
-            dressing = replace(dressing, drift=host(chain.drift))
-        return replace(self, series=dressing.series, bare=self.series)
+            conditioning = replace(conditioning, drift=host(chain.drift))
+        return replace(self, series=conditioning.series, bare=self.series)
 
     def head(self, steps: int) -> "Problem":
         """Return its beginning, with so many observed steps and each column's first value."""
@@ -234,7 +236,7 @@ class Problem:
 
     def trusted(self, parameters: Parameters) -> Tensor:
         """Return the steps (T,) that m and Q learn from."""
-        if parameters.layout is None:
+        if parameters.var is None:
             return self._continuing
         return trusted_steps(self.series, parameters.order if parameters.strength else 0)
 
@@ -262,7 +264,7 @@ class Chain:
     """With the parameters, all that a resumed fit needs."""
 
     iteration: int
-    memory: int
+    memory: int  # the mixing time
     pool: Tensor  # (P, T, d): the reference paths of the last iterations, newest last
     weights: Tensor | None  # (T, p): the latent weights of Student tails
     mode: Tensor | None = None  # (T, d): where Gauss-Newton ended

@@ -16,7 +16,7 @@ from torch import Tensor, distributed
 from torchnpsem.errors import RankError
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.inference.chain import filtered, one_step_errors
-from torchnpsem.inference.conditioning import Dressing, in_units
+from torchnpsem.inference.conditioning import Conditioning, in_units
 from torchnpsem.runtime import precise
 from torchnpsem.smoothers.gauss_newton import GaussNewton, sample_size
 from torchnpsem.ssm.decoder import missed_along
@@ -126,15 +126,15 @@ class Run:
         parameters, problem, state = self.parameters, self.problem, self.state
         # The same random numbers every time make the curve smooth.
         generator, series, credit = problem.generator(Stream.MONITOR), problem.series, None
-        if parameters.dresses and series.drift is None:
+        if parameters.conditions and series.drift is None:
             head, path = series.head(WATCHED_STEPS), state.following[:WATCHED_STEPS]
-            dressing = Dressing.of(parameters, head, path, leave_out=True)
-            series, credit = dressing.series, dressing.credit()
+            conditioning = Conditioning.of(parameters, head, path, leave_out=True)
+            series, credit = conditioning.series, conditioning.credit()
         seen = series.observed
         if parameters.decoder is not None and series.measured is not None:
             seen = ~series.measured.isnan() & seen.any(1, keepdim=True)
             early = replace(problem, series=series.head(WATCHED_STEPS))
-            series = early.dressed(parameters, state.head(WATCHED_STEPS)).series
+            series = early.conditioned(parameters, state.head(WATCHED_STEPS)).series
             credit = missed_along(parameters.emission, series, state.following[:WATCHED_STEPS])
         space = parameters.bind(series, state.memory, leave_out=True)
         particles = GLANCE_PARTICLES * parameters.needs_particles
@@ -142,10 +142,8 @@ class Run:
         found = filtered(space, series, state.following, particles, generator, *extent)
         terms = precise(found.log_likelihood)
         terms = terms if credit is None else terms + credit[: len(terms)].to(terms)
-        total, counts = (
-            terms.nansum(),
-            precise(~terms.isnan()) @ precise(seen[: len(terms)]),
-        )
+        total = terms.nansum()
+        counts = precise(~terms.isnan()) @ precise(seen[: len(terms)])
         units = counts @ parameters.encoder.observations.spread.log()
         return float((total - units) / counts.sum().clamp_min(1))
 
@@ -153,7 +151,7 @@ class Run:
         """Under `GaussNewton`, return the share that its draws are worth, were they weighed."""
         if not isinstance(self.problem.smoother, GaussNewton) or self.parameters.shares:
             return None
-        series = self.problem.dressed(self.parameters, self.state).series
+        series = self.problem.conditioned(self.parameters, self.state).series
         head = replace(series, weights=self.state.weights).head(WATCHED_STEPS)
         space = self.parameters.bind(head, self.state.memory, leave_out=True)
         if space.is_linear:

@@ -18,8 +18,8 @@ from torchnpsem.data.options import check_values, read_H, read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.problem import Problem, Stream
-from torchnpsem.inference.chain import SCORED_STEPS, filtered, sited
-from torchnpsem.inference.conditioning import Dressing, settled
+from torchnpsem.inference.chain import SCORED_STEPS, as_smoothed, filtered
+from torchnpsem.inference.conditioning import Conditioning, settled
 from torchnpsem.inference.filtering import filter_for
 from torchnpsem.inference.measurement import aligned_to
 from torchnpsem.inference.phases import placed_in_time
@@ -47,10 +47,10 @@ def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) 
     empty = int(series.observed.any(1).byte().argmax())
     steps = empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2)
     bare, credit = problem.bare or series, torch.zeros(steps)
-    if parameters.dresses and bare.drift is None:
+    if parameters.conditions and bare.drift is None:
         head = bare.head(steps)
-        dressing = Dressing.of(parameters, head, guess[:steps], leave_out=True)
-        series, credit = dressing.series, dressing.credit()
+        conditioning = Conditioning.of(parameters, head, guess[:steps], leave_out=True)
+        series, credit = conditioning.series, conditioning.credit()
     space = parameters.bind(series, memory, leave_out=True)
     generator = problem.generator(Stream.SCORE)
     terms = filtered(space, series, guess, 0, generator, steps).log_likelihood
@@ -143,13 +143,13 @@ class Validation:
         series = placed_in_time(parameters, self.series, self.origins)
         forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
         parameters = replace(parameters, forms=forms)
-        dressing = settled(parameters, series, generator)
+        conditioning = settled(parameters, series, generator)
         if parameters.decoder is not None and self.truth is None:
             runner = filter_for(parameters, VALIDATION_PARTICLES, generator.initial_seed())
             expected = in_order(runner, parameters.bind(series, 1), series).expected
             errors = (precise(series.values) - expected) * encoder.observations.spread
             return float(errors[series.observed.to(errors.device)].square().mean().sqrt())
-        series = sited(parameters, series) if dressing is None else dressing.series
+        series = as_smoothed(parameters, series) if conditioning is None else conditioning.series
         space, path = prepare(parameters, series, generator)
         if self.truth is not None:
             sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
@@ -158,7 +158,7 @@ class Validation:
                 mean = mean + precise(series.without_lead_in(series.drift))
             if parameters.decoder is not None:
                 mean = aligned_to(self.series.without_lead_in(self.truth), mean)
-            errors = parameters.unwarped(mean) - encoder.states.restore(
+            errors = parameters.untransformed(mean) - encoder.states.restore(
                 self.series.without_lead_in(self.truth)
             )
             return float(errors.square().nanmean().sqrt())
@@ -167,8 +167,8 @@ class Validation:
         head = series.head(len(expected))
         errors = (precise(head.values) - expected) * precise(head.observed)
         errors = errors * encoder.observations.spread
-        if dressing is not None:
-            errors = torch.from_numpy(dressing.errors(host(expected)))
+        if conditioning is not None:
+            errors = torch.from_numpy(conditioning.errors(host(expected)))
         return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
 
 

@@ -15,17 +15,23 @@ from torchnpsem.config import AUTO
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.fitting.admission import may_share, must_share
 from torchnpsem.fitting.column_start import columns_beside_m, wanted, with_count_noise
-from torchnpsem.fitting.decoder_start import begin_on_sites, with_first_decoder
+from torchnpsem.fitting.decoder_start import begin_behind_decoder, with_first_decoder
 from torchnpsem.fitting.factor_start import begin_shared
 from torchnpsem.fitting.finish import DECISIVE_LEAD, pooled_map
 from torchnpsem.fitting.problem import Chain, History, Problem, Stream
 from torchnpsem.fitting.scoring import beats, gains, lead_per_value, score
-from torchnpsem.fitting.start import begin_field, needs_a_teacher, start, taught, with_intervals
+from torchnpsem.fitting.start import (
+    begin_field,
+    distilled,
+    needs_distillation,
+    start,
+    with_intervals,
+)
 from torchnpsem.fitting.step import em_step, recipe_for
-from torchnpsem.fitting.survey import leaves_memory
-from torchnpsem.fitting.var_start import MemoryStart, is_curved
+from torchnpsem.fitting.survey import needs_lags
+from torchnpsem.fitting.var_start import LagStart, is_curved
 from torchnpsem.inference.chain import linear_part, starting_path
-from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.conditioning import Conditioning
 from torchnpsem.runtime import repeats
 from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.cpfbs import CPFBS
@@ -45,7 +51,7 @@ class Candidate:
     def of(name: str, begun: Begun, problem: Problem) -> "Candidate":
         """`problem` may be a head of the one that it was begun on."""
         parameters, chain = begun
-        problem = problem.laid_out(parameters.layout)
+        problem = problem.laid_out(parameters.var)
         return Candidate(name, parameters, chain.head(len(problem.series)), problem)
 
     @property
@@ -71,7 +77,7 @@ class Candidate:
     def score(self, problem: Problem | None = None) -> Tensor:
         """Score it on its own problem, or on one that goes on from there."""
         parameters, guess = self.parameters, self.chain.following
-        problem = self.problem if problem is None else problem.laid_out(parameters.layout)
+        problem = self.problem if problem is None else problem.laid_out(parameters.var)
         if len(problem.series) > len(guess):
             guess = starting_path(parameters, problem.series, problem.generator(Stream.SCORE))
         return score(parameters, problem, guess, self.chain.memory)
@@ -83,7 +89,7 @@ PILOT_STEPS, TRIAL_STEPS = 1500, 8000
 # By then a first-order map is good enough to leave nearly white errors.
 PILOT_ITERATIONS = 8
 # In log-likelihood: what a column's own model gains by chance on the steps that it was fitted to.
-COLUMN_DOUBT = 5.0
+COLUMN_PENALTY = 5.0
 
 
 def begin(blank: Parameters, problem: Problem) -> Begun:
@@ -97,15 +103,15 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
         return begin_shared(blank, problem)
     if config.first_order and problem.series.measured is not None:
         return _begin_with_columns(blank, problem)
-    if needs_a_teacher(blank, problem):
-        return _begin_as_a_pupil(blank, problem)
+    if needs_distillation(blank, problem):
+        return _begin_by_distillation(blank, problem)
     if config.first_order:
         return start(blank, problem)
-    memory, head = MemoryStart(blank, problem), problem.head(TRIAL_STEPS)
+    lagged, head = LagStart(blank, problem), problem.head(TRIAL_STEPS)
     asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
     if asked or config.H is not None or wanted(blank, problem):
-        return _shared_if_linear(blank, problem) or _refined(memory.begun(), memory, head)
-    if memory.adds_nothing:
+        return _shared_if_linear(blank, problem) or _refined(lagged.begun(), lagged, head)
+    if lagged.adds_nothing:
         return start(blank, problem)
 
     cheap, trial = _for_a_pilot(blank, problem)
@@ -118,16 +124,16 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
         pilot = pilot.run(PILOT_ITERATIONS, kept=same and "smoother" in config.left_out)
 
     def columns_gain() -> bool:
-        ours, theirs = torch.as_tensor(memory.groundwork.log_likelihoods), pilot.score(head)
+        ours, theirs = torch.as_tensor(lagged.groundwork.log_likelihoods), pilot.score(head)
         return bool(
-            gains(ours.to(theirs), theirs).sum() > COLUMN_DOUBT * head.series.values.shape[1]
+            gains(ours.to(theirs), theirs).sum() > COLUMN_PENALTY * head.series.values.shape[1]
         )
 
-    shows = leaves_memory(pilot.parameters, head, memory.found, memory.order, columns_gain)
+    shows = needs_lags(pilot.parameters, head, lagged.found, lagged.order, columns_gain)
     if shows and (shared := _shared_if_linear(blank, problem, pilot)):
         return shared
-    if shows and (many := _if_it_beats(pilot, memory, head)):
-        return _refined(many, memory, head)
+    if shows and (many := _if_it_beats(pilot, lagged, head)):
+        return _refined(many, lagged, head)
     return begun if same else start(blank, problem)
 
 
@@ -160,29 +166,31 @@ def _shared_if_linear(
 def _begin_with_columns(blank: Parameters, problem: Problem) -> Begun:
     columns = columns_beside_m(blank, problem)
     rng = host_generator(problem.generator(Stream.START, 6))
-    dressing = Dressing.of(replace(blank, columns=columns), problem.series, rng=rng)
-    plain = replace(problem, series=dressing.as_points(rng))
-    parameters, chain = (_begin_as_a_pupil if needs_a_teacher(blank, plain) else start)(
+    conditioning = Conditioning.of(replace(blank, columns=columns), problem.series, rng=rng)
+    plain = replace(problem, series=conditioning.as_points(rng))
+    parameters, chain = (_begin_by_distillation if needs_distillation(blank, plain) else start)(
         blank, plain
     )
     parameters = with_count_noise(replace(parameters, columns=columns))
-    return parameters, replace(chain, drift=dressing.series.drift)
+    return parameters, replace(chain, drift=conditioning.series.drift)
 
 
 def _begin_decoded(blank: Parameters, problem: Problem) -> Begun:
-    first, sites = with_first_decoder(blank, problem)
+    first, pseudos = with_first_decoder(blank, problem)
     # A module that is the whole of m begins at random, and the state has no units to hold it.
-    pupil = first.dynamics.learns and first.dynamics.users_module is not None
-    if not (pupil and first.dynamics.history == "own"):
-        return begin_on_sites(first, problem, sites)
+    whole = first.dynamics.learns and first.dynamics.users_module is not None
+    if not (whole and first.dynamics.history == "own"):
+        return begin_behind_decoder(first, problem, pseudos)
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
-    begun = begin_on_sites(replace(first, dynamics=AnchoredLLR()), trial, with_intervals(sites))
-    return _after_a_teacher(first, problem, begun, trial)
+    begun = begin_behind_decoder(
+        replace(first, dynamics=AnchoredLLR()), trial, with_intervals(pseudos)
+    )
+    return _distilled_from(first, problem, begun, trial)
 
 
-def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
+def _begin_by_distillation(blank: Parameters, problem: Problem) -> Begun:
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
-    return _after_a_teacher(
+    return _distilled_from(
         blank, problem, start(replace(blank, dynamics=AnchoredLLR()), trial), trial
     )
 
@@ -192,24 +200,24 @@ def _begin_as_a_pupil(blank: Parameters, problem: Problem) -> Begun:
 START_ITERATIONS = 70
 
 
-def _after_a_teacher(blank: Parameters, problem: Problem, begun: Begun, trial: Problem) -> Begun:
+def _distilled_from(blank: Parameters, problem: Problem, begun: Begun, trial: Problem) -> Begun:
     teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
     chain, history = teacher.chain, History(problem.trials["teacher"])
     parameters = pooled_map(teacher.parameters, chain, trial, history)
-    parameters = taught(blank, problem, parameters, chain, trial)
+    parameters = distilled(blank, problem, parameters, chain, trial)
     return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
 
 
-def _if_it_beats(pilot: Candidate, memory: MemoryStart, head: Problem) -> Begun | None:
-    """Return the start with memory, unless the pilot predicts as well.
+def _if_it_beats(pilot: Candidate, lagged: LagStart, head: Problem) -> Begun | None:
+    """Return the start with lags, unless the pilot predicts as well.
 
     Folds leave steps out of the networks, but not out of the seasons and the lags. Those can mimic
     a quiet oscillator where they were fitted, so such a case, if close, meets a hidden end.
     """
     # A user's module would keep what a trial taught it, so the usual networks stand in.
-    usual = memory.on(memory.problem, stand_in=True)
+    usual = lagged.on(lagged.problem, stand_in=True)
     theirs, many = pilot.score(head), usual.begun()
-    rival, layout = Candidate.of("many lags", many, head), many[0].layout
+    rival, var = Candidate.of("many lags", many, head), many[0].var
     ours = rival.score()
     if not beats(ours, theirs):
         # Networks that have only seen the noisy values may do worse than none.
@@ -217,17 +225,17 @@ def _if_it_beats(pilot: Candidate, memory: MemoryStart, head: Problem) -> Begun 
         ours = linear if beats(linear, ours) else ours
     if lead_per_value(theirs, ours, head.series) > DECISIVE_LEAD:
         return None
-    assert layout is not None
+    assert var is not None
     # A weight gains about one on the steps that it was fitted to (Akaike). Lags have ridges.
     steps = int(head.series.observed[: len(ours)].any(1).sum())
-    close = not beats(ours, theirs, layout.baseline.numel() / steps)
+    close = not beats(ours, theirs, var.baseline.numel() / steps)
     if close and _may_oscillate_quietly(pilot, theirs, head):
         early = head.head(3 * steps // 4)
         ours = Candidate.of("many lags", usual.on(early).begun(), early).run().score(head)
         ours[: len(early.series)] = torch.nan
         if not beats(ours, pilot.run(2 * PILOT_ITERATIONS).score(head)):
             return None
-    return many if usual is memory else memory.begun()
+    return many if usual is lagged else lagged.begun()
 
 
 def _may_oscillate_quietly(pilot: Candidate, scored: Tensor, head: Problem) -> bool:
@@ -238,37 +246,37 @@ def _may_oscillate_quietly(pilot: Candidate, scored: Tensor, head: Problem) -> b
     return beats(scored, replace(pilot, parameters=parameters.weakened(0.0)).score(head))
 
 
-def _refined(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
+def _refined(many: Begun, lagged: LagStart, head: Problem) -> Begun:
     """The columns' models were fitted beside linear lags. A curved m may do with less."""
-    rival, steady = Candidate.of("many lags", many, head), memory.steady()
+    rival, steady = Candidate.of("many lags", many, head), lagged.steady()
     if (
-        not (many[0].dresses and many[0].strength and many[0].sees_state)
-        or memory.blank.dynamics.own_code
+        not (many[0].conditions and many[0].strength and many[0].sees_state)
+        or lagged.blank.dynamics.own_code
     ):
-        return _few_or_many(many, memory, head)
+        return _few_or_many(many, lagged, head)
     ours, linear = rival.score(), replace(rival, parameters=linear_part(many[0])).score()
     if not beats(ours, linear):
-        return _few_or_many(many, memory, head)
-    if head.config.order == AUTO and not memory.found.terms.frequencies:
-        cheap, trial = _for_a_pilot(memory.blank, memory.problem)
+        return _few_or_many(many, lagged, head)
+    if head.config.order == AUTO and not lagged.found.terms.frequencies:
+        cheap, trial = _for_a_pilot(lagged.blank, lagged.problem)
         pilot = Candidate("first order, with columns", *_begin_with_columns(cheap, trial), trial)
         theirs = pilot.run(PILOT_ITERATIONS).score()
         if beats(theirs, ours):
-            return _begin_with_columns(memory.blank, memory.problem)
+            return _begin_with_columns(lagged.blank, lagged.problem)
     decisive = lead_per_value(ours, linear, head.series) > DECISIVE_LEAD
     if steady is not None and decisive and is_curved(*rival.parts):
         begun = steady.begun()
         theirs = Candidate.of("steady", begun, head).score()
         if lead_per_value(ours, theirs, head.series) < DECISIVE_LEAD:
-            many, memory = begun, steady
-    return _few_or_many(many, memory, head)
+            many, lagged = begun, steady
+    return _few_or_many(many, lagged, head)
 
 
 # A model of few lags is still shedding noise at the end of its trial, so it may lag by this.
 FEW_LAGS_CREDIT = 0.03
 
 
-def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
+def _few_or_many(many: Begun, lagged: LagStart, head: Problem) -> Begun:
     """Given many lags of a noisy map, networks learn to filter it themselves, and R stays too low.
 
     The two predict about as well, but only the model with few lags finds the hidden state.
@@ -278,11 +286,11 @@ def _few_or_many(many: Begun, memory: MemoryStart, head: Problem) -> Begun:
     rival = Candidate.of("many lags", many, head)
     if not free or not is_curved(*rival.parts, noisy=True):
         return many
-    begun = memory.begun(few_lags=True)
+    begun = lagged.begun(few_lags=True)
     few = Candidate.of("few lags", begun, head).run()
     ours, linear = few.score(), replace(few, parameters=linear_part(begun[0])).score()
     if not beats(ours, linear) or beats(rival.run().score(), ours, allowance=FEW_LAGS_CREDIT):
         return many
-    if len(head.series) < len(memory.problem.series):
+    if len(head.series) < len(lagged.problem.series):
         return few.parameters, begun[1]
     return few.parameters, replace(few.chain, iteration=0, pool=few.chain.pool[-1:])

@@ -24,14 +24,14 @@ from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import beats, lead_over_kalman, score, under_linear_start
 from torchnpsem.inference.chain import (
     SCORED_STEPS,
-    current_memory,
     draw_weights,
     filtered,
+    mixing_time,
     one_step_errors,
     refined,
     starting_path,
 )
-from torchnpsem.inference.conditioning import dressed
+from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.phases import places_in_time
 from torchnpsem.inference.smoothing import SPIKE_ROUNDS, burnt_in
 from torchnpsem.runtime import eye, precise
@@ -40,7 +40,7 @@ from torchnpsem.smoothers.linear import (
     interpolated,
     linear_posterior,
     linearised,
-    memory_of,
+    mixing_time_of,
     smooth_linearly,
     without_far_values,
     without_spikes,
@@ -75,7 +75,7 @@ def start(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
         else:
             begun = _begin_evenly(first, problem, cleaned, mean, observed, fixed)
     parameters, path = begun or (first, samples[0])
-    memory = current_memory(parameters, series)
+    memory = mixing_time(parameters, series)
     if begun is None:
         paths = samples if config.start_iterations is None else mean[None]
         catalog = fixed or problem.catalog(paths, generator, 0, memory)
@@ -183,7 +183,7 @@ def _begin_by_interpolation(
     parameters = replace(first, Q=first.forms.Q.estimate(Q), R=first.forms.R.estimate(R))
     neutral = LinearModel(precise(coefficients), precise(Q), precise(R), diagonal_R=True)
     mean, samples = smooth_linearly(neutral, seen, 1, generator)
-    memory = memory_of(neutral, seen.head(SCORED_STEPS))
+    memory = mixing_time_of(neutral, seen.head(SCORED_STEPS))
     catalog = problem.catalog(mean[None], generator, 0, memory)
     return _begin(parameters, problem, fixed or catalog, _regression(catalog)), samples[0]
 
@@ -267,19 +267,19 @@ def begin_field(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]
 def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
     """The order, the seasons and the units stay as they are."""
     parameters, series = replace(present, uncertainty=None), problem.series
-    if (layout := parameters.layout) is not None:
+    if (var := parameters.var) is not None:
         origins, _ = places_in_time(parameters, series, list(problem.origins))
         end = origins[-1] + len(series) - int(series.starts.nonzero()[-1])
-        parameters = replace(parameters, layout=layout.but(origins=origins, end=end))
-    problem, generator = problem.laid_out(parameters.layout), problem.generator(Stream.START)
-    shown = dressed(parameters, problem.series, generator, drawn=True)
+        parameters = replace(parameters, var=var.but(origins=origins, end=end))
+    problem, generator = problem.laid_out(parameters.var), problem.generator(Stream.START)
+    shown = conditioned(parameters, problem.series, generator, drawn=True)
     sweep, weights = burnt_in(parameters, problem.smoother, shown, generator)
     memory = parameters.order
-    if layout is None and parameters.locality is None:
-        memory = current_memory(parameters, series if parameters.decoder is None else shown)
+    if var is None and parameters.locality is None:
+        memory = mixing_time(parameters, series if parameters.decoder is None else shown)
     parameters.dynamics.go_on()
     own = parameters.dynamics
-    if layout is None and isinstance(own, ResidualDynamics) and own.strength < 1:
+    if var is None and isinstance(own, ResidualDynamics) and own.strength < 1:
         # The last fit cut the correction back. These data may support more of it.
         whole = own.weakened(1.0, parameters.linear.coefficients)
         catalog = problem.catalog(sweep.paths, generator, 0, memory)
@@ -287,7 +287,7 @@ def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain
     return parameters, Chain(0, memory, sweep.paths[:1], weights, sweep.mode, shown.drift)
 
 
-def needs_a_teacher(blank: Parameters, problem: Problem) -> bool:
+def needs_distillation(blank: Parameters, problem: Problem) -> bool:
     config = problem.config
     plain = config.first_order and config.catalog == "smoothed" and config.start_iterations is None
     values = int(problem.series.observed.sum())
@@ -307,19 +307,20 @@ def with_intervals(series: Series) -> Series:
 
 
 # So many of the teacher's answers that no network learns them by heart.
-LESSON_ROWS = 30_000
-# Lessons end once the pupil's own error is this share of Q, or when one more would take too long.
-LESSON_ERROR, MOST_LESSONS = 0.05, 3
+DISTILLED_ROWS = 30_000
+# Distillation ends once the module's own error is this share of Q, or when one more would take too
+# long.
+DISTILLED_ERROR, DISTILLING_ROUNDS = 0.05, 3
 
 
-def taught(
+def distilled(
     blank: Parameters, problem: Problem, teacher: Parameters, chain: Chain, trial: Problem
 ) -> Parameters:
     """Put the blank's dynamics in the place of a teacher, which was fitted on `trial`."""
     generator, series, linear = problem.generator(Stream.START, 5), problem.series, teacher.linear
     uneven, reach = trial.series is not series, teacher.R.diag().sqrt() / 2
     if teacher.decoder is not None:
-        problem, trial = (part.dressed(teacher, chain) for part in (problem, trial))
+        problem, trial = (part.conditioned(teacher, chain) for part in (problem, trial))
         blank, reach = replace(blank, forms=blank.smoothed_forms), chain.pool.var(0).mean(0).sqrt()
     if uneven:
         linear = fit_linear_start(blank, problem, None)[0].to(series.values)
@@ -331,7 +332,7 @@ def taught(
     if not beats(theirs, ours):
         return parameters
     times = (~series.unpaired).nonzero()[:, 0]
-    draws = torch.randint(2**30, (2, LESSON_ROWS), generator=generator, device=times.device)
+    draws = torch.randint(2**30, (2, DISTILLED_ROWS), generator=generator, device=times.device)
     times = times[draws[0] % len(times)]
     states: Tensor = chain.pool[draws[1] % len(chain.pool), times - 1]
     # A little off the paths too, where particles stray.
@@ -339,15 +340,15 @@ def taught(
     answers = teacher.bind(trial.series, 1).transition(states.unsqueeze(1), times)[:, 0]
 
     # Each question and its answer is a sequence of two steps.
-    lessons = series.map(lambda part: part[times.repeat_interleave(2)])
-    lessons = replace(lessons, starts=torch.arange(len(lessons), device=times.device) % 2 == 0)
+    examples = series.map(lambda part: part[times.repeat_interleave(2)])
+    examples = replace(examples, starts=torch.arange(len(examples), device=times.device) % 2 == 0)
     paths = torch.stack([states, answers], 1).flatten(0, 1).unsqueeze(0)
-    questions = lessons.head(SCORED_STEPS)
-    for lesson in range(MOST_LESSONS):
-        catalog = replace(problem, series=lessons).catalog(paths, generator, lesson, 1)
-        parameters = parameters.refitted(replace(catalog, exact=True), lessons)
+    questions = examples.head(SCORED_STEPS)
+    for number in range(DISTILLING_ROUNDS):
+        catalog = replace(problem, series=examples).catalog(paths, generator, number, 1)
+        parameters = parameters.refitted(replace(catalog, exact=True), examples)
         shocks = Shocks.under(parameters, questions, paths[:, :SCORED_STEPS], ~questions.starts)
         misses = shocks.scaled[0, ~questions.starts].square().mean(0)
-        if (misses / teacher.Q.diag()).mean() < LESSON_ERROR:
+        if (misses / teacher.Q.diag()).mean() < DISTILLED_ERROR:
             break
     return parameters

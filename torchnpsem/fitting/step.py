@@ -25,7 +25,7 @@ from torchnpsem.fitting.components import (
     kind_of,
     mean_volatility,
     profile_terms,
-    with_bank_learned,
+    with_components_learned,
     with_volatility_learned,
 )
 from torchnpsem.fitting.decoder import update_decoder
@@ -52,9 +52,9 @@ from torchnpsem.fitting.m_step import (
 )
 from torchnpsem.fitting.problem import Chain, Problem, Report
 from torchnpsem.fitting.var import update_baseline, update_factors, update_lags
-from torchnpsem.inference.chain import current_memory, draw_weights, run_sweep, spanning_gaps
+from torchnpsem.inference.chain import draw_weights, mixing_time, run_sweep, spanning_gaps
 from torchnpsem.inference.column_passes import ColumnPass
-from torchnpsem.inference.conditioning import Dressing, follows_tangent, in_units
+from torchnpsem.inference.conditioning import Conditioning, follows_tangent, in_units
 from torchnpsem.inference.measurement import aligned_to
 from torchnpsem.runtime import host, precise
 from torchnpsem.sampling import host_generator
@@ -64,23 +64,23 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 
 
-def redressed(
+def reconditioned(
     parameters: Parameters, problem: Problem, path: Tensor, generator: torch.Generator
 ) -> tuple[Parameters, Series, Scalars]:
     """Return the next parameters, and the series under a draw of the drift from these."""
-    rng, layout = host_generator(generator), parameters.layout
+    rng, var = host_generator(generator), parameters.var
     # Many columns' draws would each add a slow error of their own to what the factors must fit.
     drawn = None if parameters.shares else rng
-    dressing = Dressing.of(parameters, problem.series, path, drawn, leave_out=True)
-    waves = [] if layout is None else profile_terms(layout.terms, layout.seasons)
+    conditioning = Conditioning.of(parameters, problem.series, path, drawn, leave_out=True)
+    waves = [] if var is None else profile_terms(var.terms, var.seasons)
     columns = tuple(
         _learned(column, found, waves)
-        for column, found in zip(parameters.columns, dressing.passes, strict=True)
+        for column, found in zip(parameters.columns, conditioning.passes, strict=True)
     )
-    parameters, series = replace(parameters, columns=columns), dressing.series
+    parameters, series = replace(parameters, columns=columns), conditioning.series
     if follows_tangent(parameters):
-        parameters, series = _as_averages(parameters, series, dressing.passes)
-    return parameters, series, figures_of(dressing)
+        parameters, series = _as_averages(parameters, series, conditioning.passes)
+    return parameters, series, figures_of(conditioning)
 
 
 def _as_averages(
@@ -107,16 +107,16 @@ def _learned(column: Column, found: ColumnPass, waves: list[int]) -> Column:
     learned = with_dispersion_learned(found.column, found)
     if found.steps.tangent is None:
         return replace(column, measure=learned.measure)
-    learned = with_bank_learned(learned, Evidence(found), firsts=False)
+    learned = with_components_learned(learned, Evidence(found), firsts=False)
     if learned.volatility.is_on:
         learned = with_volatility_learned(learned, found, waves)
     return replace(learned, lags=column.lags, linear=column.for_linear_lags())
 
 
-def figures_of(dressing: Dressing) -> Scalars:
+def figures_of(conditioning: Conditioning) -> Scalars:
     """Return each part's size, as a mean over the columns. Drifts are in standard deviations."""
     rows = []
-    for found in dressing.passes:
+    for found in conditioning.passes:
         column, seen, row = found.column, found.seen | ~found.seen.any(), {}
         kinds = np.array([kind_of(state) for state in column.states])
         for kind in ("level", "seasons", "gains") if column.drifts else ():
@@ -125,7 +125,7 @@ def figures_of(dressing: Dressing) -> Scalars:
         if column.volatility.is_on:
             row["volatility/log_spread"] = np.log(found.causal.expected[seen]).std() / 2
             row["volatility/tail_weight"] = 1 / column.volatility.freedom
-        row["observation/power"] = column.measure.warp.power
+        row["observation/power"] = column.measure.transform.power
         row["observation/site_share"] = (found.reading.slack / found.filtered.noise.clip(1e-30))[
             seen
         ].mean()
@@ -162,7 +162,7 @@ def recipe_for(parameters: Parameters, config: Config) -> Recipe:
             FACTOR_GROWTH, updates=(*FACTOR_GROWTH.updates, update_map), iterations=count
         )
         return bent if corrected else FACTOR_GROWTH
-    if parameters.layout is not None:
+    if parameters.var is not None:
         # m comes first: one refit can cut its error a hundredfold, and Q must follow at once. The
         # start has done the slow part, and further iterations only let R drift towards zero.
         return Recipe(
@@ -202,14 +202,14 @@ def em_step(
     iteration, began = chain.iteration + 1, time.perf_counter()
     scalars: Scalars = {}
     path = chain.following
-    if parameters.dresses and problem.series.drift is None:
+    if parameters.conditions and problem.series.drift is None:
         # (0) Draw the drift, with x left open. The state that the chain stands on stays.
-        parameters, dressed, scalars = redressed(parameters, problem, path, generator)
-        path = dressed.moved(path, chain.drift)
-        problem = replace(problem, series=dressed)
+        parameters, conditioned, scalars = reconditioned(parameters, problem, path, generator)
+        path = conditioned.moved(path, chain.drift)
+        problem = replace(problem, series=conditioned)
     elif parameters.decoder is not None and problem.series.pivots is None:
-        # (0) Turn each step's values into one Gaussian site on the state.
-        problem = problem.dressed(parameters, chain)
+        # (0) Turn each step's values into one pseudo-observation on the state.
+        problem = problem.conditioned(parameters, chain)
     series = replace(problem.series, weights=chain.weights)
 
     # (1) E-step: sample paths under m, Q and R, given the conditioning path.
@@ -238,7 +238,7 @@ def _advanced(chain: Chain, parameters: Parameters, sampled: Sampled) -> Chain:
     space = replace(sampled.space, R=parameters.R, tails=parameters.tails)
     weights, _ = draw_weights(space, series, path, sampled.generator)
     due = sampled.settles and sampled.iteration in RESIZING_ITERATIONS
-    memory = current_memory(parameters, series) if due else chain.memory
+    memory = mixing_time(parameters, series) if due else chain.memory
     kept = min(MOST_POOLED_PATHS, max(MOST_POOLED_STEPS // len(series), 1)) - 1
     pool = torch.cat([chain.pool[max(len(chain.pool) - kept, 0) :], path.unsqueeze(0)])
     return Chain(sampled.iteration, memory, pool, weights, sampled.sweep.mode, series.drift)
@@ -262,7 +262,7 @@ def _report(
         if parameters.decoder is not None:
             mean = aligned_to(truth, mean)
         misses = precise(mean - truth) * encoder.states.spread
-        if parameters.dresses:
+        if parameters.conditions:
             misses = in_units(parameters, sampled.series, paths.mean(0)) - encoder.states.restore(
                 truth
             )

@@ -140,12 +140,12 @@ def _check_long_enough(given: tuple[float | str, ...], periods: list[float], ste
 
 # First-order systems gain up to half of the first by chance. An imperfect map adds a share of
 # its lead over the linear one, but no more than the last per value.
-LEAST_MEMORY_GAIN, IMPERFECT_SHARE, IMPERFECT_GAIN = 4.0, 0.02, 0.01
-# Past this lead a value over the linear model, lines may be the map's own doing, and are screened.
+LEAST_LAG_GAIN, IMPERFECT_SHARE, IMPERFECT_GAIN = 4.0, 0.02, 0.01
+# Past this lead a value over the linear model, peaks may be the map's own doing, and are screened.
 NEARLY_LINEAR = 0.05
 
 
-def leaves_memory(
+def needs_lags(
     parameters: Parameters,
     head: Problem,
     found: Survey,
@@ -161,7 +161,7 @@ def leaves_memory(
     result = filtered(space, series, guess, 0, generator, len(series))
     lead, values = lead_over_kalman(result, linear, series), int(series.observed.sum())
     if terms.frequencies and lead < NEARLY_LINEAR * values:
-        return True  # The lines have already held their own against a linear model.
+        return True  # The peaks have already held their own against a linear model.
     better = result
     if lead <= 0:
         better = filtered(
@@ -180,12 +180,12 @@ def leaves_memory(
     )
     assert isinstance(result, Filtered)
     columns = zip(host(result.surprise).T, sample.values.T, strict=True)
-    # At the floor of the variances, what swells is only rounding.
-    swells = head.config.swells and bool(
+    # At the floor of the variances, what varies is only rounding.
+    varies = head.config.volatile and bool(
         (parameters.Q.diagonal() + parameters.R.diagonal()).min() > 10 * FLOOR
     )
-    swelling = sum(_gain_of_volatility(*pair) for pair in columns) if swells else 0.0
-    if max(np.sum(gains, 0).max(), shared, swelling) > max(LEAST_MEMORY_GAIN, allowed):
+    volatile = sum(_gain_of_volatility(*pair) for pair in columns) if varies else 0.0
+    if max(np.sum(gains, 0).max(), shared, volatile) > max(LEAST_LAG_GAIN, allowed):
         return True
     if head.series.measured is None:
         return False
@@ -217,7 +217,7 @@ def _gain_of_volatility(surprises: np.ndarray, values: np.ndarray) -> float:
 def _gain_of_shared_noise(errors: np.ndarray, terms: np.ndarray) -> float:
     """Return what one full covariance of the errors (T, p) gains over the pilot's own densities.
 
-    With memory Q is full, and that alone fills one column's gap from the others.
+    With lags Q is full, and that alone fills one column's gap from the others.
     """
     rows, size = ~np.isnan(errors.sum(1) + terms), errors.shape[1]
     if size < 2 or rows.sum() < max(FEWEST_TESTED_ROWS, 2 * size):
@@ -266,15 +266,13 @@ def _gains(
 
     alone = left(past[:, :0], numbers[:0])
     ratios = [alone / left(*kind) if len(kind[1]) else 1.0 for kind in kinds]
-    return np.maximum(len(errors) * np.log(ratios) / 2, -LEAST_MEMORY_GAIN / size)
+    return np.maximum(len(errors) * np.log(ratios) / 2, -LEAST_LAG_GAIN / size)
 
 
 def _left_out(design: np.ndarray, target: np.ndarray, groups: np.ndarray) -> float:
     """Return the squared error over folds of time, each predicted from the others."""
-    folds, rows = (
-        np.arange(len(target)) * 4 * TEST_FOLDS // len(target) % TEST_FOLDS,
-        np.c_[design, target],
-    )
+    folds = np.arange(len(target)) * 4 * TEST_FOLDS // len(target) % TEST_FOLDS
+    rows = np.c_[design, target]
     own = np.array([rows[folds == fold].T @ rows[folds == fold] for fold in range(TEST_FOLDS)])
     others = Regression.of_table(own.sum(0) - own, torch.tensor(len(rows) - np.bincount(folds)))
     total = Regression.of_table(own, 0).left(others.weights(others.ridges(groups, 1.0))).sum()

@@ -40,7 +40,7 @@ class Tangent:
 
 
 # A hidden state's variances may not be identified at all. They then vary by this share at most.
-WIDEST_HIDDEN_DOUBT = 0.3
+WIDEST_HIDDEN_SPREAD = 0.3
 
 
 class Curvature:
@@ -71,7 +71,7 @@ class Curvature:
             lags = information[count:, count:] + np.diag(own + 1)
             self.coupling = -np.linalg.lstsq(lags, mixed, rcond=1e-13)[0]
             noise = noise + mixed.T @ self.coupling
-        widest = WIDEST_HIDDEN_DOUBT * self.variances
+        widest = WIDEST_HIDDEN_SPREAD * self.variances
         if direct:
             # Noise comes back through m's slope, and no linear weight mimics a slope that varies.
             echoes = (tangent.bends / surprise[:, None]).sum(0).reshape(-1, self.size).sum(0)
@@ -90,10 +90,8 @@ class Curvature:
         (count, _), free = self.counts, len(self.levels)
         ranks = rng.random((runs, each, free)).argsort(1)
         shares = (ranks + (np.arange(runs)[:, None, None] + 0.5) / runs) / each
-        shares, spreads = (
-            shares.reshape(runs * each, free),
-            np.sqrt(abs(self.covariance.diagonal())),
-        )
+        shares = shares.reshape(runs * each, free)
+        spreads = np.sqrt(abs(self.covariance.diagonal()))
         lowest, highest = -self.levels, np.full(free, np.inf)
         slopes = np.zeros(count)
         if self.paired:
@@ -180,7 +178,7 @@ DRAWS = 16
 def with_uncertainty(
     parameters: Parameters, chain: Chain, problem: Problem, history: History
 ) -> Parameters:
-    forms, dynamics, layout = parameters.forms, parameters.dynamics, parameters.layout
+    forms, dynamics, var = parameters.forms, parameters.dynamics, parameters.var
     learned = dynamics.learns and dynamics.history != "own"
     known = not learned and all(form.kind == "fixed" for form in forms)
     known = known or parameters.decoder is not None
@@ -199,27 +197,22 @@ def with_uncertainty(
     moves = _within_noise(moves, moments, host(like.diagonal() + parameters.R.diagonal().max()))
     # Those moves suit the tangent. They would tear a nonlinear map from the paths that it fits.
     errors[:, :, : moves.shape[2]] += (1 - parameters.strength) * moves
-    lags = host(parameters.linear.coefficients[:, :size] if layout is None else layout.lags)
+    lags = host(parameters.linear.coefficients[:, :size] if var is None else var.lags)
     drawn = Uncertainty().to(like)
     roots = torch.from_numpy(np.sqrt(factors)).to(like).split([size, len(parameters.R)], 1)
     drawn.Q, drawn.R = (
         matrix * root.unsqueeze(1) * root.unsqueeze(2)
         for matrix, root in zip((parameters.Q, parameters.R), roots, strict=True)
     )
-    if (
-        layout is not None
-        and layout.own_network
-        and forms.Q.kind != "fixed"
-        and forms.Q.held is None
-    ):
+    if var is not None and var.own_network and forms.Q.kind != "fixed" and forms.Q.held is None:
         kept = _share_beside_members(parameters, series, path).sqrt()
         drawn.Q = drawn.Q * kept.outer(kept)
     if learned:
         drawn.weights = torch.from_numpy(np.array([_kept_stable(lags, e) for e in errors])).to(like)
-    if learned and layout is not None:
+    if learned and var is not None:
         # Those errors were drawn under the linear model's Q, which a correction may have cut.
-        shrink = (like.diagonal() / layout.Q.diagonal()).clamp_max(1).sqrt()
-        drawn.baseline = layout.baseline_errors * shrink
+        shrink = (like.diagonal() / var.Q.diagonal()).clamp_max(1).sqrt()
+        drawn.baseline = var.baseline_errors * shrink
     many = np.quantile(curvature.draw(rng, 1, 2000)[0], np.arange(1, 200) / 200, axis=0)
     variances = torch.cat([parameters.Q.diagonal(), parameters.R.diagonal()])
     drawn.quantiles = torch.from_numpy(many).to(like) * variances
@@ -227,9 +220,9 @@ def with_uncertainty(
 
 
 def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
-    """Give intervals by each column's own spectrum. Its weights' doubt is in Q already."""
-    assert parameters.layout is not None
-    lags, drawn = precise(parameters.layout.lags), Uncertainty().to(parameters.Q)
+    """Give intervals by each column's own spectrum. Its weights' error is in Q already."""
+    assert parameters.var is not None
+    lags, drawn = precise(parameters.var.lags), Uncertainty().to(parameters.Q)
     variances = precise(torch.stack([parameters.Q.diagonal(), parameters.R.diagonal()]))
     response = torch.fft.fft(pad(-lags.flip(1), (1, 0), value=1.0), 2 * WHITTLE_FREQUENCIES) + 1e-9
     share = 1 / (1 + (variances[1] / variances[0]).unsqueeze(1) * response.abs().square())
@@ -307,22 +300,20 @@ def _regression_errors(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the weights' prior precisions (d, W), draws (K, d, W) of their errors, and the mean
     products (W, W) of their inputs."""
-    layout, variances = parameters.layout, host(parameters.Q.diagonal())
-    if layout is None:
+    var, variances = parameters.var, host(parameters.Q.diagonal())
+    if var is None:
         inputs = pad(torch.cat([path.roll(1, 0), series.covariates], 1), (0, 1), value=1.0)
         inputs = precise(inputs[~series.starts & series.observed.any(1)])
         gram = host(inputs.T @ inputs)
         ridges = np.ones((len(variances), len(gram))) * variances[:, None]
     else:
-        gram, ridges = (
-            host(PathMoments.of(layout, series, path[None]).regression.gram),
-            host(layout.ridges),
-        )
+        gram = host(PathMoments.of(var, series, path[None]).regression.gram)
+        ridges = host(var.ridges)
     errors = balanced_normal((DRAWS, *ridges.shape), generator)
     for column, variance in enumerate(variances):
         sizes, axes = np.linalg.eigh(gram + np.diag(ridges[column]))
         errors[:, column] = errors[:, column] * np.sqrt(variance / sizes.clip(1e-8)) @ axes.T
-    prior = variances if layout is None else host(layout.Q.diagonal())
+    prior = variances if var is None else host(var.Q.diagonal())
     return ridges / prior[:, None], errors, gram / max(int(series.observed.any(1).sum()), 1)
 
 

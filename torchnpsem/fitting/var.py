@@ -22,10 +22,10 @@ from torchnpsem.dynamics.evidence import (
 from torchnpsem.fitting.m_step import Sampled
 from torchnpsem.runtime import cholesky, chunks, eye, host, precise, repeats
 from torchnpsem.ssm.dynamics import histories, spectral_radius
-from torchnpsem.ssm.factors import LEAST_OWN_SHARE, SharedLayout
+from torchnpsem.ssm.factors import LEAST_OWN_SHARE, FactorVAR
 from torchnpsem.ssm.noise import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import Layout
+from torchnpsem.ssm.var import VAR
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,18 @@ class PathMoments:
     paced: tuple[Tensor, Tensor] | None = None  # the rows, and each column's own pace
 
     @staticmethod
-    def of(layout: Layout, series: Series, paths: Tensor) -> "PathMoments":
+    def of(var: VAR, series: Series, paths: Tensor) -> "PathMoments":
         assert series.terms is not None
         # A step at which nothing is seen only repeats the model that filled it.
         times = series.scored.nonzero()[:, 0]
         times = times[:: 1 + len(times) * len(paths) // MOST_ROWS]
-        rest = precise(paths) - precise(series.terms @ layout.baseline)
-        past, total = histories(rest, layout.order), rest.new_zeros(())
+        rest = precise(paths) - precise(series.terms @ var.baseline)
+        past, total = histories(rest, var.order), rest.new_zeros(())
         # The regressions share their rows' weights. Q is then found under each column's own.
         pace = None if series.pace is None else precise(series.pace[times])
         shared, kept = None if pace is None else pace.square().mean(1, True).sqrt(), []
-        for run in chunks(len(times), len(paths) * layout.weights.shape[1], times.device):
-            direct = precise(series.terms[times[run], layout.terms.direct]).expand(
-                len(paths), -1, -1
-            )
+        for run in chunks(len(times), len(paths) * var.weights.shape[1], times.device):
+            direct = precise(series.terms[times[run], var.terms.direct]).expand(len(paths), -1, -1)
             at = times[run].to(rest.device)
             rows = torch.cat([past[:, at], direct, rest[:, at]], -1)
             if pace is not None and shared is not None:
@@ -73,35 +71,31 @@ class PathMoments:
         return sums.scatter(weights, self.outer) / sums.count
 
 
-def refitted_weights(
-    layout: Layout, moments: PathMoments, form: CovarianceForm, rounds: int = 2
-) -> Layout:
+def refitted_weights(var: VAR, moments: PathMoments, form: CovarianceForm, rounds: int = 2) -> VAR:
     """The M-step of the linear model: its ridges, its weights and its Q."""
-    direct, size = 100 + np.array(layout.terms.groups())[layout.terms.direct], len(layout.weights)
-    groups = np.array([np.r_[lag_groups(layout.order, size, j), direct] for j in range(size)])
-    ridges = moments.regression.ridges(groups, layout.ridges.cpu().double(), rounds)
+    direct, size = 100 + np.array(var.terms.groups())[var.terms.direct], len(var.weights)
+    groups = np.array([np.r_[lag_groups(var.order, size, j), direct] for j in range(size)])
+    ridges = moments.regression.ridges(groups, var.ridges.cpu().double(), rounds)
     weights = moments.regression.weights(ridges)
-    return layout.but(Q=form.estimate(moments.scatter(weights)), weights=weights, ridges=ridges)
+    return var.but(Q=form.estimate(moments.scatter(weights)), weights=weights, ridges=ridges)
 
 
 def update_lags(parameters: Parameters, sampled: Sampled) -> Parameters:
-    assert parameters.layout is not None
+    assert parameters.var is not None
     if sampled.problem.config.catalog != "smoothed":
         return parameters
-    moments = PathMoments.of(parameters.layout, sampled.series, sampled.sweep.paths)
-    return replace(
-        parameters, layout=refitted_weights(parameters.layout, moments, parameters.forms.Q)
-    )
+    moments = PathMoments.of(parameters.var, sampled.series, sampled.sweep.paths)
+    return replace(parameters, var=refitted_weights(parameters.var, moments, parameters.forms.Q))
 
 
-def stabilised(layout: Layout) -> Layout:
+def stabilised(var: VAR) -> VAR:
     """Draw in any root that lies outside the unit circle, or a long forecast would overflow."""
-    radius, size = spectral_radius(host(layout.lags)), len(layout.weights)
+    radius, size = spectral_radius(host(var.lags)), len(var.weights)
     if radius <= 1:
-        return layout
-    ages = torch.arange(layout.order, 0, -1).repeat_interleave(size).double()
-    factors = pad(radius**-ages, (0, layout.weights.shape[1] - len(ages)), value=1.0)
-    return layout.but(weights=layout.weights * factors.to(layout.weights))
+        return var
+    ages = torch.arange(var.order, 0, -1).repeat_interleave(size).double()
+    factors = pad(radius**-ages, (0, var.weights.shape[1] - len(ages)), value=1.0)
+    return var.but(weights=var.weights * factors.to(var.weights))
 
 
 class Rows(NamedTuple):
@@ -120,22 +114,22 @@ MOST_SHARED_ROWS = 2000
 
 
 def update_factors(parameters: Parameters, sampled: Sampled) -> Parameters:
-    layout, series = parameters.layout, sampled.series
-    assert isinstance(layout, SharedLayout) and series.terms is not None
+    var, series = parameters.var, sampled.series
+    assert isinstance(var, FactorVAR) and series.terms is not None
     times = _times(series)
     paths = sampled.sweep.paths[: max(MOST_SHARED_ROWS // max(len(times), 1), 1)]
     means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
-    past = histories(paths - series.terms @ layout.baseline, layout.order)[:, times]
+    past = histories(paths - series.terms @ var.baseline, var.order)[:, times]
     pace = torch.ones_like(series.values) if series.pace is None else series.pace
     direct, pace, seen = (
         part[times].repeat(len(paths), 1)
-        for part in (series.terms[:, 1 : layout.terms.direct.stop], pace, series.observed)
+        for part in (series.terms[:, 1 : var.terms.direct.stop], pace, series.observed)
     )
     past, errors = past.flatten(0, 1), (paths - means)[:, times].flatten(0, 1)
-    rows = Rows(past.unflatten(1, (layout.order, -1)), direct, errors, pace, seen, len(paths))
+    rows = Rows(past.unflatten(1, (var.order, -1)), direct, errors, pace, seen, len(paths))
     if len(errors):
-        layout = _stabilised(_refitted(*_with_usual_lags(layout, rows))).but(R=parameters.R)
-        parameters = replace(parameters, layout=layout, Q=layout.Q)
+        var = _stabilised(_refitted(*_with_usual_lags(var, rows))).but(R=parameters.R)
+        parameters = replace(parameters, var=var, Q=var.Q)
     sampled.scalars.update(
         {
             "rmse_one_step": (precise(errors) * parameters.encoder.states.spread)
@@ -143,8 +137,8 @@ def update_factors(parameters: Parameters, sampled: Sampled) -> Parameters:
             .mean()
             .nan_to_num(0.0)
             .sqrt(),
-            "structure/rank": layout.rank,
-            "theta/shared_share": (layout.loadings.square().sum(1) / layout.Q.diagonal()).mean(),
+            "structure/rank": var.rank,
+            "theta/shared_share": (var.loadings.square().sum(1) / var.Q.diagonal()).mean(),
         }
     )
     return parameters
@@ -152,27 +146,25 @@ def update_factors(parameters: Parameters, sampled: Sampled) -> Parameters:
 
 def update_baseline(parameters: Parameters, sampled: Sampled) -> Parameters:
     """A column alone mistakes some of the factors for its level and seasons. Put that back."""
-    layout, series, paths = parameters.layout, sampled.series, sampled.sweep.paths[:2]
-    assert isinstance(layout, SharedLayout) and series.terms is not None
+    var, series, paths = parameters.var, sampled.series, sampled.sweep.paths[:2]
+    assert isinstance(var, FactorVAR) and series.terms is not None
     if not len(times := _times(series)):
         return parameters
     means, _ = parameters.bind(series, 1, leave_out=True).along(paths, series.starts)
     pace = torch.ones_like(series.values) if series.pace is None else series.pace
-    noise, seen = layout.noise(layout.Q), series.observed[times].T.unsqueeze(2)
+    noise, seen = var.noise(var.Q), series.observed[times].T.unsqueeze(2)
     shocks = noise.alone(precise(((paths - means) / pace)[:, times])).to(pace)
-    past = histories(series.terms, layout.order)[times].unflatten(1, (layout.order, -1))
+    past = histories(series.terms, var.order)[times].unflatten(1, (var.order, -1))
     tables = []
     for run in chunks(len(seen), 4 * past[:, 0].numel(), times.device):
-        moved = series.terms[times] - torch.einsum("jl,tlf->jtf", layout.lags[run], past)
+        moved = series.terms[times] - torch.einsum("jl,tlf->jtf", var.lags[run], past)
         parts = moved / pace[times].T[run].unsqueeze(2), shocks.mean(0).T[run].unsqueeze(2)
         design = precise(torch.cat(parts, 2) * seen[run])
         tables.append(design.mT @ design)
     table, counts = torch.cat(tables), precise(seen.sum((1, 2)))
     table[:, -1, -1] = precise((shocks.square().mean(0).T * seen[..., 0]).sum(1))
     found, _ = under_one_prior(Regression.of_table(table, counts), noise.own, 0 * table[0, 0, 1:])
-    return replace(
-        parameters, layout=layout.but(baseline=layout.baseline + found.weights.T.to(pace))
-    )
+    return replace(parameters, var=var.but(baseline=var.baseline + found.weights.T.to(pace)))
 
 
 def _times(series: Series) -> Tensor:
@@ -180,31 +172,35 @@ def _times(series: Series) -> Tensor:
     return times[:: 1 + len(times) // (2 * MOST_SHARED_ROWS)]
 
 
-def _with_usual_lags(layout: SharedLayout, rows: Rows) -> tuple[SharedLayout, Rows]:
+def _with_usual_lags(var: FactorVAR, rows: Rows) -> tuple[FactorVAR, Rows]:
     """Move all the columns' lags alike, by generalised least squares.
 
     Given the factors' shocks, as in EM, they would stay where they suit the factors.
     """
-    noise, order = layout.noise(layout.Q), layout.order
+    noise, order = var.noise(var.Q), var.order
     total = noise.own.new_zeros(order + 1, order + 1)
     for run in chunks(len(rows.past), 8 * rows.past[0].numel(), rows.past.device):
         table = torch.cat([rows.past[run], rows.errors[run].unsqueeze(1)], 1)
         table = precise(table / rows.pace[run].unsqueeze(1))
         weighed = noise.alone(table) / noise.own
         total = total + (table @ weighed.mT).sum(0)
-    move = Regression.of_table(total, 0).weights(1 / FIRST_WEIGHT_VARIANCE).to(layout.Q)
-    weights = layout.weights + pad(move, (0, layout.weights.shape[1] - order))
-    return layout.but(weights=weights), rows._replace(errors=rows.errors - move @ rows.past)
+    move = Regression.of_table(total, 0).weights(1 / FIRST_WEIGHT_VARIANCE).to(var.Q)
+    weights = var.weights + pad(move, (0, var.weights.shape[1] - order))
+    return var.but(weights=weights), rows._replace(errors=rows.errors - move @ rows.past)
 
 
-def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
-    noise, like, order = layout.noise(layout.Q), layout.Q, layout.order
-    doubt = torch.cholesky_inverse(noise.root(precise(layout.blur)))
-    factors = precise(rows.errors / rows.pace) @ (noise.loadings / noise.own.unsqueeze(1)) @ doubt
-    features, rank = layout.features(rows.past), len(doubt)
-    common, factors = _of_factors(layout, rows, precise(features), factors, doubt)
-    foreseen, targets = features @ common.T.to(like), rows.errors + layout.ahead(rows.past)
-    targets = targets + rows.direct @ layout.weights[:, order + 1 :].T
+def _refitted(var: FactorVAR, rows: Rows) -> FactorVAR:
+    noise, like, order = var.noise(var.Q), var.Q, var.order
+    error_variance = torch.cholesky_inverse(noise.root(precise(var.blur)))
+    factors = (
+        precise(rows.errors / rows.pace)
+        @ (noise.loadings / noise.own.unsqueeze(1))
+        @ error_variance
+    )
+    features, rank = var.features(rows.past), len(error_variance)
+    common, factors = _of_factors(var, rows, precise(features), factors, error_variance)
+    foreseen, targets = features @ common.T.to(like), rows.errors + var.ahead(rows.past)
+    targets = targets + rows.direct @ var.weights[:, order + 1 :].T
 
     # A step at which a column is missing would only repeat the model that filled it.
     shared, tables = torch.cat([rows.direct, features], 1), []
@@ -220,7 +216,7 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
         design = precise(torch.cat(parts, 2) * rows.seen.T[run].unsqueeze(2))
         tables.append(design.mT @ design / rows.paths)
     table, counts, last = torch.cat(tables), precise(rows.seen.sum(0)) / rows.paths, width - rank
-    table[:, last:width, last:width] += counts[:, None, None] * doubt
+    table[:, last:width, last:width] += counts[:, None, None] * error_variance
     places = torch.arange(width, device=counts.device)
     centred = (places < order + rows.direct.shape[1]) | (places >= last)
     found, own = under_one_prior(Regression.of_table(table, counts), noise.own, centred.to(table))
@@ -230,10 +226,10 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
     reach = reach + loadings @ common
     blur = (found.covariance[:, last:, last:] / own[:, None, None]).sum(0)
     # Giving the factors their unit variance back spares EM its slowest part.
-    root = cholesky(factors.T @ factors / len(factors) + doubt)
+    root = cholesky(factors.T @ factors / len(factors) + error_variance)
     loadings, blur = loadings @ root, root.T @ blur @ root
     own = own.maximum(LEAST_OWN_SHARE * loadings.square().sum(1))
-    return layout.but(
+    return var.but(
         weights=torch.cat([lags, pad(direct, (1, 0))], 1),
         reach=reach,
         common=torch.linalg.solve_triangular(root, common, upper=False),
@@ -244,20 +240,18 @@ def _refitted(layout: SharedLayout, rows: Rows) -> SharedLayout:
 
 
 def _of_factors(
-    layout: SharedLayout, rows: Rows, features: Tensor, shocks: Tensor, doubt: Tensor
+    var: FactorVAR, rows: Rows, features: Tensor, shocks: Tensor, error_variance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Regress the factors on the past, and return the weights and their new shocks.
 
     Left to the columns, one chance pattern in a factor would be confirmed by each of them.
     """
     if not shocks.numel():
-        return precise(layout.common), shocks
+        return precise(var.common), shocks
     inputs = features / precise(rows.pace).square().mean(1, keepdim=True).sqrt()
-    targets, count = shocks + inputs @ precise(layout.common).T, len(inputs) / rows.paths
-    squares, ones = (
-        targets.square().sum(0) / rows.paths + count * doubt.diagonal(),
-        1 + 0 * doubt[0],
-    )
+    targets, count = shocks + inputs @ precise(var.common).T, len(inputs) / rows.paths
+    squares = targets.square().sum(0) / rows.paths + count * error_variance.diagonal()
+    ones = 1 + 0 * error_variance[0]
     each = Regression(
         inputs.T @ inputs / rows.paths, targets.T @ inputs / rows.paths, squares, count * ones
     )
@@ -269,16 +263,16 @@ def _of_factors(
 POWER_STEPS = 200
 
 
-def _stabilised(layout: SharedLayout) -> SharedLayout:
+def _stabilised(var: FactorVAR) -> FactorVAR:
     """Draw in any root outside the unit circle: each column's own, then the largest of all."""
-    order, lags = layout.order, precise(layout.lags)
+    order, lags = var.order, precise(var.lags)
     ages = torch.arange(order, 0, -1).to(lags)
     shift = eye(lags, order)[1:].expand(len(lags), -1, -1)
     radii = torch.linalg.eigvals(torch.cat([shift, lags.unsqueeze(1)], 1).cpu()).abs().amax(1)
     lags = lags * radii.to(lags).clamp_min(1).unsqueeze(1) ** -ages
 
-    def with_lags(lags: Tensor) -> SharedLayout:
-        return layout.but(weights=torch.cat([lags.to(layout.Q), layout.weights[:, order:]], 1))
+    def with_lags(lags: Tensor) -> FactorVAR:
+        return var.but(weights=torch.cat([lags.to(var.Q), var.weights[:, order:]], 1))
 
     past, logs, own = torch.ones_like(lags.T), [], with_lags(lags)
     for _ in range(repeats(POWER_STEPS)):
@@ -286,4 +280,4 @@ def _stabilised(layout: SharedLayout) -> SharedLayout:
         logs.append(past.norm().clamp_min(1e-100).log())
         past = past / logs[-1].exp()
     factors = torch.stack(logs[len(logs) // 2 :]).mean().clamp_min(0).exp() ** -ages
-    return with_lags(lags * factors).but(windows=layout.windows * factors.to(layout.Q).unsqueeze(1))
+    return with_lags(lags * factors).but(windows=var.windows * factors.to(var.Q).unsqueeze(1))

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnpsem.config import AUTO, Config
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
-from torchnpsem.dynamics.neural import estimator_with_memory
+from torchnpsem.dynamics.neural import estimator_with_lags
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
@@ -30,7 +30,7 @@ from torchnpsem.fitting.run import GLANCED_STEPS
 from torchnpsem.fitting.start import SPIKE_EM_STEPS, fit_linear_start, true_catalog
 from torchnpsem.fitting.survey import FEWEST_TESTED_ROWS, Survey, survey
 from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
-from torchnpsem.inference.conditioning import Dressing
+from torchnpsem.inference.conditioning import Conditioning
 from torchnpsem.inference.phases import state_guess
 from torchnpsem.runtime import eye, host
 from torchnpsem.sampling import host_generator
@@ -41,7 +41,7 @@ from torchnpsem.ssm.noise import forms_for, noise_variances
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.ssm.transition import LinearModel
-from torchnpsem.ssm.var import Layout, laid_out
+from torchnpsem.ssm.var import VAR, laid_out
 
 # The correction
 # However many the columns, the networks see so many lags of each.
@@ -52,14 +52,14 @@ WHITENING_FLOOR = 0.01
 FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
 
 
-def with_inputs(layout: Layout, series: Series, path: Tensor, kind: str) -> Layout:
+def with_inputs(var: VAR, series: Series, path: Tensor, kind: str) -> VAR:
     """Set the projections for a kind of `Dynamics.history`, scaled on a typical `path`."""
-    order, size, like = layout.order, len(layout.weights), layout.weights
+    order, size, like = var.order, len(var.weights), var.weights
     if kind in ("none", "own"):
-        return layout
+        return var
     whole = torch.eye((order + 1) * size).to(like)
     if kind == "flat":
-        return layout.but(pool=whole[:, :-size], centre=like.new_zeros(order * size))
+        return var.but(pool=whole[:, :-size], centre=like.new_zeros(order * size))
     # The linear prediction is among them, so that a correction can undo it.
     recent = min(
         order, max(RECENT_LAGS // size, FEWEST_RECENT_LAGS) if kind == "many" else FEW_LAGS
@@ -68,8 +68,8 @@ def with_inputs(layout: Layout, series: Series, path: Tensor, kind: str) -> Layo
     windows = {n for n in (order // 2, order) if n > recent and kind == "many"}
     means = [blocks[:, order - n : order].mean(1) for n in sorted(windows)]
     pool = torch.cat([whole[:, (order - recent) * size :], *means], 1)
-    picks = _picks(layout, series, kind)
-    plain = layout.but(pool=pool, centre=like.new_zeros(pool.shape[1]), picks=picks)
+    picks = _picks(var, series, kind)
+    plain = var.but(pool=pool, centre=like.new_zeros(pool.shape[1]), picks=picks)
     rows = over_histories(path, plain.projection) + plain.forcing(series).shifts
     rows = rows[series.scored].cpu().double()
     spreads, axes = torch.linalg.eigh(torch.cov(rows.T, correction=0))
@@ -87,23 +87,23 @@ def with_inputs(layout: Layout, series: Series, path: Tensor, kind: str) -> Layo
 SEEN_PHASES = 2
 
 
-def _picks(layout: Layout, series: Series, kind: str) -> Tensor:
+def _picks(var: VAR, series: Series, kind: str) -> Tensor:
     """The covariates now and of late, the strongest phases, and the baseline's swing."""
     assert series.terms is not None
-    terms, every = layout.terms, eye(layout.baseline, len(layout.baseline))
+    terms, every = var.terms, eye(var.baseline, len(var.baseline))
     lags = every[:, 1 : terms.direct.stop].unflatten(1, (len(terms.knots), terms.lags))
     if kind == "few":
         return lags[:, :FEW_COVARIATES, 0]
     spans = [slice(a, b) for a, b in ((3, 7), (7, 10), (10, 13)) if a < terms.lags]
     picks = [lags[..., :3].flatten(1), *(lags[..., span].mean(2) for span in spans)]
     picks.append(every[:, terms.waves][:, : 2 * SEEN_PHASES])
-    swing = layout.baseline.clone()
+    swing = var.baseline.clone()
     swing[0], swing[terms.trend] = 0, 0
     spread = (series.terms @ swing).std(0)
     return torch.cat([*picks, (swing / spread.clamp_min(1e-6))[:, spread > 1e-3]], 1)
 
 
-class MemoryStart:
+class LagStart:
     """Making one surveys the series, which is cheap. `begun` does the rest."""
 
     def __init__(self, blank: Parameters, problem: Problem) -> None:
@@ -131,22 +131,22 @@ class MemoryStart:
     def groundwork(self) -> Groundwork:
         return groundwork(self._first, self.problem, self.cleaned, self.found, self.order)
 
-    def on(self, problem: Problem, stand_in: bool = False) -> "MemoryStart":
+    def on(self, problem: Problem, stand_in: bool = False) -> "LagStart":
         """Return the start on other steps, or with the usual networks in place of a user's."""
         blank, config = self.blank, problem.config
         if stand_in and blank.dynamics.own_code:
             config = replace(config, left_out=(*config.left_out, "dynamics"))
             blank, problem = replace(blank, dynamics=AnchoredLLR()), replace(problem, config=config)
-        return self if problem is self.problem else MemoryStart(blank, problem)
+        return self if problem is self.problem else LagStart(blank, problem)
 
-    def steady(self) -> "MemoryStart | None":
+    def steady(self) -> "LagStart | None":
         """Return the start without any drift and volatility that were left to choice."""
         config, other = self.problem.config, copy(self)
         off = {name: False for name in ("drift", "volatility") if getattr(config, name) == AUTO}
         plain = replace(config, **off)  # type: ignore[arg-type]
         other.problem = replace(self.problem, config=plain)
         vars(other).pop("groundwork", None)
-        return None if (plain.drifts, plain.swells) == (config.drifts, config.swells) else other
+        return None if (plain.drifts, plain.volatile) == (config.drifts, config.volatile) else other
 
     def begun(self, few_lags: bool = False) -> tuple[Parameters, Chain]:
         blank, problem, cleaned = self.blank, self.problem, self.cleaned
@@ -167,10 +167,10 @@ LEAST_NOISE = 1e-3
 
 def is_curved(parameters: Parameters, chain: Chain, problem: Problem, noisy: bool = False) -> bool:
     """Whether the networks take much off the linear model's Q; if `noisy`, under a large R too."""
-    layout, R = parameters.layout, parameters.R.diagonal()
-    if layout is None or problem.config.H is not None:
+    var, R = parameters.var, parameters.R.diagonal()
+    if var is None or problem.config.H is not None:
         return False
-    if noisy and (layout.terms.knots or len(R) >= FEW_INPUTS):
+    if noisy and (var.terms.knots or len(R) >= FEW_INPUTS):
         return False
     steps = replace(problem.series, pace=None), chain.pool, problem.trusted(parameters)
     Q, linear = (
@@ -194,8 +194,8 @@ def _stand_ins(
         variances = noise_variances(cleaned, blank.forms.R.template.to(cleaned.values))
         known = host(variances.expand_as(cleaned.values))
         # The survey weighs all values alike, so it must not see those that count for little.
-        doubts = np.where(np.isnan(values), np.inf, 1 + known)
-        values = np.where(doubts < 10 * doubts.min(0), values, np.nan)
+        error_variances = np.where(np.isnan(values), np.inf, 1 + known)
+        values = np.where(error_variances < 10 * error_variances.min(0), values, np.nan)
     return values, known
 
 
@@ -232,16 +232,16 @@ def _with_correction(
     linear: Parameters, blank: Parameters, problem: Problem, cleaned: Series
 ) -> tuple[Parameters, Chain]:
     """Begin the dynamics on the linear model's residual; or in its place, if they are all of m."""
-    assert linear.layout is not None
+    assert linear.var is not None
     config, generator = problem.config, problem.generator(Stream.START, 3)
-    dynamics = estimator_with_memory(config, blank.dynamics)
-    problem, layout = problem.laid_out(linear.layout), linear.layout
-    series, seen = problem.series, laid_out(cleaned, layout.terms, layout.order, layout.origins)
-    dressing, rng = None, None
-    if linear.dresses:
+    dynamics = estimator_with_lags(config, blank.dynamics)
+    problem, var = problem.laid_out(linear.var), linear.var
+    series, seen = problem.series, laid_out(cleaned, var.terms, var.order, var.origins)
+    conditioning, rng = None, None
+    if linear.conditions:
         rng = host_generator(generator)
-        dressing = Dressing.of(linear, series, rng=rng)
-        series = dressing.series
+        conditioning = Conditioning.of(linear, series, rng=rng)
+        series = conditioning.series
         problem, seen = replace(problem, series=series), series.without(~seen.observed)
     path = linear_mode(linear, seen, generator)
     own_network = dynamics is not blank.dynamics
@@ -251,49 +251,51 @@ def _with_correction(
         "dynamics" in config.left_out and (steps[1:] & steps[:-1]).sum() < CLOSE_SHARE * steps.sum()
     )
     corrects = dynamics.history != "none" and not coarse
-    if linear.dresses and corrects:
+    if linear.conditions and corrects:
         # Much of what the lags take for volatility may be the correction's to explain.
         series, seen = replace(series, pace=None), replace(seen, pace=None)
         problem = replace(problem, series=series)
-    swells = any(column.volatility.of_Q for column in linear.columns)
-    varies = own_network and not (swells or (dressing and dressing.is_vague))
-    layout = with_inputs(layout, series, path, dynamics.history).but(
+    volatile = any(column.volatility.of_Q for column in linear.columns)
+    varies = own_network and not (volatile or (conditioning and conditioning.is_vague))
+    var = with_inputs(var, series, path, dynamics.history).but(
         strength=float(corrects),
         own_network=own_network,
         varies=corrects and varies and ("Q" in config.left_out or config.local_Q),
     )
-    parameters = replace(linear, dynamics=dynamics, layout=layout)
+    parameters = replace(linear, dynamics=dynamics, var=var)
     if parameters.local_noise is not None:
         local_noise = parameters.local_noise.shallow_copy()
         local_noise.reset(path, series.covariates, generator)
         parameters = replace(parameters, local_noise=local_noise)
-    forcing, start_weights = layout.forcing(series), linear.linear.coefficients
-    if layout.pool.numel():
+    forcing, start_weights = var.forcing(series), linear.linear.coefficients
+    if var.pool.numel():
         start_weights = path.new_zeros(
             path.shape[1], forcing.shifts.shape[1] + forcing.known.shape[1] + 1
         )
     parameters = parameters.restarted(start_weights, generator)
     if dynamics.learns and corrects:
         points = (
-            seen if not (dressing and rng) else replace(seen, values=dressing.as_points(rng).values)
+            seen
+            if not (conditioning and rng)
+            else replace(seen, values=conditioning.as_points(rng).values)
         )
         parameters = _first_refit(parameters, problem, points, path, generator)
-    space = parameters.bind(series, layout.order, leave_out=True)
-    if layout.strength:
+    space = parameters.bind(series, var.order, leave_out=True)
+    if var.strength:
         path = linear_mode(parameters, seen, generator)
     sweep = nonlinear_mode(space, series.without(~seen.observed), path, generator)
     check_finite(sweep.finite)
     weights, _ = draw_weights(space, series, sweep.paths[0], generator)
     gaussian = isinstance(problem.smoother, GaussNewton)
     # Networks that explain little are mostly dropped in the end, and particles cost ten times more.
-    bends = layout.strength and (not own_network or is_far_from_linear(space))
-    if "smoother" in config.left_out and bends and layout.order <= PARTICLE_ORDER:
+    bends = var.strength and (not own_network or is_far_from_linear(space))
+    if "smoother" in config.left_out and bends and var.order <= PARTICLE_ORDER:
         head = replace(series, weights=weights).head(GLANCED_STEPS)
         share = sample_size(space, head, sweep.following[: len(head)], generator)
         gaussian = share > LEAST_SAMPLE_SIZE
-        parameters = replace(parameters, layout=layout.but(needs_particles=not gaussian))
+        parameters = replace(parameters, var=var.but(needs_particles=not gaussian))
     mode = sweep.mode if gaussian else None
-    return parameters, Chain(0, layout.order, sweep.paths, weights, mode, series.drift)
+    return parameters, Chain(0, var.order, sweep.paths, weights, mode, series.drift)
 
 
 # R may take at most this share of the error of predicting an observation.

@@ -22,20 +22,20 @@ from torchnpsem.smoothers.enks import EnKS, Foreseen, run_ensemble
 from torchnpsem.smoothers.filter_step import Filtered, in_windows
 from torchnpsem.smoothers.gauss_newton import GaussNewton, better_routes, is_far_from_linear
 from torchnpsem.smoothers.gaussian_filter import GaussianFilter
-from torchnpsem.smoothers.linear import linearised, memory_of, smooth_linearly
-from torchnpsem.ssm.decoder import Emission, as_sites, moved
+from torchnpsem.smoothers.linear import linearised, mixing_time_of, smooth_linearly
+from torchnpsem.ssm.decoder import Emission, as_pseudo_observations, moved
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import Locality, StateSpace
 from torchnpsem.ssm.transition import LinearModel
-from torchnpsem.ssm.var import Layout
+from torchnpsem.ssm.var import VAR
 
 
-def default_smoother(layout: Layout | None, locality: Locality | None = None) -> Smoother:
+def default_smoother(var: VAR | None, locality: Locality | None = None) -> Smoother:
     if locality is not None:
         return EnKS(locality.members, radius=locality.radius, periodic=locality.periodic)
-    return CPFBS() if layout is None or layout.needs_particles else GaussNewton()
+    return CPFBS() if var is None or var.needs_particles else GaussNewton()
 
 
 # Filters
@@ -43,20 +43,20 @@ def default_smoother(layout: Layout | None, locality: Locality | None = None) ->
 SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 
 
-def current_memory(parameters: Parameters, series: Series) -> int:
+def mixing_time(parameters: Parameters, series: Series) -> int:
     """Return the memory of the linear start's map under the current Q and R."""
     Q, R = precise(parameters.Q), precise(parameters.smoothed_R)
     head = linearised(series.head(SCORED_STEPS), parameters.standard_H(), len(Q))
-    return memory_of(replace(parameters.linear_start(), Q=Q, R=R), head)
+    return mixing_time_of(replace(parameters.linear_start(), Q=Q, R=R), head)
 
 
 def starting_path(parameters: Parameters, series: Series, generator: torch.Generator) -> Tensor:
     """Sample the linear start's smoother, but under the current R.
 
     The linear start may have R near zero. Its paths then sit on the observations, where they
-    outweigh every bootstrap particle and are never replaced. With memory it is the linear mode.
+    outweigh every bootstrap particle and are never replaced. With lags it is the linear mode.
     """
-    if parameters.layout is not None:
+    if parameters.var is not None:
         return linear_mode(parameters, series, generator)
     linear = parameters.linear_start()
     shortfall = (precise(parameters.Q) - linear.Q).diagonal().clamp_min(0).diag()
@@ -65,16 +65,14 @@ def starting_path(parameters: Parameters, series: Series, generator: torch.Gener
 
 
 def linear_part(parameters: Parameters) -> Parameters:
-    """Return a model with memory without its correction."""
-    assert parameters.layout is not None
-    layout = parameters.layout.but(strength=0.0, varies=False)
-    return replace(
-        parameters, dynamics=LinearDynamics(), layout=layout, Q=layout.Q, local_noise=None
-    )
+    """Return a model with lags without its correction."""
+    assert parameters.var is not None
+    var = parameters.var.but(strength=0.0, varies=False)
+    return replace(parameters, dynamics=LinearDynamics(), var=var, Q=var.Q, local_noise=None)
 
 
 def linear_mode(parameters: Parameters, series: Series, generator: torch.Generator) -> Tensor:
-    """Smooth a series, whose H is linear, by the linear part of a model with memory."""
+    """Smooth a series, whose H is linear, by the linear part of a model with lags."""
     space = replace(linear_part(parameters), H_function=None).bind(series, 1)
     zeros = series.values.new_zeros(len(series), len(space.Q))
     if space.shares:
@@ -191,32 +189,30 @@ def mixing_doubts(replaced: float) -> Iterator[str]:
         )
 
 
-def sited(parameters: Parameters, series: Series) -> Series:
-    """Return the series as a smoother takes it: under a decoder, as sites about the linear mode."""
+def as_smoothed(parameters: Parameters, series: Series) -> Series:
+    """Return the series as a smoother takes it: under a decoder, as pseudo-observations."""
     if parameters.decoder is None or series.pivots is not None:
         return series
     return about_the_mode(parameters.emission, parameters.linear_start(), series)
 
 
-# Sites are taken anew until no state moves more than this, in standard deviations.
-SITE_ROUNDS, SETTLED_PIVOTS = 15, 0.1
+# Pseudo-observations are taken anew until no state moves more than this, in standard deviations.
+LAPLACE_ROUNDS, SETTLED_PIVOTS = 15, 0.1
 
 
 def about_the_mode(emission: Emission, linear: LinearModel, series: Series) -> Series:
-    """Take sites and smooth them in turn, which is Laplace's approximation."""
-    path, exact = (
-        series.values.new_zeros(len(series), len(linear.Q)),
-        emission.is_gaussian(series.beyond),
-    )
+    """Take pseudo-observations and smooth them in turn, which is Laplace's approximation."""
+    path = series.values.new_zeros(len(series), len(linear.Q))
+    exact = emission.is_gaussian(series.beyond)
     generator = make_generator(path.device, 0)
     path = path if exact else _best_guesses(emission, series, path.shape[1], generator)
-    for _ in range(0 if exact else repeats(SITE_ROUNDS)):
-        sites = as_sites(emission, series, path)
-        mean = smooth_linearly(linear, sites, 1, generator)[0]
-        left, path = (mean - path).abs().max(), moved(emission, sites, mean)
+    for _ in range(0 if exact else repeats(LAPLACE_ROUNDS)):
+        pseudos = as_pseudo_observations(emission, series, path)
+        mean = smooth_linearly(linear, pseudos, 1, generator)[0]
+        left, path = (mean - path).abs().max(), moved(emission, pseudos, mean)
         if left < SETTLED_PIVOTS:
             break
-    return as_sites(emission, series, path)
+    return as_pseudo_observations(emission, series, path)
 
 
 # A decoder
@@ -229,11 +225,9 @@ def _best_guesses(
 ) -> Tensor:
     """Weigh a few states by each step's values alone. A bent decoder can have several modes."""
     assert series.measured is not None
-    guesses, beyond, found = (
-        normal((FIRST_GUESSES, size), series.values, generator),
-        series.beyond,
-        [],
-    )
+    guesses = normal((FIRST_GUESSES, size), series.values, generator)
+    beyond = series.beyond
+    found = []
     for run in chunks(len(series), 4 * FIRST_GUESSES * len(emission.R), guesses.device):
         cloud = PRIOR_VARIANCE**0.5 * guesses.expand(run.stop - run.start, -1, -1)
         logs = emission.log_probs(

@@ -48,9 +48,8 @@ def extremes(steps: Steps, causal: bool) -> tuple[Array, Array]:
     return least, most
 
 
-# Sites
 # Expectation propagation: its passes, and the share of the way that each takes.
-SITE_PASSES, SITE_STEP = 3, 0.7
+EP_PASSES, EP_STEP = 3, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +88,8 @@ class ColumnPass:
         return ColumnPass(column, steps, system, bounds, ends, reading, found, found, belief)
 
     @staticmethod
-    def settled(column: Column, steps: Steps, rounds: int = SITE_PASSES) -> "ColumnPass":
-        """Let later values, too, decide the volatility and the sites."""
+    def settled(column: Column, steps: Steps, rounds: int = EP_PASSES) -> "ColumnPass":
+        """Let later values, too, decide the volatility and the pseudo-observations."""
         found = ColumnPass.forward(column, steps)
         reading = found._over_gaps(found._two_sided() if column.volatility.runs else 0.0)
         if not all(np.allclose(a, b) for a, b in zip(reading[2:], found.reading[2:], strict=True)):
@@ -98,7 +97,7 @@ class ColumnPass:
         return found.sharpened(rounds)
 
     def sharpened(self, rounds: int) -> "ColumnPass":
-        """Revise the sites, if any says much less than a point would."""
+        """Revise the pseudo-observations, if any says much less than a point would."""
         found = self
         for _ in range(rounds * int((self.reading.slack > 0.1 * self.causal.foreseen).any())):
             found = found.under(found.system, found._propagated())
@@ -115,7 +114,7 @@ class ColumnPass:
         return replace(self, system=system, reading=reading, filtered=found, belief=belief)
 
     def given(self, baseline: Array, belief: ColumnBelief | None = None) -> "ColumnPass":
-        """Return the pass of the lags alone, for which the bank's share is known."""
+        """Return the pass of the lags alone, for which the components' share is known."""
         system, size = self.system, self.system.loadings.shape[1]
         alone = system._replace(
             loadings=np.zeros((len(baseline), 0)),
@@ -125,12 +124,12 @@ class ColumnPass:
             variances=system.variances[:, size:].copy(),
             follows=system.follows[size:],
         )
-        known = self.reading._replace(site=self.reading.site - baseline, jump=0 * baseline)
+        known = self.reading._replace(pseudo=self.reading.pseudo - baseline, jump=0 * baseline)
         return self.under(alone, known, belief)
 
     @cached_property
     def seen(self) -> Array:
-        return ~np.isnan(self.reading.site)
+        return ~np.isnan(self.reading.pseudo)
 
     @property
     def log_likelihoods(self) -> Array:
@@ -139,18 +138,18 @@ class ColumnPass:
         return np.where(self.seen, self.causal.log_likelihood + slopes, 0.0)
 
     @cached_property
-    def pulls(self) -> tuple[Array, Array, Array]:
+    def cumulants_r(self) -> tuple[Array, Array, Array]:
         forcing = self.system.forcing[:, None].copy()
-        return _loop(de_jong.pulls)(self.system, self.filtered, self.reading.site, forcing)
+        return _loop(de_jong.cumulants_r)(self.system, self.filtered, self.reading.pseudo, forcing)
 
     @cached_property
-    def precisions(self) -> tuple[Array, Array, Array]:
-        return _loop(de_jong.precisions)(self.system, self.filtered, self.seen)
+    def cumulants_N(self) -> tuple[Array, Array, Array]:
+        return _loop(de_jong.cumulants_N)(self.system, self.filtered, self.seen)
 
     @cached_property
     def means(self) -> Array:
-        """Of the bank's states and of x, (T, B + 1)."""
-        return self._states(self.filtered.variances * self.pulls[0], self.pulls[2])
+        """Of the components and of x, (T, B + 1)."""
+        return self._states(self.filtered.variances * self.cumulants_r[0], self.cumulants_r[2])
 
     def _states(self, kicks: Array, signal: Array) -> Array:
         states = _loop(de_jong.unrolled)(self.system, kicks)
@@ -159,8 +158,8 @@ class ColumnPass:
 
     @property
     def variance(self) -> Array:
-        """Of the signal, the bank's share and x together."""
-        return self.precisions[2].clip(0)
+        """Of the signal, the components' share and x together."""
+        return self.cumulants_N[2].clip(0)
 
     def baseline(self, states: Array) -> Array:
         return np.einsum("tb,tb->t", states[:, :-1], self.system.loadings)
@@ -169,16 +168,16 @@ class ColumnPass:
         """Return the signal's mean and variance, given the values up to each step."""
         found = self.filtered
         share = np.where(self.seen, found.spread / (found.spread + found.noise), 0.0)
-        error = np.nan_to_num(self.reading.site - found.ahead)
+        error = np.nan_to_num(self.reading.pseudo - found.ahead)
         return found.ahead + share * error, (1 - share) * found.spread
 
     def explained(self, values: Array) -> Array:
         """Return the signal's mean that other values would give, without forcing."""
-        sites, nothing = np.where(self.seen, values, np.nan), np.zeros((len(values), 1))
-        return _loop(de_jong.pulls)(self.system, self.filtered, sites, nothing)[2]
+        pseudos, nothing = np.where(self.seen, values, np.nan), np.zeros((len(values), 1))
+        return _loop(de_jong.cumulants_r)(self.system, self.filtered, pseudos, nothing)[2]
 
     def drawn_baseline(self, rng: np.random.Generator, first: list[float]) -> Array:
-        """Draw the bank's share of the signal, with no regard to the values."""
+        """Draw the components' share of the signal, with no regard to the values."""
         kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
         kicks[0, :-1] = first
         return self.baseline(_loop(de_jong.unrolled)(self.system, kicks))
@@ -190,34 +189,34 @@ class ColumnPass:
         """
         kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
         noise = rng.standard_normal(len(kicks)) * np.sqrt(self.filtered.noise)
-        sites = np.where(self.seen, noise, np.nan)
-        pull, _, signal = _loop(de_jong.pulls)(self.system, self.filtered, sites, kicks)
-        return self._states(kicks + self.filtered.variances * pull, signal)
+        pseudos = np.where(self.seen, noise, np.nan)
+        r, _, signal = _loop(de_jong.cumulants_r)(self.system, self.filtered, pseudos, kicks)
+        return self._states(kicks + self.filtered.variances * r, signal)
 
     @cached_property
     def _deviations(self) -> Array:
         return np.sqrt(self.filtered.variances)
 
     def left_out(self, family: likelihoods.Family) -> Array:
-        """Return `site_of` (4, n) for each value that is seen, given all the others."""
+        """Return `pseudo_observation` (4, n) for each value that is seen, given all the others."""
         seen, reading = self.seen, self.reading
-        precision = self.precisions[1][seen]
+        precision = self.cumulants_N[1][seen]
         variance = (1 / precision - reading.slack[seen]).clip(1e-6 / precision)
-        mean = (reading.site + self.steps.offset)[seen] - self.pulls[1][seen] / precision
-        return _loop(likelihoods.sites_of)(
+        mean = (reading.pseudo + self.steps.offset)[seen] - self.cumulants_r[1][seen] / precision
+        return _loop(likelihoods.pseudo_observations)(
             family, *(end[seen] for end in self.bounds), mean, variance
         )
 
     def _propagated(self) -> Reading:
-        """Take a step of expectation propagation at all the sites."""
+        """Take a step of expectation propagation at all the pseudo-observations."""
         seen, reading, offset = self.seen, self.reading, self.steps.offset[self.seen]
-        site, slack = self.left_out(self.column.measure.likelihood)[:2]
+        pseudo, slack = self.left_out(self.column.measure.likelihood)[:2]
         least = 1e-9 * self.causal.foreseen[seen]
-        new, old = SITE_STEP / (slack + least), (1 - SITE_STEP) / (reading.slack[seen] + least)
-        sites_now, slacks = reading.site.copy(), reading.slack.copy()
-        sites_now[seen] = (new * (site - offset) + old * reading.site[seen]) / (new + old)
+        new, old = EP_STEP / (slack + least), (1 - EP_STEP) / (reading.slack[seen] + least)
+        values, slacks = reading.pseudo.copy(), reading.slack.copy()
+        values[seen] = (new * (pseudo - offset) + old * reading.pseudo[seen]) / (new + old)
         slacks[seen] = (1 / (new + old) - least).clip(0)
-        return reading._replace(site=sites_now, slack=slacks)
+        return reading._replace(pseudo=values, slack=slacks)
 
     def running_sums(self, backward: bool = False) -> tuple[Array, Array]:
         """Return (widths, T): the faded sums of squared surprises that the filter keeps."""

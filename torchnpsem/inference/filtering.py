@@ -18,8 +18,8 @@ from torchnpsem.inference.conditioning import steps_of
 from torchnpsem.inference.filters import (
     DecodedGaussian,
     DecodedParticles,
-    DoubtingFilter,
     FactoredFilter,
+    LagErrorFilter,
     ParticleFilter,
 )
 from torchnpsem.inference.phases import Unplaced, run_up
@@ -52,7 +52,7 @@ def filter_for(
     parameters: Parameters, particles: int | None, seed: int, bands: bool = False
 ) -> Filter:
     """Particles, unless a Gaussian is exact, or as good, or the state is too wide for them."""
-    layout, drawn = parameters.layout, parameters.uncertainty
+    var, drawn = parameters.var, parameters.uncertainty
     if parameters.shares:
         if particles is None:
             return FactoredFilter(parameters.order)
@@ -62,8 +62,8 @@ def filter_for(
                 'hidden states with state_dim= and decoder="linear".'
             )
     if particles is None and not parameters.needs_particles:
-        if bands and layout and drawn and drawn.weights.numel():
-            return DoubtingFilter(drawn.weights[..., : layout.lags.shape[1]])
+        if bands and var and drawn and drawn.weights.numel():
+            return LagErrorFilter(drawn.weights[..., : var.lags.shape[1]])
         return GaussianFilter() if parameters.decoder is None else DecodedGaussian()
     usual = EXPENSIVE_FILTER_PARTICLES if parameters.dynamics.expensive else FILTER_PARTICLES
     kind = ParticleFilter if parameters.decoder is None else DecodedParticles
@@ -78,23 +78,23 @@ def filter_sequences(
     seed: int,
 ) -> Filtered:
     """Return each step's law given those up to it. With `particles`, the clouds are kept."""
-    layout, kept = parameters.layout, None
-    if layout is not None:
+    var, kept = parameters.var, None
+    if var is not None:
         series, placed, kept = _placed_as_it_goes(parameters, series, origins)
-        series = laid_out(series, layout.terms, layout.order, placed)
+        series = laid_out(series, var.terms, var.order, placed)
     runner = filter_for(parameters, particles, seed, bands=True)
     with threads_for(0):
         found = tracked(parameters, runner, series, keeps_particles=particles is not None)
     check_finite((found.mean + found.variance).isfinite().all())
     found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
     if series.known_R is None:
-        found = with_doubt_about_R(found, doubt_about_R(parameters, series.H), series.observed)
+        found = with_variance_from_R(found, variance_from_R(parameters, series.H), series.observed)
     found = Filtered(*map(series.without_lead_in, found))
     return found if kept is None else Filtered(*(part[kept.to(part.device)] for part in found))
 
 
-def doubt_about_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
-    """Return what the fit's doubt about R adds to the variance of a state (d,) that was just seen.
+def variance_from_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
+    """Return what the uncertainty of R adds to the variance of a state (d,) that was just seen.
 
     If the noise is R' and the filter takes it for R, its squared error grows by
     (R' - R) (1 - 2 R / S), where S is that of a prediction. It matters where R came out near zero.
@@ -108,10 +108,14 @@ def doubt_about_R(parameters: Parameters, H: Tensor | None) -> Tensor | None:
     )
 
 
-def with_doubt_about_R(found: Filtered, doubt: Tensor | None, observed: Tensor) -> Filtered:
-    if doubt is None:
+def with_variance_from_R(
+    found: Filtered, error_variance: Tensor | None, observed: Tensor
+) -> Filtered:
+    if error_variance is None:
         return found
-    return found._replace(variance=found.variance + doubt * observed.to(doubt.device))
+    return found._replace(
+        variance=found.variance + error_variance * observed.to(error_variance.device)
+    )
 
 
 # Without a time index the phase is estimated after so many steps, from those so far alone.
@@ -126,19 +130,19 @@ def _placed_as_it_goes(
     Where the phase moves, a new piece begins a little earlier. Returns the pieces end to end, their
     origins, and the rows that stand for the series' own.
     """
-    layout = parameters.layout
-    assert layout is not None
+    var = parameters.var
+    assert var is not None
     spans, placed, kept = [], [], []
     for known, sequence in zip(origins, series.sequences(), strict=True):
         first, end = sequence.start, sequence.stop
-        moves = {0: layout.origins[0] if known is None else known}
-        for steps in PLACING_STEPS if known is None and layout.follows_time else ():
+        moves = {0: var.origins[0] if known is None else known}
+        for steps in PLACING_STEPS if known is None and var.follows_time else ():
             if first + steps < end:
                 head = series.stretch(slice(first, first + steps))
-                origin = Unplaced(layout, head, parameters.standard_H()).best_origin()
+                origin = Unplaced(var, head, parameters.standard_H()).best_origin()
                 moves |= {} if origin == moves[max(moves)] else {steps: origin}
         for steps, following in pairwise([*moves, end - first]):
-            begun = max(steps - run_up(layout), 0)
+            begun = max(steps - run_up(var), 0)
             spans.append(slice(first + begun, first + following))
             placed.append(moves[steps] + begun)
             kept.append(torch.arange(begun, following) >= steps)
@@ -152,7 +156,7 @@ def log_likelihood(
     series = _without_empty_ends(series)
     space = parameters.bind(series, 1)
     with threads_for(0, parameters.dynamics.expensive):
-        banded = parameters.is_linear_gaussian and not (parameters.dresses or parameters.shares)
+        banded = parameters.is_linear_gaussian and not (parameters.conditions or parameters.shares)
         if particles is None and banded and parameters.decoder is None:
             total = linear_log_likelihood(space, series)  # the same sum, all at once
         elif parameters.locality is not None and len(parameters.Q) > WIDEST_GAUSSIAN:
@@ -173,7 +177,7 @@ def quick_log_likelihood(
 ) -> float:
     """Do as `log_likelihood`, for a training loop: fewer particles, in windows side by side."""
     particles = GRADIENT_PARTICLES if parameters.needs_particles else None
-    plain = parameters.layout is None and parameters.decoder is None and not parameters.dresses
+    plain = parameters.var is None and parameters.decoder is None and not parameters.conditions
     if particles is not None and plain:
         with threads_for(0, parameters.dynamics.expensive):
             space, guess = prepare(parameters, series, generator)
@@ -228,22 +232,22 @@ class LiveFilter:
 
     def __init__(self, parameters: Parameters, H: Tensor | None, seed: int) -> None:
         self.parameters, self.H, self.seed = parameters, H, seed
-        self.runner, layout = filter_for(parameters, None, seed, bands=True), parameters.layout
-        self.lead = 0 if layout is None else layout.order
+        self.runner, var = filter_for(parameters, None, seed, bands=True), parameters.var
+        self.lead = 0 if var is None else var.order
         self.kept = (
-            1 + parameters.encoder.lags + (0 if layout is None else self.lead + layout.terms.reach)
+            1 + parameters.encoder.lags + (0 if var is None else self.lead + var.terms.reach)
         )
-        self.tracker = Tracker(parameters, self.runner) if parameters.dresses else None
-        self.doubt = doubt_about_R(parameters, H)
+        self.tracker = Tracker(parameters, self.runner) if parameters.conditions else None
+        self.error_variance = variance_from_R(parameters, H)
         self._block: tuple[float, StateSpace, list[Slot]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_block": None}
 
     def begun(self, origin: float, placed: bool) -> LiveState:
-        layout, encoder = self.parameters.layout, self.parameters.encoder
+        var, encoder = self.parameters.var, self.parameters.encoder
         record = torch.empty(0, len(encoder.observations) + encoder.covariate_count).double()
-        open_phase = layout is not None and layout.follows_time and not placed
+        open_phase = var is not None and var.follows_time and not placed
         return LiveState(0, origin, record=record if open_phase else None)
 
     def step(
@@ -265,7 +269,7 @@ class LiveFilter:
         number = self.lead + state.steps
         belief, tracks, outcome = self._taken(belief, tracks, space, row, values, number, R)
         if R is None:
-            outcome = with_doubt_about_R(outcome, self.doubt, ~values.isnan())
+            outcome = with_variance_from_R(outcome, self.error_variance, ~values.isnan())
         record = state.record if state.steps < PLACING_STEPS[-1] else None
         if record is not None:
             record = torch.cat([record, torch.cat([values, covariates])[None]])
@@ -327,9 +331,9 @@ class LiveFilter:
         self, covariates: Tensor, origin: float, first: int
     ) -> tuple[StateSpace, list[Slot]]:
         """Bind the model to empty steps with these covariates; return the rows from `first` on."""
-        series, layout = self._series(covariates), self.parameters.layout
-        if layout is not None:
-            series = laid_out(series, layout.terms, layout.order, [origin])
+        series, var = self._series(covariates), self.parameters.var
+        if var is not None:
+            series = laid_out(series, var.terms, var.order, [origin])
         space = self.parameters.bind(series, 1)
         times = torch.arange(first, len(series), device=space.Q.device).unsqueeze(1)
         return space, [(row, series) for row in rows_of(space, series, times)]
@@ -347,17 +351,17 @@ class LiveFilter:
 
     def _placed(self, state: LiveState) -> LiveState:
         """Find the phase from the steps so far. If it has moved, take the last ones again."""
-        parameters, layout = self.parameters, self.parameters.layout
-        assert layout is not None and state.record is not None
+        parameters, var = self.parameters, self.parameters.var
+        assert var is not None and state.record is not None
         values, covariates = state.record.tensor_split([len(parameters.R)], 1)
         given = values.to(parameters.Q)
         series = replace(
             self._series(covariates), values=given.nan_to_num(0.0), observed=~given.isnan()
         )
-        origin = Unplaced(layout, series, parameters.standard_H()).best_origin()
+        origin = Unplaced(var, series, parameters.standard_H()).best_origin()
         if origin == state.origin:
             return state
-        again = LiveState(max(state.steps - run_up(layout), 0), origin)
+        again = LiveState(max(state.steps - run_up(var), 0), origin)
         for row in range(again.steps, state.steps):
             again, _ = self.step(again, values[row], covariates[row])
         return replace(again, record=state.record)

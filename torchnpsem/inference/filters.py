@@ -2,10 +2,11 @@
 
 Particles are proposed under a Gaussian that stands for the step's values, and weighed for the rest.
 
-Where H is a matrix and the noise is Gaussian the site is exact, and the proposal optimal.
+Where H is a matrix and the noise is Gaussian the pseudo-observation is exact, and the proposal
+optimal.
 
-Within a step the factors are integrated out exactly. What that leaves of doubt between the columns
-is then forgotten, which matters only after steps at which few of them were seen.
+Within a step the factors are integrated out exactly. What that leaves of covariance between the
+columns is then forgotten, which matters only after steps at which few of them were seen.
 """
 
 import math
@@ -29,8 +30,8 @@ from torchnpsem.smoothers.filter_step import Belief, Filter, Filtered, Row
 from torchnpsem.smoothers.gaussian_filter import (
     GaussianFilter,
     applied,
-    conditioned,
     inverse_of,
+    kalman_update,
     map_over,
     moved,
     predicted,
@@ -39,7 +40,7 @@ from torchnpsem.smoothers.gaussian_filter import (
     updated,
     whitener_of,
 )
-from torchnpsem.ssm.decoder import Emission, missed, sites_at, towards
+from torchnpsem.ssm.decoder import Emission, expanded_at, missed, towards
 from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.factors import SharedTransition
 from torchnpsem.ssm.noise import LOG_TWO_PI
@@ -50,7 +51,7 @@ class ParticleFilter(Filter):
     def __init__(self, particles: int, seed: int) -> None:
         self.particles, self.seed = particles, seed
 
-    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
+    def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
         return Belief(precise(histories).unsqueeze(1).expand(-1, self.particles, -1), None)
 
     def step(
@@ -62,7 +63,8 @@ class ParticleFilter(Filter):
         generator = make_generator(like.device, self.seed, number)
         shocks = precise(normal((1, count, len(like)), like, generator))
         offset, exact = uniform((1,), like, generator), space.H_function is None
-        # A site that was fitted to the very draws that it proposes would bias their weights.
+        # A pseudo-observation that was fitted to the very draws that it proposes would bias their
+        # weights.
         probes = shocks if exact else precise(normal((1, count, len(like)), like, generator))
 
         # Predict: a Gaussian about m of each particle.
@@ -72,13 +74,13 @@ class ParticleFilter(Filter):
         apart = means - centre
         ahead = predicted(space, row, centre, apart.mT @ apart / count + noise.mean(1), probes)
 
-        # Draw from each, given the site, and weigh.
-        means, noise, log_weights = conditioned(means, noise, ahead.site, row)
+        # Draw from each, given the pseudo-observation, and weigh.
+        means, noise, log_weights = kalman_update(means, noise, ahead.pseudo, row)
         cloud = means + applied(root_of(noise, 1e-18), shocks)
         fitted = ahead.sensor(cloud) if exact else precise(space.observe(cloud.to(like), None))
         if not exact or space.tails is not None:
             true = _log_density(space, row, fitted, row.R, heavy=space.tails is not None)
-            log_weights += true - _log_density(space, row, ahead.site(cloud), ahead.site.noise)
+            log_weights += true - _log_density(space, row, ahead.pseudo(cloud), ahead.pseudo.noise)
         if row.correction is not None:
             log_weights += row.correction(cloud)
         total = log_weights.logsumexp(1)
@@ -123,7 +125,7 @@ def _moments(cloud: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 # Newton's steps towards a step's mode: the most, and the squared length at which they end.
-SITE_STEPS, NEAR_ENOUGH = 10, 1.0
+MODE_STEPS, NEAR_ENOUGH = 10, 1.0
 # The pairs of states that stand for a Gaussian.
 STATE_PAIRS = 16
 
@@ -136,7 +138,7 @@ class DecodedGaussian(GaussianFilter):
     ) -> tuple[Belief, Filtered]:
         mean, covariance = moved(belief, map_over(belief, space, row))
         assert covariance is not None
-        row, before, after = _sited(space, row, mean, covariance)
+        row, before, after = _as_pseudo_observation(space, row, mean, covariance)
         belief, outcome = super().step(belief, space, row, number)
         assert row.correction is not None
         terms = outcome.log_likelihood + row.correction(belief.histories)[:, 0]
@@ -152,31 +154,33 @@ class DecodedParticles(ParticleFilter):
         centre = precise(means).mean(1, keepdim=True)
         apart = precise(means) - centre
         covariance = apart.mT @ apart / few.shape[1] + step_noise(space, scales, row).mean(1)
-        row, before, _ = _sited(space, row, centre, covariance)
+        row, before, _ = _as_pseudo_observation(space, row, centre, covariance)
         belief, outcome = super().step(belief, space, row, number)
         after = belief.histories[:, :: 1 + self.particles // (4 * STATE_PAIRS)]
         return belief, _measured(space, row, outcome, before, after)
 
 
-def _sited(
+def _as_pseudo_observation(
     space: StateSpace, row: Row, mean: Tensor, covariance: Tensor
 ) -> tuple[Row, Tensor, Tensor]:
-    """Return the row as a site, and states that stand for the belief before it and after."""
+    """Return the row as a pseudo-observation, and states from the belief before it and after."""
     emission, root = space.emission, root_of(covariance)
     assert emission is not None and row.measured is not None
     mode, prior = mean[:, 0], inverse_of(root).mT @ inverse_of(root)
-    for _ in range(1 if emission.is_gaussian(row.beyond) else SITE_STEPS):
-        sites, H = sites_at(emission, mode, row.measured, row.beyond)
+    for _ in range(1 if emission.is_gaussian(row.beyond) else MODE_STEPS):
+        pseudos, H = expanded_at(emission, mode, row.measured, row.beyond)
         shrunk = inverse_of(root_of(prior + H.mT @ H)).mT
-        target = (mean + (sites.unsqueeze(1) - mean @ H.mT) @ H @ shrunk @ shrunk.mT)[:, 0]
-        before, mode = mode, towards(emission, mode, target, sites, H, row.measured, row.beyond)
-        # The step is measured in the site's own standard deviations.
+        target = (mean + (pseudos.unsqueeze(1) - mean @ H.mT) @ H @ shrunk @ shrunk.mT)[:, 0]
+        before, mode = mode, towards(emission, mode, target, pseudos, H, row.measured, row.beyond)
+        # The step is measured in the pseudo-observation's own standard deviations.
         if ((target - before).unsqueeze(1) @ H.mT).square().sum(2).max() < NEAR_ENOUGH:
             break
-    seen = row.observed.amax(1, keepdim=True).expand_as(sites)
-    correction = partial(missed, emission, sites=sites, H=H, values=row.measured, beyond=row.beyond)
+    seen = row.observed.amax(1, keepdim=True).expand_as(pseudos)
+    correction = partial(
+        missed, emission, pseudos=pseudos, H=H, values=row.measured, beyond=row.beyond
+    )
     noise = eye(H, len(space.Q)).expand_as(H)
-    row = row._replace(values=sites * seen, observed=seen, H=H, R=noise, correction=correction)
+    row = row._replace(values=pseudos * seen, observed=seen, H=H, R=noise, correction=correction)
     standard = _standard(space.Q)
     return row, mean + standard @ root.mT, mode.unsqueeze(1) + standard @ shrunk.mT
 
@@ -192,7 +196,7 @@ def _standard(like: Tensor) -> Tensor:
 def _measured(
     space: StateSpace, row: Row, outcome: Filtered, before: Tensor, after: Tensor
 ) -> Filtered:
-    """Put the columns' figures in the place of the site's."""
+    """Put the columns' figures in the place of the pseudo-observation's."""
     emission = space.emission
     assert emission is not None and row.measured is not None
     expected, foreseen = _predicted(emission, before)
@@ -225,8 +229,10 @@ class FactoredFilter(Filter):
     def __init__(self, order: int) -> None:
         self.order = order
 
-    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
-        variances = precise(doubt * torch.ones_like(histories)).unflatten(1, (-1, self.order))
+    def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
+        variances = precise(error_variance * torch.ones_like(histories)).unflatten(
+            1, (-1, self.order)
+        )
         return Belief(precise(histories).unsqueeze(1), variances.diag_embed())
 
     def step(
@@ -236,7 +242,7 @@ class FactoredFilter(Filter):
         assert isinstance(lagged, SharedTransition) and old is not None
         means, scales = space.predict(cloud, row.times, row.starts)
         assert scales is not None
-        goes_on, noise = precise(~row.starts), lagged.layout.noise(space.Q)
+        goes_on, noise = precise(~row.starts), lagged.var.noise(space.Q)
         expected, scales = precise(means[:, 0]), precise(scales[:, 0]) * goes_on[:, 0]
         slopes = precise(lagged.own_slopes(cloud[:, 0], row.times)) * goes_on
         cross = (old @ slopes.unsqueeze(3))[..., 0]
@@ -245,20 +251,22 @@ class FactoredFilter(Filter):
         cross = torch.cat([cross[..., 1:], alone.unsqueeze(2)], 2)
         loadings = noise.loadings * scales.unsqueeze(2)
         misses, variances = (row.values - expected) * row.observed, row.R
-        doubt = alone + loadings.square().sum(2)
-        surprise, gains = misses * (doubt + variances).rsqrt(), torch.zeros_like(misses)
+        error_variance = alone + loadings.square().sum(2)
+        surprise, gains = misses * (error_variance + variances).rsqrt(), torch.zeros_like(misses)
         if space.tails is not None:
-            variances, gains = space.tails.matched_noise(misses, doubt, variances)
+            variances, gains = space.tails.matched_noise(misses, error_variance, variances)
 
         # The factors, given the step's values.
         weights = row.observed / (alone + variances)
         gram = loadings.mT @ (weights.unsqueeze(2) * loadings)
         root = cholesky(gram + eye(gram))
         spread = loadings @ invert_lower(root).mT
-        pull = (weights * misses).unsqueeze(1) @ spread
-        shared, unsure = (pull @ spread.mT)[:, 0], spread.square().sum(2)
+        gradient = (weights * misses).unsqueeze(1) @ spread
+        shared, unsure = (gradient @ spread.mT)[:, 0], spread.square().sum(2)
         terms = weights * misses.square() + row.observed * ((alone + variances).log() + LOG_TWO_PI)
-        likelihood = (pull.square().sum((1, 2)) - terms.sum(1)) / 2 + (gains * row.observed).sum(1)
+        likelihood = (gradient.square().sum((1, 2)) - terms.sum(1)) / 2 + (
+            gains * row.observed
+        ).sum(1)
 
         # Each column, given those and its own value.
         gain = cross * weights.unsqueeze(2)
@@ -286,7 +294,7 @@ class FactoredFilter(Filter):
         return Belief(past.mT.flatten(1).unsqueeze(1), new), outcome
 
 
-class DoubtingFilter(GaussianFilter):
+class LagErrorFilter(GaussianFilter):
     """Beside its own history it carries one for each of the lags' drawn `errors` (K, d, order d).
 
     They share its gain, so they only widen the band: the mean and the likelihood stay as they are.
@@ -309,11 +317,11 @@ class DoubtingFilter(GaussianFilter):
         ahead, covariance = moved(Belief(histories, belief.covariance), step)
         assert covariance is not None
         ahead[:, 1:, -size:] += torch.einsum("kdw,bw->bkd", self.errors, anomalies)
-        own, outcome, site = updated(Belief(ahead[:, :1], covariance), space, row)
-        histories = conditioned(ahead, covariance.unsqueeze(1), site, row)[0]
-        doubt = (histories[:, 1:, -size:] - histories[:, :1, -size:]).square().mean(1)
-        measured = (doubt.unsqueeze(1) * site.matrix.square()).sum(2)
+        own, outcome, pseudo = updated(Belief(ahead[:, :1], covariance), space, row)
+        histories = kalman_update(ahead, covariance.unsqueeze(1), pseudo, row)[0]
+        error_variance = (histories[:, 1:, -size:] - histories[:, :1, -size:]).square().mean(1)
+        measured = (error_variance.unsqueeze(1) * pseudo.matrix.square()).sum(2)
         return Belief(histories, own.covariance), outcome._replace(
-            variance=outcome.variance + doubt,
+            variance=outcome.variance + error_variance,
             measured_variance=outcome.measured_variance + measured,
         )

@@ -14,7 +14,7 @@ from scipy.special import betainc, ndtri, pdtr, stdtrit
 from torch import Tensor
 
 from torchnpsem.runtime import host
-from torchnpsem.ssm.column import FREEDOMS
+from torchnpsem.ssm.column import STUDENT_DEGREES
 from torchnpsem.ssm.measure import Measure
 
 # Equally likely values of a standard normal, with its variance exactly.
@@ -34,7 +34,7 @@ class ColumnLaw:
     noise: Tensor  # its variance
     ends: tuple[Tensor, Tensor]  # the range, in the user's units
     bounds_state: bool = False  # whether the state is given inside that range too
-    freedom: float = FREEDOMS[-1]  # of the Student law of a measurement
+    freedom: float = STUDENT_DEGREES[-1]  # of the Student law of a measurement
     swell: float = 1.0  # the variances over that law's squared scale
 
     def at(self, steps: slice) -> "ColumnLaw":
@@ -43,7 +43,7 @@ class ColumnLaw:
 
     def states(self, modelled: Tensor) -> Tensor:
         """Turn values (..., T) into the user's units."""
-        values = self.measure.warp.back(modelled)
+        values = self.measure.transform.back(modelled)
         return self._inside(values) if self.bounds_state else values
 
     def state_moments(self) -> tuple[Tensor, Tensor]:
@@ -57,8 +57,8 @@ class ColumnLaw:
         """The mean and the standard deviation of a measurement."""
         measure = self.measure
         if not measure.counts:
-            return self._moments(self.variance + self.noise, self._unwarped)
-        mean, std = self._moments(self.variance, self._unwarped)
+            return self._moments(self.variance + self.noise, self._untransformed)
+        mean, std = self._moments(self.variance, self._untransformed)
         curve = -1.0 if measure.family == "bernoulli" else measure.dispersion
         return mean, (measure.count_variance(mean) + (1 + curve) * std.square()).sqrt()
 
@@ -66,7 +66,7 @@ class ColumnLaw:
         """Of a measurement."""
         if self.measure.counts:
             return self._count_quantile(share)
-        reach = stdtrit(self.freedom, share) if self.freedom < FREEDOMS[-1] else ndtri(share)
+        reach = stdtrit(self.freedom, share) if self.freedom < STUDENT_DEGREES[-1] else ndtri(share)
         scale = ((self.variance + self.noise) / self.swell).sqrt()
         return self._recorded(self.mean + float(reach) * scale)
 
@@ -75,11 +75,11 @@ class ColumnLaw:
         measure = self.measure
         if not measure.counts:
             noise = normals * self.noise.sqrt().to(normals)
-            if self.freedom < FREEDOMS[-1]:
+            if self.freedom < STUDENT_DEGREES[-1]:
                 weights = rng.chisquare(self.freedom, signals.shape) * self.swell / self.freedom
                 noise = noise * torch.from_numpy(weights).to(noise).rsqrt()
             return self._recorded(signals + noise)
-        rates = host(self._unwarped(signals)).clip(max=1e15)
+        rates = host(self._untransformed(signals)).clip(max=1e15)
         if measure.family == "negative_binomial":
             rates = rng.gamma(1 / measure.dispersion, rates * measure.dispersion)
         drawn = rng.binomial(1, rates) if measure.family == "bernoulli" else rng.poisson(rates)
@@ -88,19 +88,19 @@ class ColumnLaw:
     def _inside(self, values: Tensor) -> Tensor:
         return values.clamp(*(end.to(values) for end in self.ends))
 
-    def _unwarped(self, modelled: Tensor) -> Tensor:
-        return self._inside(self.measure.warp.back(modelled))
+    def _untransformed(self, modelled: Tensor) -> Tensor:
+        return self._inside(self.measure.transform.back(modelled))
 
     def _recorded(self, modelled: Tensor) -> Tensor:
-        values, step = self.measure.warp.back(modelled), self.measure.step
+        values, step = self.measure.transform.back(modelled), self.measure.step
         # Over the reciprocal, 3 tenths come out as 0.3 does when it is read.
         return self._inside((values / step).round() / (1 / step) if step else values)
 
     def _moments(self, variance: Tensor, turn: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        warp, std, centre = self.measure.warp, variance.sqrt(), turn(self.mean)
+        transform, std, centre = self.measure.transform, variance.sqrt(), turn(self.mean)
         edges = torch.stack([self.mean - FAR * std, self.mean + FAR * std])
-        if warp.power == 1 and torch.equal(turn(edges), warp.back(edges)):
-            return centre, std * warp.spread
+        if transform.power == 1 and torch.equal(turn(edges), transform.back(edges)):
+            return centre, std * transform.spread
         first, second = torch.zeros_like(std), torch.zeros_like(std)
         for node in NODES.tolist():
             offsets = turn(self.mean + node * std) - centre
@@ -113,7 +113,7 @@ class ColumnLaw:
         if measure.family == "bernoulli":
             return (1 - mean < share).to(mean)
         spread = torch.from_numpy(NODES).to(mean).outer(self.variance.sqrt())
-        rates = self._unwarped(self.mean + spread).cpu().numpy()
+        rates = self._untransformed(self.mean + spread).cpu().numpy()
         high = np.ceil((mean + std / (1 - share) ** 0.5).cpu().numpy())  # by Cantelli's inequality
         low, size = np.full_like(high, -1.0), 1 / (measure.dispersion or 1.0)
         for _ in range(int(np.log2(high.max() + 1)) + 1):

@@ -24,7 +24,7 @@ from torchnpsem.sampling import borrowed_global_generator, make_generator
 from torchnpsem.smoothers.filter_step import Filtered
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import Emission
-from torchnpsem.ssm.measure import Measure, Warp
+from torchnpsem.ssm.measure import BoxCox, Measure
 from torchnpsem.ssm.parameters import Parameters
 
 # The paths that give a measurement's moments and, under a distribution, its quantiles.
@@ -102,7 +102,7 @@ def with_measurements(
     if parameters.tails is not None:
         # So that the 95% band is that of the Student law, whose variance may not even exist.
         noise = noise * (stdtrit(parameters.tails.degrees_of_freedom, 0.975) / ndtri(0.975)) ** 2
-    if parameters.dresses and parameters.sees_state and parameters.tails is None:
+    if parameters.conditions and parameters.sees_state and parameters.tails is None:
         excess = summary.samples.new_tensor([c.volatility.excess for c in parameters.columns])
         centre = summary.mean.to(summary.samples)
         summary = replace(summary, samples=centre + (summary.samples - centre) * excess.sqrt())
@@ -154,8 +154,10 @@ def law_of(
 ) -> Law:
     """The moments (T, p) and the `signals` (S, T, p) are standardised, and `ends` are `ranges`."""
     scale, laws = parameters.encoder.observations, []
-    plain = map(Warp, scale.shift.tolist(), scale.spread.tolist())
-    for j, column in enumerate(parameters.columns or (Column(Measure(warp)) for warp in plain)):
+    plain = map(BoxCox, scale.shift.tolist(), scale.spread.tolist())
+    for j, column in enumerate(
+        parameters.columns or (Column(Measure(transform)) for transform in plain)
+    ):
         volatility, (low, high) = column.volatility, ends[:, j].to(mean).unbind(1)
         excess = volatility.excess if parameters.tails is None else 1.0
         law = ColumnLaw(
@@ -171,15 +173,15 @@ def law_of(
         laws.append(law)
     deviations = parameters.R.diagonal().sqrt()
     root = cholesky(parameters.R / deviations.outer(deviations))
-    direct = parameters.dresses and parameters.sees_state
+    direct = parameters.conditions and parameters.sees_state
     return Law(tuple(laws), signals, root, seed, direct, parameters.decoder is not None)
 
 
 def filtered_law(parameters: Parameters, found: Filtered, ends: Tensor) -> Law:
-    direct = parameters.dresses and parameters.sees_state
+    direct = parameters.conditions and parameters.sees_state
     variance = found.variance if direct else torch.zeros_like(found.measured_variance)
     noise = (found.measured_variance - variance).clamp_min(0)
-    if parameters.dresses and not direct:  # All of a count's variance there is the state's.
+    if parameters.conditions and not direct:  # All of a count's variance there is the state's.
         counts = noise.new_tensor([column.measure.counts for column in parameters.columns])
         variance, noise = noise * counts, noise * (1 - counts)
     if parameters.decoder is not None:

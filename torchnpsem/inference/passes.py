@@ -43,7 +43,7 @@ CLOUDS = (256, 1024, 4096)
 FEWEST_PARTICLES, MOST_PARTICLES = 128, 16_384
 # Of each pass. Writing them all out would take longer than drawing them.
 KEPT_PATHS = 128
-# Enough to share among threads. So long a series leaves little doubt about the fit to draw from.
+# Enough to share among threads. So long a series leaves little uncertainty of the fit to draw from.
 LONG_SERIES_PASSES = 4
 
 

@@ -16,7 +16,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.runtime import host
 from torchnpsem.smoothers.linear import linearised
 from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import Layout, laid_out
+from torchnpsem.ssm.var import VAR, laid_out
 
 
 class Whitener:
@@ -46,24 +46,22 @@ class Whitener:
 
 def placed_in_time(parameters: Parameters, series: Series, origins: list[float | None]) -> Series:
     """Lay out new data for a fitted model."""
-    layout = parameters.layout
-    if layout is None:
+    var = parameters.var
+    if var is None:
         return series
-    return laid_out(
-        series, layout.terms, layout.order, *places_in_time(parameters, series, origins)
-    )
+    return laid_out(series, var.terms, var.order, *places_in_time(parameters, series, origins))
 
 
 def places_in_time(
     parameters: Parameters, series: Series, origins: list[float | None]
 ) -> tuple[list[float], Tensor]:
     """Return the step at which each sequence begins, and the turns of its phases."""
-    layout = parameters.layout
-    assert layout is not None
-    turns = torch.zeros(len(origins), len(layout.terms.frequencies)).double()
+    var = parameters.var
+    assert var is not None
+    turns = torch.zeros(len(origins), len(var.terms.frequencies)).double()
     found = [origin or 0.0 for origin in origins]
-    if layout.follows_time:
-        for number, piece in enumerate(unplaced(layout, series, origins, parameters.standard_H())):
+    if var.follows_time:
+        for number, piece in enumerate(unplaced(var, series, origins, parameters.standard_H())):
             if piece is not None:
                 found[number] = piece.best_origin()
                 turns[number] = piece.turns(found[number])
@@ -71,22 +69,22 @@ def places_in_time(
 
 
 def unplaced(
-    layout: Layout, series: Series, origins: list[float | None], observe: Observer | None = None
+    var: VAR, series: Series, origins: list[float | None], observe: Observer | None = None
 ) -> Iterator["Unplaced | None"]:
     """Yield each sequence that has no origin, with what covariates explain taken off."""
     for origin, steps in zip(origins, series.sequences(), strict=True):
-        yield Unplaced(layout, series.stretch(steps), observe) if origin is None else None
+        yield Unplaced(var, series.stretch(steps), observe) if origin is None else None
 
 
 # A forecast's filter begins this long before the last value, to forget the path that it starts on.
 SHORTEST_RUN_UP = 50
-# With memory it needs this many times the order besides.
+# With lags it needs this many times the order besides.
 RUN_UP_ORDERS = 4
 
 
-def run_up(layout: Layout) -> int:
+def run_up(var: VAR) -> int:
     """Return the steps after which a filter has forgotten where it began."""
-    return RUN_UP_ORDERS * layout.order + SHORTEST_RUN_UP
+    return RUN_UP_ORDERS * var.order + SHORTEST_RUN_UP
 
 
 # Placing a sequence that has no time index
@@ -97,13 +95,11 @@ SHIFTS_TRIED = 6
 
 
 class Unplaced:
-    def __init__(self, layout: Layout, series: Series, observe: Observer | None = None) -> None:
+    def __init__(self, var: VAR, series: Series, observe: Observer | None = None) -> None:
         # Values cannot tell the date, and so nothing that depends on it.
-        self.layout, self.terms = layout, replace(layout.terms, month_days=[], clock=None)
-        terms, baseline = (
-            self.terms,
-            host(layout.baseline[: self.terms.waves.stop]),
-        )
+        self.var, self.terms = var, replace(var.terms, month_days=[], clock=None)
+        terms = self.terms
+        baseline = host(var.baseline[: self.terms.waves.stop])
         driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
         rest = state_guess(linearised(series, observe, baseline.shape[1]), baseline.shape[1])
         rest = rest - host(driven) @ baseline[: driven.shape[1]]
@@ -111,7 +107,7 @@ class Unplaced:
         self.rows = np.flatnonzero(~np.isnan(rest).all(1))[-MOST_PLACING_STEPS:]
         self.length = int(self.rows.max(initial=0)) + 1
         self.rest, self.weights = rest[self.rows], baseline[driven.shape[1] :]
-        persistence, spread = (host(p) for p in (layout.persistence, layout.spread))
+        persistence, spread = (host(p) for p in (var.persistence, var.spread))
         self.filters = [
             Whitener(~np.isnan(column), self.rows, np.zeros(len(column)), rho, sd)
             for column, rho, sd in zip(self.rest.T, persistence, spread, strict=True)
@@ -120,7 +116,7 @@ class Unplaced:
     def best_origin(self) -> float:
         """Prefer the start or the end of the data fitted on, unless a shift is clearly better."""
         first, last = map(round, self.terms.span)
-        natural = [self.layout.origins[0], self.layout.end, self.layout.end - self.length]
+        natural = [self.var.origins[0], self.var.end, self.var.end - self.length]
         if not len(self.rows):
             return natural[0]
         reach = min(2 * (last - first) + self.length, FARTHEST_SHIFT)
@@ -138,15 +134,15 @@ class Unplaced:
     def turns(self, origin: float) -> Tensor:
         """Return an angle for each wave: zero, unless no one shift suits them all."""
         count, degree = len(self.terms.frequencies), self.terms.degree
-        columns, pull = self._columns(origin), np.zeros(count, complex)
+        columns, gradient = self._columns(origin), np.zeros(count, complex)
         for whiten, rest, weights in zip(self.filters, self.rest.T, self.weights.T, strict=True):
             design = whiten(columns[:, degree:])
             target = whiten(rest - columns[:, :degree] @ weights[:degree])
             fitted = weights[degree:].reshape(-1, 2) @ [1, 1j]
             ridges = np.diag(np.repeat(2 / (abs(fitted) ** 2 + 1e-12), 2))
             found = np.linalg.solve(design.T @ design + ridges, design.T @ target)
-            pull += found.reshape(-1, 2) @ [1, 1j] * fitted.conj()
-        turns = torch.from_numpy(np.angle(pull))
+            gradient += found.reshape(-1, 2) @ [1, 1j] * fitted.conj()
+        turns = torch.from_numpy(np.angle(gradient))
         cost = self._cost(origin)
         return turns * (self._cost(origin, turns) < cost - max(3 * count, cost / 20))
 
@@ -162,7 +158,8 @@ class Unplaced:
     def _rough_scores(self, shifts: np.ndarray) -> np.ndarray:
         """Match each wave's phase, and the trend's level, as if they did not interfere."""
         degree, scores = self.terms.degree, np.zeros(len(shifts))
-        waves, pull = self._columns(0.0)[:, degree:], np.zeros(len(self.terms.frequencies), complex)
+        waves = self._columns(0.0)[:, degree:]
+        gradient = np.zeros(len(self.terms.frequencies), complex)
         levels = replace(self.terms, frequencies=[]).of_time(
             torch.from_numpy(shifts + self.rows.mean())
         )
@@ -171,9 +168,11 @@ class Unplaced:
             level = one @ seen / max(one @ one, 1e-12)
             scores -= one @ one * (levels.numpy() @ weights[:degree] - level) ** 2 / 2
             found = whiten(waves).T @ (seen - level * one * bool(degree))
-            pull += (found.reshape(-1, 2) @ [1, -1j]) * (weights[degree:].reshape(-1, 2) @ [1, 1j])
-        for frequency, line in zip(self.terms.frequencies, pull, strict=True):
-            scores += abs(line) * np.cos(2 * np.pi * frequency * shifts + np.angle(line))
+            gradient += (found.reshape(-1, 2) @ [1, -1j]) * (
+                weights[degree:].reshape(-1, 2) @ [1, 1j]
+            )
+        for frequency, peak in zip(self.terms.frequencies, gradient, strict=True):
+            scores += abs(peak) * np.cos(2 * np.pi * frequency * shifts + np.angle(peak))
         return scores
 
 

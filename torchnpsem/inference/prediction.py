@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchnpsem.data.series import Series
 from torchnpsem.inference.chain import draw_weights
 from torchnpsem.inference.column_passes import ColumnPass
-from torchnpsem.inference.conditioning import Dressing, columns_of, steps_of
+from torchnpsem.inference.conditioning import Conditioning, columns_of, steps_of
 from torchnpsem.inference.law import PathSummary
 from torchnpsem.inference.measurement import law_of, ranges, with_measurements
 from torchnpsem.inference.passes import MOST_KEPT_VALUES
@@ -51,7 +51,7 @@ def forecast(
     count = min(repeats(count), max(MOST_KEPT_VALUES // (steps * len(parameters.Q)), 100))
     draws = min(len(parameters.uncertainty or ()), MOST_REPEATED_STEPS // steps, count // 100)
     with threads_for(length, expensive):
-        if parameters.layout is not None:
+        if parameters.var is not None:
             series, length = _recent(series, length, parameters.order)
         elif parameters.locality is not None:
             series, length = _recent(series, length, 1)
@@ -198,14 +198,15 @@ def simulate_columns(
     H: Tensor | None,
     generator: torch.Generator,
 ) -> tuple[Tensor, Tensor]:
-    """Return states and observations in the user's units. The bank goes on from the fit's end."""
-    rng, pairs = (
-        host_generator(generator),
-        zip(columns_of(parameters), steps_of(parameters, series), strict=True),
-    )
-    passes = [_swelling(column, steps, rng) for column, steps in pairs]
+    """Return states and observations in the user's units.
+
+    The components go on from the fit's end.
+    """
+    rng = host_generator(generator)
+    pairs = zip(columns_of(parameters), steps_of(parameters, series), strict=True)
+    passes = [_volatile_pass(column, steps, rng) for column, steps in pairs]
     drift = np.stack([found.drawn_baseline(rng, found.column.last) for found in passes], 1)
-    series = Dressing(parameters, series, passes, drift).series
+    series = Conditioning(parameters, series, passes, drift).series
     assert series.drift is not None
     if holds_drift and parameters.sees_state:
         history = history - series.drift[0].repeat(parameters.order)
@@ -235,7 +236,7 @@ def simulate_decoded(
     return parameters.encoder.states.restore(paths[0]), law.measurements()[0]
 
 
-def _swelling(column: Column, steps: Steps, rng: np.random.Generator) -> ColumnPass:
+def _volatile_pass(column: Column, steps: Steps, rng: np.random.Generator) -> ColumnPass:
     """Return a pass without values, under a volatility that follows its own drawn surprises."""
     own, count = column.volatility, len(steps.starts)
     raises = own.freedom / rng.chisquare(own.freedom, count)
@@ -249,7 +250,7 @@ def _swelling(column: Column, steps: Steps, rng: np.random.Generator) -> ColumnP
         total, seen = fades * (total + news[t] * expected[t]), fades * (seen + 1)
     found, scale = ColumnPass.forward(column, steps), expected * own.along(steps.design) * raises
     nothing: Array = np.zeros(count)
-    return found.under(found.system, Reading(found.reading.site, nothing, scale, nothing))
+    return found.under(found.system, Reading(found.reading.pseudo, nothing, scale, nothing))
 
 
 def one_step(parameters: Parameters, rows: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
@@ -258,11 +259,11 @@ def one_step(parameters: Parameters, rows: Tensor, covariates: Tensor) -> tuple[
     `rows` (n, order, d) and `covariates` (n, L, c) are in the user's units, oldest first. Before
     the oldest, covariates are steady.
     """
-    layout, encoder, like = parameters.layout, parameters.encoder, parameters.Q
-    assert layout is not None
-    terms, count = layout.terms, len(rows)
+    var, encoder, like = parameters.var, parameters.encoder, parameters.Q
+    assert var is not None
+    terms, count = var.terms, len(rows)
     # Each row becomes a short sequence of its own, of which only the last step is wanted.
-    length = layout.order + max(terms.reach, 1 + encoder.lags) if terms.knots else layout.order + 1
+    length = var.order + max(terms.reach, 1 + encoder.lags) if terms.knots else var.order + 1
     steps = torch.arange(covariates.shape[1] - length, covariates.shape[1]).clamp_min(0)
     raw = covariates[:, steps.to(covariates.device)].flatten(0, 1)
     starts = torch.arange(count * length) % length == 0
@@ -277,9 +278,9 @@ def one_step(parameters: Parameters, rows: Tensor, covariates: Tensor) -> tuple[
         features,
         placed(raw, like.device, raw.dtype),
         lead_in=starts,
-        terms=pad(driven, (0, len(layout.baseline) - driven.shape[1])),
+        terms=pad(driven, (0, len(var.baseline) - driven.shape[1])),
     )
-    cloud = parameters.warped(rows).to(like).flatten(1).unsqueeze(1)
+    cloud = parameters.transformed(rows).to(like).flatten(1).unsqueeze(1)
     times = torch.arange(1, count + 1, device=like.device) * length - 1
     means, scales = parameters.bind(series, 1).moments(cloud, times)
     assert scales is not None

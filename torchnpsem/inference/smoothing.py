@@ -14,10 +14,10 @@ from torch import Tensor
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
 from torchnpsem.inference.chain import (
-    current_memory,
     draw_weights,
     linear_mode,
     mixing_doubts,
+    mixing_time,
     nonlinear_mode,
     refined,
     run_sweep,
@@ -44,7 +44,7 @@ from torchnpsem.ssm.statespace import StateSpace, check_finite
 ENOUGH_PATHS = 320
 # A GPU sweeps so many steps in the time of a few, so a short series gets several chains at once.
 SIDE_BY_SIDE_STEPS, MOST_CHAINS = 12_000, 16
-# With memory
+# With lags
 # A sweep gives exact moments under one draw of the fit; these samples only shape the band.
 NEWTON_PATHS = 32
 # One sweep for each draw. A nonlinear sweep costs ten times as much, so it takes half the draws.
@@ -65,13 +65,13 @@ def smooth(
 ) -> PathSummary:
     """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady.
 
-    With memory, a `mode` that is at hand spares the search for one.
+    With lags, a `mode` that is at hand spares the search for one.
     """
     expensive = parameters.dynamics.expensive
     stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
     long, chains = len(series) > LONG_SERIES, 1
     with threads_for(len(series), expensive or bool(parameters.locality)):
-        if mode is None or parameters.layout is None:
+        if mode is None or parameters.var is None:
             space, path = prepare(parameters, series, generator)
         else:
             space, path = parameters.bind(series, parameters.order), mode
@@ -141,17 +141,15 @@ def prepare(
     seen = linearised(series, parameters.standard_H(), len(linear.Q))
     for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):
         seen = without_spikes(linear, seen)
-    if parameters.layout is not None:
-        space, path = (
-            parameters.bind(series, parameters.order),
-            linear_mode(parameters, seen, generator),
-        )
+    if parameters.var is not None:
+        space = parameters.bind(series, parameters.order)
+        path = linear_mode(parameters, seen, generator)
         if not space.is_linear:
             cleaned = series.without(~seen.observed)
             path = nonlinear_mode(space, cleaned, path, generator).following
         return space, path
     path = starting_path(parameters, seen, generator)
-    space = parameters.bind(series, current_memory(parameters, series))
+    space = parameters.bind(series, mixing_time(parameters, series))
     return space, refined(space, series, path, generator) if parameters.hides_state else path
 
 

@@ -1,7 +1,8 @@
-"""Filtering with the columns' own models: each step is dressed from the past alone.
+"""Filtering with the columns' own models: each step is conditioned from the past alone.
 
 The filter of m then takes the drift as known. Each column's own filter says what that leaves out:
-it is the difference between its answer with the bank, and its answer on the dressed values.
+it is the difference between its answer with the components, and its answer on the conditioned
+values.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from scipy.special import ndtri, stdtr
 from torchnpsem.data.series import Series
 from torchnpsem.inference.column_passes import ColumnPass, extremes
 from torchnpsem.inference.conditioning import (
-    Dressing,
+    Conditioning,
     columns_of,
     follows_tangent,
     steps_of,
@@ -33,7 +34,7 @@ from torchnpsem.smoothers.filter_step import (
     rows_of,
     untracked,
 )
-from torchnpsem.ssm.column import FREEDOMS, Steps
+from torchnpsem.ssm.column import STUDENT_DEGREES, Steps
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -51,8 +52,8 @@ class Tracks(NamedTuple):
 def tracked(
     parameters: Parameters, runner: Filter, series: Series, keeps_particles: bool = False
 ) -> Filtered:
-    """Filter a series that is laid out, but not dressed."""
-    if not parameters.dresses:
+    """Filter a series that is laid out, but not conditioned."""
+    if not parameters.conditions:
         return in_order(runner, parameters.bind(series, 1), series, keeps_particles)
     steps = steps_of(parameters, series)
     if not follows_tangent(parameters):
@@ -60,10 +61,10 @@ def tracked(
         passes = [
             ColumnPass.forward(c, s, extremes(s, True)) for c, s in zip(columns, steps, strict=True)
         ]
-        dressing = _as_filtered(parameters, series, passes)
-        dressed = dressing.series
-        found = in_order(runner, parameters.bind(dressed, 1), dressed, keeps_particles)
-        return _corrected(found, dressing, dressing.given())
+        conditioning = _as_filtered(parameters, series, passes)
+        conditioned = conditioning.series
+        found = in_order(runner, parameters.bind(conditioned, 1), conditioned, keeps_particles)
+        return _corrected(found, conditioning, conditioning.given())
     tracker, space, outcomes = Tracker(parameters, runner), parameters.bind(series, 1), []
     for sequence in series.sequences():
         belief = runner.about(space.Q.new_zeros(1, space.order * len(space.Q)))
@@ -117,31 +118,33 @@ class Tracker:
                 ColumnPass.forward(column, own, (seen[:1, j], seen[1:2, j]), tracks.whole[j])
             )
             alone.append(whole[j].given(whole[j].filtered.baseline, tracks.alone[j]))
-        dressing = _as_filtered(self.parameters, replace(row, pace=None), whole)
+        conditioning = _as_filtered(self.parameters, replace(row, pace=None), whole)
         with untracked(space):
-            dressed = dressing.series
-            if (pace := dressed.pace) is not None and space.shares:
+            conditioned = conditioning.series
+            if (pace := conditioned.pace) is not None and space.shares:
                 space = replace(space, noise_scale=lambda *_: pace.unsqueeze(1))
             elif pace is not None:
                 space = replace(space, Q=space.Q * pace * pace.T)
-            given = next(rows_of(space, dressed, 0 * times[None]))._replace(times=times)
+            given = next(rows_of(space, conditioned, 0 * times[None]))._replace(times=times)
             belief, outcome = self.runner.step(belief, space, given, tracks.done)
-            outcome = _corrected(outcome, dressing, alone)
+            outcome = _corrected(outcome, conditioning, alone)
         beliefs: Any = ([found.belief for found in part] for part in (whole, alone))
         return belief, Tracks(tracks.done + 1, seen, offsets[1:], *beliefs), outcome
 
 
-def _as_filtered(parameters: Parameters, series: Series, passes: list[ColumnPass]) -> Dressing:
-    return Dressing(parameters, series, passes, np.stack([p.filtered.baseline for p in passes], 1))
+def _as_filtered(parameters: Parameters, series: Series, passes: list[ColumnPass]) -> Conditioning:
+    return Conditioning(
+        parameters, series, passes, np.stack([p.filtered.baseline for p in passes], 1)
+    )
 
 
-def _corrected(found: Filtered, dressing: Dressing, alone: list[ColumnPass]) -> Filtered:
+def _corrected(found: Filtered, conditioning: Conditioning, alone: list[ColumnPass]) -> Filtered:
     """Under a column's own model, `measured_variance` is that of a new value, on its scale."""
-    table = np.stack([*map(_differences, dressing.passes, alone)], -1)
+    table = np.stack([*map(_differences, conditioning.passes, alone)], -1)
     ahead, mean, variance, stretch, miss, noise, terms = torch.from_numpy(table).to(found.mean)
     surprise = found.surprise * stretch + miss
-    for column, whole in enumerate(dressing.passes):
-        if (freedom := whole.column.volatility.freedom) < FREEDOMS[-1]:
+    for column, whole in enumerate(conditioning.passes):
+        if (freedom := whole.column.volatility.freedom) < STUDENT_DEGREES[-1]:
             errors = surprise[:, column].cpu().numpy()
             normal = -np.sign(errors) * ndtri(stdtr(freedom, -abs(errors)).clip(1e-300))
             surprise[:, column] = torch.from_numpy(normal)
@@ -152,7 +155,7 @@ def _corrected(found: Filtered, dressing: Dressing, alone: list[ColumnPass]) -> 
         measured_mean=found.measured_mean + mean,
         measured_variance=(found.measured_variance + variance + noise).clamp_min(0),
     )
-    if not dressing.parameters.sees_state:
+    if not conditioning.parameters.sees_state:
         return found
     wider = (found.variance + variance).clamp_min(found.variance / 4)
     offsets = (found.particles - found.mean.unsqueeze(1)).to(wider)

@@ -81,10 +81,8 @@ def _from_xarray(item: Any) -> Any:
     own = item.get_index(time)
     index = own if own.dtype.kind in "Mm" or not dated else dated[0].to_index()
     for name, array in series_in(item).items():
-        values, labels = (
-            _valid(array).reshape(len(index), -1),
-            [*map(array.get_index, array.dims[1:])],
-        )
+        values = _valid(array).reshape(len(index), -1)
+        labels = [*map(array.get_index, array.dims[1:])]
         if not hasattr(item, "data_vars") and array.ndim < 3:
             return (
                 pd.DataFrame(values, index, *labels)

@@ -101,10 +101,8 @@ def _times(netcdf: ModuleType, time: Any, notify: Notify) -> Any:
     counts, units = _numbers(time).ravel(), str(getattr(time, "units", ""))
     if " since " not in units:
         return counts
-    calendar, (unit, _, since) = (
-        getattr(time, "calendar", "standard").casefold(),
-        units.partition(" since "),
-    )
+    calendar = getattr(time, "calendar", "standard").casefold()
+    unit, _, since = units.partition(" since ")
     known, unit = np.isfinite(counts), unit.strip().casefold()
     counts = np.where(known, counts, np.nanmin(counts))
     if unit.startswith(("month", "year")):
@@ -151,10 +149,8 @@ def _times(netcdf: ModuleType, time: Any, notify: Notify) -> Any:
 
 def _levels(variable: Any, dimension: str, asked: bool, notify: Notify) -> dict[str, Any]:
     """Return a variable as one column, or as name[0], name[1], ... if it has several levels."""
-    values, name = (
-        np.moveaxis(_numbers(variable), variable.dimensions.index(dimension), 0),
-        variable.name,
-    )
+    values = np.moveaxis(_numbers(variable), variable.dimensions.index(dimension), 0)
+    name = variable.name
     values = values.reshape(len(values), -1)
     filled = np.flatnonzero(~np.isnan(values).all(0))
     if len(filled) > 1:

@@ -211,10 +211,8 @@ def run_pass(
         np.zeros(BACKWARD_MOVES, np.int64),
         aligned(size),
     )
-    kept, (mean, variance) = (
-        aligned(-(-longest // length), size, particles),
-        aligned(2, total, size),
-    )
+    kept = aligned(-(-longest // length), size, particles)
+    mean, variance = aligned(2, total, size)
     out, reach = (mean, variance, samples.numpy()), chdtri(size, OUT_OF_REACH / total)
     if not _pass(for_numba(m), arrays(*steps), draws, ends, work, kept, reach, out):
         return None

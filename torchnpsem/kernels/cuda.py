@@ -163,10 +163,8 @@ def kernel(
             means = tl.where(real, means, 0.0)  # The map need not be finite on the padding.
         if ANCHORS or LAYERS:
             held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
-            held, member = (
-                tl.minimum(held, tl.load(bounds + width + j, j < width, 0.0)),
-                tl.load(members + t),
-            )
+            held = tl.minimum(held, tl.load(bounds + width + j, j < width, 0.0))
+            member = tl.load(members + t)
             if ANCHORS:
                 own = third + member * size * terms * anchors
                 means += strength * _anchored(
@@ -192,11 +190,9 @@ def kernel(
         cloud = kept * tl.gather(means, ancestors[:, None] + 0 * j, 0) + (1 - kept) * y
         cloud += tl.sqrt(variance * kept) * tl.load(noise + row * count * size + cell, real, 0.0)
         cloud = tl.where(n[:, None] == 0, tl.load(reference + t * size + j, state, 0.0), cloud)
-        weights, weighed, check = (
-            -0.5 * tl.sum((y - cloud) * (y - cloud) * precision, 1),
-            seen,
-            check + tl.where(real, means, 0.0),
-        )
+        weights = -0.5 * tl.sum((y - cloud) * (y - cloud) * precision, 1)
+        weighed = seen
+        check = check + tl.where(real, means, 0.0)
         tl.store(kept_clouds + 2 * row * count * size + cell, cloud, real)
         tl.store(kept_clouds + (2 * row + 1) * count * size + cell, means, real)
         tl.store(kept_weights + row * count + n, weights, n < count)

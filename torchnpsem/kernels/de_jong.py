@@ -2,7 +2,8 @@
 
     value_t = loadings_t . bank_t + x_t + noise_t
 
-The state is the bank, then the last p values of x in a ring, so a step costs its size squared.
+The state is the components, then the last p values of x in a ring, so a step costs its size
+squared.
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray as Array
 
-from torchnpsem.kernels.likelihoods import Family, site_of
+from torchnpsem.kernels.likelihoods import Family, pseudo_observation
 
 
 def add_scaled(total: Array, factor: float, vector: Array) -> None:
@@ -46,7 +47,7 @@ def move_both_sides(matrix: Array, keep: Array, link: Array, way: int) -> None:
 
 
 class System(NamedTuple):
-    """B states in the bank, of which the first m move. The lags' shock is number B."""
+    """B states in the components, of which the first m move. The lags' shock is number B."""
 
     loadings: Array  # (T, B)
     keep: Array  # (m,)
@@ -76,8 +77,8 @@ class Habits(NamedTuple):
 class Reading(NamedTuple):
     """The values as the filter takes them. Each is (T,)."""
 
-    site: Array  # NaN where missing
-    slack: Array  # the site's variance, beside the measurement's
+    pseudo: Array  # NaN where missing
+    slack: Array  # the pseudo-observation's variance, beside the measurement's
     scale: Array  # the volatility, a factor on variances
     jump: Array  # the variance that a break adds to the level
 
@@ -93,14 +94,14 @@ class Innovations(NamedTuple):
 
     gains: Array  # (T, B + p): the covariance of the state with the signal
     variances: Array  # (T, B + 1): what did enter each state
-    noise: Array  # the whole variance of the site about the signal
+    noise: Array  # the whole variance of the pseudo-observation about the signal
     ahead: Array  # the signal's mean, given the earlier values
     spread: Array  # its variance
     foreseen: Array  # the measurement's variance, before the value raised it
     expected: Array  # the volatility, likewise
     square: Array  # the squared surprise, in units of `foreseen`
     log_likelihood: Array
-    baseline: Array  # the bank's share of the signal, given this value too
+    baseline: Array  # the components' share of the signal, given this value too
 
 
 def ring(system: System, t: int, slopes: Array) -> int:
@@ -129,14 +130,14 @@ def advance(system: System, t: int, state: Array, slopes: Array) -> int:
     return head
 
 
-def retreat(system: System, t: int, pull: Array, slopes: Array, back: Array) -> None:
+def retreat(system: System, t: int, r: Array, slopes: Array, back: Array) -> None:
     """Apply the transpose of `advance`. `back` are the links, seen from the other side."""
     head = ring(system, t, slopes)
     if system.starts[t]:
-        pull *= system.carried
-    own, pull[head] = pull[head], 0.0
-    add_scaled(pull, own, slopes)
-    move(pull, system.keep, back, -1)
+        r *= system.carried
+    own, r[head] = r[head], 0.0
+    add_scaled(r, own, slopes)
+    move(r, system.keep, back, -1)
 
 
 def forget(matrix: Array, carried: Array) -> None:
@@ -162,16 +163,17 @@ def answer(
 ) -> tuple[float, float, float, float, float, float]:
     """Let a value raise the `fast` share of its own variance, as under a Student law.
 
-    Returns the site, its variance, the raise, the level's jump, the squared surprise and the
-    log-likelihood. A break gives both the level and the noise room, and later values decide.
-    It must show as a step from the `last` signal, or a steep tangent would chase its own breaks.
+    Returns the pseudo-observation, its variance, the raise, the level's jump, the squared surprise
+    and the log-likelihood. A break gives both the level and the noise room, and later values
+    decide. It must show as a step from the `last` signal, or a steep tangent would chase its own
+    breaks.
     """
     variance, freedom = calm + fast, habits.freedom
-    site, slack, mass, square = site_of(family, low, high, mean, variance)
+    pseudo, slack, mass, square = pseudo_observation(family, low, high, mean, variance)
     raised, jump, odds = (freedom + square) / (freedom + 1), 0.0, 0.0
     if habits.break_share and square > 4:
         odds = BREAK_ODDS * math.exp(min(square - 1, 100.0) / 2) / math.sqrt(square)
-        room = odds / (1 + odds) * min((square - 1) * variance, 4 * (site - last) ** 2)
+        room = odds / (1 + odds) * min((square - 1) * variance, 4 * (pseudo - last) ** 2)
         jump = habits.break_share * room
         raised = max(raised, 1 + (room - jump) / fast) if fast else raised
     if freedom < 1e3:
@@ -183,8 +185,10 @@ def answer(
     elif odds:
         mass += math.log1p(odds) + max(square - 101, 0.0) / 2
     if slack:
-        site, slack, _, _ = site_of(family, low, high, mean, calm + raised * fast + jump)
-    return site, slack, raised, jump, square, mass
+        pseudo, slack, _, _ = pseudo_observation(
+            family, low, high, mean, calm + raised * fast + jump
+        )
+    return pseudo, slack, raised, jump, square, mass
 
 
 # Volatility
@@ -261,19 +265,19 @@ def forward(
                 expected += habits.weights[k + 1] * recent
             expected = max(expected, LEAST_VOLATILITY) * habits.profile[t]
             out.expected[t], out.foreseen[t] = expected, calm + expected * fast
-            site, slack, raised, jump, news = math.nan, 0.0, habits.swell, 0.0, 0.0
+            pseudo, slack, raised, jump, news = math.nan, 0.0, habits.swell, 0.0, 0.0
             if not math.isnan(low[t]):
                 ahead = mean + offset[t]
                 last += ahead - state[head]
-                site, slack, raised, jump, square, out.log_likelihood[t] = answer(
+                pseudo, slack, raised, jump, square, out.log_likelihood[t] = answer(
                     family, habits, low[t], high[t], ahead, last, calm, expected * fast
                 )
                 tamed = (habits.freedom + 1) / (habits.freedom + square)
                 out.square[t], news = square, min(square * tamed, MOST_NEWS) * expected
             for k in range(len(fades)):
                 running[0, k] = fades[k] * (running[0, k] + news / habits.profile[t])
-                running[1, k] = fades[k] * (running[1, k] + (0.0 if math.isnan(site) else 1.0))
-            reading.site[t], reading.slack[t] = site - offset[t], slack
+                running[1, k] = fades[k] * (running[1, k] + (0.0 if math.isnan(pseudo) else 1.0))
+            reading.pseudo[t], reading.slack[t] = pseudo - offset[t], slack
             reading.scale[t], reading.jump[t] = expected * raised, jump
 
         more = reading.scale[t] - 1
@@ -285,8 +289,8 @@ def forward(
             gain[place] += entering[i] * loading[place]
         noise = system.noise[t] * (1 + more * system.noise_follows) + reading.slack[t]
         out.ahead[t], out.spread[t], out.noise[t] = mean, max(dot(loading, gain), 0.0), noise
-        if not math.isnan(reading.site[t]):
-            total, error = out.spread[t] + noise, reading.site[t] - mean
+        if not math.isnan(reading.pseudo[t]):
+            total, error = out.spread[t] + noise, reading.pseudo[t] - mean
             add_scaled(state, error / total, gain)
             work[:] = 0.0
             add_scaled(work, -0.5 / total, gain)
@@ -297,13 +301,13 @@ def forward(
     return out
 
 
-def pulls(
-    system: System, filtered: Innovations, sites: Array, inputs: Array
+def cumulants_r(
+    system: System, filtered: Innovations, pseudos: Array, inputs: Array
 ) -> tuple[Array, Array, Array]:
     """Return the smoother's r (T, B + 1) and u (T,), and the signal's mean (T,).
 
-    `sites` are any values with the filter's holes. The known `inputs` enter x, (T, 1), or the bank
-    too, (T, B + 1). A disturbance's mean is its variance times r, or u.
+    `pseudos` are any values with the filter's holes. The known `inputs` enter x, (T, 1), or the
+    components too, (T, B + 1). A disturbance's mean is its variance times r, or u.
     """
     (steps, size), width = system.loadings.shape, filtered.gains.shape[1]
     state, slopes, loading = np.zeros(width), np.zeros(width), np.zeros(width)
@@ -315,13 +319,13 @@ def pulls(
         for i in range(inputs.shape[1] - 1):
             state[i] += inputs[t, i]
         signal[t] = dot(system.loadings[t], state) + state[head]
-        if not math.isnan(sites[t]):
-            own[t] = (sites[t] - signal[t]) / totals[t]
+        if not math.isnan(pseudos[t]):
+            own[t] = (pseudos[t] - signal[t]) / totals[t]
             add_scaled(state, own[t], filtered.gains[t])
     state[:] = 0.0
     for t in range(steps - 1, -1, -1):
         head, later = size + (system.turn + t) % system.lags.shape[1], dot(filtered.gains[t], state)
-        if not math.isnan(sites[t]):
+        if not math.isnan(pseudos[t]):
             own[t] -= later / totals[t]
             load(system, t, head, loading)
             add_scaled(state, own[t], loading)
@@ -333,7 +337,7 @@ def pulls(
     return found, own, signal
 
 
-def precisions(system: System, filtered: Innovations, seen: Array) -> tuple[Array, Array, Array]:
+def cumulants_N(system: System, filtered: Innovations, seen: Array) -> tuple[Array, Array, Array]:
     """Return the smoother's diagonal of N (T, B + 1), its D (T,), and the signal's variance."""
     (steps, size), width = system.loadings.shape, filtered.gains.shape[1]
     N, back = np.zeros((width, width)), np.roll(system.link, 1)
@@ -367,7 +371,7 @@ def precisions(system: System, filtered: Innovations, seen: Array) -> tuple[Arra
 
 
 def unrolled(system: System, states: Array) -> Array:
-    """Turn the bank's disturbances into its states (T, B + 1), in place.
+    """Turn the components' disturbances into its states (T, B + 1), in place.
 
     x is left alone: under the tangent of a chaotic map, rounding errors would grow without bound.
     """

@@ -14,7 +14,7 @@ INTERVAL, POISSON, NEGATIVE_BINOMIAL, BERNOULLI = range(4)
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 # In deviations: across a narrower interval the density is flat.
 NARROW = 0.2
-# The variance of a site that says nothing, in units of the prediction's.
+# The variance of a pseudo-observation that says nothing, in units of the prediction's.
 SILENT = 1e4
 GRID = 41
 
@@ -70,11 +70,14 @@ def counted(
     """Do as `truncated` for a count, in the state's units, on grids that close in on it."""
     centre, spread, constant = mean, variance, 0.0
     if family.kind != BERNOULLI:
-        doubt = (count + 0.5) * (1 + family.dispersion * count)
+        error_variance = (count + 0.5) * (1 + family.dispersion * count)
         line = math.log(count + 0.5) if family.linked else count
-        doubt = doubt / family.slope**2 / ((count + 0.5) ** 2 if family.linked else 1.0)
-        share = variance / (variance + doubt)
-        centre, spread = mean + share * ((line - family.shift) / family.slope - mean), share * doubt
+        error_variance = (
+            error_variance / family.slope**2 / ((count + 0.5) ** 2 if family.linked else 1.0)
+        )
+        share = variance / (variance + error_variance)
+        centre = mean + share * ((line - family.shift) / family.slope - mean)
+        spread = share * error_variance
         constant = -math.lgamma(count + 1)
     if family.kind == NEGATIVE_BINOMIAL:
         size = 1 / family.dispersion
@@ -96,10 +99,10 @@ def counted(
     return mass, centre, spread
 
 
-def site_of(
+def pseudo_observation(
     family: Family, low: float, high: float, mean: float, variance: float
 ) -> tuple[float, float, float, float]:
-    """Return a site's value and variance, the log-likelihood, and the expected squared surprise.
+    """Return its value and variance, the log-likelihood, and the expected squared surprise.
 
     The likelihood of a finite interval is over its width, so that a point has its density.
     """
@@ -118,10 +121,14 @@ def site_of(
     return mean + deviation * inside * (1 + slack), slack * variance, mass, inside**2 + within
 
 
-def sites_of(family: Family, low: Array, high: Array, means: Array, variances: Array) -> Array:
-    """Return `site_of` for each value, (4, n)."""
+def pseudo_observations(
+    family: Family, low: Array, high: Array, means: Array, variances: Array
+) -> Array:
+    """Return `pseudo_observation` for each value, (4, n)."""
     found = np.empty((4, len(low)))
     for t in range(len(low)):
-        site, slack, mass, square = site_of(family, low[t], high[t], means[t], variances[t])
-        found[0, t], found[1, t], found[2, t], found[3, t] = site, slack, mass, square
+        pseudo, slack, mass, square = pseudo_observation(
+            family, low[t], high[t], means[t], variances[t]
+        )
+        found[0, t], found[1, t], found[2, t], found[3, t] = pseudo, slack, mass, square
     return found

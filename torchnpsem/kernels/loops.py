@@ -95,12 +95,13 @@ for _rule in (
     likelihoods.counted,
 ):
     register_jitable(error_model="numpy")(_rule)
-for _answer in (likelihoods.site_of, de_jong.answer):
+for _answer in (likelihoods.pseudo_observation, de_jong.answer):
     register_jitable(error_model="numpy")(_answer)
-forward, pulls, precisions, unrolled, faded = map(
-    kernel(), (de_jong.forward, de_jong.pulls, de_jong.precisions, de_jong.unrolled, de_jong.faded)
+forward, cumulants_r, cumulants_N, unrolled, faded = map(
+    kernel(),
+    (de_jong.forward, de_jong.cumulants_r, de_jong.cumulants_N, de_jong.unrolled, de_jong.faded),
 )
-sites_of = kernel()(likelihoods.sites_of)
+pseudo_observations = kernel()(likelihoods.pseudo_observations)
 
 
 @kernel("void(f8[:, :, ::1], f8[::1], i8, f8[:, ::1])", fastmath=True)

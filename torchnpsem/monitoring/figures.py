@@ -292,10 +292,8 @@ def _draw_example(axes: Axes, evaluation: Scored, column: int, stretch: slice) -
     if time.dtype.kind == "M" and np.diff(time).max() > 2 * np.diff(time).min():
         steps = slice(stretch.start - 1, stretch.stop + 1)  # Stay inside the sequence.
         time = time_axis(evaluation.observations.index)[steps]
-    values, hidden = (
-        evaluation.observations.to_numpy()[steps, column],
-        evaluation.hidden[steps, column],
-    )
+    values = evaluation.observations.to_numpy()[steps, column]
+    hidden = evaluation.hidden[steps, column]
     axes.plot(time[~hidden], values[~hidden], ".", color=OBSERVED, label="kept")
     axes.plot(time[hidden], values[hidden], "o", color=TRUTH, markersize=3, label="hidden")
     for method, estimate in evaluation.estimates.items():

@@ -91,7 +91,7 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
     """`kept` holds the panels from one call to the next."""
     series, state, parameters = run.problem.series, run.state, run.parameters
     every_name = column_names(run.problem.config, parameters.encoder)[0]
-    names, lead = every_name[:MOST_COMPONENTS], parameters.order * (parameters.layout is not None)
+    names, lead = every_name[:MOST_COMPONENTS], parameters.order * (parameters.var is not None)
     # Begin where the data do, not in a leading gap.
     first = max(min(int(series.observed.any(1).byte().argmax()), len(series) - SERIES_STEPS), lead)
     steps = slice(first, first + SCATTERED_STEPS)

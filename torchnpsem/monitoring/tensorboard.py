@@ -34,13 +34,13 @@ OPTIMIZER_SETTINGS = ("weight_decay", "momentum")
 def hyperparameters(run: Run) -> dict[str, Any]:
     """What was left to the data is shown as it came out, and what has no effect is left out."""
     parameters, settings = run.parameters, run.model.settings
-    dynamics, layout = parameters.dynamics, parameters.layout
+    dynamics, var = parameters.dynamics, parameters.var
     unused, own = ["learning_rate"], settings["dynamics"]["settings"]
     if dynamics.users_module is not None:
         unused += ["hidden", "folds", "lag"] if run.problem.unseen else ["hidden"]
     if isinstance(dynamics, ODEDynamics) and not dynamics.has_grid:
         unused.append("steps")
-    if layout is not None and not layout.strength and dynamics.history != "own":
+    if var is not None and not var.strength and dynamics.history != "own":
         settings["dynamics"], own = "LinearDynamics", {}
     for name in unused:
         own.pop(name, None)
@@ -55,7 +55,7 @@ def hyperparameters(run: Run) -> dict[str, Any]:
         del settings["covariate_lags"]
     if "Q" in run.problem.config.left_out:
         settings["Q"] = parameters.forms.Q.kind
-    seasons = ", ".join(f"{period:.4g}" for period in layout.seasons) if layout else ""
+    seasons = ", ".join(f"{period:.4g}" for period in var.seasons) if var else ""
     return settings | {"order": parameters.order, "seasons": seasons or "none"} | run.options
 
 
@@ -209,8 +209,8 @@ class TensorBoardLogger(Callback):
         return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
-        layout = self.run.parameters.layout
-        periods = [] if layout is None else layout.seasons
+        var = self.run.parameters.var
+        periods = [] if var is None else var.seasons
         scalars = {
             "rmse/one_step": report.rmse_one_step,
             "rmse/state": report.rmse_state,

@@ -179,7 +179,7 @@ class Equations:
     def misses(self, path: Tensor) -> Tensor:
         return (self.applied(path) - self.targets) * self.active.unsqueeze(1)
 
-    def pull(self, targets: Tensor, size: int) -> Tensor:
+    def transposed(self, targets: Tensor, size: int) -> Tensor:
         """Apply the transpose of `applied` to targets (T, e), giving (T, d)."""
         targets = targets * self.active.unsqueeze(1)
         if len(self.rows) == 1:
@@ -237,8 +237,10 @@ class GaussianPath:
 
     @cached_property
     def mean(self) -> Tensor:
-        pulls = torch.stack([part.pull(part.targets, self.size) for part in self.equations])
-        return self.factor.solve(pulls.sum(0).view(-1, 1)).view(-1, self.size)
+        gradients = torch.stack(
+            [part.transposed(part.targets, self.size) for part in self.equations]
+        )
+        return self.factor.solve(gradients.sum(0).view(-1, 1)).view(-1, self.size)
 
     def variances(self) -> Tensor:
         return self.factor.inverse()[:, 0].reshape(-1, self.size).clamp_min(0)

@@ -19,7 +19,7 @@ from torchnpsem.ssm.statespace import Locality, StateSpace
 @dataclass(frozen=True)
 class Sweep:
     paths: Tensor  # (S, T, d); the first is the next reference path
-    means: Tensor  # (S, T, d): m at each path's previous state; zero at a start. With memory, S=0
+    means: Tensor  # (S, T, d): m at each path's previous state; zero at a start. With lags, S=0
     noise_scales: Tensor | None  # (S, T, d), where Q varies with the state
     finite: Tensor  # (), bool: whether the dynamics returned finite values throughout
     # Where the paths are drawn from one Gaussian: its mean and its variances, each (T, d).

@@ -156,7 +156,7 @@ class Adapted(Proposal):
 
 
 class Corrected(Adapted):
-    """Under a decoder: the sites propose, and the true likelihood weighs what they miss."""
+    """Under a decoder: pseudo-observations propose, and the likelihood weighs what they miss."""
 
     corrects = True
 

@@ -31,7 +31,7 @@ class ConjugatePath:
     def __init__(self, model: StateSpace, series: Series, path: Tensor) -> None:
         lagged = model.lagged
         assert isinstance(lagged, SharedTransition)
-        layout, past = lagged.layout, histories(path, model.order)
+        var, past = lagged.var, histories(path, model.order)
         times = torch.arange(len(path), device=path.device)
         runs = chunks(len(path), 16 * past.shape[1], path.device)
         slopes = torch.cat([lagged.own_slopes(past[run], times[run]) for run in runs])
@@ -39,29 +39,27 @@ class ConjugatePath:
         assert scales is not None
         self.starts, self.paired = precise(series.starts), precise(~series.unpaired)
         self.slopes = (precise(slopes).permute(2, 1, 0) * (1 - self.starts)).contiguous()
-        self.axes, self.windows, self.reach = map(
-            precise, (layout.axes, layout.windows, layout.reach)
-        )
-        self.noise = layout.noise(model.Q)
+        self.axes, self.windows, self.reach = map(precise, (var.axes, var.windows, var.reach))
+        self.noise = var.noise(model.Q)
         self.relief = self.noise.relief()
         self.shrink = (precise(1 / scales[0]).T * (1 - self.starts)).contiguous()
         self.own = self.shrink.square() / self.noise.own.unsqueeze(1) + self.starts / PRIOR_VARIANCE
         self.seen = precise(series.observed / noise_variances(series, model.R)).T.contiguous()
         misses, residuals = (precise(x - path).T[None] for x in (means[0], series.values))
-        self.pull = self._back(self._weighed(misses)) + self.seen * residuals
+        self.gradient = self._back(self._weighed(misses)) + self.seen * residuals
         self.alone = self._each_alone()
 
     def mean(self) -> Tensor:
-        return self._solved(self.pull)[0].T
+        return self._solved(self.gradient)[0].T
 
     def deviations(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Return draws (S, T, d) less the mean, and what they add to each column's own variance."""
         draws, added = [], torch.zeros_like(self.seen)
         for run in chunks(count, 8 * self.seen.numel(), self.seen.device):
-            pull = self._perturbation(run.stop - run.start, generator)
-            draws.append(self._solved(pull))
+            gradient = self._perturbation(run.stop - run.start, generator)
+            draws.append(self._solved(gradient))
             # The columns' own smoothers are a control variate whose mean is known.
-            added += (draws[-1] * (draws[-1] - self._preconditioned(pull))).sum(0) / count
+            added += (draws[-1] * (draws[-1] - self._preconditioned(gradient))).sum(0) / count
         return torch.cat(draws).mT, added.T
 
     def variances(self, added: Tensor) -> Tensor:
@@ -77,7 +75,7 @@ class ConjugatePath:
         return GaussianPath([Equations(x, 0 * ones[:, None], ones, 0 * ones[0]) for x in parts], 1)
 
     def _perturbation(self, count: int, generator: torch.Generator) -> Tensor:
-        """Draw pulls whose covariance is the precision."""
+        """Draw gradients whose covariance is the precision."""
         like, (size, steps) = self.seen, self.seen.shape
         loadings, own = self.noise
         shared, apart, seen = (
@@ -111,14 +109,16 @@ class ConjugatePath:
         shared = self.relief.T @ (self.relief @ (shocks * self.shrink))
         return (shocks * self.own).addcmul_(shared, self.shrink, value=-1)
 
-    def _preconditioned(self, pulls: Tensor) -> Tensor:
-        return self.alone.factor.solve(pulls.flatten(1).T).T.reshape(pulls.shape)
+    def _preconditioned(self, gradients: Tensor) -> Tensor:
+        return self.alone.factor.solve(gradients.flatten(1).T).T.reshape(gradients.shape)
 
-    def _solved(self, pulls: Tensor) -> Tensor:
+    def _solved(self, gradients: Tensor) -> Tensor:
         def dots(left: Tensor, right: Tensor) -> Tensor:
             return left.flatten(1).unsqueeze(1) @ right.flatten(1).unsqueeze(2)
 
-        paths, left, direction = torch.zeros_like(pulls), pulls.clone(), self._preconditioned(pulls)
+        paths = torch.zeros_like(gradients)
+        left = gradients.clone()
+        direction = self._preconditioned(gradients)
         size = dots(left, direction)
         for _ in range(MOST_CONJUGATE_STEPS):
             if not size.max() > CONJUGATE_ERROR**2 * self.seen.numel():
@@ -162,7 +162,7 @@ def _costs(model: StateSpace, series: Series, paths: Tensor) -> Tensor:
     """Return each column's own share (S, d) of what paths cost."""
     means, scales = model.along(paths, series.starts)
     assert isinstance(model.lagged, SharedTransition) and scales is not None
-    noise = model.lagged.layout.noise(model.Q)
+    noise = model.lagged.var.noise(model.Q)
     shocks = noise.alone(precise((paths - means) / scales * ~series.starts.unsqueeze(1)))
     misses = model.residuals(series, paths).square() / noise_variances(series, model.R)
     return (shocks.square() / noise.own + precise(misses)).sum(1).nan_to_num(torch.inf)

@@ -26,7 +26,7 @@ from torchnpsem.smoothers.base import (
 )
 from torchnpsem.smoothers.conditional_filter import ConditionalFilter, FilterStep, sample_sizes
 from torchnpsem.smoothers.fused import fused_sweep
-from torchnpsem.smoothers.guided import sweep_with_memory
+from torchnpsem.smoothers.guided import sweep_with_lags
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -68,7 +68,7 @@ class CPFBS(Smoother):
         length = self.block_length or block_length_for(model.memory, model.gap)
         sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
         if model.lagged is not None:
-            return sweep_with_memory(sizes, model, series, reference_path, generator)
+            return sweep_with_lags(sizes, model, series, reference_path, generator)
         return fused_sweep(reference_sweep, sizes, model, series, reference_path, generator)
 
 

@@ -42,7 +42,7 @@ class EnKS(Smoother):
     """An approximate smoother, exact only for a linear model and many members.
 
     Args:
-        members: the size of the ensemble. With memory it grows to span the history.
+        members: the size of the ensemble. With lags it grows to span the history.
         trajectories: how many members a sweep returns as paths. None is all of them.
         radius: for a field: the distance, in sites, over which a value's weight falls off.
         periodic: with a radius, whether the last site lies beside the first.
@@ -200,11 +200,11 @@ class Tiles:
         """From whitened spread (B, N, d) and misses (B, d) to moves (B, tiles, N, N) of spread."""
         count = spread.shape[1]
         near = spread.mT[:, self.around] * (self.root_taper / (count - 1) ** 0.5).unsqueeze(2)
-        pull = near.mT @ (misses[:, self.around] * self.root_taper).unsqueeze(3)
+        gradient = near.mT @ (misses[:, self.around] * self.root_taper).unsqueeze(3)
         identity = eye(spread, count)
         inverse = invert_lower(cholesky(near.mT @ near + identity))
         inverse = inverse.mT @ inverse
-        return (inverse - identity) / 2 + (inverse @ pull).mT / (count - 1) ** 0.5
+        return (inverse - identity) / 2 + (inverse @ gradient).mT / (count - 1) ** 0.5
 
 
 # A window forgets its first cloud, of this spread in standard deviations, during the warm-up.

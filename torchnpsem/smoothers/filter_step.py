@@ -34,7 +34,8 @@ class Row(NamedTuple):
     observed: Tensor  # (B, p), ones and zeros
     H: Tensor  # (B, p, d); unused where H is a function
     R: Tensor  # (B, p, p); of many columns only the variances, (B, p)
-    # Under a decoder: the values as given, and what a site misses of a cloud's log-likelihood.
+    # Under a decoder: the values as given, and what a pseudo-observation misses of a cloud's
+    # log-likelihood.
     measured: Tensor | None = None
     beyond: Tensor | None = None
     correction: Callable[[Tensor], Tensor] | None = None
@@ -56,8 +57,11 @@ class Filtered(NamedTuple):
 
 class Filter(ABC):
     @abstractmethod
-    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
-        """Return a belief at histories (B, order d). A Gaussian gets the variance `doubt`."""
+    def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
+        """Return a belief at histories (B, order d).
+
+        A Gaussian gets the variance `error_variance`.
+        """
 
     @abstractmethod
     def step(
@@ -169,9 +173,9 @@ def _run(
     """Return the outcomes at `times` (L, B), column after column: (B L, ...)."""
     each = sum(part.numel() for part in runner.about(histories[:1]) if part is not None)
     # A guess is about as uncertain as a value. A sequence's start forgets it in any case.
-    parts, doubt = [], space.R.diagonal().mean().clamp_max(1.0)
+    parts, error_variance = [], space.R.diagonal().mean().clamp_max(1.0)
     for run in chunks(len(histories), 16 * each, times.device):
-        belief, outcomes = runner.about(histories[run], doubt), []
+        belief, outcomes = runner.about(histories[run], error_variance), []
         with untracked(space):
             for number, row in enumerate(rows_of(space, series, times[:, run])):
                 belief, outcome = runner.step(belief, space, row, number)

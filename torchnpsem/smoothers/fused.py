@@ -57,14 +57,14 @@ def draws_for(
     return Draws(times[0], forward, noise, uniform((*shape, trajectories), like, generator))
 
 
-HAS_MEMORY, HAS_H = "the model has memory or seasons", "the model has an H"
+HAS_LAGS, HAS_H = "the model has memory or seasons", "the model has an H"
 
 
 def map_of(model: StateSpace, series: Series) -> Map:
     """Raises `NotCompilable` where only the PyTorch sweep can serve this model."""
     transition = model.transition
     obstacles = {
-        HAS_MEMORY: not isinstance(transition, Transition),
+        HAS_LAGS: not isinstance(transition, Transition),
         "Q or R is not diagonal": not (model.diagonal_Q and model.diagonal_R),
         "the model is not in float32": model.Q.dtype != torch.float32,
         HAS_H: series.H is not None or model.H_function is not None,

@@ -43,10 +43,8 @@ class Stretch:
 
     def histories(self, paths: Tensor) -> Tensor:
         """Return the clouds (n, S, order d) that lead to each step of paths (S, n, d)."""
-        order, whole = (
-            self.model.order,
-            torch.cat([self.before.expand(len(paths), -1, -1), paths], 1),
-        )
+        order = self.model.order
+        whole = torch.cat([self.before.expand(len(paths), -1, -1), paths], 1)
         return histories(whole, order)[:, order:].transpose(0, 1)
 
     def errors(self, paths: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,11 +83,11 @@ class Stretch:
 
         slopes = precise(self.model.slopes(self.histories(path.unsqueeze(0))[:, 0], self.times))
         rows = torch.cat([-slopes.nan_to_num(0.0), identity.expand(len(slopes), -1, -1)], 2)
-        layout = self.model.lagged and self.model.lagged.layout
-        constant = not (layout and layout.varies) and self.model.noise_scale is None
+        var = self.model.lagged and self.model.lagged.var
+        constant = not (var and var.varies) and self.model.noise_scale is None
         rows = _product(self.whitener.unsqueeze(0) if constant else whiteners, rows)
         lead_in = precise(self.series.unpaired)
-        persistence = precise(layout.persistence) * ~starts if layout else 0.0
+        persistence = precise(var.persistence) * ~starts if var else 0.0
         leading = torch.cat([-whiteners * persistence, whiteners], 2)
         equations = [
             Equations(rows, targets, 1 - lead_in, normalizer),
@@ -192,7 +190,7 @@ BLUR_PAIRS, BLURRED_STEPS = 2, 2
 
 
 class GaussNewton(Smoother):
-    """The iterated extended Kalman smoother, and the default with memory unless it proves poor.
+    """The iterated extended Kalman smoother, and the default with lags unless it proves poor.
 
     Args:
         trajectories: the paths drawn by each sweep of a fit.
@@ -276,7 +274,7 @@ def is_far_from_linear(model: StateSpace) -> bool:
         return False
     if model.is_linear or model.lagged is None or model.lagged.plain.dynamics.history == "own":
         return not model.is_linear
-    return bool((model.Q.diagonal() < CURVED_SHARE * model.lagged.layout.Q.diagonal()).any())
+    return bool((model.Q.diagonal() < CURVED_SHARE * model.lagged.var.Q.diagonal()).any())
 
 
 # A gain per step below this no longer moves the path visibly.

@@ -96,24 +96,24 @@ class Prediction(NamedTuple):
     """Of a step's values."""
 
     sensor: Affine
-    site: Affine  # the Gaussian that stands for their likelihood: under heavy tails, a wider one
+    pseudo: Affine  # the Gaussian that stands for their likelihood: under heavy tails, a wider one
     expected: Tensor  # (B, p)
     surprise: Tensor
-    tail_gain: Tensor | float  # (B,): the log-likelihood that the site leaves out
+    tail_gain: Tensor | float  # (B,): the log-likelihood that the pseudo-observation leaves out
 
 
 def predicted(
     space: StateSpace, row: Row, mean: Tensor, covariance: Tensor, draws: Tensor | None = None
 ) -> Prediction:
     sensor = sensor_over(space, row, mean, covariance, draws)
-    expected, doubt = sensor(mean)[:, 0], sensor.variances(covariance)
+    expected, error_variance = sensor(mean)[:, 0], sensor.variances(covariance)
     misses, noise = row.values - expected, sensor.noise.diagonal(0, 1, 2)
-    surprise = misses * (doubt + noise).rsqrt()
+    surprise = misses * (error_variance + noise).rsqrt()
     if space.tails is None:
         return Prediction(sensor, sensor, expected, surprise, 0.0)
-    matched, gains = space.tails.matched_noise(misses * row.observed, doubt, noise)
-    site = sensor._replace(noise=matched.diag_embed())
-    return Prediction(sensor, site, expected, surprise, (gains * row.observed).sum(1))
+    matched, gains = space.tails.matched_noise(misses * row.observed, error_variance, noise)
+    pseudo = sensor._replace(noise=matched.diag_embed())
+    return Prediction(sensor, pseudo, expected, surprise, (gains * row.observed).sum(1))
 
 
 def whitener_of(covariance: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,18 +128,19 @@ def whitener_of(covariance: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
     return inverse_of(root) * pairs, -(logs * seen).sum(2)
 
 
-def conditioned(
-    means: Tensor, covariance: Tensor, site: Affine, row: Row
+def kalman_update(
+    means: Tensor, covariance: Tensor, pseudo: Affine, row: Row
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Kalman's update of means (B, N, D) with covariances (B, N or 1, D, D).
 
-    The site sees their last d components. Also returns each one's log-likelihood, (B, N).
+    The pseudo-observation sees their last d components. Also returns each one's log-likelihood, (B,
+    N).
     """
-    size, H = site.matrix.shape[2], site.matrix.unsqueeze(1)
+    size, H = pseudo.matrix.shape[2], pseudo.matrix.unsqueeze(1)
     cross = H @ covariance[:, :, -size:]
-    spread = cross[..., -size:] @ H.mT + site.noise.unsqueeze(1)
+    spread = cross[..., -size:] @ H.mT + pseudo.noise.unsqueeze(1)
     whitener, peak = whitener_of(spread, row.observed)
-    misses = applied(whitener, row.values.unsqueeze(1) - site(means[..., -size:]))
+    misses = applied(whitener, row.values.unsqueeze(1) - pseudo(means[..., -size:]))
     gain = (whitener @ cross).mT
     log_likelihood = peak.sub(misses.square().sum(2), alpha=0.5)
     halves = gain.flatten(0, 1)
@@ -148,9 +149,9 @@ def conditioned(
 
 
 class GaussianFilter(Filter):
-    def about(self, histories: Tensor, doubt: Tensor | float = 0.0) -> Belief:
+    def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
         means = precise(histories).unsqueeze(1)
-        return Belief(means, precise(doubt * torch.ones_like(histories)).diag_embed())
+        return Belief(means, precise(error_variance * torch.ones_like(histories)).diag_embed())
 
     def step(
         self, belief: Belief, space: StateSpace, row: Row, number: int = 0
@@ -217,11 +218,11 @@ def moved(belief: Belief, step: Affine) -> Belief:
 
 
 def updated(belief: Belief, space: StateSpace, row: Row) -> tuple[Belief, Filtered, Affine]:
-    """Take in the row. Also returns the site that stood for it."""
+    """Take in the row. Also returns the pseudo-observation that stood for it."""
     means, covariance, size = belief.histories, belief.covariance, len(space.Q)
     assert covariance is not None
     ahead = predicted(space, row, means[..., -size:], covariance[:, -size:, -size:])
-    means, covariances, terms = conditioned(means, covariance.unsqueeze(1), ahead.site, row)
+    means, covariances, terms = kalman_update(means, covariance.unsqueeze(1), ahead.pseudo, row)
     covariance, sensor = covariances[:, 0], ahead.sensor
     mean, newest = means[..., -size:], covariance[:, -size:, -size:]
     outcome = Filtered(
@@ -235,4 +236,4 @@ def updated(belief: Belief, space: StateSpace, row: Row) -> tuple[Belief, Filter
         mean[:, :0],
         terms[:, :0],
     )
-    return Belief(means, covariance), outcome, ahead.site
+    return Belief(means, covariance), outcome, ahead.pseudo

@@ -69,18 +69,18 @@ class Guided(Proposal):
             )
             for row, state in zip(rows[len(noise) :], held, strict=True)
         ]
-        belief, maps, sites = GaussianFilter().about(history), [], []
+        belief, maps, pseudos = GaussianFilter().about(history), [], []
         for number, row in enumerate(rows):
             maps.append(map_over(belief, model, row))
             seen = model if number < len(noise) else replace(model, H_function=None)
-            belief, _, site = updated(moved(belief, maps[-1]), seen, row)
-            sites.append(site)
+            belief, _, pseudo = updated(moved(belief, maps[-1]), seen, row)
+            pseudos.append(pseudo)
 
         cost = held.new_zeros(len(history), *[1 + history.shape[1]] * 2)
         self.costs: list[Tensor] = []
         for number in reversed(range(len(rows))):
             if number < len(noise):
-                cost = cost + _site_cost(sites[number], rows[number], history.shape[1])
+                cost = cost + _pseudo_cost(pseudos[number], rows[number], history.shape[1])
                 self.costs.insert(0, cost)
             cost = _before(cost, maps[number], None if number < len(noise) else rows[number].values)
 
@@ -94,15 +94,15 @@ class Guided(Proposal):
         stiffness = root.mT @ cost[:, None, -size:, -size:] @ root
         shrinker = inverse_of(root_of(stiffness, 1.0))
         self.spread = root @ shrinker.mT
-        self.pull = applied(self.spread.mT, slopes[..., -size:])
-        gains = (self.pull.square().sum(2) - (slopes * point).sum(2)) / 2
+        self.gradient = applied(self.spread.mT, slopes[..., -size:])
+        gains = (self.gradient.square().sum(2) - (slopes * point).sum(2)) / 2
         return gains + shrinker.diagonal(0, 2, 3).log().sum(2)
 
     def draw(self, step: int, means: Tensor, scales: Tensor | None, ancestors: Tensor) -> Tensor:
-        chosen, spread = ancestors.to(self.pull.device), self.spread
+        chosen, spread = ancestors.to(self.gradient.device), self.spread
         if spread.shape[1] > 1:
             spread = pick(spread.flatten(2), chosen).view_as(spread)
-        moves = applied(spread, self.noise[step] - pick(self.pull, chosen))
+        moves = applied(spread, self.noise[step] - pick(self.gradient, chosen))
         return (pick(self.means, chosen) + moves).to(means)
 
     def weigh(self, step: int, history: Tensor) -> Tensor:
@@ -113,10 +113,12 @@ class Guided(Proposal):
         return ((point @ self.costs[step] * point).sum(2) - misses.square().sum(2)) / 2
 
 
-def _site_cost(site: Affine, row: Row, width: int) -> Tensor:
-    whitener = whitener_of(site.noise.unsqueeze(1), row.observed)[0][:, 0]
-    misses = site.offset.mT - row.values.unsqueeze(2)
-    rows = whitener @ torch.cat([misses, pad(site.matrix, (width - site.matrix.shape[2], 0))], 2)
+def _pseudo_cost(pseudo: Affine, row: Row, width: int) -> Tensor:
+    whitener = whitener_of(pseudo.noise.unsqueeze(1), row.observed)[0][:, 0]
+    misses = pseudo.offset.mT - row.values.unsqueeze(2)
+    rows = whitener @ torch.cat(
+        [misses, pad(pseudo.matrix, (width - pseudo.matrix.shape[2], 0))], 2
+    )
     return rows.mT @ rows
 
 
@@ -136,15 +138,15 @@ def _before(cost: Tensor, step: Affine, held: Tensor | None) -> Tensor:
     if held is None:
         whitened = inverse_of(root_of(own, 0.0)) @ across
         return kept - whitened.mT @ whitened
-    pull = pad(held.unsqueeze(1) @ across, (0, 0, 0, kept.shape[1] - 1))
-    return kept + pull + pull.mT
+    gradient = pad(held.unsqueeze(1) @ across, (0, 0, 0, kept.shape[1] - 1))
+    return kept + gradient + gradient.mT
 
 
-# With memory a cut holds `order` steps, and they bind as many again; the rest of a block is free.
+# With lags a cut holds `order` steps, and they bind as many again; the rest of a block is free.
 BLOCK_STEPS_PER_LAG = 4
 
 
-def sweep_with_memory(
+def sweep_with_lags(
     sizes: Sizes, model: StateSpace, series: Series, reference: Tensor, generator: torch.Generator
 ) -> Sweep:
     (steps, size), order, device = reference.shape, model.order, reference.device
@@ -194,10 +196,8 @@ def _sweep_blocks(
         if filtered.log_weights is not None:
             log_weights += relative(filtered.log_weights, log_weights).unsqueeze(1)
         chosen.insert(0, pick(filtered.cloud, categorical(log_weights, uniforms[step]).squeeze(-1)))
-    counted, shares = (
-        (inside == times[1:])[:free].to(reference),
-        sample_sizes(forward).nan_to_num(1.0),
-    )
+    counted = (inside == times[1:])[:free].to(reference)
+    shares = sample_sizes(forward).nan_to_num(1.0)
     total = (shares * counted).sum() + 0 * torch.stack([step.means.sum() for step in forward]).sum()
     return in_time_order(torch.stack(chosen)), torch.stack([total, counted.sum()])
 

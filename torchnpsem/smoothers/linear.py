@@ -73,12 +73,12 @@ def interpolated(series: Series) -> Tensor:
 
 
 # Blocks are twice the memory, and cannot usefully be longer than twice this.
-LONGEST_MEMORY = 128
+LONGEST_MIXING_TIME = 128
 # A state has forgotten another when their correlation has fallen to exp(-FORGOTTEN).
 FORGOTTEN = 2.0
 
 
-def memory_of(model: LinearModel, series: Series) -> int:
+def mixing_time_of(model: LinearModel, series: Series) -> int:
     """Return the steps within which nine smoothed states in ten forget their past."""
     series = series.map(Tensor.cpu).in_float64()  # One number is wanted, and on the host.
     own, lagged = linear_posterior(model.to(series.values), series).covariances
@@ -88,7 +88,7 @@ def memory_of(model: LinearModel, series: Series) -> int:
     steps = torch.searchsorted(forgotten, forgotten + FORGOTTEN)
     steps -= torch.arange(len(steps), device=steps.device)
     memory = int(steps.kthvalue(max(1, int(0.9 * len(steps)))).values)
-    return min(max(memory, 1), LONGEST_MEMORY)
+    return min(max(memory, 1), LONGEST_MIXING_TIME)
 
 
 # No Gaussian value lies this many robust standard deviations from the median.
@@ -139,8 +139,8 @@ def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size:
         slopes = jacobians(observe, states, 0.1) * observed.unsqueeze(-1)
         residuals = ((series.values - observe(states)) * observed).unsqueeze(-1)
         curvature = slopes.mT @ slopes + prior * eye(states, size)
-        pull = slopes.mT @ residuals - prior * states.unsqueeze(-1)
-        move = torch.linalg.solve_ex(curvature, pull).result.squeeze(-1)
+        gradient = slopes.mT @ residuals - prior * states.unsqueeze(-1)
+        move = torch.linalg.solve_ex(curvature, gradient).result.squeeze(-1)
         origin = states
         for share in (1.0, 0.3, 0.1):
             moved = origin + share * move

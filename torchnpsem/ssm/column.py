@@ -12,16 +12,18 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchnpsem.kernels.de_jong import WIDTHS, Habits, System
-from torchnpsem.ssm.measure import End, Measure, Warp
+from torchnpsem.ssm.measure import BoxCox, End, Measure
 
 # Of x at a sequence's first step, as for the whole model.
 FIRST_VARIANCE = 2.0
 HIDDEN = -1
+# The names that files know some fields by.
+STORED = {"transform": "warp"}
 
 
 @dataclass(frozen=True)
 class State:
-    """One state of the bank. It is the changing part of the weight of one term."""
+    """One structural component. It is the changing part of the weight of one term."""
 
     name: str  # states of one name share what is learned of their noise
     term: int  # `HIDDEN` for one that only drives the state before it
@@ -38,7 +40,7 @@ class State:
 
 
 # The degrees of freedom on offer. The last is a Gaussian.
-FREEDOMS = (3.0, 4.0, 6.0, 10.0, 20.0, 1e6)
+STUDENT_DEGREES = (3.0, 4.0, 6.0, 10.0, 20.0, 1e6)
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ class Volatility:
     weights: list[float] = field(default_factory=lambda: [1.0] + [0.0] * len(WIDTHS))
     profile: dict[str, float] = field(default_factory=dict)  # its logarithm's weights, by term
     usual: float = 1.0
-    freedom: float = FREEDOMS[-1]
-    swell: float = 1.0
+    freedom: float = STUDENT_DEGREES[-1]  # the degrees of freedom of the raise
+    swell: float = 1.0  # its mean
     of_Q: bool = False  # whether Q follows it
     of_R: float = 0.0  # the share of R that does
 
@@ -60,7 +62,9 @@ class Volatility:
     @property
     def excess(self) -> float:
         """A Student weight gives a variance's harmonic mean. Its mean is this much more."""
-        return (self.freedom + 1) / (self.freedom - 1) if self.freedom < FREEDOMS[-1] else 1.0
+        return (
+            (self.freedom + 1) / (self.freedom - 1) if self.freedom < STUDENT_DEGREES[-1] else 1.0
+        )
 
     @property
     def runs(self) -> bool:
@@ -132,8 +136,8 @@ class Column:
     states: tuple[State, ...] = ()  # those that move come first
     volatility: Volatility = Volatility()
     break_share: float = 0.0
-    last: list[float] = field(default_factory=list)  # the bank, where the fitted data end
-    centre: float = 0.0  # the fixed baseline, where no layout has one
+    last: list[float] = field(default_factory=list)  # the components, where the fitted data end
+    centre: float = 0.0  # the fixed baseline, where no VAR has one
     linear: "Column | None" = None  # as it was before it learned from a nonlinear m
 
     @property
@@ -151,14 +155,15 @@ class Column:
         return (1 + (scale - 1) * self.volatility.of_R) * (not self.measure.counts)
 
     def plain(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self, dict_factory=lambda pairs: {STORED.get(k, k): v for k, v in pairs})
 
     @staticmethod
     def of(plain: dict[str, Any]) -> "Column":
-        measure = plain["measure"]
+        measure: Any = dict(plain["measure"])
+        transform = BoxCox(**measure.pop("warp"))
         ends = {side: End(**measure[side]) for side in ("low", "high")}
         parts: dict[str, Any] = {
-            "measure": Measure(**(measure | ends | {"warp": Warp(**measure["warp"])})),
+            "measure": Measure(transform, **(measure | ends)),
             "lags": plain["lags"] and Lags(**plain["lags"]),
             "states": tuple(State(**state) for state in plain["states"]),
             "volatility": Volatility(**plain["volatility"]),

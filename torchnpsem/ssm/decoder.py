@@ -1,7 +1,8 @@
 """A learned map from a few states to many columns, and the likelihood of their values.
 
-A series of sites has d values with unit noise, and an H for each step. Every smoother can run on
-it, at a cost that no longer depends on the columns. Particles then weigh in what the site misses.
+A series of pseudo-observations has d values with unit noise, and an H for each step. Every smoother
+can run on it, at a cost that no longer depends on the columns. Particles then weigh in what the
+pseudo-observation misses.
 """
 
 import math
@@ -84,9 +85,9 @@ class Emission:
     @cached_property
     def table(self) -> Table:
         rows = [
-            [*own.warp.line(), own.step]
+            [*own.transform.line(), own.step]
             + [end.value if end.piled else math.nan for end in (own.low, own.high)]
-            + [own.dispersion, 0.0 if own.counts else own.warp.anchor]
+            + [own.dispersion, 0.0 if own.counts else own.transform.anchor]
             for own in self.measures
         ]
         return Table(*self.encoder.observations.shift.new_tensor(rows).T)
@@ -190,10 +191,8 @@ class Emission:
         return density.where(point, log_ndtr(high) + (-share.expm1()).log() + units)
 
     def _of_distribution(self, law: Distribution, values: Tensor) -> Tensor:
-        seen, like = (
-            ~values.isnan(),
-            dtype_for(self.decoder, self.encoder.user_dtype, self.R.device),
-        )
+        seen = ~values.isnan()
+        like = dtype_for(self.decoder, self.encoder.user_dtype, self.R.device)
         rows = placed(values.where(seen, self.table.usual).flatten(0, 1), self.R.device, like)
         try:
             terms = precise(law.log_prob(rows)).unflatten(0, values.shape[:2])
@@ -254,8 +253,9 @@ def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
 
 # In standard deviations of the state: the curvature is taken over about a particle's move.
 CURVATURE_STEP = 0.1
-# Likewise: where the log-likelihood hardly bends, a site's peak lies no farther than this.
-FARTHEST_SITE = 10.0
+# Likewise: where the log-likelihood hardly bends, a pseudo-observation's peak lies no farther than
+# this.
+FARTHEST_PEAK = 10.0
 # The precision of a direction that the values say nothing of.
 LEAST_PRECISION = 1e-6
 # Of a step towards the mode.
@@ -264,10 +264,13 @@ TRIED_SHARES = (1.0, 0.4, 0.1, 0.02, 0.0)
 MOST_MATRICES = 4096
 
 
-def sites_at(
+def expanded_at(
     emission: Emission, points: Tensor, values: Tensor, beyond: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """Expand the log-likelihood about states (B, d). Return sites (B, d) and their H (B, d, d)."""
+    """Expand the log-likelihood about states (B, d).
+
+    Return pseudo-observations (B, d) and their H (B, d, d).
+    """
     size, points = points.shape[1], precise(points)
     moves = CURVATURE_STEP * eye(points, size + 1)[:, 1:]
     with torch.enable_grad():
@@ -277,24 +280,24 @@ def sites_at(
     bends = (slopes[:, :1] - slopes[:, 1:]) / CURVATURE_STEP
     parts = map(torch.linalg.eigh, ((bends + bends.mT) / 2).split(MOST_MATRICES))
     precisions, axes = map(torch.cat, zip(*parts, strict=True))
-    pulls = (slopes[:, :1] @ axes)[:, 0]
+    gradients = (slopes[:, :1] @ axes)[:, 0]
     if not emission.is_gaussian(beyond):
-        precisions = precisions.abs().maximum(pulls.abs() / FARTHEST_SITE)
+        precisions = precisions.abs().maximum(gradients.abs() / FARTHEST_PEAK)
     roots = precisions.clamp_min(LEAST_PRECISION).sqrt()
     H = roots.unsqueeze(2) * axes.mT
-    return (H @ points.unsqueeze(2))[..., 0] + pulls / roots, H
+    return (H @ points.unsqueeze(2))[..., 0] + gradients / roots, H
 
 
 def missed(
     emission: Emission,
     cloud: Tensor,
-    sites: Tensor,
+    pseudos: Tensor,
     H: Tensor,
     values: Tensor,
     beyond: Tensor | None,
 ) -> Tensor:
-    """Return the log-likelihood (B, N) of a cloud (B, N, d), less that of the sites."""
-    misses = precise(sites).unsqueeze(1) - precise(cloud) @ precise(H).mT
+    """Return the log-likelihood (B, N) of a cloud (B, N, d), less the pseudo-observations'."""
+    misses = precise(pseudos).unsqueeze(1) - precise(cloud) @ precise(H).mT
     seen = precise(~values.isnan().all(1, keepdim=True))
     theirs = -(misses.square() + LOG_TWO_PI).sum(2) / 2 * seen
     return emission.log_probs(cloud, values, beyond).nan_to_num(-1e30, neginf=-1e30) - theirs
@@ -304,50 +307,55 @@ def towards(
     emission: Emission,
     points: Tensor,
     targets: Tensor,
-    sites: Tensor,
+    pseudos: Tensor,
     H: Tensor,
     values: Tensor,
     beyond: Tensor | None,
 ) -> Tensor:
-    """Move states (B, d) as far as their sites can be trusted. Newton's step overshoots a rate."""
+    """Move states (B, d) as far as their pseudo-observations can be trusted.
+
+    Newton's step overshoots a rate.
+    """
     if emission.is_gaussian(beyond):
         return targets
     moves = (targets - points).unsqueeze(1)
     cloud = points.unsqueeze(1) + points.new_tensor(TRIED_SHARES).unsqueeze(1) * moves
-    errors = missed(emission, cloud, sites, H, values, beyond)
-    promised = -(precise(sites).unsqueeze(1) - precise(cloud) @ precise(H).mT).square().sum(2) / 2
+    errors = missed(emission, cloud, pseudos, H, values, beyond)
+    promised = -(precise(pseudos).unsqueeze(1) - precise(cloud) @ precise(H).mT).square().sum(2) / 2
     trusted = errors[:, -1:] - errors <= 1 + (promised - promised[:, -1:]).abs() / 2
     chosen = trusted.byte().argmax(1).to(cloud.device)
     return cloud[torch.arange(len(cloud), device=cloud.device), chosen]
 
 
 def moved(emission: Emission, series: Series, targets: Tensor) -> Tensor:
-    """Do as `towards`, for the pivots of a series of sites."""
+    """Do as `towards`, for the pivots of a series of pseudo-observations."""
     assert series.pivots is not None and series.H is not None and series.measured is not None
     given = series.pivots, targets, series.values, series.H, series.measured
     found = []
     for run in chunks(len(series), 4 * len(TRIED_SHARES) * len(emission.R), targets.device):
-        points, ends, sites, H, values = (part[run] for part in given)
+        points, ends, pseudos, H, values = (part[run] for part in given)
         beyond = None if series.beyond is None else series.beyond[run]
-        found.append(towards(emission, points, ends, sites, H, values, beyond))
+        found.append(towards(emission, points, ends, pseudos, H, values, beyond))
     return torch.cat(found)
 
 
-def as_sites(emission: Emission, series: Series, path: Tensor) -> Series:
-    """Return the series of sites about a path (T, d). `series` may be one already."""
+def as_pseudo_observations(emission: Emission, series: Series, path: Tensor) -> Series:
+    """Return the series of pseudo-observations about a path (T, d). `series` may be one already."""
     assert series.measured is not None
     (steps, size), beyond = path.shape, series.beyond
     found = [
-        sites_at(emission, path[run], series.measured[run], None if beyond is None else beyond[run])
+        expanded_at(
+            emission, path[run], series.measured[run], None if beyond is None else beyond[run]
+        )
         for run in chunks(steps, 8 * (size + 1) * len(emission.R), path.device)
     ]
-    sites, H = (torch.cat(part).to(series.values) for part in zip(*found, strict=True))
+    pseudos, H = (torch.cat(part).to(series.values) for part in zip(*found, strict=True))
     seen = series.observed.any(1, keepdim=True).expand(-1, size)
-    return replace(series, values=sites * seen, observed=seen, H=H, pivots=path.to(sites))
+    return replace(series, values=pseudos * seen, observed=seen, H=H, pivots=path.to(pseudos))
 
 
 def missed_along(emission: Emission, series: Series, path: Tensor) -> Tensor:
-    """Return what the sites miss (T,) of the log-likelihood, at the states of a path."""
+    """Return what the pseudo-observations miss (T,) of the log-likelihood, along a path."""
     assert series.measured is not None and series.H is not None
     found = missed(
         emission, path.unsqueeze(1), series.values, series.H, series.measured, series.beyond

@@ -54,7 +54,7 @@ def spectral_radius(lags: np.ndarray) -> float:
 class Pairs:
     """Regression rows in time order: the rows of all paths at one step are adjacent."""
 
-    states: Tensor  # (n, d): x_{t-1}; with memory, what the dynamics take in its place
+    states: Tensor  # (n, d): x_{t-1}; with lags, what the dynamics take in its place
     covariates: Tensor  # (n, c): z_t
     successors: Tensor  # (n, d): x_t
     times: Tensor  # (n,): t
@@ -82,7 +82,7 @@ class Catalog:
         final: the last refit, on paths pooled over iterations.
         memory: steps over which the errors of a path stay correlated.
         order: the steps that m looks back. Above 1, the pairs' states are (n, order, d).
-        view: with memory, turns histories and successors into a correction's inputs and targets.
+        view: with lags, turns histories and successors into a correction's inputs and targets.
         spans: (T, 2): with `times=`, the time at which each step begins, and its length.
         unseen: whether each sweep is on a new batch, so that no steps need be left out.
         exact: whether the pairs are a teacher's, and so have no noise.
@@ -191,7 +191,7 @@ class Dynamics(Stored):
         """Map a cloud of particles, in B blocks of N.
 
         Args:
-            cloud: (B, N, d), or with memory (B, N, order, d).
+            cloud: (B, N, d), or with lags (B, N, order, d).
             covariates: (B, c), each block's own.
             times: (B,): on the data being fitted, the steps predicted, so that an estimator can
                 leave them out. On new data it is None.

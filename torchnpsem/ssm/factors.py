@@ -1,4 +1,4 @@
-"""The model with memory for many columns, which meet only through a few factors.
+"""The model with lags for many columns, which meet only through a few factors.
 
     u_t = own lags of u + reach @ (recent means of axes' u) + correction + s_t N(0, Q)
     Q = loadings loadings' + a diagonal
@@ -18,7 +18,7 @@ from torchnpsem.modules import Note
 from torchnpsem.runtime import cholesky, chunks, eye, precise
 from torchnpsem.ssm.dynamics import Catalog, histories
 from torchnpsem.ssm.transition import slopes_of
-from torchnpsem.ssm.var import LaggedTransition, Layout
+from torchnpsem.ssm.var import VAR, LaggedTransition
 
 # However well the others foretell a column, this share of its Q stays its own.
 LEAST_OWN_SHARE = 1e-3
@@ -45,7 +45,7 @@ class FactorNoise(NamedTuple):
         return shocks - shocks @ relief.T @ relief * self.own
 
 
-class SharedLayout(Layout):
+class FactorVAR(VAR):
     """Its `weights` are (d, order + G): each column's own lags, then its direct terms."""
 
     inputs = Note[int]()  # the newest lags, which the correction sees
@@ -55,7 +55,7 @@ class SharedLayout(Layout):
     reach: Tensor  # (d, M K): from those to the columns
     common: Tensor  # (K, M K): the part of `reach` that acts through the loadings
     loadings: Tensor  # (d, K)
-    blur: Tensor  # (K, K): what the loadings' own doubt adds to the factors' precision
+    blur: Tensor  # (K, K): what the loadings' own error adds to the factors' precision
 
     def __init__(self) -> None:
         super().__init__()
@@ -95,45 +95,45 @@ class SharedLayout(Layout):
 
 @dataclass(frozen=True, eq=False)
 class SharedTransition(LaggedTransition):
-    layout: SharedLayout
+    var: FactorVAR
 
     def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, None]:
-        past = cloud.unflatten(-1, (self.layout.order, -1))
-        means = self.layout.ahead(past) + self.forcing.offsets[times].unsqueeze(1)
+        past = cloud.unflatten(-1, (self.var.order, -1))
+        means = self.var.ahead(past) + self.forcing.offsets[times].unsqueeze(1)
         if self.is_linear:
             return means, None
         rows = past.permute(0, 3, 1, 2).flatten(0, 1)
         correction = self._own_correction(rows, times).view(len(times), -1, cloud.shape[1]).mT
-        return means.add(correction, alpha=self.layout.strength), None
+        return means.add(correction, alpha=self.var.strength), None
 
     def own_slopes(self, history: Tensor, times: Tensor) -> Tensor:
         """Return those (n, d, order) of each column in its own past, at rows (n, order d)."""
-        layout, slopes = self.layout, self.layout.lags.expand(len(times), -1, -1)
+        var, slopes = self.var, self.var.lags.expand(len(times), -1, -1)
         if not self.is_linear:
-            rows = history.unflatten(1, (layout.order, -1)).mT.flatten(0, 1)
+            rows = history.unflatten(1, (var.order, -1)).mT.flatten(0, 1)
             exact = self.plain.dynamics.differentiable
             bends = slopes_of(lambda cloud: self._own_correction(cloud, times), rows, exact)
-            slopes = slopes + layout.strength * bends.view_as(slopes).nan_to_num(0.0)
-        leading = torch.nn.functional.pad(layout.persistence.unsqueeze(1), (layout.order - 1, 0))
+            slopes = slopes + var.strength * bends.view_as(slopes).nan_to_num(0.0)
+        leading = torch.nn.functional.pad(var.persistence.unsqueeze(1), (var.order - 1, 0))
         return leading.where(self.lead_in[times, None, None], slopes)
 
-    def lessons(self, catalog: Catalog, series: Series, Q: Tensor) -> Catalog:
+    def examples(self, catalog: Catalog, series: Series, Q: Tensor) -> Catalog:
         """Lay the columns end to end, each with what the lags and the other columns leave of it."""
-        layout, path, pace = self.layout, catalog.paths[0], series.pace
+        var, path, pace = self.var, catalog.paths[0], series.pace
         pace = torch.ones_like(path) if pace is None else pace
-        shocks = precise((path - layout.along(path) - self.forcing.offsets) / pace)
-        left = (layout.noise(Q).alone(shocks).to(path) * pace).T.reshape(-1, 1, 1)
+        shocks = precise((path - var.along(path) - self.forcing.offsets) / pace)
+        left = (var.noise(Q).alone(shocks).to(path) * pace).T.reshape(-1, 1, 1)
         return replace(
             catalog,
             paths=path.T.reshape(1, -1, 1),
             covariates=path.new_zeros(path.numel(), 0),
             usable=(catalog.usable & series.observed.T).flatten(),
             starts=catalog.starts.repeat(path.shape[1]),
-            view=lambda past, _, places: (past[..., -layout.inputs :], left[places]),
+            view=lambda past, _, places: (past[..., -var.inputs :], left[places]),
         )
 
     def _own_correction(self, rows: Tensor, times: Tensor) -> Tensor:
-        """Map (B d, N, order) to (B d, N, 1). A step is left out by its place in the `lessons`."""
+        """Map (B d, N, order) to (B d, N, 1). A step is left out by its place in the `examples`."""
         firsts = torch.arange(len(self.lags), device=times.device) * len(self.lead_in)
         places = (times.unsqueeze(1) + firsts).flatten() if self.plain.leave_out else None
-        return self.plain.dynamics.predict(rows[..., -self.layout.inputs :], rows[:, 0, :0], places)
+        return self.plain.dynamics.predict(rows[..., -self.var.inputs :], rows[:, 0, :0], places)

@@ -21,13 +21,13 @@ def _of(values: Any) -> Any:
 
 
 # A power holds this many times beyond the values seen, and goes on as a line from there.
-WARP_REACH = 3.0
+POWER_REACH = 3.0
 # Of the mean: added before a power is taken of values that come near zero.
 ZERO_SHIFT = 0.1
 
 
 @dataclass(frozen=True)
-class Warp:
+class BoxCox:
     """From the user's units to the modelled scale, for arrays and tensors.
 
     At the `anchor` it only standardises, so Q and R hold there in the user's units.
@@ -51,10 +51,8 @@ class Warp:
         values = states * self.spread + self.centre
         if self.power == 1:
             return values
-        line, exp = (
-            self._at_anchor[0] + (values - self.anchor) * self._at_anchor[1],
-            _of(values).exp,
-        )
+        line = self._at_anchor[0] + (values - self.anchor) * self._at_anchor[1]
+        exp = _of(values).exp
         if self.knees is None:
             grown = exp(line.clip(max=60))
             return grown / (1 + grown) if self.power < 0 else grown
@@ -63,7 +61,7 @@ class Warp:
         return inner - self.shift + (line - bent) / self._slope(inner - self.shift)
 
     def slope(self, values: Array) -> Array:
-        """Of the warp, over that of standardising alone."""
+        """Of the transform, over that of standardising alone."""
         if self.power == 1:
             return np.ones_like(values)
         inner = values if self.knees is None else values.clip(*self.knees)
@@ -90,11 +88,11 @@ class Warp:
             return 1 / (values * (1 - values))
         return (values + self.shift) ** (self.power - 1)
 
-    def with_power(self, power: float, values: Array) -> "Warp":
+    def with_power(self, power: float, values: Array) -> "BoxCox":
         """Suit it to `values`, of which none is negative or missing."""
         least, mean = float(values.min()), float(values.mean())
         shift = max(ZERO_SHIFT * mean - least, 0.0) if least < ZERO_SHIFT**2 * mean else 0.0
-        knees = (least + shift) / WARP_REACH - shift, float(values.max()) * WARP_REACH
+        knees = (least + shift) / POWER_REACH - shift, float(values.max()) * POWER_REACH
         return replace(self, power=power, shift=shift, anchor=float(np.median(values)), knees=knees)
 
 
@@ -115,7 +113,7 @@ class End:
 
 @dataclass(frozen=True)
 class Measure:
-    warp: Warp
+    transform: BoxCox
     family: str = "gaussian"
     step: float = 0.0  # of the rounding
     low: End = End()
@@ -128,8 +126,8 @@ class Measure:
 
     @property
     def likelihood(self) -> Family:
-        kind, linked = FAMILIES.index(self.family), self.warp.power != 1
-        return Family(kind, linked, *self.warp.line(), self.dispersion)
+        kind, linked = FAMILIES.index(self.family), self.transform.power != 1
+        return Family(kind, linked, *self.transform.line(), self.dispersion)
 
     def range_with(self, least: Array, most: Array) -> tuple[Array, Array]:
         """Return the ends that still hold once such values were seen."""
@@ -152,23 +150,23 @@ class Measure:
         half = np.where(sides == 0, self.step / 2, 0.0)
         below = (sides < 0) | (self.low.holds(values, ends[0]))
         above = (sides > 0) | (self.high.holds(values, ends[1]))
-        low, high = self.warp(values - half), self.warp(values + half)
+        low, high = self.transform(values - half), self.transform(values + half)
         return np.where(below, -math.inf, low), np.where(above, math.inf, high)
 
     def log_slopes(self, values: Array, low: Array, high: Array) -> Array:
         """Return what turns the log-likelihoods of intervals into those of standardised values."""
-        unit = math.log(self.warp.spread / (self.step or 1.0))
+        unit = math.log(self.transform.spread / (self.step or 1.0))
         if self.counts:
             return np.full(len(values), unit)
-        slopes = (high - low) * math.exp(unit) if self.step else self.warp.slope(values)
+        slopes = (high - low) * math.exp(unit) if self.step else self.transform.slope(values)
         with np.errstate(divide="ignore"):
             return np.where(np.isinf(high - low), unit, np.log(slopes))
 
     def stand_ins(self, values: Any) -> Any:
         """Return the values on the modelled scale, counts too."""
         if self.family == "bernoulli":
-            return self.warp((values + self.warp.anchor) / 2)
-        return self.warp(values + 0.5 * (self.counts and self.warp.power != 1))
+            return self.transform((values + self.transform.anchor) / 2)
+        return self.transform(values + 0.5 * (self.counts and self.transform.power != 1))
 
     def dispersed(self, factor: float) -> "Measure":
         dispersion = min(max(self.dispersion * factor, 1e-4), 100.0)
@@ -178,7 +176,6 @@ class Measure:
         return mean * (1 - mean if self.family == "bernoulli" else 1 + self.dispersion * mean)
 
 
-# What is measured
 # A floor or a ceiling holds at least this share of the values, and so many.
 PILED_SHARE, PILED_COUNT = 0.02, 4
 

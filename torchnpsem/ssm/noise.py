@@ -253,17 +253,19 @@ class StudentTails:
         """Return the log density of residuals, over that of a standard normal at zero."""
         return self._log_joint(squares).logsumexp(-1) + 0.5 * LOG_TWO_PI
 
-    def matched_noise(self, misses: Tensor, doubt: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Find the Gaussian noise that moves a prediction of variance `doubt` as far as these do.
+    def matched_noise(
+        self, misses: Tensor, error_variance: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Find the Gaussian noise that moves a prediction as far as these tails do.
 
         Also returns the log density that `misses` have beyond what that Gaussian gives them.
         """
         grid, squares = _grid(misses), misses.square()
-        totals = doubt.unsqueeze(-1) + noise.unsqueeze(-1) / grid.exp()
+        totals = error_variance.unsqueeze(-1) + noise.unsqueeze(-1) / grid.exp()
         log_joint = _log_normal(squares, -totals.log()) + self._prior(grid).log()
         total = 1 / (log_joint.softmax(-1) / totals).sum(-1)
         gains = log_joint.logsumexp(-1) + (squares / total + total.log() + LOG_TWO_PI) / 2
-        return (total - doubt).maximum(noise / grid[0].exp()), gains
+        return (total - error_variance).maximum(noise / grid[0].exp()), gains
 
     def sample_weights(self, squares: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Draw each value's weight, and give its probability of being an outlier. All (T, p)."""

@@ -20,11 +20,11 @@ from torchnpsem.runtime import eye, placed, precise
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.dynamics import Catalog, Estimator
-from torchnpsem.ssm.factors import SharedLayout, SharedTransition
+from torchnpsem.ssm.factors import FactorVAR, SharedTransition
 from torchnpsem.ssm.noise import CovarianceForm, Forms, StudentTails
 from torchnpsem.ssm.statespace import Locality, StateSpace
 from torchnpsem.ssm.transition import LinearModel, Transition
-from torchnpsem.ssm.var import LaggedTransition, Layout
+from torchnpsem.ssm.var import VAR, LaggedTransition
 
 
 class Uncertainty(Stored):
@@ -74,7 +74,7 @@ class Parameters:
     forms: Forms
     encoder: Encoder
     H_function: Observer | None
-    layout: Layout | None = None  # None for the paper's model: order 1, and no seasons
+    var: VAR | None = None  # None for the paper's model: order 1, and no seasons
     uncertainty: Uncertainty | None = None  # None until the fit has ended
     locality: Locality | None = None  # None unless the state is a field
     columns: tuple[Column, ...] = ()  # each measured column's own model
@@ -88,43 +88,43 @@ class Parameters:
 
     @property
     def smoothed_R(self) -> Tensor:
-        """The noise that a smoother is told of. A decoder's sites have unit noise."""
+        """The noise that a smoother is told of. A decoder's pseudo-observations have unit noise."""
         if self.decoder is None:
             return self.R
         return eye(self.Q)
 
     @property
     def smoothed_forms(self) -> Forms:
-        """Under a decoder: the forms for a linear model of its sites."""
+        """Under a decoder: the forms for a linear model of its pseudo-observations."""
         return Forms(self.forms.Q, CovarianceForm("fixed", precise(self.smoothed_R), diagonal=True))
 
     @property
-    def dresses(self) -> bool:
+    def conditions(self) -> bool:
         """Whether the columns' models change what m is shown, and not only a measurement's band."""
         return bool(self.columns) and self.columns[0].lags is not None
 
     @property
     def shares(self) -> bool:
         """Whether it is the model of many columns, which meet only through factors."""
-        return isinstance(self.layout, SharedLayout)
+        return isinstance(self.var, FactorVAR)
 
     @property
     def sees_state(self) -> bool:
         """Whether each column shows one component of the state, with no H between."""
         return not self.encoder.through_H
 
-    def warped(self, states: Tensor) -> Tensor:
+    def transformed(self, states: Tensor) -> Tensor:
         """Turn states (..., d) in the user's units into standardised ones on the modelled scale."""
-        if not (self.dresses and self.sees_state):
+        if not (self.conditions and self.sees_state):
             return self.encoder.states.standardize(states)
         parts = zip(self.columns, precise(states).unbind(-1), strict=True)
-        return torch.stack([column.measure.warp(values) for column, values in parts], -1)
+        return torch.stack([column.measure.transform(values) for column, values in parts], -1)
 
-    def unwarped(self, states: Tensor) -> Tensor:
-        if not (self.dresses and self.sees_state):
+    def untransformed(self, states: Tensor) -> Tensor:
+        if not (self.conditions and self.sees_state):
             return self.encoder.states.restore(states)
         parts = zip(self.columns, precise(states).unbind(-1), strict=True)
-        return torch.stack([column.measure.warp.back(values) for column, values in parts], -1)
+        return torch.stack([column.measure.transform.back(values) for column, values in parts], -1)
 
     @property
     def hides_state(self) -> bool:
@@ -137,13 +137,13 @@ class Parameters:
 
     @property
     def order(self) -> int:
-        return 1 if self.layout is None else self.layout.order
+        return 1 if self.var is None else self.var.order
 
     @property
     def strength(self) -> float:
         """The share of m's nonlinear part that is kept."""
-        if self.layout is not None:
-            return self.layout.strength
+        if self.var is not None:
+            return self.var.strength
         return 0.0 if self.dynamics.is_linear else getattr(self.dynamics, "strength", 1.0)
 
     @property
@@ -151,46 +151,46 @@ class Parameters:
         if self.decoder is not None and not self.emission.is_gaussian():
             return False
         extras = (self.tails, self.local_noise, self.H_function)
-        varies = self.layout is not None and self.layout.varies
+        varies = self.var is not None and self.var.varies
         return not (self.strength or varies or any(extra is not None for extra in extras))
 
     @property
     def needs_particles(self) -> bool:
         if self.is_linear_gaussian or self.locality is not None:
             return False
-        return self.layout is None or bool(self.layout.needs_particles)
+        return self.var is None or bool(self.var.needs_particles)
 
     @property
     def can_be_weakened(self) -> bool:
         if self.dynamics.users_module is not None or self.shares:
             return False
-        if self.layout is None:
+        if self.var is None:
             return hasattr(self.dynamics, "weakened")
         return self.dynamics.history not in ("own", "none")
 
     def weakened(self, strength: float, varies: bool = False) -> "Parameters":
         """Return the model between its linear start (0) and its present (1).
 
-        `varies` says whether a correction with memory goes on scaling Q.
+        `varies` says whether a correction with lags goes on scaling Q.
         """
-        linear, layout, Q, R = self.linear, self.layout, self.Q, self.R
-        if layout is None:
+        linear, var, Q, R = self.linear, self.var, self.Q, self.R
+        if var is None:
             whole: Any = self.dynamics
             weaker = replace(self, dynamics=whole.weakened(strength, linear.coefficients))
             plain_Q, plain_R, share = linear.Q, linear.R, 1 - strength
         else:
-            poor = layout.needs_particles and bool(strength or varies)
+            poor = var.needs_particles and bool(strength or varies)
             weaker = replace(
-                self, layout=layout.but(strength=strength, varies=varies, needs_particles=poor)
+                self, var=var.but(strength=strength, varies=varies, needs_particles=poor)
             )
-            plain_Q, plain_R, share = layout.Q, layout.R, (1 - strength) ** 2
-        if layout is None and self.H_function is not None:
+            plain_Q, plain_R, share = var.Q, var.R, (1 - strength) ** 2
+        if var is None and self.H_function is not None:
             return weaker  # The linear start saw only H's tangent, so its noise is no guide.
         # The linear start knows neither local noise nor heavy tails, so its Q or R would not fit.
         if self.local_noise is None:
             Q = Q.lerp(plain_Q, share)
         plain = self.tails is None and self.decoder is None
-        if plain and (self.local_noise is None or layout is not None):
+        if plain and (self.local_noise is None or var is not None):
             R = R.lerp(plain_R, share)
         return replace(weaker, Q=Q, R=R)
 
@@ -218,15 +218,13 @@ class Parameters:
             return torch.as_tensor(local * pace).expand_as(states)
 
         covariates = series.covariates if dynamics.standardized else series.raw_covariates
-        transition, lagged = (
-            Transition(dynamics, covariates, self.encoder, leave_out and not self.locality),
-            None,
-        )
-        if self.layout is None:
+        transition = Transition(dynamics, covariates, self.encoder, leave_out and not self.locality)
+        lagged = None
+        if self.var is None:
             transition = replace(transition, shift=weights, spans=series.spans)
         else:
             kind = SharedTransition if self.shares else LaggedTransition
-            lagged = kind.bind(transition, self.layout, series, Q, weights, baseline)
+            lagged = kind.bind(transition, self.var, series, Q, weights, baseline)
         plain = not (dynamics.needs_autograd or own_code or lagged)
         return StateSpace(
             transition=lagged or transition,
@@ -268,7 +266,7 @@ class Parameters:
         dynamics, device = self.dynamics.fork(), self.Q.device
         catalog, lagged = replace(catalog, order=self.order), self.bind(series, 1).lagged
         if isinstance(lagged, SharedTransition):
-            catalog = lagged.lessons(catalog, series, self.Q)
+            catalog = lagged.examples(catalog, series, self.Q)
         elif lagged is not None and dynamics.history != "own":
             catalog = replace(catalog, covariates=lagged.forcing.known, view=lagged.view)
         elif not dynamics.standardized:

@@ -38,25 +38,24 @@ class StateSpace:
     R: Tensor
     diagonal_Q: bool
     diagonal_R: bool
-    memory: int  # steps after which the smoothed state has forgotten its past
+    memory: int  # the mixing time: steps after which the smoothed state has forgotten its past
     noise_scale: CloudMap | None = None  # multiplies the standard deviations of Q
     H_function: Callable[[Tensor], Tensor] | None = None
     tails: StudentTails | None = None
     built_in: bool = False  # whether none of the user's own code runs in a sweep
     expensive: bool = False  # see `Dynamics.expensive`
     gap: int = 0  # the length of a gap that this sweep should be able to redraw whole
-    lagged: LaggedTransition | None = (
-        None  # with memory or seasons, the same object as `transition`
-    )
+    lagged: LaggedTransition | None = None  # with lags or seasons, the same object as `transition`
     locality: Locality | None = None  # in a field, where particles cannot serve
     own_code: bool = True  # whether m or H is the user's, and so may need autograd
     is_linear: bool = False  # whether m is
     local_Q: bool = False  # whether `noise_scale` depends on the state, and not on time alone
-    emission: Emission | None = None  # under a decoder: the likelihood that the sites stand for
+    # Under a decoder: the likelihood that the pseudo-observations stand for.
+    emission: Emission | None = None
 
     @property
     def order(self) -> int:
-        return 1 if self.lagged is None else self.lagged.layout.order
+        return 1 if self.lagged is None else self.lagged.var.order
 
     @property
     def shares(self) -> bool:

@@ -114,7 +114,7 @@ class Terms:
     def owners(self, periods: list[float]) -> list[tuple[float, int]]:
         """Return for each frequency the shortest period of which it is a harmonic, and which."""
         found = []
-        for line in self.frequencies:
-            near = [p for p in sorted(periods) if abs(line * p - round(line * p)) < 1e-6 < line * p]
-            found.append((near[0], round(line * near[0])) if near else (1 / line, 1))
+        for peak in self.frequencies:
+            near = [p for p in sorted(periods) if abs(peak * p - round(peak * p)) < 1e-6 < peak * p]
+            found.append((near[0], round(peak * near[0])) if near else (1 / peak, 1))
         return found

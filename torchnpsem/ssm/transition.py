@@ -56,11 +56,9 @@ class Transition:
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         """Map a standardised cloud (B, N, order d) to its means at the steps `times` (B,)."""
         dynamics, covariates = self.dynamics, self.covariates[times]
-        left_out, scale, device = (
-            times if self.leave_out else None,
-            self.encoder.states,
-            cloud.device,
-        )
+        left_out = times if self.leave_out else None
+        scale = self.encoder.states
+        device = cloud.device
         states = cloud if cloud.shape[-1] == len(scale) else cloud.unflatten(-1, (-1, len(scale)))
         if dynamics.standardized:
             means = dynamics.predict(states, covariates, left_out)

@@ -31,7 +31,7 @@ class Forcing:
     known: Tensor  # (T, c): the correction's other inputs
 
 
-class Layout(Stored):
+class VAR(Stored):
     order = Note[int]()
     seasons = Note[list[float]]()  # the periods that the user is told of, in steps
     origins = Note[list[float]]()  # where each sequence that was fitted on begins
@@ -154,9 +154,9 @@ def _with_terms(series: Series, terms: Terms, timed: Tensor) -> Series:
 @dataclass(frozen=True, eq=False)
 class LaggedTransition:
     plain: Transition  # the dynamics, their units, and whether times are left out
-    layout: Layout
+    var: VAR
     forcing: Forcing
-    lags: Tensor  # (d, order d): the layout's own, or a draw near them
+    lags: Tensor  # (d, order d): the VAR's own, or a draw near them
     projection: Tensor  # (order d, k)
     lead_in: Tensor  # (T,), bool
     lead_in_scale: Tensor  # (d,): the factors on Q's deviations there
@@ -166,7 +166,7 @@ class LaggedTransition:
     def bind(
         cls,
         plain: Transition,
-        layout: Layout,
+        var: VAR,
         series: Series,
         Q: Tensor,
         weights: Tensor | None = None,
@@ -174,56 +174,52 @@ class LaggedTransition:
     ) -> Self:
         """`weights` and `baseline` are drawn errors of the fit. They move the linear part alone."""
         assert series.lead_in is not None
-        forcing, drawn = layout.forcing(series), layout
+        forcing, drawn = var.forcing(series), var
         if weights is not None and baseline is not None:
-            drawn = layout.but(
-                weights=layout.weights + weights, baseline=layout.baseline + baseline
-            )
+            drawn = var.but(weights=var.weights + weights, baseline=var.baseline + baseline)
             forcing = replace(forcing, offsets=drawn.offsets(series))
-        scale = layout.spread * ((1 - layout.persistence.square()) / Q.diagonal()).sqrt()
-        projection = layout.projection if layout.pool.numel() else layout.pool
-        return cls(
-            plain, layout, forcing, drawn.lags, projection, series.lead_in, scale, series.terms
-        )
+        scale = var.spread * ((1 - var.persistence.square()) / Q.diagonal()).sqrt()
+        projection = var.projection if var.pool.numel() else var.pool
+        return cls(plain, var, forcing, drawn.lags, projection, series.lead_in, scale, series.terms)
 
     @cached_property
     def baseline(self) -> Tensor:
         assert self.terms is not None
-        return self.terms @ self.layout.baseline
+        return self.terms @ self.var.baseline
 
     @property
     def is_linear(self) -> bool:
-        return self.plain.dynamics.history != "own" and not self.layout.strength
+        return self.plain.dynamics.history != "own" and not self.var.strength
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         return self.moments(cloud, times)[0]
 
     def moments(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Return the next states' means, and the factors on Q's deviations, each (B, N, d)."""
-        layout, offsets = self.layout, self.forcing.offsets[times].unsqueeze(1)
+        var, offsets = self.var, self.forcing.offsets[times].unsqueeze(1)
         means, scales = self._onward(cloud, times)
-        scales = scales if layout.varies and scales is not None else torch.ones_like(means)
+        scales = scales if var.varies and scales is not None else torch.ones_like(means)
         lead_in = self.lead_in[times, None, None]
-        leading = torch.addcmul(offsets, layout.persistence, cloud[..., -len(self.lags) :])
+        leading = torch.addcmul(offsets, var.persistence, cloud[..., -len(self.lags) :])
         return leading.where(lead_in, means), self.lead_in_scale.where(lead_in, scales)
 
     def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
         """Do as `moments`, as if there were no lead-in."""
         if self.plain.dynamics.history == "own":
             return self.plain(cloud, times), None
-        layout, cloud = self.layout, cloud.contiguous()
+        var, cloud = self.var, cloud.contiguous()
         means = cloud @ self.lags.T + self.forcing.offsets[times].unsqueeze(1)
-        if not (layout.strength or layout.varies):
+        if not (var.strength or var.varies):
             return means, None
         correction, scales = self._correction(self.inputs(cloud, times), times)
-        return means.add(correction, alpha=layout.strength), scales
+        return means.add(correction, alpha=var.strength), scales
 
     def inputs(self, cloud: Tensor, times: Tensor) -> Tensor:
         return cloud @ self.projection + self.forcing.shifts[times].unsqueeze(1)
 
     def linear_slopes(self, times: Tensor) -> Tensor:
         """Return those (B, d, order d) of all but the correction, in a lead-in too."""
-        persistence = self.layout.persistence.diag()
+        persistence = self.var.persistence.diag()
         leading = pad(persistence, (self.lags.shape[1] - len(persistence), 0))
         return leading.where(self.lead_in[times, None, None], self.lags)
 
@@ -238,7 +234,7 @@ class LaggedTransition:
         inner = slopes_of(
             lambda cloud: self._correction(cloud, times)[0], inputs, dynamics.differentiable
         )
-        return self.lags + inner @ (self.layout.strength * self.projection.T)
+        return self.lags + inner @ (self.var.strength * self.projection.T)
 
     def view(self, history: Tensor, following: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """Turn histories (n, S, order d) and their successors into what a correction learns."""

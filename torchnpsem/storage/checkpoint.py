@@ -20,11 +20,11 @@ from torchnpsem.fitting.loop import Feed
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.fitting.run import Ranks, Run
 from torchnpsem.io.files import PathLike
-from torchnpsem.smoothers.linear import LONGEST_MEMORY
+from torchnpsem.smoothers.linear import LONGEST_MIXING_TIME
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.formats import (
     check_parameters,
-    contents_doubted,
+    contents_checked,
     digest,
     read_file,
     write_file,
@@ -73,7 +73,7 @@ class Checkpoint:
         }
         if self.stored is None:
             return
-        with contents_doubted(self.path):
+        with contents_checked(self.path):
             stored, settings = self.stored["settings"], self.settings
             # Settings that a later release adds are absent from the file, and go unchecked.
             changed = _differences(stored, settings)
@@ -96,7 +96,7 @@ class Checkpoint:
     def seed(self, asked: int | None) -> int | None:
         if self.stored is None:
             return asked
-        with contents_doubted(self.path):
+        with contents_checked(self.path):
             check_count("The checkpoint's seed", self.stored["seed"], 0)
         if asked not in (None, self.stored["seed"]) and not self.ranks.rank:
             raise self._mismatch(f"seed {self.stored['seed']}, not seed {asked}")
@@ -108,18 +108,18 @@ class Checkpoint:
             self.labels["true states"] = digest(problem.truth)
         if stored is None:
             return None
-        with contents_doubted(self.path):
+        with contents_checked(self.path):
             self._check_labels(stored)
             parameters, chain, history = self._restored(stored, problem)
             check_parameters(parameters)
-            problem, kept = problem.laid_out(parameters.layout), stored.get("kept", {})
+            problem, kept = problem.laid_out(parameters.var), stored.get("kept", {})
             run = Run(self.model, problem, None, parameters, chain, history, kept=kept)
             feed.restore(run)
             steps = len(run.problem.series)
             if (
                 chain.pool.shape[1:] != (steps, len(parameters.Q))
                 or chain.iteration != len(history)
-                or not 0 < chain.memory <= steps + LONGEST_MEMORY
+                or not 0 < chain.memory <= steps + LONGEST_MIXING_TIME
             ):
                 raise ValueError("its paths do not suit its data")
             before, now = stored.get("probe"), self._probe(chain)
@@ -136,7 +136,7 @@ class Checkpoint:
         parameters = self.model.estimates(self.model.forms())
         if not parameters.dynamics.own_code and parameters.H_function is None:
             return None
-        head = self.problem.laid_out(parameters.layout).series.stretch(
+        head = self.problem.laid_out(parameters.var).series.stretch(
             slice(min(parameters.order + PROBED_STEPS, chain.pool.shape[1]))
         )
         space, paths = parameters.bind(head, 1), chain.pool[-1:, : len(head)]

@@ -20,7 +20,7 @@ from torchnpsem.data.options import read_per_step
 from torchnpsem.errors import InputError
 from torchnpsem.io.files import PathLike, write_atomically
 from torchnpsem.ssm.decoder import LinearDecoder
-from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.parameters import Parameters
 
 # No setting, and no size in a note, comes near this.
@@ -38,7 +38,7 @@ SIZES = (
 
 
 @contextmanager
-def contents_doubted(path: PathLike) -> Iterator[None]:
+def contents_checked(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -71,7 +71,7 @@ def check_sizes(value: Any, name: Any = "") -> None:
 
 
 def check_parameters(parameters: Parameters) -> None:
-    encoder, layout = parameters.encoder, parameters.layout
+    encoder, var = parameters.encoder, parameters.var
     size, width, features = len(encoder.states), len(encoder.observations), len(encoder.features)
     wanted = {
         "Q": (parameters.Q, (size, size)),
@@ -83,18 +83,18 @@ def check_parameters(parameters: Parameters) -> None:
         "the values' spread": (encoder.observations.spread.log(), (width,)),
         "the state's centre": (encoder.states.shift, (size,)),
     }
-    if layout is not None:
-        lags = layout.order * (1 if parameters.shares else size)
-        wanted["the lags"] = (layout.weights, (size, lags + layout.terms.direct.stop))
-        wanted["the baseline"] = (layout.baseline, (layout.terms.days.stop, size))
+    if var is not None:
+        lags = var.order * (1 if parameters.shares else size)
+        wanted["the lags"] = (var.weights, (size, lags + var.terms.direct.stop))
+        wanted["the baseline"] = (var.baseline, (var.terms.days.stop, size))
     if isinstance(parameters.decoder, LinearDecoder):
         wanted["the decoder"] = (parameters.decoder.coefficients, (width, size + 1))
-    if isinstance(layout, SharedLayout):
-        rank, windows = len(layout.blur), layout.windows.shape[-1]
-        wanted["the loadings"] = (layout.loadings, (size, rank))
-        wanted["the axes"] = (layout.axes, (size, rank))
-        wanted["the windows"] = (layout.windows, (layout.order, windows))
-        wanted["the factors' reach"] = (layout.reach, (size, windows * rank))
+    if isinstance(var, FactorVAR):
+        rank, windows = len(var.blur), var.windows.shape[-1]
+        wanted["the loadings"] = (var.loadings, (size, rank))
+        wanted["the axes"] = (var.axes, (size, rank))
+        wanted["the windows"] = (var.windows, (var.order, windows))
+        wanted["the factors' reach"] = (var.reach, (size, windows * rank))
     for name, (tensor, shape) in wanted.items():
         if tensor.shape != shape or not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, or not of the shape {shape}")
@@ -102,7 +102,7 @@ def check_parameters(parameters: Parameters) -> None:
         raise ValueError("a variance is not positive")
     if not encoder.user_dtype.is_floating_point or len(encoder.names or range(width)) != width:
         raise ValueError("the columns are not described")
-    if not parameters.dynamics.own_code and layout is None:
+    if not parameters.dynamics.own_code and var is None:
         cloud = parameters.Q.new_zeros(1, 1, size)
         if (
             not parameters.dynamics.predict(cloud, cloud.new_zeros(1, features), None)
@@ -119,7 +119,7 @@ ADDED_IN_3 = {"drift": False, "volatility": False, "observation": "gaussian", "b
 def migrated(contents: dict[str, Any]) -> dict[str, Any]:
     if contents["kind"] == "model":
         return contents | {"settings": ADDED_IN_2 | ADDED_IN_3 | contents["settings"]}
-    # A checkpoint of format 1 has no layout, so it goes on at order 1 as it stands.
+    # A checkpoint of format 1 has no VAR, so it goes on at order 1 as it stands.
     return contents
 
 
@@ -200,7 +200,7 @@ def read_file(path: PathLike, kind: str, *others: str) -> dict[str, Any]:
             f"{path} is a {contents.get('kind')}, not a {kind}. A checkpoint continues a fit; "
             "a model is what `save` writes (model.pt). Give the other file."
         )
-    with contents_doubted(path):
+    with contents_checked(path):
         return _verified(path, contents)
 
 

@@ -20,7 +20,7 @@ from torchnpsem.dynamics.base import LinearDynamics
 from torchnpsem.dynamics.conv import ConvDynamics
 from torchnpsem.dynamics.llr import LLR
 from torchnpsem.dynamics.local_noise import LocalNoise
-from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics, estimator_with_memory
+from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics, estimator_with_lags
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.account import Account
 from torchnpsem.modules import Note, Stored
@@ -31,12 +31,12 @@ from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.dynamics import Dynamics, Estimator, as_estimator
-from torchnpsem.ssm.factors import SharedLayout
+from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.noise import Forms, StudentTails, forms_for
 from torchnpsem.ssm.parameters import Parameters, Uncertainty, VaryingNoise
 from torchnpsem.ssm.statespace import Locality
 from torchnpsem.ssm.transition import LinearModel
-from torchnpsem.ssm.var import Layout
+from torchnpsem.ssm.var import VAR
 from torchnpsem.storage.formats import digest
 
 BUILT_IN = {
@@ -148,8 +148,9 @@ class ParameterModule(Stored):
         self.decoder = LinearDecoder() if isinstance(config.decoder, str) else config.decoder
         self.encoder = Encoder(config.covariate_lags)
         self.local_noise: VaryingNoise | None = LocalNoise() if config.local_Q else None
-        # These exist only in a fit that has them, so the paper's model keeps its keys.
-        self.layout: Layout | None = None
+        # The VAR is stored as "layout". These exist only in a fit that has them, so the paper's
+        # model keeps its keys.
+        self.layout: VAR | None = None
         self.networks: Estimator | None = None
         self.uncertainty: Uncertainty | None = None
         self.register_load_state_dict_pre_hook(_make_stored_parts)
@@ -160,7 +161,7 @@ class ParameterModule(Stored):
 
     @property
     def estimator(self) -> Estimator:
-        """What was fitted: `dynamics`, or with memory the networks that stand in for them."""
+        """What was fitted: `dynamics`, or with lags the networks that stand in for them."""
         return as_estimator(self.dynamics) if self.networks is None else self.networks
 
     @property
@@ -198,7 +199,7 @@ class ParameterModule(Stored):
             forms=forms,
             encoder=self.encoder,
             H_function=self.config.H_function,
-            layout=self.layout,
+            var=self.layout,
             uncertainty=self.uncertainty,
             locality=self.locality,
             columns=tuple(map(Column.of, self._columns or ())),
@@ -212,7 +213,7 @@ class ParameterModule(Stored):
             dynamics=as_estimator(self.dynamics).fork(),
             tails=StudentTails() if self.config.student else None,
             encoder=encoder,
-            layout=None,
+            var=None,
             uncertainty=None,
             locality=locality,
             columns=(),
@@ -220,7 +221,7 @@ class ParameterModule(Stored):
 
     def adopt(self, parameters: Parameters) -> None:
         """Hold `parameters` from now on. `dynamics` stays the object that the user passed."""
-        self.layout, self.uncertainty = parameters.layout, parameters.uncertainty
+        self.layout, self.uncertainty = parameters.var, parameters.uncertainty
         if self.layout is not None and self.layout.own_network:
             self.networks = parameters.dynamics.fork()
         else:
@@ -229,11 +230,9 @@ class ParameterModule(Stored):
         self.decoder = parameters.decoder
         self.standard_Q, self.standard_R = parameters.Q, parameters.R
         linear, self.last_state = parameters.linear, parameters.last_state
-        self.linear_coefficients, self.linear_Q, self.linear_R = (
-            linear.coefficients,
-            linear.Q,
-            linear.R,
-        )
+        self.linear_coefficients = linear.coefficients
+        self.linear_Q = linear.Q
+        self.linear_R = linear.R
         self._fitted = True
         if parameters.locality is not None:
             self._locality = list(parameters.locality)
@@ -273,8 +272,8 @@ def _make_stored_parts(module: ParameterModule, state_dict: Any, prefix: str, *_
     if f"{prefix}standard_Q" not in state_dict:
         return
     makers = {
-        "layout": SharedLayout if f"{prefix}layout.loadings" in state_dict else Layout,
-        "networks": lambda: estimator_with_memory(module.config, as_estimator(module.dynamics)),
+        "layout": FactorVAR if f"{prefix}layout.loadings" in state_dict else VAR,
+        "networks": lambda: estimator_with_lags(module.config, as_estimator(module.dynamics)),
         "uncertainty": Uncertainty,
     }
     for name, make in makers.items():
