@@ -213,10 +213,6 @@ def R_from(scatter: Tensor, counts: Tensor, R: Tensor, form: CovarianceForm) -> 
     return form.estimate(variances.diag(), counts).to(R)
 
 
-def estimate_R(series: Series, residuals: Tensor, R: Tensor, form: CovarianceForm) -> Tensor:
-    return R_from(*residual_scatter(series, residuals, R, form.diagonal), R, form)
-
-
 # An outlier is a value whose noise is over three times the usual standard deviation.
 OUTLIER_LOG_WEIGHT = -2.2
 # A spike's is about six times the usual, or more.
