@@ -3,7 +3,9 @@
 A regression needs its neighbours in no order, and sorting them is most of the cost of a search.
 """
 
+import os
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import faiss
@@ -226,6 +228,11 @@ def regress(
                 means[run],
             )
 
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(work, range(min(threads, -(-count // size)))))
+    list(_pool(threads, os.getpid()).map(work, range(min(threads, -(-count // size)))))
     return torch.from_numpy(means)
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Starting threads costs a tenth of a call. They do not survive a fork, hence `process`."""
+    return ThreadPoolExecutor(threads)

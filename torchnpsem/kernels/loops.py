@@ -120,21 +120,17 @@ def add_products(rows: np.ndarray, active: np.ndarray, size: int, band: np.ndarr
                     into[offset] += factor * rest[offset]
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def inverse_band(root: Array) -> Array:
-    """From a banded Cholesky factor (n, w), return the inverse in that band (Takahashi 1973)."""
-    count, width = root.shape
-    # Each row of the symmetric inverse is kept whole, so that all sums run along memory.
-    rows = np.zeros((count, 2 * width - 1))
-    for i in range(count - 1, -1, -1):
-        below = root[i, 1 : count - i]
-        total = 1 / root[i, 0]
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def invert_in_band(root: Array, inverse: Array) -> None:
+    """Fill a band of zeros with the inverse, from a Cholesky factor (n, w) (Takahashi 1973)."""
+    for i in range(len(root) - 1, -1, -1):
+        below, row, scale = root[i, 1 : len(root) - i], inverse[i, 1:], 1 / root[i, 0]
+        # Only half of the symmetric inverse is kept, so each later row serves as its column too.
         for j in range(len(below)):
-            entry = -dot(below, rows[i + 1 + j, width - 1 - j :]) / root[i, 0]
-            rows[i, width + j] = rows[i + 1 + j, width - 2 - j] = entry
-            total -= below[j] * entry
-        rows[i, width - 1] = total / root[i, 0]
-    return rows[:, width - 1 :]
+            later = inverse[i + 1 + j]
+            row[j] -= scale * dot(below[j:], later)
+            add_scaled(row[j + 1 : len(below)], -scale * below[j], later[1:])
+        inverse[i, 0] = scale * (scale - dot(below, row))
 
 
 @kernel(fastmath={"reassoc", "contract"})

@@ -65,7 +65,9 @@ class LapackFactor(Factor):
     def inverse(self) -> Tensor:
         if self.loops is None:
             return CyclicReduction(self.band).inverse()
-        return torch.from_numpy(self.loops.inverse_band(self.root.T))
+        band = torch.zeros_like(self.band)
+        self.loops.invert_in_band(self.root.T, band.numpy())
+        return band
 
 
 class CyclicReduction(Factor):
@@ -174,7 +176,7 @@ class Equations:
         windows = padded.unfold(0, self.rows.shape[2], size)
         if len(self.rows) == 1:
             return windows @ self.rows[0].T
-        return (self.rows * windows.unsqueeze(1)).sum(2)
+        return (self.rows @ windows.unsqueeze(2)).squeeze(2)
 
     def misses(self, path: Tensor) -> Tensor:
         return (self.applied(path) - self.targets) * self.active.unsqueeze(1)
@@ -186,7 +188,7 @@ class Equations:
             backward = self.rows[0].unflatten(1, (-1, size)).flip(1).transpose(0, 1).flatten(0, 1)
             padded = pad(targets.flatten(), (0, len(backward) - targets.shape[1]))
             return padded.unfold(0, len(backward), targets.shape[1]) @ backward
-        return _overlapped((self.rows * targets.unsqueeze(2)).sum(1).unflatten(1, (-1, size)))
+        return _overlapped((self.rows.mT @ targets.unsqueeze(2)).view(len(targets), -1, size))
 
     def band(self, size: int) -> Tensor:
         """Return the sum of rows' rows over all steps, as a band (T d, (k + 1) d)."""
@@ -248,8 +250,11 @@ class GaussianPath:
     @cached_property
     def covariances(self) -> tuple[Tensor, Tensor]:
         """Cov(x_t), (T, d, d), and Cov(x_{t+1}, x_t), (T - 1, d, d)."""
-        own, below = _blocks(self.factor.inverse()[:, : 2 * self.size], self.size)
-        return own.tril() + own.tril(-1).mT, below[:-1]
+        band = self.factor.inverse()
+        rows, columns = torch.arange(2 * self.size)[:, None], torch.arange(self.size)
+        places = rows.minimum(columns) * band.shape[1] + (rows - columns).abs()
+        both = band.reshape(len(band) // self.size, -1)[:, places.to(band.device)]
+        return both[:, : self.size], both[:-1, self.size :]
 
     def deviations(self, noise: Tensor) -> Tensor:
         """Turn standard normal noise (T, d, S) into draws (S, T, d) of the path less its mean."""
@@ -276,6 +281,8 @@ def _diagonals(matrices: Tensor, width: int) -> Tensor:
 def _overlapped(parts: Tensor) -> Tensor:
     """Add up parts (T, k + 1, ...), of which [t, j] belongs at t - k + j."""
     steps, lags = len(parts), parts.shape[1] - 1
+    if not lags:
+        return parts[:, 0]
     padded = torch.cat([parts.flip(1), parts.new_zeros(lags, *parts.shape[1:])])
     row, column, *rest = padded.stride()
     return padded.as_strided((steps, *parts.shape[1:]), (row, row + column, *rest)).sum(1)
