@@ -3,6 +3,8 @@ from . import sklearn as sklearn
 from . import systems as systems
 from .api.evaluation import Evaluation as Evaluation
 from .api.evaluation import evaluate as evaluate
+from .api.explaining import Diagnostics as Diagnostics
+from .api.explaining import Summary as Summary
 from .api.impute import impute as impute
 from .api.npsem import NPSEM as NPSEM
 from .api.posterior import Posterior as Posterior
@@ -10,8 +12,6 @@ from .api.posterior import Simulation as Simulation
 from .api.reading import read_table as read_table
 from .api.stream import FilterStream as FilterStream
 from .api.stream import Update as Update
-from .api.summary import Diagnostics as Diagnostics
-from .api.summary import Summary as Summary
 from .api.units import FileUnits as FileUnits
 from .api.units import Units as Units
 from .cli.many import Outcome as Outcome

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from tests.invented import GAPPY, QUICK_FLAGS, TRUTH, quick, shocks, swell, wander
 from tests.support import run_command
 from torchnpsem import InputError, __version__, evaluate, read_table
-from torchnpsem.api.summary import Diagnostics
+from torchnpsem.api.explaining import Diagnostics
 
 HOURS = pd.date_range("2024-03-01", periods=200, freq="h", name="time")
 LEVEL = pd.Series(5 + np.sin(np.arange(200) / 9) + 0.05 * shocks(200), HOURS)

@@ -9,10 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchnpsem.api.explaining import seasons_picture
+from torchnpsem.api.explaining import Diagnostics, Summary, seasons_picture
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
-from torchnpsem.api.summary import Diagnostics, Summary
 from torchnpsem.cli.options import Dataset, FitOptions
 from torchnpsem.environment import VERSION
 from torchnpsem.errors import FitWarning, listed
