@@ -138,7 +138,7 @@ def test_events_appear_while_the_fit_is_running():
 def test_the_real_server_shows_curves_and_images_in_a_browser():
     from playwright.sync_api import expect, sync_playwright
 
-    fit(12, truth=STATES)
+    fit(12, truth=STATES, pictures_every=4)
     command = [
         sys.executable,
         "-m",
