@@ -28,7 +28,6 @@ from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.ssm.var import laid_out_as
 
-# Gradients
 # The sampling noise of a gradient is then small beside its change over a standard error.
 GRADIENT_SWEEPS = 60
 

@@ -26,7 +26,6 @@ class Choice(NamedTuple):
     degree: int
 
 
-# AnchoredLLR
 # The shares of the catalog that an anchor may reach. Closer ones cannot be told apart.
 SPANS = (4.0, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.12, 0.08, 0.055, 0.035, 0.02)
 # Moments of twice this degree still keep enough digits in float64.

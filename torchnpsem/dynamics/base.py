@@ -36,7 +36,6 @@ class CloudDynamics(Estimator):
         return self.predict(states.unsqueeze(1), covariates, None).squeeze(1)
 
 
-# Catalog sizes
 # Past this many pairs a fit no longer improves, and its tables outgrow the memory budget.
 MOST_ROWS = 400_000
 

@@ -15,7 +15,6 @@ from torchnpsem.runtime import chunks, repeats
 from torchnpsem.sampling import normal
 from torchnpsem.ssm.dynamics import Catalog
 
-# ConvDynamics
 # Products give advection, and triple ones saturation. Few weights need no folds.
 PRODUCTS, TRIPLES = 6, 1
 # Products of zeros have no gradient, so they begin small instead.

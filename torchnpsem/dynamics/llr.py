@@ -19,7 +19,6 @@ from torchnpsem.ssm.dynamics import Catalog
 
 # LLR keeps its whole catalog, and searches it for every particle.
 MOST_LLR_ROWS = 200_000
-# LLR
 # The candidates for k. The error is flat in k, so factors of about 1.4 are close enough.
 NEIGHBOR_COUNTS = (10, 14, 20, 28, 40, 56, 80, 112, 160, 224, 320, 448)
 # Enough left-out rows to rank adjacent candidates, at a small share of a sweep's cost.

@@ -124,7 +124,6 @@ def left_out_moments(folds: FoldedRows, anchors: Tensor, radii: Tensor, degree: 
     return torch.cat([total - own, total]) / folds.paths
 
 
-# The ridges of its monomials, counted in steps
 # A ridge keeps a fit solvable, and at its largest switches a term off.
 SMALLEST_RIDGE, LARGEST_RIDGE = 1e-7, 300.0
 # One noisy catalog must not switch a term off, so an update moves a ridge by at most this factor.

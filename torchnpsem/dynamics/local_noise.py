@@ -12,7 +12,6 @@ from torchnpsem.dynamics.neighbors import kmeans, squared_distances
 from torchnpsem.runtime import precise, with_covariates
 from torchnpsem.ssm.parameters import VaryingNoise
 
-# Local Q
 # Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.
 MOST_NOISE_ANCHORS, STEPS_PER_NOISE_ANCHOR = 16, 80
 # More steps than this do not improve so few weights.

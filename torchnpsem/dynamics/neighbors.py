@@ -21,7 +21,6 @@ def faiss_serves(device: torch.device) -> bool:
     return True
 
 
-# The neighbour search
 # Above this many points an inverted file repays its training.
 LARGEST_FLAT_INDEX = 20_000
 # A few cells of this size hold the usual k neighbours.

@@ -91,7 +91,6 @@ def _check_shapes(module: nn.Module, linear: Tensor) -> None:
         raise InputError(f"{wanted} For 2 rows it returned the shape {tuple(shape)}.")
 
 
-# Networks
 # The defaults of NeuralDynamics: a refit moves a network a little, since the catalog moves too.
 STEPS, LEARNING_RATE = 20, 0.004
 # Times the usual steps: the first refit starts from nothing, and the last is the result.

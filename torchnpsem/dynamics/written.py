@@ -31,7 +31,6 @@ from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.ssm.dynamics import Catalog, Estimator, Pairs, checked_output
 
 Code = Callable[..., Tensor]
-# A map or a vector field that the user writes
 # Its solver is costly, so it takes few steps, but for the first refit and the last.
 MAP_RATE, MAP_STEPS, MAP_FIRST_AND_LAST_STEPS = 0.02, 8, 100
 # Enough for a network on scaled inputs to copy a teacher.

@@ -202,7 +202,6 @@ class Account(TypedDict):
     columns: NotRequired[dict[str, list[float]]]
 
 
-# The account that a model keeps
 # Enough for a picture of the catalog, and little beside the model's own size.
 ACCOUNT_STEPS, ACCOUNT_COLUMNS = 600, 3
 # The picture also gets some stretches from later on, about the highest values.

@@ -60,7 +60,6 @@ def check_rank_is_possible(config: Config, dynamics: Estimator, smoother: Smooth
 
 # The linear start costs the cube of the columns at every step.
 LARGEST_STATE = 100
-# Many columns
 # From the first on, factors serve unless the map is clearly nonlinear. From the second on, no
 # map of all the columns does better than a linear one. The last keeps a dense Q within megabytes.
 FEWEST_SHARING, WIDE_STATE, MOST_COLUMNS = 4, 20, 500
@@ -83,7 +82,6 @@ def may_share(config: Config, dynamics: Estimator, smoother: Smoother, width: in
     return left and width >= FEWEST_SHARING
 
 
-# Fields
 # Reports hold Q and R as matrices, and at this size those take a gigabyte.
 LARGEST_FIELD = 2000
 
@@ -181,7 +179,6 @@ def _looks_transposed(values: Tensor) -> bool:
     return bool(across > persistence(values).clamp_min(0) + TRANSPOSED_LEAD)
 
 
-# Admission
 # With fewer steps even a linear model has about as many unknowns as values.
 FEWEST_STEPS = 10
 
@@ -348,7 +345,6 @@ def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smo
         )
 
 
-# Fields
 # Enough members for the directions that grow within this radius of a chaotic field.
 FIELD_MEMBERS, FIELD_RADIUS = 24, 6
 

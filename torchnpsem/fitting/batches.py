@@ -105,7 +105,6 @@ def _recipe_for(run: Run) -> Recipe:
     return Recipe((*noise, learn), noise_first=True, accelerated=accelerated, inertia=NOISE_INERTIA)
 
 
-# Batches
 # The start chooses the units, the order and the seasons from so many steps.
 START_STEPS = 2000
 # Past this m gains little, and LLR's search slows. A field's steps are wider, so it keeps fewer.

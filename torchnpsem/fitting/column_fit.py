@@ -252,7 +252,6 @@ def fit_together(members: list[Member]) -> Iterator[ColumnPass]:
         yield ColumnPass.forward(column, learner.steps)
 
 
-# Many columns
 # The columns that learn the prior: as many as hold these values, within these limits.
 SUBSAMPLE_VALUES, SMALLEST_SUBSAMPLE, LARGEST_SUBSAMPLE = 8000, 8, 48
 

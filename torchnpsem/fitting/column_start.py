@@ -69,7 +69,6 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
     return found
 
 
-# Counts
 # A negative binomial begins with this much variance for each squared mean, beside the Poisson's.
 FIRST_DISPERSION = 0.1
 
@@ -248,7 +247,6 @@ def wanted(blank: Parameters, problem: Problem) -> bool:
     return stated or asked or series.beyond is not None
 
 
-# The survey
 # Enough to fix the peaks and the baseline. Stretches spread over the series keep its span.
 MOST_SURVEYED_STEPS, SURVEYED_STRETCHES = 24_000, 16
 # The steps that a lag needs to be worth trying, and to be estimated at all.

@@ -108,7 +108,6 @@ def is_of_season(state: State, period: float) -> bool:
     return state.name.startswith((f"season {period:g} ", f"swell {period:g} "))
 
 
-# Variances
 # Added to both sides of MacKay's ratio, so that a variance without evidence stays where it is.
 MACKAY_PRIOR, BREAK_PRIOR = 0.02, 0.5
 
@@ -300,7 +299,6 @@ def _likeliest_degrees(squares: np.ndarray, worth: np.ndarray) -> float:
     return max(STUDENT_DEGREES, key=at_best_scale)
 
 
-# Volatility
 # The blend's weights settle within so many rounds.
 BLEND_ROUNDS = 20
 # Of the long-run variance and of those, where the noise has never changed. It may yet.

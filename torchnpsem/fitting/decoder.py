@@ -20,7 +20,6 @@ from torchnpsem.sampling import borrowed_global_generator, uniform
 from torchnpsem.ssm.decoder import Emission, LinearDecoder
 from torchnpsem.ssm.parameters import Parameters
 
-# A decoder
 # The values that one update sees: fewer paths first, and past four times as many, fewer steps.
 MOST_DECODED_VALUES = 200_000
 

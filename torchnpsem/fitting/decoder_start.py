@@ -213,7 +213,6 @@ def _modelled(first: Parameters, series: Series) -> Tensor:
     return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1)
 
 
-# A decoder
 # The first components are those that so many earlier steps foretell.
 COMPONENT_LAGS = 5
 

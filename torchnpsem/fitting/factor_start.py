@@ -86,7 +86,6 @@ def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[
     return pad(axes, missing)[:, :count], pad(sizes, missing)[:count].square() / len(rows)
 
 
-# Many columns
 # Seasons are sought in so many of their components.
 SURVEYED_FACTORS = 4
 # A peak that is seen fewer times is left to the factors, which carry a slow cycle just as well.

@@ -31,7 +31,6 @@ from torchnpsem.ssm.dynamics import advanced, ending_at
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
-# Long runs
 # Long enough for a slow response to show, and short beside the series.
 RUN_STEPS, RUNS_IN_SERIES = 80, 12
 # Runs per network. A step's cost is mostly overhead, so smaller batches are no quicker.
@@ -187,7 +186,6 @@ def _settled_count(chain: Chain) -> int:
 
 # A lead in log-likelihood per value that needs no closer look.
 DECISIVE_LEAD = 0.1
-# The finish
 # The shares of the correction that are tried. A filter's noise hides any finer difference.
 STRENGTHS = (0.0, 0.5, 1.0)
 # Weights chosen on a fold look better on it than they are, by about this log-likelihood.

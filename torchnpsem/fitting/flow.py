@@ -29,7 +29,6 @@ from torchnpsem.smoothers.gauss_newton import Stretch, newton_steps
 from torchnpsem.ssm.dynamics import Catalog, Estimator
 from torchnpsem.ssm.parameters import Parameters
 
-# A flow
 # RK4 steps in one step of the series. Fewer are unstable where a field is stiff.
 FLOW_STEPS = 3
 
@@ -93,7 +92,6 @@ class Flow(CloudDynamics):
         return x
 
 
-# A flow
 # By then the paths are smooth, and Q shows whether it is under this share of R. A second
 # try begins from the better paths that the first has given.
 FLOW_ITERATIONS, QUIET_SHARE = (32, 64), 0.15

@@ -31,7 +31,6 @@ class Expectations:
     R_score: Tensor  # twice the gradient of the log-likelihood in R
 
 
-# The linear start
 # EM gains most in its first steps, and leaves L-BFGS well-scaled coordinates.
 EM_STEPS = 3
 

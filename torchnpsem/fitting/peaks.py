@@ -104,7 +104,6 @@ def asked_for(periods: list[float], span: float) -> Cycles:
     return Cycles(periods, _apart(list(dict.fromkeys(peaks)), harmonics, span))
 
 
-# Seasons
 # The transform of a longer span outgrows the memory budget.
 LONGEST_SEARCHED_SPAN = 2**21
 # Chance seldom puts two peaks on the first few harmonics of one such period.
@@ -322,7 +321,6 @@ ANCHOR_MARGIN, CLUSTER_WIDTH = 4.0, 0.15
 CALENDAR_CREDIT = 2.0
 # In cycles per span: a peak this near is on a calendar period. Days in a week, months in a year.
 ON_CALENDAR, CALENDAR_STEPS = 0.2, (7.0, 12.0)
-# The order
 # Ridges make needless lags harmless, but a sweep costs the square of order x d.
 USUAL_ORDER, WIDEST_HISTORY, LONGEST_RECALLED_PERIOD = 32, 160, 150
 

@@ -121,7 +121,6 @@ class History(Sequence[Report]):
         return pd.DataFrame([report.scalars() for report in self], index=index)
 
 
-# Stopping
 # Means over so many iterations differ by about this much from sampling noise alone.
 WINDOW, SETTLED_DRIFT = 30, 0.04
 # A variance this far below the other no longer matters, though it may keep falling for ever.
@@ -286,7 +285,6 @@ class Chain:
         return self.reference_path if self.mode is None else self.mode
 
 
-# An iteration
 # Enough lags to unfold a low-dimensional attractor, shared among the columns.
 RECENT_LAGS = 8
 

@@ -83,7 +83,6 @@ class Candidate:
         return score(parameters, problem, guess, self.chain.memory)
 
 
-# The choice
 # The observed steps that the first-order model is tried on, and those that candidates meet on.
 PILOT_STEPS, TRIAL_STEPS = 1500, 8000
 # By then a first-order map is good enough to leave nearly white errors.

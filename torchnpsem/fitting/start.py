@@ -153,7 +153,6 @@ def _seen_in_pieces(seen: Series) -> bool:
     return whole < _enough_pairs(seen) <= part
 
 
-# The first catalog
 # Fewer observed pairs than this show no map.
 FEWEST_OBSERVED_PAIRS = 30
 

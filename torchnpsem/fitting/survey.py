@@ -194,7 +194,6 @@ def needs_lags(
     return any(m.low.piled or m.high.piled for m, _ in first_measures(parameters, head))
 
 
-# The screen
 # In standard deviations. A few wild errors must not decide the test.
 FARTHEST_ERROR = 4.0
 # Fewer errors show nothing.

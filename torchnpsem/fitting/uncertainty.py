@@ -170,7 +170,6 @@ def _information(tangent: Tangent, with_lags: bool) -> tuple[np.ndarray, np.ndar
     return information * tangent.steps / count, surprise
 
 
-# The uncertainty of the fit
 # Two runs of eight: a costly smoothing takes one, and each has mean zero.
 DRAWS = 16
 

@@ -43,7 +43,6 @@ from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.ssm.transition import LinearModel
 from torchnpsem.ssm.var import VAR, laid_out
 
-# The correction
 # However many the columns, the networks see so many lags of each.
 FEWEST_RECENT_LAGS = 3
 # Directions with less than this share of the mean variance are mostly noise, and stay small.
@@ -158,7 +157,6 @@ class LagStart:
         return _with_correction(linear, blank, problem, cleaned)
 
 
-# A noisy map of few lags
 # It is tried where the networks cut Q below the first share, and R is above the second of Q.
 CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
 # With less of the variance in R, the values show the state well enough under either model.

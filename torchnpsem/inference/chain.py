@@ -38,7 +38,6 @@ def default_smoother(var: VAR | None, locality: Locality | None = None) -> Smoot
     return CPFBS() if var is None or var.needs_particles else GaussNewton()
 
 
-# Filters
 # Likelihoods that only steer or monitor a fit should cost about a sweep, so they take its head.
 SCORED_STEPS, EXPENSIVE_SCORED_STEPS = 10_000, 250
 
@@ -99,7 +98,6 @@ def nonlinear_mode(
     return GaussNewton(1).sweep(space, series, path, generator)
 
 
-# The chain
 # Long blocks cost more, and one sweep in five is enough to change the route across a gap.
 SPAN_GAPS_EVERY = 5
 
@@ -215,7 +213,6 @@ def about_the_mode(emission: Emission, linear: LinearModel, series: Series) -> S
     return as_pseudo_observations(emission, series, path)
 
 
-# A decoder
 # The states that are weighed for each step, before any is smoothed.
 FIRST_GUESSES = 32
 

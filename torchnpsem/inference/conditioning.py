@@ -232,7 +232,6 @@ class Conditioning:
         return np.nan_to_num(np.stack(found, 1))
 
 
-# The columns' own models
 # The drift and m's tangent are found in turn, so many times. A chain of particles needs more.
 TANGENT_ROUNDS, PARTICLE_TANGENT_ROUNDS = 2, 8
 

@@ -222,7 +222,6 @@ class LiveState:
     tracks: Tracks | None = None  # where the columns have models of their own
 
 
-# The live filter
 # Without covariates, so many steps are laid out at a time.
 STREAM_BLOCK = 64
 

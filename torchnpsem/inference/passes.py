@@ -36,7 +36,6 @@ class CloudPass(NamedTuple):
 
 # Where a sweep takes seconds, the default number is divided by these, but a few remain.
 LONG_SERIES, LONG_SERIES_THRIFT, EXPENSIVE_THRIFT, FEWEST_SWEEPS = 50_000, 6, 3, 5
-# Whole passes
 # The sizes tried in turn. The first keeps a thousand steps in the processor's cache.
 CLOUDS = (256, 1024, 4096)
 # A smaller cloud saves less than the rest of a call takes; all passes together cost about a chain.

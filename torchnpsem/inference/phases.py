@@ -87,7 +87,6 @@ def run_up(var: VAR) -> int:
     return RUN_UP_ORDERS * var.order + SHORTEST_RUN_UP
 
 
-# Placing a sequence that has no time index
 # So many steps fix a phase well, and shifts are searched no farther from the data.
 MOST_PLACING_STEPS, FARTHEST_SHIFT = 10_000, 100_000
 # The rough score ranks the true shift among its first few.

@@ -100,7 +100,6 @@ def _forward(m: Any, steps: Any, draws: Any, first: int, end: int, work: Any, re
     return True
 
 
-# Whole passes
 # The particles offered to each path at each step.
 BACKWARD_MOVES = 8
 

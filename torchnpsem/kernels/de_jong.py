@@ -146,7 +146,6 @@ def forget(matrix: Array, carried: Array) -> None:
             matrix[i], matrix[:, i] = 0.0, 0.0
 
 
-# Breaks
 # The prior odds of a break at one step. A surprise of 4.5 deviations is as likely one as not.
 BREAK_ODDS = 3e-4
 
@@ -191,7 +190,6 @@ def answer(
     return pseudo, slack, raised, jump, square, mass
 
 
-# Volatility
 # The widths, in steps, of the running means of squared surprises.
 WIDTHS = (2.0, 8.0, 32.0, 128.0)
 # The long-run variance counts as so many values in each, so a gap leads back to it.

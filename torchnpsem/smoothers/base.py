@@ -114,7 +114,6 @@ def in_time_order(blocks: Tensor) -> Tensor:
     return blocks.transpose(0, 1).flatten(0, 1)
 
 
-# The fused sweep
 # A CPU takes its blocks in runs of at most so many, which are shared among threads.
 MOST_CPU_BLOCKS = 400
 

@@ -18,7 +18,6 @@ from torchnpsem.ssm.factors import SharedTransition
 from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.statespace import StateSpace
 
-# Many columns
 # In standard deviations: conjugate gradients stop once a value's error is this small, on average.
 CONJUGATE_ERROR = 0.0005
 # They take ten to fifty steps, and more only across a long gap in all the columns.
@@ -138,7 +137,6 @@ class ConjugatePath:
         return paths
 
 
-# Gauss-Newton
 # Each sweep begins where the last one ended, so a few steps suffice.
 NEWTON_STEPS, ROUTE_STEPS = 3, 3
 # The lengths of step that are tried side by side. Zero means that a step never does harm.

@@ -126,7 +126,6 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     return left * right if left.shape[-1] == 1 else left @ right
 
 
-# Routes across gaps
 # The filter finds the route across a shorter gap. Each step of a longer one is a round too many.
 SHORTEST_CROSSED_GAP, LONGEST_CROSSED_GAP = 4, 1000
 

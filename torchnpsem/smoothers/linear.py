@@ -150,7 +150,6 @@ def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size:
     return replace(series, values=values * observed, H=slopes)
 
 
-# The first path
 # A long series is smoothed in pieces. They overlap by more than the longest memory.
 OVERLAP = 200
 
