@@ -3,10 +3,11 @@ DEVICE ?= cuda
 FOLDER ?= experiments/results/gpu
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs gpu test lint
+.PHONY: accuracy demo docs gpu test lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
@@ -19,7 +20,10 @@ gpu: $(if $(wildcard .venv),.venv/.installed-dev)
 	$(if $^,$(BIN)/python,$(PYTHON)) experiments/gpu.py --device $(DEVICE) --out $(FOLDER)
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+accuracy: .venv/.installed-dev
+	$(PYTEST) -m long
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ def forecast_of(y, steps):
     return fitted(y, iterations=None).forecast(y, steps, seed=0)
 
 
+@pytest.mark.long
 def test_a_bill_on_the_first_of_the_month_is_foreseen():
     days = pd.date_range("2017-03-05", periods=960)
     truth = 7 + 12.0 * (days.day == 1)
@@ -20,6 +21,7 @@ def test_a_bill_on_the_first_of_the_month_is_foreseen():
     assert np.abs(ahead.mean.numpy()[:, 0] - truth[900:]).max() < 2.5
 
 
+@pytest.mark.long
 def test_each_sequence_keeps_its_own_level():
     levels = (5, 80, 2000)
     y = [level + wander(160, level, 0.6) / 2 + 0.4 * shocks(160, level + 1) for level in levels]
@@ -27,6 +29,7 @@ def test_each_sequence_keeps_its_own_level():
         assert (ahead.mean - level).abs().max() < 3
 
 
+@pytest.mark.long
 def test_a_meter_that_starts_again_spoils_no_other_gap():
     total = 30_000 + np.cumsum(2 + np.abs(shocks(600)) / 2)
     total[330:] -= total[330]

@@ -125,6 +125,7 @@ def test_a_season_keeps_to_the_clock_that_the_data_keep_to(zone):
     assert rmse(model.forecast(y[:300], 120, seed=0).mean[-48:, 0], truth[372:420]) < 0.5
 
 
+@pytest.mark.long
 def test_the_band_follows_the_size_of_the_noise():
     loud = np.arange(1200) // 150 % 2 == 1
     truth = lfilter([1.0], [1, -0.8], np.where(loud, 2.0, 0.3) * noise(1200, 1))

@@ -172,6 +172,7 @@ def test_the_diagnostics_pass_a_right_model_and_flag_a_wrong_one(sinus_model):
 
 
 @needs_real_data
+@pytest.mark.long
 def test_the_summary_calls_a_nearly_linear_buoy_nearly_linear():
     heights = read_table(REAL_DATA / "ndbc_46097_realtime.txt", "WVHT", quiet=True).frame[1::6]
     assert fitted(np.log(heights), iterations=None).summary().nonlinearity < 0.15

@@ -47,6 +47,7 @@ def test_lorenz96_agrees_with_scipy():
     assert rmse(solve_ivp(slope, (0, 0.02), before, rtol=1e-9).y[:, -1], after) < 1e-3
 
 
+@pytest.mark.long
 def test_a_stencil_learns_lorenz96_from_half_its_values():
     states, y = half_seen(400)
     model = fitted(y, None, 6, dynamics=ConvDynamics(2))
@@ -98,6 +99,7 @@ def test_a_module_under_a_localised_smoother_seeks_no_seasons():
     assert (model.order, model.seasons) == (1, [])
 
 
+@pytest.mark.long
 def test_a_convolutional_module_of_one_s_own_beats_interpolation():
     (states, y), _ = half_seen(600), torch.manual_seed(0)
     layers = nn.Conv1d(1, 24, 5, padding=2, padding_mode="circular"), nn.SiLU(), nn.Conv1d(24, 1, 1)

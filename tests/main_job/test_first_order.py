@@ -56,6 +56,7 @@ def test_without_faiss_the_search_in_torch_gives_the_same_map(monkeypatch, sinus
     assert rmse(fitted(y[:200], dynamics=LLR())(grid), (3 * grid).sin()) < 0.4
 
 
+@pytest.mark.long
 def test_a_series_too_long_for_one_chunk_is_fitted_and_smoothed_alike(sinus_model):
     (states, y), smoother = sinus_data(60_000), CPFBS()
     found = fitted(y, None, 12, order=1, seasons=[], smoother=smoother).smooth(y, seed=0, sweeps=12)

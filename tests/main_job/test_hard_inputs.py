@@ -99,6 +99,7 @@ def test_noise_that_ill_suits_the_units_warns(options):
         assert fitted(Y * [1e-3, 1], **options).Q.isfinite().all()
 
 
+@pytest.mark.long
 def test_columns_that_are_seen_in_turn_are_not_taken_for_noise():
     states, y = Lorenz63().simulate(600, seed=1)
     y[torch.arange(600)[:, None] % 3 != torch.arange(3)] = torch.nan
@@ -109,6 +110,7 @@ def test_columns_that_are_seen_in_turn_are_not_taken_for_noise():
 
 
 @hasty
+@pytest.mark.long
 def test_twenty_columns():
     y = RANDOM.normal(size=(300, 3)).cumsum(0) @ RANDOM.normal(size=(3, 20)) + RANDOM.normal(
         size=(300, 20)
@@ -116,6 +118,7 @@ def test_twenty_columns():
     check_sensible(fitted(y), y)
 
 
+@pytest.mark.long
 def test_2000_iterations_in_float32():
     y = sinus_data(100)[1].astype("float32")
     check_sensible(fitted(y, None, 2000, smoother=CPFBS(block_length=4)), y)
@@ -149,6 +152,7 @@ def test_student_tails_find_spikes_and_a_gaussian_fit_suggests_them():
     assert "x0_outlier" in posterior.to_frame()
 
 
+@pytest.mark.long
 def test_local_noise_covers_in_the_quiet_and_in_the_noisy_region():
     rng, states = np.random.default_rng(0), [0.0]
     for shock in rng.normal(size=2500):

@@ -52,6 +52,7 @@ def test_the_other_columns_fill_a_gap_with_an_honest_band(model, posterior):
     assert torch.allclose(sum(posterior.components.values()), posterior.mean, atol=0.05)
 
 
+@pytest.mark.long
 def test_the_order_of_the_columns_changes_nothing_beyond_noise(posterior):
     shuffled = Y.sample(frac=1, axis=1, random_state=0)
     other = fitted(shuffled, iterations=None).smooth(shuffled, seed=0).to_frame()
@@ -60,6 +61,7 @@ def test_the_order_of_the_columns_changes_nothing_beyond_noise(posterior):
     assert rmse(other, posterior.mean) < 0.35 * float(posterior.std.mean())
 
 
+@pytest.mark.long
 def test_there_may_be_more_columns_than_rows():
     truth, y = factor_data(30, 40, missing=0.2)
     filled = impute(y, seed=0)
@@ -166,6 +168,7 @@ def test_what_cannot_be_fitted_is_refused_with_the_remedy(options, shape, messag
 
 
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.long
 def test_one_network_learns_the_map_that_all_columns_share(own):
     rng, x = np.random.default_rng(0), np.zeros((150, 20))
     for t in range(1, 150):
@@ -186,6 +189,7 @@ def test_it_learns_from_a_loader():
     assert float(model.R.diag().median()) == pytest.approx(0.09, rel=0.3)
 
 
+@pytest.mark.long
 def test_it_takes_covariates_spikes_and_counts():
     rng = np.random.default_rng(0)
     z = rng.standard_normal((150, 1))

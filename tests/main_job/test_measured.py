@@ -50,6 +50,7 @@ def test_values_below_a_changing_limit_agree_with_an_exact_smoother(mean_of):
 
 
 @pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.long
 def test_a_sensor_that_saturates_a_third_of_the_time_gives_its_noise_levels(stated):
     values = latent(4000) + 0.5 * np.random.default_rng(1).standard_normal(4000)
     top = np.quantile(values, 2 / 3)
@@ -82,6 +83,7 @@ def test_the_state_is_the_expected_value_and_measurements_are_whole(family):
         assert torch.equal(part, part.round().clamp(0, 1 if family == "bernoulli" else None))
 
 
+@pytest.mark.long
 def test_skewed_values_get_a_skewed_band_and_their_noise_at_the_median():
     truth = 50 * np.exp(latent(800))
     y = truth * np.exp(0.3 * np.random.default_rng(1).standard_normal(800))

@@ -66,6 +66,7 @@ def test_a_later_stretch_is_forecast_in_phase(indexed):
     assert covered(forecast, truth[1300:]).mean() > 0.85
 
 
+@pytest.mark.long
 def test_a_day_that_swells_and_fades_is_still_a_season():
     angles = 2 * np.pi * np.arange(2400) / 96
     size = 1 + 0.95 * np.sin(angles / 9.3)
@@ -112,6 +113,7 @@ def test_a_nonlinear_map_of_two_lags_is_learned():
     assert rmse(model(histories[..., None].copy()).detach()[:, 0], expected) < 0.03
 
 
+@pytest.mark.long
 def test_a_noisy_covariate_that_shares_the_driver_fills_gaps_without_delay():
     driver = lfilter([0.1], [1, -0.98], noise(3000))
     truth = driver + lfilter([0.04], [1, -0.95], noise(3000, 1))
@@ -122,6 +124,7 @@ def test_a_noisy_covariate_that_shares_the_driver_fills_gaps_without_delay():
     assert rmse(filled[hidden], truth[hidden]) < rmse(z[hidden], truth[hidden])
 
 
+@pytest.mark.long
 def test_short_series_get_bands_that_hold_although_R_is_barely_known():
     shares = []
     for seed in range(8):
@@ -200,6 +203,7 @@ def test_and_it_takes_the_order_and_the_seasons():
     ("beat", "seen"),
     [(2, 1), (5, 1), (6, 2)],
 )
+@pytest.mark.long
 def test_values_on_a_beat_are_joined_without_a_faster_twin_of_their_cycle(beat, seen):
     steps = np.arange(2000)
     truth = np.sin(np.outer(steps, [0.5, 0.47, 0.25])) @ [1, 0.3, 0.2]
@@ -211,11 +215,13 @@ def test_values_on_a_beat_are_joined_without_a_faster_twin_of_their_cycle(beat, 
     assert rmse(model.smooth(y, seed=0).mean[:, 0], truth) < 1.05 * rmse(lines, truth)
 
 
+@pytest.mark.long
 def test_a_season_is_found_among_scattered_values():
     y = daily(2000)[1].mask(np.random.default_rng(0).random(2000) < 0.8)
     assert fitted(y, iterations=0).seasons[0] == 24
 
 
+@pytest.mark.long
 def test_a_cycle_of_many_harmonics_is_named_by_its_period():
     steps = np.arange(2000)
     saw = steps % 37 / 10 + 0.1 * noise(2000)
@@ -226,6 +232,7 @@ def test_a_cycle_of_many_harmonics_is_named_by_its_period():
         assert fitted(y, iterations=0).seasons == pytest.approx([period], abs=0.01)
 
 
+@pytest.mark.long
 def test_holes_in_a_folding_map_are_smoothed_better_than_they_are_filtered():
     truth, y = henon_data(1000)
     y[300:500] = np.nan
@@ -269,6 +276,7 @@ def test_gauss_newton_serves_a_first_order_model_too():
     assert rmse(model.smooth(y, seed=0).mean, exact.smoothed_state.T) < 1e-3
 
 
+@pytest.mark.long
 def test_a_quiet_oscillator_gets_neither_lags_nor_seasons():
     rng, states = np.random.default_rng(0), [np.array([1.0, 3.0])]
     for shock in rng.normal(0, 0.02, (800, 2)):

@@ -92,6 +92,7 @@ def test_the_sinus_map_is_learned_from_noisy_data(sinus_model):
     assert rmse(sinus_model(grid), (3 * grid).sin()) < 0.12
 
 
+@pytest.mark.long
 def test_on_linear_data_the_fit_is_no_worse_than_the_linear_start():
     (_, y), (states, new) = linear_data(400, R=np.eye(2)), linear_data(1000, 1, R=np.eye(2))
     linear, ours = (

@@ -63,6 +63,7 @@ def test_a_fitted_network_has_gradients_too(order):
 
 
 @pytest.mark.effort(0.27)
+@pytest.mark.long
 def test_training_on_long_runs_improves_them():
     """The response is slow and the noise has memory, so the best single step is a poor guide."""
     rng, x = np.random.default_rng(0), np.zeros(1400)

@@ -64,6 +64,7 @@ def test_a_simulation_follows_the_model(sinus_model):
 
 
 @pytest.mark.effort(0.2)
+@pytest.mark.long
 def test_a_forecast_band_of_learned_dynamics_covers(sinus_model):
     states, y = sinus_data(1300, seed=5)
     ends = range(20, 1280, 14)
