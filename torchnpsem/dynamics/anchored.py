@@ -14,8 +14,7 @@ from torchnpsem.dynamics.evidence import WEAK_RIDGE
 from torchnpsem.dynamics.local_fits import FoldedRows, LocalEquations, factor_selection, term_count
 from torchnpsem.dynamics.neighbors import NeighborIndex, kmeans
 from torchnpsem.errors import InputError, check_count, optional_count
-from torchnpsem.kernels.cpu_maps import LOWEST_LOGIT
-from torchnpsem.kernels.program import REACH, SHARPNESS
+from torchnpsem.kernels.program import LOWEST_LOGIT, REACH, SHARPNESS
 from torchnpsem.modules import Note
 from torchnpsem.runtime import chunks, precise
 from torchnpsem.ssm.dynamics import Catalog

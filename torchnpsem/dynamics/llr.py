@@ -12,7 +12,7 @@ from torchnpsem.dynamics.base import CloudDynamics
 from torchnpsem.dynamics.neighbors import LARGEST_FLAT_INDEX, NeighborIndex, faiss_serves
 from torchnpsem.errors import check_choice, check_count, optional_count
 from torchnpsem.kernels import compiled
-from torchnpsem.kernels.llr import LLR_RIDGE, SUPPORT
+from torchnpsem.kernels.program import LLR_RIDGE, SUPPORT
 from torchnpsem.modules import Note
 from torchnpsem.runtime import chunks, loop_threads, torch_threads, with_covariates
 from torchnpsem.ssm.dynamics import Catalog

@@ -37,10 +37,9 @@ from torchnpsem.kernels.lanes import (
 from torchnpsem.kernels.program import (
     ANCHORED,
     GROUP,
+    LOWEST_LOGIT,
     PERCEPTRONS,
     PROGRAM,
-    REACH,
-    SHARPNESS,
     Map,
     Op,
 )
@@ -157,10 +156,6 @@ def _affine(rows: Array, member: int, row: int, inputs: Array) -> Any:
     for place in range(count):
         total = total + rows[member, row, place] * load(inputs, (place, 0))
     return total
-
-
-# This floor keeps exp() out of denormal numbers, which are many times slower.
-LOWEST_LOGIT = -SHARPNESS * REACH**2 - 20
 
 
 @borrowing_kernel

@@ -14,10 +14,10 @@ import triton.language as tl
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.kernels.cpu_maps import LOWEST_LOGIT
 from torchnpsem.kernels.cuda_maps import evaluate, run_program
 from torchnpsem.kernels.program import (
     ANCHORED,
+    LOWEST_LOGIT,
     PERCEPTRONS,
     PROGRAM,
     Draws,

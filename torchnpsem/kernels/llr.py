@@ -18,6 +18,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.kernels.compiling import kernel
+from torchnpsem.kernels.program import LLR_RIDGE, SUPPORT
 from torchnpsem.runtime import loop_threads
 
 # numba drops the first argument of an intrinsic, which a type checker cannot know.
@@ -104,10 +105,6 @@ def _largest(numbers: Array, count: int) -> np.float32:
     return np.int32(largest).view(np.float32)
 
 
-# The support reaches just past the last neighbour, so that equidistant ones keep some weight.
-SUPPORT = 1.001
-
-
 @njit(inline="always")
 def _weigh(offsets: Array, count: int, box: bool, weights: Array) -> None:
     for place in range(count):
@@ -129,10 +126,6 @@ def _weigh(offsets: Array, count: int, box: bool, weights: Array) -> None:
         total += weights[place]
     for place in range(count):
         weights[place] *= ONE / total
-
-
-# Only keeps a fit solvable: weights sum to one, and offsets are at most one.
-LLR_RIDGE = 1e-6
 
 
 @kernel(fastmath=True, _nrt=False)

@@ -256,3 +256,15 @@ class TooLarge(NotCompilable):
 
 # An anchor's weight is exp(-SHARPNESS r^2), r in radii. At r = REACH the linear model takes over.
 SHARPNESS, REACH = 8.0, 2.2
+
+
+# This floor keeps exp() out of denormal numbers, which are many times slower.
+LOWEST_LOGIT = -SHARPNESS * REACH**2 - 20
+
+
+# The support reaches just past the last neighbour, so that equidistant ones keep some weight.
+SUPPORT = 1.001
+
+
+# Only keeps a fit solvable: weights sum to one, and offsets are at most one.
+LLR_RIDGE = 1e-6
