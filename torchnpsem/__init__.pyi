@@ -12,7 +12,6 @@ from .api.posterior import Simulation as Simulation
 from .api.reading import read_table as read_table
 from .api.stream import FilterStream as FilterStream
 from .api.stream import Update as Update
-from .api.units import FileUnits as FileUnits
 from .api.units import Units as Units
 from .cli.many import Outcome as Outcome
 from .cli.many import fit_many as fit_many

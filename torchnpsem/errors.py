@@ -7,8 +7,6 @@ from collections.abc import Collection
 from numbers import Integral
 from types import ModuleType
 
-# 32 GB in float64. A step's work holds each of its numbers in several tensors.
-MOST_NUMBERS, WORKING_COPIES = 2**32, 16
 OURS = ("torchnpsem", "torch", "contextlib")
 
 
@@ -58,16 +56,6 @@ def check_count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
-
-
-def check_size(name: str, count: int, numbers_each: int = WORKING_COPIES) -> int:
-    """Refuse a count that no memory holds, before torch does so in its own words."""
-    if count * numbers_each > MOST_NUMBERS:
-        raise InputError(
-            f"{name}={count:,} needs {count * numbers_each:.1e} numbers in memory, above the limit "
-            f"of {MOST_NUMBERS:.1e}. Use at most {MOST_NUMBERS // numbers_each:,}."
-        )
-    return count
 
 
 def optional_count(name: str, value: object, minimum: int = 1) -> int | None:

@@ -9,10 +9,11 @@ Every line still runs, but fewer times. It is no option: the results are poor.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
 from importlib import import_module
+from pathlib import Path
 from threading import Lock
 from typing import Any, ParamSpec, TypeVar
 
@@ -20,6 +21,8 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
+
+from torchnpsem.errors import InputError
 
 _share = 1.0
 
@@ -217,14 +220,22 @@ def _plain_process() -> Iterator[None]:
         # TF32 keeps three digits of a product, which narrows the bands without a sign.
         backends: Any = torch.backends
         layers = [
-            getattr(library, kind)
-            for library in (backends.cudnn, backends.mkldnn)
-            for kind in ("conv", "rnn")
+            getattr(x, kind) for x in (backends.cudnn, backends.mkldnn) for kind in ("conv", "rnn")
         ]
-        for backend in (backends.cuda.matmul, backends.mkldnn.matmul, *layers):
-            if backend.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
+        layers += [backends.cuda.matmul, backends.mkldnn.matmul]
+        for layer in layers:
+            stack.callback(setattr, layer, "fp32_precision", layer.fp32_precision)
+        # The older switches go too, since torch refuses to read them where the two kinds disagree.
+        with suppress(RuntimeError):
+            stack.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        with suppress(RuntimeError):
+            if (precision := torch.get_float32_matmul_precision()) != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+        for layer in layers:
+            if layer.fp32_precision not in ("ieee", "none"):
+                layer.fp32_precision = "ieee"
         yield
 
 
@@ -267,3 +278,43 @@ def with_covariates(cloud: Tensor, covariates: Tensor) -> Tensor:
 
 def apply_linear(coefficients: Tensor, inputs: Tensor) -> Tensor:
     return torch.addmm(coefficients[:, -1], inputs, coefficients[:, :-1].T)
+
+
+# A step's work holds each of its numbers in several tensors.
+WORKING_COPIES = 16
+# Less than this is not worth asking the system about.
+SMALL_BYTES = 2**27
+
+
+def spare_bytes(device: torch.device | None) -> int:
+    """Return what the process may still allocate, under its own limits and its container's."""
+    if device is not None and device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    psutil = import_module("psutil")
+    process, spare = (
+        psutil.Process(),
+        [psutil.virtual_memory().available + psutil.swap_memory().free],
+    )
+    used = process.memory_info()
+    if psutil.LINUX:
+        limits = ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data))
+        spare += [most - now for kind, now in limits if (most := process.rlimit(kind)[0]) >= 0]
+        for name in ("memory.max", "memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                spare.append(int(Path("/sys/fs/cgroup", name).read_text()) - used.rss)
+    return max(min(spare), 0)
+
+
+def check_size(
+    name: str, count: int, numbers_each: int = WORKING_COPIES, device: torch.device | None = None
+) -> int:
+    """Refuse a count that the memory does not hold, before torch does so in its own words."""
+    if (needed := 8 * count * numbers_each) > SMALL_BYTES and needed > (
+        spare := spare_bytes(device)
+    ):
+        raise InputError(
+            f"{name}={count:,} needs about {needed / 1e9:,.1f} GB, above the limit of "
+            f"{spare / 1e9:.1f} GB that is free. Use a smaller number."
+        )
+    return count

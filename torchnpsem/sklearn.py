@@ -8,7 +8,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 
-from torchnpsem.api.filling import steps_of
 from torchnpsem.api.impute import impute
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.errors import import_extra
@@ -36,8 +35,7 @@ class NPSEMImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows = self._rows(X, reset=True, ensure_min_samples=FEWEST_STEPS)
         self.seed_ = int(check_random_state(self.random_state).randint(2**31))
         self.model_ = NPSEM() if self.model is None else copy.deepcopy(self.model)
-        steps = steps_of(rows, self.model_)
-        self.model_.fit(steps, iterations=self.iterations, seed=self.seed_, progress=False)
+        self.model_.fit(rows, iterations=self.iterations, seed=self.seed_, progress=False)
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchnpsem.api.posterior import Simulation
 from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.dynamics.written import FunctionDynamics
-from torchnpsem.errors import InputError, check_count, check_size
-from torchnpsem.runtime import insulated
+from torchnpsem.errors import InputError, check_count
+from torchnpsem.runtime import check_size, insulated
 from torchnpsem.sampling import make_generator, normal, resolve_seed
 from torchnpsem.ssm.dynamics import Dynamics
 
@@ -55,7 +55,10 @@ class System(ABC):
             The true states and their noisy observations, each (steps, d), in float64.
         """
         generator = make_generator(self.Q.device, resolve_seed(seed))
-        shape = (self.spin_up + check_size("steps", check_count("steps", steps)), len(self.names))
+        shape = (
+            self.spin_up + check_size("steps", check_count("steps", steps), 4 * len(self.names)),
+            len(self.names),
+        )
         states: Tensor = normal(shape, self.Q, generator) * self.Q.diagonal().sqrt()
         dynamics, state = self.dynamics(), self.Q.new_tensor([[self.origin]])
         state = state + 0.1 * normal(tuple(state.shape), state, generator)

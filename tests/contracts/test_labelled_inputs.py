@@ -1,7 +1,5 @@
 """Labels mean something, and PyTorch's habits work."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import polars
@@ -10,7 +8,7 @@ import torch
 import xarray
 
 from tests.support import R, fitted, linear_data
-from torchnpsem import NPSEM, FitWarning, FunctionDynamics, InputError, LinearDynamics
+from torchnpsem import NPSEM, FunctionDynamics, InputError, LinearDynamics
 from torchnpsem.storage.formats import checksum
 
 DAYS = pd.date_range("2023-05-01", periods=200)
@@ -24,28 +22,41 @@ def linear(y, covariates=None, **options):
 def test_covariates_are_paired_by_label():
     y, z = FRAME["a"][20:], FRAME["b"]
     assert torch.equal(linear(y, z[20:]).Q, linear(y, z[::-1]).Q)
-    with pytest.warns(FitWarning, match="paired by position"):
-        assert torch.equal(linear(y, z[20:].shift(400, "D")).Q, linear(y, z).Q)
+    with pytest.raises(InputError, match="labels differ"):
+        linear(y, z[20:].shift(400, "D"))
 
 
 @pytest.mark.parametrize(
-    "index", [DAYS.to_period("D"), pd.Index(range(1800, 2000)), pd.Index(DAYS.date)]
+    "index",
+    [
+        DAYS.to_period("D"),
+        pd.Index(range(1800, 2000)),
+        pd.Index(DAYS.date),
+        DAYS - DAYS[0],
+        pd.Index(np.arange(200) / 4, name="depth"),
+    ],
 )
-def test_absent_rows_are_noticed(index):
-    with pytest.warns(FitWarning, match="not evenly"):
-        linear(FRAME.set_axis(index).iloc[np.r_[:50, 80:200]])
+def test_absent_rows_are_gaps(index):
+    kept = FRAME.set_axis(index).iloc[np.r_[:50, 80:190]]
+    model = linear(kept)
+    assert torch.equal(model.Q, linear(kept.reindex(index[:190]).to_numpy()).Q)
+    assert model.smooth(kept, sweeps=1).index.equals(kept.index)
+    assert list(model.forecast(kept, 10).index) == list(index[190:])
 
 
-def test_business_days_are_even_and_another_step_is_noticed():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*even")
-        linear(FRAME.set_axis(pd.bdate_range("2023-05-01", periods=200)))
-    with pytest.warns(FitWarning, match="step of 24 hours, but y has one of 7 days"):
-        linear(FRAME).smooth(FRAME[::7], sweeps=1)
+def test_business_days_are_even_and_a_coarser_step_has_gaps_between():
+    model = linear(FRAME)
+    assert torch.equal(linear(FRAME.set_axis(pd.bdate_range("2023-05-01", periods=200))).Q, model.Q)
+    weekly, whole = (
+        model.smooth(y, sweeps=1, seed=0) for y in (FRAME[::7], FRAME[::7].asfreq("D"))
+    )
+    assert torch.equal(weekly.mean, whole.mean[::7])
+    with pytest.raises(InputError, match="fitted on a step of 1D"):
+        model.smooth(FRAME, every="7D")
 
 
 def test_a_panel_and_a_list_of_rows_are_refused():
-    with pytest.raises(InputError, match="groupby"):
+    with pytest.raises(InputError, match="by='level_0'"):
         linear(pd.concat({"up": FRAME, "down": FRAME}))
     with pytest.raises(InputError, match="rows or sequences"):
         linear(list(FRAME.to_numpy()))

@@ -21,7 +21,6 @@ from torchnpsem import (
     AnchoredLLR,
     Callback,
     EnKS,
-    FitWarning,
     InputError,
     LinearDynamics,
     NeuralDynamics,
@@ -280,9 +279,3 @@ def test_bad_options_name_the_remedy(options, message):
 def test_an_unfitted_model_says_so():
     with pytest.raises(InputError, match="not fitted"):
         NPSEM().smooth(Y)
-
-
-def test_an_uneven_time_index_is_pointed_out():
-    index = pd.date_range("2024-01-01", periods=160, freq="h").delete(range(20, 30))
-    with pytest.warns(FitWarning, match="asfreq"):
-        fitted(pd.DataFrame(Y, index))

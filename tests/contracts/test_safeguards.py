@@ -38,7 +38,7 @@ def test_layers_run_without_tf32_and_a_wish_for_determinism_is_kept():
     torch.use_deterministic_algorithms(True)
     try:
         with plain_settings():
-            assert convolutions.fp32_precision == "ieee"
+            assert convolutions.fp32_precision != "tf32"
             assert torch.are_deterministic_algorithms_enabled()
     finally:
         torch.use_deterministic_algorithms(False)

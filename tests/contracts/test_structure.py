@@ -16,7 +16,6 @@ def test_a_part_imports_only_from_those_below_it():
 # These are exported to be named in annotations; only the package makes them.
 MADE_BY_US = {
     "Evaluation",
-    "FileUnits",
     "FilterStream",
     "Outcome",
     "Pairs",

@@ -106,7 +106,7 @@ class Once(IterableDataset):
 @hasty
 def test_a_stream_that_can_be_read_once_loses_no_batch():
     history = NPSEM(LinearDynamics()).fit(DataLoader(Once(Y[:5]), 2), epochs=1, **QUIET)
-    assert [report.steps for report in history] == [100, 100, 50]
+    assert sorted(report.steps for report in history) == [50, 100, 100]
 
 
 @hasty
@@ -132,6 +132,6 @@ def test_a_late_bad_batch_leaves_the_last_checkpoint_whole():
     items = [*Y[:48].view(6, 400, 1), torch.full((400, 1), np.inf)]
     model = NPSEM(LinearDynamics())
     with pytest.raises(InputError, match=r"batch 7 of the loader.*infinite"):
-        model.fit(DataLoader(items), checkpoint="run.pt", **QUIET)
+        model.fit(DataLoader(items, sampler=range(7)), checkpoint="run.pt", **QUIET)
     assert not model.is_fitted
     assert NPSEM.load("run.pt").Q > 0

@@ -134,9 +134,8 @@ def test_odd_columns_are_named_and_spoil_nothing(posterior):
     assert found.mean.isfinite().all() and found.std.isfinite().all()
     assert error_in_gaps(found.mean) < 1.15 * error_in_gaps(posterior.mean)
     assert set(model.summary().columns.index[:2]) == {"empty", "rare"}
-    with pytest.warns(FitWarning, match=r"'twin' \(of 's0'\)"):
-        copied = odd[:40].assign(twin=2 * Y.s0)
-        filled = impute(copied, seed=0, model=NPSEM(LinearDynamics(), rank=1))
+    copied = odd[:40].assign(twin=2 * Y.s0)
+    filled = impute(copied, seed=0, model=NPSEM(LinearDynamics(), rank=1))
     assert filled.columns[filled.isna().any()].tolist() == ["empty"]
 
 

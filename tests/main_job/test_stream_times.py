@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.invented import QUICK_FLAGS, quick, shocks, swell, wander
 from tests.support import covered, fitted, run_command
-from torchnpsem import NPSEM, FitWarning, InputError, LinearDynamics
+from torchnpsem import NPSEM, InputError, LinearDynamics
 
 HOURS = pd.date_range("2023-06-01", periods=300, freq="h", name="time")
 PUSH = pd.Series(np.linspace(0, 2, 300), HOURS)
@@ -70,11 +70,9 @@ def test_a_model_of_logarithms_streams_in_the_file_s_units():
     y[:240].to_csv("flow.csv")
     assert run_command("fit", "flow.csv", "--log", "flow", "--out", "fit", *QUICK_FLAGS) == 0
     model = NPSEM.load("fit/model.pt")
-    with pytest.warns(FitWarning, match="file_units"):
-        means(map(model.stream(seed=0).update, y[240:246]))
-    updates = [*map(model.file_units.stream(seed=0).update, y[240:])]
+    updates = [*map(model.stream(seed=0).update, y[240:])]
     assert np.mean([u.lower < x < u.upper for u, x in zip(updates, truth[240:], strict=True)]) > 0.8
-    assert_allclose(means(updates), model.file_units.filter(y[240:], seed=0).mean[:, 0], rtol=1e-3)
+    assert_allclose(means(updates), model.filter(y[240:], seed=0).mean[:, 0], rtol=1e-3)
 
 
 def test_the_filter_s_band_allows_for_an_R_that_came_out_too_small():

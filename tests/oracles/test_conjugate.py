@@ -8,6 +8,7 @@ import torch
 
 from tests.support import factor_data, fitted, statsmodels_smoother
 from torchnpsem import GaussNewton, LinearDynamics
+from torchnpsem.api.opening import Call
 from torchnpsem.data.series import PRIOR_VARIANCE
 
 ORDER, WIDTH, STEPS = 3, 6, 120
@@ -55,7 +56,7 @@ def exact(model, y, pace=None):
 @pytest.mark.parametrize("swells", [False, True])
 def test_it_agrees_with_an_exact_kalman_smoother(case, swells):
     model, y = case
-    parameters, series = model._on(model._open(y, None, None, None, None, 0)[1])
+    parameters, series = model._on(model._open(Call(y, None, None, None, None, 0, {}))[2])
     pace = np.exp(0.5 * np.random.default_rng(0).standard_normal((len(series), WIDTH)) * swells)
     series = replace(series, pace=torch.tensor(pace))
     smoother, generator = GaussNewton(2000, exact=True), torch.Generator().manual_seed(0)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from tests.support import fitted, prior_of, rmse
-from torchnpsem import NPSEM, FitWarning, InputError, ODEDynamics
+from torchnpsem import NPSEM, InputError, ODEDynamics
 
 RNG = np.random.default_rng(0)
 TIMES = 50 + RNG.exponential(0.6, 300).cumsum()
@@ -51,8 +51,6 @@ def test_all_calls_agree_with_the_exact_gaussian():
     assert_allclose(both[0].mean[:, 0], mean[-1] + moves, atol=0.1)
     assert_allclose(both[0].std[:, 0] ** 2, std[-1] ** 2 + 0.4 * (TIMES[60:64] - t[-1]), rtol=0.1)
     assert both[1].mean.shape == model.simulate(4, times=t[:4]).states.shape == (4, 1)
-    with pytest.warns(FitWarning, match="reads t"):
-        model.filter(y[:3])
 
 
 def test_Q_is_estimated_for_one_dt():

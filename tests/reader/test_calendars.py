@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from tests.invented import QUICK_FLAGS, quick, shocks, swell, wander
 from tests.support import run_command
-from torchnpsem import FitWarning, InputError, read_table
-from torchnpsem.data.clock import following_index
+from torchnpsem import InputError, read_table
+from torchnpsem.io.time_grid import following_index
 
 HOURS = pd.date_range("2023-03-01", periods=240, freq="h", name="time")
 WEEKDAYS = pd.bdate_range("2023-01-02", periods=110)
@@ -73,12 +73,15 @@ def test_a_zone_s_odd_hours_are_told():
         read(once, timezone="europe/roma")
 
 
-@pytest.mark.parametrize(("fitted_in", "given_in"), [(None, "Asia/Tokyo"), ("Asia/Tokyo", None)])
-def test_times_with_and_without_a_zone_are_told_apart(fitted_in, given_in):
+def test_times_without_a_zone_are_in_that_of_the_fit():
     y = pd.Series(3 * swell(240, 24) + 0.3 * shocks(240), HOURS)
-    model = quick(y.tz_localize(fitted_in), seasons=[24])
-    with pytest.warns(FitWarning, match="time zone"):
-        model.smooth(y.tz_localize(given_in), sweeps=1)
+    zoned = y.tz_localize("Asia/Tokyo")
+    model = quick(zoned, seasons=[24])
+    naive, right = (model.forecast(part, 3, seed=0) for part in (y, zoned))
+    assert_allclose(naive.mean, right.mean)
+    assert list(naive.index) == list(right.index.tz_localize(None))
+    with pytest.raises(InputError, match="time zone"):
+        quick(y, seasons=[24]).smooth(zoned)
 
 
 @pytest.mark.parametrize("how", ["mean", "sum", "last"])

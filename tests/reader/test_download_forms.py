@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from tests.support import hasty, run_command
-from torchnpsem import NPSEM, FitWarning, InputError, read_table
+from torchnpsem import NPSEM, InputError, read_table
 
 COUNT = 120
 VALUES = (
@@ -282,11 +282,8 @@ def test_zeros_words_and_the_file_s_units(capsys):
     assert run_command("fit", "file.csv", "--columns", "v", "--log", "v", "--out", "other") == 2
     assert "Use --log1p v" in capsys.readouterr().err
     model, table = NPSEM.load("out/model.pt"), read_table("file.csv", "v", "sky")
-    (posterior,) = model.file_units.smooth(table.sequences, table.covariates, seed=0)
+    (posterior,) = model.smooth(table.sequences, table.covariates, seed=0)
     assert_allclose(posterior.mean[:, 0], found["v_mean"], atol=1e-6)
-    with pytest.warns(FitWarning, match="look raw") as said:
-        model.smooth(table.sequences, table.covariates, sweeps=1)
-    assert said[0].filename == __file__
 
 
 @settings(max_examples=150)

@@ -45,7 +45,7 @@ def check_filled(values, name="east"):
     "table",
     [
         LONG,
-        LONG.sort_values("time").drop(columns="time"),
+        LONG.sort_values("time").drop(columns="time").reset_index(drop=True),
         LONG.assign(site=LONG["site"].map({"east": 7, "west": 12})).set_index(["time", "site"]),
         LONG.assign(time=LONG["time"].dt.date).set_index(["site", "time"]),
     ],
@@ -119,28 +119,27 @@ def test_decimals_stay_decimals(model):
 @pytest.mark.parametrize("index", [DAYS, DAYS.strftime("%F"), DAYS.to_period("D")])
 def test_absent_rows_are_a_gap(index, model):
     kept = np.r_[:37, 52:120]  # The crest at 36 is lost, and the next row lies in the trough.
-    with pytest.warns(FitWarning, match="15 steps of 1D have none"):
+    with pytest.warns(FitWarning, match="15 steps of 1D have no row"):
         found = impute(EAST.set_axis(index).iloc[kept], model=model, seed=0)
     assert found.index.equals(index[kept])
     assert found.iloc[36] == pytest.approx(TRUTH["east"].iloc[36], abs=1)
 
 
-def test_uneven_times_are_told_or_put_on_the_step_that_is_asked_for():
+def test_uneven_times_are_refused_or_put_on_the_step_that_is_asked_for():
     seconds = np.cumsum(np.random.default_rng(0).integers(100, 4000, 200))
     truth, lost = 5 * np.sin(seconds / 30_000), np.arange(200) % 10 == 4
     times = pd.Timestamp("2023-01-01") + pd.to_timedelta(seconds, "s")
     y = pd.DataFrame({"at": times, "level": np.where(lost, np.nan, truth + 0.05 * shocks(200))})
-    with pytest.warns(FitWarning, match="not evenly spaced.*every='30min'"):
+    with pytest.raises(InputError, match=r"not evenly spaced.*every='30min'"):
         quickly_filled(y)
     assert rmse(quickly_filled(y, every="1h")["level"][lost], truth[lost]) < 0.4
 
 
 @pytest.mark.parametrize(("kind", "code"), [("uint16", 65535), ("int16", -32768), ("f8", -9999)])
-def test_a_code_is_filled_by_impute_and_told_by_a_fit(kind, code):
+def test_a_code_is_a_gap_to_impute_and_to_a_fit(kind, code):
     truth = (900 + 40 * TRUTH["east"]).round().to_numpy()
     y = np.where(HOLES["east"], code, truth).astype(kind)
-    with pytest.warns(FitWarning, match=f"holds {code}"):
-        quick(y)
+    assert torch.equal(quick(y).Q, quick(np.where(HOLES["east"], np.nan, truth)).Q)
     with pytest.warns(FitWarning, match=f"{code} means missing"):
         found = quickly_filled(y)
     assert found.dtype == y.dtype
@@ -242,7 +241,7 @@ def test_future_covariates_are_paired_by_date():
         {"covariates": price[::-1]},
     ):
         assert rmse(model.forecast(y, 5, seed=0, **options).mean[:, 0], 3 * price[100:105]) < 0.3
-    with pytest.warns(FitWarning, match="future_covariates.*paired by position"):
+    with pytest.raises(InputError, match=r"future_covariates.*labels differ"):
         model.forecast(y, 5, price[:100], future_covariates=price[110:115])
 
 
@@ -257,9 +256,16 @@ def test_known_noise_is_paired_by_date_and_by_name():
     assert_allclose(by_name.R.diagonal(), [0.1, 0.5], rtol=1e-5)
 
 
-def test_rows_that_run_backwards_are_told():
-    with pytest.warns(FitWarning, match="sort_index"):
-        quick(pd.Series(wander(60), range(1900, 1960))[::-1])
+def test_row_numbers_out_of_order_could_be_steps_or_not():
+    y = pd.Series(wander(60), range(1900, 1960))
+    with pytest.raises(InputError, match=r"time='index'.*time='none'"):
+        quick(y[::-1])
+    model = quick(y)
+    assert list(model.forecast(y[::-1], 2, time="index").index) == [1960, 1961]
+    backwards = (
+        model.filter(part, seed=0, time="none").mean for part in (y[::-1], y.to_numpy()[::-1])
+    )
+    assert torch.equal(*backwards)
 
 
 @pytest.mark.parametrize("trace", [np.resize([0, 5e-17], 110), 1e-4 * shocks(110, 5)])

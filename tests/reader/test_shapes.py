@@ -192,7 +192,7 @@ FILES = {
             "%G%V": MONDAYS,
             "%Y%j": DAYS + pd.Timedelta("300D"),
             "%y%m%d": DAYS,
-            "%d%m%Y": MONTHS,
+            "%d%m%Y": DAYS,
             "%m%d%y": DAYS,
         }.items()
     },

@@ -4,14 +4,16 @@
 `Explaining`. Tensors that were passed as Q, R or H stay the user's, and are read at each call.
 """
 
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchnpsem.api.units import FileUnits, Units
+from torchnpsem.api.given import Given
+from torchnpsem.api.units import Units
 from torchnpsem.data.inputs import by_name
 from torchnpsem.data.options import dtype_for, read_H, read_noise_option
 from torchnpsem.data.rows import read_histories, read_rows, standardize_rows
@@ -19,7 +21,7 @@ from torchnpsem.errors import InputError, NotFittedError, warn
 from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.inference.chain import default_smoother
 from torchnpsem.inference.prediction import one_step
-from torchnpsem.io.containers import as_array, paired_noise
+from torchnpsem.io.containers import as_array
 from torchnpsem.modules import evaluating
 from torchnpsem.runtime import insulated, placed, plain_settings, precise
 from torchnpsem.smoothers.base import Smoother
@@ -82,13 +84,7 @@ class Estimates(ParameterModule):
 
     @property
     def units(self) -> Units:
-        columns = self.source["columns"] if self.source else {}
-        return Units(*(tuple(columns.get(kind.name, ())) for kind in fields(Units)))
-
-    @property
-    def file_units(self) -> FileUnits:
-        """`smooth`, `filter`, `forecast` and `stream` in the units of a file fitted with --log."""
-        return FileUnits(self, self.units)
+        return Units.of(self.source)
 
     @property
     def order(self) -> Any:
@@ -115,13 +111,13 @@ class Estimates(ParameterModule):
     def Q(self) -> Tensor:
         """The covariance of the process noise, (d, d). Where it is local, its average."""
         self._check_fitted()
-        return self._for_user(self.encoder.states.restore_covariance(self.standard_Q))
+        return self._covariances(self.encoder.states.restore_covariance(self.standard_Q))
 
     @property
     def R(self) -> Tensor:
         """The covariance of the observation noise, (p, p). Where it is per step, its average."""
         self._check_fitted()
-        return self._for_user(self.encoder.observations.restore_covariance(self.standard_R))
+        return self._covariances(self.encoder.observations.restore_covariance(self.standard_R))
 
     @insulated
     def noise_intervals(self, level: float = 0.95) -> dict[str, tuple[Tensor, Tensor]]:
@@ -141,6 +137,13 @@ class Estimates(ParameterModule):
                 "This fit kept no uncertainty. That needs fit_uncertainty=True, and no field or "
                 "decoder."
             )
+        whole = partial(self.units.with_copies, names=self.encoder.names, power=2)
+        return {
+            name: (whole(low), whole(high))
+            for name, (low, high) in self._noise_bounds(level).items()
+        }
+
+    def _noise_bounds(self, level: float) -> dict[str, tuple[Tensor, Tensor]]:
         variances = torch.cat([self.standard_Q.diagonal(), self.standard_R.diagonal()])
         bounds = (
             variances.expand(2, -1) if self.uncertainty is None else self.uncertainty.bounds(level)
@@ -168,10 +171,11 @@ class Estimates(ParameterModule):
         given, covariates = self._by_name(x, covariates)
         dtype = given.dtype if given.is_floating_point() else torch.float64
         parameters = self.estimates(self.forms())
+        restored = partial(self._by_column, self.units.in_file_units, self.encoder.names)
         if self.layout is not None:
             rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
             means = parameters.untransformed(one_step(parameters, rows, history)[0])
-            return placed(means, self.device, dtype).reshape(shape)
+            return restored(placed(means, self.device, dtype).reshape(shape))
         states, history = read_rows(self.encoder, given, covariates)
         if self.dynamics.standardized:
             _, features = standardize_rows(self.encoder, states, history, self.standard_Q)
@@ -183,7 +187,8 @@ class Estimates(ParameterModule):
             inputs = [states, history[:, -1]] if history.shape[-1] else [states]
             with evaluating(self.dynamics):
                 means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
-        return placed(means, self.device, dtype).reshape(given.shape)
+        shape = given.shape[::2] if given.ndim == 3 and given.shape[1] == 1 else given.shape
+        return restored(placed(means, self.device, dtype).reshape(shape))
 
     @insulated
     def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
@@ -196,22 +201,49 @@ class Estimates(ParameterModule):
         Returns:
             Covariances (n, d, d).
         """
-        Q, (given, covariates) = self.Q, self._by_name(x, covariates)
+        self._check_fitted()
+        given, covariates = self._by_name(x, covariates)
+        Q = self.encoder.states.restore_covariance(self.standard_Q)
         if self.layout is not None:
             rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
             scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
-            return Q * scales * scales.mT
-        states, history = read_rows(self.encoder, given, covariates)
-        if self.local_noise is None:
-            return Q.expand(len(states), -1, -1)
-        cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
-        scales = self.local_noise(cloud.unsqueeze(1), features).to(Q)
-        return Q * scales * scales.mT
+        else:
+            states, history = read_rows(self.encoder, given, covariates)
+            cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
+            local = self.local_noise
+            scales = (
+                torch.ones_like(cloud[:, None])
+                if local is None
+                else local(cloud[:, None], features)
+            ).to(Q)
+        return self._covariances(Q * scales * scales.mT)
 
     def _by_name(self, x: Any, covariates: Any) -> tuple[Tensor, Any]:
-        x = by_name(x, self.encoder.names)
-        given = x if isinstance(x, Tensor) else torch.tensor(as_array(x, "x"))
-        return given, by_name(covariates, self.encoder.covariate_names)
+        """Return them as modelled."""
+
+        def modelled(given: Any, units: Units, names: list[str] | None, role: str) -> Tensor:
+            given = by_name(given, names := units.file_names(names))
+            given = given if isinstance(given, Tensor) else torch.tensor(as_array(given, role))
+            return self._by_column(units.modelled, names, given)
+
+        units, encoder = self.units, self.encoder
+        if covariates is not None:
+            covariates = modelled(
+                covariates, units.of_covariates, encoder.covariate_names, "covariates"
+            )
+        return modelled(x, units, encoder.names, "x"), covariates
+
+    def _by_column(
+        self, change: Callable[..., Tensor], names: list[str] | None, x: Tensor
+    ) -> Tensor:
+        """Of a single column, the last axis may be left out."""
+        if not (self.units and names):
+            return x
+        if x.ndim == len(names) == 1:
+            return change(x[:, None], names).squeeze(1)
+        if x.shape[-1:] != (len(names),):
+            raise InputError(f"Give a column for each of {names}, not the shape {tuple(x.shape)}.")
+        return change(x, names)
 
     def _own_smoother(self, locality: Locality | None, var: VAR | None) -> Smoother:
         asked = "smoother" not in self.config.left_out
@@ -226,6 +258,9 @@ class Estimates(ParameterModule):
     def _configuration(self) -> dict[str, Any]:
         return configuration(self.config, self.dynamics, self._smoother)
 
+    def _covariances(self, modelled: Tensor) -> Tensor:
+        return self._for_user(self.units.covariances(modelled, self.encoder.names))
+
     def _for_user(self, values: Tensor) -> Tensor:
         return placed(values, self.device, self.encoder.user_dtype)
 
@@ -233,10 +268,9 @@ class Estimates(ParameterModule):
         given = self._modules.get("given")
         return given.tensors() if isinstance(given, GivenTensors) else {}
 
-    def _paired_noise(self, y: Any, fitted: bool) -> dict[str, Any]:
-        names = self.encoder.names if fitted else None
+    def _paired_noise(self, given: Given) -> dict[str, Any]:
         return {
-            name: read_noise_option(name, paired_noise(option, y, names, name), ())
+            name: read_noise_option(name, given.noise(option, name), ())
             for name, option in self._labelled.items()
         }
 

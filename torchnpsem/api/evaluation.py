@@ -14,12 +14,11 @@ import pandas as pd
 import torch
 
 from torchnpsem.api.npsem import NPSEM
+from torchnpsem.api.units import Units
 from torchnpsem.config import AUTO
 from torchnpsem.data.clock import Clock
-from torchnpsem.data.inputs import read_sequences
 from torchnpsem.dynamics.base import LinearDynamics
 from torchnpsem.errors import FitWarning, InputError
-from torchnpsem.io.containers import censored
 from torchnpsem.io.ticks import as_length, steps_in
 from torchnpsem.runtime import host, insulated
 from torchnpsem.sampling import resolve_seed
@@ -180,6 +179,7 @@ def evaluate(
     progress: bool = True,
     transform: Callable[[np.ndarray], np.ndarray] | None = None,
     gap_lengths: Sequence[Any] | None = None,
+    **reading: Any,
 ) -> Evaluation:
     """Hide stretches of y shaped like its own gaps, fit on the rest, and score four methods.
 
@@ -193,6 +193,7 @@ def evaluate(
         progress: whether to show the fit's bar.
         transform: an increasing function of values (..., p), such as exp, applied before scoring.
         gap_lengths: the gaps to try, not y's own: steps, or durations such as "6h".
+        reading: how to read a frame, as for `impute`.
 
     Returns:
         An `Evaluation`, with its `table`, `verdict` and `plot()`, and `by_length`.
@@ -204,7 +205,8 @@ def evaluate(
         raise InputError(
             "evaluate compares states with observations, so it needs H=None, and no decoder."
         )
-    data, seed = read_sequences(y, "y"), resolve_seed(seed)
+    given = ours._with_units(ours._read(y, covariates, None, reading, False))
+    data, seed, units = replace(given.modelled, listed=True), resolve_seed(seed), given.units
     values, rng = data.values.numpy(), np.random.default_rng(seed)
     ends = np.cumsum(data.lengths)
     lengths = {} if gap_lengths is None else _in_steps(gap_lengths, data.indexes)
@@ -212,13 +214,15 @@ def evaluate(
     if data.beyond is not None:  # A limit is no value to score against.
         hidden &= data.beyond.numpy() == 0
     parts = np.split(np.where(hidden, np.nan, values), ends[:-1])
-    frames = [pd.DataFrame(*part, data.names) for part in zip(parts, data.indexes, strict=True)]
-    if data.beyond is not None:
-        sides = np.split(data.beyond.numpy(), ends[:-1])
-        frames = [censored(f, side < 0, side > 0) for f, side in zip(frames, sides, strict=True)]
-    given = frames if data.listed else frames[0]
+    left = replace(data, values=torch.from_numpy(np.concatenate(parts)))
+    driving = given.covariates and units.of_covariates.on(given.covariates)
+    given = replace(given, y=left, covariates=driving, units=Units(), stepwise=True, source=None)
     linear, seasonal = _linear_rival(ours, False), _linear_rival(ours, True)
-    restore = transform or np.asarray
+
+    def restore(modelled: np.ndarray) -> np.ndarray:
+        found = Units(units.log, units.log1p).in_file_units(torch.tensor(modelled), data.names)
+        return (transform or np.asarray)(found.numpy())
+
     estimates, bands = {}, {}
     for name, candidate, count in (
         (OURS, ours, iterations),
@@ -229,9 +233,8 @@ def evaluate(
             if name != OURS:
                 warnings.simplefilter("ignore", FitWarning)
             shown = progress and name == OURS
-            candidate.fit(given, covariates, iterations=count, seed=seed, progress=shown)
-            found = candidate.smooth(given, covariates, seed=seed)
-        found = found if data.listed else [found]
+            candidate.fit(given, iterations=count, seed=seed, progress=shown)
+            found = candidate.smooth(given, seed=seed)
         samples = torch.cat([part.samples for part in found], 1).cpu()
         estimates[name] = restore(samples.numpy()).mean(0)
         pairs = zip(*(part.interval(observed=True) for part in found), strict=True)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchnpsem.api.estimates import Estimates
 from torchnpsem.api.inferring import Inferring
+from torchnpsem.api.opening import Call
 from torchnpsem.data.encoding import column_names
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.account import (
@@ -28,7 +29,7 @@ from torchnpsem.fitting.account import (
     structure_in_words,
 )
 from torchnpsem.kernels import family
-from torchnpsem.runtime import host, insulated
+from torchnpsem.runtime import host, insulated, plain_settings
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.smoothers.fused import HAS_H, HAS_LAGS, Kernel, kernel_for
@@ -223,8 +224,11 @@ class Explaining(Inferring):
             `Diagnostics`, with `passed`, `doubts` and `plot()`.
         """
         self._check_fitted()
-        found = self.residuals(y, covariates, **options)
-        errors = torch.cat(found) if isinstance(found, list) else found
+        H, R, times = (options.pop(name, None) for name in ("H", "R", "times"))
+        with plain_settings(), torch.no_grad():  # On the steps, where a lag means what it says.
+            errors = self._filtered(
+                Call(y, covariates, H, R, times, options.pop("seed", 0), options), None
+            )[3].surprise
         exhausted = exhausted_remedies(self.estimates(self.forms()))
         exhausted |= {"logarithm"} if self.units.log or self.units.log1p else set()
         names = column_names(self.config, self.encoder)[1]
@@ -273,7 +277,7 @@ class Explaining(Inferring):
     def summary(self) -> Summary:
         """Return what the fit found, and what speaks against trusting it."""
         self._check_fitted()
-        return summary_of(self, None if self.uncertainty is None else self.noise_intervals())
+        return summary_of(self, None if self.uncertainty is None else self._noise_bounds(0.95))
 
 
 def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | None) -> Summary:
@@ -335,7 +339,9 @@ def dynamics_picture(model: Estimates) -> "Figure":
     # An older file keeps no catalog, so m is drawn along the diagonal of the states.
     states = encoder.states.restore(torch.linspace(-2, 2, 200).unsqueeze(1))
     count = encoder.covariate_count
-    mapped = model(states, encoder.features.shift[:count].expand(200, -1) if count else None)
+    plain = model.shallow_copy()
+    plain.source = None  # The picture is in the modelled units.
+    mapped = plain(states, encoder.features.shift[:count].expand(200, -1) if count else None)
     shown = slice(ACCOUNT_COLUMNS)
     return dynamics_figure(names, False, host(states)[:, shown], mapped=host(mapped))
 

@@ -1,10 +1,12 @@
 """`impute`: filling the gaps of whatever is given, and handing back the same kind of thing.
 
-The filled values are written into a copy. All other cells stay as they were.
+The filled values are written into a copy, and all other cells stay as they were. The command
+shares `filling_of`.
 """
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from importlib import import_module
 from typing import Any
@@ -14,21 +16,147 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.api.filling import fills_for, usual_time
+from torchnpsem.api.given import Given, Known, read_given
 from torchnpsem.api.npsem import NPSEM
-from torchnpsem.data.inputs import check_sequences, is_sequence
-from torchnpsem.errors import InputError
+from torchnpsem.api.posterior import Posterior
+from torchnpsem.data.encoding import FAR_RANGES
+from torchnpsem.data.inputs import items_in, site_dimension
+from torchnpsem.errors import listed, warn
 from torchnpsem.io.containers import (
     as_array,
-    as_items,
-    batch_dimension,
     is_table,
     library_of,
     series_in,
 )
-from torchnpsem.io.frames import in_python_words
-from torchnpsem.io.options import ReadOptions, as_conditions, as_names
+from torchnpsem.io.frames import said_in_python, warn_of_cautions
+from torchnpsem.io.numbers import blank_codes
+from torchnpsem.io.options import Caution, Notify, frame_options
+from torchnpsem.io.table import Table
 from torchnpsem.io.ticks import as_length
+from torchnpsem.runtime import host
+
+
+@dataclass(frozen=True)
+class Filling:
+    """Arrays are (T, p), with the sequences end to end, in the table's units."""
+
+    values: np.ndarray  # what each measurement is expected to have been
+    filled: np.ndarray  # where that fills a gap
+    posteriors: list[Posterior]
+    turns: np.ndarray  # the degrees that take an angle to its column's own range
+
+    def band(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        ends = [[*map(host, part.interval(level, observed=True))] for part in self.posteriors]
+        lower, upper = map(np.concatenate, zip(*ends, strict=True))
+        return lower + self.turns, upper + self.turns
+
+
+def filling_of(
+    given: Given,
+    model: NPSEM,
+    max_gap: str | None,
+    seed: int | None,
+    fitted_here: bool,
+    notify: Notify,
+) -> Filling:
+    """Smooth the tables' steps, and say which of their gaps are to be filled."""
+    posteriors = model.smooth(
+        replace(given, y=replace(given.y, listed=True), stepwise=True), seed=seed
+    )
+    whole, names = given.y.values.numpy(), posteriors[0].observation_names
+    parts = np.split(np.isnan(whole), np.cumsum(given.y.lengths)[:-1])
+    gaps = np.concatenate([*map(gap_lengths, parts)])
+    longest = np.inf if max_gap is None else given.tables[0].grid.steps_in(max_gap, "--max-gap")
+    too_long = gaps > longest
+    # Of a column that was never seen, not even the units are known.
+    unknown = (gaps > 0).all(0) & fitted_here
+    if unknown.any():
+        empty = [repr(names[place]) for place in np.flatnonzero(unknown)]
+        notify(f"{listed(empty)}: no values, and so none filled")
+    if too_long.any():
+        notify(
+            Caution(
+                f"{round((1 / gaps[too_long]).sum())} gap(s) are longer than --max-gap, and "
+                f"their {too_long.sum()} values stay empty"
+            )
+        )
+    values = np.concatenate([host(part.observation_mean) for part in posteriors])
+    # An angle keeps to its column's own range.
+    signed = (
+        np.isin(names, model.units.angles)
+        & (np.fmin.reduce(whole) < 0)
+        & (np.fmax.reduce(whole) <= 180)
+    )
+    turns = np.where(signed & (values > 180), -360, 0)
+    filling = Filling(values + turns, (gaps > 0) & ~too_long & ~unknown, posteriors, turns)
+    if fitted_here:
+        _notice_wild(filling, notify)
+    return filling
+
+
+def _notice_wild(filling: Filling, notify: Notify) -> None:
+    """Deep in a long gap the dynamics can run away, where no data have shown them."""
+    seen = pd.DataFrame(np.concatenate([host(part.observations) for part in filling.posteriors]))
+    low, high = seen.min().to_numpy(), seen.max().to_numpy()
+    values = filling.values - filling.turns
+    beyond = np.maximum(low - values, values - high)
+    wild = filling.filled & (beyond > FAR_RANGES * (high - low)) & (high > low)
+    for column in np.flatnonzero(wild.any(0))[:3]:
+        name, count = filling.posteriors[0].observation_names[column], wild[:, column].sum()
+        notify(
+            Caution(
+                f"{name!r}: {count} filled values lie far outside all that was observed. Do not "
+                "trust them; --max-gap leaves long gaps empty"
+            )
+        )
+
+
+def gap_lengths(missing: np.ndarray) -> np.ndarray:
+    """Return at each missing value (T, p) the length of its gap, and zero elsewhere."""
+    steps = np.arange(len(missing))[:, None]
+    before = np.maximum.accumulate(np.where(missing, -1, steps))
+    after = np.minimum.accumulate(np.where(missing, len(missing), steps)[::-1])[::-1]
+    return (after - before - 1) * missing
+
+
+def fills_for(
+    given: Given, model: NPSEM, max_gap: str | None, seed: int | None
+) -> list[np.ndarray]:
+    """Return for each table its values (T, columns) where they fill a gap, and NaN elsewhere."""
+    values, fitting = np.full(given.y.values.shape, np.nan), not model.is_fitted
+    if given.y.values.isnan().any():
+        if fitting:
+            model = copy.deepcopy(model)
+            model.fit(given, seed=seed, progress=False)
+        filling = filling_of(given, model, max_gap, seed, fitting, warn_of_cautions)
+        values = np.where(filling.filled, filling.values, np.nan)
+    ends = np.cumsum([sum(map(len, table.sequences)) for table in given.tables])
+    return [*map(_to_the_rows, given.tables, np.split(values, ends[:-1]))]
+
+
+def _to_the_rows(table: Table, values: np.ndarray) -> np.ndarray:
+    """Return fills for the cells that lack a value, from `values` at the table's steps."""
+    assert table.source is not None
+    source, observed = table.source, table.frame
+    steps, rows = source.steps[source.steps >= 0], source.steps >= 0
+    fills = np.full((len(rows), source.roles.width), np.nan)
+    for place, name in enumerate(observed):
+        column, seen = source.roles.values[name], observed[name].to_numpy()[steps]
+        cells = source.grid.cells[column].to_numpy(np.float64, na_value=np.nan)[rows]
+        # A row without a value may share its step with one that has it.
+        lacking = np.isnan(seen) | np.isnan(
+            blank_codes(cells, name, source.options.missing, lambda _: None)
+        )
+        found = np.where(np.isnan(seen), values[steps, place], seen)
+        fills[rows, column] = np.where(lacking, found, np.nan)
+    if not (rows.all() or source.options.where):
+        warn(f"{(~rows).sum()} rows of y have no time, or a site without values, and stay empty.")
+    if absent := len(observed) - len(np.unique(steps)):
+        warn(
+            f"{absent} steps of {table.step} have no row in y. They "
+            "count as gaps, but are not added. To have them filled, insert them with asfreq()."
+        )
+    return fills
 
 
 def patched(item: Any, fills: np.ndarray) -> Any:
@@ -137,6 +265,8 @@ def impute(
     timezone: str | None = None,
     day_first: bool | None = None,
     duplicates: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    month_first: bool | None = None,
 ) -> Any:
     """Fill the gaps of a series with what its measurements are expected to have been.
 
@@ -151,58 +281,47 @@ def impute(
         seed: makes the result repeatable.
         time: the column or columns with the time, or "none" to take the rows as steps. None looks
             in the index, and then among the columns.
-        by: the column, level or dimension whose labels are the sites of a long table.
+        by: the column, level or dimension whose labels are the sites of a long table; several
+            of them; or "none".
         max_gap: longer gaps stay empty. A number of steps, or a duration such as "6h".
-        angles: the columns that are degrees on a circle.
-        missing: the codes for "missing". None finds them, and warns; an empty list allows none.
+        angles: the columns that are degrees on a circle. Left out, they are found; or "none".
+        missing: the codes for "missing". None finds them; an empty list allows none.
         every: the step, such as "1h", for uneven times. A gap takes the value of its step.
         how: "mean", "sum" or "last", or a dict by name: how finer covariates are taken to the step.
         timezone: the zone of times that name none.
         day_first: whether "01/02/2024" is in February.
         duplicates: "first", "last" or "mean", for different values at one time.
+        where: "site=north", or a dict: the rows to fill. The others stay as they are.
+        month_first: whether "01/02/2024" is in January.
 
     Returns:
         The same kind of object, with the same labels and types, and its observed values untouched.
     """
     model = NPSEM() if model is None else model
-    dimension = None
-    if library_of(y) == "xarray":
-        dimension = by if isinstance(by, str) and by in y.dims else batch_dimension(y)
-    items = _sequences_in(y, dimension)
-    try:
-        options = ReadOptions(
-            as_names(time) or usual_time(model),
+    known = Known.of(model.encoder, model.source) if model.is_fitted else Known()
+    with said_in_python():
+        options = frame_options(
+            time,
+            by,
             every,
-            as_names(missing),
+            missing,
+            angles,
+            how,
+            timezone,
             day_first,
-            duplicates=duplicates,
-            by=None if by is None or by == dimension else ",".join(as_names(by) or ()),
-            timezone=timezone,
-            how=as_conditions(how),
-            angles=(*model.units.angles, *(as_names(angles) or ())),
-            every_row=True,
-            bridges=True if max_gap is None else as_length(max_gap),
+            duplicates,
+            where,
+            month_first,
         )
-        fills = fills_for(items or [y], _for_each(covariates, items), model, options, seed)
-    except InputError as error:
-        error.args = (in_python_words(str(error)),)
-        raise
-    if items is None:
+        longest = None if max_gap is None else as_length(max_gap)
+        given = read_given(
+            y, covariates, replace(options, bridges=longest or True), known, filling=True
+        )
+        fills = fills_for(given, model, longest, seed)
+    if (items := items_in(y, by)) is None:
         return patched(y, fills[0])
     parts = [patched(*pair) for pair in zip(items, fills, strict=True)]
-    return _joined(y, parts, dimension)
-
-
-def _sequences_in(y: Any, dimension: Any) -> list[Any] | None:
-    """Return None for a single one."""
-    if dimension is not None:
-        return [y.isel({dimension: place}) for place in range(y.sizes[dimension])]
-    if library_of(y) != "xarray" and getattr(y, "ndim", 0) == 3:
-        return list(y)
-    if isinstance(y, list | tuple) and any(map(is_sequence, items := as_items(y))):
-        check_sequences(items, "y")
-        return list(y)
-    return None
+    return _joined(y, parts, site_dimension(y, by))
 
 
 def _joined(y: Any, parts: list[Any], dimension: Any) -> Any:
@@ -219,15 +338,3 @@ def _joined(y: Any, parts: list[Any], dimension: Any) -> Any:
             if dimension in whole.dims or not place:
                 whole[{dimension: place} if dimension in whole.dims else {}] = array.variable
     return result
-
-
-def _for_each(covariates: Any, items: list[Any] | None) -> list[Any]:
-    given = [covariates] if isinstance(covariates, str) else as_items(covariates)
-    count = len(items or [None])
-    if not isinstance(given, list) or not any(map(is_sequence, given)):
-        return [given] * count
-    if len(given) != count:
-        raise InputError(
-            f"There are {len(given)} arrays of covariates for {count} sequence(s). Give one each."
-        )
-    return given

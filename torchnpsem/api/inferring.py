@@ -7,18 +7,21 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchnpsem.api.given import Given
+from torchnpsem.api.opening import Call
 from torchnpsem.api.posterior import Posterior, Simulation, posteriors
 from torchnpsem.api.scoring import Scoring
 from torchnpsem.api.stream import LONGEST_FORECAST, FilterStream
 from torchnpsem.data.clock import following_steps, recent_past
 from torchnpsem.data.encoding import Data, is_per_step
 from torchnpsem.data.inputs import Sequences
-from torchnpsem.data.rows import split_off_future, with_futures
+from torchnpsem.data.rows import split_off_future
 from torchnpsem.data.series import Series
-from torchnpsem.errors import WORKING_COPIES, InputError, check_count, check_size, optional_count
+from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
 from torchnpsem.inference.chain import as_smoothed
@@ -27,9 +30,11 @@ from torchnpsem.inference.law import PathSummary
 from torchnpsem.inference.measurement import filtered_law, ranges, with_measurements
 from torchnpsem.inference.passes import smooth_by_passes
 from torchnpsem.inference.prediction import simulate_columns, simulate_decoded
-from torchnpsem.io.containers import as_array
+from torchnpsem.io.containers import as_array, as_pandas, has_labels
 from torchnpsem.io.files import PathLike
-from torchnpsem.runtime import insulated, threads_for
+from torchnpsem.io.frames import UNTIMED
+from torchnpsem.io.options import as_names
+from torchnpsem.runtime import WORKING_COPIES, check_size, insulated, threads_for
 from torchnpsem.sampling import make_generator, resolve_seed
 from torchnpsem.smoothers.filter_step import Filtered
 from torchnpsem.ssm.parameters import Parameters
@@ -47,6 +52,7 @@ class Inferring(Scoring):
         H: Any = None,
         R: Any = None,
         times: Any = None,
+        **reading: Any,
     ) -> Any:
         """Reconstruct the hidden state from all the observations.
 
@@ -59,13 +65,15 @@ class Inferring(Scoring):
             H: this data's own matrices (T, p, d), where H is per step.
             R: this data's own variances (T, p) or matrices (T, p, p).
             times: (T,), or one array for each sequence: uneven times, for `ODEDynamics`.
+            reading: how to read a frame, as for `impute`, where that differs from the fit.
 
         Returns:
-            A `Posterior` of T steps; for a list of sequences, a list of them.
+            A `Posterior` with the rows of y; for a list of sequences, a list of them.
         """
         sweeps = optional_count("sweeps", sweeps)
-        given, summary = (y, covariates, H, R, times, resolve_seed(seed)), None
-        model, data, generator = self._open(*given, started=False)
+        call, summary = Call(y, covariates, H, R, times, resolve_seed(seed), reading), None
+        check_size("sweeps", sweeps or 0)
+        model, given, data, generator = self._open(call, started=False)
         data, parameters, series, run_ups = model._from_earlier(data)
         plain = model.layout is None and not model.locality and not parameters.conditions
         plain = plain and parameters.decoder is None
@@ -75,7 +83,7 @@ class Inferring(Scoring):
         conditioning = None
         if summary is None:
             if not model.linear_Q.numel():
-                model, data, generator = self._open(*given)
+                model, given, data, generator = self._open(call._replace(y=given))
                 parameters, series = model._on(data)
             with threads_for(len(series)):
                 conditioning = settled(parameters, series, generator)
@@ -88,7 +96,7 @@ class Inferring(Scoring):
         found = model._posteriors(
             summary, (parameters, series), conditioning, data.y, data.H, generator, run_ups
         )
-        return found if data.y.listed else found[0]
+        return given.posteriors(found)
 
     @insulated
     def filter(
@@ -101,6 +109,7 @@ class Inferring(Scoring):
         R: Any = None,
         times: Any = None,
         particles: int | None = None,
+        **reading: Any,
     ) -> Any:
         """Estimate each step's state from the observations up to it, and from no later ones.
 
@@ -113,13 +122,16 @@ class Inferring(Scoring):
             times: as for `smooth`.
             particles: filter by a cloud of this size, and keep it. None keeps no cloud, and uses
                 particles only where a Gaussian would be poor.
+            reading: as for `smooth`.
 
         Returns:
             A `Posterior` without samples; for a list of sequences, a list of them. With
             `particles` it has `particles`, `log_weights` and `ess` too.
         """
         particles = optional_count("particles", particles, 2)
-        model, data, steps = self._filtered(y, covariates, H, R, times, seed, particles)
+        model, given, data, steps = self._filtered(
+            Call(y, covariates, H, R, times, seed, reading), particles
+        )
         no_paths = model.standard_Q.new_zeros(0, *steps.mean.shape)
         series = model.encoder.encode(data, model.standard_Q)
         parameters = model.estimates(model.forms(series.known_R))
@@ -132,8 +144,7 @@ class Inferring(Scoring):
             ),
             cloud=None if particles is None else (steps.particles, steps.log_weights),
         )
-        found = posteriors(self.config, model.encoder, summary, data.y, data.H)
-        return found if data.y.listed else found[0]
+        return given.posteriors(posteriors(self.config, model.encoder, summary, data.y, data.H))
 
     @insulated
     def residuals(
@@ -145,6 +156,7 @@ class Inferring(Scoring):
         H: Any = None,
         R: Any = None,
         times: Any = None,
+        **reading: Any,
     ) -> Any:
         """Predict each value from the earlier ones. A right model leaves standard white noise.
 
@@ -155,13 +167,16 @@ class Inferring(Scoring):
             H: as for `smooth`.
             R: as for `smooth`.
             times: as for `smooth`.
+            reading: as for `smooth`.
 
         Returns:
             Errors (T, p) in standard deviations, NaN where missing; for a list, a list of them.
         """
-        model, data, steps = self._filtered(y, covariates, H, R, times, seed, None)
-        parts = model._for_user(steps.surprise).split(data.y.lengths)
-        return list(parts) if data.y.listed else parts[0]
+        model, given, data, steps = self._filtered(
+            Call(y, covariates, H, R, times, seed, reading), None
+        )
+        errors = given.units.with_copies(model._for_user(steps.surprise), data.y.names, 0)
+        return given.on_rows(errors.split(data.y.lengths))
 
     @insulated
     def stream(
@@ -185,7 +200,6 @@ class Inferring(Scoring):
             A stream, with `update(y_t, z_t, time=, R=)` and `save(path)`.
         """
         self._check_fitted()
-        self._check_needs_no_times()
         generator = make_generator(self.device, resolve_seed(seed), Stream.INFERENCE)
         stream = FilterStream(self, start, level, generator.initial_seed())
         if resume is not None:
@@ -206,6 +220,7 @@ class Inferring(Scoring):
         H: Any = None,
         R: Any = None,
         times: Any = None,
+        **reading: Any,
     ) -> Any:
         """Predict the state over the steps that follow y.
 
@@ -218,17 +233,26 @@ class Inferring(Scoring):
             H: as for `smooth`.
             R: as for `smooth`.
             times: (T + steps,), or one array for each sequence: those of y, then the future's.
+            reading: as for `smooth`.
 
         Returns:
-            A `Posterior` of `steps` steps; for a list of sequences, a list of them.
+            A `Posterior` of `steps` steps, under `by` for each site in turn; for a list of
+            sequences, a list of them.
         """
         if check_count("steps", steps) > LONGEST_FORECAST:
             raise InputError(f"steps={steps} is above the limit of {LONGEST_FORECAST}. Use fewer.")
+        check_size("steps", steps, WORKING_COPIES**2 * len(self.standard_Q), self.device)
         if future_covariates is None and covariates is not None:
-            covariates, future_covariates = split_off_future(y, covariates, steps)
-        model, data, generator = self._open(y, covariates, H, R, times, seed, ahead=steps)
+            timed = times is None and as_names(reading.get("time")) != UNTIMED
+            covariates, future_covariates = split_off_future(y, covariates, steps, timed)
+        model, given, data, generator = self._open(
+            Call(y, covariates, H, R, times, seed, reading), ahead=steps
+        )
         found = []
-        for past, ahead in with_futures(model.encoder, data, steps, future_covariates):
+        for position, length, index, ahead in given.origins(steps, future_covariates):
+            if ahead is not None:
+                model.encoder.check_range(ahead)
+            past = data.sequence(position, length)
             whole = replace(past.extended(steps, ahead), times=past.times)
             parameters, series = model._on(whole, model.encoder.origins(past.y))
             conditioning = None
@@ -238,13 +262,13 @@ class Inferring(Scoring):
                     conditioning = settled(parameters, series, generator)
             bound = parameters, series if conditioning is None else conditioning.series
             summary = prediction.forecast(parameters, as_smoothed(*bound), steps, generator)
-            unobserved = following_steps(past.y, steps)
+            unobserved = following_steps(past.y, index)
             H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
             (posterior,) = model._posteriors(
                 summary, bound, conditioning, unobserved, H_ahead, generator
             )
             found.append(replace(posterior, past=recent_past(past.y, steps)))
-        return found if data.y.listed else found[0]
+        return given.forecasts(found)
 
     @insulated
     def simulate(
@@ -274,56 +298,61 @@ class Inferring(Scoring):
             The states (steps, d) and their observations (steps, p).
         """
         self._check_fitted()
-        encoder, option = self.encoder, self.config.R
-        shape = (check_count("steps", steps), len(encoder.observations))
-        check_size("steps", steps, WORKING_COPIES * shape[1])
-        if R is None and is_per_step(option, shape[1]) and len(option) != steps:
+        encoder, option, units = self.encoder, self.config.R, self.units
+        names, width = units.file_names(encoder.names), len(encoder.observations)
+        check_size("steps", check_count("steps", steps), WORKING_COPIES * width)
+        if R is None and is_per_step(option, width) and len(option) != steps:
             R = self.R.expand(steps, -1, -1)
-        _, data, generator = self._open(np.full(shape, np.nan), covariates, H, R, times, seed)
+        y, covariates = np.full((steps, len(names or ()) or width), np.nan), as_pandas(covariates)
+        if has_labels(covariates) and len(covariates) == steps:
+            y = pd.DataFrame(y, covariates.index, names)
+        if (
+            times is None
+            and encoder.end is not None
+            and initial_state is None
+            and not has_labels(y)
+        ):
+            times = encoder.end + (self.estimator.time_step or 0) * np.arange(1, steps + 1)
+        _, given, data, generator = self._open(Call(y, covariates, H, R, times, seed, {}))
         state, first = self.last_state, self.estimates(self.forms())
         if initial_state is not None:
-            given = torch.tensor(as_array(initial_state, "initial_state")).flatten()
-            size = len(encoder.states)
-            if len(given) not in (size, len(state)) or not given.isfinite().all():
+            values = torch.tensor(as_array(initial_state, "initial_state")).flatten()
+            size = len(names or ()) if units else len(encoder.states)
+            if len(values) not in (size, self.order * size) or not values.isfinite().all():
                 raise InputError(f"initial_state must be {size} finite number(s).")
-            rows = first.transformed(given.view(-1, size))
+            rows = first.transformed(units.modelled(values.view(-1, size), names))
             state = rows.expand(self.order, -1).flatten().to(state)
-        origin = encoder.origins(data.covariates or data.y)[0]
-        if origin is None and self.layout is not None:
-            origin = self.layout.end
+        origins = encoder.origins(data.y)
+        if origins[0] is None and self.layout is not None:
+            origins[0] = self.layout.end
+        bound = self._on(data, origins)
         if first.conditions:
-            whole = initial_state is not None
-            drawn = simulate_columns(*self._on(data, [origin]), state, whole, data.H, generator)
-            return Simulation(*map(self._for_user, drawn))
-        if first.decoder is not None:
-            drawn = simulate_decoded(*self._on(data), state, generator)
-            return Simulation(*map(self._for_user, drawn))
-        path, values = prediction.simulate(*self._on(data, [origin]), state, generator)
-        return Simulation(
-            self._for_user(encoder.states.restore(path)),
-            self._for_user(encoder.decode_values(values, data.H)),
-        )
+            drawn = simulate_columns(*bound, state, initial_state is not None, data.H, generator)
+        elif first.decoder is not None:
+            drawn = simulate_decoded(*bound, state, generator)
+        else:
+            path, values = prediction.simulate(*bound, state, generator)
+            drawn = encoder.states.restore(path), encoder.decode_values(values, data.H)
+        parts = (units.in_file_units(self._for_user(part), encoder.names) for part in drawn)
+        return Simulation(*(given.on_rows(part.split(data.y.lengths)) for part in parts))
 
-    def _filtered(
-        self,
-        y: Any,
-        covariates: Any,
-        H: Any,
-        R: Any,
-        times: Any,
-        seed: int | None,
-        particles: int | None,
-    ) -> tuple[Self, Data, Filtered]:
-        model, data, generator = self._open(y, covariates, H, R, times, seed, causal=True)
+    def _filtered(self, call: Call, particles: int | None) -> tuple[Self, Given, Data, Filtered]:
+        model, given, data, generator = self._open(call, causal=True)
         check_size(
             "particles",
             particles or 0,
             len(model.standard_Q) * (len(data.y.values) + WORKING_COPIES),
+            self.device,
         )
         series = model.encoder.encode(data, model.standard_Q)
         origins = model.encoder.origins(data.y)
         parameters, seed = model.estimates(model.forms(series.known_R)), generator.initial_seed()
-        return model, data, filtering.filter_sequences(parameters, series, origins, particles, seed)
+        return (
+            model,
+            given,
+            data,
+            filtering.filter_sequences(parameters, series, origins, particles, seed),
+        )
 
     def _posteriors(
         self,

@@ -6,30 +6,25 @@ A model with nothing to estimate needs no fit. It then takes its units from thes
 import copy
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from torchnpsem.api.given import Given
 from torchnpsem.api.training import Training
-from torchnpsem.api.units import check_not_raw
+from torchnpsem.api.units import Units
 from torchnpsem.config import is_fixed
-from torchnpsem.data.batches import Batch
-from torchnpsem.data.encoding import Data, is_per_step
+from torchnpsem.data.encoding import Data
 from torchnpsem.data.inputs import around_first_values
-from torchnpsem.data.options import dtype_for, read_H, read_per_step
-from torchnpsem.data.series import Series, read_times
-from torchnpsem.dynamics.ode import ODEDynamics
+from torchnpsem.data.options import dtype_for
+from torchnpsem.data.series import Series
 from torchnpsem.dynamics.training import frozen
 from torchnpsem.dynamics.written import WrittenDynamics
-from torchnpsem.errors import InputError, warn
-from torchnpsem.fitting.admission import check_even_spacing, notice_codes
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference.phases import placed_in_time, places_in_time
-from torchnpsem.io.containers import is_labelled, paired_noise
 from torchnpsem.modules import evaluating
-from torchnpsem.runtime import placed
 from torchnpsem.sampling import make_generator, resolve_seed
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.var import laid_out
@@ -38,19 +33,26 @@ from torchnpsem.ssm.var import laid_out
 OPENING_GAP, OPENING_RUN_UP = 5, 200
 
 
+class Call(NamedTuple):
+    """The arguments that all methods on new data share."""
+
+    y: Any
+    covariates: Any
+    H: Any
+    R: Any
+    times: Any
+    seed: int | None
+    reading: dict[str, Any]
+
+
 class Opening(Training):
     def _open(
         self,
-        y: Any,
-        covariates: Any,
-        H: Any,
-        R: Any,
-        times: Any,
-        seed: int | None,
+        call: Call,
         causal: bool = False,
         ahead: int = 0,
         started: bool = True,
-    ) -> tuple[Self, Data, torch.Generator]:
+    ) -> tuple[Self, Given, Data, torch.Generator]:
         """Check a call's data. A model with nothing to estimate serves without a fit.
 
         It then takes the first state's prior from y, or if `causal` from y's first values alone.
@@ -58,59 +60,40 @@ class Opening(Training):
         start, which only a first path needs.
         """
         self._follow_given()
-        if not self.is_fitted and self._labelled:
-            self.config = replace(self.config, **self._paired_noise(y, False))
-        model, config, seed = self, self.config, resolve_seed(seed)
+        y, covariates, H, R, times, seed, reading = call
+        model, given = self, self._read(y, covariates, times, reading, self.is_fitted)
+        if not self.is_fitted:
+            self.config = replace(self.config, **self._paired_noise(given))
+        config, seed = self.config, resolve_seed(seed)
         if not self.is_fitted and (config.fixed_noise or self._decoder_sets_R()):
             with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
                 if not (self.estimator.learns or isinstance(config.decoder, str)):
-                    given = (
-                        self._around_first_values(y, covariates)
+                    seen = (
+                        self._around_first_values(given)
                         if causal and config.decoder is None
-                        else y
+                        else given
                     )
                     past = None if ahead else times
                     plain = config.first_order and config.direct and not config.has_columns
                     if not started and plain and isinstance(self.dynamics, WrittenDynamics):
-                        model = self._unstarted(Batch(given, covariates, past), seed)
+                        model = self._unstarted(seen, past, seed)
                     else:
                         model = copy.deepcopy(self, {id(part): part for part in self._shared()})
-                        model.fit(
-                            given, covariates, iterations=0, seed=seed, progress=False, times=past
-                        )
+                        model.fit(seen, iterations=0, seed=seed, progress=False, times=past)
         model._check_fitted()
-        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
-            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
-        if R is None and is_per_step(config.R, len(model.encoder.observations)):
-            R = self._labelled.get("R")
-        if is_labelled(R):
-            R = paired_noise(R, y, model.encoder.names, "R")
-        R = config.R if R is None else read_per_step(R, "R")
-        if R is not config.R and not is_per_step(R, len(model.encoder.observations)):
-            raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
-        if config.decoder is not None and R is not config.R:
-            raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
-        H = config.H if H is None else read_H(H)
-        data = model.encoder.read(y, covariates, H, R, fitted=True)
-        model._check_values(data)
-        lengths = [length + ahead for length in data.y.lengths]
-        data = replace(data, times=read_times(times, lengths, self.estimator.time_step))
-        if times is None:
-            model._check_needs_no_times()
-        notice_codes(data)
+        encoder = model.encoder
+        data = model._data(given, encoder, *self._own_matrices(given, H, R), times, ahead)
         if data.covariates is not None:
-            model.encoder.check_range(data.covariates.values)
-        check_even_spacing(data, model.encoder.clock)
+            encoder.check_range(data.covariates.values)
         if model.layout is not None and model.layout.seasons:
-            model.encoder.check_zone(data.y.indexes[0])
-        check_not_raw(
-            model.units, data.y, model.encoder.observations.shift, model.encoder.observations.spread
-        )
-        return model, data, make_generator(self.device, seed, Stream.INFERENCE)
+            data = replace(
+                data, y=replace(data.y, indexes=[*map(encoder.in_own_zone, data.y.indexes)])
+            )
+        return model, given, data, make_generator(self.device, seed, Stream.INFERENCE)
 
-    def _unstarted(self, given: Batch, seed: int) -> Self:
+    def _unstarted(self, given: Given, times: Any, seed: int) -> Self:
         """Return a twin that holds the units of these data, and the given Q and R."""
-        data = self._read(given, fitted=False)
+        data = self._data(given, None, self.config.H, self.config.R, times)
         blank = self._first_parameters(data, warm=False)
         self._problem(blank, data, None, seed)  # for its checks
         Q, R = (form.template.to(blank.Q) for form in blank.forms)
@@ -135,30 +118,17 @@ class Opening(Training):
         """Return what is the user's, and so must not be copied."""
         return [self.dynamics, self.config.H_function, self.own_decoder, self._modules.get("given")]
 
-    def _check_needs_no_times(self) -> None:
-        dynamics, encoder = self.dynamics, self.encoder
-        if encoder.timed and isinstance(dynamics, ODEDynamics):
-            like = dtype_for(dynamics, encoder.user_dtype, self.device)
-            rows = [
-                placed(part.shift[None], self.device, like)
-                for part in (encoder.states, encoder.features)
-            ]
-            covariates = rows[1][:, : encoder.covariate_count] if encoder.covariate_count else None
-            if dynamics.reads_time(rows[0], covariates):
-                warn(
-                    "The field reads t, and was fitted at the true times. Without times= it sees "
-                    "t from 0 to dt in every step. Use a call that takes times=, and pass them."
-                )
-
-    def _around_first_values(self, y: Any, covariates: Any) -> Any:
+    def _around_first_values(self, given: Given) -> Given:
         config = self.config
-        data = self.encoder.read(y, covariates, config.H, config.R, fitted=False)
+        data = given.data(config.H, config.R)
         R = config.R if data.known_R is None else data.known_R[0]
         assert isinstance(config.Q, Tensor) and isinstance(R, Tensor)
         # Through an H, Q is in other units than the values.
         parts = [R, config.Q] if config.direct else [R]
         noise = sum(part.diagonal() if part.ndim == 2 else part for part in parts)
-        return around_first_values(data.y, torch.as_tensor(noise).sqrt())
+        return replace(
+            given, y=around_first_values(data.y, torch.as_tensor(noise).sqrt()), units=Units()
+        )
 
     def _from_earlier(self, data: Data) -> tuple[Data, Parameters, Series, list[int] | None]:
         """Do as `_on`, but begin earlier where a sequence opens with a gap, and say by how much.

@@ -5,7 +5,7 @@ user's sequences, and puts them in the user's units and on their index.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import repeat
 from operator import methodcaller
@@ -21,7 +21,7 @@ from torchnpsem.config import Config
 from torchnpsem.data.encoding import Encoder, column_names
 from torchnpsem.data.inputs import Sequences
 from torchnpsem.errors import InputError, import_extra, warn
-from torchnpsem.inference.law import Law, PathSummary
+from torchnpsem.inference.law import ColumnLaw, Law, PathSummary
 from torchnpsem.io.cells import told_apart
 from torchnpsem.runtime import placed
 
@@ -290,3 +290,36 @@ def posteriors(
             )
         )
     return results
+
+
+def gathered(parts: list[Any], rows: Tensor, index: pd.Index) -> Any:
+    """Join posteriors or tensors in time, and take some `rows`. One of -1 gets NaN."""
+    first = parts[0]
+    steps = len(first.mean if isinstance(first, Posterior) else first)
+
+    def of(same: Sequence[Any], axis: int = 0) -> Any:
+        one = same[0]
+        if isinstance(one, Tensor):
+            own = rows.to(one.device)
+            taken = torch.cat(list(same), axis).index_select(axis, own.clamp_min(0))
+            return taken.masked_fill_((own < 0).view(-1, *[1] * (one.ndim - axis - 1)), torch.nan)
+        if isinstance(one, dict):
+            return {key: of([part[key] for part in same]) for key in one}
+        if isinstance(one, tuple):
+            return tuple(map(of, zip(*same, strict=True)))
+        if not isinstance(one, Posterior | Law | ColumnLaw):
+            return one
+        names = [part.name for part in fields(one) if part.name != "root"]
+        return replace(
+            one,
+            **{
+                name: of(
+                    [getattr(part, name) for part in same],
+                    int(name in ("samples", "signals", "draws")),
+                )
+                for name in names
+            },
+        )
+
+    found = first if len(parts) == 1 and rows.equal(torch.arange(steps)) else of(parts)
+    return replace(found, index=index) if isinstance(found, Posterior) else found

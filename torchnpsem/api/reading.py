@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from torchnpsem.io.files import PathLike
-from torchnpsem.io.options import ReadOptions, as_conditions, as_names
-from torchnpsem.io.reader import print_notice, read_with, spelled_as
+from torchnpsem.io.options import ReadOptions, as_conditions, as_names, day_order
+from torchnpsem.io.reader import print_notice, read_with
 from torchnpsem.io.table import Table
 
 
@@ -32,6 +34,8 @@ def read_table(
     timezone: str | None = None,
     how: str | Mapping[str, str] | None = None,
     quiet: bool = False,
+    month_first: bool | None = None,
+    encoding: str | None = None,
 ) -> Table:
     """Read text (zipped too), a spreadsheet, Parquet or NetCDF, and say what was inferred.
 
@@ -44,9 +48,11 @@ def read_table(
         every: the step, such as "1h". A coarser one takes the values from its time up to the next.
         missing: the codes for "missing". An empty list says that there are none.
         day_first: whether 01/02/2024 is in February.
+        month_first: whether it is in January.
         decimal: "." or ",".
         duplicates: "first", "last" or "mean", for different values at one time.
         sheet: of a workbook.
+        encoding: the code page of a text, such as "cp1250" or "gbk".
         where: "site=north", or several such, or a dict: the rows to keep of a long table.
         by: the column whose labels each get sequences of their own.
         below_limit: what "<0.5" stands for: "censored", which is what it says; or "half",
@@ -66,7 +72,7 @@ def read_table(
         as_names(time),
         every,
         as_names(missing),
-        day_first,
+        day_order(day_first, month_first),
         decimal,
         duplicates,
         sheet,
@@ -76,6 +82,7 @@ def read_table(
         timezone=timezone,
         how=as_conditions(how),
         angles=as_names(angles),
+        encoding=encoding,
     )
     notify = (lambda _: None) if quiet else print_notice
     table = read_with(
@@ -85,13 +92,18 @@ def read_table(
     if not (log or log1p or angles):
         return table
     from torchnpsem.api.units import Units
+    from torchnpsem.data.inputs import read_sequences
 
     known = [*table.sequences[0], *(table.covariates[0] if table.covariates else ())]
-    units = Units(*(spelled_as(as_names(names) or (), known) for names in (log, log1p, angles)))
-    inputs = table.covariates and [units.modelled(part) for part in table.covariates]
+    units = Units.named(known, *map(as_names, (log, log1p, angles)))
+
+    def modelled(part: pd.DataFrame) -> pd.DataFrame:
+        found = units.on(read_sequences(part, "y"))
+        frame = pd.DataFrame(found.values.numpy(), part.index, found.names)
+        frame.attrs = part.attrs
+        return frame
+
+    inputs = table.covariates and [*map(modelled, table.covariates)]
     return replace(
-        table,
-        sequences=[units.modelled(part) for part in table.sequences],
-        covariates=inputs,
-        units=units,
+        table, sequences=[*map(modelled, table.sequences)], covariates=inputs, units=units
     )

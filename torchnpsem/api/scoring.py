@@ -9,18 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.api.opening import Opening
+from torchnpsem.api.given import Given
+from torchnpsem.api.opening import Call, Opening
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.inputs import attached
 from torchnpsem.data.options import read_per_step
 from torchnpsem.data.series import Series
-from torchnpsem.errors import check_size, optional_count
+from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
 from torchnpsem.inference.chain import as_smoothed
 from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.smoothing import NEWTON_PATHS
-from torchnpsem.runtime import insulated, plain_settings, threads_for
+from torchnpsem.runtime import check_size, insulated, plain_settings, threads_for
 from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.noise import forms_for
@@ -44,6 +45,7 @@ class Scoring(Opening):
         H: Any = None,
         R: Any = None,
         times: Any = None,
+        **reading: Any,
     ) -> float:
         """Score data under the model.
 
@@ -55,14 +57,16 @@ class Scoring(Opening):
             H: as for `smooth`.
             R: as for `smooth`.
             times: as for `smooth`.
+            reading: as for `smooth`.
 
         Returns:
             log p(y), the sum of the filter's terms. It is exact for a linear Gaussian model.
         """
         particles = optional_count("particles", particles, 2)
-        check_size("particles", particles or 0)
-        model, data, generator = self._open(y, covariates, H, R, times, seed)
-        return filtering.log_likelihood(*model._on(data), particles, generator)
+        check_size("particles", particles or 0, device=self.device)
+        model, given, data, generator = self._open(Call(y, covariates, H, R, times, seed, reading))
+        found = filtering.log_likelihood(*model._on(data), particles, generator)
+        return found + given.units.log_jacobian(data.y)
 
     def log_prob(
         self,
@@ -74,6 +78,7 @@ class Scoring(Opening):
         H: Any = None,
         R: Any = None,
         times: Any = None,
+        **reading: Any,
     ) -> Tensor:
         """Score data, with a gradient for whatever requires one: m, H, Q, R, covariates and y.
 
@@ -85,6 +90,7 @@ class Scoring(Opening):
             H: as for `smooth`.
             R: as for `smooth`.
             times: as for `smooth`.
+            reading: as for `smooth`.
 
         Returns:
             log p(y), a scalar: of a batch, the sum. With your own m and a given Q and R it needs
@@ -92,14 +98,17 @@ class Scoring(Opening):
         """
         sweeps, wanted = optional_count("sweeps", sweeps), torch.is_grad_enabled()
         with plain_settings(), torch.no_grad():
-            model, data, generator = self._open(y, covariates, H, R, times, seed)
+            model, given, data, generator = self._open(
+                Call(y, covariates, H, R, times, seed, reading)
+            )
             bound = parameters, series = model._on(data)
             value = filtering.quick_log_likelihood(*bound, generator)
+            value += given.units.log_jacobian(data.y)
             plain = model._for_user(torch.tensor(value, dtype=torch.float64))
             if not wanted:
                 return plain
             with torch.enable_grad():
-                live = model._attached(bound, data, y, covariates, H, R)
+                live = model._attached(bound, given, data, y, covariates, H, R)
                 weights = [part for part in self.parameters() if part.requires_grad]
                 if not (weights or has_a_gradient(*live)):
                     return plain
@@ -123,20 +132,29 @@ class Scoring(Opening):
                 return model._for_user(density - density.detach() + unused + value)
 
     def _attached(
-        self, bound: tuple[Parameters, Series], data: Data, y: Any, z: Any, H: Any, R: Any
+        self,
+        bound: tuple[Parameters, Series],
+        given: Given,
+        data: Data,
+        y: Any,
+        z: Any,
+        H: Any,
+        R: Any,
     ) -> tuple[Parameters, Series]:
         """Bind the model to the data once more, now on the graph of the user's tensors."""
-        (parameters, series), given, encoder = bound, self._given(), self.encoder
+        (parameters, series), encoder = bound, self.encoder
         options: dict[str, Any] = {
-            name: attached(getattr(self.config, name), part) for name, part in given.items()
+            name: attached(getattr(self.config, name), part) for name, part in self._given().items()
         }
         config = replace(self.config, **options)
         H = config.H if H is None else attached(read_per_step(H, "H"), H)
         R = config.R if R is None else attached(read_per_step(R, "R"), R)
-        read = encoder.read(y, z, H, R, fitted=True)
-        y = replace(read.y, values=attached(read.y.values, y))
-        z = read.covariates and replace(read.covariates, values=attached(read.covariates.values, z))
-        live = encoder.encode(replace(read, y=y, covariates=z, times=data.times), parameters.Q)
+        y, z = (
+            part and replace(part, values=attached(part.values, source, given.at_steps))
+            for part, source in ((given.y, y), (given.covariates, z))
+        )
+        read = replace(given, y=y, covariates=z).data(H, R)
+        live = encoder.encode(replace(read, times=data.times), parameters.Q)
         if (var := parameters.var) is not None:
             live = laid_out_as(live, var.terms, var.order, series)
         noise: dict[str, Any] = {

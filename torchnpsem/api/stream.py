@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.api.estimates import Estimates
-from torchnpsem.api.units import check_not_raw
+from torchnpsem.api.units import Units
 from torchnpsem.data.clock import STRAYING
 from torchnpsem.data.encoding import FARTHEST_VALUE, per_step_R
 from torchnpsem.data.inputs import LARGEST_VALUE, Sequences
@@ -25,13 +25,15 @@ from torchnpsem.inference.measurement import filtered_law
 from torchnpsem.inference.tracking import Tracks
 from torchnpsem.io.containers import as_array, is_labelled, paired_noise
 from torchnpsem.io.files import PathLike
+from torchnpsem.io.numbers import blank_codes, is_spelled_like_code
 from torchnpsem.kernels import de_jong
 from torchnpsem.runtime import host, insulated, precise
 from torchnpsem.smoothers.filter_step import Belief, Filtered
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.storage.formats import contents_checked, digest, read_file, write_file
 
-JUDGED_ROWS = 30
+# In deviations of the fitted data: a value this far out that is spelled like a code is one.
+FAR_OUT = 30
 
 
 class Update(NamedTuple):
@@ -57,7 +59,8 @@ class FilterStream:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         if isinstance(config.H, Tensor) and config.H.ndim == 3:
             raise InputError("A stream needs one H for all steps. Use model.filter(y, H=...).")
-        self.units, self._first_rows = model.units, list[np.ndarray]()
+        self.units, codes = model.units, model.source and model.source["reading"].get("missing")
+        self.codes = codes if isinstance(codes, list) else None
         self.first: float | None = None  # the first step's place in time, once that is known
         self.config, self.level = config, level
         self.reach = NormalDist().inv_cdf(0.5 + level / 2)
@@ -96,13 +99,19 @@ class FilterStream:
         """
         encoder = self.encoder
         encoder.check_covariates_given(covariates)
-        row = _row(y, "y", encoder.names, len(self.unit))
+        row = self._modelled(y, "y", self.units, encoder.names, len(self.unit))
         if self.config.has_columns:
             check_values(self.config, self._as_sequence(row[None]), self.steps)
         values = (row - self.centre) / self.unit
         known = np.zeros(0)
         if covariates is not None:
-            known = _row(covariates, "covariates", encoder.covariate_names, encoder.covariate_count)
+            known = self._modelled(
+                covariates,
+                "covariates",
+                self.units.of_covariates,
+                encoder.covariate_names,
+                encoder.covariate_count,
+            )
             if np.isnan(known).any():
                 raise InputError("covariates have a missing value (NaN). Give the last known one.")
             encoder.check_range(torch.from_numpy(known)[None])
@@ -114,14 +123,18 @@ class FilterStream:
         size = len(self.shift)
         check_finite(np.isfinite(flat[: 2 * size]).all())
         self.state, self.first = state, first
-        self._notice_raw(row)
         mean = self.shift + self.spread * flat[:size]
         std = self.spread * np.sqrt(flat[size : 2 * size])
         surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
         parts = [mean, std, mean - self.reach * std, mean + self.reach * std, surprise]
         if state.tracks is not None and self.filter.parameters.sees_state:
             parts = [*self._in_range(found, state.tracks), surprise]
-        return Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
+        update = Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
+        if not (self.units and encoder.names):
+            return update
+        moments = self.units.moments(update.mean, update.std, encoder.names)
+        band = self.units.band(update[2:4], moments, self.level, encoder.names)
+        return Update(*moments, *band, update.surprise)
 
     @insulated
     def skip_to(self, time: Any) -> None:
@@ -171,17 +184,17 @@ class FilterStream:
             index = pd.Index([time]) if single else pd.DatetimeIndex([time])
         except (TypeError, ValueError):
             index = None
+        if self.filter.parameters.var is not None:
+            index = self.encoder.in_own_zone(index)
         if numeric or (place := clock.position(index)) is None:
             raise InputError(f"{time!r} is not a time. Give one such as '2024-01-31 18:00'.")
-        if self.filter.parameters.var is not None:
-            self.encoder.check_zone(index)
         return place
 
     def _noise(self, R: Any, row: np.ndarray) -> Tensor:
         if self.config.decoder is not None:
             raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
         R = pd.Series(R) if isinstance(R, dict) else R
-        R = paired_noise(R, row, self.encoder.names, "Q") if is_labelled(R) else R
+        R = paired_noise(R, [None], 1, self.encoder.names, "Q") if is_labelled(R) else R
         given, width = read_per_step(R, "R").squeeze(), len(row)
         if given.shape not in ((), (width,), (width, width)):
             raise InputError(
@@ -195,13 +208,25 @@ class FilterStream:
         names = self.encoder.names
         return Sequences(torch.from_numpy(rows), [len(rows)], names, [None], torch.float64, False)
 
-    def _notice_raw(self, row: np.ndarray) -> None:
-        """The first few values show whether they are the logarithms that the model takes."""
-        if len(self._first_rows) < JUDGED_ROWS and not np.isnan(row).all():
-            self._first_rows.append(row)
-            if len(self._first_rows) in (5, JUDGED_ROWS):
-                scale, rows = self.encoder.observations, np.stack(self._first_rows)
-                check_not_raw(self.units, self._as_sequence(rows), scale.shift, scale.spread)
+    def _modelled(
+        self, given: Any, role: str, units: Units, names: list[str] | None, width: int
+    ) -> np.ndarray:
+        names = units.file_names(names)
+        row = _row(given, role, names, len(names or ()) or width)
+        if self.codes is not None:
+            row = blank_codes(row, role, self.codes, lambda _: None)
+        elif role == "y" and abs(row).max(initial=0, where=row == row) >= 99:
+            middle, spread = self.centre, self.unit
+            if units and self.encoder.names:
+                middle, spread = map(
+                    host,
+                    units.moments(torch.tensor(middle), torch.tensor(spread), self.encoder.names),
+                )
+            far = abs(row - middle) > FAR_OUT * spread
+            row[[place for place in np.flatnonzero(far) if is_spelled_like_code(row[place])]] = (
+                np.nan
+            )
+        return units.modelled(torch.from_numpy(row), names).numpy() if units else row
 
     def _in_range(self, found: Filtered, tracks: Tracks) -> Any:
         """Return the state's mean, deviation and band (4, d), through the columns' transforms."""

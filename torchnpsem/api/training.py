@@ -1,28 +1,36 @@
 """`NPSEM.fit`: it checks the call, and hands the loop in `fitting/loop.py` its problem."""
 
+import json
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import torch
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchnpsem.api.estimates import Estimates
+from torchnpsem.api.given import Given, Known, read_given, remembered
+from torchnpsem.api.units import with_units_found
+from torchnpsem.config import is_fixed
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
-from torchnpsem.data.encoding import Data, Encoder, centre_and_spread
-from torchnpsem.data.options import check_values
+from torchnpsem.data.clock import Clock
+from torchnpsem.data.encoding import Data, Encoder, centre_and_spread, is_per_step, state_size
+from torchnpsem.data.inputs import Sequences
+from torchnpsem.data.options import check_values, dtype_for, read_H, read_per_step
+from torchnpsem.data.series import read_times
+from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, optional_count, warn
 from torchnpsem.fitting import loop
 from torchnpsem.fitting.admission import (
     check_enough,
-    check_even_spacing,
     check_noise_scales,
     check_width,
     field_of,
-    notice_codes,
-    notice_copies,
     notice_odd_columns,
 )
 from torchnpsem.fitting.batches import Batches
@@ -30,19 +38,26 @@ from torchnpsem.fitting.decoder_start import free_runs
 from torchnpsem.fitting.loop import Feed
 from torchnpsem.fitting.problem import History, Problem, Report
 from torchnpsem.fitting.run import Callback, Ranks, joined_ranks
-from torchnpsem.fitting.scoring import Validation, read_truth
+from torchnpsem.fitting.scoring import Validation, standard_truth
+from torchnpsem.inference.chain import SCORED_STEPS
+from torchnpsem.io.containers import is_labelled
 from torchnpsem.io.files import PathLike
+from torchnpsem.io.frames import said_in_python
+from torchnpsem.io.options import NONE, ReadOptions, frame_options
 from torchnpsem.monitoring.progress import assemble_callbacks, counted
-from torchnpsem.runtime import insulated, threads_for
+from torchnpsem.runtime import check_size, insulated, threads_for
 from torchnpsem.sampling import resolve_seed
 from torchnpsem.ssm.dynamics import as_estimator
 from torchnpsem.ssm.noise import forms_for
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.checkpoint import Checkpoint
-from torchnpsem.storage.module import as_json
+from torchnpsem.storage.module import Source, as_json
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
+
+
+KEYS = ("y", "covariates", "truth", "H", "R", "times")
 
 
 class Training(Estimates):
@@ -67,6 +82,9 @@ class Training(Estimates):
         keep_best: bool = False,
         patience: int | None = None,
         pictures_every: int | None = None,
+        H: Any = None,
+        R: Any = None,
+        **reading: Any,
     ) -> History:
         """Estimate m, Q and R. If the fit fails, the model stays as it was.
 
@@ -76,7 +94,8 @@ class Training(Estimates):
             covariates: (T, c) without holes, or a list of them.
             iterations: a count, or None to stop once Q and R have settled. A batch takes one.
             truth: the true states, to score the fit against.
-            validation: other observations to score, or a dict with y, covariates and truth.
+            validation: other observations to score, a loader of them, or a dict with y,
+                covariates and truth.
             log_dir: where to write TensorBoard events, or a `SummaryWriter`, which stays open.
             checkpoint: a file that is written as the fit goes, and continued from if it exists.
             callbacks: `Callback`s, or functions of a `Report`. Returning True stops the fit.
@@ -89,7 +108,11 @@ class Training(Estimates):
             keep_best: whether to end with the iteration whose `validation` error is least.
             patience: stop after so many iterations without a lower `validation` error.
             pictures_every: the iterations between TensorBoard's pictures and histograms. 0 is
-                none, and None ever more.
+                none, and None one every ten seconds.
+            H: these data's own matrices (T, p, d), in the place of the model's.
+            R: their own variances (T, p) or matrices (T, p, p), likewise.
+            reading: how to read a frame, as for `impute`: `time`, `by`, `every`, `missing`,
+                `angles`, `how`, `timezone`, `day_first` and so on. The model remembers them.
 
         Returns:
             The `History`: a `Report` for each iteration.
@@ -100,9 +123,9 @@ class Training(Estimates):
         epochs, patience = optional_count("epochs", epochs), optional_count("patience", patience)
         if (keep_best or patience) and validation is None:
             raise InputError("keep_best and patience judge by other data. Pass validation= too.")
-        self._check_batching(batched, epochs, covariates=covariates, truth=truth, times=times)
-        if not batched:
-            self.config = replace(self.config, **self._paired_noise(y, warm))
+        self._check_batching(
+            batched, epochs, covariates=covariates, truth=truth, times=times, H=H, R=R
+        )
         if iterations != 0:
             self._warn_of_untrained()
         with joined_ranks() if batched else nullcontext(Ranks()) as ranks:
@@ -111,27 +134,180 @@ class Training(Estimates):
             seed = seed if keeper is None else keeper.seed(seed)
             seed, feed = ranks.from_first(lambda: resolve_seed(seed)), Feed()
             if batched:
-                feed = Batches(BatchReader(y, seed, ranks.rank), self._read, epochs, ranks)
+                reader = BatchReader(y, seed, ranks.rank, keeper is None or keeper.shuffled)
+                feed = Batches(reader, self._batch_data, epochs, ranks)
                 y, covariates, times = feed.head
             with blamed_on("the loader's first batches") if batched else nullcontext():
-                data = self._read(Batch(y, covariates, times), warm)
+                given = self._read(y, covariates, times, reading, warm)
+                if not batched:
+                    self.config = replace(self.config, **self._paired_noise(given))
+                if H is not None or R is not None:
+                    H, R = self._own_matrices(given, H, R)
+                    self.config = replace(self.config, H=H, R=R)
+                given = given if warm else self._with_units(given)
+                data = self._data(
+                    given, self.encoder if warm else None, self.config.H, self.config.R, times
+                )
                 first = self._first_parameters(data, warm)
             if keeper is not None:
                 keeper.expect(data, feed)
-            problem = self._problem(first, data, truth, seed)
+            truth = given.truth(truth, self.config.direct, len(first.encoder.states))
+            problem, source = (
+                self._problem(first, data, truth, seed),
+                self.source if warm else given.source,
+            )
             if progress and not ranks.rank:
                 problem = replace(problem, counted=counted)
             if validation is not None:
-                validation = Validation.read(validation, self.config, first)
+                validation = self._validation(validation, first, source, seed)
             controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)
             costly = self.estimator.expensive or bool(first.locality)
             with self._replaced_unless_failed(warm), threads_for(len(problem.series), costly):
-                return loop.fit(first, problem, feed, controls, self, keeper, monitors)
+                self._remember(source)
+                history = loop.fit(first, problem, feed, controls, self, keeper, monitors)
+                self._remember(source)  # A checkpoint may have brought its own.
+                return history
 
-    def _read(self, given: Batch, fitted: bool = True) -> Data:
-        data = self.encoder.read(given.y, given.covariates, self.config.H, self.config.R, fitted)
-        self._check_values(data, fitted)
-        return data.at(given.times, self.estimator.time_step)
+    def _remember(self, source: Source | None) -> None:
+        if source is not None:
+            self.source = json.loads(json.dumps(source, default=str))
+
+    def _read(
+        self, y: Any, covariates: Any, times: Any, reading: dict[str, Any], fitted: bool
+    ) -> Given:
+        with said_in_python():
+            options = frame_options(**(reading if times is None else reading | {"time": NONE}))
+        known = Known.of(self.encoder, self.source) if fitted else Known()
+        return read_given(y, covariates, options, known)
+
+    def _own_matrices(self, given: Given, H: Any, R: Any) -> tuple[Any, Any]:
+        """Return the H and the R that a call brings, or else the model's."""
+        config, width = self.config, given.modelled.width
+        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
+            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
+        if R is None and is_per_step(config.R, width):
+            R = self._labelled.get("R")
+        if R is not None:
+            R = read_per_step(given.noise(R, "R") if is_labelled(R) else R, "R")
+            if not is_per_step(R, width):
+                raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
+            if config.decoder is not None:
+                raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
+        return config.H if H is None else read_H(H), config.R if R is None else R
+
+    def _batch_data(self, batch: Batch) -> Data:
+        given = self._read(*batch, {}, True)
+        return self._data(given, self.encoder, self.config.H, self.config.R, batch.times)
+
+    def _with_units(self, given: Given) -> Given:
+        """Find the angles and the copies, and note all transforms for the model."""
+        config, units, dynamics = self.config, given.units, self.estimator
+        if units and not config.direct and set(given.y.names or ()) & set(units.angles):
+            raise InputError(
+                "angles= needs columns that show the state directly. Leave it out, or H "
+                "and the decoder."
+            )
+        if (
+            config.direct
+            and not is_fixed(config.R)
+            and not (dynamics.ends_meet is not None or self._smoother.locality)
+        ):
+            by_column = (
+                any(isinstance(x, Tensor | dict) for x in (config.Q, config.R, config.observation))
+                or config.bounds
+            )
+            asked = given.source["reading"].get("angles") if given.source else None
+            with nullcontext() if given.tables and given.indexes is None else said_in_python():
+                units = with_units_found(
+                    given.y, units, asked or (), not (by_column or dynamics.own_code)
+                )
+        if not units:
+            return given
+        names = given.y.names or [f"x{column}" for column in range(given.y.width)]
+        source = given.source or remembered(ReadOptions(), None, names, ())
+        source = {**source, "columns": source["columns"] | vars(units)}
+        return replace(given, y=replace(given.y, names=names), units=units, source=source)
+
+    def _data(
+        self, given: Given, encoder: Encoder | None, H: Any, R: Any, times: Any, ahead: int = 0
+    ) -> Data:
+        """Check a call's data, against a fit's `encoder` if there is one.
+
+        The times reach `ahead` steps past each sequence.
+        """
+        data = given.data(H, R)
+        self._check_values(data, encoder is self.encoder)
+        size = len(encoder.states) if encoder else state_size(data, self.config)
+        if data.H is not None and data.H.shape[-1] != size:
+            raise InputError(f"H must have {size} columns, one for each state.")
+        self._check_sizes(len(data.y.values), size)
+        lengths, dt = [length + ahead for length in data.y.lengths], self.estimator.time_step
+        if times is None and dt and self._reads_time(size, data.covariates, data.y.dtype):
+            clock = encoder.clock if encoder else Clock.of(data.y.indexes)
+            firsts = [(clock and clock.position(index)) or 0.0 for index in data.y.indexes]
+            times = [
+                dt * (first + np.arange(length))
+                for first, length in zip(firsts, lengths, strict=True)
+            ]
+        return replace(data, times=read_times(times, lengths, dt))
+
+    def _check_sizes(self, steps: int, size: int) -> None:
+        asked = self._smoother.settings() | {"state_dim": self.config.state_dim}
+        # Particles are held for a block of steps at a time.
+        for name, held in {
+            "state_dim": steps,
+            "particles": 100,
+            "trajectories": steps,
+            "members": steps,
+        }.items():
+            if isinstance(count := asked.get(name), int):
+                check_size(name, count, 4 * held * size, self.device)
+
+    def _reads_time(self, size: int, covariates: Sequences | None, dtype: torch.dtype) -> bool:
+        dynamics = self.dynamics
+        if not isinstance(dynamics, ODEDynamics):
+            return False
+        like = torch.ones((), device=self.device, dtype=dtype_for(dynamics, dtype, self.device))
+        return dynamics.reads_time(
+            like.repeat(2, size), like.repeat(2, covariates.width) if covariates else None
+        )
+
+    def _validation(
+        self, given: Any, first: Parameters, source: Source | None, seed: int
+    ) -> Validation:
+        """Read y, a tuple (y, covariates if the fit has any, truth), a dict or a loader."""
+        config, encoder = self.config, first.encoder
+        if isinstance(given, DataLoader):
+            batches = BatchReader(given, seed, 0).peek(SCORED_STEPS)
+            if not batches:
+                raise InputError("The loader for validation= is empty. Check its dataset.")
+            given = Batch.join(batches)._asdict()
+        elif isinstance(given, tuple):
+            keys = ["y", "covariates", "truth"]
+            if not encoder.covariate_count and len(given) < 3:
+                keys.remove("covariates")
+            given = dict(zip([*keys, "further items"], given, strict=False))
+        elif not isinstance(given, dict):
+            given = {"y": given}
+        if "y" not in given or set(given) - set(KEYS):
+            raise InputError(f"validation holds {list(given)}. Give y, or a dict of {KEYS}.")
+        try:
+            options = frame_options(None if given.get("times") is None else NONE)
+            read = read_given(
+                given["y"], given.get("covariates"), options, Known.of(encoder, source)
+            )
+            H, R = (given.get(name) for name in "HR")
+            data = self._data(read, encoder, *self._own_matrices(read, H, R), given.get("times"))
+            truth = read.truth(given.get("truth"), config.direct, len(encoder.states))
+        except InputError as error:
+            raise InputError(
+                f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
+            ) from error
+        series = encoder.encode(data, first.Q)
+        R_form = forms_for(config, encoder, series.known_R).R
+        return Validation(
+            series, standard_truth(truth, series, encoder), R_form, encoder.origins(data.y)
+        )
 
     def _check_values(self, data: Data, fitted: bool = True) -> None:
         if self.config.has_columns:
@@ -150,14 +326,9 @@ class Training(Estimates):
         check_enough(data, config.covariate_lags, many)
         if many and locality is None:
             notice_odd_columns(data.y)
-        copies = locality is None and notice_copies(data.y)
-        notice_codes(data)
-        check_even_spacing(data, self.encoder.clock if warm else None)
         if warm:
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))
         encoder = Encoder.learned(data, config, self.device, locality is not None)
-        if copies and config.direct:
-            encoder.copies = True
         forms = forms_for(config, encoder, encoder.standard_R(data, self.standard_Q))
         blank = self.blank(forms, encoder, locality)
         if config.decoder is None:
@@ -173,7 +344,7 @@ class Training(Estimates):
     def _problem(self, first: Parameters, data: Data, truth: Any, seed: int) -> Problem:
         config, encoder = self.config, first.encoder
         series = encoder.encode(data, first.Q)
-        truth = read_truth(truth, data, series, config, encoder)
+        truth = standard_truth(truth, series, encoder)
         check_noise_scales(series, first.forms)
         smoother = self._own_smoother(first.locality, first.var)
         return Problem(config, smoother, series, truth, seed, encoder.origins(data.y))

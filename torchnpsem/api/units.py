@@ -1,22 +1,30 @@
-"""Between a file's units and those that are modelled: logarithms, and angles as sine and cosine.
+"""Between the user's units and those that are modelled.
 
-Quantiles pass through a logarithm unchanged, and means and variances by the log-normal law.
+A column may be modelled as its logarithm, an angle as its sine and cosine, and a copy of another
+not at all. Quantiles pass through a logarithm unchanged, and moments by the log-normal law.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import shlex
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from itertools import starmap
 from statistics import NormalDist
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchnpsem.api.posterior import Posterior
 from torchnpsem.data.inputs import Sequences
-from torchnpsem.errors import InputError, warn
-from torchnpsem.io.containers import as_array, as_pandas
+from torchnpsem.data.options import place_of
+from torchnpsem.errors import InputError
+from torchnpsem.io.merging import is_angle, wraps_round
+from torchnpsem.io.options import NONE, ReadOptions
+from torchnpsem.io.reader import spelled_as
+from torchnpsem.storage.module import Source
 
 SINE, COSINE = " (sine)", " (cosine)"
 
@@ -36,228 +44,298 @@ class _InFileUnits(Posterior):
         return self.band(level, observed)
 
 
+class Copy(NamedTuple):
+    """A column that is another in other units, and so no second measurement."""
+
+    place: int
+    name: str
+    original: str
+    gain: float
+    offset: float
+    slack: float  # how far the two may differ
+
+
 @dataclass(frozen=True)
 class Units:
-    """The names of the columns under each transform."""
+    """The names of the columns under each transform. Values have their columns last."""
 
     log: tuple[str, ...] = ()
     log1p: tuple[str, ...] = ()
     angles: tuple[str, ...] = ()
+    copies: tuple[Copy, ...] = ()
 
     def __post_init__(self) -> None:
         if len(set(names := (*self.log, *self.log1p, *self.angles))) < len(names):
             raise InputError(f"A column is named twice in --log, --log1p and --angles: {names}.")
 
-    def modelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        columns = {}
-        for name, values in frame.items():
-            if name in self.angles:
-                columns[f"{name}{SINE}"] = np.sin(np.radians(values))
-                columns[f"{name}{COSINE}"] = np.cos(np.radians(values))
-            elif name in (*self.log, *self.log1p):
-                columns[name] = _logarithm(values, name in self.log1p)
-            else:
-                columns[name] = values
-        modelled = pd.DataFrame(columns, frame.index)
-        modelled.attrs = frame.attrs
-        return modelled
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    @staticmethod
+    def of(source: Source | None) -> "Units":
+        columns = source["columns"] if source else {}
+        log, log1p, angles, copies = (tuple(columns.get(kind.name, ())) for kind in fields(Units))
+        return Units(log, log1p, angles, tuple(starmap(Copy, copies)))
+
+    @staticmethod
+    def named(known: Sequence[str], *asked: Sequence[str] | None) -> "Units":
+        """Spell the columns that are `asked` for as they are `known`."""
+        log, log1p, angles = (
+            spelled_as([x for x in names or () if x != NONE], known) for names in asked
+        )
+        return Units(log, log1p, angles)
+
+    @property
+    def of_covariates(self) -> "Units":
+        return replace(self, copies=())
+
+    def modelled_names(self, names: Sequence[str]) -> list[str]:
+        kept = [name for name in names if name not in [copy.name for copy in self.copies]]
+        return [
+            name + end
+            for name in kept
+            for end in ((SINE, COSINE) if name in self.angles else ("",))
+        ]
+
+    def file_names(self, modelled: list[str] | None) -> list[str] | None:
+        if not (self and modelled):
+            return modelled
+        turned = {name + SINE: name for name in self.angles}
+        names = [
+            turned.get(name, name)
+            for name in modelled
+            if name.removesuffix(COSINE) not in self.angles
+        ]
+        for copy in self.copies:
+            names.insert(copy.place, copy.name)
+        return names
 
     def labels(self, names: Sequence[str]) -> list[str]:
         """Say of modelled columns which are logarithms."""
         kinds = {name: kind for kind in ("log", "log1p") for name in getattr(self, kind)}
         return [f"{kinds[name]} {name}" if name in kinds else name for name in names]
 
-    def in_file_units(self, values: Tensor, names: Sequence[str]) -> Tensor:
-        """Undo the logarithms in values (..., p) whose columns have these `names`."""
-        logged, shifted = (
-            values.new_tensor([name in group for name in names])
-            for group in (self.log + self.log1p, self.log1p)
+    def modelled(
+        self,
+        values: Tensor,
+        names: Sequence[str] | None,
+        place: Callable[[int], str] = "row {}".format,
+    ) -> Tensor:
+        if not (self and names):
+            return values
+        own = dict(zip(names, values.unbind(-1), strict=True))
+        for copy in self.copies:
+            first, second = own[copy.original], (own[copy.name] - copy.offset) / copy.gain
+            for row in ((first - second).abs() > copy.slack).flatten().nonzero()[:1, 0].tolist():
+                raise InputError(
+                    f"In the fit, {copy.name!r} was {copy.original!r} in other units, but at "
+                    f"{place(row)} it is not. Correct that, or fit on these data."
+                )
+            own[copy.original] = first.where(~first.isnan(), second)
+        for name in names:
+            if name in self.angles:
+                own[name + SINE], own[name + COSINE] = (
+                    own[name].deg2rad().sin(),
+                    own[name].deg2rad().cos(),
+                )
+            elif name in self.log + self.log1p:
+                own[name] = _logarithm(own[name], name, name in self.log1p, place)
+        return torch.stack([own[name] for name in self.modelled_names(names)], -1)
+
+    def on(self, y: Sequences) -> Sequences:
+        if not (self and y.names):
+            return y
+        names = self.modelled_names(y.names)
+        stems = [name if name in y.names else name.rpartition(" (")[0] for name in names]
+        beyond = None if y.beyond is None else y.beyond[:, [*map(y.names.index, stems)]]
+        values = self.modelled(y.values, y.names, partial(place_of, y, first_row=0))
+        return replace(y, values=values, names=names, beyond=beyond)
+
+    def with_copies(self, values: Tensor, names: list[str] | None, power: int = 1) -> Tensor:
+        """Give the copies a place among what scales as a column does, to this `power`."""
+        parts = list(values.unbind(-1))
+        for copy in self.copies:
+            parts.insert(
+                copy.place, copy.gain**power * values[..., (names or []).index(copy.original)]
+            )
+        return torch.stack(parts, -1) if self.copies else values
+
+    def covariances(self, modelled: Tensor, names: list[str] | None) -> Tensor:
+        """A copy has its original's noise, and a trace of its own."""
+        whole = self.with_copies(self.with_copies(modelled, names).mT, names)
+        for copy in self.copies:
+            whole[..., copy.place, copy.place] += (copy.gain * copy.slack / 10) ** 2
+        return whole
+
+    def log_jacobian(self, y: Sequences) -> float:
+        """Return what takes a log density of modelled values to that of the file's."""
+        logged = [
+            place for place, name in enumerate(y.names or ()) if name in self.log + self.log1p
+        ]
+        return -float(
+            (y.values if y.beyond is None else y.values * (y.beyond == 0))[:, logged].nansum()
         )
-        return (values.exp() - shifted).where(logged > 0, values)
+
+    def in_file_units(self, values: Tensor, names: list[str] | None) -> Tensor:
+        """Undo `modelled`, for values whose columns have these `names`."""
+        if not (self and names):
+            return values
+        own = dict(zip(names, values.unbind(-1), strict=True))
+        for name in names:
+            if name in self.log + self.log1p:
+                own[name] = own[name].expm1() if name in self.log1p else own[name].exp()
+            elif (angle := name.removesuffix(SINE)) in self.angles:
+                own[angle] = own[name].atan2(own[angle + COSINE]).rad2deg() % 360
+        own |= {copy.name: copy.gain * own[copy.original] + copy.offset for copy in self.copies}
+        return torch.stack([own[name] for name in self.file_names(names) or ()], -1)
+
+    def moments(self, mean: Tensor, std: Tensor, names: list[str]) -> tuple[Tensor, Tensor]:
+        logged = mean.new_tensor([name in self.log + self.log1p for name in names]) > 0
+        middle = mean + logged * std.square() / 2  # of a log-normal law
+        spreads = (middle.exp() * std.square().expm1().sqrt()).where(logged, std)
+        own = dict(zip(names, spreads.unbind(-1), strict=True))
+        for name in (name for name in self.angles if name + SINE in own):
+            sine, cosine = (mean[..., names.index(name + end)] for end in (SINE, COSINE))
+            across = (own[name + SINE] * cosine).hypot(own[name + COSINE] * sine)
+            own[name] = across.atan2(sine.square() + cosine.square()).rad2deg()
+        own |= {copy.name: abs(copy.gain) * own[copy.original] for copy in self.copies}
+        shown = self.file_names(names) or ()
+        return self.in_file_units(middle, names), torch.stack([own[name] for name in shown], -1)
+
+    def band(
+        self, ends: Iterable[Tensor], moments: tuple[Tensor, Tensor], level: float, names: list[str]
+    ) -> tuple[Tensor, Tensor]:
+        """Turn a band of modelled values into the file's units, where `moments` already are."""
+        one, other = (self.in_file_units(end, names) for end in ends)
+        centre, spread = moments
+        reach = (NormalDist().inv_cdf(0.5 + level / 2) * spread).clamp_max(180)
+        angular = (
+            centre.new_tensor([name in self.angles for name in self.file_names(names) or ()]) > 0
+        )
+        return (centre - reach).where(angular, one.minimum(other)), (centre + reach).where(
+            angular, one.maximum(other)
+        )
 
     def restored(self, posterior: Posterior) -> Posterior:
         """Return a posterior in the file's units. An angle's band may reach past 0 or 360."""
-        names = posterior.names
-        if not set(names) & {*self.log, *self.log1p, *(name + SINE for name in self.angles)}:
+        names, shown = posterior.names, self.file_names(posterior.names) or []
+        if shown == names and not set(names) & {*self.log, *self.log1p}:
             return posterior
-        kept = [
-            place
-            for place, name in enumerate(names)
-            if name.removesuffix(COSINE) not in self.angles
-        ]
-        turning = [place for place in kept if names[place].removesuffix(SINE) in self.angles]
-        restore = partial(self.in_file_units, names=names)
-        logged = posterior.mean.new_tensor([name in self.log + self.log1p for name in names]) > 0
-
-        def moments(mean: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
-            middle = mean + logged * std.square() / 2  # of a log-normal law
-            mean = restore(middle)
-            spread = (middle.exp() * std.square().expm1().sqrt()).where(logged, std)
-            for place in turning:
-                sine, cosine = middle[:, place : place + 2].T
-                across = (std[:, place] * cosine).hypot(std[:, place + 1] * sine)
-                mean[:, place] = sine.atan2(cosine).rad2deg() % 360
-                spread[:, place] = across.atan2(sine.square() + cosine.square()).rad2deg()
-            return mean[:, kept], spread[:, kept]
-
-        def values_of(modelled: Tensor) -> Tensor:
-            values = restore(modelled)
-            for place in turning:
-                values[..., place] = (
-                    modelled[..., place].atan2(modelled[..., place + 1]).rad2deg() % 360
-                )
-            return values[..., kept]
-
-        def band(level: float, observed: bool) -> tuple[Tensor, Tensor]:
-            lower, upper = (
-                restore(bound)[:, kept] for bound in posterior.interval(level, observed)
-            )
-            centre, spread = measured if observed else state
-            reach = (NormalDist().inv_cdf(0.5 + level / 2) * spread).clamp_max(180)
-            angular = centre.new_tensor([place in turning for place in kept]) > 0
-            return (centre - reach).where(angular, lower), (centre + reach).where(angular, upper)
-
+        restore, copies = partial(self.in_file_units, names=names), {x.name: x for x in self.copies}
+        stems = [copies[name].original if name in copies else name for name in shown]
+        kept = [names.index(name + SINE * (name in self.angles)) for name in stems]
+        gains, offsets = posterior.mean.new_tensor(
+            [copies[name][3:5] if name in copies else (1, 0) for name in shown]
+        ).T
         assert posterior.observation_mean is not None and posterior.observation_std is not None
-        state = moments(posterior.mean, posterior.std)
-        measured = moments(posterior.observation_mean, posterior.observation_std)
-        shown = [
-            names[place].removesuffix(SINE) if place in turning else names[place] for place in kept
-        ]
-        outlying = posterior.outlier_probability
+        state = self.moments(posterior.mean, posterior.std, names)
+        measured = self.moments(posterior.observation_mean, posterior.observation_std, names)
+        outlying, past, cloud = posterior.outlier_probability, posterior.past, posterior.particles
         return _InFileUnits(
             *state,
-            values_of(posterior.samples),
-            values_of(posterior.observations),
+            restore(posterior.samples),
+            restore(posterior.observations),
             shown,
             shown,
             posterior.index,
             None if outlying is None else outlying[:, kept],
             *measured,
             None
-            if posterior.past is None
-            else pd.DataFrame(
-                values_of(logged.new_tensor(posterior.past.to_numpy(), dtype=posterior.mean.dtype))
-                .cpu()
-                .numpy(),
-                posterior.past.index,
+            if past is None
+            else pd.DataFrame(restore(torch.tensor(past.to_numpy())).numpy(), past.index),
+            particles=None if cloud is None else restore(cloud),
+            log_weights=posterior.log_weights,
+            band=lambda level, observed: self.band(
+                posterior.interval(level, observed), measured if observed else state, level, names
             ),
-            band=band,
-            measurements=lambda: values_of(posterior.observation_samples),
-            components={name: part[:, kept] for name, part in posterior.components.items()},
-            component_stds={name: part[:, kept] for name, part in posterior.component_stds.items()},
+            measurements=lambda: restore(posterior.observation_samples),
+            components={
+                name: part[:, kept] * gains + offsets * (name == "level")
+                for name, part in posterior.components.items()
+            },
+            component_stds={
+                name: part[:, kept] * gains.abs() for name, part in posterior.component_stds.items()
+            },
         )
 
 
-def _logarithm(values: pd.Series, shifted: bool) -> pd.Series:
-    bad = values[values <= -shifted]
-    if len(bad):
+def _logarithm(values: Tensor, name: str, shifted: bool, place: Callable[[int], str]) -> Tensor:
+    flat = values.detach().flatten()
+    if len(bad := (flat <= -shifted).nonzero()[:, 0]):
         flag, least = ("--log1p", "-1") if shifted else ("--log", "zero")
-        other = f"Use --log1p {values.name} instead" if bad.min() > -1 else f"Drop {flag}"
+        other = f"Use --log1p {name} instead" if flat[bad].min() > -1 else f"Drop {flag}"
         raise InputError(
-            f"{flag} {values.name} needs values above {least}, but {len(bad)} are not, the first "
-            f"{bad.iloc[0]:g} at {bad.index[0]}. {other}, or list them in --missing."
+            f"{flag} {name} needs values above {least}, but {len(bad)} are not, the first "
+            f"{flat[bad[0]]:g} at {place(int(bad[0]))}. {other}, or list them in --missing."
         )
-    return np.log1p(values) if shifted else np.log(values)
+    return values.log1p() if shifted else values.log()
 
 
-class FileUnits:
-    """A fitted model's `smooth`, `filter`, `forecast` and `stream`, in the units of its file."""
-
-    def __init__(self, model: Any, units: Units) -> None:
-        self.model, self.units = model, units
-
-    def smooth(self, y: Any, covariates: Any = None, **options: Any) -> Any:
-        return self._restored(self.model.smooth(*self._modelled(y, covariates), **options))
-
-    def filter(self, y: Any, covariates: Any = None, **options: Any) -> Any:
-        return self._restored(self.model.filter(*self._modelled(y, covariates), **options))
-
-    def stream(self, **options: Any) -> Any:
-        stream = self.model.stream(**options)
-        return stream if self.units == Units() else StreamInFileUnits(stream, self)
-
-    def forecast(
-        self,
-        y: Any,
-        steps: int = 1,
-        covariates: Any = None,
-        *,
-        future_covariates: Any = None,
-        **options: Any,
-    ) -> Any:
-        y, past, future = self._modelled(y, covariates, future_covariates)
-        return self._restored(
-            self.model.forecast(y, steps, past, future_covariates=future, **options)
-        )
-
-    def _modelled(self, y: Any, *covariates: Any) -> list[Any]:
-        def of(data: Any, role: str) -> Any:
-            if data is None or isinstance(data, list | tuple):
-                return data and [of(part, role) for part in data]
-            names, data = list(self.model.source["columns"][role]), as_pandas(data)
-            if not isinstance(data, pd.DataFrame):
-                rows = as_array(data, role).reshape(len(data), -1)
-                data = pd.DataFrame(rows, getattr(data, "index", None), names[: rows.shape[1]])
-            return self.units.modelled(data)
-
-        if self.units == Units():
-            return [y, *covariates]
-        return [of(y, "values"), *(of(part, "covariates") for part in covariates)]
-
-    def _restored(self, found: Any) -> Any:
-        return (
-            [*map(self.units.restored, found)]
-            if isinstance(found, list)
-            else self.units.restored(found)
-        )
-
-
-class StreamInFileUnits:
-    """A stream whose `update` takes and gives the file's units. R stays on the modelled scale."""
-
-    def __init__(self, stream: Any, owner: FileUnits) -> None:
-        self.stream, self.owner = stream, owner
-        self.save, self.restore, self.skip_to = stream.save, stream.restore, stream.skip_to
-
-    @property
-    def steps(self) -> int:
-        return self.stream.steps
-
-    def update(self, y: Any, covariates: Any = None, **options: Any) -> Any:
-        def as_row(given: Any) -> Any:
-            labelled = isinstance(given, pd.Series | dict)
-            return (
-                pd.DataFrame([dict(given)]) if labelled else np.ma.atleast_2d(as_array(given, "y"))
+def with_units_found(y: Sequences, units: Units, asked: Sequence[str], free: bool) -> Units:
+    """Add the angles and the copies that y shows. Only a `free` model can take other columns."""
+    names = y.names or [f"x{column}" for column in range(y.width)]
+    plain = [
+        place
+        for place, name in enumerate(names)
+        if name not in units.log + units.log1p + units.angles
+    ]
+    values, angles = y.values.numpy(), []
+    for name, column in () if asked else ((names[place], values[:, place]) for place in plain):
+        if free and is_angle(pd.Series(column, name=name, copy=False), ReadOptions()):
+            angles.append(name)
+        elif wraps_round(column, 3):
+            raise InputError(
+                f"Column {name!r} jumps between the two ends of a circle, as a direction does. "
+                f"If it is one, say --angles {shlex.quote(name)}, and if not, --angles none."
             )
-
-        rows = self.owner._modelled(as_row(y), None if covariates is None else as_row(covariates))
-        found = self.stream.update(
-            *(row if row is None else row.iloc[0] for row in rows), **options
+    copies = _copies(y.values, names, [place for place in plain if names[place] not in angles])
+    if copies and not free:
+        raise InputError(
+            f"Column {copies[0].name!r} of y is {copies[0].original!r} in other units, and the two "
+            "would confirm each other. Leave it out, or give R."
         )
-        names, mean, std = self.stream.encoder.names, found.mean[None], found.std[None]
-        units, index = self.owner.units, pd.RangeIndex(1)
-        whole = units.restored(
-            Posterior(mean, std, mean[:0, None], mean, names, names, index, None, mean, std)
-        )
-        lower, upper = (end[0] for end in whole.interval(self.stream.level))
-        if not units.angles:  # The stream's own band knows the bounds and the transform.
-            lower, upper = (units.in_file_units(end, names) for end in (found.lower, found.upper))
-        return found._replace(mean=whole.mean[0], std=whole.std[0], lower=lower, upper=upper)
+    return replace(units, angles=(*units.angles, *angles), copies=copies)
 
 
-def check_not_raw(units: Units, sequences: Sequences, centres: Tensor, spreads: Tensor) -> None:
-    """Warn where values would suit the model far better as their logarithms."""
-    for name, values, centre, spread in zip(
-        sequences.names or (), sequences.values.T, centres.tolist(), spreads.tolist(), strict=False
+# Two columns of mostly zeros can agree by chance, so both must move at so many steps.
+FEWEST_MOVES = 10
+
+
+def _copies(table: Tensor, names: list[str], places: list[int]) -> tuple[Copy, ...]:
+    """Find the columns that are an earlier one but for rounding, wherever both are seen."""
+    if len(places) < 2:
+        return ()
+    seen, values = (~table.isnan()).double(), (table - table.nanmean(0)).nan_to_num(0.0)
+    counts, sums = seen.T @ seen, values.T @ seen
+    products = values.T @ values - sums * sums.T / counts
+    squares = values.square().T @ seen - sums.square() / counts
+    found: dict[int, Copy] = {}
+    for first, place in (
+        (products.square() > 0.999 * squares * squares.T).triu(1).nonzero().tolist()
     ):
-        if name in units.log + units.log1p and (values := values[~values.isnan()]).numel() > 4:
-            logs = (values + (name in units.log1p)).log()
-            given, taken = (
-                ((part - centre) / spread).square().mean().sqrt() for part in (values, logs)
-            )
-            if given > 2 and taken < given / 1.6:
-                warn(
-                    f"The model was fitted on the logarithm of {name!r}, but these values look "
-                    "raw. Use model.file_units.smooth, .filter, .forecast or .stream, which take "
-                    "the file's units."
-                )
+        if {first, place} & set(found) or not {first, place} <= set(places):
+            continue
+        one, other = table[:, [first, place]][seen[:, first] * seen[:, place] > 0].numpy().T
+        if np.count_nonzero(np.diff(one) * np.diff(other)) < FEWEST_MOVES:
+            continue
+        gain = float(products[first, place] / squares[first, place])
+        offset = float(other.mean() - gain * one.mean())
+        misses = one - (other - offset) / gain
+        digits = [_last_digit(part) for part in (one, other)]
+        # It must be small beside a step, or two sensors of a smooth signal would pass.
+        if (
+            np.ptp(misses) <= 1.1 * (digits[0] + digits[1] / abs(gain))
+            and misses.std() < 0.2 * np.diff(one).std()
+        ):
+            slack = 2 * np.ptp(misses) + 0.02 * one.std()
+            found[place] = Copy(place, names[place], names[first], gain, offset, float(slack))
+    return tuple(found[place] for place in sorted(found))
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """Return the power of ten that they are rounded to; at least that of float32."""
+    least = 2e-7 * abs(values).max()
+    digits = (
+        10.0**-power for power in range(7) if (abs(values - values.round(power)) <= least).all()
+    )
+    return max(next(digits, 0.0), least)

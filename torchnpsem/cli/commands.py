@@ -74,7 +74,9 @@ def demo(
         [posterior],
         {"system": system},
         states,
-        report=Report.of(system, {"Command": flags.COMMAND.get()}, model, [y]),
+        report=Report.of(
+            system, {"Command": flags.COMMAND.get()}, model, model._read(y, None, None, {}, True)
+        ),
     )
 
     lower, upper = (bound.cpu() for bound in posterior.interval(0.95))
@@ -249,8 +251,8 @@ def smooth(
     flags.use_kernels_unless(no_kernels)
     check_result(out, None, [model, file, covariates_file])
     renamed = map(flags.names, (columns, covariates, errors))
-    fitted, data = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
-    result = jobs.smooth_file(fitted, data, seed or 0, samples)
+    inputs = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
+    result = jobs.smooth_file(*inputs, seed or 0, samples)
     deliver(out, replace(result, command=flags.COMMAND.get()))
 
 
@@ -278,15 +280,15 @@ def forecast(
     """
     from torchnpsem.cli import jobs
     from torchnpsem.cli.results import check_result, deliver
-    from torchnpsem.io.reader import print_notice
+    from torchnpsem.monitoring.bands import posterior_figure
     from torchnpsem.monitoring.figures import png_bytes
 
     flags.use_kernels_unless(no_kernels)
     check_result(out, picture, [model, file, covariates_file])
     renamed = map(flags.names, (columns, covariates, errors))
-    fitted, data = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
-    result, found = jobs.forecast_file(fitted, data, steps, seed or 0, samples, print_notice)
-    pictures = {} if picture is None else {picture: png_bytes(found.plot())}
+    inputs = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
+    result, found = jobs.forecast_file(*inputs, steps, seed or 0, samples)
+    pictures = {} if picture is None else {picture: png_bytes(posterior_figure(found))}
     deliver(out, replace(result, command=flags.COMMAND.get()), pictures)
 
 
@@ -309,7 +311,7 @@ def evaluate(
 ) -> None:
     """Hide some observations, and see how well they are filled."""
     from torchnpsem.api import evaluation
-    from torchnpsem.cli.options import Columns, Dataset
+    from torchnpsem.cli.options import Columns, Dataset, FitOptions
     from torchnpsem.cli.results import check_outputs
     from torchnpsem.io.files import write_together
     from torchnpsem.io.reader import print_notice
@@ -325,12 +327,10 @@ def evaluate(
         file, roles, covariates_file, replace(reading, drop_repeats=True), print_notice
     )
     result = evaluation.evaluate(
-        data.y,
-        data.covariates,
+        data.given(FitOptions(roles, reading)),
         model=data.suited(model).build(),
         iterations=model.iterations,
         seed=model.seed or 0,
-        transform=data.in_file_units,
         gap_lengths=flags.names(gap_lengths) or None,
     )
     write_together({picture: png_bytes(result.plot()), report: json_contents(result.summary())})

@@ -20,7 +20,7 @@ from typer import Argument, Option
 
 from torchnpsem.environment import SWITCH
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import ReadOptions
+from torchnpsem.io.options import ReadOptions, day_order
 
 if TYPE_CHECKING:
     from torchnpsem.cli.options import ModelOptions
@@ -71,6 +71,8 @@ Timezone = Annotated[
 How = Annotated[
     str | None, Option(metavar="RULE", help="To a coarser step: mean, sum or last; or A=sum.")
 ]
+Encoding = Annotated[str | None, Option(metavar="cp1250", help="The code page of a text.")]
+
 Iterations = Annotated[int | None, Option(metavar="N", help="Default: until Q and R have settled.")]
 Seed = Annotated[
     int | None, Option(metavar="N", help="The same seed repeats a result. Default: 0.")
@@ -172,16 +174,14 @@ def reading(
     below_limit: BelowLimit = None,
     timezone: Timezone = None,
     how: How = None,
+    encoding: Encoding = None,
 ) -> ReadOptions:
-    if day_first and month_first:
-        raise InputError("--day-first and --month-first contradict each other. Give one.")
-    order = day_first if day_first or month_first else None
     codes = None if missing is None else names(missing)
     return ReadOptions(
         names(time) or None,
         every,
         codes,
-        order,
+        day_order(day_first or None, month_first or None),
         decimal,
         duplicates,
         sheet,
@@ -190,6 +190,7 @@ def reading(
         below_limit=below_limit,
         timezone=timezone,
         how=names(how) or None,
+        encoding=encoding,
     )
 
 

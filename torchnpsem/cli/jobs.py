@@ -4,14 +4,20 @@ A saved model remembers how its file was read, so later files are read in the sa
 """
 
 import hashlib
-from dataclasses import asdict, dataclass, replace
+import itertools
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from torchnpsem.api.filling import Gappy
+import numpy as np
+import pandas as pd
+
+from torchnpsem.api.given import Given, Known
+from torchnpsem.api.impute import filling_of
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
 from torchnpsem.api.stream import LONGEST_FORECAST
+from torchnpsem.api.units import Units
 from torchnpsem.cli.options import TRANSFORMS, Columns, Dataset, FitOptions, choose_device
 from torchnpsem.cli.report import Report, facts_of
 from torchnpsem.cli.results import (
@@ -30,9 +36,8 @@ from torchnpsem.io.cells import Result, matches
 from torchnpsem.io.files import write_together
 from torchnpsem.io.options import Notify, ReadOptions, as_names, check_limit
 from torchnpsem.io.reader import print_notice
-from torchnpsem.io.time_grid import join_covariates, reaches
 from torchnpsem.io.writer import csv_contents, json_contents
-from torchnpsem.monitoring.bands import posterior_figure
+from torchnpsem.monitoring.bands import MOST_SEQUENCES, posterior_figure
 from torchnpsem.monitoring.figures import png_bytes
 
 CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
@@ -54,7 +59,7 @@ def fit_file(
     options = replace(options, reading=replace(options.reading, drop_repeats=True))
     data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
     model = data.suited(options.model).build(data.known_R)
-    y, covariates = data.y, data.covariates
+    given = data.given(options)
     resuming = resume and (out / CHECKPOINT).exists()
     if resume and progress:
         notify(
@@ -62,9 +67,10 @@ def fit_file(
             if resuming
             else f"no checkpoint in {out}: starting afresh"
         )
+    if not resume:
+        _keep_unfinished(out, notify)
     history = model.fit(
-        y,
-        covariates,
+        given,
         iterations=options.model.iterations,
         seed=options.model.seed if resuming else options.model.seed or 0,
         log_dir=log_dir,
@@ -72,13 +78,12 @@ def fit_file(
         resume=resume,
         progress=progress,
     )
-    model.source = data.remembered(options)
-    posteriors = [data.restored(part) for part in model.smooth(y, covariates, seed=history.seed)]
+    posteriors = model.smooth(given, seed=history.seed)
     described = {
         "covariates": data.columns.covariates,
         "log": data.columns.log,
         "log1p": data.columns.log1p,
-        "angles": data.columns.angles,
+        "angles": model.units.angles,
         "step": data.table.step,
     }
     facts = facts_of(options, data, data.table.frame[data.names].isna().to_numpy())
@@ -89,8 +94,20 @@ def fit_file(
         posteriors,
         described | (extra or {}),
         table=estimates(data, posteriors),
-        report=Report.of(path.name, facts, model, y, covariates, data.known_R),
+        report=Report.of(path.name, facts, model, given, data.known_R),
     )
+
+
+def _keep_unfinished(out: Path, notify: Notify) -> None:
+    """A finished run has written its summary after its last checkpoint."""
+    path, summary = out / CHECKPOINT, out / SUMMARY
+    if path.exists() and not (summary.exists() and summary.stat().st_mtime >= path.stat().st_mtime):
+        names = (path.with_stem(f"unfinished{number}") for number in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        notify(
+            f"starting afresh; the unfinished run is kept as {kept}. To go on with it, "
+            f"give it back its name, {CHECKPOINT}, and use --resume"
+        )
 
 
 def write_results(
@@ -105,7 +122,9 @@ def write_results(
 ) -> dict[str, Any]:
     found, stored = model.summary() if report is None else report.summary, model._file_contents()
     summary = {
-        "columns": column_names(model.config, model.encoder)[0],
+        "columns": Units(copies=model.units.copies).file_names(
+            column_names(model.config, model.encoder)[0]
+        ),
         "Q": model.Q.tolist(),
         "R": model.R.tolist(),
         "order": model.order,
@@ -159,17 +178,15 @@ def impute_file(
         notify(
             f"--keep-columns: {lost} rows have no step of their own, and their cells are not kept"
         )
-    table = replace(data.table, sequences=[part[data.names] for part in data.table.sequences])
-    gappy = Gappy.of([table], data.units, wanted.max_gap, fitting=True)
+    given = data.given(options)
     model, seed = data.suited(options.model).build(), options.model.seed or 0
-    model.fit(gappy.y, gappy.covariates, iterations=options.model.iterations, seed=seed)
-    filling = gappy.filled_by(model, seed, True, notify)
+    model.fit(given, iterations=options.model.iterations, seed=seed)
+    filling = filling_of(given, model, wanted.max_gap, seed, True, notify)
     notify(f"filled {filling.filled.sum()} of {filling.filled.size} values")
     pages = {}
     if wanted.report is not None:
-        model.source = data.remembered(options)
         facts = facts_of(options, data, filling.filled)
-        report = Report.of(path.name, facts, model, gappy.y, gappy.covariates)
+        report = Report.of(path.name, facts, model, given)
         picture = png_bytes(posterior_figure(filling.posteriors))
         pages[wanted.report] = report.page(filling.posteriors, picture)
     deliver(out, filled(data, filling, wanted.bands, wanted.keep_columns, options.command), pages)
@@ -182,28 +199,36 @@ def open_inputs(
     device: str | None,
     reading: ReadOptions,
     *renamed: tuple[str, ...],
-) -> tuple[NPSEM, Dataset]:
+) -> tuple[NPSEM, Dataset, Given]:
     """Load a model and read a file for it. `renamed` are its values, covariates and error bars."""
     model = NPSEM.load(model_path).to(choose_device(device))
+    encoder, stored = model.encoder, model.source["columns"] if model.source else {}
+    names = {"values": encoder.names, "covariates": encoder.covariate_names}
+    known = Columns(
+        **{
+            part.name: as_names(stored.get(part.name) or names.get(part.name)) or ()
+            for part in fields(Columns)
+        }
+    )
     given = Columns(renamed[0], renamed[1], errors=renamed[2])
-    data = _read_for(model, path, given, covariates_file, reading, print_notice)
-    # Results carry this file's names, so the model takes those on, in order.
-    fitted_on = model.encoder.covariate_names or []
-    data = data.with_words_of(model.encoder.covariate_names or [])
-    model.encoder.names = list(data.y[0])
-    found = list(data.covariates[0]) if data.covariates else []
-    model.encoder.covariate_names = (
-        fitted_on
-        if set(found) == set(fitted_on) and len(found) > len(data.columns.covariates)
-        else found
-    ) or None
-    model.source = None  # The values below are transformed already.
-    return model, data
+    data = _read_for(model, path, known, given, covariates_file, reading, print_notice)
+    (fitted := Known.of(encoder, model.source)).check_step(data.table.step)
+    aliases = dict(zip(data.columns.covariates, known.covariates, strict=False))
+    return model, data, Given.of([data.values], model.units, fitted, aliases)
+
+
+def _named_as(data: Dataset, posterior: Posterior) -> Posterior:
+    """Results carry this file's names."""
+    direct = posterior.names == posterior.observation_names
+    return replace(
+        posterior, names=data.names if direct else posterior.names, observation_names=data.names
+    )
 
 
 def _read_for(
     model: NPSEM,
     path: Path,
+    known: Columns,
     given: Columns,
     covariates_file: Path | None,
     reading: ReadOptions,
@@ -211,20 +236,17 @@ def _read_for(
 ) -> Dataset:
     """Read `path` as the model's own file was read, but for what `given` and `reading` overrule."""
     encoder, remembered = model.encoder, model.source
-    unnamed = {"values": encoder.names, "covariates": encoder.covariate_names or ()}
-    roles = remembered["columns"] if remembered else unnamed
-    known = Columns(**{key: as_names(names) or () for key, names in roles.items()})
     columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
     for flag, names, count in (
         (
             "--columns",
             columns.values or [None],
-            len(known.values or ()) if remembered else len(model.R),
+            len(known.values or ()) or len(model.R),
         ),
         (
             "--covariates",
             columns.covariates,
-            len(known.covariates) if remembered else encoder.covariate_count,
+            len(known.covariates) or encoder.covariate_count,
         ),
     ):
         if len(names) != count:
@@ -254,55 +276,36 @@ def _read_for(
             f"taking the covariates from {earlier}, as the fit did (--covariates-file overrules)"
         )
         data = Dataset.read(path, columns, Path(earlier), ReadOptions(**options), notify)
-    if remembered and data.table.step != remembered["reading"]["every"]:
-        fitted = remembered["reading"]["every"] or "one row"
-        notify(f"the model has a step of {fitted}; here it is {data.table.step or 'one row'}")
     return data
 
 
-def smooth_file(model: NPSEM, data: Dataset, seed: int, samples: int | None) -> Result:
+def smooth_file(
+    model: NPSEM, data: Dataset, given: Given, seed: int, samples: int | None
+) -> Result:
     def smoothed(call: int) -> list[Posterior]:
-        found = model.smooth(data.y, data.covariates, seed=seed + call, R=data.known_R)
-        return [*map(data.restored, found)]
+        return [
+            _named_as(data, part) for part in model.smooth(given, seed=seed + call, R=data.known_R)
+        ]
 
     result = estimates(data, found := smoothed(0))
     return result if samples is None else with_samples(result, found, samples, smoothed)
 
 
 def forecast_file(
-    model: NPSEM, data: Dataset, steps: int, seed: int, samples: int | None, notify: Notify
-) -> tuple[Result, Posterior]:
-    """Forecast from the end of the last sequence."""
+    model: NPSEM, data: Dataset, given: Given, steps: int, seed: int, samples: int | None
+) -> tuple[Result, list[Posterior]]:
+    """Forecast from the end of each site's last sequence."""
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
-    table, y, covariates, future = data.table, data.y[-1], None, None
-    if len(set(table.labels or ())) > 1:
-        notify(f"the forecast is for {(table.labels or [''])[-1]!r}; choose another with --where")
-    R = None if data.known_R is None else data.known_R[-len(y) :]
-    index, records = table.grid.following(y.index, steps), table.covariate_records
-    if records is not None:
-        if not reaches(records, index):
-            # Rows past the last observation may be there to hold the future covariates.
-            y = y.loc[: y.last_valid_index()]
-            index = table.grid.following(y.index, steps)
-        if not reaches(records, index):
-            raise InputError(
-                f"The model needs {list(records)} up to {index[-1]}, but they end at "
-                f"{records.dropna().index.max()}. Add rows with those covariates and nothing else "
-                "to the file, give them in --covariates-file, or lower --steps."
-            )
-        covariates = [(data.covariates or [])[-1].iloc[: len(y)]]
-        future = [
-            data.modelled(join_covariates(records, index, table.grid, data.source.options, notify))
-        ]
-    notify(f"forecasting from {y.index[-1]}")
 
     def forecast(call: int) -> list[Posterior]:
-        past = None if R is None else R[: len(y)]
-        (found,) = model.forecast(
-            [y], steps, covariates, future_covariates=future, seed=seed + call, R=past
-        )
-        return [replace(data.restored(found), index=index)]
+        return [
+            _named_as(data, part)
+            for part in model.forecast(given, steps, seed=seed + call, R=data.known_R)
+        ]
 
-    (posterior,) = found = forecast(0)
-    result = Result(posterior.to_frame(), about=described(data))
-    return result if samples is None else with_samples(result, found, samples, forecast), posterior
+    found, sites = forecast(0), data.table.labels
+    for part in found[:MOST_SEQUENCES]:
+        print_notice(f"forecasting from {'' if part.past is None else part.past.index[-1]}")
+    labels = np.array([*dict.fromkeys(sites)], object).repeat(steps) if sites else None
+    result = Result(pd.concat([part.to_frame() for part in found]), labels, described(data))
+    return result if samples is None else with_samples(result, found, samples, forecast), found

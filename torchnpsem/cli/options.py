@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 
+from torchnpsem.api.given import Given, Known, remembered
 from torchnpsem.api.npsem import NPSEM
-from torchnpsem.api.posterior import Posterior
 from torchnpsem.api.units import Units
 from torchnpsem.config import AUTO, ESTIMATED
 from torchnpsem.data.options import read_bounds, read_observation, read_order, read_seasons
@@ -25,7 +24,7 @@ from torchnpsem.dynamics.neural import NeuralDynamics
 from torchnpsem.errors import InputError, check_choice, optional_count
 from torchnpsem.io.cells import find_column, matches, rejoined
 from torchnpsem.io.options import Notify, ReadOptions
-from torchnpsem.io.reader import read_with, spelled_as
+from torchnpsem.io.reader import read_with
 from torchnpsem.io.table import Source, Table
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.smoothers.enks import EnKS
@@ -185,19 +184,15 @@ class Dataset:
             )
         if columns.errors and len(columns.errors) != len(columns.values or ()):
             raise InputError("--errors needs one column of error bars for each of --columns.")
-        known = (*values, *columns.covariates)
-        spelled: dict[str, Any] = {
-            kind: spelled_as(getattr(columns, kind), known) for kind in TRANSFORMS
-        }
-        data = Dataset(table, replace(columns, values=values, **spelled))
-        if columns.errors and data.columns.angles:
+        units = Units.named(
+            (*values, *columns.covariates), columns.log, columns.log1p, columns.angles
+        )
+        if columns.errors and units.angles:
             raise InputError("--errors cannot be used with --angles. Leave one of them out.")
-        for name in set(values) - set(data.columns.angles):
-            if _wraps_round(table.frame[name].dropna().to_numpy()):
-                notify(
-                    f"{name!r} jumps between 0 and 360. If it is a direction, add --angles {name}"
-                )
-        return data
+        return Dataset(
+            table,
+            replace(columns, values=values, log=units.log, log1p=units.log1p, angles=units.angles),
+        )
 
     @property
     def source(self) -> Source:
@@ -205,20 +200,26 @@ class Dataset:
         return self.table.source
 
     @property
-    def units(self) -> Units:
-        return Units(*(getattr(self.columns, kind) for kind in TRANSFORMS))
-
-    @property
     def names(self) -> list[str]:
         return list(self.columns.values or ())
 
-    @property
-    def y(self) -> list[pd.DataFrame]:
-        return [self.modelled(sequence[self.names]) for sequence in self.table.sequences]
+    def given(self, options: FitOptions) -> Given:
+        """Return it as a fit takes it, with what its model needs to read another file alike."""
+        source, second = (
+            remembered(self.source.options, self.table, (), ()),
+            options.covariates_file,
+        )
+        source |= {
+            "columns": asdict(self.columns),
+            "covariates_file": str(second) if second else None,
+        }
+        units = Units(self.columns.log, self.columns.log1p, self.columns.angles)
+        return replace(Given.of([self.values], units, Known(), {}), source=source)
 
     @property
-    def covariates(self) -> list[pd.DataFrame] | None:
-        return self.table.covariates and [self.modelled(part) for part in self.table.covariates]
+    def values(self) -> Table:
+        """Without the columns of error bars."""
+        return replace(self.table, sequences=[part[self.names] for part in self.table.sequences])
 
     @property
     def known_R(self) -> np.ndarray | None:
@@ -260,26 +261,6 @@ class Dataset:
                 )
         return replace(options, **changes)
 
-    def remembered(self, options: FitOptions) -> Any:
-        """Return what a model needs to read another file as this one was read."""
-        reading = asdict(options.reading) | {"every": self.table.step, "day_first": None}
-        return {
-            "columns": asdict(self.columns),
-            "covariates_file": str(options.covariates_file) if options.covariates_file else None,
-            "reading": reading | {"usually_day_first": self.table.day_first},
-        }
-
-    def modelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return self.units.modelled(frame)
-
-    def in_file_units(self, values: np.ndarray) -> np.ndarray:
-        return self.units.in_file_units(
-            torch.tensor(values), list(self.modelled(self.table.sequences[0][self.names][:0]))
-        ).numpy()
-
-    def restored(self, posterior: Posterior) -> Posterior:
-        return self.units.restored(posterior)
-
     @property
     def row_labels(self) -> np.ndarray | None:
         labels, lengths = self.table.labels, [*map(len, self.table.sequences)]
@@ -288,30 +269,3 @@ class Dataset:
     def unit_of(self, name: str) -> dict[str, str]:
         unit = self.source.grid.unit_of(self.source.roles.values[name])
         return {} if unit is None else {"units": unit}
-
-    def with_words_of(self, names: list[str]) -> "Dataset":
-        """Give a covariate of words the columns that a model was fitted with."""
-        table = self.table
-        words = [
-            name
-            for name in names
-            if name.partition("=")[0] in self.columns.covariates
-            and name not in self.columns.covariates
-        ]
-        if not words or table.covariates is None or table.covariate_records is None:
-            return self
-        present = list(table.covariate_records)
-        if new := [name for name in present if name not in (*words, *self.columns.covariates)]:
-            raise InputError(
-                f"The model has not seen {new}; it knows {words}. Mend the words, or fit again."
-            )
-        absent = dict.fromkeys(set(words) - set(present), 0.0)
-        parts = [part.assign(**absent) for part in (table.covariate_records, *table.covariates)]
-        return replace(self, table=replace(table, covariate_records=parts[0], covariates=parts[1:]))
-
-
-def _wraps_round(values: np.ndarray) -> bool:
-    if len(values) < 20 or values.min() < 0 or values.max() > 360:
-        return False
-    jumps = abs(np.diff(values))
-    return bool((jumps > 300).sum() >= 3 + ((jumps > 150) & (jumps < 210)).sum())

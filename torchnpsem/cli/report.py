@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
+import torch
 
 from torchnpsem.api.explaining import Diagnostics, Summary, seasons_picture
+from torchnpsem.api.given import Given
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
 from torchnpsem.cli.options import Dataset, FitOptions
@@ -50,11 +51,10 @@ class Report:
         title: str,
         facts: dict[str, str],
         model: NPSEM,
-        y: list[pd.DataFrame],
-        covariates: list[pd.DataFrame] | None = None,
+        given: Given,
         R: np.ndarray | None = None,
     ) -> "Report":
-        checks, checked = _diagnosed(model, y, covariates, R)
+        checks, checked = _diagnosed(model, given, R)
         summary, more = model.summary(), checks.doubts
         if len(more) > MOST_DOUBTS:
             more = [*more[:MOST_DOUBTS], f"model.diagnose(y) lists {len(more) - MOST_DOUBTS} more."]
@@ -152,22 +152,24 @@ def facts_of(options: FitOptions, data: Dataset, filled: np.ndarray) -> dict[str
     return {name: fact for name, fact in facts.items() if fact}
 
 
-def _diagnosed(
-    model: NPSEM, y: list[pd.DataFrame], covariates: list[pd.DataFrame] | None, R: np.ndarray | None
-) -> tuple[Diagnostics, str]:
+def _diagnosed(model: NPSEM, given: Given, R: np.ndarray | None) -> tuple[Diagnostics, str]:
     """Check the start of the sequence that has the most values."""
-    place = int(np.argmax([part.count().sum() for part in y]))
-    first = int(y[place].notna().any(axis=1).argmax())
-    steps = max(MOST_CHECKED_VALUES // y[place].shape[1], FEWEST_CHECKED_STEPS)
-    rows = slice(first, first + repeats(steps))
-    known = None if R is None else R[sum(map(len, y[:place])) :][: len(y[place])][rows]
-    seen, steps = y[place].iloc[rows], sum(map(len, y))
+    y, steps = given.y, len(given.y.values)
+    parts = (~y.values.isnan()).split(y.lengths)
+    place = int(np.argmax([int(part.sum()) for part in parts]))
+    first = int(parts[place].any(1).byte().argmax())
+    count = repeats(max(MOST_CHECKED_VALUES // y.width, FEWEST_CHECKED_STEPS))
+    seen = given.tables[0].sequences[place].index[first : first + count]
+    rows = sum(y.lengths[:place]) + first + torch.arange(len(seen))
+    head = Given(
+        y.at(rows, seen), given.covariates and given.covariates.at(rows, seen), given.units
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # The fit has said it already.
-        checks = model.diagnose(seen, covariates and covariates[place].iloc[rows], R=known)
+        checks = model.diagnose(head, R=None if R is None else R[rows.numpy()])
     part = (
         f"The checks of the errors used only part of the series: {len(seen):,} of its {steps:,} "
-        f"steps, from {seen.index[0]} to {seen.index[-1]}."
+        f"steps, from {seen[0]} to {seen[-1]}."
     )
     return checks, part * (first + len(seen) < steps)
 

@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchnpsem.api.filling import Filling
+from torchnpsem.api.impute import Filling
 from torchnpsem.api.posterior import Posterior
 from torchnpsem.cli.options import Dataset
-from torchnpsem.errors import InputError, check_size
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import Result, told_apart
 from torchnpsem.io.files import write_together
 from torchnpsem.io.records import distinct_name
 from torchnpsem.io.writer import writer_for
-from torchnpsem.runtime import host
+from torchnpsem.runtime import check_size, host
 
 
 def deliver(out: Path | None, result: Result, beside: dict[Path, bytes] | None = None) -> None:

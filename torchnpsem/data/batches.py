@@ -1,5 +1,6 @@
 """Reading a `DataLoader`, in an order that a seed fixes, so that a fit can resume in mid-epoch."""
 
+import copy
 from collections import deque
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
@@ -9,7 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+)
 
 from torchnpsem.data.inputs import read_sequences
 from torchnpsem.errors import InputError
@@ -41,11 +49,22 @@ class Batch(NamedTuple):
         return Batch(*parts)
 
 
+BUFFERED_STEPS = 50_000
+
+
 class BatchReader:
     """Hands out one rank's batches. `epoch` and `taken` say where it stands."""
 
-    def __init__(self, loader: DataLoader[Any], seed: int, rank: int) -> None:
-        self.loader, self.seed, self.rank = loader, seed, rank
+    def __init__(
+        self, loader: DataLoader[Any], seed: int, rank: int, shuffles: bool = True
+    ) -> None:
+        """Data in a fixed order would leave a fit with only the last of them, so it `shuffles`."""
+        self.loader, self.seed, self.rank, self.shuffles = (
+            _twin(loader, shuffles),
+            seed,
+            rank,
+            shuffles,
+        )
         self._form: str | None = None
         self.go_to(0, 0)
 
@@ -62,7 +81,7 @@ class BatchReader:
     def go_to(self, epoch: int, taken: int) -> None:
         self.epoch, self.taken = epoch, taken
         self._ahead: deque[Batch] = deque()
-        self._rest = islice(self._batches(epoch), taken, None)
+        self._rest = islice(self._mixed(epoch), taken, None)
 
     def peek(self, steps: int) -> list[Batch]:
         """Return the epoch's next batches, up to so many steps, without taking them."""
@@ -78,6 +97,18 @@ class BatchReader:
             return None
         self.taken += 1
         return self._ahead.popleft()
+
+    def _mixed(self, epoch: int) -> Iterator[Batch]:
+        """A dataset that can only be iterated is shuffled within a buffer."""
+        mixes = self.shuffles and isinstance(self.loader.dataset, IterableDataset)
+        rng, held, steps = np.random.default_rng([self.seed, self.rank, epoch]), [], 0
+        for batch in self._batches(epoch):
+            held.append(batch)
+            steps += batch.steps
+            while steps > mixes * BUFFERED_STEPS:
+                steps -= (batch := held.pop(rng.integers(len(held)))).steps
+                yield batch
+        yield from (held[place] for place in rng.permutation(len(held)))
 
     def _batches(self, epoch: int) -> Iterator[Batch]:
         loader: Any = self.loader
@@ -131,6 +162,22 @@ class BatchReader:
             raise InputError(f"It has {form}, but the first has {self._form}. Make all alike.")
         self._form = form
         return batch
+
+
+def _twin(loader: DataLoader[Any], shuffles: bool) -> DataLoader[Any]:
+    """Persistent workers would keep their generator from one fit to the next."""
+    twin: Any = copy.copy(loader)
+    own, sampler = {"persistent_workers": False, "_iterator": None}, loader.sampler
+    if shuffles and type(sampler) is SequentialSampler and len(sampler):
+        sampler = RandomSampler(sampler.data_source)
+    elif shuffles and type(sampler) is DistributedSampler:
+        sampler = copy.copy(sampler)
+        sampler.shuffle = True
+    batches = copy.copy(loader.batch_sampler)
+    if type(batches) is BatchSampler and batches.sampler is loader.sampler:
+        batches.sampler = sampler
+    vars(twin).update(own, sampler=sampler, batch_sampler=batches)
+    return twin
 
 
 def _on_host(part: Any) -> Any:

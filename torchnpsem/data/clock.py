@@ -11,9 +11,8 @@ import pandas as pd
 import torch
 
 from torchnpsem.data.inputs import Sequences
-from torchnpsem.io.containers import comparable, stamps_of
+from torchnpsem.io.containers import stamps_of
 from torchnpsem.io.ticks import Ticks
-from torchnpsem.io.time_grid import TimeGrid
 
 DAY = 86_400.0
 MONTH = 365.2425 / 12 * DAY
@@ -45,6 +44,14 @@ class Clock(NamedTuple):
     def seconds(self) -> float:
         """The mean length of a step."""
         return self.step * {"seconds": 1.0, "months": MONTH, "business days": 1.4 * DAY}[self.kind]
+
+    @property
+    def every(self) -> str:
+        """The step, as the reader writes it."""
+        kind = {"seconds": "dates", "months": "months", "business days": "weekdays"}[self.kind]
+        return Ticks(kind, pd.Index([])).describe(
+            round(self.step * (10**6 if kind == "dates" else 1))
+        )
 
     def position(self, index: pd.Index | None) -> float | None:
         """Return the step at which `index` begins; None unless it advances as this clock does."""
@@ -112,14 +119,10 @@ def _count(stamps: pd.DatetimeIndex, kind: str) -> np.ndarray:
     return (universal.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
-def following_steps(y: Sequences, steps: int) -> Sequences:
-    """Return the unobserved `steps` that follow a single sequence."""
-    return replace(
-        y,
-        values=y.values.new_full((steps, y.width), torch.nan),
-        lengths=[steps],
-        indexes=[following_index(y.indexes[0], y.lengths[0], steps)],
-    )
+def following_steps(y: Sequences, index: pd.Index) -> Sequences:
+    """Return the unobserved steps that follow a single sequence."""
+    values = y.values.new_full((len(index), y.width), torch.nan)
+    return replace(y, values=values, lengths=[len(index)], indexes=[index])
 
 
 def recent_past(y: Sequences, steps: int) -> pd.DataFrame:
@@ -127,29 +130,3 @@ def recent_past(y: Sequences, steps: int) -> pd.DataFrame:
     index = pd.RangeIndex(len(y.values)) if y.indexes[0] is None else y.indexes[0]
     rows = slice(-max(3 * steps, 30), None)
     return pd.DataFrame(y.values[rows].numpy(), index[rows])
-
-
-def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index:
-    """Continue an index of times or numbers; any other continues as step numbers."""
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=steps, name=index.name)
-    dates = None if index is None else comparable(index)
-    ahead = _following_dates(dates, steps) if isinstance(dates, pd.DatetimeIndex) else None
-    if index is not None and ahead is not None:
-        return pd.Index(ahead.date if index.inferred_type == "date" else ahead, name=index.name)
-    if index is None or len(index) < 2 or index.dtype.kind not in "iufmM":
-        return pd.RangeIndex(length, length + steps)
-    step = (index[1:] - index[:-1]).sort_values()[(len(index) - 1) // 2]
-    return pd.Index([index[-1] + step * ahead for ahead in range(1, steps + 1)], name=index.name)
-
-
-def _following_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
-    """Calendar steps are not a fixed length of time. Those that pandas lacks are the reader's."""
-    offset = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
-    if offset is not None:
-        return pd.date_range(index[-1], periods=steps + 1, freq=offset)[1:]
-    if len(index) < 3 or not index.is_monotonic_increasing:
-        return None
-    clock = Ticks.of(index, None)
-    step = int(np.quantile(np.diff(clock.ticks(index)), 0.5, method="lower"))
-    return TimeGrid(clock, step).following(index, steps) if step else None

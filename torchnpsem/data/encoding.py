@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchnpsem.config import Config
 from torchnpsem.data.clock import Clock, is_zoned, zone_of
-from torchnpsem.data.inputs import Sequences, read_covariates, read_sequences
+from torchnpsem.data.inputs import Sequences
 from torchnpsem.data.options import (
     call_H,
     check_positive_definite,
@@ -22,9 +22,10 @@ from torchnpsem.data.options import (
     scale_through_function,
     scale_through_matrices,
 )
-from torchnpsem.data.series import Series, Times, at_times, read_times
+from torchnpsem.data.series import Series, Times, at_times
 from torchnpsem.errors import InputError, warn
-from torchnpsem.io.containers import aligned
+from torchnpsem.io.dates import in_zone
+from torchnpsem.io.frames import warn_of_cautions
 from torchnpsem.modules import Note, Stored
 from torchnpsem.runtime import has_float64, placed, precise
 
@@ -99,8 +100,11 @@ class Data:
     known_R: Tensor | None  # (T, p, p)
     times: Times | None = None
 
-    def at(self, times: Any, dt: float | None) -> "Data":
-        return replace(self, times=read_times(times, self.y.lengths, dt))
+    @staticmethod
+    def of(y: Sequences, covariates: Sequences | None, H: Any, R: Any) -> "Data":
+        steps, width = y.values.shape
+        matrices = matrices_for(H, steps, width) if isinstance(H, Tensor) else None
+        return Data(y, covariates, matrices, per_step_R(R, y) if is_per_step(R, width) else None)
 
     @property
     def starts(self) -> Tensor:
@@ -108,11 +112,11 @@ class Data:
         starts[torch.tensor([0, *self.y.lengths[:-1]]).cumsum(0)] = True
         return starts
 
-    def sequence(self, position: int) -> "Data":
-        length = self.y.lengths[position]
-        first = sum(self.y.lengths[:position])
+    def sequence(self, position: int, length: int) -> "Data":
+        """Return its first `length` steps."""
+        first, index = sum(self.y.lengths[:position]), self.y.indexes[position]
         data = self._rows(torch.arange(first, first + length))
-        data = replace(data, y=replace(data.y, indexes=[self.y.indexes[position]]))
+        data = replace(data, y=replace(data.y, indexes=[None if index is None else index[:length]]))
         if self.times is None:
             return data
         # The times of a forecast reach equally far past each sequence.
@@ -143,13 +147,8 @@ class Data:
     def _rows(self, rows: Tensor) -> "Data":
         """Copy some rows into one sequence."""
 
-        def of(part: Sequences) -> Sequences:
-            beyond = None if part.beyond is None else part.beyond[rows]
-            taken = replace(part, values=part.values[rows], beyond=beyond)
-            return replace(taken, lengths=[len(rows)], indexes=[None])
-
         H, known_R = (None if part is None else part[rows] for part in (self.H, self.known_R))
-        return Data(of(self.y), self.covariates and of(self.covariates), H, known_R)
+        return Data(self.y.at(rows), self.covariates and self.covariates.at(rows), H, known_R)
 
 
 class Encoder(Stored):
@@ -158,13 +157,13 @@ class Encoder(Stored):
     names = Note[list[str] | None]()
     covariate_names = Note[list[str] | None]()
     dtype_name = Note[str]("dtype")
-    timed = Note[bool | None]()  # whether the fit had `times=`
+    end = Note[float | None]()  # where a field was told the time: that of the fit's last step
     _clock = Note[list[Any] | None]("clock")
     measures = Note[bool | None]()  # whether the columns may have models of their own
     through_H = Note[bool | None]()  # where they may: whether the state is seen through an H
     zone = Note[str | None]()  # of the times fitted on
     zoned = Note[bool | None]()  # see `is_zoned`
-    copies = Note[bool | None]()  # whether a column is another in other units
+    copies = Note[bool | None]()  # of earlier fits: a column is another in other units
     covariate_range = Note[list[list[float]] | None]()  # the least and the most of each
 
     def __init__(self, lags: int) -> None:
@@ -189,16 +188,18 @@ class Encoder(Stored):
         clock = self.clock
         return [None if clock is None else clock.position(index) for index in sequences.indexes]
 
-    def check_zone(self, index: pd.Index | None) -> None:
-        """Seasons keep their phase only if times with and without a zone mean the same."""
+    def in_own_zone(self, index: pd.Index | None) -> pd.Index | None:
+        """Times without a zone are in that of the fit. Seasons keep their phase only so."""
         fitted = self.zoned if self.zone in (None, "UTC") else True
-        if fitted is not None and is_zoned(index) == (not fitted):
-            theirs, ours = ("a time zone", "none") if fitted else ("no time zone", "one")
-            warn(
-                f"The model was fitted on times with {theirs}, and these have {ours}. Times "
-                "without a zone are taken as UTC, which shifts the seasons if they are local. "
-                "Use tz_localize (--timezone) to give both alike."
-            )
+        if fitted is None or is_zoned(index) != (not fitted):
+            return index
+        if self.zone and isinstance(index, pd.DatetimeIndex):
+            return in_zone(index, self.zone, warn_of_cautions)
+        theirs, ours = ("a time zone", "none") if fitted else ("no time zone", "one")
+        raise InputError(
+            f"The model was fitted on times with {theirs}, and these have {ours}, so the seasons "
+            "could lie in two ways. Give both alike, by tz_localize or tz_convert (--timezone)."
+        )
 
     def check_range(self, covariates: Tensor) -> None:
         """Warn of covariates (n, c) that lie far beyond what their effect was learned from."""
@@ -213,24 +214,6 @@ class Encoder(Stored):
                 f"only went from {low[column]:.6g} to {high[column]:.6g}. Its effect out there is "
                 "a guess, and the result may be far off. Fit on data where it varies, or drop it."
             )
-
-    def read(self, y: Any, covariates: Any, H: Any, R: Any, fitted: bool) -> Data:
-        """Check one call's data; once `fitted`, against the columns that were fitted on."""
-        if fitted:
-            self.check_covariates_given(covariates)
-        expected = (self.names, len(self.observations)) if fitted else (None, None)
-        sequences = read_sequences(y, "y", *expected)
-        if covariates is not None:
-            count = self.covariate_count if fitted else None
-            names = self.covariate_names if fitted else None
-            covariates = aligned(covariates, sequences.indexes, "covariates")
-            covariates = read_covariates(covariates, sequences.lengths, names, count)
-        steps, width = sequences.values.shape
-        matrices = matrices_for(H, steps, width) if isinstance(H, Tensor) else None
-        if fitted and matrices is not None and matrices.shape[-1] != len(self.states):
-            raise InputError(f"H must have {len(self.states)} columns, one for each state.")
-        known_R = per_step_R(R, sequences) if is_per_step(R, width) else None
-        return Data(sequences, covariates, matrices, known_R)
 
     def check_covariates_given(self, covariates: Any) -> None:
         if covariates is None and self.covariate_count:
@@ -247,7 +230,7 @@ class Encoder(Stored):
     ) -> "Encoder":
         """Return the encoder for a fit on `data`. The sites of a field have one `shared` scale."""
         encoder, values, function = Encoder(config.covariate_lags), data.y.values, config.H_function
-        size = _state_size(data, config)
+        size = state_size(data, config)
         centre, spread = centre_and_spread(values, config.student)
         if shared:
             centre, spread = (x.repeat(size) for x in centre_and_spread(values.view(-1, 1)))
@@ -284,7 +267,7 @@ class Encoder(Stored):
         if config.has_columns or data.y.beyond is not None or config.decoder is not None:
             encoder.measures, encoder.through_H = True, not config.direct
         if data.times is not None:
-            encoder.timed = True
+            encoder.end = float(data.times.values[-1])
         return encoder.to(device)
 
     def lagged(self, covariates: Tensor, starts: Tensor) -> Tensor:
@@ -336,7 +319,7 @@ def is_per_step(R: Any, width: int) -> bool:
     return isinstance(R, Tensor) and R.shape not in ((), (width,), (width, width))
 
 
-def _state_size(data: Data, config: Config) -> int:
+def state_size(data: Data, config: Config) -> int:
     width, fixed = data.y.width, config.Q
     size = config.state_dim or (len(fixed) if isinstance(fixed, Tensor) and fixed.ndim else width)
     given = width if config.direct else size if data.H is None else data.H.shape[-1]
@@ -345,7 +328,7 @@ def _state_size(data: Data, config: Config) -> int:
             f"state_dim={config.state_dim}, but H and y call for {given}. Give H a column for "
             "each state component; state_dim is for a function H, or for a decoder."
         )
-    return size
+    return given
 
 
 def _covariate_values(data: Data) -> Tensor:

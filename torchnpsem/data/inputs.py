@@ -3,7 +3,9 @@
 Those lie end to end, in float64 on the CPU, with NaN where a value is missing.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,17 @@ import torch
 from torch import Tensor
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.containers import as_array, as_items, as_pandas, censored_in, check_one_series
+from torchnpsem.io.containers import (
+    as_array,
+    as_items,
+    as_pandas,
+    batch_dimension,
+    censored_in,
+    library_of,
+)
+from torchnpsem.io.frames import warn_of_cautions
+from torchnpsem.io.merging import FEWEST_CHANGES, held_values
+from torchnpsem.io.numbers import blank_codes
 
 # Squares of anything larger overflow float64.
 LARGEST_VALUE = 1e150
@@ -36,6 +48,13 @@ class Sequences:
     def width(self) -> int:
         return self.values.shape[1]
 
+    def at(self, rows: Tensor, index: pd.Index | None = None) -> "Sequences":
+        """Copy some rows into one sequence."""
+        beyond = None if self.beyond is None else self.beyond[rows]
+        return replace(
+            self, values=self.values[rows], beyond=beyond, lengths=[len(rows)], indexes=[index]
+        )
+
     def label(self, column: int) -> str:
         return repr(self.names[column]) if self.names else str(column)
 
@@ -49,8 +68,6 @@ def read_sequences(
     items = list(data) if listed else [data]
     if listed:
         check_sequences(items, role)
-    for item in filter(_is_pandas, items):
-        check_one_series(item.index, role)
     names = names or _names(items[0], role)
     arrays = [as_array(_in_order(item, names, role), role) for item in items]
     arrays = [array[:, None] if array.ndim == 1 else array for array in arrays]
@@ -74,7 +91,7 @@ def read_sequences(
         indexes=[item.index if _is_pandas(item) else None for item in items],
         dtype=torch.float32 if single else torch.float64,
         listed=listed,
-        beyond=censored_in(items, names),
+        beyond=None if (marks := censored_in(items, names)) is None else torch.from_numpy(marks),
     )
     _reject(
         sequences,
@@ -121,7 +138,7 @@ def read_covariates(
     return covariates
 
 
-def around_first_values(y: Sequences, noise: Tensor) -> list[Any]:
+def around_first_values(y: Sequences, noise: Tensor) -> Sequences:
     """Return data like `y`, whose centre and spread owe nothing to its later values.
 
     They swing about each column's first value by about its size, as far as `noise`, the standard
@@ -131,19 +148,66 @@ def around_first_values(y: Sequences, noise: Tensor) -> list[Any]:
     signs = 1.0 - 2 * (torch.arange(len(y.values)) % 2).unsqueeze(1)
     values = first + signs * first.abs().clamp(3 * noise, 1000 * noise)
     values[len(values) // 2 * 2 :] = torch.nan
-    parts = zip(values.to(y.dtype).split(y.lengths), y.indexes, strict=True)
-    return [
-        pd.DataFrame(part.numpy(), index, y.names) if y.names else part for part, index in parts
-    ]
+    return replace(y, values=values.to(y.dtype).double(), beyond=None)
 
 
-def attached(values: Tensor, source: Any) -> Tensor:
-    """Give `values`, which were read from `source`, the gradient of the tensors in it."""
+def without_codes(y: Sequences, given: tuple[str, ...] | None) -> Sequences:
+    for column, values in enumerate(y.values.numpy().T):
+        values[:] = blank_codes(
+            values, y.names[column] if y.names else str(column), given, warn_of_cautions
+        )
+    return y
+
+
+def refuse_codes(covariates: Sequences | None, given: tuple[str, ...] | None) -> None:
+    for column, values in enumerate(() if covariates is None else covariates.values.numpy().T):
+        if (holes := np.isnan(blank_codes(values, str(column), given, lambda _: None))).any():
+            raise InputError(
+                f"Column {column} of covariates holds {values[holes][0]:.10g}, a code for missing. "
+                "Fill those holes, or if it is a true value, say --missing none."
+            )
+
+
+def without_held_values(y: Sequences) -> Sequences:
+    """A logger that writes its last measurement again would seem free of noise."""
+    values, found = y.values.detach().numpy(), y
+    for column in np.flatnonzero(np.count_nonzero(values[1:] == values[:-1], 0) >= FEWEST_CHANGES):
+        for first, end in pairwise(np.cumsum([0, *y.lengths])):
+            if (held := held_values(values[first:end, column], np.arange(end - first))).any():
+                found = replace(y, values=y.values.clone()) if found is y else found
+                found.values[first:end, column][torch.from_numpy(held)] = torch.nan
+    return found
+
+
+def items_in(y: Any, by: Any) -> list[Any] | None:
+    """Return the sequences that y consists of, or None if it is a single one."""
+    if (dimension := site_dimension(y, by)) is not None:
+        return [y.isel({dimension: place}) for place in range(y.sizes[dimension])]
+    if library_of(y) != "xarray" and getattr(y, "ndim", 0) == 3:
+        return list(y)
+    if isinstance(y, list | tuple) and any(map(is_sequence, items := as_items(y))):
+        check_sequences(items, "y")
+        return list(y)
+    return None
+
+
+def site_dimension(y: Any, by: Any) -> Any:
+    if library_of(y) != "xarray":
+        return None
+    return by if isinstance(by, str) and by in y.dims else batch_dimension(y)
+
+
+def attached(values: Tensor, source: Any, laid: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+    """Give `values`, which were read from `source`, the gradient of the tensors in it.
+
+    `laid` takes its rows to theirs, where they differ.
+    """
     items = source if isinstance(source, list | tuple) else [source]
     if not any(isinstance(item, Tensor) and item.requires_grad for item in items):
         return values
     parts = [x.cpu().flatten() if isinstance(x, Tensor) else torch.zeros(np.size(x)) for x in items]
-    live = torch.cat([part.double() for part in parts]).view_as(values)
+    live = torch.cat([part.double() for part in parts])
+    live = laid(live.view(-1, values.shape[1])) if laid else live.view_as(values)
     return values + (live - live.detach()).nan_to_num(0.0)
 
 
@@ -194,3 +258,15 @@ def _reject(sequences: Sequences, bad: Tensor, cause: str, remedy: str) -> None:
 
 def _listing(lengths: list[int]) -> str:
     return str(lengths[0] if len(lengths) == 1 else lengths)
+
+
+def for_each(covariates: Any, items: list[Any] | None) -> list[Any]:
+    given = [covariates] if isinstance(covariates, str) else as_items(covariates)
+    count = len(items or [None])
+    if not isinstance(given, list) or not any(map(is_sequence, given)):
+        return [given] * count
+    if len(given) != count:
+        raise InputError(
+            f"There are {len(given)} arrays of covariates for {count} sequence(s). Give one each."
+        )
+    return given

@@ -316,12 +316,12 @@ def check_values(config: Config, y: Sequences, first_row: int = 0) -> None:
                 row = int(bad.nonzero()[0])
                 raise InputError(
                     f"The value {values[row]:g} of column {y.label(column)} at "
-                    f"{_place(y, row, first_row)} {fault}. Correct it, mark it as missing, "
+                    f"{place_of(y, row, first_row)} {fault}. Correct it, mark it as missing, "
                     f"{remedy}."
                 )
 
 
-def _place(y: Sequences, row: int, first_row: int) -> str:
+def place_of(y: Sequences, row: int, first_row: int) -> str:
     number = int((torch.tensor(y.lengths).cumsum(0) <= row).sum())
     row, index = row - sum(y.lengths[:number]), y.indexes[number]
     label = "" if index is None or str(index[row]) == str(row) else f" ({index[row]})"

@@ -1,17 +1,13 @@
 """The arguments of `model(x, covariates)`, and the covariates of a forecast."""
 
-from collections.abc import Iterator
 from typing import Any
 
-import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.data.clock import following_index
-from torchnpsem.data.encoding import Data, Encoder
-from torchnpsem.data.inputs import read_covariates
+from torchnpsem.data.encoding import Encoder
 from torchnpsem.errors import InputError
-from torchnpsem.io.containers import aligned, as_array, as_items, comparable
+from torchnpsem.io.containers import as_items, has_labels, stamps_of
 
 
 def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:
@@ -23,8 +19,6 @@ def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Ten
     states = x.reshape(-1, size)
     if covariates is None:
         return states, states.new_empty(len(states), 1 + lags, 0)
-    if not isinstance(covariates, Tensor):
-        covariates = torch.tensor(as_array(covariates, "covariates"))
     shapes = [(len(states), count), (len(states), 1 + lags, count)]
     if covariates.shape not in [*shapes, (len(states) * count,)]:
         raise InputError(f"covariates must have the shape {shapes[0]} or {shapes[1]}.")
@@ -39,59 +33,25 @@ def standardize_rows(
     return encoder.states.standardize(states).to(like), features.to(like)
 
 
-def split_off_future(y: Any, covariates: Any, steps: int) -> tuple[Any, Any]:
-    y, covariates = as_items(y), as_items(covariates)
-    listed = isinstance(y, list | tuple) and getattr(y[0], "ndim", 0) > 0
-    pairs = list(zip(y, covariates, strict=False)) if listed else [(y, covariates)]
-    if all(_cover(values, rows, steps) for values, rows in pairs):
-        return covariates, covariates  # Each part is picked by its labels.
-    if any(len(rows) != len(values) + steps for values, rows in pairs):
-        raise InputError(
-            f"A forecast needs the covariates of the {steps} future steps too. Pass them as "
-            f"future_covariates=, or give covariates {steps} rows more than y."
-        )
-    dated = [isinstance(getattr(rows, "index", None), pd.DatetimeIndex) for _, rows in pairs]
+def split_off_future(y: Any, covariates: Any, steps: int, timed: bool) -> tuple[Any, Any]:
+    """Cut covariates that have so many rows more than y, unless they are joined on time."""
+    items, covariates = as_items(y), as_items(covariates)
+    listed = isinstance(items, list | tuple) and getattr(items[0], "ndim", 0) > 0
+    pairs = list(zip(items, covariates, strict=False)) if listed else [(items, covariates)]
+    dated = [stamps_of(rows.index) is not None if has_labels(rows) else False for _, rows in pairs]
+    joined = timed and all(dated) and has_labels(pairs[0][0])
+    if (
+        joined
+        or isinstance(covariates, str)
+        or any(len(rows) != len(own) + steps for own, rows in pairs)
+    ):
+        return covariates, None
     ordered = [
-        rows.sort_index() if timed else rows for (_, rows), timed in zip(pairs, dated, strict=True)
+        rows.sort_index() if own else rows for (_, rows), own in zip(pairs, dated, strict=True)
     ]
     parts = [getattr(rows, "iloc", rows) for rows in ordered]
     past, future = [part[:-steps] for part in parts], [part[-steps:] for part in parts]
     return (past, future) if listed else (past[0], future[0])
-
-
-def _cover(y: Any, covariates: Any, steps: int) -> bool:
-    """Whether both have dates, and the covariates those of y and of the steps after it."""
-    if not all(isinstance(part, pd.Series | pd.DataFrame) for part in (y, covariates)):
-        return False
-    past, own = comparable(y.index), comparable(covariates.index)
-    if not past.dtype.kind == own.dtype.kind == "M" or not own.is_unique:
-        return False
-    return bool(
-        past.isin(own).all() and comparable(following_index(y.index, len(y), steps)).isin(own).all()
-    )
-
-
-def with_futures(
-    encoder: Encoder, data: Data, steps: int, covariates: Any
-) -> Iterator[tuple[Data, Tensor | None]]:
-    """Yield each sequence, with its covariates (steps, c) for the steps that follow it."""
-    encoder.check_covariates_given(covariates)
-    count, future = len(data.y.lengths), None
-    if covariates is not None:
-        names, width = encoder.covariate_names, encoder.covariate_count
-        known = data.y if data.y.indexes[0] is not None else data.covariates or data.y
-        ahead = [
-            None if index is None else following_index(index, len(index), steps)
-            for index in known.indexes
-        ]
-        covariates = aligned(covariates, ahead, "future_covariates")
-        future = read_covariates(covariates, [steps] * count, names, width).values
-        encoder.check_range(future)
-    for position in range(count):
-        yield (
-            data.sequence(position),
-            None if future is None else future[position * steps :][:steps],
-        )
 
 
 def read_histories(
@@ -105,8 +65,6 @@ def read_histories(
             f"x must have the shape (n, {order}, {size}), since the model's order is {order}, or "
             f"(n, {size}) for a steady history, not {tuple(x.shape)}."
         )
-    if covariates is not None and not isinstance(covariates, Tensor):
-        covariates = torch.tensor(as_array(covariates, "covariates"))
     rows = x.shape[0] if whole else x.numel() // size
     long = (
         covariates is not None and covariates.ndim == 3 and covariates.shape[::2] == (rows, count)

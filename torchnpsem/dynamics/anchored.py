@@ -77,7 +77,7 @@ class AnchoredLLR(ResidualDynamics):
         lag: int = 5,
     ) -> None:
         buffers = ("centres", "reaches", "gate", "factors", "ridges", "coefficients")
-        super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0), *buffers)
+        super().__init__(folds, check_count("lag", lag, 0), *buffers)
         self.anchors = optional_count("anchors", anchors)
         self.neighbors = optional_count("neighbors", neighbors, 2)
         self.degree = optional_count("degree", degree)

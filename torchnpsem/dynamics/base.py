@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchnpsem.dynamics.ensembles import Folds, Members
 from torchnpsem.dynamics.evidence import least_squares
+from torchnpsem.errors import check_count
 from torchnpsem.modules import Note
-from torchnpsem.runtime import apply_linear, with_covariates
+from torchnpsem.runtime import apply_linear, check_size, with_covariates
 from torchnpsem.ssm.dynamics import Catalog, Estimator, Pairs
 
 
@@ -115,7 +116,7 @@ class ResidualDynamics(CrossFitted):
     def __init__(self, folds: int, lag: int, *buffers: str) -> None:
         super().__init__("linear", "fold_ends", "lowest", "highest", *buffers)
         self.fold_ends = self.fold_ends.long()
-        self.folds, self.lag = folds, lag
+        self.folds, self.lag = check_size("folds", check_count("folds", folds, 3), 2**16), lag
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:
         self.linear = linear

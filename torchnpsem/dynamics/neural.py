@@ -48,7 +48,7 @@ from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.kernels.program import Value
 from torchnpsem.kernels.tracer import trace
 from torchnpsem.modules import Note, check_is_a_function
-from torchnpsem.runtime import apply_linear, repeats, with_covariates
+from torchnpsem.runtime import WORKING_COPIES, apply_linear, check_size, repeats, with_covariates
 from torchnpsem.sampling import borrowed_global_generator, normal
 from torchnpsem.ssm.dynamics import Catalog, Estimator
 
@@ -129,7 +129,7 @@ class NeuralDynamics(ResidualDynamics):
         *,
         horizon: int | None = None,
     ) -> None:
-        super().__init__(check_count("folds", folds, 3), check_count("lag", lag, 0))
+        super().__init__(folds, check_count("lag", lag, 0))
         if module is not None and not (isinstance(module, nn.Module) and [*module.parameters()]):
             raise InputError(
                 "module must be a torch.nn.Module with parameters. For a map that is already "
@@ -143,6 +143,7 @@ class NeuralDynamics(ResidualDynamics):
         self.optimizer = optimizer
         self.learning_rate = check_learning_rate(learning_rate, LEARNING_RATE, optimizer)
         self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
+        check_size("hidden", hidden, WORKING_COPIES * hidden * folds)
         self.horizon = optional_count("horizon", horizon)
         self.networks: nn.Module = PlainPerceptrons(folds + 1)
         if module is not None:

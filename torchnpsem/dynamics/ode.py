@@ -19,7 +19,8 @@ from torchnpsem.dynamics.written import MAP_RATE, Code, WrittenDynamics, rows_fo
 from torchnpsem.errors import InputError, check_choice, check_count, warn
 from torchnpsem.kernels.program import NotCompilable, Op, Value, apply, reads
 from torchnpsem.kernels.tracer import trace
-from torchnpsem.runtime import has_float64
+from torchnpsem.modules import evaluating
+from torchnpsem.runtime import check_size, has_float64
 from torchnpsem.ssm.dynamics import checked_output
 
 RUNGE_KUTTA_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
@@ -32,7 +33,7 @@ class ODEDynamics(WrittenDynamics):
 
     Args:
         field: `field(t, x)`, `field(x)`, or with covariates `field(t, x, z)`. t is a scalar: the
-            true time where a call has `times=`, and otherwise from 0 to dt in every step.
+            time that `times=` gives, and otherwise k dt at step k.
         dt: the time between two rows. With `times=`, the interval that Q and `steps` are for.
         method: a torchdiffeq solver. Adaptive ones read from the device at every step.
         steps: the steps that a fixed-grid solver takes over dt.
@@ -59,6 +60,7 @@ class ODEDynamics(WrittenDynamics):
             raise InputError(f"dt must be a positive number, the time between rows, not {dt!r}.")
         check_choice("method", method, SOLVERS)
         self.dt, self.method, self.steps = float(dt), method, check_count("steps", steps)
+        check_size("steps", steps, 1000)  # A kernel writes each of them out.
         self.learn, self.time_step = learn is not False, self.dt
         if not self.has_grid and steps != USUAL_STEPS:
             warn(f"{method} chooses its own steps. Leave out steps=, or use a fixed-grid method.")
@@ -85,7 +87,8 @@ class ODEDynamics(WrittenDynamics):
         """
         if self._reads_time is None:
             try:
-                self._velocity(self.code, None, states, covariates)
+                with evaluating(self.code):
+                    self._velocity(self.code, None, states, covariates)
                 self._reads_time = False
             except Exception:  # Any real fault shows again at the next call.
                 self._reads_time = True
@@ -188,11 +191,23 @@ class ODEDynamics(WrittenDynamics):
         return states
 
     def _odeint(self, velocity: Code, states: Tensor, end: float) -> Tensor:
-        # An adaptive solver keeps time in float64 unless told otherwise.
-        narrow = self.method in ADAPTIVE_METHODS and not has_float64(states.device)
-        options = {"dtype": states.dtype} if narrow else None
         grid = self._grid(states, end)
-        return torchdiffeq.odeint(velocity, states, grid, method=self.method, options=options)[-1]
+        if self.method not in ADAPTIVE_METHODS:
+            return torchdiffeq.odeint(velocity, states, grid, method=self.method)[-1]
+        # All rows share one step, so one that is not finite would stop the rest.
+        lost = ~(states + velocity(grid[0], states)).isfinite().all(-1, keepdim=True)
+        tolerance = max(1e-7, 100 * torch.finfo(states.dtype).eps)
+        found = torchdiffeq.odeint(
+            lambda t, x: velocity(t, x).masked_fill(lost, 0),
+            states.masked_fill(lost, 0),
+            grid,
+            rtol=tolerance,
+            atol=tolerance / 100,
+            method=self.method,
+            # It keeps time in float64 unless told otherwise.
+            options=None if has_float64(states.device) else {"dtype": states.dtype},
+        )
+        return found[-1].masked_fill(lost, torch.nan)
 
     def _grid(self, like: Tensor, end: float) -> Tensor:
         points = 1 + (self.steps if self.has_grid else 1)

@@ -3,20 +3,15 @@
 All of it is checked before anything is fitted. Each refusal names its cause and a remedy.
 """
 
-import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchnpsem.config import AUTO, Config
-from torchnpsem.data.clock import Clock
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.inputs import Sequences
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.errors import InputError, listed, warn
-from torchnpsem.io.containers import stamps_of
-from torchnpsem.io.numbers import plain_codes
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.dynamics import Estimator
@@ -140,29 +135,6 @@ def notice_odd_columns(y: Sequences) -> None:
         )
 
 
-def notice_copies(y: Sequences) -> bool:
-    found = _copies(y.values) if y.width > 1 else []
-    if pairs := [f"{y.label(copy)} (of {y.label(first)})" for first, copy in found]:
-        warn(
-            f"Column {listed(pairs)} of y is a copy of another, in whatever units, so the two "
-            "confirm each other. Leave it out."
-        )
-    return bool(pairs)
-
-
-def _copies(values: Tensor) -> list[tuple[int, int]]:
-    """Find the columns that are an earlier one, in whatever units, wherever both are seen."""
-    seen, values = (~values.isnan()).double(), (values - values.nanmean(0)).nan_to_num(0.0)
-    counts, sums = seen.T @ seen, values.T @ seen
-    products = values.T @ values - sums * sums.T / counts
-    squares = values.square().T @ seen - sums.square() / counts
-    # Two columns of mostly zeros can agree by chance.
-    moves = (values.diff(dim=0) != 0) * seen[1:] * seen[:-1]
-    exact = products.square() > (1 - 1e-9) * squares * squares.T
-    alike = (exact & (moves.T @ moves >= FEWEST_OWN_VALUES)).triu(1)
-    return [(int(alike[:, j].byte().argmax()), j) for j in alike.any(0).nonzero()[:, 0].tolist()]
-
-
 # Of a table that may be transposed: how much more alike its adjacent columns are than its rows.
 TRANSPOSED_LEAD = 0.4
 
@@ -198,55 +170,12 @@ def check_enough(data: Data, lags: int, many: bool = False) -> None:
             f"The series is too short: y has shape {tuple(y.values.shape)} and {usable} usable "
             f"steps, but at least {needed} are needed, and hundreds to learn dynamics."
             + transposing_hint(y)
+            + " Or lower covariate_lags." * (covariates > usable)
         )
     highest = y.values.nan_to_num(-float("inf")).amax(0)
     constant = ((y.values == highest) | ~observed).all(0) & (observed.sum(0) > many)
     for column in constant.nonzero().flatten().tolist():
         warn(f"Column {y.label(column)} is constant, so its noise is taken as nil. Leave it out.")
-
-
-def check_even_spacing(data: Data, fitted_on: Clock | None = None) -> None:
-    """Rows are steps, whatever their index says; warn where it says otherwise."""
-    for index in data.y.indexes if data.times is None else ():
-        if index is None or len(index) < 3 or index.equals(pd.RangeIndex(len(index))):
-            continue
-        stamps = stamps_of(index)
-        times, clock = index if stamps is None else stamps, Clock.of([stamps])
-        if times.dtype.kind in "iufM" and times.is_monotonic_decreasing and times[0] > times[-1]:
-            return warn(
-                "The index of y is not evenly increasing: it runs newest first, and the rows are "
-                "taken in their order, backwards in time. Use sort_index()."
-            )
-        if clock is None and times.dtype.kind in "iufM":
-            spacing = np.diff(times.to_numpy(float) if stamps is None else stamps.asi8)
-            if spacing.min() <= 0 or spacing.max() > 1.6 * spacing.min():
-                return warn(
-                    "The time index of y is not evenly increasing, but each row is taken as one "
-                    "step. Insert the absent rows with asfreq(), resample() or reindex()."
-                )
-        elif (
-            clock
-            and fitted_on
-            and fitted_on.position(index) is None
-            and abs(clock.seconds / fitted_on.seconds - 1) > 0.1
-        ):
-            return warn(
-                f"The model was fitted on a step of {fitted_on.describe(1)}, but y has one of "
-                f"{clock.describe(1)}. Each row is taken as one step; use asfreq() or resample()."
-            )
-    return None
-
-
-def notice_codes(data: Data) -> None:
-    for role, part in (("y", data.y), ("covariates", data.covariates)):
-        for column, values in enumerate(() if part is None else part.values.numpy().T):
-            if part is not None and (codes := plain_codes(values)):
-                return warn(
-                    f"Column {part.label(column)} of {role} holds {codes[0]:.10g}, far from its "
-                    "other values. If that is a code for missing, replace it with NaN: here it "
-                    "counts as a measurement."
-                )
-    return None
 
 
 # Ratios of standard deviations. Past the second, the smaller is lost in the larger's rounding.

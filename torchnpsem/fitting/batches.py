@@ -248,6 +248,7 @@ class Batches(Feed):
             "steps": self.steps_seen,
             "epoch": reader.epoch,
             "taken": reader.taken,
+            "shuffled": reader.shuffles,
         }
         if self.epochs is not None and None not in self.lengths:
             run.expected = self.epochs * max(length or 0 for length in self.lengths)

@@ -6,17 +6,12 @@ that left it out. `Validation` scores a fit, as it goes, on data of the user's c
 
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchnpsem.config import Config
-from torchnpsem.data.encoding import Data, Encoder
-from torchnpsem.data.inputs import read_sequences
-from torchnpsem.data.options import check_values, read_H, read_per_step
+from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
-from torchnpsem.errors import InputError
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.inference.chain import SCORED_STEPS, as_smoothed, filtered
 from torchnpsem.inference.conditioning import Conditioning, settled
@@ -24,13 +19,12 @@ from torchnpsem.inference.filtering import filter_for
 from torchnpsem.inference.measurement import aligned_to
 from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import prepare, sample_posterior
-from torchnpsem.io.containers import aligned
 from torchnpsem.runtime import host, precise
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.enks import Foreseen
 from torchnpsem.smoothers.filter_step import Filtered, in_order
-from torchnpsem.ssm.noise import CovarianceForm, forms_for
+from torchnpsem.ssm.noise import CovarianceForm
 from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -95,7 +89,6 @@ def lead_over_kalman(found: Filtered | Foreseen, linear: GaussianPath, series: S
     return float((terms.nansum() * counts.sum() / scored - linear.log_likelihood()).nan_to_num(0.0))
 
 
-KEYS = ("y", "covariates", "truth", "H", "R", "times")
 # A validation costs as much as a dozen sweeps, so it is rare and rough.
 VALIDATE_EVERY, VALIDATION_BURN_IN, VALIDATION_SWEEPS, VALIDATION_PARTICLES = 5, 3, 8, 64
 
@@ -106,35 +99,6 @@ class Validation:
     truth: Tensor | None
     R_form: CovarianceForm
     origins: list[float | None]
-
-    @staticmethod
-    def read(given: Any, config: Config, parameters: Parameters) -> "Validation":
-        """Read y, a tuple (y, covariates if the fit has any, truth if known), or a dict."""
-        encoder = parameters.encoder
-        if isinstance(given, tuple):
-            keys = ["y", "covariates", "truth"]
-            if not encoder.covariate_count and len(given) < 3:
-                keys.remove("covariates")
-            given = dict(zip([*keys, "further items"], given, strict=False))
-        elif not isinstance(given, dict):
-            given = {"y": given}
-        if "y" not in given or set(given) - set(KEYS):
-            raise InputError(f"validation holds {list(given)}. Give y, or a dict of {KEYS}.")
-        H = read_H(given["H"]) if "H" in given else config.H
-        R = read_per_step(given["R"], "R") if "R" in given else config.R
-        try:
-            data = encoder.read(given["y"], given.get("covariates"), H, R, fitted=True)
-            if config.has_columns:
-                check_values(config, data.y)
-            data = data.at(given.get("times"), parameters.dynamics.time_step)
-            series = encoder.encode(data, parameters.Q)
-            truth = read_truth(given.get("truth"), data, series, config, encoder)
-        except InputError as error:
-            raise InputError(
-                f"In validation: {error} (It may be a dict with the keys {KEYS}.)"
-            ) from error
-        R_form = forms_for(config, encoder, series.known_R).R
-        return Validation(series, truth, R_form, encoder.origins(data.y))
 
     def score(
         self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
@@ -172,20 +136,7 @@ class Validation:
         return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
 
 
-def read_truth(
-    truth: Any, data: Data, series: Series, config: Config, encoder: Encoder
-) -> Tensor | None:
+def standard_truth(truth: Tensor | None, series: Series, encoder: Encoder) -> Tensor | None:
     if truth is None:
         return None
-    names = data.y.names if config.direct else None
-    if names and not set(names) <= set(map(str, getattr(truth, "columns", names))):
-        names = None
-    states = read_sequences(
-        aligned(truth, data.y.indexes, "truth"), "truth", names, len(encoder.states)
-    )
-    if states.lengths != data.y.lengths:
-        raise InputError(
-            f"truth has the length {states.lengths} and y has {data.y.lengths}. Give one true "
-            "state per step."
-        )
-    return series.with_steps_between(encoder.states.standardize(states.values).to(series.values))
+    return series.with_steps_between(encoder.states.standardize(truth).to(series.values))

@@ -238,6 +238,8 @@ class LiveFilter:
         )
         self.tracker = Tracker(parameters, self.runner) if parameters.conditions else None
         self.error_variance = variance_from_R(parameters, H)
+        # Only a field that reads the time is told it.
+        self.dt = None if parameters.encoder.end is None else parameters.dynamics.time_step
         self._block: tuple[float, StateSpace, list[Slot]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -333,6 +335,9 @@ class LiveFilter:
         series, var = self._series(covariates), self.parameters.var
         if var is not None:
             series = laid_out(series, var.terms, var.order, [origin])
+        if self.dt is not None:
+            ends = self.dt * (origin + torch.arange(len(series)).to(series.raw_covariates))
+            series = replace(series, spans=torch.stack([ends - self.dt, 0 * ends + self.dt], 1))
         space = self.parameters.bind(series, 1)
         times = torch.arange(first, len(series), device=space.Q.device).unsqueeze(1)
         return space, [(row, series) for row in rows_of(space, series, times)]

@@ -116,7 +116,7 @@ class ColumnLaw:
         rates = self._untransformed(self.mean + spread).cpu().numpy()
         high = np.ceil((mean + std / (1 - share) ** 0.5).cpu().numpy())  # by Cantelli's inequality
         low, size = np.full_like(high, -1.0), 1 / (measure.dispersion or 1.0)
-        for _ in range(int(np.log2(high.max() + 1)) + 1):
+        for _ in range(int(np.log2(np.nanmax(high) + 1)) + 1):
             middle = np.ceil((low + high) / 2)
             if measure.family == "poisson":
                 enough = pdtr(middle, rates).mean(0) >= share

@@ -1,18 +1,19 @@
 """Other libraries' arrays and tables, and what they say beside their numbers.
 
 That is names, times, which rows belong together, and which values are only limits of detection.
-None of those libraries is imported, but for pandas and torch.
+None of those libraries is imported, but for pandas.
 """
 
+import re
+from collections.abc import Mapping
 from contextlib import suppress
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from torchnpsem.errors import InputError, warn
+from torchnpsem.errors import InputError
 from torchnpsem.io.cells import is_date
 from torchnpsem.io.dates import parse_texts
 from torchnpsem.io.options import ReadOptions
@@ -68,7 +69,19 @@ def series_in(item: Any) -> dict[Any, Any]:
     """Return the variables that lie along time, each with time first."""
     time = time_dimension(item)
     arrays = item.data_vars if hasattr(item, "data_vars") else {item.name: item}
-    return {name: part.transpose(time, ...) for name, part in arrays.items() if time in part.dims}
+    flags = {name for part in arrays.values() for name in _flags_of(part, arrays)}
+    return {
+        name: part.transpose(time, ...)
+        for name, part in arrays.items()
+        if time in part.dims and name not in flags
+    }
+
+
+def _flags_of(array: Any, variables: Mapping[str, Any]) -> list[str]:
+    names = str(array.attrs.get("ancillary_variables", "")).split()
+    return [
+        name for name in names if name in variables and "flag_meanings" in variables[name].attrs
+    ]
 
 
 def _from_xarray(item: Any) -> Any:
@@ -81,7 +94,13 @@ def _from_xarray(item: Any) -> Any:
     own = item.get_index(time)
     index = own if own.dtype.kind in "Mm" or not dated else dated[0].to_index()
     for name, array in series_in(item).items():
-        values = _valid(array).reshape(len(index), -1)
+        values = _valid(array)
+        for flags in (
+            item[own].broadcast_like(array)
+            for own in _flags_of(array, getattr(item, "data_vars", {}))
+        ):
+            values = np.where(flagged_bad(flags.to_numpy(), flags.attrs), np.nan, values)
+        values = values.reshape(len(index), -1)
         labels = [*map(array.get_index, array.dims[1:])]
         if not hasattr(item, "data_vars") and array.ndim < 3:
             return (
@@ -95,6 +114,30 @@ def _from_xarray(item: Any) -> Any:
             names = [f"{names[0]}[{', '.join(map(str, point))}]" for point in points]
         parts.append(pd.DataFrame(values, columns=names))
     return pd.concat(parts, axis=1).set_axis(index)
+
+
+BAD_QUALITY = re.compile(
+    r"(?<!not_)(?<!no_)(bad|fail|missing|invalid|erroneous|reject)", re.IGNORECASE
+)
+
+
+def flagged_bad(flags: np.ndarray, stated: Mapping[str, Any]) -> np.ndarray:
+    """Say where a CF variable of quality flags, with these attributes, calls a value bad."""
+    bad, flags = np.zeros(flags.shape, bool), np.nan_to_num(flags.astype(float), nan=-1).astype(int)
+    meanings = str(stated.get("flag_meanings", "")).split()
+    values, masks = (
+        re.findall(r"-?\d+", x) if isinstance(x := stated.get(name, ""), str) else np.ravel(x)
+        for name in ("flag_values", "flag_masks")
+    )
+    for meaning, value, mask in zip(
+        meanings,
+        values if len(values) else masks,
+        masks if len(masks) else repeat(-1),
+        strict=False,
+    ):
+        if BAD_QUALITY.search(meaning):
+            bad |= (flags >= 0) & (flags & int(mask) == int(value))
+    return bad
 
 
 def _is_dated(coordinate: Any) -> bool:
@@ -120,9 +163,9 @@ def _valid(array: Any) -> np.ndarray:
 def as_array(item: Any, role: str) -> np.ndarray:
     """Return float32 or float64 numbers, with NaN for whatever is masked."""
     item = as_pandas(item)
-    if isinstance(item, Tensor):
+    if hasattr(item, "detach"):
         item = item.detach().cpu()
-        item = (item.float() if item.dtype in (torch.float16, torch.bfloat16) else item).numpy()
+        item = (item.float() if item.is_floating_point() and item.itemsize < 4 else item).numpy()
     if isinstance(item, pd.Series):
         item = item.to_frame()
     if isinstance(item, pd.DataFrame):
@@ -206,11 +249,17 @@ def aligned(data: Any, indexes: list[pd.Index | None], role: str) -> Any:
     if own.is_unique and wanted.isin(own).all() and (len(own) == len(wanted) or not counted):
         return data.iloc[own.get_indexer(wanted)]
     if len(own) == len(wanted):
-        warn(
+        raise InputError(
             f"The index of {role} begins at {own[0]} where {wanted[0]} is needed, and their labels "
-            "differ, so rows are paired by position. Reindex to pair them by label."
+            "differ. Give it those labels; or to pair the rows by position, pass an array."
         )
     return data
+
+
+def has_labels(item: Any) -> bool:
+    return (
+        isinstance(item, pd.Series | pd.DataFrame) or library_of(item) == "xarray" or is_table(item)
+    )
 
 
 def is_labelled(option: Any) -> bool:
@@ -219,12 +268,14 @@ def is_labelled(option: Any) -> bool:
     return any(isinstance(part, pd.Series | pd.DataFrame) for part in parts)
 
 
-def paired_noise(option: Any, y: Any, names: list[str] | None, role: str) -> Any:
-    """Put a labelled Q or R in the order of y's columns, and if it is per step, of its rows."""
-    option, items = as_items(option), as_items(y)
-    items = items if isinstance(items, list) else [items]
-    if names is None and isinstance(items[0], pd.DataFrame):
-        names = [*map(str, items[0].columns)]
+def paired_noise(
+    option: Any, indexes: list[pd.Index | None], rows: int, names: list[str] | None, role: str
+) -> Any:
+    """Put a labelled Q or R in the order of y's columns, and if it is per step, of its rows.
+
+    The first sequence has so many `rows`.
+    """
+    option = as_items(option)
 
     def by_name(table: Any, axis: int) -> Any:
         labels = table.axes[axis] if axis < table.ndim else []
@@ -236,32 +287,9 @@ def paired_noise(option: Any, y: Any, names: list[str] | None, role: str) -> Any
         option = [by_name(part, 1) if is_labelled(part) else part for part in option]
     elif (per_column := by_name(option := by_name(option, 1), 0)) is not option:
         return per_column.to_numpy()
-    elif role == "Q" or len(option) < len(items[0]):
+    elif role == "Q" or len(option) < rows:
         return option
-    indexes = [item.index if is_labelled(item) else None for item in items]
     return aligned(option, indexes, role)
-
-
-def check_one_series(index: pd.Index | None, role: str) -> None:
-    if not isinstance(index, pd.MultiIndex):
-        return
-    for time in range(index.nlevels):
-        labels = index.get_level_values(time)
-        others = [level for level in range(index.nlevels) if level != time]
-        named = (
-            time == index.nlevels - 1
-            and labels.dtype.kind in "iuf"
-            and index.levels[0].dtype.kind == "O"
-        )
-        # A level of hours beside one of dates names no site.
-        hours = time == 0 and str(index.names[1]).casefold() in ("hour", "minute", "time")
-        dated = stamps_of(labels) is not None and not hours
-        if (dated or named) and labels.has_duplicates:
-            levels = [index.names[level] or level for level in others]
-            raise InputError(
-                f"{role} has a MultiIndex with several series over the same times. Pass a list: "
-                f"[part.droplevel({levels}) for _, part in {role}.groupby(level={levels})]."
-            )
 
 
 KEY = "torchnpsem.censored"
@@ -299,7 +327,7 @@ def censored(y: pd.DataFrame | pd.Series, below: Any = False, above: Any = False
     return marked
 
 
-def censored_in(items: list[Any], names: list[str] | None) -> Tensor | None:
+def censored_in(items: list[Any], names: list[str] | None) -> np.ndarray | None:
     """Return the marks (T, p) of some sequences end to end, if any value has one."""
     if not any(KEY in getattr(item, "attrs", ()) for item in items):
         return None
@@ -310,5 +338,5 @@ def censored_in(items: list[Any], names: list[str] | None) -> Tensor | None:
         sides = pd.DataFrame() if marks is None else marks.sides
         columns = names if names and set(names) <= set(own) else own
         parts.append(sides.reindex(index=table.index, columns=columns, fill_value=0))
-    found = torch.from_numpy(np.concatenate(parts, dtype=np.float64))
+    found = np.concatenate(parts, dtype=np.float64)
     return found if found.any() else None

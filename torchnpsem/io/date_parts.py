@@ -52,21 +52,43 @@ def duration(counts: np.ndarray, microseconds: float) -> np.ndarray:
     return np.where(np.abs(total) < 2**62, total, np.nan).astype("timedelta64[us]")
 
 
-def packed_dates(values: np.ndarray) -> np.ndarray | None:
+def packed_dates(values: np.ndarray, day_first: bool | None, named: bool) -> np.ndarray | None:
     """Read numbers such as 2024013118, 240131, 202401 or 2024.01."""
     known = values[np.isfinite(values)]
     if len(known) and (dates := _year_first(values)) is not None:
         return dates
-    if len(pd.unique(known[:10_000])) <= LARGEST["month"]:
-        return None
+    # So few could be anything, unless they stand under the name of a date.
+    few = len(pd.unique(known[:10_000])) <= LARGEST["month"]
     if (known % 1).any():
         hundredths = np.round(100 * values, 6)
-        return None if np.nanmax(hundredths % 1) else _in_form(hundredths, SHORT_FORMS[0])
-    if known.min() < 10_000:
+        return None if few or np.nanmax(hundredths % 1) else _in_form(hundredths, SHORT_FORMS[0])
+    if known.min(initial=np.inf) < 10_000 or not len(known) or (few and not named):
         return None
-    readings = [dates for form in SHORT_FORMS if (dates := _in_form(values, form)) is not None]
-    best = min(readings, key=_unevenness, default=None)
-    return best if best is not None and _is_more_even(best, values) else None
+    barred = {True: "month", False: "day", None: ""}[day_first]
+    readings = [
+        (first, dates)
+        for form in SHORT_FORMS
+        if (first := next(iter(form))) != barred and (dates := _in_form(values, form)) is not None
+    ]
+    if not readings:
+        return None
+    first, best = min(
+        readings, key=lambda x: (round(_unevenness(x[1]), 1), np.ptp(x[1][~np.isnat(x[1])]))
+    )
+    if not (
+        _is_more_even(best, values)
+        or (named and first != "year" and np.diff(np.unique(known)).min(initial=100) >= 100)
+    ):
+        return None
+    if first != "year" and {"day", "month"} <= {part for part, _ in readings}:
+        raise _day_or_month(f"In dates such as {known[-1]:.0f}, the")
+    return best
+
+
+def _day_or_month(lead: str) -> InputError:
+    return InputError(
+        f"{lead} day or the month could come first. Say which with --day-first or --month-first."
+    )
 
 
 def packed_clock(values: np.ndarray) -> np.ndarray | None:
@@ -159,10 +181,7 @@ def unnamed_parts(
             and count > 2
         ):
             if day_first is None:
-                raise InputError(
-                    "The day or the month could come first. Say which with --day-first or "
-                    "--month-first."
-                )
+                raise _day_or_month("The")
             return found[not day_first]
         if found:
             return found[0]
@@ -256,4 +275,5 @@ def as_one_year(times: np.ndarray) -> np.ndarray | None:
     changes = np.count_nonzero(np.diff(months).astype(np.int64))
     steps = np.diff(moved)
     even = (steps > np.timedelta64(0)).all() and (steps == steps[0]).mean() > 0.9
-    return moved if even and 2 < changes < 12 else None
+    whole = changes == np.count_nonzero(np.diff(numbers))  # A mistyped year breaks into a month.
+    return moved if even and whole and 2 < changes < 12 else None

@@ -13,7 +13,7 @@ import numpy as np
 from torchnpsem.errors import InputError
 from torchnpsem.io.cells import kind_of, matches
 
-BODY_LINES = 60
+BODY_LINES, LAST_ROWS = 60, 9
 # Beside rows of so many cells, a line of one or two is no row.
 WIDE = 10
 COMMENT = re.compile(r"\s*\"?(#(?!N/?[AV]|VALUE|DIV|NUM!|REF!)|%|//(?!/)|!)")
@@ -21,7 +21,7 @@ RULE = re.compile(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*")
 UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%\u00b0\u00b2\u00b3\u00b5^].*|(deg|yyyy|hh:|unit).*|-*|[kcmn]?[msgvw]|[hk]?pa|mbar|mb"
     r"|[cfk]|sec(ond)?s?|met(er|re)s?|utc|yr|mo|dy|hr|mn|ft|kn|kts?|knots|nmi|pp[mbt]|psu|hz"
-    r"|celsius|ts|rn|avg|smp|tot|min|max|\d+[sdn]",
+    r"|celsius|volts?|amp(ere)?s?|sequence|ts|rn|avg|smp|tot|min|max|\d+[sdn]",
     re.IGNORECASE,
 )
 Rows = list[list[str]]
@@ -137,7 +137,8 @@ def find_first_row(lines: list[str], rows: Rows) -> int:
         if same <= different or (position == 0 and (different or numbering or short)):
             continue
         # Numbers in a block of facts above the table have the table's header still to come.
-        ahead = [n for n in content[position + 1 : position + 4] if rows[n] not in rows[:number]]
+        reach = position + (BODY_LINES if worded else 4)
+        ahead = [n for n in content[position + 1 : reach] if rows[n] not in rows[:number]]
         headers = [n for n in ahead if agreement(n)[0] == 0 and len(rows[n]) >= len(kinds)]
         if not any(sum(kind_of(cell) == "text" for cell in rows[n]) > 1 for n in headers):
             return number
@@ -187,7 +188,7 @@ def _is_remark(row: list[str], width: int) -> bool:
 
 def units_under(header: int, first: int, rows: Rows) -> dict[int, str]:
     for row in rows[header + 1 : first]:
-        if len(row) == len(rows[header]) and is_units(row):
+        if 0 <= len(rows[header]) - len(row) <= (not rows[header][-1]) and is_units(row):
             return {
                 column: cell.strip("()[]") for column, cell in enumerate(row) if cell.strip("-")
             }
@@ -202,27 +203,38 @@ def first_row_under(header: int, lines: list[str], rows: Rows, first: int) -> in
         numbers = numbers and 2 * sum(kind_of(cell) == "text" for cell in rows[number]) <= len(
             rows[number]
         )
-        if (empty and number == first - 1) or (numbers and is_content(lines[number])):
+        if (empty and number == first - 1) or (
+            numbers and is_content(lines[number]) and not is_units(rows[number])
+        ):
             first = number
     return first
 
 
 def is_units(row: list[str]) -> bool:
-    cells = [cell for cell in row if cell]
+    # An oscilloscope ends the line with its start and its step.
+    cells = [cell for place, cell in enumerate(row) if cell and not _is_figure(row[place:], place)]
     units = [cell for cell in cells if len(cell.split()) < 3 and UNIT.fullmatch(cell)]
     # "Speed (m/s)" and "Date/Time" hold a slash, but are names.
     units = [cell for cell in units if not re.match(r"\w+\s*[(\[]|[^\W\d]{4,}/[^\W\d]{4,}", cell)]
     return len(units) > len(cells) / 2 or (len(units) == len(cells) / 2 and not row[0])
 
 
+def _is_figure(rest: list[str], place: int) -> bool:
+    return place > 0 and all(re.fullmatch(r"([-+]?[\d.]+e[-+]?\d+)?", cell, re.I) for cell in rest)
+
+
 def _column_kinds(body: Rows) -> list[str]:
+    # Over a short table, lines of settings may outnumber the rows. They begin with a word.
+    worded = [kind_of(row[0]) == "text" for row in body]
+    if 2 * sum(worded[-LAST_ROWS:]) < len(worded[-LAST_ROWS:]):
+        body = [row for row, word in zip(body, worded, strict=True) if not word]
     width = Counter(map(len, body)).most_common(1)[0][0] if body else 0
     kinds = []
     for column in range(width):
         counts = Counter(kind_of(row[column]) for row in body if column < len(row))
         del counts["empty"]
         # Between equals, text loses: in a very short file it is the header.
-        kinds.append(max(counts, key=lambda kind: (counts[kind], kind != "text"), default="number"))
+        kinds.append(max(counts, key=lambda kind: (counts[kind], kind != "text"), default="empty"))
     return kinds
 
 

@@ -3,13 +3,14 @@
 A logger may also write a value again between two real measurements, which adds nothing.
 """
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
-from torchnpsem.io.cells import find_column, matches
+from torchnpsem.io.cells import find_column, folded, matches
 from torchnpsem.io.numbers import BELOW
 from torchnpsem.io.options import Caution, Notify, ReadOptions
 from torchnpsem.io.ticks import Ticks
@@ -18,17 +19,36 @@ from torchnpsem.io.ticks import Ticks
 REGULAR_SHARE = 0.8
 
 
-def is_angle(name: str, options: ReadOptions) -> bool:
-    return any(matches(angle, [name]) for angle in options.angles or ())
+DIRECTION = re.compile(r"dir|heading|bearing|angle|azimuth|course|phase|yaw|richtung|\bm?wd|\bdd\b")
 
 
-def rule_for(name: str, options: ReadOptions) -> str:
+def is_angle(column: pd.Series, options: ReadOptions) -> bool:
+    """Unless some are named, an angle is known by its name and its values together."""
+    name = str(column.name)
+    if options.angles:
+        return any(matches(angle, [name]) for angle in options.angles)
+    return bool(DIRECTION.search(folded(name))) and wraps_round(column.to_numpy(), 1)
+
+
+def wraps_round(values: np.ndarray, fewest: int) -> bool:
+    """Whether degrees jump between their two ends, where on a circle they move as usual."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not (high - low > 300 and (0 <= low < high <= 360 or -180 <= low < high <= 180)):
+        return False
+    jumps = abs(np.diff(values[~np.isnan(values)]))
+    across, halfway = jumps > 300, (jumps > 150) & (jumps < 210)
+    if across.all() or across.sum() < fewest + halfway.sum():
+        return False
+    return bool(np.median(360 - jumps[across]) <= 3 * np.quantile(jumps[~across], 0.9))
+
+
+def rule_for(column: pd.Series, options: ReadOptions) -> str:
     """Return how a column is taken to a coarser step."""
-    rule = options.duplicates or "mean"
-    for column, _, asked in sorted(item.rpartition("=") for item in options.how or ()):
-        if not column.strip() or matches(column.strip(), [name]):
+    rule, name = options.duplicates or "mean", str(column.name)
+    for named, _, asked in sorted(item.rpartition("=") for item in options.how or ()):
+        if not named.strip() or matches(named.strip(), [name]):
             rule = asked.strip()
-    return "mean" if rule == "sum" and (name.endswith(BELOW) or is_angle(name, options)) else rule
+    return "mean" if rule == "sum" and (name.endswith(BELOW) or is_angle(column, options)) else rule
 
 
 def check_rules(names: Sequence[str], options: ReadOptions) -> None:
@@ -41,7 +61,7 @@ def check_rules(names: Sequence[str], options: ReadOptions) -> None:
             raise InputError(
                 f"--how takes names from --columns and --covariates. {error}"
             ) from None
-        if rule.strip() == "sum" and is_angle(name, options):
+        if rule.strip() == "sum" and matches(name, options.angles or ()):
             raise InputError(f"{name!r} is an angle, which has no sum. Use --how mean or last.")
 
 
@@ -52,7 +72,7 @@ def merged(column: pd.Series, keys: np.ndarray, rule: str, options: ReadOptions)
     if rule != "mean":
         return groups.agg(rule)
     mean, lowest = groups.mean(), groups.min()
-    if is_angle(str(column.name), options):
+    if is_angle(column, options):
         sine, cosine = (turn(np.radians(column)).groupby(keys).mean() for turn in (np.sin, np.cos))
         mean = np.degrees(np.arctan2(sine, cosine)).round(12) % 360
     return mean.where(lowest < groups.max(), lowest)
@@ -103,7 +123,7 @@ def coarsened(
     """Return a row for each distinct slot. A sum with fewer values than are `due` is unknown."""
     columns = {}
     for name, column in rows.items():
-        columns[name] = merged(column, slots, rule := rule_for(name, options), options)
+        columns[name] = merged(column, slots, rule := rule_for(column, options), options)
         if rule == "sum" and due is not None:
             short = (column.groupby(slots).count() < due) & columns[name].notna()
             columns[name] = columns[name].mask(short)
@@ -117,16 +137,15 @@ OFF_BEAT_SHARE = 0.12
 FEWEST_CHANGES = 12
 
 
-def held_values(column: pd.Series) -> np.ndarray:
+def held_values(values: np.ndarray, index: pd.Index | np.ndarray) -> np.ndarray:
     """Mark the repeats, where a column changes only on a beat slower than its rows."""
-    values, held = column.to_numpy(), np.zeros(len(column), bool)
-    known = ~np.isnan(values)
+    held, known = np.zeros(len(values), bool), ~np.isnan(values)
     values = values if known.all() else values[known]
     repeats = np.count_nonzero(same := values[1:] == values[:-1])
     if len(same) - repeats < FEWEST_CHANGES or repeats < 0.3 * len(same):
         return held
     seen = np.flatnonzero(known)
-    times = np.asarray(column.index[seen] - column.index[seen[0]])
+    times = np.asarray(index[seen] - index[seen[0]])
     times = times / np.timedelta64(1, "us") if times.dtype.kind == "m" else times.astype(float)
     changes, row = times[1:][~same], np.quantile(np.diff(times), 0.25)
     beat = _commonest(np.diff(changes))
@@ -150,7 +169,7 @@ def _commonest(values: np.ndarray) -> float:
 
 def without_repeats(frame: pd.DataFrame, drop: bool, notify: Notify) -> pd.DataFrame:
     for name in (name for name in frame if not str(name).endswith(BELOW)):
-        if (held := held_values(frame[name])).any():
+        if (held := held_values(frame[name].to_numpy(), frame.index)).any():
             outcome = (
                 "they are left out" if drop else "a fit leaves them out, or R would fall to zero"
             )

@@ -19,6 +19,7 @@ import pandas as pd
 from torchnpsem.environment import VERSION
 from torchnpsem.errors import InputError, WriteError, import_extra
 from torchnpsem.io.cells import SERIES, Grid, Result, matches, told_apart
+from torchnpsem.io.containers import flagged_bad
 from torchnpsem.io.options import (
     EXTRACT,
     MOST_COLUMNS,
@@ -65,7 +66,7 @@ def read_netcdf(contents: bytes, wanted: Sequence[str], whole: bool, notify: Not
         columns = {time.name: _times(netcdf, time, notify)}
         stated: dict[str, str] = {}
         for name in levels:
-            columns |= (own := _levels(numeric[name], dimension, name in asked, notify))
+            columns |= (own := _levels(numeric[name], numeric, dimension, name in asked, notify))
             stated |= dict.fromkeys(own, str(getattr(numeric[name], "units", "")))
     units = {place: stated[name] for place, name in enumerate(columns) if stated.get(name)}
     return replace(Grid.of(pd.DataFrame(columns)), units=units)
@@ -144,13 +145,24 @@ def _times(netcdf: ModuleType, time: Any, notify: Notify) -> Any:
             "datetime64[us]",
         )
     # Times stored as fractions of a day come back a few microseconds off.
-    return pd.DatetimeIndex(values).round("ms").where(known)
+    slow = len(values) < 2 or np.median(abs(np.diff(values))) > np.timedelta64(100, "ms")
+    return pd.DatetimeIndex(values).round("ms" if slow else "us").where(known)
 
 
-def _levels(variable: Any, dimension: str, asked: bool, notify: Notify) -> dict[str, Any]:
+def _levels(
+    variable: Any, variables: dict[str, Any], dimension: str, asked: bool, notify: Notify
+) -> dict[str, Any]:
     """Return a variable as one column, or as name[0], name[1], ... if it has several levels."""
-    values = np.moveaxis(_numbers(variable), variable.dimensions.index(dimension), 0)
-    name = variable.name
+    values, name = _numbers(variable), variable.name
+    for flags in map(variables.get, str(getattr(variable, "ancillary_variables", "")).split()):
+        if flags is not None and flags.dimensions == variable.dimensions[: flags.ndim]:
+            bad = flagged_bad(
+                _numbers(flags), {key: flags.getncattr(key) for key in flags.ncattrs()}
+            )
+            if count := np.isfinite(values[bad]).sum():
+                notify(f"{name!r}: {count} values that {flags.name} flags as bad are gaps")
+            values[bad] = np.nan
+    values = np.moveaxis(values, variable.dimensions.index(dimension), 0)
     values = values.reshape(len(values), -1)
     filled = np.flatnonzero(~np.isnan(values).all(0))
     if len(filled) > 1:

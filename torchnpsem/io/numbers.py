@@ -181,10 +181,8 @@ def blank_codes(
     values: np.ndarray, name: str, given: Collection[str] | None, notify: Notify
 ) -> np.ndarray:
     """Return `values` with NaN for the `given` codes, or if None for those that the values show."""
-    codes = find_codes(values, name, notify) if given is None else _parsed(given)
-    for code in codes:
-        found = (values == code) | (values == _in_float32(code))
-        if found.any():
+    for code in find_codes(values, name, notify) if given is None else _parsed(given):
+        if (found := (values == code) | (values == _in_float32(code))).any():
             words = (
                 f"{name!r}: {code:.10g} means missing ({found.sum()} values; --missing overrules)"
             )
@@ -193,20 +191,10 @@ def blank_codes(
     return values
 
 
-def plain_codes(values: np.ndarray) -> list[float]:
-    """Return the codes that are beyond doubt, at little cost where there is none."""
-    if not any(abs(end) >= 99 and _is_spelled_like_code(end) for end in _ends(values)):
-        return []
-    codes = find_codes(values, "", lambda _: None)
-    return [code for code in codes if abs(code) >= 99 and _is_spelled_like_code(code)]
-
-
 def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
-    # A code is the least or the most value, and is spelled like one or repeats.
+    # A code is the least or the most value, and is spelled like one, or repeats far from the rest.
     if not any(
-        end in _WEAK_CODES
-        or _is_spelled_like_code(end)
-        or np.count_nonzero(values == end) >= FEWEST_REPEATS
+        end in _WEAK_CODES or is_spelled_like_code(end) or _repeats_apart(end, values)
         for end in _ends(values)
     ):
         return []
@@ -215,10 +203,11 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
     while len(distinct):
         # Codes at the other end, or several at this one, must not pass for the data's range.
         ends = np.unique(np.r_[:3, -3:0] % len(distinct))
-        suspects = [end for end in ends if _is_spelled_like_code(distinct[end])]
+        suspects = [end for end in ends if is_spelled_like_code(distinct[end])]
         for end in (0, len(distinct) - 1):
             rest = np.delete(distinct, [end, *suspects])
             if _is_code(distinct[end], counts[end], rest):
+                _check_beyond_doubt(distinct[end], counts[end], rest, name)
                 codes.append(float(distinct[end]))
                 distinct, counts = np.delete(distinct, end), np.delete(counts, end)
                 break
@@ -233,7 +222,7 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
         )
     for end in (0, -1) if len(distinct) > 10 else ():
         rest = np.delete(distinct, end)
-        suspicious = counts[end] >= FEWEST_REPEATS or _is_spelled_like_code(distinct[end])
+        suspicious = counts[end] >= FEWEST_REPEATS or is_spelled_like_code(distinct[end])
         if suspicious and _gap(distinct[end], rest) > np.ptp(rest):
             notify(
                 Caution(
@@ -246,6 +235,13 @@ def find_codes(values: np.ndarray, name: str, notify: Notify) -> list[float]:
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
     return np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
+
+
+def _repeats_apart(end: float, values: np.ndarray) -> bool:
+    if np.count_nonzero(at_end := values == end) < FEWEST_REPEATS:
+        return False
+    rest = np.array(_ends(values[~at_end]))
+    return bool(_gap(end, rest) > np.ptp(rest))
 
 
 def _breaks_in(values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> bool:
@@ -267,7 +263,7 @@ def _in_float32(value: float) -> float:
     return float(np.float32(np.clip(value, -3e38, 3e38)))
 
 
-def _is_spelled_like_code(value: float) -> bool:
+def is_spelled_like_code(value: float) -> bool:
     single = value == _in_float32(value) and value % 1 != 0
     return abs(value) >= HUGE or bool(_CODE.fullmatch(f"{value:.{7 if single else 12}g}"))
 
@@ -277,7 +273,7 @@ def _gap(value: float, rest: np.ndarray) -> float:
 
 
 def _is_code(value: float, count: int, rest: np.ndarray) -> bool:
-    spelled = _is_spelled_like_code(value)
+    spelled = is_spelled_like_code(value)
     if not len(rest):
         return spelled and 99 <= abs(value) < HUGE and count >= FEWEST_REPEATS
     gap, span, repeated = _gap(value, rest), rest[-1] - rest[0], count >= FEWEST_REPEATS
@@ -301,6 +297,20 @@ def _is_code(value: float, count: int, rest: np.ndarray) -> bool:
     return impossible_sign or (
         gap > 0.5 * span and gap > (1.5 if repeated or fractions else 5) * tail
     )
+
+
+def _check_beyond_doubt(value: float, count: int, rest: np.ndarray, name: str) -> None:
+    """99.99 is no wave height, but beside prices near 50 it could be either."""
+    if not len(rest) or value < 0 <= rest[0]:
+        return
+    span, size = rest[-1] - rest[0], abs(rest[[0, -1]]).max()
+    # Where the values fill their scale, as speeds do, less is out of reach. 999 is 2.78 turns.
+    if _gap(value, rest) < 10 * span and abs(value) < (2 if 2 * span > size else 2.75) * size:
+        raise InputError(
+            f"Column {name!r} has {count} value(s) of {value:.10g}, and its others go from "
+            f"{rest[0]:.6g} to {rest[-1]:.6g}. That could be a code for missing, or a measurement. "
+            f"Say which with --missing {value:.10g} or --missing none."
+        )
 
 
 def _parsed(given: Collection[str]) -> list[float]:

@@ -2,7 +2,7 @@
 
 import re
 import zoneinfo
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -15,6 +15,7 @@ LARGEST_UNPACKED_BYTES = 2**30
 MOST_COLUMNS = 10_000
 MOST_VALUES = 200_000_000
 MOST_STEPS = 20_000_000
+NONE = "none"  # for --time, --by, --angles and --missing: infer nothing
 HOW = ("sum", "mean", "last")
 Notify = Callable[[str], None]
 
@@ -48,6 +49,7 @@ class ReadOptions:
     every_row: bool | None = None
     # For filling: long breaks are gaps too. A text is the longest gap that is wanted.
     bridges: bool | str | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -63,7 +65,9 @@ class ReadOptions:
                 raise InputError(f"--where {condition!r} has no '='. Write it as site=north.")
         for rule in self.how or ():
             check_choice("--how", rule.rpartition("=")[2].strip(), HOW)
-        if isinstance(self.timezone, str) and not re.fullmatch(r"[-+]\d\d:\d\d", self.timezone):
+        if isinstance(self.timezone, str) and not re.fullmatch(
+            r"(UTC)?[-+]\d\d:\d\d", self.timezone
+        ):
             _check_zone(self.timezone)
 
 
@@ -76,6 +80,13 @@ def _check_zone(name: str) -> None:
             f"--timezone {name!r} is not known. Give a name such as "
             f"{close[0] if close else 'Europe/Paris'}, or an offset such as +01:00."
         ) from None
+
+
+def day_order(day_first: bool | None, month_first: bool | None) -> bool | None:
+    """Return whether the day comes first."""
+    if month_first is not None and day_first == month_first:
+        raise InputError("--day-first and --month-first contradict each other. Give one.")
+    return day_first if month_first is None else not month_first
 
 
 def as_conditions(given: Any) -> tuple[str, ...] | None:
@@ -109,3 +120,33 @@ def damage_reported(kind: str) -> Iterator[None]:
         raise InputError(
             f"This {kind} cannot be read ({error}). Download it again, or export it as CSV."
         ) from error
+
+
+def frame_options(
+    time: str | Sequence[str] | None = None,
+    by: str | Sequence[str] | None = None,
+    every: str | None = None,
+    missing: float | Sequence[float] | None = None,
+    angles: str | Sequence[str] = (),
+    how: str | Mapping[str, str] | None = None,
+    timezone: str | None = None,
+    day_first: bool | None = None,
+    duplicates: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    month_first: bool | None = None,
+) -> ReadOptions:
+    """Check the arguments by which every method reads a frame. `impute` describes them."""
+    return ReadOptions(
+        as_names(time),
+        every,
+        as_names(missing),
+        day_order(day_first, month_first),
+        duplicates=duplicates,
+        where=as_conditions(where),
+        by=",".join(as_names(by) or ()) or None,
+        timezone=timezone,
+        how=as_conditions(how),
+        angles=as_names(angles),
+        every_row=True,
+        bridges=True,
+    )

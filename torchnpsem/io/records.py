@@ -12,8 +12,9 @@ from torchnpsem.io.cells import Grid, find_column, matches, rejoined
 from torchnpsem.io.dates import Times, in_zone
 from torchnpsem.io.merging import merge_repeats
 from torchnpsem.io.numbers import BELOW, below_a_limit, blank_codes, indicators, to_numbers
-from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.io.options import NONE, Notify, ReadOptions
 from torchnpsem.io.stations import check_one_station, labels_as_spelled
+from torchnpsem.io.ticks import unrounded
 from torchnpsem.io.time_columns import find_times
 
 
@@ -26,6 +27,10 @@ class Roles:
     time_columns: list[int]
     by: list[int]
     asked: bool  # whether the values were named, or are all that may hold numbers
+    width: int = 0  # of a frame: its own columns, which its index and its covariates follow
+    any_order: bool = (
+        False  # whether sites go by their labels, so that the rows' order is no matter
+    )
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def roles_in(
     if len(set(chosen.values())) < len(columns or ()):
         raise InputError(f"A column is named twice in {list(columns or ())}. Name each once.")
     by = []
-    if options.by is not None:
+    if options.by not in (None, NONE):
         names = [options.by] if matches(options.by, grid.names) else options.by.split(",")
         by = [find_column(name.strip(), grid.names) for name in names]
     times, time_columns = find_times(grid, [*chosen.values(), *by, *not_times], options, notify)
@@ -76,14 +81,15 @@ def records_in(
         for column in roles.by[1:]:
             labels = labels + ", " + labels_as_spelled(grid, column)
         groups, seen = labels.groupby(labels.to_numpy()).indices, frame.notna().to_numpy().any(1)
-        groups = {label: groups[label] for label in labels.unique() if seen[groups[label]].any()}
+        order = sorted(groups) if roles.any_order else labels.unique()
+        groups = {label: groups[label] for label in order if seen[groups[label]].any()}
         if not groups:
             raise InputError(f"{list(frame)} have no values. Choose other columns.")
-    elif options.duplicates is None and (times is not None or options.time is None):
+    elif not (options.duplicates or options.by) and (times is not None or options.time is None):
         taken = [*roles.time_columns, *(roles.values.values() if roles.asked else ())]
         others = [column for column in grid.cells if column not in taken]
         order = groups[None] if times is None else times.values
-        check_one_station(grid, others, order, frame, notify)
+        check_one_station(grid, others, order, frame)
     if times is None:
         notify("no time column: each row is one step")
         return {
@@ -176,6 +182,9 @@ def _in_time_order(
         )
         order = index.argsort(kind="stable")
         frame, rows = frame.iloc[order], rows[order]
+    if (even := unrounded(frame.index, options.every)) is not frame.index:
+        notify("the times are rounded, and are read as the even ones that they come from")
+        frame = frame.set_axis(even)
     values = merge_repeats(frame, options, notify)
     places = np.arange(len(rows)) if values is frame else pd.factorize(frame.index)[0]
     return Records(values, True, times.day_first, rows, places)

@@ -121,7 +121,9 @@ def transposed(rows: list[list[str]], notify: Notify) -> bytes:
     yearly = bool(_YEAR.fullmatch(lines[0][0]))
     lines = [[line[0][:4], *line[1:]] for line in lines] if yearly else lines
     text = io.StringIO()
-    csv.writer(text, delimiter="\t").writerows([["year" if yearly else "time", *names], *lines])
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        [["year" if yearly else "time", *names], *lines]
+    )
     return text.getvalue().encode()
 
 
@@ -147,7 +149,11 @@ def table_in_json(contents: bytes) -> bytes:
         raise InputError("The file is JSON, with no list of records in it. Download it as CSV.")
     width = len({name for record in records for name in record})
     check_limit(width, MOST_COLUMNS, "The number of columns", "Download it as CSV.")
-    return pd.DataFrame(records, dtype=object).to_csv(sep="\t", index=False).encode()
+    return (
+        pd.DataFrame(records, dtype=object)
+        .to_csv(sep="\t", index=False, lineterminator="\n")
+        .encode()
+    )
 
 
 def _tables(node: Any) -> Iterator[list[dict[str, Any]]]:

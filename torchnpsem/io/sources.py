@@ -30,7 +30,7 @@ from torchnpsem.io.options import (
     check_limit,
     damage_reported,
 )
-from torchnpsem.io.text import read_text
+from torchnpsem.io.text import as_utf8, read_text
 
 # A sheet may have this many places for each filled cell, or this many in all.
 SPARSEST_SHEET, MOST_SPARSE_CELLS = 20, 1_000_000
@@ -63,7 +63,7 @@ def read_spreadsheet(
     notify(f"sheet {fitting[0]!r}")
     # As text, the sheet's titles, units and cells typed as text get the same care as a CSV's.
     cells = sheets[fitting[0]].map(lambda cell: " ".join(str(cell).split()))
-    text = cells.to_csv(sep="\t", header=False, index=False)
+    text = cells.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
     return read_text(text.encode(), wanted, options, notify, separator="\t")
 
 
@@ -134,7 +134,7 @@ def open_source(path: Path, wanted: Sequence[str], options: ReadOptions, notify:
         return read_parquet(contents)
     if contents.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
         return read_netcdf(contents, wanted, bool(options.every_row), notify)
-    return read_text(contents, wanted, options, notify)
+    return read_text(as_utf8(contents, options.encoding, notify), wanted, options, notify)
 
 
 def _unpacked(contents: bytes, wanted: Sequence[str], notify: Notify) -> bytes:

@@ -4,13 +4,14 @@ import re
 import shlex
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError
 from torchnpsem.io.cells import Grid, bare, find_column, kind_of, matches
-from torchnpsem.io.options import Caution, Notify
+from torchnpsem.io.options import Notify
 
 LABEL_NAME = re.compile(
     r"(.*[\W_])?(site|station|stn|stat|sensor|location|device|buoy|logger|node|series|variable|"
@@ -20,10 +21,6 @@ LABEL_NAME = re.compile(
 MOST_LABELS_SHARE = 0.25
 # Apart, stations are this much smoother than their rows in time order.
 SMOOTHER_APART = 0.4
-
-
-class SeveralSeries(InputError):
-    """A long table was given as one series."""
 
 
 def labels_in(cells: pd.Series) -> pd.Series:
@@ -58,16 +55,16 @@ def selected(grid: Grid, conditions: Sequence[str], notify: Notify) -> Grid:
 
 
 def check_one_station(
-    grid: Grid, others: list[int], times: np.ndarray, values: pd.DataFrame, notify: Notify
+    grid: Grid, others: list[int], times: np.ndarray, values: pd.DataFrame
 ) -> None:
-    """Refuse rows that a column among `others` shows to be several series at once."""
+    """Refuse rows that columns among `others` show to be several series."""
     others = [column for column in others if list(values) != [grid.names[column]]]
     if not others or len(times) < 2:
         return
     order = np.argsort(times, kind="stable")
     order = order[~pd.isna(times[order])]
     repeats = times[order][1:] == times[order][:-1]
-    repeated = 10 * repeats.sum() > 3 * len(repeats)
+    repeated, keys, doubted = 10 * repeats.sum() > 3 * len(repeats), {}, []
     for column in others:
         cells, name = grid.cells[column], grid.names[column]
         named, numeric = bool(LABEL_NAME.fullmatch(bare(name))), cells.dtype.kind in "fiub"
@@ -78,30 +75,36 @@ def check_one_station(
             continue
         kinds = [kind_of(str(label)) for label in distinct[:50]]
         worded = 2 * kinds.count("text") > len(kinds) - kinds.count("empty")
-        changes = codes[1:] != codes[:-1]
-        parted = repeated and changes[repeats].all()
-        if not worded and not parted and (not named or _is_measured(cells, distinct)):
-            continue
-        first = values.iloc[order, int(values.columns[0] == name)]
-        smoother = (
-            first.groupby(codes).diff().abs().mean() < SMOOTHER_APART * first.diff().abs().mean()
-        )
-        mixed = changes.sum() >= 2 * len(distinct)
-        labels = list(labels_in(pd.Series(distinct)))
-        advice = (
-            f"Choose one with --where {shlex.quote(f'{name}={labels[0]}')}, or take each as a "
-            f"sequence with --by {shlex.quote(name)}."
-        )
-        if parted or (mixed and (named or (smoother and changes.mean() > 0.5))):
-            raise SeveralSeries(
-                f"The table holds a series for each {name!r}: {labels[:8]}. {advice}"
-            )
-        if named:
-            notify(
-                Caution(
-                    f"{name!r} changes, as from {labels[0]!r}, but the rows are joined. {advice}"
-                )
-            )
+        keys[column], first = codes, values.iloc[order, int(values.columns[0] == name)]
+        if named and (worded or not _is_measured(cells, distinct)):
+            doubted.append(column)
+        elif worded and (codes[1:] != codes[:-1]).mean() > 0.5:
+            apart = first.groupby(codes).diff().abs().mean()
+            doubted += [column] * bool(apart < SMOOTHER_APART * first.diff().abs().mean())
+    if by := (_parting(keys, times[order]) if repeated else []) or doubted[:1]:
+        refuse_as_several(grid, by)
+
+
+def _parting(keys: dict[int, np.ndarray], times: np.ndarray) -> list[int]:
+    """Return keys that tell apart the rows of each time, with none to spare."""
+    table, found = pd.DataFrame(keys | {-1: times}), list(keys)
+    if table.duplicated().any():
+        return []
+    for column in reversed(keys):
+        if not table[[-1, *(key for key in found if key != column)]].duplicated().any():
+            found.remove(column)
+    return found
+
+
+def refuse_as_several(grid: Grid, by: list[int]) -> NoReturn:
+    names = [grid.names[column] for column in by]
+    labels = list(labels_in(grid.cells[by[0]]).unique())
+    raise InputError(
+        f"The table holds several series, one for each {' and '.join(map(repr, names))}: "
+        f"{labels[:8]}. Choose one with --where {shlex.quote(f'{names[0]}={labels[0]}')}, or take "
+        f"each as a sequence with --by {shlex.quote(','.join(names))}. If it is one series, say "
+        "--by none."
+    )
 
 
 def _is_measured(cells: pd.Series, distinct: pd.Index) -> bool:

@@ -12,17 +12,30 @@ import pandas as pd
 
 from torchnpsem.errors import InputError
 from torchnpsem.io.cells import Grid, rejoined
+from torchnpsem.io.containers import censored
 from torchnpsem.io.merging import check_rules, without_repeats
 from torchnpsem.io.numbers import BELOW
 from torchnpsem.io.options import Caution, Notify, ReadOptions
 from torchnpsem.io.records import Records, Roles, records_in
+from torchnpsem.io.stations import labels_in
 from torchnpsem.io.ticks import Ticks
-from torchnpsem.io.time_grid import Gridded, TimeGrid, join_covariates, on_grid
+from torchnpsem.io.time_grid import (
+    Gridded,
+    TimeGrid,
+    check_no_strays,
+    following_index,
+    join_covariates,
+    on_grid,
+    reaches,
+    spelled_like,
+)
 
 # Opens a stretch of work whose notices and errors are about one input.
 About = Callable[[], AbstractContextManager[Notify]]
 # Fewer rows do not show their step.
 FEWEST_ROWS = 3
+# Marks a frame whose codes for missing are settled, so that a model does not look for them again.
+CODES_READ = "torchnpsem.codes_read"
 
 
 @dataclass(frozen=True)
@@ -32,13 +45,13 @@ class Source:
     grid: Grid
     roles: Roles
     options: ReadOptions
-    placed: list[tuple[Records, Gridded]]
+    placed: dict[str | None, tuple[Records, Gridded]]  # by site
 
     @cached_property
     def steps(self) -> np.ndarray:
         """Of each row, its place in `Table.frame`; or -1."""
         steps, first = np.full(len(self.grid.cells), -1), 0
-        for records, gridded in self.placed:
+        for records, gridded in self.placed.values():
             places = gridded.places[records.places]
             steps[records.rows] = np.where(places < 0, -1, places + first)
             first += sum(map(len, gridded.sequences))
@@ -51,7 +64,7 @@ class Table:
 
     sequences: list[pd.DataFrame]
     covariates: list[pd.DataFrame] | None
-    covariate_records: pd.DataFrame | None  # at their own times, which may reach further
+    covariate_records: list[pd.DataFrame]  # for each sequence, at times that may reach further
     grid: TimeGrid
     timed: bool
     day_first: bool | None
@@ -122,25 +135,31 @@ def table_in(
     sequences: list[pd.DataFrame] = []
     joined: list[pd.DataFrame] = []
     labels: list[str] = []
+    reaching: list[pd.DataFrame] = []
     for label, records in stations.items():
         parts, time_grid, _ = gridded[label]
         sequences += map(_with_marks, parts)
+        for part in sequences[-len(parts) :]:
+            part.attrs[CODES_READ] = True
         labels += [str(label)] * len(parts)
         extra = records.values[own] if own else extra
         if extra is not None:
             with about_covariates() as say:
                 whole = join_covariates(extra, pd.concat(parts).index, time_grid, options, say)
+            reaching += [extra] * len(parts)
             joined += [whole.iloc[a:b] for a, b in pairwise(np.cumsum([0, *map(len, parts)]))]
     return Table(
         sequences,
         joined or None,
-        extra,
+        reaching,
         time_grid,
         first.timed,
         first.day_first,
         [],
-        labels if options.by else None,
-        source=Source(grid, roles, options, [(stations[key], gridded[key]) for key in stations]),
+        labels if roles.by else None,
+        source=Source(
+            grid, roles, options, {key: (stations[key], gridded[key]) for key in stations}
+        ),
     )
 
 
@@ -176,7 +195,6 @@ def _with_marks(frame: pd.DataFrame) -> pd.DataFrame:
     names = [name for name in frame if not name.endswith(BELOW)]
     if len(names) == frame.shape[1]:
         return frame
-    from torchnpsem.io.containers import censored
 
     return censored(frame[names], frame.reindex(columns=[name + BELOW for name in names]) == 1)
 
@@ -188,3 +206,49 @@ def _columns_of(covariate: str, frame: pd.DataFrame) -> list[str]:
     if not names:
         raise InputError(f"There is no column {covariate!r}. Check --covariates.")
     return names
+
+
+def ahead_of(
+    table: Table, place: int, labels: pd.Index | None, steps: int, future: Any
+) -> tuple[int, pd.Index, Any]:
+    """Return how much of a sequence is a forecast's past, and the index and covariates after that.
+
+    The index is spelled as the user's `labels` are. Unless `future` covariates are given, they are
+    the table's own.
+    """
+    assert table.source is not None
+    y, grid, source = table.sequences[place], table.grid, table.source
+    site = table.labels[place] if table.labels else None
+    if table.timed:
+        check_no_strays(source.placed[site][0].values.index, grid)
+    if future is None and table.covariate_records:
+        records = table.covariate_records[place]
+        if not reaches(records, grid.following(y.index, steps)):
+            # Rows past the last observation may be there to hold the future covariates.
+            y = y.loc[: y.last_valid_index()]
+        if not reaches(records, index := grid.following(y.index, steps)):
+            raise InputError(
+                f"A forecast needs the covariates {list(records)} up to {index[-1]}, but they end "
+                f"at {records.dropna().index.max()}. Add rows with those and nothing else, give "
+                "future_covariates= (--covariates-file), or forecast fewer steps."
+            )
+        future = join_covariates(records, index, grid, source.options, lambda _: None).to_numpy()
+        future = pd.DataFrame(future, columns=records.columns)
+    elif isinstance(future, pd.DataFrame):
+        future = _of_site(future, [source.grid.names[column] for column in source.roles.by], site)
+    index = grid.following(y.index, steps)
+    if labels is not None:
+        index = (
+            spelled_like(index, labels) if table.timed else following_index(labels, len(y), steps)
+        )
+    return len(y), index, future
+
+
+def _of_site(table: pd.DataFrame, keys: list[str], site: str | None) -> pd.DataFrame:
+    table = table.reset_index([key for key in keys if key in table.index.names])
+    if keys and set(keys) <= set(table):
+        table = table[table[keys].apply(labels_in).agg(", ".join, axis=1) == site].drop(
+            columns=keys
+        )
+    dated = [name for name, kind in table.dtypes.items() if kind.kind == "M"]
+    return table.set_index(dated[0]) if dated else table

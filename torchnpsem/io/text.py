@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from torchnpsem.errors import InputError
 from torchnpsem.io import layout
@@ -25,58 +26,27 @@ from torchnpsem.io.numbers import decimal_mark_shown_by
 from torchnpsem.io.options import MOST_COLUMNS, MOST_STEPS, Notify, ReadOptions, check_limit
 from torchnpsem.io.shapes import MOST_TITLE_LINES, line_of_times, table_in_json, transposed
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-SNIFFED_BYTES = 65536
+# A few letters among numbers cannot tell all code pages apart: in most, "°C" is a valid letter.
+ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 
 
-def as_utf8(contents: bytes, notify: Notify) -> bytes:
-    plain = contents.isascii()
-    encoding = "utf-8" if plain and b"\x00" not in contents[:SNIFFED_BYTES] else _encoding(contents)
-    if encoding != "utf-8":
-        contents = contents.decode(encoding, "replace").encode()
-    contents = contents if plain else contents.replace(codecs.BOM_UTF8, b"")
-    contents = contents.rstrip(b"\x00\x1a")
-    if (
-        b"\x00" in contents
-        or len(re.findall(rb"[\x01-\x08\x0e-\x19]", contents[:SNIFFED_BYTES])) > 10
-    ):
+def as_utf8(contents: bytes, encoding: str | None, notify: Notify) -> bytes:
+    text = from_bytes(
+        contents, threshold=1, cp_isolation=[encoding] if encoding else ENCODINGS
+    ).best()
+    if text is not None and text.encoding not in ("ascii", "utf_8"):
+        notify(f"encoding {text.encoding} (--encoding overrules)")
+        contents = text.output()
+    contents = contents.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
+    if text is None or b"\x00" in contents:
         raise InputError(
             "The file is not text, a spreadsheet, Parquet or NetCDF, or it is damaged. Export "
-            "the data as CSV."
+            "the data as CSV in UTF-8, or name its code page with --encoding."
         )
-    if encoding != "utf-8":
-        notify(f"encoding {encoding}")
     if b"\r" in contents:
         contents = re.sub(rb"\r+\n", b"\n", contents) if b"\r\r\n" in contents else contents
         contents = contents.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return contents
-
-
-def _encoding(contents: bytes) -> str:
-    for mark, encoding in MARKS:
-        if contents.startswith(mark):
-            return encoding
-    sample = contents[:SNIFFED_BYTES]
-    for zeros, encoding in ((sample[1::2], "utf-16-le"), (sample[::2], "utf-16-be")):
-        if zeros.count(0) > 0.8 * len(zeros) and sample.count(0) < 0.6 * len(sample):
-            return encoding
-    try:
-        contents.isascii() or contents.decode()
-    except UnicodeDecodeError:
-        # Western text has lone accented letters, too few for statistics to tell its code page.
-        if not re.search(rb"[\x80-\xff]{3}", sample):
-            return "cp1252"
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(b"\n".join(re.findall(rb".*[\x80-\xff].*", sample)[:100])).best()
-        return best.encoding if best else "cp1252"
-    return "utf-8"
 
 
 # A long text is parsed in pieces that stay in the processor's cache.
@@ -256,7 +226,6 @@ def read_text(
     notify: Notify,
     separator: str | None = None,
 ) -> Grid:
-    contents = as_utf8(contents, notify)
     if re.match(rb'\s*((\[\s*)?\{\s*["}]|\[\s*\[)', contents):
         notify("JSON records")
         contents, separator = table_in_json(contents), "\t"

@@ -73,6 +73,40 @@ def fits(ticks: np.ndarray, step: int, phase: int) -> bool:
     return bool((np.abs(offsets) > JITTER * step).mean() <= STRAY_SHARE)
 
 
+def unrounded(times: pd.Index, every: str | None) -> pd.Index:
+    """Return the even times that these, in order, are when printed with few digits."""
+    if len(times) < 8 or not times.is_unique:
+        return times
+    head = Ticks.of(times[:2000], None)
+    if head.kind not in ("dates", "numbers") or _rounded_slots(head, times[:2000]) is None:
+        return times
+    clock = Ticks.of(times, None)
+    if (slots := _rounded_slots(clock, times)) is None:
+        return times
+    ticks, unit = clock.ticks(times), 10**6 if clock.kind == "dates" else clock.ticks_per_unit
+    digit, fitted = np.gcd.reduce(np.diff(ticks)), np.polyfit(slots, ticks - ticks[0], 1)[0]
+    asked = [] if every is None else [clock.parse_step(every)]
+    for step in (*asked, unit / max(round(unit / fitted), 1), fitted):
+        if np.ptp(ticks - ticks[0] - step * slots) <= 1.02 * digit + slots[-1] * (step in asked):
+            return clock.index(ticks[0] + round(step) * slots)
+    return times
+
+
+def _rounded_slots(clock: "Ticks", times: pd.Index) -> np.ndarray | None:
+    """Rounding shows as two spacings that differ by the last digit."""
+    spacings = np.diff(clock.ticks(times))
+    digit, least = np.gcd.reduce(spacings), spacings.min()
+    near, unit = (
+        spacings[spacings <= least + digit],
+        10**6 if clock.kind == "dates" else clock.ticks_per_unit,
+    )
+    # Single and double digits are also what absent rows look like.
+    absent = least == digit and (digit >= unit or near.mean() < 1.5 * digit)
+    if not least or near.max() == least or absent or digit > unit or np.log10(unit / digit) % 1:
+        return None
+    return np.r_[0, np.cumsum(np.round(spacings / near.mean()).clip(1))].astype(np.int64)
+
+
 def round_step(ticks: np.ndarray, kind: str) -> int:
     """Return a step near the usual spacing, to suggest where none fits."""
     usual = max(float(np.median(np.diff(ticks))), 1.0)

@@ -22,7 +22,7 @@ from torchnpsem.io.date_parts import (
     unnamed_parts,
 )
 from torchnpsem.io.dates import MICROSECONDS, Times, by_the_calendar, parse_clocks, parse_texts
-from torchnpsem.io.options import Notify, ReadOptions
+from torchnpsem.io.options import NONE, Notify, ReadOptions
 from torchnpsem.io.stations import LABEL_NAME
 
 PART_NAMES = {
@@ -48,7 +48,9 @@ EVENT = re.compile(r"max|minimum|gust|peak|sun(rise|set)|high|lowest")
 HOURS_FROM_TO = re.compile(r"(\d\d?:\d\d)\s*[-\u2013]\s*(\d\d?:\d\d)")
 # Packed dates need no name among the first columns, which a station's codes and place may fill.
 LEADING_COLUMNS = 8
-COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour")
+COUNTER_NAMES = ("t", "step", "seconds", "year", "day", "hour", "x_value", "x-axis")
+# An instrument may call its first column anything, but states its unit.
+AXIS_UNIT = re.compile(r"[mun\u00b5]?s|sec(ond)?s?|sequence", re.IGNORECASE)
 EPOCH_UNITS = {1e8: MICROSECONDS, 1e11: 1000, 1e14: 1, 1e17: 1e-3}
 SPREADSHEET_DAY_ZERO = np.datetime64("1899-12-30", "us")
 MODIFIED_JULIAN_ZERO = np.datetime64("1858-11-17", "us")
@@ -58,7 +60,7 @@ def find_times(
     grid: Grid, taken: Collection[int], options: ReadOptions, notify: Notify
 ) -> tuple[Times | None, list[int]]:
     """Return each row's time and the columns that give it. `taken` columns hold the values."""
-    if options.time is not None and [name.casefold() for name in options.time] == ["none"]:
+    if options.time is not None and [name.casefold() for name in options.time] == [NONE]:
         return None, []
     if options.time is None:
         columns = [column for column in grid.cells if column not in taken]
@@ -228,7 +230,11 @@ def _decimal_years(
         timelike = column in named or (
             ordered > 0.95 and (years or re.fullmatch(r"column\d", name))
         )
-        if timelike and are_decimal_years(values, years) and packed_dates(values) is None:
+        if (
+            timelike
+            and are_decimal_years(values, years)
+            and packed_dates(values, True, False) is None
+        ):
             return column
     return None
 
@@ -242,14 +248,19 @@ def _from_numbers(
     notify: Notify,
 ) -> tuple[Times, list[int]] | None:
     counters = [column for column in columns if bare(grid.names[column]) in COUNTER_NAMES]
+    counters += [
+        column for column in columns[:1] if AXIS_UNIT.fullmatch(grid.unit_of(column) or "")
+    ]
     numeric = [c for c in (*named, *counters, *columns[:LEADING_COLUMNS]) if kinds[c] == "number"]
     for column in numeric:
         values = _numbers(grid.cells[column])
         steps = np.diff(values[np.isfinite(values)])
         ordered = steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.98
+        if options.by and column in counters:  # Each site counts its own steps.
+            named, ordered = [*named, column], True
         if not ordered and column not in named:
             continue
-        if (dates := packed_dates(values)) is not None:
+        if (dates := packed_dates(values, options.day_first, column in named)) is not None:
             return Times(dates), [column]
         name = bare(grid.names[column])
         if name == "mjd":

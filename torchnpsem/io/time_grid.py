@@ -5,15 +5,17 @@ Absent rows become gaps, and a very long break begins a new sequence.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchnpsem.errors import InputError, listed
+from torchnpsem.io.containers import comparable
 from torchnpsem.io.merging import coarsened, is_angle, merged, rows_per_step, rule_for
 from torchnpsem.io.options import MOST_STEPS, Caution, Notify, ReadOptions, check_limit
 from torchnpsem.io.ticks import (
+    JITTER,
     Ticks,
     candidate_steps,
     find_phase,
@@ -38,6 +40,9 @@ class TimeGrid:
     step: int
 
     def following(self, index: pd.Index, count: int) -> pd.Index:
+        # Such as the last weekday of each month, which is no fixed day.
+        if self.clock.kind == "months" and (offset := _calendar_of(index, self.step)):
+            return pd.date_range(index[-1], periods=count + 1, freq=offset, name="time")[1:]
         last = self.clock.ticks(index[-1:])[0]
         return self.clock.index(last + self.step * np.arange(1, count + 1))
 
@@ -49,6 +54,13 @@ class TimeGrid:
             86400 * self.step if self.clock.kind == "weekdays" else self.clock.seconds(self.step)
         )
         return steps_in(length, flag, seconds)
+
+
+def _calendar_of(index: pd.Index, months: int) -> Any:
+    offsets = (pd.offsets.BMonthEnd(months), pd.offsets.BMonthBegin(months))
+    return next(
+        (x for x in offsets if len(index) > 3 and all(map(x.is_on_offset, index[-24:]))), None
+    )
 
 
 class Gridded(NamedTuple):
@@ -118,7 +130,7 @@ def on_grid(frame: pd.DataFrame, options: ReadOptions, notify: Notify) -> Gridde
     if moved:
         notify(f"moved {moved} rows to the nearest step")
     if merged:
-        rules = " or ".join(sorted({rule_for(name, options) for name in frame}))
+        rules = " or ".join(sorted({rule_for(column, options) for _, column in frame.items()}))
         notify(f"{merged} rows share a step with another; their {rules} is used (--how overrules)")
     _notice_breaks(sequences, bool(options.bridges), notify)
     return Gridded(sequences, grid, places)
@@ -204,7 +216,7 @@ def _find_step(
         f"The rows are not evenly spaced: they lie from {spacings.min()} to {spacings.max()} "
         f"apart, typically {spacings.median()}. Choose a step, such as "
         f"--every {clock.describe(round_step(ticks, clock.kind))} and values within one step "
-        "are then averaged."
+        "are then averaged; or take each row as a step, with --time none."
     )
 
 
@@ -219,28 +231,26 @@ def _holds(times: np.ndarray, rows: pd.DataFrame, step: int, may_merge: bool) ->
     return not (groups.min() < groups.max()).to_numpy().any()
 
 
-# Past this share of steps outside a covariate's period, the files probably do not belong together.
-LARGEST_UNCOVERED_SHARE = 0.5
+# Past its ends a covariate is held for so many steps, or while it moves by this share of its
+# spread.
+HELD_STEPS, HELD_SHARE = 3, 0.2
 
 
 def join_covariates(
     records: pd.DataFrame, index: pd.Index, grid: TimeGrid, options: ReadOptions, notify: Notify
 ) -> pd.DataFrame:
-    """Interpolate linearly in time, holding the first and last values at the ends.
+    """Interpolate linearly in time, holding the first and last values a little past the ends.
 
     One that has several values in a step is first taken to that step.
     """
     wanted, joined = _positions(index, records.index), {}
     zone, own_zone = (getattr(times, "tz", None) for times in (index, records.index))
-    if (zone is None) != (own_zone is None):
-        notify(
-            Caution(
-                "of the series and its covariates only one names a time zone; the other's times "
-                "are taken as UTC (--timezone overrules)"
-            )
+    if (zone is None) != (own_zone is None) and index.dtype.kind == records.index.dtype.kind:
+        raise InputError(
+            "Of the series and its covariates, only one names a time zone. Give the other's, as "
+            "--timezone UTC."
         )
-    if zone is not None or own_zone is not None:
-        records = (records if own_zone else records.tz_localize("UTC")).tz_convert(zone)
+    records = records if zone is None else records.tz_convert(zone)
     for name in records:
         column = records[name].dropna()
         if column.empty:
@@ -248,12 +258,16 @@ def join_covariates(
         column = _at_the_step(column, index, grid, options, notify)
         known = _positions(column.index, index)
         outside = (wanted < known[0]) | (wanted > known[-1])
-        if outside.mean() > LARGEST_UNCOVERED_SHARE:
+        step = _positions(grid.ends(index[:1]), index)[0] - wanted[0]
+        beyond = max(known[0] - wanted[0], wanted[-1] - known[-1])
+        if beyond > (HELD_STEPS + JITTER) * step and _moves_within(beyond, known, column):
             raise InputError(
                 f"The covariate {name!r} runs from {column.index[0]} to {column.index[-1]}, which "
-                f"misses most of {index[0]} to {index[-1]}. Give covariates for that period."
+                f"misses {outside.sum()} steps of {index[0]} to {index[-1]}. Give covariates for "
+                "that period, or leave out those rows."
             )
-        holes = int((~np.isin(wanted, known)).sum())
+        nearest = known[np.searchsorted(known, wanted - JITTER * step).clip(max=len(known) - 1)]
+        holes = int((abs(nearest - wanted) > JITTER * step).sum())
         if holes:
             ends = f", {outside.sum()} of them past its ends by the nearest value"
             notify(
@@ -262,11 +276,20 @@ def join_covariates(
                     + ends * bool(outside.any())
                 )
             )
-        if is_angle(name, options):
+        if is_angle(column, options):
             joined[name] = np.interp(wanted, known, np.unwrap(column.to_numpy(), period=360)) % 360
         else:
             joined[name] = np.interp(wanted, known, column.to_numpy())
     return pd.DataFrame(joined, index=index)
+
+
+def _moves_within(length: float, times: np.ndarray, column: pd.Series) -> bool:
+    """Within its own spacing, a coarse covariate says no more between its rows than past them."""
+    if 2 * length > np.ptp(times):
+        return True
+    values, early = column.to_numpy(), times + length <= times[-1]
+    changes = np.interp(times[early] + length, times, values) - values[early]
+    return length > np.median(np.diff(times)) and np.mean(changes**2) > HELD_SHARE**2 * values.var()
 
 
 def _at_the_step(
@@ -278,7 +301,7 @@ def _at_the_step(
     inside = (slots >= 0) & (ticks < begins[slots] + grid.step)
     if inside.sum() < 2 or grid.step <= COARSER * np.median(np.diff(ticks)):
         return column
-    rule, slots = rule_for(str(column.name), options), slots[inside]
+    rule, slots = rule_for(column, options), slots[inside]
     found = merged(column[inside], slots, rule, options)
     times = index[found.index]
     whole = TimeGrid(grid.clock.of_whole_periods(), grid.step)
@@ -309,3 +332,52 @@ def _positions(index: pd.Index, other: pd.Index) -> np.ndarray:
     if isinstance(index, pd.DatetimeIndex):
         return index.as_unit("us").asi8.astype(np.float64)
     return index.to_numpy(np.float64)
+
+
+# So few last rows, so many steps after all the others, may well have a mistyped time.
+MOST_STRAYS, STRAY_STEPS = 3, 30
+
+
+def check_no_strays(times: pd.Index, grid: TimeGrid) -> None:
+    """A forecast starts from the last of these `times`."""
+    absent = np.diff(grid.clock.ticks(times)) // grid.step
+    earlier, last = absent[:-MOST_STRAYS], absent[-MOST_STRAYS:]
+    if len(earlier) and last.max() > max(STRAY_STEPS, 3 * earlier.max()):
+        raise InputError(
+            f"The row at {times[last.argmax() - MOST_STRAYS]} lies {last.max():,} steps after the "
+            "others, and the forecast would start from there. Correct its time; or if that is "
+            "right, add empty rows for the steps before it."
+        )
+
+
+def following_index(index: pd.Index | None, length: int, steps: int) -> pd.Index:
+    """Continue an index of times or numbers; any other continues as step numbers."""
+    times = None if index is None else comparable(index)
+    if (
+        index is None
+        or times is None
+        or len(times) < 2
+        or times.dtype.kind not in "iufM"
+        or not times.is_monotonic_increasing
+        or not times.is_unique
+    ):
+        first = index[-1] + 1 if isinstance(index, pd.RangeIndex) and index.step == 1 else length
+        return pd.RangeIndex(first, first + steps)
+    clock = Ticks.of(times, None)
+    step = int(np.quantile(np.diff(clock.ticks(times)), 0.5, method="lower"))
+    return spelled_like(TimeGrid(clock, step).following(times, steps), index)
+
+
+def spelled_like(times: pd.Index, labels: pd.Index) -> pd.Index:
+    """Give times the type, the zone and the name of the user's `labels`, if those are times."""
+    if isinstance(labels, pd.PeriodIndex):
+        times = times.tz_localize(None).to_period(labels.freq)
+    elif isinstance(labels, pd.TimedeltaIndex):
+        times = times - pd.Timestamp(0)
+    elif isinstance(labels, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex):
+        times = times.tz_convert(labels.tz) if labels.tz else times.tz_localize(None)
+    elif labels.inferred_type == "date":
+        times = pd.Index(times.date)
+    elif labels.dtype.kind != times.dtype.kind and labels.inferred_type != "string":
+        return times
+    return times.rename(labels.name)

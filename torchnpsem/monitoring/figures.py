@@ -73,7 +73,10 @@ def time_axis(index: pd.Index) -> np.ndarray:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
+        times = index.tz_localize(None).to_numpy()
+        years = 1970 + (times - np.datetime64(0, "s")) / np.timedelta64(31_556_952, "s")
+        # Matplotlib's dates go from the year 1 to 9999, with their margins.
+        return times if 500 < years.min(initial=1970) <= years.max(initial=1970) < 9500 else years
     return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 

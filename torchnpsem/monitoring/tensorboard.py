@@ -81,6 +81,8 @@ def flattened(settings: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 
 FLUSH_SECONDS = 1
+# Ends the names of the event files that a fit has opened itself.
+OURS = ".torchnpsem"
 # Drawing then takes a few percent of a fit.
 SECONDS_BETWEEN_PICTURES = 10
 # So many variances get a histogram in the place of a curve each.
@@ -190,10 +192,12 @@ class TensorBoardLogger(Callback):
         done = self.run.earlier + self.run.state.iteration
         try:
             if not done:
-                _remove_earlier_fits(Path(self.log_dir))
+                # TensorBoard would go on showing their tags. Others' events are left alone.
+                for path in Path(self.log_dir).glob(f"events.out.tfevents.*{OURS}"):
+                    path.unlink()
             # TensorBoard drops what was logged before from this step on, so no curve doubles.
             first = done + 1 if done else 0
-            return SummaryWriter(str(self.log_dir), "", first, 100, FLUSH_SECONDS)
+            return SummaryWriter(str(self.log_dir), "", first, 100, FLUSH_SECONDS, OURS)
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 self.failure = error
@@ -283,15 +287,6 @@ class TensorBoardLogger(Callback):
                 self.writer._get_file_writer().add_summary(summary, step, time.time())
         except OSError as error:
             self.failure = error
-
-
-def _remove_earlier_fits(folder: Path) -> None:
-    """TensorBoard would go on showing their tags and settings. Others' events are left alone."""
-    for path in folder.glob("events.out.tfevents.*"):
-        with path.open("rb") as file:
-            ours = b"Q (process noise)" in file.read(4096)
-        if ours:
-            path.unlink()
 
 
 def _last_logged_step(log_dir: PathLike) -> int:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.errors import check_choice, check_count, check_size, optional_count
-from torchnpsem.runtime import cholesky, invert_lower
+from torchnpsem.errors import check_choice, check_count, optional_count
+from torchnpsem.runtime import check_size, cholesky, invert_lower
 from torchnpsem.sampling import categorical, pick, uniform
 from torchnpsem.smoothers.base import (
     Sizes,

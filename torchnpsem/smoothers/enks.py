@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
-from torchnpsem.errors import InputError, check_count, check_size, optional_count
-from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise
+from torchnpsem.errors import InputError, check_count, optional_count
+from torchnpsem.runtime import check_size, cholesky, chunks, eye, invert_lower, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.base import (
     Smoother,

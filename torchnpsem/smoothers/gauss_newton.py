@@ -14,8 +14,16 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
-from torchnpsem.errors import check_count, check_size
-from torchnpsem.runtime import cholesky, chunks, eye, invert_lower, precise, running_total
+from torchnpsem.errors import check_count
+from torchnpsem.runtime import (
+    check_size,
+    cholesky,
+    chunks,
+    eye,
+    invert_lower,
+    precise,
+    running_total,
+)
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.smoothers.base import SHORTEST_BLOCK, Smoother, Sweep

@@ -58,6 +58,12 @@ class Checkpoint:
         )
         self.first_rates: list[float] | None = None
 
+    @property
+    def shuffled(self) -> bool:
+        """Earlier releases took a loader in its own order, and their runs go on in that."""
+        kept = self.stored and self.stored.get("kept", {}).get("batches")
+        return not kept or kept.get("shuffled", False)
+
     def expect(self, data: Data, feed: Feed) -> None:
         """Check that the file belongs to this fit. Of a loader, `data` are the first batches."""
         parts = [part.values for part in (data.covariates, data.times) if part is not None]
