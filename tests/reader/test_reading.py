@@ -187,7 +187,7 @@ def test_covariates_are_joined_on_time_and_their_holes_filled():
     table = read(timed(hours(6)), covariates="z", covariates_file="z.csv")
     assert_allclose(table.covariates[0]["z"], [0, 2, 4, 6, 8, 8])
     assert "filled 4 of 6 steps" in table.notices[-1]
-    with pytest.raises(InputError, match="misses 6 steps"):
+    with pytest.raises(InputError, match="no value near 6 steps"):
         read(timed(hours(6, "2025-01-01")), covariates="z", covariates_file="z.csv")
 
 

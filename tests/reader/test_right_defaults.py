@@ -138,8 +138,9 @@ def test_named_covariates_are_remembered_and_their_future_is_in_the_rows():
 def test_covariates_are_held_only_a_little_past_their_end():
     push = pd.Series(shocks(120, 3), DAYS, name="push")
     assert fit(3 * push + shocks(120) / 10, push[:-2]).Q < 1
-    with pytest.raises(InputError, match=r"covariate 'push'.*misses 20 steps"):
-        fit(EAST, push[:-20])
+    for lacking in (push[:-20], push[20:], push.drop(DAYS[40:80])):
+        with pytest.raises(InputError, match=r"covariate 'push'.*no value near"):
+            fit(EAST, lacking)
 
 
 def test_known_noise_and_a_truth_follow_their_rows():

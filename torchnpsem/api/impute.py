@@ -24,6 +24,7 @@ from torchnpsem.data.inputs import items_in, site_dimension
 from torchnpsem.errors import listed, warn
 from torchnpsem.io.containers import (
     as_array,
+    as_narwhals,
     is_table,
     library_of,
     series_in,
@@ -175,7 +176,7 @@ def patched(item: Any, fills: np.ndarray) -> Any:
     if library_of(item) == "xarray":
         return _xarray(item, fills)
     if is_table(item):
-        return (_polars if library_of(item) == "polars" else _arrow)(item, fills)
+        return _table(item, fills)
     if isinstance(item, np.ndarray):
         return _array(item, fills)
     array = _array(as_array(item, "y"), fills)
@@ -218,24 +219,26 @@ def _column(column: pd.Series, fills: np.ndarray) -> pd.Series:
     return result
 
 
-def _polars(item: Any, fills: np.ndarray) -> Any:
-    if hasattr(item, "collect"):
-        return _polars(item.collect(), fills).lazy()
-    if hasattr(item, "with_columns"):
-        return item.with_columns(_polars(item.to_series(c), fills[:, [c]]) for c in _changed(fills))
-    kind = item.clear().to_numpy().dtype if item.dtype.is_integer() else np.float64
-    values = type(item)(_cast(np.nan_to_num(fills[:, 0]), kind)).cast(item.dtype)
-    return item.zip_with(type(item)(np.isnan(fills[:, 0])), values)
-
-
-def _arrow(table: Any, fills: np.ndarray) -> Any:
-    arrow, compute = import_module("pyarrow"), import_module("pyarrow.compute")
-    for column in _changed(fills):
-        field, kept = table.schema.field(column), np.isnan(fills[:, column])
-        kind = field.type.to_pandas_dtype() if arrow.types.is_integer(field.type) else np.float64
-        values = arrow.array(_cast(np.nan_to_num(fills[:, column]), kind)).cast(field.type, False)
-        table = table.set_column(column, field, compute.if_else(kept, table[column], values))
-    return table
+def _table(item: Any, fills: np.ndarray) -> Any:
+    """Of polars or Arrow."""
+    table, narwhals = as_narwhals(item), import_module("narwhals")
+    for place in _changed(fills):
+        column, rows = table[:, place], np.flatnonzero(~np.isnan(fills[:, place]))
+        kind = column[:0].to_numpy().dtype if column.dtype.is_integer() else np.float64
+        values = narwhals.new_series(
+            column.name, _cast(fills[rows, place], kind), backend=table.implementation
+        )
+        table = table.with_columns(column.scatter(rows.tolist(), values.cast(column.dtype)))
+    found = table.to_native()
+    if library_of(item) == "pyarrow":
+        return found if type(found) is type(item) else found.combine_chunks().to_batches()[0]
+    return (
+        found.to_series()
+        if hasattr(item, "to_frame")
+        else found.lazy()
+        if hasattr(item, "collect")
+        else found
+    )
 
 
 def _xarray(item: Any, fills: np.ndarray) -> Any:

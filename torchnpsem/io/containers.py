@@ -7,6 +7,7 @@ None of those libraries is imported, but for pandas.
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib import import_module
 from itertools import repeat
 from typing import Any
 
@@ -38,17 +39,22 @@ def is_table(item: Any) -> bool:
     return library_of(item) == "polars" or hasattr(item, "column_names")
 
 
-def columns_of(table: Any) -> pd.DataFrame:
-    """Return a polars or Arrow table as it stands."""
-    if library_of(table) == "pyarrow":
-        return table.to_pandas(date_as_object=False, ignore_metadata=True)
+def as_narwhals(table: Any) -> Any:
+    """Return a polars or Arrow table, or series, as an eager frame."""
+    table = import_module("pyarrow").table(table) if library_of(table) == "pyarrow" else table
+    table = import_module("narwhals").from_native(table, allow_series=True)
     table = table.to_frame() if hasattr(table, "to_frame") else table
-    table = table.collect() if hasattr(table, "collect") else table
-    frame = pd.DataFrame({column.name: column.to_numpy() for column in table})
-    for column in table:
+    return table.lazy().collect()
+
+
+def columns_of(table: Any) -> pd.DataFrame:
+    """Return a polars or Arrow table as it stands. polars' own `to_pandas` would need Arrow."""
+    columns = {}
+    for column in as_narwhals(table).iter_columns():
+        columns[column.name] = values = pd.Series(column.to_numpy())
         if zone := getattr(column.dtype, "time_zone", None):
-            frame[column.name] = frame[column.name].dt.tz_localize("UTC").dt.tz_convert(zone)
-    return frame
+            columns[column.name] = pd.to_datetime(values, utc=True).dt.tz_convert(zone)
+    return pd.DataFrame(columns)
 
 
 def time_dimension(item: Any) -> Any:

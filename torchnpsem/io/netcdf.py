@@ -172,17 +172,57 @@ def _levels(
     return {name: values[:, filled[0] if len(filled) else 0]}
 
 
-TIME_UNITS = {"seconds": "s", "milliseconds": "ms", "microseconds": "us"}
-
-
 def netcdf_contents(result: Result) -> bytes:
-    netcdf = import_extra("netCDF4", "netcdf", "Writing NetCDF")
+    xarray = import_extra("xarray", "netcdf", "Writing NetCDF")
+    steps, times = result.frame.index.factorize(sort=True)
+    places, axes = [steps], {"time": times}
+    if result.labels is not None:  # Each site gets a column, on the times of them all.
+        sites, axes[SERIES] = pd.factorize(result.labels)
+        places.append(sites)
+    rows = np.full([*map(len, axes.values())], -1)
+    rows[*places] = np.arange(len(steps))
+    given = [*result.frame, *(f"{name}_samples" for name in result.samples)]
+    legal = [
+        re.sub(r"^(?=\W|$)", "x", re.sub(r"[/\x00-\x1f\x7f]", "_", name.strip())) for name in given
+    ]
+    names = dict(zip(given, told_apart([*axes, "sample", *legal])[-len(given) :], strict=True))
+    variables = {}
+    for name, cells in result.frame.items():
+        values, about, stored = _stored(cells.reset_index(drop=True), rows)
+        beside = [
+            names[own] for end in ("filled", "lower", "upper") if (own := f"{name}_{end}") in names
+        ]
+        if beside and " " not in "".join(beside):
+            about["ancillary_variables"] = " ".join(beside)
+        variables[names[name]] = (
+            [*axes],
+            values,
+            {"long_name": name} | result.about.get(name, {}) | about,
+            stored,
+        )
+    for name, draws in result.samples.items():
+        about = result.about.get(name, {}) | {"long_name": f"sample paths of {name}"}
+        variables[names[f"{name}_samples"]] = (
+            ["sample", *axes],
+            np.where(rows < 0, np.nan, draws[:, rows]),
+            about,
+            {},
+        )
+    about = {"axis": "T"}
+    if isinstance(times, pd.DatetimeIndex):
+        zone = (
+            f"UTC; the data's own zone is {times.tz}"
+            if times.tz
+            else "as the data had them, with no zone"
+        )
+        about |= {"standard_name": "time", "comment": f"Times are {zone}."}
+        times = times.tz_convert(None) if times.tz else times
+    whole = {"Conventions": "CF-1.10", "source": f"torchnpsem {VERSION}", "history": result.command}
+    dataset = xarray.Dataset(variables, axes | {"time": ("time", times.to_numpy(), about)}, whole)
     # A file that the library builds in memory cannot be added to later, and loses its order.
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "result.nc")
         try:
-            with netcdf.Dataset(path, "w") as dataset:
-                _fill(dataset, result)
+            dataset.to_netcdf(path := Path(folder, "result.nc"), engine="netcdf4")
         except (OSError, RuntimeError) as error:
             raise WriteError(
                 f"Cannot build the NetCDF file in {path.parents[1]}: {error}. Free some disk space."
@@ -190,92 +230,25 @@ def netcdf_contents(result: Result) -> bytes:
         return path.read_bytes()
 
 
-def _fill(dataset: Any, result: Result) -> None:
-    dataset.setncatts(
-        {"Conventions": "CF-1.10", "source": f"torchnpsem {VERSION}", "history": result.command}
+def _stored(
+    cells: pd.Series, rows: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any], dict[str, Any]]:
+    """Return the cells at `rows` (-1 for none), their attributes and their encoding."""
+    if (kind := cells.dtype.kind) not in "fiub":
+        return (
+            np.append(cells.astype(str).where(cells.notna(), "").to_numpy(object), "")[rows],
+            {},
+            {},
+        )
+    stored, empty = {"f": ("f8", np.nan), "b": ("i1", -127)}.get(kind, ("i8", 2 - 2**63))
+    values = cells.astype("Int8" if kind == "b" else cells.dtype).to_numpy(stored, na_value=empty)
+    values = np.append(values, np.array(empty, stored))[rows]
+    about: dict[str, Any] = (
+        {"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no yes"} if kind == "b" else {}
     )
-    steps, times = result.frame.index.factorize(sort=True)
-    _write_times(dataset, times)
-    places, dimensions = [steps], ["time"]
-    if result.labels is not None:  # Each site gets a column, on the times of them all.
-        sites, labels = pd.factorize(result.labels)
-        dataset.createDimension(SERIES, len(labels))
-        dataset.createVariable(SERIES, str, (SERIES,))[:] = np.asarray(labels, object)
-        places, dimensions = [steps, sites], ["time", SERIES]
-    given = [*result.frame, *(f"{name}_samples" for name in result.samples)]
-    legal = [
-        re.sub(r"^(?=\W|$)", "x", re.sub(r"[/\x00-\x1f\x7f]", "_", name.strip())) for name in given
-    ]
-    names = dict(
-        zip(given, told_apart([*dimensions, "sample", *legal])[-len(given) :], strict=True)
+    # With a fill value, readers turn whole numbers into floats.
+    return (
+        values,
+        about | ({"_FillValue": empty} if (values == empty).any() else {}),
+        {"zlib": True},
     )
-    for name, cells in result.frame.items():
-        about = {"long_name": name} | result.about.get(name, {})
-        beside = [
-            names[own] for end in ("filled", "lower", "upper") if (own := f"{name}_{end}") in names
-        ]
-        variable = _write(dataset, names[name], dimensions, tuple(places), cells)
-        variable.setncatts(
-            about
-            | (
-                {"ancillary_variables": " ".join(beside)}
-                if beside and " " not in "".join(beside)
-                else {}
-            )
-        )
-    for name, draws in result.samples.items():
-        if "sample" not in dataset.dimensions:
-            dataset.createDimension("sample", len(draws))
-        own = names[f"{name}_samples"]
-        variable = dataset.createVariable(own, "f8", ("sample", *dimensions), fill_value=np.nan)
-        whole = np.full(variable.shape, np.nan)
-        whole[:, *places] = draws
-        variable[...] = whole
-        variable.setncatts(result.about.get(name, {}) | {"long_name": f"sample paths of {name}"})
-
-
-def _write_times(dataset: Any, times: pd.Index) -> None:
-    dataset.createDimension("time", len(times))
-    about, counts = {"axis": "T"}, times.to_numpy()
-    if isinstance(times, pd.DatetimeIndex):
-        unit = next(
-            name for name, short in TIME_UNITS.items() if (times.as_unit(short) == times).all()
-        )
-        counts = times.as_unit(TIME_UNITS[unit]).asi8
-        zone = (
-            f"UTC; the data's own zone is {times.tz}"
-            if times.tz
-            else "as the data had them, with no zone"
-        )
-        about |= {
-            "standard_name": "time",
-            "units": f"{unit} since 1970-01-01 00:00:00",
-            "calendar": "proleptic_gregorian",
-            "comment": f"Times are {zone}.",
-        }
-    variable = dataset.createVariable("time", counts.dtype, ("time",))
-    variable[:] = counts
-    variable.setncatts(about)
-
-
-def _write(dataset: Any, name: str, dimensions: list[str], places: tuple, cells: pd.Series) -> Any:
-    shape, kind = [len(dataset.dimensions[own]) for own in dimensions], cells.dtype.kind
-    if kind not in "fiub":
-        whole = np.full(shape, "", object)
-        whole[places] = cells.astype(str).where(cells.notna(), "").to_numpy(object)
-        variable = dataset.createVariable(name, str, dimensions)
-    else:
-        stored, empty = {"f": ("f8", np.nan), "b": ("i1", -127)}.get(kind, ("i8", 2 - 2**63))
-        whole = np.full(shape, empty, stored)
-        whole[places] = cells.astype("Int8" if kind == "b" else cells.dtype).to_numpy(
-            stored, na_value=empty
-        )
-        # With a fill value, readers turn whole numbers into floats.
-        lacking = kind == "f" or (whole == empty).any()
-        variable = dataset.createVariable(
-            name, stored, dimensions, "zlib", fill_value=empty if lacking else False
-        )
-    variable[...] = whole
-    if kind == "b":
-        variable.setncatts({"flag_values": np.array([0, 1], "i1"), "flag_meanings": "no yes"})
-    return variable

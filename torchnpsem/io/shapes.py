@@ -140,20 +140,18 @@ def table_in_json(contents: bytes) -> bytes:
             if error.msg != "Extra data":
                 raise
             whole = [decoder.decode(line) for line in contents.decode().split("\n") if line.strip()]
-        records = [
-            dict(_flat(record)) for record in max(_tables({"rows": whole}), key=len, default=[])
-        ]
-    except (ValueError, RecursionError) as error:
+        records = max(_tables({"rows": whole}), key=len, default=[])
+        names = {name for record in records for name in record}
+        check_limit(len(names), MOST_COLUMNS, "The number of columns", "Download it as CSV.")
+        table = pd.json_normalize(records)
+    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"This JSON is damaged ({error}). Download it again, as CSV.") from error
     if len(records) < FEWEST_RECORDS:
         raise InputError("The file is JSON, with no list of records in it. Download it as CSV.")
-    width = len({name for record in records for name in record})
-    check_limit(width, MOST_COLUMNS, "The number of columns", "Download it as CSV.")
-    return (
-        pd.DataFrame(records, dtype=object)
-        .to_csv(sep="\t", index=False, lineterminator="\n")
-        .encode()
+    cells = table.map(
+        lambda x: None if isinstance(x, list) else " ".join(str(x).split()), na_action="ignore"
     )
+    return cells.to_csv(sep="\t", index=False, lineterminator="\n").encode()
 
 
 def _tables(node: Any) -> Iterator[list[dict[str, Any]]]:
@@ -205,14 +203,6 @@ def _rows_with_names(node: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
                 | dict(zip(names, row, strict=True))
                 for place, row in enumerate(rows)
             ]
-
-
-def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in record.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{name}.")
-        elif not isinstance(value, list):
-            yield prefix + name, value if value is None else " ".join(str(value).split())
 
 
 MOST_FOOTER_ROWS = 30

@@ -234,6 +234,8 @@ def _holds(times: np.ndarray, rows: pd.DataFrame, step: int, may_merge: bool) ->
 # Past its ends a covariate is held for so many steps, or while it moves by this share of its
 # spread.
 HELD_STEPS, HELD_SHARE = 3, 0.2
+# The bands do not allow for its holes, so no more of the steps may lie deep in those.
+MOST_GUESSED_SHARE = 0.2
 
 
 def join_covariates(
@@ -257,17 +259,23 @@ def join_covariates(
             raise InputError(f"The covariate {name!r} has no values. Leave it out of --covariates.")
         column = _at_the_step(column, index, grid, options, notify)
         known = _positions(column.index, index)
-        outside = (wanted < known[0]) | (wanted > known[-1])
         step = _positions(grid.ends(index[:1]), index)[0] - wanted[0]
-        beyond = max(known[0] - wanted[0], wanted[-1] - known[-1])
-        if beyond > (HELD_STEPS + JITTER) * step and _moves_within(beyond, known, column):
+        after = np.searchsorted(known, wanted)
+        away = np.minimum(
+            *(abs(known[x.clip(0, len(known) - 1)] - wanted) for x in (after - 1, after))
+        )
+        outside, far = (
+            (wanted < known[0]) | (wanted > known[-1]),
+            away > (HELD_STEPS + JITTER) * step,
+        )
+        lost = far if far.mean() > MOST_GUESSED_SHARE else far & outside
+        if lost.any() and _moves_within(np.median(away[lost]), known, column):
             raise InputError(
-                f"The covariate {name!r} runs from {column.index[0]} to {column.index[-1]}, which "
-                f"misses {outside.sum()} steps of {index[0]} to {index[-1]}. Give covariates for "
-                "that period, or leave out those rows."
+                f"The covariate {name!r} runs from {column.index[0]} to {column.index[-1]}, and "
+                f"has no value near {lost.sum()} steps, the first at {index[lost][0]}. Give it for "
+                "those, or leave out their rows; or model it as a column, which may have gaps."
             )
-        nearest = known[np.searchsorted(known, wanted - JITTER * step).clip(max=len(known) - 1)]
-        holes = int((abs(nearest - wanted) > JITTER * step).sum())
+        holes = int((away > JITTER * step).sum())
         if holes:
             ends = f", {outside.sum()} of them past its ends by the nearest value"
             notify(

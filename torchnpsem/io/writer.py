@@ -38,7 +38,8 @@ def writer_for(path: Path | None) -> Callable[[Result], bytes]:
         import_extra("openpyxl", "excel", "Writing a spreadsheet")
         return _spreadsheet
     if suffix in (".nc", ".nc4", ".cdf", ".netcdf"):
-        import_extra("netCDF4", "netcdf", "Writing NetCDF")
+        for module in ("netCDF4", "xarray"):
+            import_extra(module, "netcdf", "Writing NetCDF")
         return netcdf_contents
     if path is not None and suffix == ".gz":
         inner = writer_for(path.with_suffix(""))
