@@ -18,6 +18,7 @@ nav:
   - examples.md
   - interface.md
   - files.md
+  - commands.md
   - choosing.md
   - columns.md
   - training.md

@@ -277,3 +277,11 @@ def test_an_instrument_s_file(kind):
 def test_a_code_page(name, encoding, told):
     EAST.rename(name).to_csv("f.csv", encoding=encoding)
     assert list(read_table("f.csv", encoding=encoding if told else None).frame) == [name]
+
+
+def test_a_picture_is_in_time_order_and_site_by_site():
+    shuffled = EAST.sample(frac=1, random_state=0)
+    for line in fit(EAST).smooth(shuffled, sweeps=1).plot(truth=shuffled).axes[0].lines:
+        assert np.array_equal(line.get_xdata(), DAYS)
+    figure = fit(LONG, by="site").forecast(LONG, 3).plot()
+    assert [axes.get_ylabel() for axes in figure.axes] == ["level, east", "level, west"]

@@ -17,6 +17,7 @@ from torchnpsem.api.units import Units
 from torchnpsem.data.inputs import by_name
 from torchnpsem.data.options import dtype_for, read_H, read_noise_option
 from torchnpsem.data.rows import read_histories, read_rows, standardize_rows
+from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.errors import InputError, NotFittedError, warn
 from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
 from torchnpsem.inference.chain import default_smoother
@@ -254,6 +255,17 @@ class Estimates(ParameterModule):
             )
             asked = False
         return self._smoother if asked else default_smoother(var, locality)
+
+    def _told_step(self, size: int, covariates: int, dtype: torch.dtype) -> float | None:
+        """Return the dt of a field that reads the time."""
+        dynamics = self.dynamics
+        if not isinstance(dynamics, ODEDynamics):
+            return None
+        like = torch.ones((), device=self.device, dtype=dtype_for(dynamics, dtype, self.device))
+        reads = dynamics.reads_time(
+            like.repeat(2, size), like.repeat(2, covariates) if covariates else None
+        )
+        return dynamics.dt if reads else None
 
     def _configuration(self) -> dict[str, Any]:
         return configuration(self.config, self.dynamics, self._smoother)

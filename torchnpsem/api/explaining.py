@@ -265,6 +265,7 @@ class Explaining(Inferring):
 
         found = self.smooth(y, covariates, **({"seed": 0} | options))
         found = found if isinstance(found, list) else [found]
+        found = [x for part in found for x in (part.stepwise.parts if part.stepwise else [part])]
         return components_figure(max(found, key=lambda part: len(part.mean)), level)
 
     @insulated

@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.api.posterior import Posterior, gathered
+from torchnpsem.api.posterior import Posterior, Stepwise, gathered
 from torchnpsem.api.units import Units
 from torchnpsem.data.encoding import Data, Encoder, is_per_step
 from torchnpsem.data.inputs import (
@@ -50,7 +50,7 @@ from torchnpsem.io.frames import (
 )
 from torchnpsem.io.options import NONE, ReadOptions, as_names
 from torchnpsem.io.table import CODES_READ, Table, ahead_of
-from torchnpsem.io.time_grid import following_index
+from torchnpsem.io.time_grid import following_index, spelled_like
 from torchnpsem.storage.module import Source
 
 
@@ -210,23 +210,39 @@ class Given:
 
     def on_rows(self, parts: Sequence[Any]) -> Any:
         """Turn a tensor or a posterior for each sequence into the result for what was given."""
-        if self.indexes is not None and not self.stepwise:
-            left = iter(parts)
-            parts = [
-                gathered([*islice(left, len(table.sequences))], steps, index)
-                for table, steps, index in zip(self.tables, self.steps, self.indexes, strict=True)
-            ]
-        return self._as_listed(parts)
+        if self.indexes is None or self.stepwise:
+            return self._as_listed([*map(self._restored, parts)])
+        left, found = iter(parts), []
+        for table, steps, index in zip(self.tables, self.steps, self.indexes, strict=True):
+            found.append(
+                self._joined([*islice(left, len(table.sequences))], table.labels, steps, index)
+            )
+        return self._as_listed(found)
 
     def posteriors(self, found: list[Posterior]) -> Any:
-        """As `on_rows`, and in the user's units. What was observed is shown as it was."""
-        found = self.on_rows(found)
-        found = [*map(self.units.restored, found if self.y.listed else [found])]
+        """As `on_rows`. What was observed is shown as it was given."""
         if self.modelled is not self.y:
-            seen = self.on_rows(self.y.values.to(found[0].observations).split(self.y.lengths))
-            pairs = zip(found, seen if self.y.listed else [seen], strict=True)
-            found = [replace(part, observations=own) for part, own in pairs]
-        return self._as_listed(found)
+            seen = self.y.values.to(found[0].observations).split(self.y.lengths)
+            found = [replace(x, observations=own) for x, own in zip(found, seen, strict=True)]
+        return self.on_rows(found)
+
+    def _restored(self, part: Any) -> Any:
+        if not (self.units and isinstance(part, Posterior)):
+            return part
+        return replace(
+            self.units.restored(replace(part, observations=part.mean)),
+            observations=part.observations,
+        )
+
+    def _joined(
+        self, parts: list[Any], sites: list[str] | None, rows: Tensor, index: pd.Index
+    ) -> Any:
+        found = self._restored(gathered(parts, rows, index))
+        if not isinstance(found, Posterior) or (len(parts) == 1 and index.equals(parts[0].index)):
+            return found
+        if isinstance(index, pd.TimedeltaIndex) and parts[0].index.dtype.kind == "M":
+            parts = [replace(part, index=spelled_like(part.index, index)) for part in parts]
+        return replace(found, stepwise=Stepwise([*map(self._restored, parts)], sites, rows))
 
     def _as_listed(self, parts: Sequence[Any]) -> Any:
         return list(parts) if self.y.listed else parts[0]
@@ -273,20 +289,22 @@ class Given:
 
     def forecasts(self, found: list[Posterior]) -> Any:
         """Those of a long table's sites become one, with the site first in its index."""
-        left, joined = iter(found), list[Posterior]()
-        for table in self.tables if self.indexes else ():
+        if self.units:  # Nothing is observed ahead, in any of the file's columns.
+            found = [
+                replace(x, observations=x.mean.new_full((len(x.mean), self.y.width), torch.nan))
+                for x in found
+            ]
+        if self.indexes is None or not any(table.labels for table in self.tables):
+            return self._as_listed([*map(self._restored, found)])
+        left, joined = iter(found), []
+        for table in self.tables:
             parts = dict(zip(dict.fromkeys(table.labels or [""]), left, strict=False))
-            if table.labels:
-                index = pd.concat(
-                    {site: x.index.to_series() for site, x in parts.items()}, names=[SERIES]
-                ).index
-                parts = {
-                    "": replace(
-                        gathered([*parts.values()], torch.arange(len(index)), index), past=None
-                    )
-                }
-            joined += parts.values()
-        return self._as_listed([*map(self.units.restored, joined or found)])
+            index = pd.concat(
+                {site: x.index.to_series() for site, x in parts.items()}, names=[SERIES]
+            ).index
+            whole = self._joined([*parts.values()], [*parts], torch.arange(len(index)), index)
+            joined.append(replace(whole, past=None))
+        return self._as_listed(joined)
 
 
 def read_given(
@@ -295,7 +313,8 @@ def read_given(
     if isinstance(y, Given):
         named = replace(y.y, names=known.names)
         return y if known.encoder is None else replace(y, y=named, units=known.units, known=known)
-    items = items_in(y, options.by)
+    by = options.by or known.usual.by
+    items = items_in(y, by)
     options = replace(
         options,
         **{name: getattr(known.usual, name) for name in CARRIED if getattr(options, name) is None},
@@ -321,7 +340,7 @@ def read_given(
     if not (given.tables or options.angles or options.missing is not None):
         return given
     source = remembered(
-        options,
+        replace(options, by=by),
         next(iter(given.tables), None),
         y.names or (),
         covariates if are_names(covariates) else driving,
@@ -379,7 +398,13 @@ def _from_frames(
         (as_pandas(item) if is_table(item) else frame).index
         for item, frame in zip(items, frames, strict=True)
     ]
-    return replace(given, y=y, covariates=z, indexes=indexes)
+    # Rows that are steps keep their labels.
+    own = [
+        part.index if table.timed or table.labels else index
+        for table, index in zip(tables, indexes, strict=True)
+        for part in table.sequences
+    ]
+    return replace(given, y=replace(y, indexes=own), covariates=z, indexes=indexes)
 
 
 def _is_single(table: Table) -> bool:

@@ -23,6 +23,7 @@ from torchnpsem.data.inputs import Sequences
 from torchnpsem.errors import InputError, import_extra, warn
 from torchnpsem.inference.law import ColumnLaw, Law, PathSummary
 from torchnpsem.io.cells import told_apart
+from torchnpsem.io.containers import as_array
 from torchnpsem.runtime import placed
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ class Posterior:
             add up to the mean on the modelled scale. A filter gives none.
         component_stds: their standard deviations, likewise.
         law: the posterior on the modelled scale, which the bands of a measurement come from.
+        stepwise: of a frame, the same on even steps and site by site, as `plot` draws it.
     """
 
     mean: Tensor
@@ -78,6 +80,7 @@ class Posterior:
     components: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     component_stds: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     law: Law | None = field(default=None, kw_only=True)
+    stepwise: "Stepwise | None" = field(default=None, kw_only=True)
 
     @cached_property
     def observation_samples(self) -> Tensor:
@@ -219,9 +222,34 @@ class Posterior:
         """
         from torchnpsem.monitoring.bands import draw_on, posterior_figure
 
+        parts = [self]
+        if self.stepwise is not None:
+            parts = named_by_site(self.stepwise.parts, self.stepwise.sites)
+            if truth is not None and len(parts) == 1:
+                rows = pd.DataFrame(as_array(truth, "truth"), self.stepwise.rows.numpy())
+                truth = rows.groupby(level=0).first().reindex(range(len(parts[0].mean))).to_numpy()
+            elif truth is not None:
+                raise InputError("truth is drawn beside one sequence. Smooth one site at a time.")
         if ax is not None:
-            return draw_on(ax, self, level, truth)
-        return posterior_figure([self], level, truth)
+            figures = [draw_on(ax, part, level, truth) for part in parts]
+            return figures[0]
+        return posterior_figure(parts, level, truth)
+
+
+class Stepwise(NamedTuple):
+    parts: list[Posterior]
+    sites: Sequence[str] | None
+    rows: Tensor  # of each row of the frame, its step among them all
+
+
+def named_by_site(parts: list[Posterior], sites: Sequence[str] | None) -> list[Posterior]:
+    def named(part: Posterior, site: str) -> Posterior:
+        names, seen = (
+            [f"{name}, {site}" for name in x] for x in (part.names, part.observation_names)
+        )
+        return replace(part, names=names, observation_names=seen)
+
+    return [*map(named, parts, sites)] if sites else parts
 
 
 def posteriors(
@@ -256,7 +284,7 @@ def posteriors(
         place(law.each(lambda column: column.moments[0])),
         place(law.each(lambda column: column.moments[1])),
     )
-    clouds = {}
+    clouds: dict[str, Any] = {}
     if summary.cloud is not None:
         particles, log_weights = summary.cloud
         particles = restore(particles.transpose(0, 1)).transpose(0, 1)

@@ -71,7 +71,8 @@ class FilterStream:
         if isinstance(config.H, Tensor):
             H = torch.from_numpy(host(config.H) * self.spread / self.unit[:, None])
             self.centre = host(config.H) @ self.shift
-        self.filter = LiveFilter(model.estimates(model.forms()), H, seed)
+        dt = model._told_step(len(self.shift), encoder.covariate_count, encoder.user_dtype)
+        self.filter = LiveFilter(model.estimates(model.forms()), H, seed, dt)
         self.state = self.filter.begun(0.0 if var is None else var.end, placed=False)
         if start is not None:
             if encoder.clock is None:
@@ -280,7 +281,7 @@ class FilterStream:
                 raise InputError(f"{path} is a stream of another model. Load that model first.")
             means, covariance, covariates, record = stored["arrays"]
             live, seed = self.filter, json.loads(stored["generator"])["state"]["state"]
-            live = LiveFilter(live.parameters, live.H, seed)
+            live = LiveFilter(live.parameters, live.H, seed, live.dt)
             belief = None if means is None else self._belief(live, means, covariance)
             if record is not None and not len(record):
                 record = live.begun(0.0, placed=False).record

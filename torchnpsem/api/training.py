@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -18,10 +17,8 @@ from torchnpsem.config import is_fixed
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.clock import Clock
 from torchnpsem.data.encoding import Data, Encoder, centre_and_spread, is_per_step, state_size
-from torchnpsem.data.inputs import Sequences
-from torchnpsem.data.options import check_values, dtype_for, read_H, read_per_step
+from torchnpsem.data.options import check_values, read_H, read_per_step
 from torchnpsem.data.series import read_times
-from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, optional_count, warn
@@ -242,7 +239,8 @@ class Training(Estimates):
             raise InputError(f"H must have {size} columns, one for each state.")
         self._check_sizes(len(data.y.values), size)
         lengths, dt = [length + ahead for length in data.y.lengths], self.estimator.time_step
-        if times is None and dt and self._reads_time(size, data.covariates, data.y.dtype):
+        count = data.covariates.width if data.covariates else 0
+        if times is None and dt and self._told_step(size, count, data.y.dtype):
             clock = encoder.clock if encoder else Clock.of(data.y.indexes)
             firsts = [(clock and clock.position(index)) or 0.0 for index in data.y.indexes]
             times = [
@@ -262,15 +260,6 @@ class Training(Estimates):
         }.items():
             if isinstance(count := asked.get(name), int):
                 check_size(name, count, 4 * held * size, self.device)
-
-    def _reads_time(self, size: int, covariates: Sequences | None, dtype: torch.dtype) -> bool:
-        dynamics = self.dynamics
-        if not isinstance(dynamics, ODEDynamics):
-            return False
-        like = torch.ones((), device=self.device, dtype=dtype_for(dynamics, dtype, self.device))
-        return dynamics.reads_time(
-            like.repeat(2, size), like.repeat(2, covariates.width) if covariates else None
-        )
 
     def _validation(
         self, given: Any, first: Parameters, source: Source | None, seed: int

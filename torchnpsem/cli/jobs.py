@@ -15,7 +15,7 @@ import pandas as pd
 from torchnpsem.api.given import Given, Known
 from torchnpsem.api.impute import filling_of
 from torchnpsem.api.npsem import NPSEM
-from torchnpsem.api.posterior import Posterior
+from torchnpsem.api.posterior import Posterior, named_by_site
 from torchnpsem.api.stream import LONGEST_FORECAST
 from torchnpsem.api.units import Units
 from torchnpsem.cli.options import TRANSFORMS, Columns, Dataset, FitOptions, choose_device
@@ -308,4 +308,6 @@ def forecast_file(
         print_notice(f"forecasting from {'' if part.past is None else part.past.index[-1]}")
     labels = np.array([*dict.fromkeys(sites)], object).repeat(steps) if sites else None
     result = Result(pd.concat([part.to_frame() for part in found]), labels, described(data))
-    return result if samples is None else with_samples(result, found, samples, forecast), found
+    return result if samples is None else with_samples(
+        result, found, samples, forecast
+    ), named_by_site(found, sites and [*dict.fromkeys(sites)])

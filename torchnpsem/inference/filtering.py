@@ -229,8 +229,11 @@ STREAM_BLOCK = 64
 class LiveFilter:
     """Values and covariates come as float64 on the CPU. H is standardised, (p, d)."""
 
-    def __init__(self, parameters: Parameters, H: Tensor | None, seed: int) -> None:
-        self.parameters, self.H, self.seed = parameters, H, seed
+    def __init__(
+        self, parameters: Parameters, H: Tensor | None, seed: int, dt: float | None
+    ) -> None:
+        """`dt` is for a field that reads the time."""
+        self.parameters, self.H, self.seed, self.dt = parameters, H, seed, dt
         self.runner, var = filter_for(parameters, None, seed, bands=True), parameters.var
         self.lead = 0 if var is None else var.order
         self.kept = (
@@ -238,8 +241,6 @@ class LiveFilter:
         )
         self.tracker = Tracker(parameters, self.runner) if parameters.conditions else None
         self.error_variance = variance_from_R(parameters, H)
-        # Only a field that reads the time is told it.
-        self.dt = None if parameters.encoder.end is None else parameters.dynamics.time_step
         self._block: tuple[float, StateSpace, list[Slot]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -268,6 +268,8 @@ def _grid_of(frame: pd.DataFrame, whole: bool) -> Grid:
         if plain and not whole and index.equals(pd.RangeIndex(index[0], index[0] + len(index))):
             continue
         stamps = None if labels.inferred_type == "string" else stamps_of(labels)
+        if isinstance(labels, pd.TimedeltaIndex) and labels.nanoseconds.any():  # finer than a tick
+            labels, stamps = labels / pd.Timedelta("1s"), None
         cells[len(names)] = pd.Series(labels if stamps is None else stamps, grid.cells.index)
         name = f"level_{level}" if index.nlevels > 1 else "index"
         name = name if labels.name is None else str(labels.name)

@@ -301,13 +301,16 @@ def _is_code(value: float, count: int, rest: np.ndarray) -> bool:
 
 def _check_beyond_doubt(value: float, count: int, rest: np.ndarray, name: str) -> None:
     """99.99 is no wave height, but beside prices near 50 it could be either."""
-    if not len(rest) or value < 0 <= rest[0]:
+    # Beside a few levels, such as off, it may be one more.
+    few = len(rest) < 5 and abs(value) < 999 and not value % 1
+    if not len(rest) or (value < 0 <= rest[0] and not few):
         return
     span, size = rest[-1] - rest[0], abs(rest[[0, -1]]).max()
     # Where the values fill their scale, as speeds do, less is out of reach. 999 is 2.78 turns.
-    if _gap(value, rest) < 10 * span and abs(value) < (2 if 2 * span > size else 2.75) * size:
+    near = _gap(value, rest) < 10 * span and abs(value) < (2 if 2 * span > size else 2.75) * size
+    if near or (few and count >= FEWEST_REPEATS):
         raise InputError(
-            f"Column {name!r} has {count} value(s) of {value:.10g}, and its others go from "
+            f"Column {name.strip()!r} has {count} value(s) of {value:.10g}, and others from "
             f"{rest[0]:.6g} to {rest[-1]:.6g}. That could be a code for missing, or a measurement. "
             f"Say which with --missing {value:.10g} or --missing none."
         )

@@ -155,7 +155,7 @@ class Ticks:
             return Ticks("dates", index, local=Ticks("dates", index).parse_step(every) % DAY == 0)
         head = index[:500].tz_localize(None)
         monthly = len(head) > 2 and (head[1:] - head[:-1]).min() >= pd.Timedelta(days=28)
-        monthly = monthly and (head.day.max() - head.day.min() <= 3)
+        monthly = monthly and min(np.ptp(head.day), np.ptp(head.days_in_month - head.day)) <= 3
         if monthly or _time_of_day(head) is None or _time_of_day(index) is None:
             return Ticks("months" if monthly else "dates", index)
         next_day = np.diff(head.to_numpy()) == np.timedelta64(1, "D")

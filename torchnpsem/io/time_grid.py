@@ -271,9 +271,9 @@ def join_covariates(
         lost = far if far.mean() > MOST_GUESSED_SHARE else far & outside
         if lost.any() and _moves_within(np.median(away[lost]), known, column):
             raise InputError(
-                f"The covariate {name!r} runs from {column.index[0]} to {column.index[-1]}, and "
-                f"has no value near {lost.sum()} steps, the first at {index[lost][0]}. Give it for "
-                "those, or leave out their rows; or model it as a column, which may have gaps."
+                f"The covariate {name.strip()!r} has no value near {lost.sum()} steps, the first "
+                f"at {index[lost][0]}. Give it for those, or leave out their rows; or model it as "
+                "a column, which may have gaps."
             )
         holes = int((away > JITTER * step).sum())
         if holes:
@@ -381,7 +381,7 @@ def spelled_like(times: pd.Index, labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.PeriodIndex):
         times = times.tz_localize(None).to_period(labels.freq)
     elif isinstance(labels, pd.TimedeltaIndex):
-        times = times - pd.Timestamp(0)
+        times = times - pd.Timestamp(0) if times.dtype.kind == "M" else pd.to_timedelta(times, "s")
     elif isinstance(labels, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex):
         times = times.tz_convert(labels.tz) if labels.tz else times.tz_localize(None)
     elif labels.inferred_type == "date":

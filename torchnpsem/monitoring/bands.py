@@ -77,7 +77,7 @@ def posterior_figure(
     for posterior in shown:
         time, parts = time_axis(posterior.index), _curves(posterior, level, truth)
         detail = _detail(posterior.observations.isnan().any(1).cpu().numpy())
-        for column, name in enumerate(names):
+        for column, name in enumerate(posterior.names[: len(names)]):
             whole, *zoomed = next(panels)
             curves = {key: part[:, column] for key, part in parts.items()}
             thinned = _thinned(curves["mean"])
