@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 # Nothing is compiled at installation, so without a cache each test's subprocess would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: accuracy demo docs gpu test lint
+.PHONY: demo docs gpu test test-long lint
 
 demo: .venv/.installed
 	$(BIN)/torchnpsem demo
@@ -22,7 +22,7 @@ gpu: $(if $(wildcard .venv),.venv/.installed-dev)
 test: .venv/.installed-dev
 	$(PYTEST) -m "not long"
 
-accuracy: .venv/.installed-dev
+test-long: .venv/.installed-dev
 	$(PYTEST) -m long
 
 lint: .venv/.installed-dev

@@ -39,6 +39,7 @@ def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
     assert [outcome.status for outcome in outcomes] == ["skipped", "skipped"]
 
 
+@pytest.mark.long
 def test_every_result_arrives_although_a_worker_is_killed():
     files = write_files(3)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}

@@ -45,6 +45,7 @@ def test_a_forecast_of_showers_stays_among_them():
     assert 0 <= ahead.mean.min() <= ahead.mean.max() < rain.max()
 
 
+@pytest.mark.long
 def test_a_column_in_two_units_fills_itself():
     metres = wander(300) + 0.3 * shocks(300, 1)
     both = np.c_[metres, metres / 0.3048]

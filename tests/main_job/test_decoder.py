@@ -250,6 +250,7 @@ def test_it_runs_under_cpfbs_with_any_dynamics(kind):
     assert abs(np.angle(turned)).max() == pytest.approx(0.284, abs=0.06)
 
 
+@pytest.mark.long
 def test_a_loader_and_a_checkpoint(model):
     x, _, y = noisy(2400)
     other = NPSEM(LinearDynamics(), **LINEAR)
@@ -267,6 +268,7 @@ def test_a_loader_and_a_checkpoint(model):
 
 
 @pytest.mark.effort(0.3)
+@pytest.mark.long
 def test_the_command_takes_states():
     pd.DataFrame(Y, pd.date_range("2024", periods=200, name="time")).add_prefix("c").to_csv("y.csv")
     flags = ["--states", 2, "--iterations", 2, "--dynamics", "linear"]

@@ -80,6 +80,7 @@ def test_the_localised_smoother_comes_close_to_kalman_s(periodic):
 
 
 @hasty
+@pytest.mark.long
 def test_an_open_field_with_covariates_and_an_unseen_site_resumes_exactly():
     y, z = half_seen(120)[1], np.sin(np.arange(120.0))
     y[:, 5] = np.nan
@@ -142,6 +143,7 @@ def test_wide_data_are_pointed_to_conv_dynamics():
 
 
 @hasty
+@pytest.mark.long
 def test_the_demo_draws_heat_maps():
     assert run_command("demo", "lorenz96", "--iterations", 1) == 0
     assert b"state/field" in next(Path("tb_logs").rglob("events.*")).read_bytes()

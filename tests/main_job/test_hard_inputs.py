@@ -133,6 +133,7 @@ def test_new_data_far_outside_the_catalog_stay_finite(make, new):
     assert posterior.std.isfinite().all()
 
 
+@pytest.mark.long
 def test_student_tails_find_spikes_and_a_gaussian_fit_suggests_them():
     (states, clean), rng = sinus_data(700), np.random.default_rng(1)
     spiked = rng.random(clean.shape) < 0.02

@@ -123,6 +123,7 @@ def test_it_is_saved_resumed_and_taken_further(model, posterior):
     assert NPSEM.load("ranked.pt").layout.loadings.shape == (24, 2)
 
 
+@pytest.mark.long
 def test_odd_columns_are_named_and_spoil_nothing(posterior):
     odd = Y.assign(empty=np.nan, flat=3.0, rare=Y.s1.where(Y.index % 50 == 3) + 1)
     with pytest.warns(FitWarning) as told:
@@ -181,6 +182,7 @@ def test_one_network_learns_the_map_that_all_columns_share(own):
     assert rmse(model(states).detach(), np.sin(3 * states.numpy())) < 0.3  # a line: 0.5
 
 
+@pytest.mark.long
 def test_it_learns_from_a_loader():
     batches = DataLoader(torch.tensor(factor_data(2400, 20)[1]).view(24, 100, 20), batch_size=12)
     model = NPSEM(**PLAIN, order=2, seasons=[])

@@ -95,6 +95,7 @@ def test_skewed_values_get_a_skewed_band_and_their_noise_at_the_median():
     assert 0.9 < covered(model.smooth(y, seed=0), truth[:, None]).mean() < 0.99
 
 
+@pytest.mark.long
 def test_an_inferred_floor_gives_way_and_a_stated_one_does_not():
     y = pd.Series(latent(400).clip(0), name="flow")
     lower = y - 2 * (y.index >= 380)

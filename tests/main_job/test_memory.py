@@ -102,6 +102,7 @@ def test_a_swing_in_one_of_many_short_sequences_is_no_season():
     assert (model.order, model.seasons) == (1, [])
 
 
+@pytest.mark.long
 def test_a_nonlinear_map_of_two_lags_is_learned():
     x = np.zeros(1500)
     for t, shock in enumerate(0.01 * noise(1498), 2):
@@ -175,6 +176,7 @@ def test_the_paper_takes_an_order_too():
     assert model.order == 2
 
 
+@pytest.mark.long
 def test_evaluate_has_a_rival_that_knows_the_season():
     y = daily()[1]
     y.iloc[100:115] = np.nan
@@ -182,6 +184,7 @@ def test_evaluate_has_a_rival_that_knows_the_season():
     assert max(errors["seasonal AR"], errors["npSEM"]) < 0.7 * errors["linear"]
 
 
+@pytest.mark.long
 def test_the_command_names_the_period(capsys):
     daily()[1].rename_axis("time").to_csv("day.csv")
     assert run_command("fit", "day.csv", "--out", "found") == 0
@@ -247,6 +250,7 @@ def test_holes_in_a_folding_map_are_smoothed_better_than_they_are_filtered():
 
 
 @pytest.mark.parametrize(("variance", "kind"), [(0.005, GaussNewton), (0.3, CPFBS)])
+@pytest.mark.long
 def test_particles_take_over_where_the_gaussian_is_poor(variance, kind):
     x = 0.1**0.5 * noise(200)
     for t in range(2, 200):

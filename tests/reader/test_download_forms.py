@@ -134,6 +134,7 @@ def test_stations_are_never_mixed(label, shift):
 
 
 @hasty
+@pytest.mark.long
 def test_a_fit_by_station_labels_its_rows():
     Path("long.csv").write_text(stations())
     assert (

@@ -119,7 +119,7 @@ def test_decimals_stay_decimals(model):
 @pytest.mark.parametrize("index", [DAYS, DAYS.strftime("%F"), DAYS.to_period("D")])
 def test_absent_rows_are_a_gap(index, model):
     kept = np.r_[:37, 52:120]  # The crest at 36 is lost, and the next row lies in the trough.
-    with pytest.warns(FitWarning, match="15 steps of 1D have no row"):
+    with pytest.warns(FitWarning, match="15 steps of 1D have none"):
         found = impute(EAST.set_axis(index).iloc[kept], model=model, seed=0)
     assert found.index.equals(index[kept])
     assert found.iloc[36] == pytest.approx(TRUTH["east"].iloc[36], abs=1)

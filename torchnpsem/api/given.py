@@ -86,6 +86,28 @@ class Known:
         if self.encoder is not None:
             self.encoder.check_covariates_given(covariates)
 
+    def takes_as_it_is(self, item: Any, covariates: Any) -> bool:
+        """An array; or a frame in which the reader would take milliseconds to change nothing."""
+        if not isinstance(item, pd.Series | pd.DataFrame):
+            return not has_labels(item)
+        encoder, index = self.encoder, item.index
+        if (
+            encoder is None
+            or encoder.clock is None
+            or covariates is not None
+            or self.covariate_count
+            or item.attrs
+            or len(item) < 3
+        ):
+            return False
+        names = [*map(str, item)] if item.ndim == 2 else self.names
+        plain = (
+            isinstance(index, pd.DatetimeIndex)
+            and str(index.tz) == str(encoder.zone)
+            and names == self.names
+        )
+        return plain and encoder.clock.position(index) is not None
+
     def check_step(self, step: str | None) -> None:
         fitted = self.usual.every
         if step and fitted and step[-1].isdigit() == fitted[-1].isdigit() and step != fitted:
@@ -321,9 +343,19 @@ def read_given(
         angles=options.angles if known.encoder is None else known.units.angles or (NONE,),
         by=None if options.by in getattr(y, "dims", ()) else options.by,
     )
-    asked = options.every or options.by or options.time not in (None, UNTIMED)
+    asked = (
+        options.every
+        or options.by
+        or options.where
+        or options.timezone
+        or options.time not in (None, UNTIMED)
+    )
     with said_in_python():
-        if filling or asked or any(map(has_labels, items or [y])):
+        if (
+            filling
+            or asked
+            or not all(known.takes_as_it_is(item, covariates) for item in items or [y])
+        ):
             given = _from_frames(items or [y], for_each(covariates, items), options, known, filling)
             given = replace(given, y=replace(given.y, listed=items is not None))
         else:
@@ -399,12 +431,12 @@ def _from_frames(
         for item, frame in zip(items, frames, strict=True)
     ]
     # Rows that are steps keep their labels.
-    own = [
+    labels = [
         part.index if table.timed or table.labels else index
         for table, index in zip(tables, indexes, strict=True)
         for part in table.sequences
     ]
-    return replace(given, y=replace(y, indexes=own), covariates=z, indexes=indexes)
+    return replace(given, y=replace(y, indexes=labels), covariates=z, indexes=indexes)
 
 
 def _is_single(table: Table) -> bool:

@@ -154,7 +154,7 @@ def _to_the_rows(table: Table, values: np.ndarray) -> np.ndarray:
         warn(f"{(~rows).sum()} rows of y have no time, or a site without values, and stay empty.")
     if absent := len(observed) - len(np.unique(steps)):
         warn(
-            f"{absent} steps of {table.step} have no row in y. They "
+            f"The rows of y are not evenly spaced: {absent} steps of {table.step} have none. They "
             "count as gaps, but are not added. To have them filled, insert them with asfreq()."
         )
     return fills

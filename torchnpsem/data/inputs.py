@@ -5,7 +5,7 @@ Those lie end to end, in float64 on the CPU, with NaN where a value is missing.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from torchnpsem.io.containers import (
     library_of,
 )
 from torchnpsem.io.frames import warn_of_cautions
-from torchnpsem.io.merging import FEWEST_CHANGES, held_values
+from torchnpsem.io.merging import held_values
 from torchnpsem.io.numbers import blank_codes
 
 # Squares of anything larger overflow float64.
@@ -168,14 +168,23 @@ def refuse_codes(covariates: Sequences | None, given: tuple[str, ...] | None) ->
             )
 
 
+# A logger's habit shows within so many steps of a few sequences.
+PROBED_STEPS, PROBED_SEQUENCES = 3000, 6
+
+
 def without_held_values(y: Sequences) -> Sequences:
     """A logger that writes its last measurement again would seem free of noise."""
     values, found = y.values.detach().numpy(), y
-    for column in np.flatnonzero(np.count_nonzero(values[1:] == values[:-1], 0) >= FEWEST_CHANGES):
-        for first, end in pairwise(np.cumsum([0, *y.lengths])):
-            if (held := held_values(values[first:end, column], np.arange(end - first))).any():
-                found = replace(y, values=y.values.clone()) if found is y else found
-                found.values[first:end, column][torch.from_numpy(held)] = torch.nan
+    spans = [*starmap(slice, pairwise(np.cumsum([0, *y.lengths])))]
+    probes = [values[span][:PROBED_STEPS] for span in spans[:: 1 + len(spans) // PROBED_SEQUENCES]]
+    for column in range(y.width):
+        if any(held_values(probe[:, column], np.arange(len(probe))).any() for probe in probes):
+            found = replace(y, values=y.values.clone()) if found is y else found
+            held = [
+                held_values(values[span, column], np.arange(span.stop - span.start))
+                for span in spans
+            ]
+            found.values[torch.from_numpy(np.concatenate(held)), column] = torch.nan
     return found
 
 

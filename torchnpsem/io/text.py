@@ -31,12 +31,13 @@ ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp
 
 
 def as_utf8(contents: bytes, encoding: str | None, notify: Notify) -> bytes:
+    sample = contents[:65536] if contents.isascii() else contents  # It would decode them all.
     text = from_bytes(
-        contents, threshold=1, cp_isolation=[encoding] if encoding else ENCODINGS
+        sample, threshold=1, cp_isolation=[encoding] if encoding else ENCODINGS
     ).best()
     if text is not None and text.encoding not in ("ascii", "utf_8"):
         notify(f"encoding {text.encoding} (--encoding overrules)")
-        contents = text.output()
+        contents = contents.decode(text.encoding, "replace").encode()
     contents = contents.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
     if text is None or b"\x00" in contents:
         raise InputError(
