@@ -51,6 +51,7 @@ def test_each_format_holds_the_values_flags_bands_and_other_columns(suffix, gaug
     table = READERS[suffix](path)
     assert list(table) == ["id", "level", "level_filled", "level_lower", "level_upper", "note", "n"]
     assert list(table.index) == list(HOURS)
+    table.index = HOURS  # in their unit
     assert np.array_equal(table["level_filled"], LOST)
     assert_allclose(table["level"][~LOST], LEVEL[~LOST], rtol=1e-15)
     assert LEVEL[LOST].between(table["level_lower"][LOST], table["level_upper"][LOST]).all()

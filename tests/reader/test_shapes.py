@@ -326,7 +326,7 @@ def test_a_file_that_is_parsed_in_pieces_reads_as_a_whole_one(odd):
     rows = lines("{t:%F %R},{v}," + remark, HOURS, marked("")).splitlines(keepends=True)
     Path("long.csv").write_text("".join(["time,level,remark\n", *rows[:70], odd, *rows[70:]]))
     found = read_table("long.csv", "level").frame["level"].loc[HOURS[0] :]
-    assert found.index.equals(HOURS)
+    assert list(found.index) == list(HOURS)
     assert np.array_equal(found, GAPPY, equal_nan=True)
 
 

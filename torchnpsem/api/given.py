@@ -48,7 +48,7 @@ from torchnpsem.io.frames import (
     table_of,
     with_words_of,
 )
-from torchnpsem.io.options import NONE, ReadOptions, as_names
+from torchnpsem.io.options import NONE, ReadOptions
 from torchnpsem.io.table import CODES_READ, Table, ahead_of
 from torchnpsem.io.time_grid import following_index, spelled_like
 from torchnpsem.storage.module import Source
@@ -68,10 +68,10 @@ class Known:
 
     @staticmethod
     def of(encoder: Encoder, source: Source | None) -> "Known":
-        units, stored = Units.of(source), source["reading"] if source else {}
-        usual: Any = {name: as_names(x) if isinstance(x, list) else x for name, x in stored.items()}
+        units, usual = Units.of(source), dict(source["reading"] if source else {})
         if encoder.clock:
-            usual |= {"every": usual.get("every") or encoder.clock.every, "timezone": encoder.zone}
+            usual["every"] = usual.get("every") or encoder.clock.every
+            usual["timezone"] = encoder.zone or usual.get("timezone")
         names, driving = (
             units.file_names(encoder.names),
             units.of_covariates.file_names(encoder.covariate_names),
@@ -80,7 +80,7 @@ class Known:
             len(names or encoder.observations),
             len(driving or ()) or encoder.covariate_count,
         )
-        return Known(encoder, units, ReadOptions(**usual), names, width, driving, count)
+        return Known(encoder, units, ReadOptions.of(**usual), names, width, driving, count)
 
     def check_covariates_given(self, covariates: Any) -> None:
         if self.encoder is not None:

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchnpsem.api.given import Given, Known, read_given
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
+from torchnpsem.api.units import Units
 from torchnpsem.data.encoding import FAR_RANGES
 from torchnpsem.data.inputs import items_in, site_dimension
 from torchnpsem.errors import listed, warn
@@ -82,6 +83,14 @@ def filling_of(
             )
         )
     values = np.concatenate([host(part.observation_mean) for part in posteriors])
+    if model.units.copies:  # What one of two copies lacks, the other has measured.
+        copies = Units(copies=model.units.copies)
+        measured = host(
+            copies.in_file_units(
+                copies.modelled(given.y.values, names), copies.modelled_names(names)
+            )
+        )
+        values = np.where(np.isnan(measured), values, measured)
     # An angle keeps to its column's own range.
     signed = (
         np.isin(names, model.units.angles)
@@ -304,17 +313,17 @@ def impute(
     known = Known.of(model.encoder, model.source) if model.is_fitted else Known()
     with said_in_python():
         options = frame_options(
-            time,
-            by,
-            every,
-            missing,
-            angles,
-            how,
-            timezone,
-            day_first,
-            duplicates,
-            where,
-            month_first,
+            time=time,
+            by=by,
+            every=every,
+            missing=missing,
+            angles=angles,
+            how=how,
+            timezone=timezone,
+            day_first=day_first,
+            duplicates=duplicates,
+            where=where,
+            month_first=month_first,
         )
         longest = None if max_gap is None else as_length(max_gap)
         given = read_given(

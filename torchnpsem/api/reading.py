@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from torchnpsem.io.files import PathLike
-from torchnpsem.io.options import ReadOptions, as_conditions, as_names, day_order
+from torchnpsem.io.options import ReadOptions, as_names
 from torchnpsem.io.reader import print_notice, read_with
 from torchnpsem.io.table import Table
 
@@ -68,20 +68,21 @@ def read_table(
     Returns:
         A `Table`, whose `sequences` and `covariates` are lists of frames, (T, p) and (T, c).
     """
-    options = ReadOptions(
-        as_names(time),
-        every,
-        as_names(missing),
-        day_order(day_first, month_first),
-        decimal,
-        duplicates,
-        sheet,
-        where=as_conditions(where),
+    options = ReadOptions.of(
+        month_first,
+        time=time,
+        every=every,
+        missing=missing,
+        day_first=day_first,
+        decimal=decimal,
+        duplicates=duplicates,
+        sheet=sheet,
+        where=where,
         by=by,
         below_limit=below_limit,
         timezone=timezone,
-        how=as_conditions(how),
-        angles=as_names(angles),
+        how=how,
+        angles=angles,
         encoding=encoding,
     )
     notify = (lambda _: None) if quiet else print_notice

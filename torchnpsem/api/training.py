@@ -281,7 +281,7 @@ class Training(Estimates):
         if "y" not in given or set(given) - set(KEYS):
             raise InputError(f"validation holds {list(given)}. Give y, or a dict of {KEYS}.")
         try:
-            options = frame_options(None if given.get("times") is None else NONE)
+            options = frame_options(time=None if given.get("times") is None else NONE)
             read = read_given(
                 given["y"], given.get("covariates"), options, Known.of(encoder, source)
             )

@@ -127,13 +127,8 @@ def inspect(
 def impute(
     file: flags.File,
     out: flags.OutFile = None,
-    columns: flags.Columns = None,
-    covariates: flags.Covariates = None,
-    covariates_file: flags.CovariatesFile = None,
-    log: flags.Log = None,
-    log1p: flags.Log1p = None,
-    angles: flags.Angles = None,
     *,
+    chosen: flags.Choosing,
     reading: flags.Reading,
     model: flags.Modelling,
     max_gap: Annotated[
@@ -151,12 +146,9 @@ def impute(
 ) -> None:
     """Write columns with their gaps filled, and nothing else changed."""
     from torchnpsem.cli.jobs import FillOptions, impute_file
-    from torchnpsem.cli.options import Columns, FitOptions
     from torchnpsem.io.reader import print_notice
 
-    others = map(flags.names, (covariates, log, None, log1p, angles))
-    roles = Columns(flags.names(columns) or None, *others)
-    options = FitOptions(roles, reading, model, covariates_file, flags.COMMAND.get())
+    options = replace(chosen, reading=reading, model=model)
     impute_file(file, out, options, FillOptions(max_gap, bands, keep_columns, report), print_notice)
 
 
@@ -164,14 +156,9 @@ def impute(
 def fit(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="Several get a model each.")],
     out: flags.OutFolder,
-    columns: flags.Columns = None,
-    covariates: flags.Covariates = None,
-    covariates_file: flags.CovariatesFile = None,
-    log: flags.Log = None,
-    errors: flags.Errors = None,
-    log1p: flags.Log1p = None,
-    angles: flags.Angles = None,
     *,
+    chosen: flags.Choosing,
+    errors: flags.Errors = None,
     reading: flags.Reading,
     model: flags.Modelling,
     log_dir: flags.LogDir = None,
@@ -185,19 +172,10 @@ def fit(
     """Learn a file's dynamics and noise levels, and fill its gaps."""
     from torchnpsem.cli.jobs import CHECKPOINT, fit_file
     from torchnpsem.cli.many import fit_files
-    from torchnpsem.cli.options import Columns, FitOptions
     from torchnpsem.io.reader import print_notice
 
-    options = FitOptions(
-        Columns(
-            flags.names(columns) or None,
-            *map(flags.names, (covariates, log, errors, log1p, angles)),
-        ),
-        reading,
-        model,
-        covariates_file,
-        flags.COMMAND.get(),
-    )
+    columns = replace(chosen.columns, errors=flags.names(errors))
+    options = replace(chosen, columns=columns, reading=reading, model=model)
     log_dir = flags.log_dir_for(out, log_dir)
     if len(files) > 1 or scheduler is not None:
         _report_outcomes(fit_files(files, out, options, scheduler, log_dir, print_notice))
@@ -226,83 +204,40 @@ def _report_outcomes(outcomes: list[Any]) -> None:
 
 
 @flags.with_groups
-def smooth(
-    model: flags.Model,
-    file: flags.File,
-    out: flags.OutFile = None,
-    columns: flags.Columns = None,
-    covariates: flags.Covariates = None,
-    covariates_file: flags.CovariatesFile = None,
-    errors: flags.Errors = None,
-    *,
-    reading: flags.Reading,
-    seed: flags.Seed = None,
-    device: flags.Device = None,
-    no_kernels: flags.NoKernels = False,
-    samples: flags.Samples = None,
-) -> None:
+def smooth(out: flags.OutFile = None, *, job: flags.Applying, reading: flags.Reading) -> None:
     """Fill and smooth a file with a fitted model.
 
     The model remembers its columns, logarithms and time step.
     """
-    from torchnpsem.cli import jobs
-    from torchnpsem.cli.results import check_result, deliver
+    from torchnpsem.cli.jobs import smooth_file
 
-    flags.use_kernels_unless(no_kernels)
-    check_result(out, None, [model, file, covariates_file])
-    renamed = map(flags.names, (columns, covariates, errors))
-    inputs = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
-    result = jobs.smooth_file(*inputs, seed or 0, samples)
-    deliver(out, replace(result, command=flags.COMMAND.get()))
+    smooth_file(job, reading, out, flags.COMMAND.get())
 
 
 @flags.with_groups
 def forecast(
-    model: flags.Model,
-    file: flags.File,
     steps: Annotated[int, Option(metavar="N", help="How many steps ahead.")],
     out: flags.OutFile = None,
-    columns: flags.Columns = None,
-    covariates: flags.Covariates = None,
-    covariates_file: flags.CovariatesFile = None,
-    errors: flags.Errors = None,
     picture: Annotated[Path | None, Option(metavar="FILE.png", help="Draw it there too.")] = None,
     *,
+    job: flags.Applying,
     reading: flags.Reading,
-    seed: flags.Seed = None,
-    device: flags.Device = None,
-    no_kernels: flags.NoKernels = False,
-    samples: flags.Samples = None,
 ) -> None:
     """Forecast the steps after a file's end, with 95% bands.
 
     The model remembers its columns, logarithms and time step.
     """
-    from torchnpsem.cli import jobs
-    from torchnpsem.cli.results import check_result, deliver
-    from torchnpsem.monitoring.bands import posterior_figure
-    from torchnpsem.monitoring.figures import png_bytes
+    from torchnpsem.cli.jobs import forecast_file
 
-    flags.use_kernels_unless(no_kernels)
-    check_result(out, picture, [model, file, covariates_file])
-    renamed = map(flags.names, (columns, covariates, errors))
-    inputs = jobs.open_inputs(model, file, covariates_file, device, reading, *renamed)
-    result, found = jobs.forecast_file(*inputs, steps, seed or 0, samples)
-    pictures = {} if picture is None else {picture: png_bytes(posterior_figure(found))}
-    deliver(out, replace(result, command=flags.COMMAND.get()), pictures)
+    forecast_file(job, reading, steps, out, picture, flags.COMMAND.get())
 
 
 @flags.with_groups
 def evaluate(
     file: flags.File,
     out: flags.OutFolder,
-    columns: flags.Columns = None,
-    covariates: flags.Covariates = None,
-    covariates_file: flags.CovariatesFile = None,
-    log: flags.Log = None,
-    log1p: flags.Log1p = None,
-    angles: flags.Angles = None,
     *,
+    chosen: flags.Choosing,
     reading: flags.Reading,
     model: flags.Modelling,
     gap_lengths: Annotated[
@@ -311,7 +246,7 @@ def evaluate(
 ) -> None:
     """Hide some observations, and see how well they are filled."""
     from torchnpsem.api import evaluation
-    from torchnpsem.cli.options import Columns, Dataset, FitOptions
+    from torchnpsem.cli.options import Dataset
     from torchnpsem.cli.results import check_outputs
     from torchnpsem.io.files import write_together
     from torchnpsem.io.reader import print_notice
@@ -319,15 +254,12 @@ def evaluate(
     from torchnpsem.monitoring.figures import png_bytes
 
     report, picture = out / "evaluation.json", out / "evaluation.png"
-    check_outputs([report, picture], [file, covariates_file])
-    roles = Columns(
-        flags.names(columns) or None, *map(flags.names, (covariates, log, None, log1p, angles))
-    )
+    check_outputs([report, picture], [file, chosen.covariates_file])
     data = Dataset.read(
-        file, roles, covariates_file, replace(reading, drop_repeats=True), print_notice
+        file, replace(chosen, reading=replace(reading, drop_repeats=True)), print_notice
     )
     result = evaluation.evaluate(
-        data.given(FitOptions(roles, reading)),
+        data.given,
         model=data.suited(model).build(),
         iterations=model.iterations,
         seed=model.seed or 0,

@@ -20,10 +20,10 @@ from typer import Argument, Option
 
 from torchnpsem.environment import SWITCH
 from torchnpsem.errors import InputError
-from torchnpsem.io.options import ReadOptions, day_order
+from torchnpsem.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from torchnpsem.cli.options import ModelOptions
+    from torchnpsem.cli.options import Application, FitOptions, ModelOptions
 
 File = Annotated[
     Path, Argument(metavar="FILE", help="Text (zipped too), Excel, Parquet or NetCDF.")
@@ -145,7 +145,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             flat += inspect.signature(gather).parameters.values()
         else:
             flat.append(parameter.replace(kind=parameter.POSITIONAL_OR_KEYWORD))
-    signature = inspect.Signature(flat)
+    signature = inspect.Signature(sorted(flat, key=lambda flag: flag.default is not flag.empty))
 
     @functools.wraps(command)
     def run(*arguments: Any, **options: Any) -> None:
@@ -176,22 +176,56 @@ def reading(
     how: How = None,
     encoding: Encoding = None,
 ) -> ReadOptions:
-    codes = None if missing is None else names(missing)
-    return ReadOptions(
-        names(time) or None,
-        every,
-        codes,
-        day_order(day_first or None, month_first or None),
-        decimal,
-        duplicates,
-        sheet,
-        where=tuple(where) if where else None,
+    return ReadOptions.of(
+        month_first or None,
+        time=names(time) or None,
+        every=every,
+        missing=None if missing is None else names(missing),
+        day_first=day_first or None,
+        decimal=decimal,
+        duplicates=duplicates,
+        sheet=sheet,
+        where=where or None,
         by=by,
         below_limit=below_limit,
         timezone=timezone,
         how=names(how) or None,
         encoding=encoding,
     )
+
+
+def choosing(
+    columns: Columns = None,
+    covariates: Covariates = None,
+    covariates_file: CovariatesFile = None,
+    log: Log = None,
+    log1p: Log1p = None,
+    angles: Angles = None,
+) -> "FitOptions":
+    from torchnpsem.cli import options
+
+    others = map(names, (covariates, log, None, log1p, angles))
+    roles = options.Columns(names(columns) or None, *others)
+    return options.FitOptions(roles, covariates_file=covariates_file, command=COMMAND.get())
+
+
+def applying(
+    model: Model,
+    file: File,
+    columns: Columns = None,
+    covariates: Covariates = None,
+    covariates_file: CovariatesFile = None,
+    errors: Errors = None,
+    seed: Seed = None,
+    device: Device = None,
+    no_kernels: NoKernels = False,
+    samples: Samples = None,
+) -> "Application":
+    from torchnpsem.cli import options
+
+    use_kernels_unless(no_kernels)
+    renamed = options.Columns(names(columns), names(covariates), errors=names(errors))
+    return options.Application(model, file, covariates_file, renamed, seed or 0, device, samples)
 
 
 def modelling(
@@ -250,6 +284,8 @@ def _ends(text: str) -> tuple[float | None, ...]:
     return low, high
 
 
+Choosing = Annotated["FitOptions", choosing]
+Applying = Annotated["Application", applying]
 Reading = Annotated[ReadOptions, reading]
 Modelling = Annotated["ModelOptions", modelling]
 

@@ -18,7 +18,14 @@ from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior, named_by_site
 from torchnpsem.api.stream import LONGEST_FORECAST
 from torchnpsem.api.units import Units
-from torchnpsem.cli.options import TRANSFORMS, Columns, Dataset, FitOptions, choose_device
+from torchnpsem.cli.options import (
+    TRANSFORMS,
+    Application,
+    Columns,
+    Dataset,
+    FitOptions,
+    choose_device,
+)
 from torchnpsem.cli.report import Report, facts_of
 from torchnpsem.cli.results import (
     check_outputs,
@@ -30,14 +37,14 @@ from torchnpsem.cli.results import (
     with_samples,
 )
 from torchnpsem.data.encoding import column_names
-from torchnpsem.errors import InputError, check_count
+from torchnpsem.errors import InputError, check_count, listed
 from torchnpsem.fitting.problem import History
 from torchnpsem.io.cells import Result, matches
 from torchnpsem.io.files import write_together
 from torchnpsem.io.options import Notify, ReadOptions, as_names, check_limit
 from torchnpsem.io.reader import print_notice
 from torchnpsem.io.writer import csv_contents, json_contents
-from torchnpsem.monitoring.bands import MOST_SEQUENCES, posterior_figure
+from torchnpsem.monitoring.bands import posterior_figure
 from torchnpsem.monitoring.figures import png_bytes
 
 CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
@@ -57,9 +64,9 @@ def fit_file(
     """Return the summary, which is written last, so that it marks a finished fit."""
     check_outputs([out / name for name in OUTPUTS], [path, options.covariates_file])
     options = replace(options, reading=replace(options.reading, drop_repeats=True))
-    data = Dataset.read(path, options.columns, options.covariates_file, options.reading, notify)
+    data = Dataset.read(path, options, notify)
     model = data.suited(options.model).build(data.known_R)
-    given = data.given(options)
+    given = data.given
     resuming = resume and (out / CHECKPOINT).exists()
     if resume and progress:
         notify(
@@ -172,13 +179,13 @@ def impute_file(
     reading = replace(
         options.reading, bridges=wanted.max_gap or True, every_row=wanted.keep_columns
     )
-    data = Dataset.read(path, options.columns, options.covariates_file, reading, notify)
+    data = Dataset.read(path, replace(options, reading=reading), notify)
     steps = data.source.steps
     if wanted.keep_columns and (lost := len(steps) - len(set(steps.tolist()) - {-1})):
         notify(
             f"--keep-columns: {lost} rows have no step of their own, and their cells are not kept"
         )
-    given = data.given(options)
+    given = data.given
     model, seed = data.suited(options.model).build(), options.model.seed or 0
     model.fit(given, iterations=options.model.iterations, seed=seed)
     filling = filling_of(given, model, wanted.max_gap, seed, True, notify)
@@ -192,122 +199,100 @@ def impute_file(
     deliver(out, filled(data, filling, wanted.bands, wanted.keep_columns, options.command), pages)
 
 
-def open_inputs(
-    model_path: Path,
-    path: Path,
-    covariates_file: Path | None,
-    device: str | None,
-    reading: ReadOptions,
-    *renamed: tuple[str, ...],
-) -> tuple[NPSEM, Dataset, Given]:
-    """Load a model and read a file for it. `renamed` are its values, covariates and error bars."""
-    model = NPSEM.load(model_path).to(choose_device(device))
-    encoder, stored = model.encoder, model.source["columns"] if model.source else {}
-    names = {"values": encoder.names, "covariates": encoder.covariate_names}
-    known = Columns(
-        **{
-            part.name: as_names(stored.get(part.name) or names.get(part.name)) or ()
-            for part in fields(Columns)
-        }
+def _opened(job: Application, reading: ReadOptions) -> tuple[NPSEM, Dataset, Given]:
+    """Load the model, and read the file as its own was read, but for what the flags overrule."""
+    model = NPSEM.load(job.model).to(choose_device(job.device))
+    known, source = Known.of(model.encoder, model.source), model.source
+    stored = {"values": known.names, "covariates": known.covariate_names} | (
+        source["columns"] if source else {}
     )
-    given = Columns(renamed[0], renamed[1], errors=renamed[2])
-    data = _read_for(model, path, known, given, covariates_file, reading, print_notice)
-    (fitted := Known.of(encoder, model.source)).check_step(data.table.step)
-    aliases = dict(zip(data.columns.covariates, known.covariates, strict=False))
-    return model, data, Given.of([data.values], model.units, fitted, aliases)
-
-
-def _named_as(data: Dataset, posterior: Posterior) -> Posterior:
-    """Results carry this file's names."""
-    direct = posterior.names == posterior.observation_names
-    return replace(
-        posterior, names=data.names if direct else posterior.names, observation_names=data.names
-    )
-
-
-def _read_for(
-    model: NPSEM,
-    path: Path,
-    known: Columns,
-    given: Columns,
-    covariates_file: Path | None,
-    reading: ReadOptions,
-    notify: Notify,
-) -> Dataset:
-    """Read `path` as the model's own file was read, but for what `given` and `reading` overrule."""
-    encoder, remembered = model.encoder, model.source
-    columns = replace(known, **{key: names for key, names in asdict(given).items() if names})
+    own = Columns(**{part.name: as_names(stored.get(part.name)) or () for part in fields(Columns)})
+    columns = replace(own, **{key: names for key, names in asdict(job.renamed).items() if names})
     for flag, names, count in (
-        (
-            "--columns",
-            columns.values or [None],
-            len(known.values or ()) or len(model.R),
-        ),
-        (
-            "--covariates",
-            columns.covariates,
-            len(known.covariates) or encoder.covariate_count,
-        ),
+        ("--columns", columns.values or [None], known.width),
+        ("--covariates", columns.covariates, len(own.covariates) or known.covariate_count),
     ):
         if len(names) != count:
             raise InputError(f"The model takes {count} column(s) for {flag}. Name that many.")
-    # Columns under new names are transformed as the ones that they stand for.
-    old, new = ((*(part.values or ()), *part.covariates) for part in (known, columns))
-    pairs = list(zip(old, new, strict=False))
-    carried: dict[str, Any] = {
-        kind: tuple(b for a, b in pairs if a in getattr(known, kind)) for kind in TRANSFORMS
+    # Columns under new names are treated as the ones that they stand for.
+    old, new = ((*(part.values or ()), *part.covariates) for part in (own, columns))
+
+    def renamed(name: str) -> str:
+        return next((b for a, b in zip(old, new, strict=False) if matches(name, [a])), name)
+
+    carried: dict[str, Any] = {kind: tuple(map(renamed, getattr(own, kind))) for kind in TRANSFORMS}
+    rules = [rule.rpartition("=") for rule in known.usual.how or ()]
+    usual = replace(
+        known.usual, how=tuple(renamed(name) + mark + rule for name, mark, rule in rules)
+    )
+    flags = {
+        key: x for key, x in asdict(reading).items() if x is not None and key != "drop_repeats"
     }
-    columns = replace(columns, **carried)
-    options = (remembered["reading"] if remembered else {}) | {
-        k: v for k, v in asdict(reading).items() if v is not None and k != "drop_repeats"
-    }
-    if reading.how is None and options.get("how"):
-        options["how"] = tuple(
-            next((b for a, b in pairs if matches(name, [a])), name) + mark + rule
-            for name, mark, rule in (rule.rpartition("=") for rule in options["how"])
-        )
+    options = FitOptions(
+        replace(columns, **carried), replace(usual, **flags), covariates_file=job.covariates_file
+    )
     try:
-        data = Dataset.read(path, columns, covariates_file, ReadOptions(**options), notify)
+        data = Dataset.read(job.path, options, print_notice)
     except InputError:
-        earlier = remembered["covariates_file"] if remembered else None
-        if covariates_file is not None or earlier is None:
+        if job.covariates_file or not (earlier := source and source["covariates_file"]):
             raise
-        notify(
+        print_notice(
             f"taking the covariates from {earlier}, as the fit did (--covariates-file overrules)"
         )
-        data = Dataset.read(path, columns, Path(earlier), ReadOptions(**options), notify)
-    return data
+        data = Dataset.read(job.path, replace(options, covariates_file=Path(earlier)), print_notice)
+    known.check_step(data.table.step)
+    aliases = dict(zip(data.columns.covariates, own.covariates, strict=False))
+    return model, data, Given.of([data.values], known.units, known, aliases)
 
 
-def smooth_file(
-    model: NPSEM, data: Dataset, given: Given, seed: int, samples: int | None
-) -> Result:
+def _named_as(data: Dataset, posteriors: list[Posterior]) -> list[Posterior]:
+    """Results carry this file's names."""
+    return [
+        replace(
+            x,
+            names=data.names if x.names == x.observation_names else x.names,
+            observation_names=data.names,
+        )
+        for x in posteriors
+    ]
+
+
+def smooth_file(job: Application, reading: ReadOptions, out: Path | None, command: str) -> None:
+    check_result(out, None, job.inputs)
+    model, data, given = _opened(job, reading)
+
     def smoothed(call: int) -> list[Posterior]:
-        return [
-            _named_as(data, part) for part in model.smooth(given, seed=seed + call, R=data.known_R)
-        ]
+        return _named_as(data, model.smooth(given, seed=job.seed + call, R=data.known_R))
 
-    result = estimates(data, found := smoothed(0))
-    return result if samples is None else with_samples(result, found, samples, smoothed)
+    result = estimates(data, found := smoothed(0), command)
+    deliver(out, with_samples(result, found, job.samples, smoothed))
 
 
 def forecast_file(
-    model: NPSEM, data: Dataset, given: Given, steps: int, seed: int, samples: int | None
-) -> tuple[Result, list[Posterior]]:
+    job: Application,
+    reading: ReadOptions,
+    steps: int,
+    out: Path | None,
+    picture: Path | None,
+    command: str,
+) -> None:
     """Forecast from the end of each site's last sequence."""
+    check_result(out, picture, job.inputs)
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
+    model, data, given = _opened(job, reading)
 
     def forecast(call: int) -> list[Posterior]:
-        return [
-            _named_as(data, part)
-            for part in model.forecast(given, steps, seed=seed + call, R=data.known_R)
-        ]
+        return _named_as(data, model.forecast(given, steps, seed=job.seed + call, R=data.known_R))
 
-    found, sites = forecast(0), data.table.labels
-    for part in found[:MOST_SEQUENCES]:
-        print_notice(f"forecasting from {'' if part.past is None else part.past.index[-1]}")
-    labels = np.array([*dict.fromkeys(sites)], object).repeat(steps) if sites else None
-    result = Result(pd.concat([part.to_frame() for part in found]), labels, described(data))
-    return result if samples is None else with_samples(
-        result, found, samples, forecast
-    ), named_by_site(found, sites and [*dict.fromkeys(sites)])
+    found, sites = forecast(0), [*dict.fromkeys(data.table.labels or ())]
+    print_notice(
+        f"forecasting from {listed([str(x.past.index[-1]) for x in found if x.past is not None])}"
+    )
+    labels = np.array(sites, object).repeat(steps) if sites else None
+    result = Result(
+        pd.concat([part.to_frame() for part in found]), labels, described(data), command=command
+    )
+    pictures = (
+        {picture: png_bytes(posterior_figure(named_by_site(found, sites)))} if picture else {}
+    )
+    deliver(out, with_samples(result, found, job.samples, forecast), pictures)

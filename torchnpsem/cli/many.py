@@ -23,7 +23,7 @@ from torchnpsem.cli.options import Columns, FitOptions, ModelOptions
 from torchnpsem.environment import environment_kept
 from torchnpsem.errors import CheckpointMismatch, FitWarning, InputError, import_extra
 from torchnpsem.io.files import PathLike
-from torchnpsem.io.options import Notify, ReadOptions, as_conditions, as_names
+from torchnpsem.io.options import Notify, ReadOptions, as_names
 from torchnpsem.io.reader import print_notice
 
 CONNECT_SECONDS = 10
@@ -143,17 +143,16 @@ def fit_many(
         An `Outcome` for each file, in order.
     """
     groups = [{field.name for field in fields(kind)} for kind in (ReadOptions, ModelOptions)]
+    groups[0].add("month_first")
     if unknown := set(options) - groups[0] - groups[1]:
         raise InputError(f"Unknown options {sorted(unknown)}. Use {sorted(groups[0] | groups[1])}.")
-    options |= {name: as_names(options.get(name)) for name in ("time", "missing")}
-    options |= {name: as_conditions(options.get(name)) for name in ("where", "how")}
     reading, model = ({key: options[key] for key in group & set(options)} for group in groups)
     roles = Columns(
         as_names(columns),
         *(as_names(names) or () for names in (covariates, log, errors, log1p, angles)),
     )
     second = None if covariates_file is None else Path(covariates_file)
-    settings = FitOptions(roles, ReadOptions(**reading), ModelOptions(**model), second)
+    settings = FitOptions(roles, ReadOptions.of(**reading), ModelOptions(**model), second)
     files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     notify = (lambda _: None) if quiet else print_notice
     return fit_files(

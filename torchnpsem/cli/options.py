@@ -5,6 +5,7 @@ Logarithms are taken and undone here, and columns of error bars become a known R
 """
 
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -124,6 +125,23 @@ class FitOptions:
     command: str = ""  # as it was typed, for the results to record
 
 
+@dataclass(frozen=True)
+class Application:
+    """A stored model, and the file that it is to be applied to."""
+
+    model: Path
+    path: Path
+    covariates_file: Path | None
+    renamed: Columns  # what this file calls the model's
+    seed: int
+    device: str | None
+    samples: int | None
+
+    @property
+    def inputs(self) -> list[Path | None]:
+        return [self.model, self.path, self.covariates_file]
+
+
 def choose_device(name: str | None) -> torch.device:
     if name in (None, "auto"):
         name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
@@ -154,16 +172,15 @@ TRANSFORMS = ("log", "log1p", "angles")
 class Dataset:
     table: Table
     columns: Columns  # with `values` known, and `log` spelled as they are
+    covariates_file: Path | None
 
     @staticmethod
-    def read(
-        path: Path,
-        columns: Columns,
-        covariates_file: Path | None,
-        reading: ReadOptions,
-        notify: Notify,
-    ) -> "Dataset":
-        reading, everything = replace(reading, angles=columns.angles), columns.values == ("all",)
+    def read(path: Path, options: FitOptions, notify: Notify) -> "Dataset":
+        columns, covariates_file = options.columns, options.covariates_file
+        reading, everything = (
+            replace(options.reading, angles=columns.angles),
+            columns.values == ("all",),
+        )
         wanted = None if everything else columns.values and (*columns.values, *columns.errors)
         table = read_with(path, wanted, columns.covariates, covariates_file, reading, notify)
         if everything:
@@ -192,6 +209,7 @@ class Dataset:
         return Dataset(
             table,
             replace(columns, values=values, log=units.log, log1p=units.log1p, angles=units.angles),
+            covariates_file,
         )
 
     @property
@@ -203,11 +221,12 @@ class Dataset:
     def names(self) -> list[str]:
         return list(self.columns.values or ())
 
-    def given(self, options: FitOptions) -> Given:
+    @cached_property
+    def given(self) -> Given:
         """Return it as a fit takes it, with what its model needs to read another file alike."""
         source, second = (
             remembered(self.source.options, self.table, (), ()),
-            options.covariates_file,
+            self.covariates_file,
         )
         source |= {
             "columns": asdict(self.columns),

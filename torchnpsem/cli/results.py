@@ -187,9 +187,14 @@ def _exact(values: pd.Series, texts: pd.Series) -> pd.Series:
 
 
 def with_samples(
-    result: Result, found: list[Posterior], count: int, more: Callable[[int], list[Posterior]]
+    result: Result,
+    found: list[Posterior],
+    count: int | None,
+    more: Callable[[int], list[Posterior]],
 ) -> Result:
     """Add `count` paths. Where a call keeps fewer, `more(n)` makes the nth further call."""
+    if count is None:
+        return result
     check_size("--samples", count, len(result.frame) * len(found[0].names))
     batches, names = [found], found[0].names
     while sum(len(batch[0].samples) for batch in batches) < count:

@@ -2,7 +2,7 @@
 
 import re
 import zoneinfo
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -51,6 +51,18 @@ class ReadOptions:
     bridges: bool | str | None = None
     encoding: str | None = None
 
+    @staticmethod
+    def of(month_first: bool | None = None, **given: Any) -> "ReadOptions":
+        """Take the arguments as users write them: one name or several, numbers, dicts."""
+        if month_first is not None:
+            if given.get("day_first") == month_first:
+                raise InputError("--day-first and --month-first contradict each other. Give one.")
+            given["day_first"] = not month_first
+        given |= {name: as_names(given.get(name)) for name in ("time", "missing", "angles", "by")}
+        given |= {name: as_conditions(given.get(name)) for name in ("where", "how")}
+        given["by"] = ",".join(given["by"] or ()) or None
+        return ReadOptions(**given)
+
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("--decimal", self.decimal, (".", ","))
@@ -80,13 +92,6 @@ def _check_zone(name: str) -> None:
             f"--timezone {name!r} is not known. Give a name such as "
             f"{close[0] if close else 'Europe/Paris'}, or an offset such as +01:00."
         ) from None
-
-
-def day_order(day_first: bool | None, month_first: bool | None) -> bool | None:
-    """Return whether the day comes first."""
-    if month_first is not None and day_first == month_first:
-        raise InputError("--day-first and --month-first contradict each other. Give one.")
-    return day_first if month_first is None else not month_first
 
 
 def as_conditions(given: Any) -> tuple[str, ...] | None:
@@ -122,31 +127,11 @@ def damage_reported(kind: str) -> Iterator[None]:
         ) from error
 
 
-def frame_options(
-    time: str | Sequence[str] | None = None,
-    by: str | Sequence[str] | None = None,
-    every: str | None = None,
-    missing: float | Sequence[float] | None = None,
-    angles: str | Sequence[str] = (),
-    how: str | Mapping[str, str] | None = None,
-    timezone: str | None = None,
-    day_first: bool | None = None,
-    duplicates: str | None = None,
-    where: str | Sequence[str] | Mapping[str, Any] | None = None,
-    month_first: bool | None = None,
-) -> ReadOptions:
+FOR_FRAMES = "time by where every how missing angles timezone day_first month_first duplicates"
+
+
+def frame_options(**given: Any) -> ReadOptions:
     """Check the arguments by which every method reads a frame. `impute` describes them."""
-    return ReadOptions(
-        as_names(time),
-        every,
-        as_names(missing),
-        day_order(day_first, month_first),
-        duplicates=duplicates,
-        where=as_conditions(where),
-        by=",".join(as_names(by) or ()) or None,
-        timezone=timezone,
-        how=as_conditions(how),
-        angles=as_names(angles),
-        every_row=True,
-        bridges=True,
-    )
+    if unknown := sorted(set(given) - set(FOR_FRAMES.split())):
+        raise TypeError(f"Unexpected arguments {unknown}. Those for a frame are: {FOR_FRAMES}.")
+    return ReadOptions.of(**given, every_row=True, bridges=True)

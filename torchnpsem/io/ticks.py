@@ -75,7 +75,11 @@ def fits(ticks: np.ndarray, step: int, phase: int) -> bool:
 
 def unrounded(times: pd.Index, every: str | None) -> pd.Index:
     """Return the even times that these, in order, are when printed with few digits."""
-    if len(times) < 8 or not np.ptp(np.diff(times[:2000].values)) or not times.is_unique:
+    if (
+        len(times) < 8
+        or not np.ptp(np.diff(times[:2000].astype(np.int64 if times.dtype.kind == "M" else float)))
+        or not times.is_unique
+    ):
         return times
     head = Ticks.of(times[:2000], None)
     if head.kind not in ("dates", "numbers") or _rounded_slots(head, times[:2000]) is None:

@@ -3,6 +3,7 @@
 Absent rows become gaps, and a very long break begins a new sequence.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -384,6 +385,8 @@ def spelled_like(times: pd.Index, labels: pd.Index) -> pd.Index:
         times = times - pd.Timestamp(0) if times.dtype.kind == "M" else pd.to_timedelta(times, "s")
     elif isinstance(labels, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex):
         times = times.tz_convert(labels.tz) if labels.tz else times.tz_localize(None)
+        with suppress(ValueError):  # Nanoseconds end in 2262.
+            times = times.as_unit(labels.unit)
     elif labels.inferred_type == "date":
         times = pd.Index(times.date)
     elif labels.dtype.kind != times.dtype.kind and labels.inferred_type != "string":
