@@ -131,7 +131,8 @@ class Lorenz96(System):
         Q: float = 0.0,
         R: float = 1.0,
     ) -> None:
-        self.names = tuple(f"x{site}" for site in range(check_count("sites", sites, 4)))
+        check_size("sites", check_count("sites", sites, 4), 2 * sites)  # for Q and R
+        self.names = tuple(f"x{site}" for site in range(sites))
         self.origin, self.forcing, self.dt = (float(forcing),) * sites, forcing, dt
         super().__init__(Q, R)
 

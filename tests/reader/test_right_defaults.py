@@ -95,6 +95,10 @@ def test_stations_one_after_another_are_not_joined():
         fit(y)
     assert torch.equal(fit(y, by="station").Q, fit([EAST[:60], EAST[60:]]).Q)
     assert torch.equal(fit(y, by="none").Q, fit(EAST).Q)
+    wells = y.rename(columns={"station": "well"})
+    assert torch.equal(fit(wells).Q, fit(EAST).Q)
+    with pytest.raises(InputError, match="by='well'"):
+        fit(wells.assign(east=y["east"] + 40 * (y.index >= 60)))
 
 
 @pytest.mark.parametrize("times", [DAYS[:30], pd.Index(range(30), name="tick")])
@@ -210,7 +214,9 @@ def test_netcdf_keeps_fast_times(step):
     assert list(read_table("fast.nc").frame.index) == list(times)
 
 
-@pytest.mark.parametrize(("rate", "digits"), [(512, 3), (300, 3), (60, 2), (3, 1), (44100, 6)])
+@pytest.mark.parametrize(
+    ("rate", "digits"), [(512, 3), (300, 3), (60, 2), (700, 3), (3, 1), (44100, 6)]
+)
 @pytest.mark.parametrize("absent", [0, 12])
 def test_times_with_few_digits_give_the_step_that_they_round_from(rate, digits, absent):
     rows = np.r_[:200, 200 + absent : 400]

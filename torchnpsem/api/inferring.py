@@ -72,7 +72,7 @@ class Inferring(Scoring):
         """
         sweeps = optional_count("sweeps", sweeps)
         call, summary = Call(y, covariates, H, R, times, resolve_seed(seed), reading), None
-        check_size("sweeps", sweeps or 0)
+        check_size("sweeps", sweeps or 0, WORKING_COPIES**2)
         model, given, data, generator = self._open(call, started=False)
         data, parameters, series, run_ups = model._from_earlier(data)
         plain = model.layout is None and not model.locality and not parameters.conditions

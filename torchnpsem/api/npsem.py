@@ -37,7 +37,7 @@ from torchnpsem.fitting.admission import (
 )
 from torchnpsem.io.containers import is_labelled
 from torchnpsem.io.files import PathLike, write_atomically
-from torchnpsem.runtime import insulated
+from torchnpsem.runtime import check_size, insulated
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.ssm.dynamics import Dynamics, as_estimator
@@ -153,7 +153,9 @@ class NPSEM(Explaining):
             Q=Q,
             R=read_noise_option("R", R, ESTIMATED),
             H=read_H(H),
-            covariate_lags=check_count("covariate_lags", covariate_lags, 0),
+            covariate_lags=check_size(
+                "covariate_lags", check_count("covariate_lags", covariate_lags, 0), 2**16
+            ),
             observation_tails=observation_tails,
             state_dim=optional_count("state_dim", state_dim),
             catalog=catalog,

@@ -21,7 +21,7 @@ from torchnpsem.inference.chain import as_smoothed
 from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.smoothing import NEWTON_PATHS
-from torchnpsem.runtime import check_size, insulated, plain_settings, threads_for
+from torchnpsem.runtime import WORKING_COPIES, check_size, insulated, plain_settings, threads_for
 from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.noise import forms_for
@@ -97,6 +97,7 @@ class Scoring(Opening):
             no `fit`.
         """
         sweeps, wanted = optional_count("sweeps", sweeps), torch.is_grad_enabled()
+        check_size("sweeps", sweeps or 0, WORKING_COPIES**2)
         with plain_settings(), torch.no_grad():
             model, given, data, generator = self._open(
                 Call(y, covariates, H, R, times, seed, reading)

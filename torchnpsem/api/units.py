@@ -134,10 +134,8 @@ class Units:
             own[copy.original] = first.where(~first.isnan(), second)
         for name in names:
             if name in self.angles:
-                own[name + SINE], own[name + COSINE] = (
-                    own[name].deg2rad().sin(),
-                    own[name].deg2rad().cos(),
-                )
+                turn = _applied("deg2rad", own[name])
+                own[name + SINE], own[name + COSINE] = _applied("sin", turn), _applied("cos", turn)
             elif name in self.log + self.log1p:
                 own[name] = _logarithm(own[name], name, name in self.log1p, place)
         return torch.stack([own[name] for name in self.modelled_names(names)], -1)
@@ -259,6 +257,13 @@ class Units:
         )
 
 
+def _applied(function: str, values: Tensor) -> Tensor:
+    """By NumPy where that serves, since a checkpoint knows its data to the last bit."""
+    if values.requires_grad or not values.is_cpu:
+        return getattr(torch, function)(values)
+    return torch.as_tensor(getattr(np, function)(values.numpy().copy()))
+
+
 def _logarithm(values: Tensor, name: str, shifted: bool, place: Callable[[int], str]) -> Tensor:
     flat = values.detach().flatten()
     if len(bad := (flat <= -shifted).nonzero()[:, 0]):
@@ -268,7 +273,7 @@ def _logarithm(values: Tensor, name: str, shifted: bool, place: Callable[[int], 
             f"{flag} {name} needs values above {least}, but {len(bad)} are not, the first "
             f"{flat[bad[0]]:g} at {place(int(bad[0]))}. {other}, or list them in --missing."
         )
-    return values.log1p() if shifted else values.log()
+    return _applied("log1p" if shifted else "log", values)
 
 
 def with_units_found(y: Sequences, units: Units, asked: Sequence[str], free: bool) -> Units:

@@ -14,7 +14,7 @@ from torchnpsem.errors import check_choice, check_count, optional_count
 from torchnpsem.kernels import compiled
 from torchnpsem.kernels.program import LLR_RIDGE, SUPPORT
 from torchnpsem.modules import Note
-from torchnpsem.runtime import chunks, loop_threads, torch_threads, with_covariates
+from torchnpsem.runtime import check_size, chunks, loop_threads, torch_threads, with_covariates
 from torchnpsem.ssm.dynamics import Catalog
 
 # LLR keeps its whole catalog, and searches it for every particle.
@@ -59,6 +59,7 @@ class LLR(CloudDynamics):
         self.clock, self.sequence_starts = self.clock.long(), self.sequence_starts.long()
         check_choice("kernel", kernel, ("box", "ball"))
         self.neighbors = optional_count("neighbors", neighbors)
+        check_size("neighbors", neighbors or 0)
         self.lag = check_count("lag", lag, 0)
         self.kernel = kernel
         self.paths = optional_count("paths", paths)

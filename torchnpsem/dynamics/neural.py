@@ -143,6 +143,7 @@ class NeuralDynamics(ResidualDynamics):
         self.optimizer = optimizer
         self.learning_rate = check_learning_rate(learning_rate, LEARNING_RATE, optimizer)
         self.steps, self.hidden = check_count("steps", steps), check_count("hidden", hidden)
+        check_size("steps", steps, BATCH_ROWS * folds)
         check_size("hidden", hidden, WORKING_COPIES * hidden * folds)
         self.horizon = optional_count("horizon", horizon)
         self.networks: nn.Module = PlainPerceptrons(folds + 1)

@@ -21,6 +21,8 @@ LABEL_NAME = re.compile(
 MOST_LABELS_SHARE = 0.25
 # Apart, stations are this much smoother than their rows in time order.
 SMOOTHER_APART = 0.4
+# One after another, they meet with a jump of so many of their own deviations.
+JUMP_APART = 6
 
 
 def labels_in(cells: pd.Series) -> pd.Series:
@@ -76,13 +78,23 @@ def check_one_station(
         kinds = [kind_of(str(label)) for label in distinct[:50]]
         worded = 2 * kinds.count("text") > len(kinds) - kinds.count("empty")
         keys[column], first = codes, values.iloc[order, int(values.columns[0] == name)]
-        if named and (worded or not _is_measured(cells, distinct)):
+        if (named and (worded or not _is_measured(cells, distinct))) or (
+            worded and _are_apart(first, codes)
+        ):
             doubted.append(column)
-        elif worded and (codes[1:] != codes[:-1]).mean() > 0.5:
-            apart = first.groupby(codes).diff().abs().mean()
-            doubted += [column] * bool(apart < SMOOTHER_APART * first.diff().abs().mean())
     if by := (_parting(keys, times[order]) if repeated else []) or doubted[:1]:
         refuse_as_several(grid, by)
+
+
+def _are_apart(values: pd.Series, codes: np.ndarray) -> bool:
+    """Whether labels take turns and each is smooth alone, or follow each other with a jump."""
+    changes, sites = np.count_nonzero(np.diff(codes)), values.groupby(codes, sort=False)
+    if 2 * changes > len(codes):
+        return bool(sites.diff().abs().mean() < SMOOTHER_APART * values.diff().abs().mean())
+    return (
+        changes < sites.ngroups
+        and (sites.first() - sites.last().shift()).abs().median() > JUMP_APART * sites.std().max()
+    )
 
 
 def _parting(keys: dict[int, np.ndarray], times: np.ndarray) -> list[int]:

@@ -104,11 +104,14 @@ def _rounded_slots(clock: "Ticks", times: pd.Index) -> np.ndarray | None:
         spacings[spacings <= least + digit],
         10**6 if clock.kind == "dates" else clock.ticks_per_unit,
     )
-    # Single and double digits are also what absent rows look like.
-    absent = least == digit and (digit >= unit or near.mean() < 1.5 * digit)
+    # Single and double digits are also what a few absent rows look like, or every so many.
+    doubles = np.flatnonzero(spacings == 2 * digit)
+    rare = near.mean() < 1.5 * digit and (len(doubles) < 10 or not np.ptp(np.diff(doubles)))
+    absent = least == digit and (digit >= unit or rare)
     if not least or near.max() == least or absent or digit > unit or np.log10(unit / digit) % 1:
         return None
-    return np.r_[0, np.cumsum(np.round(spacings / near.mean()).clip(1))].astype(np.int64)
+    steps = np.where(spacings <= least + digit, 1, np.round(spacings / near.mean()))
+    return np.r_[0, np.cumsum(steps)].astype(np.int64)
 
 
 def round_step(ticks: np.ndarray, kind: str) -> int:
