@@ -291,3 +291,13 @@ def test_a_picture_is_in_time_order_and_site_by_site():
         assert np.array_equal(line.get_xdata(), DAYS)
     figure = fit(LONG, by="site").forecast(LONG, 3).plot()
     assert [axes.get_ylabel() for axes in figure.axes] == ["level, east", "level, west"]
+
+
+def test_a_model_of_sines_and_cosines_takes_the_angles_when_told():
+    truth = 30 * swell(120, 25) % 360
+    y = pd.Series(truth + shocks(120), DAYS, name="vane").mask(EAST.isna()) % 360
+    y.to_csv("vane.csv")
+    model = fit(read_table("vane.csv", angles="vane").sequences)
+    assert abs((impute(y, model=model, angles="vane") - truth + 180) % 360 - 180).max() < 10
+    with pytest.raises(InputError, match="not fitted with"):
+        fit(EAST).smooth(EAST, angles="east")

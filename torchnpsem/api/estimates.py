@@ -1,7 +1,7 @@
 """What a fitted model holds, in the user's units: its smoother, its structure, m, Q and R.
 
-`NPSEM` is built up by job: this class, then `Training`, `Opening`, `Scoring`, `Inferring` and
-`Explaining`. Tensors that were passed as Q, R or H stay the user's, and are read at each call.
+`NPSEM` is built up by job: this class, then `Intake`, `Training`, `Opening`, `Scoring`, `Inferring`
+and `Explaining`. Tensors that were passed as Q, R or H stay the user's, and are read at each call.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,9 +14,9 @@ from torch import Tensor, nn
 
 from torchnpsem.api.given import Given
 from torchnpsem.api.units import Units
+from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.inputs import by_name
 from torchnpsem.data.options import dtype_for, read_H, read_noise_option
-from torchnpsem.data.rows import read_histories, read_rows, standardize_rows
 from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.errors import InputError, NotFittedError, warn
 from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
@@ -317,3 +317,48 @@ class Estimates(ParameterModule):
         self._follow_given()
         if not self.is_fitted:
             raise NotFittedError("The model is not fitted yet. Call fit(y), or use NPSEM.load.")
+
+
+def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Tensor]:
+    """Return states (n, d) and each one's history of covariates (n, 1 + lags, c)."""
+    encoder.check_covariates_given(covariates)
+    size, count, lags = len(encoder.states), encoder.covariate_count, encoder.lags
+    if x.ndim == 0 or (x.shape[-1] != size and (size > 1 or x.ndim > 1)):
+        raise InputError(f"x must have the shape (n, {size}), not {tuple(x.shape)}.")
+    states = x.reshape(-1, size)
+    if covariates is None:
+        return states, states.new_empty(len(states), 1 + lags, 0)
+    shapes = [(len(states), count), (len(states), 1 + lags, count)]
+    if covariates.shape not in [*shapes, (len(states) * count,)]:
+        raise InputError(f"covariates must have the shape {shapes[0]} or {shapes[1]}.")
+    return states, covariates.reshape(len(states), -1, count).expand(-1, 1 + lags, -1)
+
+
+def standardize_rows(
+    encoder: Encoder, states: Tensor, history: Tensor, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    differences = (history[:, -1:] - history[:, :-1].flip(1)).flatten(1)
+    features = encoder.features.standardize(torch.cat([history[:, -1], differences], 1))
+    return encoder.states.standardize(states).to(like), features.to(like)
+
+
+def read_histories(
+    encoder: Encoder, order: int, x: Tensor, covariates: Any
+) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """Return histories (n, order, d), those of the covariates (n, L, c), and the result's shape."""
+    size, count = len(encoder.states), encoder.covariate_count
+    whole = x.ndim == 3 and x.shape[1:] == (order, size)
+    if not whole and x.ndim == 3 and x.shape[1] > 1:
+        raise InputError(
+            f"x must have the shape (n, {order}, {size}), since the model's order is {order}, or "
+            f"(n, {size}) for a steady history, not {tuple(x.shape)}."
+        )
+    rows = x.shape[0] if whole else x.numel() // size
+    long = (
+        covariates is not None and covariates.ndim == 3 and covariates.shape[::2] == (rows, count)
+    )
+    states, past = read_rows(
+        encoder, x[:, -1] if whole else x, covariates[:, -1] if long else covariates
+    )
+    history = x if whole else states.unsqueeze(1).expand(-1, order, -1)
+    return history, covariates if long else past, (rows, size) if whole else tuple(x.shape)

@@ -1,31 +1,26 @@
 """What a call is given, on even steps; and the way back from those to the user's rows.
 
-Frames go through the reader. An array has no times, so only its values are looked at.
+A result has the rows that were given, in their order and in their units.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import islice, repeat
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchnpsem.api.posterior import Posterior, Stepwise, gathered
-from torchnpsem.api.units import Units
+from torchnpsem.api.units import SINE, Units
 from torchnpsem.data.encoding import Data, Encoder, is_per_step
 from torchnpsem.data.inputs import (
     Sequences,
-    for_each,
     is_sequence,
-    items_in,
     read_covariates,
     read_sequences,
-    refuse_codes,
-    without_codes,
     without_held_values,
 )
 from torchnpsem.errors import InputError
@@ -35,78 +30,80 @@ from torchnpsem.io.containers import (
     as_items,
     as_pandas,
     has_labels,
-    is_table,
     paired_noise,
     stamps_of,
 )
 from torchnpsem.io.frames import (
-    UNTIMED,
-    are_names,
-    as_frame,
-    covariates_for,
-    said_in_python,
-    table_of,
     with_words_of,
 )
 from torchnpsem.io.options import NONE, ReadOptions
-from torchnpsem.io.table import CODES_READ, Table, ahead_of
+from torchnpsem.io.table import Table, ahead_of
 from torchnpsem.io.time_grid import following_index, spelled_like
 from torchnpsem.storage.module import Source
 
 
 @dataclass(frozen=True)
 class Known:
-    """What a fit knows of the data that it takes. Before one, that is nothing."""
+    """What a fit knows of the data that it takes, in the user's units. Before one, nothing."""
 
     encoder: Encoder | None = None
     units: Units = field(default_factory=Units)
     usual: ReadOptions = field(default_factory=ReadOptions)  # how its own data were read
-    names: list[str] | None = None
-    width: int | None = None
-    covariate_names: list[str] | None = None
-    covariate_count: int | None = None
 
     @staticmethod
     def of(encoder: Encoder, source: Source | None) -> "Known":
-        units, usual = Units.of(source), dict(source["reading"] if source else {})
+        usual = dict(source["reading"] if source else {})
         if encoder.clock:
             usual["every"] = usual.get("every") or encoder.clock.every
             usual["timezone"] = encoder.zone or usual.get("timezone")
-        names, driving = (
-            units.file_names(encoder.names),
-            units.of_covariates.file_names(encoder.covariate_names),
-        )
-        width, count = (
-            len(names or encoder.observations),
-            len(driving or ()) or encoder.covariate_count,
-        )
-        return Known(encoder, units, ReadOptions.of(**usual), names, width, driving, count)
+        return Known(encoder, Units.of(source), ReadOptions.of(**usual))
 
-    def check_covariates_given(self, covariates: Any) -> None:
-        if self.encoder is not None:
-            self.encoder.check_covariates_given(covariates)
+    @property
+    def names(self) -> list[str] | None:
+        return self.units.file_names(self.encoder.names) if self.encoder else None
+
+    @property
+    def width(self) -> int | None:
+        return len(self.names or self.encoder.observations) if self.encoder else None
+
+    @property
+    def covariate_names(self) -> list[str] | None:
+        return (
+            self.units.of_covariates.file_names(self.encoder.covariate_names)
+            if self.encoder
+            else None
+        )
+
+    @property
+    def covariate_count(self) -> int | None:
+        return len(self.covariate_names or ()) or (
+            self.encoder.covariate_count if self.encoder else None
+        )
+
+    def with_angles(self, asked: Sequence[str] | None) -> "Known":
+        """A model that was given their sines and cosines can take the angles themselves."""
+        if self.encoder is None or not (asked := [name for name in asked or () if name != NONE]):
+            return self
+        fitted = [*(self.encoder.names or ()), *(self.encoder.covariate_names or ())]
+        if plain := [name for name in asked if name + SINE not in fitted]:
+            raise InputError(
+                f"The model was not fitted with {plain} as angles. Fit it with angles=."
+            )
+        angles = tuple(dict.fromkeys([*self.units.angles, *asked]))
+        return replace(self, units=replace(self.units, angles=angles))
 
     def takes_as_it_is(self, item: Any, covariates: Any) -> bool:
         """An array; or a frame in which the reader would take milliseconds to change nothing."""
         if not isinstance(item, pd.Series | pd.DataFrame):
             return not has_labels(item)
         encoder, index = self.encoder, item.index
-        if (
-            encoder is None
-            or encoder.clock is None
-            or covariates is not None
-            or self.covariate_count
-            or item.attrs
-            or len(item) < 3
-        ):
+        if encoder is None or encoder.clock is None or not isinstance(index, pd.DatetimeIndex):
             return False
-        names = [*map(str, item)] if item.ndim == 2 else self.names
-        plain = (
-            isinstance(index, pd.DatetimeIndex)
-            and str(index.tz) == str(encoder.zone)
-            and names == self.names
+        alone = covariates is None and not (self.covariate_count or item.attrs)
+        alike = str(index.tz) == str(encoder.zone) and (
+            item.ndim == 1 or [*map(str, item)] == self.names
         )
-        return plain and encoder.clock.position(index) is not None
+        return alone and alike and len(item) > 2 and encoder.clock.position(index) is not None
 
     def check_step(self, step: str | None) -> None:
         fitted = self.usual.every
@@ -152,7 +149,8 @@ class Given:
         return replace(given, covariates=given.read_covariates(parts or None, y.lengths))
 
     def read_covariates(self, parts: Any, lengths: list[int]) -> Sequences | None:
-        self.known.check_covariates_given(parts)
+        if self.known.encoder:
+            self.known.encoder.check_covariates_given(parts)
         if parts is None:
             return None
         if (names := self.known.covariate_names) and self.tables:
@@ -184,18 +182,14 @@ class Given:
         """Lay a value for each row on the steps. One without a row gets `absent`, or any value."""
         if self.indexes is None or len(values) != sum(self.lengths):
             return values
-        firsts = np.cumsum([0, *(sum(map(len, table.sequences)) for table in self.tables)])
-        steps = torch.cat(
-            [
-                (own + first).where(own >= 0, -1)
-                for own, first in zip(self.steps, firsts, strict=False)
-            ]
-        )
-        rows = torch.full((len(self.y.values) + 1,), -1).index_put_(
-            (steps,), torch.arange(len(steps))
-        )[:-1]
-        found = values[rows]
-        return found if absent is None else found.masked_fill(rows[:, None] < 0, absent)
+        rows, first_row = [], 0
+        for table, steps in zip(self.tables, self.steps, strict=True):
+            own = torch.full((sum(map(len, table.sequences)),), -1)
+            own[steps[steps >= 0]] = first_row + (steps >= 0).nonzero()[:, 0]
+            rows.append(own)
+            first_row += len(steps)
+        found = values[places := torch.cat(rows)]
+        return found if absent is None else found.masked_fill(places[:, None] < 0, absent)
 
     def labels_for(self, other: Any) -> list[pd.Index | None]:
         """Return what `other` is paired by: the rows' labels, or their times if it has dates."""
@@ -327,133 +321,3 @@ class Given:
             whole = self._joined([*parts.values()], [*parts], torch.arange(len(index)), index)
             joined.append(replace(whole, past=None))
         return self._as_listed(joined)
-
-
-def read_given(
-    y: Any, covariates: Any, options: ReadOptions, known: Known, filling: bool = False
-) -> Given:
-    if isinstance(y, Given):
-        named = replace(y.y, names=known.names)
-        return y if known.encoder is None else replace(y, y=named, units=known.units, known=known)
-    by = options.by or known.usual.by
-    items = items_in(y, by)
-    options = replace(
-        options,
-        **{name: getattr(known.usual, name) for name in CARRIED if getattr(options, name) is None},
-        angles=options.angles if known.encoder is None else known.units.angles or (NONE,),
-        by=None if options.by in getattr(y, "dims", ()) else options.by,
-    )
-    asked = (
-        options.every
-        or options.by
-        or options.where
-        or options.timezone
-        or options.time not in (None, UNTIMED)
-    )
-    with said_in_python():
-        if (
-            filling
-            or asked
-            or not all(known.takes_as_it_is(item, covariates) for item in items or [y])
-        ):
-            given = _from_frames(items or [y], for_each(covariates, items), options, known, filling)
-            given = replace(given, y=replace(given.y, listed=items is not None))
-        else:
-            y = read_sequences(y, "y", known.names, known.width)
-            given = Given(without_codes(y, options.missing), None, known.units, known)
-            given = replace(given, covariates=given.read_covariates(covariates, y.lengths))
-            refuse_codes(given.covariates, options.missing)
-        if known.encoder is not None:
-            return given
-        y, driving = given.y, (given.covariates.names if given.covariates else None) or []
-        if set(options.angles or ()) - {NONE}:
-            y = replace(y, names=y.names or [*map(str, range(y.width))])
-        units = Units.named([*(y.names or ()), *driving], (), (), options.angles)
-    if not (given.tables or options.angles or options.missing is not None):
-        return given
-    source = remembered(
-        replace(options, by=by),
-        next(iter(given.tables), None),
-        y.names or (),
-        covariates if are_names(covariates) else driving,
-    )
-    return replace(given, y=y, units=units, source=source)
-
-
-# What holds for later data as it did for a fit's. Times, sites and the step hold where they suit.
-CARRIED = ("missing", "duplicates", "how", "usually_day_first")
-
-
-def _from_frames(
-    items: list[Any], covariates: list[Any], options: ReadOptions, known: Known, filling: bool
-) -> Given:
-    names, wanted, usual, found = known.names, known.covariate_names, known.usual, {}
-    frames = [as_frame(item, names) for item in items]
-    # The longest shows the step best.
-    for place, frame in sorted(enumerate(frames), key=lambda pair: -len(pair[1])):
-        if names and not isinstance(as_pandas(items[place]), pd.DataFrame):
-            frame = as_frame(items[place], names)
-        driving = covariates_for(frame, covariates[place], names, wanted)
-        own = (
-            replace(options, missing=options.missing or ())
-            if CODES_READ in frame.attrs
-            else options
-        )
-        table = found[place] = table_of(
-            frame, names, driving, own, usual, "iuf" if filling else "iufb"
-        )
-        known.check_step(table.step)
-        names, usual = list(table.sequences[0]), replace(usual, every=table.step or usual.every)
-    tables, first, driving = (
-        [found[place] for place in range(len(items))],
-        as_pandas(items[0]),
-        covariates[0],
-    )
-    by_position = not (isinstance(driving, pd.DataFrame) or driving is None or are_names(driving))
-    aliases = (
-        dict(zip((tables[0].covariates or [()])[0], wanted or (), strict=False))
-        if by_position
-        else {}
-    )
-    given = Given.of(tables, known.units, known, aliases)
-    y, z = given.y, given.covariates
-    if z and by_position and not wanted and getattr(driving, "name", None) is None:
-        z = replace(z, names=None)
-    if (
-        not (known.names or isinstance(first, pd.DataFrame))
-        and getattr(first, "name", None) is None
-    ):
-        y = replace(y, names=None)
-    if all(map(_is_single, tables)):  # The user's own functions are called in the data's type.
-        y = replace(y, dtype=torch.float32)
-    indexes = [
-        (as_pandas(item) if is_table(item) else frame).index
-        for item, frame in zip(items, frames, strict=True)
-    ]
-    # Rows that are steps keep their labels.
-    labels = [
-        part.index if table.timed or table.labels else index
-        for table, index in zip(tables, indexes, strict=True)
-        for part in table.sequences
-    ]
-    return replace(given, y=replace(y, indexes=labels), covariates=z, indexes=indexes)
-
-
-def _is_single(table: Table) -> bool:
-    assert table.source is not None
-    columns = [table.source.roles.values[name] for name in table.sequences[0]]
-    return bool((table.source.grid.cells.dtypes[columns] == np.float32).all())
-
-
-def remembered(
-    options: ReadOptions, table: Table | None, values: Sequence[str], covariates: Sequence[str]
-) -> Source:
-    """Return what a model needs to read other data as these were read."""
-    reading = asdict(options) | {"day_first": None, "bridges": None, "every_row": None}
-    if table is not None:
-        reading |= {"every": table.step, "usually_day_first": table.day_first}
-    return {
-        "columns": {"values": values, "covariates": covariates},
-        "covariates_file": None,
-        "reading": reading,
-    }

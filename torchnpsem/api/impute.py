@@ -16,7 +16,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.api.given import Given, Known, read_given
+from torchnpsem.api.given import Given, Known
+from torchnpsem.api.intake import read_given
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
 from torchnpsem.api.units import Units
@@ -93,7 +94,7 @@ def filling_of(
         values = np.where(np.isnan(measured), values, measured)
     # An angle keeps to its column's own range.
     signed = (
-        np.isin(names, model.units.angles)
+        np.isin(names, given.units.angles + model.units.angles)
         & (np.fmin.reduce(whole) < 0)
         & (np.fmax.reduce(whole) <= 180)
     )

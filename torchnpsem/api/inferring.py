@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.api.given import Given
+from torchnpsem.api.intake import split_off_future
 from torchnpsem.api.opening import Call
 from torchnpsem.api.posterior import Posterior, Simulation, posteriors
 from torchnpsem.api.scoring import Scoring
@@ -19,7 +20,6 @@ from torchnpsem.api.stream import LONGEST_FORECAST, FilterStream
 from torchnpsem.data.clock import following_steps, recent_past
 from torchnpsem.data.encoding import Data, is_per_step
 from torchnpsem.data.inputs import Sequences
-from torchnpsem.data.rows import split_off_future
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.fitting.problem import Stream

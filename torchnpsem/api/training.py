@@ -6,19 +6,12 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from torch import Tensor
 from torch.utils.data import DataLoader
 
-from torchnpsem.api.estimates import Estimates
-from torchnpsem.api.given import Given, Known, read_given, remembered
-from torchnpsem.api.units import with_units_found
-from torchnpsem.config import is_fixed
+from torchnpsem.api.given import Known
+from torchnpsem.api.intake import Intake, read_given
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
-from torchnpsem.data.clock import Clock
-from torchnpsem.data.encoding import Data, Encoder, centre_and_spread, is_per_step, state_size
-from torchnpsem.data.options import check_values, read_H, read_per_step
-from torchnpsem.data.series import read_times
+from torchnpsem.data.encoding import Data, Encoder, centre_and_spread
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError, optional_count, warn
@@ -37,12 +30,10 @@ from torchnpsem.fitting.problem import History, Problem, Report
 from torchnpsem.fitting.run import Callback, Ranks, joined_ranks
 from torchnpsem.fitting.scoring import Validation, standard_truth
 from torchnpsem.inference.chain import SCORED_STEPS
-from torchnpsem.io.containers import is_labelled
 from torchnpsem.io.files import PathLike
-from torchnpsem.io.frames import said_in_python
-from torchnpsem.io.options import NONE, ReadOptions, frame_options
+from torchnpsem.io.options import NONE, frame_options
 from torchnpsem.monitoring.progress import assemble_callbacks, counted
-from torchnpsem.runtime import check_size, insulated, threads_for
+from torchnpsem.runtime import insulated, threads_for
 from torchnpsem.sampling import resolve_seed
 from torchnpsem.ssm.dynamics import as_estimator
 from torchnpsem.ssm.noise import forms_for
@@ -57,7 +48,7 @@ if TYPE_CHECKING:
 KEYS = ("y", "covariates", "truth", "H", "R", "times")
 
 
-class Training(Estimates):
+class Training(Intake):
     @insulated
     def fit(
         self,
@@ -123,6 +114,11 @@ class Training(Estimates):
         self._check_batching(
             batched, epochs, covariates=covariates, truth=truth, times=times, H=H, R=R
         )
+        if not batched:  # A checkpoint is told the Q, R and H that go with these data.
+            given = self._read(y, covariates, times, reading, warm)
+            self.config = replace(self.config, **self._paired_noise(given))
+            H, R = self._own_matrices(given, H, R)
+            self.config = replace(self.config, H=H, R=R)
         if iterations != 0:
             self._warn_of_untrained()
         with joined_ranks() if batched else nullcontext(Ranks()) as ranks:
@@ -135,24 +131,15 @@ class Training(Estimates):
                 feed = Batches(reader, self._batch_data, epochs, ranks)
                 y, covariates, times = feed.head
             with blamed_on("the loader's first batches") if batched else nullcontext():
-                given = self._read(y, covariates, times, reading, warm)
-                if not batched:
-                    self.config = replace(self.config, **self._paired_noise(given))
-                if H is not None or R is not None:
-                    H, R = self._own_matrices(given, H, R)
-                    self.config = replace(self.config, H=H, R=R)
-                given = given if warm else self._with_units(given)
-                data = self._data(
-                    given, self.encoder if warm else None, self.config.H, self.config.R, times
-                )
+                given = self._read(y, covariates, times, reading, warm) if batched else given
+                given, encoder = (given, self.encoder) if warm else (self._with_units(given), None)
+                data = self._data(given, encoder, self.config.H, self.config.R, times)
                 first = self._first_parameters(data, warm)
             if keeper is not None:
                 keeper.expect(data, feed)
             truth = given.truth(truth, self.config.direct, len(first.encoder.states))
-            problem, source = (
-                self._problem(first, data, truth, seed),
-                self.source if warm else given.source,
-            )
+            problem = self._problem(first, data, truth, seed)
+            source = self.source if warm else given.source
             if progress and not ranks.rank:
                 problem = replace(problem, counted=counted)
             if validation is not None:
@@ -169,97 +156,9 @@ class Training(Estimates):
         if source is not None:
             self.source = json.loads(json.dumps(source, default=str))
 
-    def _read(
-        self, y: Any, covariates: Any, times: Any, reading: dict[str, Any], fitted: bool
-    ) -> Given:
-        with said_in_python():
-            options = frame_options(**(reading if times is None else reading | {"time": NONE}))
-        known = Known.of(self.encoder, self.source) if fitted else Known()
-        return read_given(y, covariates, options, known)
-
-    def _own_matrices(self, given: Given, H: Any, R: Any) -> tuple[Any, Any]:
-        """Return the H and the R that a call brings, or else the model's."""
-        config, width = self.config, given.modelled.width
-        if H is not None and not (isinstance(config.H, Tensor) and not callable(H)):
-            raise InputError("H= can only replace matrices by matrices. Set H in NPSEM(H=...).")
-        if R is None and is_per_step(config.R, width):
-            R = self._labelled.get("R")
-        if R is not None:
-            R = read_per_step(given.noise(R, "R") if is_labelled(R) else R, "R")
-            if not is_per_step(R, width):
-                raise InputError("R= in a call takes one value per step. Fix R with NPSEM(R=...).")
-            if config.decoder is not None:
-                raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
-        return config.H if H is None else read_H(H), config.R if R is None else R
-
     def _batch_data(self, batch: Batch) -> Data:
         given = self._read(*batch, {}, True)
         return self._data(given, self.encoder, self.config.H, self.config.R, batch.times)
-
-    def _with_units(self, given: Given) -> Given:
-        """Find the angles and the copies, and note all transforms for the model."""
-        config, units, dynamics = self.config, given.units, self.estimator
-        if units and not config.direct and set(given.y.names or ()) & set(units.angles):
-            raise InputError(
-                "angles= needs columns that show the state directly. Leave it out, or H "
-                "and the decoder."
-            )
-        if (
-            config.direct
-            and not is_fixed(config.R)
-            and not (dynamics.ends_meet is not None or self._smoother.locality)
-        ):
-            by_column = (
-                any(isinstance(x, Tensor | dict) for x in (config.Q, config.R, config.observation))
-                or config.bounds
-            )
-            asked = given.source["reading"].get("angles") if given.source else None
-            with nullcontext() if given.tables and given.indexes is None else said_in_python():
-                units = with_units_found(
-                    given.y, units, asked or (), not (by_column or dynamics.own_code)
-                )
-        if not units:
-            return given
-        names = given.y.names or [f"x{column}" for column in range(given.y.width)]
-        source = given.source or remembered(ReadOptions(), None, names, ())
-        source = {**source, "columns": source["columns"] | vars(units)}
-        return replace(given, y=replace(given.y, names=names), units=units, source=source)
-
-    def _data(
-        self, given: Given, encoder: Encoder | None, H: Any, R: Any, times: Any, ahead: int = 0
-    ) -> Data:
-        """Check a call's data, against a fit's `encoder` if there is one.
-
-        The times reach `ahead` steps past each sequence.
-        """
-        data = given.data(H, R)
-        self._check_values(data, encoder is self.encoder)
-        size = len(encoder.states) if encoder else state_size(data, self.config)
-        if data.H is not None and data.H.shape[-1] != size:
-            raise InputError(f"H must have {size} columns, one for each state.")
-        self._check_sizes(len(data.y.values), size)
-        lengths, dt = [length + ahead for length in data.y.lengths], self.estimator.time_step
-        count = data.covariates.width if data.covariates else 0
-        if times is None and dt and self._told_step(size, count, data.y.dtype):
-            clock = encoder.clock if encoder else Clock.of(data.y.indexes)
-            firsts = [(clock and clock.position(index)) or 0.0 for index in data.y.indexes]
-            times = [
-                dt * (first + np.arange(length))
-                for first, length in zip(firsts, lengths, strict=True)
-            ]
-        return replace(data, times=read_times(times, lengths, dt))
-
-    def _check_sizes(self, steps: int, size: int) -> None:
-        asked = self._smoother.settings() | {"state_dim": self.config.state_dim}
-        # Particles are held for a block of steps at a time.
-        for name, held in {
-            "state_dim": steps,
-            "particles": 100,
-            "trajectories": steps,
-            "members": steps,
-        }.items():
-            if isinstance(count := asked.get(name), int):
-                check_size(name, count, 4 * held * size, self.device)
 
     def _validation(
         self, given: Any, first: Parameters, source: Source | None, seed: int
@@ -297,15 +196,6 @@ class Training(Estimates):
         return Validation(
             series, standard_truth(truth, series, encoder), R_form, encoder.origins(data.y)
         )
-
-    def _check_values(self, data: Data, fitted: bool = True) -> None:
-        if self.config.has_columns:
-            check_values(self.config, data.y)
-        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).conditions:
-            raise InputError(
-                "y has values that are marked as beyond a limit, but the model was fitted without "
-                "any, and takes each as a point. Fit it on these data."
-            )
 
     def _first_parameters(self, data: Data, warm: bool) -> Parameters:
         """Return the present ones; or blanks, with only what is settled before a fit."""

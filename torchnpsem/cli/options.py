@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchnpsem.api.given import Given, Known, remembered
+from torchnpsem.api.given import Given, Known
+from torchnpsem.api.intake import remembered
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.units import Units
 from torchnpsem.config import AUTO, ESTIMATED
