@@ -92,6 +92,7 @@ def test_a_forecast_takes_future_covariates_from_rows_without_values(buoy, capsy
     assert list(pd.to_datetime(pd.read_csv("f.csv")["time"])) == list(buoy.index[-5:])
 
 
+@pytest.mark.long
 def test_a_model_remembers_its_file_of_covariates_and_its_tails(buoy):
     buoy[["hs"]].to_csv("buoy.csv")
     buoy[["wind"]][::2].to_csv("wind.csv")

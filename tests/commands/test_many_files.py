@@ -25,6 +25,7 @@ def write_files(count):
     return [f"s{seed}.csv" for seed in range(count)]
 
 
+@pytest.mark.long
 def test_one_bad_file_fails_alone_and_a_second_run_skips_what_is_done(capsys):
     files, environment = write_files(2), dict(os.environ)
     Path("bad.csv").write_text("w\n1\n2\n")

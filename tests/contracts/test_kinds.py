@@ -69,6 +69,7 @@ PARTS = {
         ("ODEDynamics", 1, True, "drift, volatility and a bound"),
     ],
 )
+@pytest.mark.long
 def test_a_column_s_parts_join_any_dynamics_and_are_logged(dynamics, order, particles, part):
     truth = 2 * np.sin(2 * np.pi * np.arange(48) / 12)[:, None].astype(np.float32)
     noise = np.random.default_rng(0).normal(0, 0.2, truth.shape).astype(np.float32)
@@ -128,6 +129,7 @@ OPTIONS = {
 
 @pytest.mark.effort(0.3)
 @pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.long
 def test_memory_and_seasons_work_with_every_option(name):
     (truth, y), z = daily(300), noise(300, 7)
     y.iloc[60:66] = np.nan

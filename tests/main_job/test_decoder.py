@@ -240,6 +240,7 @@ KINDS = {
 
 @pytest.mark.effort(0.3)
 @pytest.mark.parametrize("kind", [*KINDS])
+@pytest.mark.long
 def test_it_runs_under_cpfbs_with_any_dynamics(kind):
     torch.manual_seed(0)
     model = fitted(Y, dynamics=KINDS[kind](), iterations=4, **LINEAR)

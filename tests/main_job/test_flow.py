@@ -34,6 +34,7 @@ def test_a_flow_and_its_slopes_agree_with_scipy():
     assert_allclose(flow.transposed(inputs[:5], torch.ones(5, 2).double()), slopes.sum((0, 1)))
 
 
+@pytest.mark.long
 def test_a_quiet_system_is_taught_by_a_flow_and_a_resumed_fit_stays_so():
     system = systems.Lorenz63(Q=0.01, R=2.0)  # At Q=0.05 the first trial wins only 7 times in 10.
     (_, y), (states, new) = system.simulate(1000, seed=2), system.simulate(300, seed=1)

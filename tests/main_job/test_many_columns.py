@@ -204,6 +204,7 @@ def test_it_takes_covariates_spikes_and_counts():
 
 
 @hasty
+@pytest.mark.long
 def test_the_command_ranks_the_columns_and_tensorboard_bins_them(capsys):
     table = Y.assign(s7=Y.s7.sample(40, random_state=0, ignore_index=True)).rename(
         columns={"s7": "<b>$7"}

@@ -75,7 +75,7 @@ def test_the_banded_smoother_agrees_with_statsmodels(order, way, monkeypatch):
     ("smoother", "sweeps"),
     [
         (None, 2),
-        (CPFBS(12, 2), 50),
+        pytest.param(CPFBS(12, 2), 50, marks=pytest.mark.long),
         (CPFBS(16, 2, "bootstrap", 5), 70),
         (EnKS(300), 1),
     ],
