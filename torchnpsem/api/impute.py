@@ -16,7 +16,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchnpsem.api.given import Given, Known
+from torchnpsem.api.given import Given
 from torchnpsem.api.intake import read_given
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.api.posterior import Posterior
@@ -242,13 +242,9 @@ def _table(item: Any, fills: np.ndarray) -> Any:
     found = table.to_native()
     if library_of(item) == "pyarrow":
         return found if type(found) is type(item) else found.combine_chunks().to_batches()[0]
-    return (
-        found.to_series()
-        if hasattr(item, "to_frame")
-        else found.lazy()
-        if hasattr(item, "collect")
-        else found
-    )
+    if hasattr(item, "to_frame"):
+        return found.to_series()
+    return found.lazy() if hasattr(item, "collect") else found
 
 
 def _xarray(item: Any, fills: np.ndarray) -> Any:
@@ -311,7 +307,7 @@ def impute(
         The same kind of object, with the same labels and types, and its observed values untouched.
     """
     model = NPSEM() if model is None else model
-    known = Known.of(model.encoder, model.source) if model.is_fitted else Known()
+    known = model._known(model.is_fitted)
     with said_in_python():
         options = frame_options(
             time=time,

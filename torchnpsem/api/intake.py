@@ -51,8 +51,10 @@ class Intake(Estimates):
     ) -> Given:
         with said_in_python():
             options = frame_options(**(reading if times is None else reading | {"time": NONE}))
-        known = Known.of(self.encoder, self.source) if fitted else Known()
-        return read_given(y, covariates, options, known)
+        return read_given(y, covariates, options, self._known(fitted))
+
+    def _known(self, fitted: bool) -> Known:
+        return Known.of(self.encoder, self.source) if fitted else Known()
 
     def _own_matrices(self, given: Given, H: Any, R: Any) -> tuple[Any, Any]:
         """Return the H and the R that a call brings, or else the model's."""

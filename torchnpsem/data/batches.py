@@ -59,12 +59,8 @@ class BatchReader:
         self, loader: DataLoader[Any], seed: int, rank: int, shuffles: bool = True
     ) -> None:
         """Data in a fixed order would leave a fit with only the last of them, so it `shuffles`."""
-        self.loader, self.seed, self.rank, self.shuffles = (
-            _twin(loader, shuffles),
-            seed,
-            rank,
-            shuffles,
-        )
+        self.loader = _twin(loader, shuffles)
+        self.seed, self.rank, self.shuffles = seed, rank, shuffles
         self._form: str | None = None
         self.go_to(0, 0)
 

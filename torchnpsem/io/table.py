@@ -221,12 +221,14 @@ def ahead_of(
     site = table.labels[place] if table.labels else None
     if table.timed:
         check_no_strays(source.placed[site][0].values.index, grid)
+    index = grid.following(y.index, steps)
     if future is None and table.covariate_records:
         records = table.covariate_records[place]
-        if not reaches(records, grid.following(y.index, steps)):
+        if not reaches(records, index):
             # Rows past the last observation may be there to hold the future covariates.
             y = y.loc[: y.last_valid_index()]
-        if not reaches(records, index := grid.following(y.index, steps)):
+            index = grid.following(y.index, steps)
+        if not reaches(records, index):
             raise InputError(
                 f"A forecast needs the covariates {list(records)} up to {index[-1]}, but they end "
                 f"at {records.dropna().index.max()}. Add rows with those and nothing else, give "
@@ -236,7 +238,6 @@ def ahead_of(
         future = pd.DataFrame(future, columns=records.columns)
     elif isinstance(future, pd.DataFrame):
         future = _of_site(future, [source.grid.names[column] for column in source.roles.by], site)
-    index = grid.following(y.index, steps)
     if labels is not None:
         index = (
             spelled_like(index, labels) if table.timed else following_index(labels, len(y), steps)

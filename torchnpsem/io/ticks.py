@@ -87,7 +87,7 @@ def unrounded(times: pd.Index, every: str | None) -> pd.Index:
     clock = Ticks.of(times, None)
     if (slots := _rounded_slots(clock, times)) is None:
         return times
-    ticks, unit = clock.ticks(times), 10**6 if clock.kind == "dates" else clock.ticks_per_unit
+    ticks, unit = clock.ticks(times), _whole_unit(clock)
     digit, fitted = np.gcd.reduce(np.diff(ticks)), np.polyfit(slots, ticks - ticks[0], 1)[0]
     asked = [] if every is None else [clock.parse_step(every)]
     for step in (*asked, unit / max(round(unit / fitted), 1), fitted):
@@ -96,14 +96,16 @@ def unrounded(times: pd.Index, every: str | None) -> pd.Index:
     return times
 
 
+def _whole_unit(clock: "Ticks") -> float:
+    """The ticks in a second, or in one of a number's own units."""
+    return 10**6 if clock.kind == "dates" else clock.ticks_per_unit
+
+
 def _rounded_slots(clock: "Ticks", times: pd.Index) -> np.ndarray | None:
     """Rounding shows as two spacings that differ by the last digit."""
     spacings = np.diff(clock.ticks(times))
     digit, least = np.gcd.reduce(spacings), spacings.min()
-    near, unit = (
-        spacings[spacings <= least + digit],
-        10**6 if clock.kind == "dates" else clock.ticks_per_unit,
-    )
+    near, unit = spacings[spacings <= least + digit], _whole_unit(clock)
     # Single and double digits are also what a few absent rows look like, or every so many.
     doubles = np.flatnonzero(spacings == 2 * digit)
     rare = near.mean() < 1.5 * digit and (len(doubles) < 10 or not np.ptp(np.diff(doubles)))
