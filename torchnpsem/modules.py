@@ -36,6 +36,15 @@ class Note(Generic[T]):
         module.notes[self.key] = value
 
 
+def packed_notes(notes: dict[str, Any]) -> Tensor:
+    encoded = bytearray(json.dumps(notes, sort_keys=True).encode())
+    return torch.frombuffer(encoded, dtype=torch.uint8).clone()
+
+
+def unpacked_notes(state: Tensor) -> dict[str, Any]:
+    return json.loads(state.cpu().to(torch.uint8).numpy().tobytes())
+
+
 class Stored(nn.Module):
     """Buffers take the shape of what is loaded into them; `notes` holds plain Python state.
 
@@ -61,17 +70,24 @@ class Stored(nn.Module):
         twin.become(self)
         return twin
 
+    def but(self, **changes: Any) -> Self:
+        """Return a twin with some buffers or notes changed. Tensors go where its own are."""
+        changed = self.shallow_copy()
+        for name, value in changes.items():
+            placed = value.to(getattr(self, name)) if isinstance(value, Tensor) else value
+            setattr(changed, name, placed)
+        return changed
+
     def become(self, other: Self) -> None:
         """Take on what `other` holds, so that whoever kept this object sees the new estimates."""
         apart = ("_buffers", "_modules", "_parameters", "notes")
         vars(self).update(vars(other) | {name: dict(vars(other)[name]) for name in apart})
 
     def get_extra_state(self) -> Tensor:
-        encoded = bytearray(json.dumps(self.notes, sort_keys=True).encode())
-        return torch.frombuffer(encoded, dtype=torch.uint8).clone()
+        return packed_notes(self.notes)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.notes = json.loads(bytes(state.tolist()))
+        self.notes = unpacked_notes(state)
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
@@ -85,7 +101,7 @@ class Stored(nn.Module):
 
 
 class StoredShapes(nn.Module):
-    """Parameters take the shape of what is loaded into them.
+    """Model take the shape of what is loaded into them.
 
     A hook would not do: it refers weakly to its first module, which a shallow copy outlives.
     """

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state, valida
 from torchnpsem.api.impute import impute
 from torchnpsem.api.npsem import NPSEM
 from torchnpsem.errors import import_extra
-from torchnpsem.fitting.admission import FEWEST_STEPS
+from torchnpsem.ssm.dynamics import FEWEST_STEPS
 
 import_extra("sklearn", "sklearn", "NPSEMImputer")
 

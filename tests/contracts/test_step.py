@@ -1,14 +1,13 @@
 import copy
-from dataclasses import replace
 
 import pytest
 import torch
 
 from tests.support import hasty, same_state, sinus_data
 from torchnpsem import LLR, NPSEM, AnchoredLLR, Callback, InputError, LinearDynamics
-from torchnpsem.fitting.m_step import Recipe, update_Q
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.fitting.step import em_step
+from torchnpsem.model.sampled import Recipe
 
 pytestmark = hasty
 
@@ -29,7 +28,7 @@ def test_a_step_leaves_its_arguments_alone_and_so_can_be_repeated(make):
     after, _, report = em_step(parameters, chain, problem, problem.generator(Stream.ITERATION, 1))
     assert torch.equal(report.Q, history[0].Q)
     assert same_state(parameters.dynamics, before.dynamics)
-    assert same_state(parameters.local_noise, before.local_noise)
+    assert same_state(parameters.noise.local, before.noise.local)
     assert not same_state(after.dynamics, before.dynamics)
 
 
@@ -54,14 +53,14 @@ def test_a_fit_that_fails_half_way_leaves_the_model_as_it_was(sinus_model):
 
 
 def test_a_new_update_is_run_and_reported_with_no_further_code():
-    def halve(parameters, sampled):
+    def halve(parameters, sampled, problem):
         sampled.scalars["level/mean"] = sampled.sweep.paths.mean()
-        return replace(parameters, R=parameters.R / 2)
+        return parameters.but(R=parameters.R / 2)
 
     peek = Peek()
     NPSEM(LinearDynamics()).fit(Y, iterations=0, callbacks=[peek], seed=0, progress=False)
     parameters, chain, problem = peek.first
-    recipe = Recipe((update_Q, halve))
+    recipe = Recipe(("noise",), rules=(halve,))
     after, _, report = em_step(
         parameters, chain, problem, problem.generator(Stream.ITERATION), recipe
     )

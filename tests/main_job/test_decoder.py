@@ -117,7 +117,9 @@ def test_it_learns_under_each_family(family):
     else:
         assert rmse(found.observation_mean.sqrt(), rate**0.5) < 0.7 * rmse(y**0.5, rate**0.5)
     if family == "negative_binomial":
-        dispersions = [own.dispersion for own in model.estimates(model.forms()).emission.measures]
+        dispersions = [
+            own.dispersion for own in model.estimates(model.forms()).observation.measures
+        ]
         assert np.median(dispersions) == pytest.approx(0.5, rel=0.35)
 
 

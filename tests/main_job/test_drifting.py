@@ -174,7 +174,6 @@ def test_a_gap_is_filled_with_a_burst_that_its_neighbour_sees():
     ("options", "message"),
     [
         ({"drift": "yes"}, "drift must be"),
-        ({"drift": True, "H": [[1.0, 1.0]]}, "show the state directly"),
         ({"volatility": True, "Q": 1.0, "R": 1.0}, "Leave out Q or R"),
     ],
 )

@@ -18,7 +18,7 @@ def test_a_flow_and_its_slopes_agree_with_scipy():
     inputs = torch.tensor(np.random.default_rng(0).uniform(-1, 1, (50, 2)))
     # The monomials are 1, x, y, x^2, x y, y^2.
     weights = torch.tensor([[0, 0, 0.3, 0, 0, 0], [0.1, -0.3, 0, 0, 0.2, 0]], dtype=torch.float64)
-    flow = Flow(2 * inputs, 2 * inputs, 2).but(weights)
+    flow = Flow(2 * inputs, 2 * inputs, 2).but(weights=weights)
 
     def exact(coupling):
         def field(t, u):

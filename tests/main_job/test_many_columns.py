@@ -120,7 +120,7 @@ def test_it_is_saved_resumed_and_taken_further(model, posterior):
         parts[-1].fit(Y, iterations=count, checkpoint="fit.pt", seed=0, progress=False)
     assert same_state(parts[-1], fitted(Y, iterations=2, **options))
     parts[-1].save("ranked.pt")
-    assert NPSEM.load("ranked.pt").layout.loadings.shape == (24, 2)
+    assert NPSEM.load("ranked.pt").var.loadings.shape == (24, 2)
 
 
 @pytest.mark.long

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.column import (
     FIRST_VARIANCE,
     HIDDEN,
@@ -22,7 +22,6 @@ from torchnpsem.ssm.measure import BoxCox, End, Measure
 
 LEVEL, SLOPE, SEASON, Q, R, PHI = 0.02, 1e-4, 0.003, 0.3, 0.2, 0.6
 COLUMN = Column(
-    Measure(BoxCox(0.0, 1.0)),
     Lags([PHI], [], Q, R),
     (
         State("level", 0, LEVEL, 4.0, link=1.0),
@@ -30,6 +29,7 @@ COLUMN = Column(
         State("season", 1, SEASON, 1.0),
         State("season", 2, SEASON, 1.0),
     ),
+    measure=Measure(BoxCox(0.0, 1.0)),
 )
 
 

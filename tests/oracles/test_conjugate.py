@@ -20,18 +20,18 @@ def case():
     y[50:58] = np.nan
     model = fitted(y, dynamics=LinearDynamics(), order=ORDER, rank=2, iterations=0).double()
     noise = torch.Generator().manual_seed(0)
-    model.layout.reach = 0.05 * torch.randn(model.layout.reach.shape, generator=noise).double()
+    model.var.reach = 0.05 * torch.randn(model.var.reach.shape, generator=noise).double()
     return model, y
 
 
 def exact(model, y, pace=None):
     """Write the model out as a dense one, whose state is the history. It includes the lead-in."""
-    var, scale = model.layout, model.encoder.observations
+    var, scale = model.var, model.encoder.observations
     own, reach, axes, windows, Q, keep, spread, level = (
         part.numpy()
         for part in (
             *(var.lags, var.reach, var.axes, var.windows, model.standard_Q),
-            *(var.persistence, var.spread, var.baseline[0]),
+            *(model.baseline.persistence, model.baseline.spread, model.baseline.weights[0]),
         )
     )
     lags = np.hstack([np.diag(row) for row in own.T]) + reach @ np.kron(windows.T, axes.T)

@@ -222,7 +222,7 @@ def compile_for_an_a100(particles, model, series, path):
     with pytest.raises(fused.TooLarge):
         cuda.check_serves(m, 257)
     draws = fused.draws_for(times, particles, 4, path, torch.Generator())
-    steps, out = fused.steps_of(model, series), path.expand(2, 4, -1, -1)
+    steps, out = fused.kernel_steps(model, series), path.expand(2, 4, -1, -1)
     given, fixed = cuda.arguments(m, steps, path, draws, out), cuda.constants(m, particles, True)
     options = {name: fixed.pop(name) for name in ("num_warps", "num_stages")}
     types = dict(zip(cuda.kernel.arg_names, map(mangle_type, [*given, 0]), strict=False))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import Q, R, fitted, linear_data, sinus_data, true_linear_dynamics
 from torchnpsem import NPSEM
-from torchnpsem.ssm.noise import StudentTails
+from torchnpsem.ssm.tails import StudentTails
 from torchnpsem.systems import Sinus
 
 
@@ -41,7 +41,7 @@ def test_fixed_matrices_stay_fixed(fixed):
 @pytest.mark.parametrize(("degrees", "low", "high"), [(3, 2.5, 4), (8, 6, 11), (1000, 30, 60)])
 def test_degrees_of_freedom_are_recovered(degrees, low, high):
     squares = torch.tensor(np.random.default_rng(0).standard_t(degrees, 5000) ** 2)
-    assert low <= StudentTails.estimate(squares).degrees_of_freedom <= high
+    assert low <= StudentTails().learned(lambda: squares).degrees_of_freedom <= high
 
 
 def test_the_mixture_is_student_s_law():

@@ -18,18 +18,12 @@ from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.inputs import by_name
 from torchnpsem.data.options import dtype_for, read_H, read_noise_option
 from torchnpsem.dynamics.ode import ODEDynamics
-from torchnpsem.errors import InputError, NotFittedError, warn
-from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
-from torchnpsem.inference.chain import default_smoother
-from torchnpsem.inference.prediction import one_step
+from torchnpsem.errors import InputError, NotFittedError
 from torchnpsem.io.containers import as_array
-from torchnpsem.modules import evaluating
+from torchnpsem.model.transition import Transition
 from torchnpsem.runtime import insulated, placed, plain_settings, precise
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.ssm.factors import FactorVAR
-from torchnpsem.ssm.statespace import Locality
-from torchnpsem.ssm.var import VAR
+from torchnpsem.ssm.baseline import ZERO
 from torchnpsem.storage.module import ParameterModule, as_json, configuration
 
 
@@ -64,9 +58,7 @@ class Estimates(ParameterModule):
     @property
     def smoother(self) -> Smoother:
         """The one that runs. Unless you named one, the fit has chosen it."""
-        ring = self.estimator.ends_meet
-        usual = None if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
-        return self._own_smoother(self.locality or usual, self.layout)
+        return self._own_smoother(self.transition)
 
     @smoother.setter
     def smoother(self, smoother: Smoother) -> None:
@@ -92,7 +84,7 @@ class Estimates(ParameterModule):
         """The steps that m looks back; before a fit, what was asked for."""
         if not self.is_fitted:
             return self.config.order
-        return 1 if self.layout is None else self.layout.order
+        return self.transition.order
 
     @property
     def seasons(self) -> Any:
@@ -100,13 +92,13 @@ class Estimates(ParameterModule):
         asked = self.config.seasons
         if not self.is_fitted:
             return asked if isinstance(asked, str) else list(asked)
-        return [] if self.layout is None else list(self.layout.seasons)
+        return list((self.baseline or ZERO).seasons)
 
     @property
     def is_linear(self) -> bool:
         """Whether m is linear: as asked, or because left-out data supported nothing more."""
         self._check_fitted()
-        return self.estimates(self.forms()).strength == 0
+        return self.transition.strength == 0
 
     @property
     def Q(self) -> Tensor:
@@ -168,28 +160,8 @@ class Estimates(ParameterModule):
         Returns:
             The means (n, d) of the next states, with seasons and trend at their mean.
         """
-        self._check_fitted()
-        given, covariates = self._by_name(x, covariates)
-        dtype = given.dtype if given.is_floating_point() else torch.float64
-        parameters = self.estimates(self.forms())
-        restored = partial(self._by_column, self.units.in_file_units, self.encoder.names)
-        if self.layout is not None:
-            rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
-            means = parameters.untransformed(one_step(parameters, rows, history)[0])
-            return restored(placed(means, self.device, dtype).reshape(shape))
-        states, history = read_rows(self.encoder, given, covariates)
-        if self.dynamics.standardized:
-            _, features = standardize_rows(self.encoder, states, history, self.standard_Q)
-            means = parameters.untransformed(
-                self.dynamics(parameters.transformed(states).to(features), features)
-            )
-        else:
-            wanted = dtype_for(self.dynamics, self.encoder.user_dtype, self.device)
-            inputs = [states, history[:, -1]] if history.shape[-1] else [states]
-            with evaluating(self.dynamics):
-                means = self.dynamics(*(placed(part, self.device, wanted) for part in inputs))
-        shape = given.shape[::2] if given.ndim == 3 and given.shape[1] == 1 else given.shape
-        return restored(placed(means, self.device, dtype).reshape(shape))
+        means, _ = self._one_step(x, covariates)
+        return self._by_column(self.units.in_file_units, self.encoder.names, means)
 
     @insulated
     def Q_at(self, x: Any, covariates: Any = None) -> Tensor:
@@ -202,22 +174,17 @@ class Estimates(ParameterModule):
         Returns:
             Covariances (n, d, d).
         """
-        self._check_fitted()
-        given, covariates = self._by_name(x, covariates)
+        scales = self._one_step(x, covariates)[1].unsqueeze(1)
         Q = self.encoder.states.restore_covariance(self.standard_Q)
-        if self.layout is not None:
-            rows, history, _ = read_histories(self.encoder, self.order, given, covariates)
-            scales = one_step(self.estimates(self.forms()), rows, history)[1].unsqueeze(1).to(Q)
-        else:
-            states, history = read_rows(self.encoder, given, covariates)
-            cloud, features = standardize_rows(self.encoder, states, history, self.standard_Q)
-            local = self.local_noise
-            scales = (
-                torch.ones_like(cloud[:, None])
-                if local is None
-                else local(cloud[:, None], features)
-            ).to(Q)
-        return self._covariances(Q * scales * scales.mT)
+        return self._covariances(Q * scales.to(Q) * scales.to(Q).mT)
+
+    def _one_step(self, x: Any, covariates: Any) -> tuple[Tensor, Tensor]:
+        self._check_fitted()
+        (given, covariates), model = self._by_name(x, covariates), self.estimates(self.forms())
+        rows, history, shape = read_histories(self.encoder, self.order, given, covariates)
+        means, scales = model.transition.one_step(model, rows, history)
+        dtype = given.dtype if given.is_floating_point() else torch.float64
+        return placed(means, self.device, dtype).reshape(shape), scales
 
     def _by_name(self, x: Any, covariates: Any) -> tuple[Tensor, Any]:
         """Return them as modelled."""
@@ -246,15 +213,8 @@ class Estimates(ParameterModule):
             raise InputError(f"Give a column for each of {names}, not the shape {tuple(x.shape)}.")
         return change(x, names)
 
-    def _own_smoother(self, locality: Locality | None, var: VAR | None) -> Smoother:
-        asked = "smoother" not in self.config.left_out
-        if asked and isinstance(var, FactorVAR) and isinstance(self._smoother, CPFBS):
-            warn(
-                "The columns of this model share factors, which CPFBS cannot follow, so "
-                "GaussNewton runs in its place. To smooth by particles, fit with smoother=CPFBS()."
-            )
-            asked = False
-        return self._smoother if asked else default_smoother(var, locality)
+    def _own_smoother(self, transition: Transition) -> Smoother:
+        return transition.smoother(None if "smoother" in self.config.left_out else self._smoother)
 
     def _told_step(self, size: int, covariates: int, dtype: torch.dtype) -> float | None:
         """Return the dt of a field that reads the time."""
@@ -334,21 +294,13 @@ def read_rows(encoder: Encoder, x: Tensor, covariates: Any) -> tuple[Tensor, Ten
     return states, covariates.reshape(len(states), -1, count).expand(-1, 1 + lags, -1)
 
 
-def standardize_rows(
-    encoder: Encoder, states: Tensor, history: Tensor, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    differences = (history[:, -1:] - history[:, :-1].flip(1)).flatten(1)
-    features = encoder.features.standardize(torch.cat([history[:, -1], differences], 1))
-    return encoder.states.standardize(states).to(like), features.to(like)
-
-
 def read_histories(
     encoder: Encoder, order: int, x: Tensor, covariates: Any
 ) -> tuple[Tensor, Tensor, tuple[int, ...]]:
     """Return histories (n, order, d), those of the covariates (n, L, c), and the result's shape."""
     size, count = len(encoder.states), encoder.covariate_count
     whole = x.ndim == 3 and x.shape[1:] == (order, size)
-    if not whole and x.ndim == 3 and x.shape[1] > 1:
+    if not whole and x.ndim == 3 and x.shape[1] > 1 < order:
         raise InputError(
             f"x must have the shape (n, {order}, {size}), since the model's order is {order}, or "
             f"(n, {size}) for a steady history, not {tuple(x.shape)}."

@@ -6,7 +6,7 @@ a right model, standardised one-step errors are white, unbiased, of variance one
 
 import textwrap
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,6 @@ from torchnpsem.api.estimates import Estimates
 from torchnpsem.api.inferring import Inferring
 from torchnpsem.api.opening import Call
 from torchnpsem.data.encoding import column_names
-from torchnpsem.data.series import Series
 from torchnpsem.fitting.account import (
     ACCOUNT_COLUMNS,
     exhausted_remedies,
@@ -29,11 +28,12 @@ from torchnpsem.fitting.account import (
     structure_in_words,
 )
 from torchnpsem.kernels import family
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import host, insulated, plain_settings
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.fused import HAS_H, HAS_LAGS, Kernel, kernel_for
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.smoothers.fused import kernel_for
+from torchnpsem.ssm.baseline import ZERO
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -312,17 +312,27 @@ def summary_of(model: Explaining, intervals: dict[str, tuple[Tensor, Tensor]] | 
     )
 
 
-def _kernel_in_words(parameters: Parameters, smoother: Smoother, has_H: bool) -> str:
+def _kernel_in_words(parameters: Model, smoother: Smoother, has_H: bool) -> str:
     """Decide as a sweep would, on a stand-in for data: the last state, and the mean covariates."""
     if not isinstance(smoother, CPFBS):
         return ""
-    encoder, state = parameters.encoder, parameters.last_state[None, -len(parameters.Q) :]
+    encoder, state = (
+        parameters.encoder,
+        parameters.transition.last_state[None, -len(parameters.Q) :],
+    )
     usual = encoder.features.shift[None]
-    seen, raw = torch.ones_like(state).bool(), usual[:, : encoder.covariate_count]
-    series = Series(state, seen, seen[:, 0], 0 * usual.to(state), raw)
-    found: Kernel | str = HAS_H if parameters.var is None else HAS_LAGS
-    if parameters.var is None and not has_H:
-        found = kernel_for(parameters.bind(series, 1), series, smoother.particles)
+    series = encoder.unobserved(
+        usual[:, : encoder.covariate_count], torch.ones(1, dtype=torch.bool), state
+    )
+    series = replace(
+        series,
+        values=state,
+        observed=torch.ones_like(state).bool(),
+        H=state[None] if has_H else None,
+    )
+    found = kernel_for(
+        parameters.bind(parameters.laid_out(series, [0.0]), 1), series, smoother.particles
+    )
     if isinstance(found, str):
         return f"The map runs in plain PyTorch, because {found}"
     return f"The map runs compiled, in the {family(found.name)} kernel"
@@ -335,7 +345,7 @@ def dynamics_picture(model: Estimates) -> "Figure":
     if model.account and model.account["catalog"][0]:
         before, after, mapped = np.array(model.account["catalog"])
         return dynamics_figure(
-            names, model.layout is not None, before, mapped=mapped, catalog=after
+            names, bool(model.transition.lead), before, mapped=mapped, catalog=after
         )
     # An older file keeps no catalog, so m is drawn along the diagonal of the states.
     states = encoder.states.restore(torch.linspace(-2, 2, 200).unsqueeze(1))
@@ -350,14 +360,16 @@ def dynamics_picture(model: Estimates) -> "Figure":
 def seasons_picture(model: Estimates) -> "Figure | None":
     from torchnpsem.monitoring.figures import seasons_figure
 
-    if (var := model.layout) is None or not var.seasons:
+    if not (baseline := model.baseline or ZERO).seasons:
         return None
-    terms, (first, last) = var.terms, var.terms.span
-    steps = np.linspace(0, min(SHOWN_PERIODS * max(var.seasons), last - first), MOST_SHOWN_POINTS)
+    terms, (first, last) = baseline.terms, baseline.terms.span
+    steps = np.linspace(
+        0, min(SHOWN_PERIODS * max(baseline.seasons), last - first), MOST_SHOWN_POINTS
+    )
     # Between the steps a fast harmonic would show wiggles that no value has.
     steps = np.unique(steps.round())
     waves = terms.of_time(torch.from_numpy(first + steps))[:, terms.degree :].numpy()
-    swings = waves @ host(var.baseline[terms.waves.start :]) * host(model.encoder.states.spread)
+    swings = waves @ host(baseline.weights[terms.waves.start :]) * host(model.encoder.states.spread)
     return seasons_figure(
         steps, swings, model.units.labels(column_names(model.config, model.encoder)[0])
     )

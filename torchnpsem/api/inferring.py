@@ -9,35 +9,28 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from torchnpsem.api.given import Given
 from torchnpsem.api.intake import split_off_future
 from torchnpsem.api.opening import Call
-from torchnpsem.api.posterior import Posterior, Simulation, posteriors
+from torchnpsem.api.posterior import Simulation, posteriors
 from torchnpsem.api.scoring import Scoring
 from torchnpsem.api.stream import LONGEST_FORECAST, FilterStream
 from torchnpsem.data.clock import following_steps, recent_past
 from torchnpsem.data.encoding import Data, is_per_step
-from torchnpsem.data.inputs import Sequences
-from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, check_count, optional_count
 from torchnpsem.fitting.problem import Stream
 from torchnpsem.inference import filtering, prediction, smoothing
-from torchnpsem.inference.chain import as_smoothed
-from torchnpsem.inference.conditioning import Conditioning, settled, with_baseline
-from torchnpsem.inference.law import PathSummary
-from torchnpsem.inference.measurement import filtered_law, ranges, with_measurements
 from torchnpsem.inference.passes import smooth_by_passes
-from torchnpsem.inference.prediction import simulate_columns, simulate_decoded
 from torchnpsem.io.containers import as_array, as_pandas, has_labels
 from torchnpsem.io.files import PathLike
 from torchnpsem.io.frames import UNTIMED
 from torchnpsem.io.options import as_names
 from torchnpsem.runtime import WORKING_COPIES, check_size, insulated, threads_for
 from torchnpsem.sampling import make_generator, resolve_seed
-from torchnpsem.smoothers.filter_step import Filtered
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.smoothers.cpfbs import CPFBS
+from torchnpsem.ssm.law import PathSummary
+from torchnpsem.ssm.rows import Filtered
 
 
 class Inferring(Scoring):
@@ -75,28 +68,17 @@ class Inferring(Scoring):
         check_size("sweeps", sweeps or 0, WORKING_COPIES**2)
         model, given, data, generator = self._open(call, started=False)
         data, parameters, series, run_ups = model._from_earlier(data)
-        plain = model.layout is None and not model.locality and not parameters.conditions
-        plain = plain and parameters.decoder is None
-        if "smoother" in self.config.left_out and plain:
+        if "smoother" in self.config.left_out and isinstance(model.smoother, CPFBS):
             with threads_for(len(series)):
                 summary = smooth_by_passes(parameters, series, sweeps, generator)
-        conditioning = None
         if summary is None:
             if not model.linear_Q.numel():
                 model, given, data, generator = self._open(call._replace(y=given))
                 parameters, series = model._on(data)
-            with threads_for(len(series)):
-                conditioning = settled(parameters, series, generator)
-                shown = as_smoothed(parameters, series)
-            series, mode = (
-                (series, None) if conditioning is None else (conditioning.series, conditioning.path)
-            )
-            shown = shown if conditioning is None else series
-            summary = smoothing.smooth(parameters, model.smoother, shown, sweeps, generator, mode)
-        found = model._posteriors(
-            summary, (parameters, series), conditioning, data.y, data.H, generator, run_ups
-        )
-        return given.posteriors(found)
+            summary = smoothing.smooth(parameters, model.smoother, series, sweeps, generator)
+        else:
+            summary = smoothing.summarised(summary, parameters.condition(series), generator)
+        return given.posteriors(posteriors(self.config, model.encoder, summary, data.y, run_ups))
 
     @insulated
     def filter(
@@ -135,16 +117,15 @@ class Inferring(Scoring):
         no_paths = model.standard_Q.new_zeros(0, *steps.mean.shape)
         series = model.encoder.encode(data, model.standard_Q)
         parameters = model.estimates(model.forms(series.known_R))
+        observation = parameters.observation
         summary = PathSummary(
             steps.mean,
             steps.variance,
             no_paths,
-            law=filtered_law(
-                parameters, steps, series.without_lead_in(ranges(parameters, series, True))
-            ),
+            law=observation.filtered_law(parameters, steps, series),
             cloud=None if particles is None else (steps.particles, steps.log_weights),
         )
-        return given.posteriors(posteriors(self.config, model.encoder, summary, data.y, data.H))
+        return given.posteriors(posteriors(self.config, model.encoder, summary, data.y))
 
     @insulated
     def residuals(
@@ -254,18 +235,10 @@ class Inferring(Scoring):
                 model.encoder.check_range(ahead)
             past = data.sequence(position, length)
             whole = replace(past.extended(steps, ahead), times=past.times)
-            parameters, series = model._on(whole, model.encoder.origins(past.y))
-            conditioning = None
-            if parameters.conditions:
-                series = prediction.latest(series, steps, parameters.order)
-                with threads_for(len(series)):
-                    conditioning = settled(parameters, series, generator)
-            bound = parameters, series if conditioning is None else conditioning.series
-            summary = prediction.forecast(parameters, as_smoothed(*bound), steps, generator)
-            unobserved = following_steps(past.y, index)
-            H_ahead = None if past.H is None else past.H[-1:].expand(steps, -1, -1)
-            (posterior,) = model._posteriors(
-                summary, bound, conditioning, unobserved, H_ahead, generator
+            bound = model._on(whole, model.encoder.origins(past.y))
+            summary = prediction.forecast(*bound, steps, generator)
+            (posterior,) = posteriors(
+                self.config, model.encoder, summary, following_steps(past.y, index)
             )
             found.append(replace(posterior, past=recent_past(past.y, steps)))
         return given.forecasts(found)
@@ -320,19 +293,14 @@ class Inferring(Scoring):
             size = len(names or ()) if units else len(encoder.states)
             if len(values) not in (size, self.order * size) or not values.isfinite().all():
                 raise InputError(f"initial_state must be {size} finite number(s).")
-            rows = first.transformed(units.modelled(values.view(-1, size), names))
+            rows = first.observation.modelled(units.modelled(values.view(-1, size), names))
             state = rows.expand(self.order, -1).flatten().to(state)
         origins = encoder.origins(data.y)
-        if origins[0] is None and self.layout is not None:
-            origins[0] = self.layout.end
-        bound = self._on(data, origins)
-        if first.conditions:
-            drawn = simulate_columns(*bound, state, initial_state is not None, data.H, generator)
-        elif first.decoder is not None:
-            drawn = simulate_decoded(*bound, state, generator)
-        else:
-            path, values = prediction.simulate(*bound, state, generator)
-            drawn = encoder.states.restore(path), encoder.decode_values(values, data.H)
+        if origins[0] is None:
+            origins[0] = first.trend.baseline.end
+        drawn = prediction.simulate(
+            *self._on(data, origins), state, initial_state is not None, generator
+        )
         parts = (units.in_file_units(self._for_user(part), encoder.names) for part in drawn)
         return Simulation(*(given.on_rows(part.split(data.y.lengths)) for part in parts))
 
@@ -353,18 +321,3 @@ class Inferring(Scoring):
             data,
             filtering.filter_sequences(parameters, series, origins, particles, seed),
         )
-
-    def _posteriors(
-        self,
-        summary: PathSummary,
-        bound: tuple[Parameters, Series],
-        conditioning: Conditioning | None,
-        y: Sequences,
-        H: Tensor | None,
-        generator: torch.Generator,
-        run_ups: list[int] | None = None,
-    ) -> list[Posterior]:
-        with threads_for(len(bound[1])):
-            summary = with_baseline(summary, *bound, conditioning, generator)
-        summary = with_measurements(summary, *bound, generator.initial_seed())
-        return posteriors(self.config, self.encoder, summary, y, H, run_ups)

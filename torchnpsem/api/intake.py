@@ -125,7 +125,7 @@ class Intake(Estimates):
     def _check_values(self, data: Data, fitted: bool = True) -> None:
         if self.config.has_columns:
             check_values(self.config, data.y)
-        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).conditions:
+        if fitted and data.y.beyond is not None and not self.estimates(self.forms()).trend.drifts:
             raise InputError(
                 "y has values that are marked as beyond a limit, but the model was fitted without "
                 "any, and takes each as a point. Fit it on these data."

@@ -41,14 +41,9 @@ from torchnpsem.runtime import check_size, insulated
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.ssm.dynamics import Dynamics, as_estimator
-from torchnpsem.storage.formats import (
-    as_model,
-    check_parameters,
-    contents_checked,
-    file_contents,
-    read_file,
-)
+from torchnpsem.storage.formats import check_parameters, contents_checked, file_contents, read_file
 from torchnpsem.storage.module import constructor_arguments
+from torchnpsem.storage.upgrade import as_model
 
 
 class NPSEM(Explaining):

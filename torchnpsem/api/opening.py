@@ -23,11 +23,10 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.training import frozen
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.fitting.problem import Stream
-from torchnpsem.inference.phases import placed_in_time, places_in_time
+from torchnpsem.model.model import Model
+from torchnpsem.model.phases import placed_in_time, places_in_time
 from torchnpsem.modules import evaluating
 from torchnpsem.sampling import make_generator, resolve_seed
-from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import laid_out
 
 # A sequence that opens with a gap of so many steps is smoothed from so many steps earlier.
 OPENING_GAP, OPENING_RUN_UP = 5, 200
@@ -85,7 +84,7 @@ class Opening(Training):
         data = model._data(given, encoder, *self._own_matrices(given, H, R), times, ahead)
         if data.covariates is not None:
             encoder.check_range(data.covariates.values)
-        if model.layout is not None and model.layout.seasons:
+        if model.seasons:
             data = replace(
                 data, y=replace(data.y, indexes=[*map(encoder.in_own_zone, data.y.indexes)])
             )
@@ -98,7 +97,7 @@ class Opening(Training):
         self._problem(blank, data, None, seed)  # for its checks
         Q, R = (form.template.to(blank.Q) for form in blank.forms)
         twin = self.shallow_copy()
-        twin.adopt(replace(blank, Q=Q, R=R))
+        twin.adopt(blank.but(Q=Q, R=R))
         return twin
 
     def _decoder_sets_R(self) -> bool:
@@ -130,7 +129,7 @@ class Opening(Training):
             given, y=around_first_values(data.y, torch.as_tensor(noise).sqrt()), units=Units()
         )
 
-    def _from_earlier(self, data: Data) -> tuple[Data, Parameters, Series, list[int] | None]:
+    def _from_earlier(self, data: Data) -> tuple[Data, Model, Series, list[int] | None]:
         """Do as `_on`, but begin earlier where a sequence opens with a gap, and say by how much.
 
         The first state's prior is far wider than what learned dynamics keep to. Values soon
@@ -140,22 +139,19 @@ class Opening(Training):
             min(OPENING_RUN_UP, len(part)) * bool(part[:OPENING_GAP].isnan().all(0).any())
             for part in data.y.values.split(data.y.lengths)
         ]
-        learned = self.estimator.learns and self.dynamics.standardized and not self.locality
+        learned = (
+            self.estimator.learns and self.dynamics.standardized and not self.transition.locality
+        )
         if not (learned and any(steps)):
             return data, *self._on(data), None
-        longer, var = data.with_run_ups(steps), self.layout
+        longer, own = data.with_run_ups(steps), self.encoder.encode(data, self.standard_Q)
         series = self.encoder.encode(longer, self.standard_Q)
         parameters = self.estimates(self.forms(series.known_R))
-        if var is not None:
-            own = self.encoder.encode(data, self.standard_Q)
-            origins, turns = places_in_time(parameters, own, self.encoder.origins(data.y))
-            origins = [origin - added for origin, added in zip(origins, steps, strict=True)]
-            series = laid_out(series, var.terms, var.order, origins, turns)
-        return longer, parameters, series, steps
+        origins, turns = places_in_time(parameters, own, self.encoder.origins(data.y))
+        origins = [origin - added for origin, added in zip(origins, steps, strict=True)]
+        return longer, parameters, parameters.laid_out(series, origins, turns), steps
 
-    def _on(
-        self, data: Data, origins: list[float | None] | None = None
-    ) -> tuple[Parameters, Series]:
+    def _on(self, data: Data, origins: list[float | None] | None = None) -> tuple[Model, Series]:
         series = self.encoder.encode(data, self.standard_Q)
         parameters = self.estimates(self.forms(series.known_R))
         return parameters, placed_in_time(

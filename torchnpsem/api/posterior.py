@@ -21,10 +21,10 @@ from torchnpsem.config import Config
 from torchnpsem.data.encoding import Encoder, column_names
 from torchnpsem.data.inputs import Sequences
 from torchnpsem.errors import InputError, import_extra, warn
-from torchnpsem.inference.law import ColumnLaw, Law, PathSummary
 from torchnpsem.io.cells import told_apart
 from torchnpsem.io.containers import as_array
 from torchnpsem.runtime import placed
+from torchnpsem.ssm.law import ColumnLaw, Law, PathSummary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -257,7 +257,6 @@ def posteriors(
     encoder: Encoder,
     summary: PathSummary,
     y: Sequences,
-    H: Tensor | None = None,
     run_ups: list[int] | None = None,
 ) -> list[Posterior]:
     """The first steps of each sequence are dropped, as many as its entry in `run_ups`."""
@@ -270,9 +269,6 @@ def posteriors(
     law = summary.law
     restore: Callable[[Tensor], Tensor] = scale.restore
     assert law is not None
-    if H is not None:
-        centres = H.to(scale.shift) @ scale.shift - encoder.observations.shift
-        law = law.shifted(centres / encoder.observations.spread)
     if law.of_state:
         moments = zip(*(column.state_moments() for column in law.columns), strict=True)
         mean, std = (place(torch.stack(part, 1)) for part in moments)

@@ -17,17 +17,23 @@ from torchnpsem.data.options import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
-from torchnpsem.inference.chain import as_smoothed
-from torchnpsem.inference.conditioning import conditioned
 from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
 from torchnpsem.inference.smoothing import NEWTON_PATHS
-from torchnpsem.runtime import WORKING_COPIES, check_size, insulated, plain_settings, threads_for
+from torchnpsem.model.conditioning import Conditioning, settled
+from torchnpsem.model.model import Model
+from torchnpsem.runtime import (
+    WORKING_COPIES,
+    check_size,
+    insulated,
+    plain_settings,
+    precise,
+    threads_for,
+)
 from torchnpsem.sampling import borrowed_global_generator
 from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.baseline import laid_out_as
 from torchnpsem.ssm.noise import forms_for
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
-from torchnpsem.ssm.var import laid_out_as
 
 # The sampling noise of a gradient is then small beside its change over a standard error.
 GRADIENT_SWEEPS = 60
@@ -103,7 +109,7 @@ class Scoring(Opening):
                 Call(y, covariates, H, R, times, seed, reading)
             )
             bound = parameters, series = model._on(data)
-            value = filtering.quick_log_likelihood(*bound, generator)
+            value = filtering.log_likelihood(*bound, None, generator)
             value += given.units.log_jacobian(data.y)
             plain = model._for_user(torch.tensor(value, dtype=torch.float64))
             if not wanted:
@@ -113,17 +119,16 @@ class Scoring(Opening):
                 weights = [part for part in self.parameters() if part.requires_grad]
                 if not (weights or has_a_gradient(*live)):
                     return plain
-            if parameters.conditions:
-                with threads_for(len(series)):
-                    series = conditioned(parameters, series, generator, drawn=True)
-                with torch.enable_grad():
-                    live = live[0], _conditioned_as(parameters, live[1], series)
+            with threads_for(len(series)):
+                settling = settled(parameters, series, generator, drawn=True)
+            with torch.enable_grad():
+                live = live[0], _conditioned_as(live[1], settling)
             smoother = model.smoother
             if isinstance(smoother, GaussNewton):
                 smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
             sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
             with threads_for(len(series), parameters.dynamics.expensive):
-                series = as_smoothed(parameters, series)
+                series = parameters.observation.about_the_mode(parameters, settling.series)
                 paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
             with torch.enable_grad(), borrowed_global_generator(generator):
                 density = training_density(*live, paths)
@@ -134,14 +139,14 @@ class Scoring(Opening):
 
     def _attached(
         self,
-        bound: tuple[Parameters, Series],
+        bound: tuple[Model, Series],
         given: Given,
         data: Data,
         y: Any,
         z: Any,
         H: Any,
         R: Any,
-    ) -> tuple[Parameters, Series]:
+    ) -> tuple[Model, Series]:
         """Bind the model to the data once more, now on the graph of the user's tensors."""
         (parameters, series), encoder = bound, self.encoder
         options: dict[str, Any] = {
@@ -156,29 +161,30 @@ class Scoring(Opening):
         )
         read = replace(given, y=y, covariates=z).data(H, R)
         live = encoder.encode(replace(read, times=data.times), parameters.Q)
-        if (var := parameters.var) is not None:
-            live = laid_out_as(live, var.terms, var.order, series)
+        live = laid_out_as(live, parameters.trend.baseline.terms, parameters.order, series)
         noise: dict[str, Any] = {
             name: form.estimate(getattr(parameters, name))
             for name, form in zip("QR", forms_for(config, encoder, live.known_R), strict=True)
             if form.template.requires_grad or (form.held is not None and form.held.requires_grad)
         }
-        return replace(parameters, **noise), live
+        return parameters.but(**noise), live
 
 
-def _conditioned_as(parameters: Parameters, live: Series, conditioned: Series) -> Series:
+def _conditioned_as(live: Series, given: Conditioning) -> Series:
     """Give a series on the user's graph the conditioning of its twin.
 
     Values keep their gradient.
     """
-    assert live.measured is not None
-    moved = live.values
-    if parameters.sees_state and live.measured.requires_grad:
-        usual = live.measured.new_tensor([c.measure.transform.anchor for c in parameters.columns])
-        counts = live.observed.new_tensor([c.measure.counts for c in parameters.columns])
-        moved = parameters.transformed(live.measured.where(live.observed & ~counts, usual)).to(
-            moved
+    if not given.passes or live.measured is None:
+        return live
+    moved, conditioned, measures = live.values, given.series, given.model.observation.measures
+    if live.measured.requires_grad:
+        pairs = zip(measures, precise(live.measured).T, precise(live.observed).T > 0, strict=True)
+        plain = (
+            own.transform(x.where(seen & (not own.counts), own.transform.anchor))
+            for own, x, seen in pairs
         )
+        moved = torch.stack([*plain], 1).to(moved)
     parts = {
         name: getattr(conditioned, name) for name in ("drift", "pace", "noise_factor", "slack")
     }

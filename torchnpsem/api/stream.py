@@ -19,16 +19,15 @@ from torchnpsem.data.encoding import FARTHEST_VALUE, per_step_R
 from torchnpsem.data.inputs import LARGEST_VALUE, Sequences
 from torchnpsem.data.options import check_values, read_per_step
 from torchnpsem.errors import InputError, warn
-from torchnpsem.inference.filtering import LiveFilter, LiveState
-from torchnpsem.inference.filters import ParticleFilter
-from torchnpsem.inference.measurement import filtered_law
+from torchnpsem.inference.live import LiveFilter, LiveState
 from torchnpsem.inference.tracking import Tracks
 from torchnpsem.io.containers import as_array, is_labelled, paired_noise
 from torchnpsem.io.files import PathLike
 from torchnpsem.io.numbers import blank_codes, is_spelled_like_code
 from torchnpsem.kernels import de_jong
 from torchnpsem.runtime import host, insulated, precise
-from torchnpsem.smoothers.filter_step import Belief, Filtered
+from torchnpsem.smoothers.particle_filter import ParticleFilter
+from torchnpsem.ssm.rows import Belief, Filtered
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.storage.formats import contents_checked, digest, read_file, write_file
 
@@ -54,7 +53,7 @@ class FilterStream:
     """A filter that takes one step at a time, in constant time and memory. See `NPSEM.stream`."""
 
     def __init__(self, model: Estimates, start: Any, level: float, seed: int) -> None:
-        config, encoder, var = model.config, model.encoder, model.layout
+        config, encoder, fitted = model.config, model.encoder, model.estimates(model.forms())
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
         if isinstance(config.H, Tensor) and config.H.ndim == 3:
@@ -69,11 +68,11 @@ class FilterStream:
         self.centre, self.unit = host(encoder.observations.shift), host(encoder.observations.spread)
         H = None
         if isinstance(config.H, Tensor):
-            H = torch.from_numpy(host(config.H) * self.spread / self.unit[:, None])
+            H = config.H
             self.centre = host(config.H) @ self.shift
         dt = model._told_step(len(self.shift), encoder.covariate_count, encoder.user_dtype)
-        self.filter = LiveFilter(model.estimates(model.forms()), H, seed, dt)
-        self.state = self.filter.begun(0.0 if var is None else var.end, placed=False)
+        self.filter = LiveFilter(fitted, H, seed, dt)
+        self.state = self.filter.begun(fitted.trend.baseline.end, placed=False)
         if start is not None:
             if encoder.clock is None:
                 raise InputError("The model was fitted without a time index. Leave `start` out.")
@@ -128,7 +127,7 @@ class FilterStream:
         std = self.spread * np.sqrt(flat[size : 2 * size])
         surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
         parts = [mean, std, mean - self.reach * std, mean + self.reach * std, surprise]
-        if state.tracks is not None and self.filter.parameters.sees_state:
+        if self.filter.tracker.columns and self.config.direct:
             parts = [*self._in_range(found, state.tracks), surprise]
         update = Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
         if not (self.units and encoder.names):
@@ -185,7 +184,7 @@ class FilterStream:
             index = pd.Index([time]) if single else pd.DatetimeIndex([time])
         except (TypeError, ValueError):
             index = None
-        if self.filter.parameters.var is not None:
+        if self.filter.model.trend.baseline.follows_time:
             index = self.encoder.in_own_zone(index)
         if numeric or (place := clock.position(index)) is None:
             raise InputError(f"{time!r} is not a time. Give one such as '2024-01-31 18:00'.")
@@ -231,11 +230,13 @@ class FilterStream:
 
     def _in_range(self, found: Filtered, tracks: Tracks) -> Any:
         """Return the state's mean, deviation and band (4, d), through the columns' transforms."""
-        parameters = self.filter.parameters
-        pairs = zip(parameters.columns, tracks.seen.T, strict=True)
-        ends = np.array([column.measure.range_with(*seen[:2]) for column, seen in pairs])
-        shares, rows = (0.5 - self.level / 2, 0.5 + self.level / 2), []
-        for law in filtered_law(parameters, found, torch.from_numpy(ends)[None]).columns:
+        model, shares, rows = self.filter.model, (0.5 - self.level / 2, 0.5 + self.level / 2), []
+        pairs = zip(model.observation.measures, tracks.seen.T, strict=True)
+        ends = torch.from_numpy(
+            np.array([[measure.range_with(*seen[:2]) for measure, seen in pairs]])
+        )
+        parts = found.mean, found.variance, found.noise, ends, found.particles[0, :0]
+        for law in model.observation.law(model, *parts, 0).columns:
             rows.append(torch.cat([*law.state_moments(), *map(law.state_quantile, shares)]))
         return host(torch.stack(rows, 1))
 
@@ -247,7 +248,7 @@ class FilterStream:
         """
         state = self.state
         arrays: list[Tensor | None] = [None, None]
-        if state.belief is not None:
+        if state.tracks.done:
             histories, covariance = state.belief
             spread = (
                 histories.new_zeros(2 * histories.shape[2:])
@@ -264,7 +265,7 @@ class FilterStream:
                 np.random.PCG64().state | {"state": {"state": self.filter.seed, "inc": 1}}
             ),
         }
-        if (tracks := state.tracks) is not None:
+        if (tracks := state.tracks).done and tracks.whole:
             beliefs = [[*map(torch.tensor, belief or ())] for belief in tracks.whole + tracks.alone]
             contents["tracks"] = [tracks.done, *map(torch.tensor, tracks[1:3]), beliefs]
         write_file(path, "stream", contents)
@@ -281,22 +282,27 @@ class FilterStream:
                 raise InputError(f"{path} is a stream of another model. Load that model first.")
             means, covariance, covariates, record = stored["arrays"]
             live, seed = self.filter, json.loads(stored["generator"])["state"]["state"]
-            live = LiveFilter(live.parameters, live.H, seed, live.dt)
-            belief = None if means is None else self._belief(live, means, covariance)
+            live = LiveFilter(live.model, live.H, seed, live.dt)
             if record is not None and not len(record):
                 record = live.begun(0.0, placed=False).record
             steps, origin = stored["place"]
-            tracks = _tracks(*stored["tracks"]) if "tracks" in stored else None
+            belief, tracks = live.tracker.begun()
+            if means is not None:
+                belief, tracks = (
+                    self._belief(live, means, covariance),
+                    tracks._replace(done=live.lead + steps),
+                )
+            tracks = _tracks(*stored["tracks"]) if "tracks" in stored else tracks
             self.filter, self.first = live, stored.get("first")
-            self.state = LiveState(steps, origin, belief, covariates, record, tracks)
+            self.state = LiveState(steps, origin, belief, tracks, covariates, record)
 
     @staticmethod
     def _belief(live: LiveFilter, means: Tensor, covariance: Tensor) -> Belief:
         """A file holds equally likely Gaussians (N, D) of one covariance, which may be zero."""
-        device = precise(live.parameters.Q).device
-        if not isinstance(live.runner, ParticleFilter):
+        device = precise(live.model.Q).device
+        if not isinstance(runner := live.tracker.runner, ParticleFilter):
             return Belief(means[None].to(device), covariance[None].to(device))
-        count, rng = live.runner.particles, np.random.default_rng(live.seed)
+        count, rng = runner.particles, np.random.default_rng(live.seed)
         spread = rng.multivariate_normal(np.zeros(len(covariance)), covariance.numpy(), count)
         cloud = means[torch.arange(count) * len(means) // count] + torch.from_numpy(spread)
         return Belief(cloud[None].to(device), None)

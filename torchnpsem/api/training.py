@@ -29,15 +29,15 @@ from torchnpsem.fitting.loop import Feed
 from torchnpsem.fitting.problem import History, Problem, Report
 from torchnpsem.fitting.run import Callback, Ranks, joined_ranks
 from torchnpsem.fitting.scoring import Validation, standard_truth
-from torchnpsem.inference.chain import SCORED_STEPS
 from torchnpsem.io.files import PathLike
 from torchnpsem.io.options import NONE, frame_options
+from torchnpsem.model.model import Model
 from torchnpsem.monitoring.progress import assemble_callbacks, counted
 from torchnpsem.runtime import insulated, threads_for
 from torchnpsem.sampling import resolve_seed
+from torchnpsem.smoothers.chain import SCORED_STEPS
 from torchnpsem.ssm.dynamics import as_estimator
 from torchnpsem.ssm.noise import forms_for
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.checkpoint import Checkpoint
 from torchnpsem.storage.module import Source, as_json
 
@@ -145,7 +145,7 @@ class Training(Intake):
             if validation is not None:
                 validation = self._validation(validation, first, source, seed)
             controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)
-            costly = self.estimator.expensive or bool(first.locality)
+            costly = first.transition.is_costly
             with self._replaced_unless_failed(warm), threads_for(len(problem.series), costly):
                 self._remember(source)
                 history = loop.fit(first, problem, feed, controls, self, keeper, monitors)
@@ -160,9 +160,7 @@ class Training(Intake):
         given = self._read(*batch, {}, True)
         return self._data(given, self.encoder, self.config.H, self.config.R, batch.times)
 
-    def _validation(
-        self, given: Any, first: Parameters, source: Source | None, seed: int
-    ) -> Validation:
+    def _validation(self, given: Any, first: Model, source: Source | None, seed: int) -> Validation:
         """Read y, a tuple (y, covariates if the fit has any, truth), a dict or a loader."""
         config, encoder = self.config, first.encoder
         if isinstance(given, DataLoader):
@@ -197,17 +195,17 @@ class Training(Intake):
             series, standard_truth(truth, series, encoder), R_form, encoder.origins(data.y)
         )
 
-    def _first_parameters(self, data: Data, warm: bool) -> Parameters:
+    def _first_parameters(self, data: Data, warm: bool) -> Model:
         """Return the present ones; or blanks, with only what is settled before a fit."""
         config, dynamics = self.config, as_estimator(self.dynamics)
         locality = field_of(config, dynamics, self._smoother, data.y.width)
-        many = check_width(data.y, config, dynamics, self._smoother, locality is not None)
+        many = check_width(data.y, config, dynamics, self._smoother, bool(locality))
         check_enough(data, config.covariate_lags, many)
-        if many and locality is None:
+        if many and not locality:
             notice_odd_columns(data.y)
         if warm:
             return self.estimates(self.forms(self.encoder.standard_R(data, self.standard_Q)))
-        encoder = Encoder.learned(data, config, self.device, locality is not None)
+        encoder = Encoder.learned(data, config, self.device, bool(locality))
         forms = forms_for(config, encoder, encoder.standard_R(data, self.standard_Q))
         blank = self.blank(forms, encoder, locality)
         if config.decoder is None:
@@ -218,14 +216,14 @@ class Training(Intake):
             )
         if not self.estimator.learns:
             encoder.states.set(*centre_and_spread(free_runs(blank, encoder.encode(data, blank.Q))))
-        return replace(blank, forms=forms_for(config, encoder, None))
+        return blank.but(Q_form=forms_for(config, encoder, None).Q)
 
-    def _problem(self, first: Parameters, data: Data, truth: Any, seed: int) -> Problem:
+    def _problem(self, first: Model, data: Data, truth: Any, seed: int) -> Problem:
         config, encoder = self.config, first.encoder
         series = encoder.encode(data, first.Q)
         truth = standard_truth(truth, series, encoder)
         check_noise_scales(series, first.forms)
-        smoother = self._own_smoother(first.locality, first.var)
+        smoother = self._own_smoother(first.transition)
         return Problem(config, smoother, series, truth, seed, encoder.origins(data.y))
 
     def _check_batching(self, batched: bool, epochs: int | None, **beside: Any) -> None:

@@ -72,7 +72,7 @@ class Report:
         checks = replace(checks, names=model.units.labels(checks.names))
         if worst := worst_columns(summary):
             checks = Diagnostics(checks.errors[:, worst], [checks.names[j] for j in worst])
-        seasons, lagged = seasons_picture(model), model.layout is not None
+        seasons, lagged = seasons_picture(model), bool(model.transition.lead)
         longest = max(posteriors, key=lambda part: len(part.mean))
         logged = model.units.log + model.units.log1p
         scale = f" Here {listed([*logged])} stands as its logarithm." * bool(logged)

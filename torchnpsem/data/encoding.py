@@ -160,7 +160,6 @@ class Encoder(Stored):
     end = Note[float | None]()  # where a field was told the time: that of the fit's last step
     _clock = Note[list[Any] | None]("clock")
     measures = Note[bool | None]()  # whether the columns may have models of their own
-    through_H = Note[bool | None]()  # where they may: whether the state is seen through an H
     zone = Note[str | None]()  # of the times fitted on
     zoned = Note[bool | None]()  # see `is_zoned`
     copies = Note[bool | None]()  # of earlier fits: a column is another in other units
@@ -265,7 +264,7 @@ class Encoder(Stored):
             encoder._clock = list(clock)
             encoder.zone, encoder.zoned = zone_of(data.y.indexes), is_zoned(data.y.indexes[0])
         if config.has_columns or data.y.beyond is not None or config.decoder is not None:
-            encoder.measures, encoder.through_H = True, not config.direct
+            encoder.measures = True
         if data.times is not None:
             encoder.end = float(data.times.values[-1])
         return encoder.to(device)
@@ -282,10 +281,10 @@ class Encoder(Stored):
             return placed(part, like.device, like.dtype)
 
         spread, covariates = self.observations.spread.cpu(), _covariate_values(data)
-        centre, H = self.observations.shift.cpu(), None
+        centre, H, centres = self.observations.shift.cpu(), None, None
         if data.H is not None:
             centre = data.H @ self.states.shift.cpu()
-            H = place(data.H * self.states.spread.cpu() / spread.unsqueeze(1))
+            H, centres = map(place, self.standard_H(data.H))
         values = ((data.y.values - centre) / spread).clamp(-FARTHEST_VALUE, FARTHEST_VALUE)
         features = self.features.standardize(self.lagged(covariates, data.starts))
         exact = torch.float64 if has_float64(like.device) else like.dtype
@@ -296,23 +295,33 @@ class Encoder(Stored):
             covariates=place(features.clamp(-FARTHEST_VALUE, FARTHEST_VALUE)),
             raw_covariates=placed(covariates, like.device, exact),
             H=H,
+            centres=centres,
             known_R=self.standard_R(data, like),
             measured=placed(data.y.values, like.device, exact) if self.measures else None,
             beyond=None if data.y.beyond is None else place(data.y.beyond),
         )
         return series if data.times is None else at_times(series, data.times)
 
+    def unobserved(self, covariates: Tensor, starts: Tensor, like: Tensor) -> Series:
+        """Return steps without values, under covariates (T, c) in the user's units."""
+        features = self.features.standardize(self.lagged(covariates.cpu(), starts)).to(like)
+        blank = like.new_zeros(len(starts), len(self.observations))
+        raw = placed(
+            covariates, like.device, torch.float64 if has_float64(like.device) else like.dtype
+        )
+        return Series(blank, blank > 0, starts.to(like.device), features, raw)
+
+    def standard_H(self, H: Tensor) -> tuple[Tensor, Tensor]:
+        """Return matrices (T, p, d) between standardised units, and `Series.centres`."""
+        states, spread = self.states, self.observations.spread.cpu()
+        centres = (H @ states.shift.cpu() - self.observations.shift.cpu()) / spread
+        return H * states.spread.cpu() / spread.unsqueeze(1), centres
+
     def standard_R(self, data: Data, like: Tensor) -> Tensor | None:
         if data.known_R is None:
             return None
         spread = self.observations.spread.cpu()
         return placed(data.known_R / spread.outer(spread), like.device, like.dtype)
-
-    def decode_values(self, values: Tensor, H: Tensor | None) -> Tensor:
-        if H is None:
-            return self.observations.restore(values)
-        shift = self.states.shift
-        return H.to(shift) @ shift + precise(values) * self.observations.spread
 
 
 def is_per_step(R: Any, width: int) -> bool:

@@ -32,6 +32,9 @@ class Series:
     covariates: Tensor  # (T, c): standardised z_t, then its lagged differences
     raw_covariates: Tensor  # z_t in the user's units, for the user's own dynamics
     H: Tensor | None = None  # (T, p, d); None for the identity and for a function
+    centres: Tensor | None = (
+        None  # (T, p): what matrices H make of the mean state, taken off values
+    )
     known_R: Tensor | None = None  # (T, p, p)
     weights: Tensor | None = None  # (T, p): each value's noise variance is divided by its weight
     # With lags or seasons, each sequence begins with `order` steps that only give it a history.
@@ -47,9 +50,10 @@ class Series:
     # What they make of it: see `Conditioning`. The volatility of Q is then in `pace`, (T, d).
     drift: Tensor | None = None  # (T, p): taken off the values
     noise_factor: Tensor | None = None  # (T, p): on R's variances
-    slack: Tensor | None = None  # (T, p): a variance beside those, of a value that is no point
+    # (T, p): a variance beside those, wherever `values` are the columns' pseudo-observations.
+    slack: Tensor | None = None
     # Under a decoder: the states about which the values were turned into pseudo-observations. See
-    # `ssm/decoder.py`.
+    # `ssm/laplace.py`.
     pivots: Tensor | None = None  # (T, d)
 
     def __len__(self) -> int:
@@ -57,6 +61,9 @@ class Series:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Series":
         return Series(**{name: change(part) for name, part in self.present().items()})
+
+    def rows(self, steps: slice | Tensor | int | None) -> "Series":
+        return self.map(lambda part: part[steps])
 
     def present(self) -> dict[str, Tensor]:
         return {name: part for name, part in vars(self).items() if part is not None}
@@ -112,7 +119,7 @@ class Series:
         """Gather steps of any shape. Times out of range become empty one-step sequences."""
         inside = times.clamp(0, len(self) - 1)
         outside = inside != times
-        taken = self.map(lambda part: part[inside])
+        taken = self.rows(inside)
         return replace(
             taken.without(outside.unsqueeze(-1)),
             starts=taken.starts | outside,
@@ -120,19 +127,13 @@ class Series:
 
     def stretch(self, steps: slice, order: int = 1) -> "Series":
         """Cut out consecutive steps as a series of their own. The first `order` lead it in."""
-        taken = self.map(lambda part: part[steps])
+        taken = self.rows(steps)
         times = torch.arange(len(taken), device=self.starts.device)
         lead_in = None if taken.lead_in is None else taken.lead_in | (times < order)
         return replace(taken, starts=taken.starts | (times == 0), lead_in=lead_in)
 
     def stretches(self, spans: list[slice], order: int = 1) -> "Series":
         return Series.join([self.stretch(span, order) for span in spans])
-
-    def moved(self, path: Tensor, drift: Tensor | None) -> Tensor:
-        """Return the x that gives the same state under this drift as `path` did under another."""
-        if drift is None or self.drift is None or drift.shape != path.shape:
-            return path  # Through an H nothing drifts.
-        return path + drift - self.drift
 
     def without(self, hidden: Tensor) -> "Series":
         observed = self.observed & ~hidden

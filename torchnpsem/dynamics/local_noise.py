@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.neighbors import kmeans, squared_distances
 from torchnpsem.runtime import precise, with_covariates
-from torchnpsem.ssm.parameters import VaryingNoise
+from torchnpsem.ssm.statespace import VaryingNoise
 
 # Squared residuals are noisy, so a variance needs many steps, and its shape must stay coarse.
 MOST_NOISE_ANCHORS, STEPS_PER_NOISE_ANCHOR = 16, 80
@@ -23,6 +23,8 @@ LOG_RANGE, LARGEST_LOG_MOVE = 6.0, 1.0
 
 
 class LocalNoise(VaryingNoise):
+    varies = True
+
     centres: Tensor  # (A, D)
     sharpness: Tensor  # (1,)
     weights: Tensor  # (D + A, d)

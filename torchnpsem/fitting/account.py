@@ -16,20 +16,13 @@ from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.errors import listed
 from torchnpsem.fitting.peaks import USUAL_ORDER, WIDEST_HISTORY
 from torchnpsem.fitting.problem import SETTLED_DRIFT, Chain, History, Problem, Stream, drift
-from torchnpsem.inference.chain import (
-    linear_part,
-    mixing_doubts,
-    one_step_errors,
-    squared_residuals,
-)
-from torchnpsem.inference.conditioning import conditioned
+from torchnpsem.model.conditioning import conditioned
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import apply_linear, precise
+from torchnpsem.smoothers.chain import mixing_doubts
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.column import STUDENT_DEGREES
-from torchnpsem.ssm.decoder import LinearDecoder
-from torchnpsem.ssm.factors import FactorVAR
 from torchnpsem.ssm.noise import FLOOR
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -43,40 +36,36 @@ def more_lags(exhausted: Collection[str]) -> str:
 MOST_NAMED_SEASONS = 5
 
 
-def seasons_in_words(parameters: Parameters) -> list[str]:
+def seasons_in_words(model: Model) -> list[str]:
     """Return each period in the units of the time index, or else in steps."""
-    clock = parameters.encoder.clock
-    periods = parameters.var.seasons if parameters.var else []
+    clock = model.encoder.clock
+    periods = model.trend.baseline.seasons
     return [f"{steps:.4g} steps" if clock is None else clock.describe(steps) for steps in periods]
 
 
-def structure_in_words(parameters: Parameters) -> str:
-    var, seasons = parameters.var, seasons_in_words(parameters)
+def structure_in_words(model: Model) -> str:
+    seasons = seasons_in_words(model)
     named = ", ".join(seasons[:MOST_NAMED_SEASONS])
     if len(seasons) > MOST_NAMED_SEASONS:
         named += f" and {len(seasons) - MOST_NAMED_SEASONS} more"
-    parts = [f"order {parameters.order}", f"seasons of {named}" if seasons else "no seasons"]
-    if var is not None and var.terms.degree:
-        parts.append("a trend")
-    if parameters.decoder is not None:
-        kind = "a linear" if isinstance(parameters.decoder, LinearDecoder) else "your"
-        parts.append(
-            f"{len(parameters.Q)} state(s) behind {len(parameters.R)} columns, by {kind} decoder"
-        )
-    if isinstance(var, FactorVAR):
-        parts.append(f"{len(var.Q)} columns that share {var.rank} factor(s)")
-    parts += _columns_in_words(parameters)
-    if parameters.dynamics.is_linear or parameters.strength:
-        parts.append("nonlinear dynamics" if parameters.strength else "linear dynamics")
+    parts = [f"order {model.order}", f"seasons of {named}" if seasons else "no seasons"]
+    parts += ["a trend"] * bool(model.trend.baseline.terms.degree)
+    parts += [
+        *model.observation.in_words(),
+        *model.transition.in_words(),
+        *_columns_in_words(model),
+    ]
+    if model.dynamics.is_linear or model.strength:
+        parts.append("nonlinear dynamics" if model.strength else "linear dynamics")
     else:
         parts.append("linear dynamics, since left-out data supported nothing more")
     return "; ".join(parts)
 
 
-def _columns_in_words(parameters: Parameters) -> list[str]:
+def _columns_in_words(model: Model) -> list[str]:
     """Name what any column has."""
     found: list[str] = []
-    for column in parameters.columns if parameters.conditions else ():
+    for column in model.columns():
         measure, swings = column.measure, column.volatility
         transform = {0.0: "a logarithmic scale", 0.5: "a square-root scale"}.get(
             measure.transform.power, ""
@@ -96,11 +85,9 @@ def _columns_in_words(parameters: Parameters) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def doubts_about(
-    parameters: Parameters, problem: Problem, chain: Chain, history: History
-) -> Iterator[str]:
+def doubts_about(model: Model, problem: Problem, chain: Chain, history: History) -> Iterator[str]:
     if len(history) >= 2:
-        change = drift(history, parameters.encoder)
+        change = drift(history, model.encoder)
         if change > 3 * SETTLED_DRIFT and not history.settled:
             yield (
                 f"The fit has not settled after {len(history)} iterations: Q or R still moves "
@@ -108,38 +95,41 @@ def doubts_about(
             )
         recent = history[-10:]
         yield from mixing_doubts(sum(report.replaced for report in recent) / len(recent))
-    if history and not (parameters.tails or parameters.locality) and parameters.decoder is None:
-        yield from _doubts_about_spikes(parameters, problem, chain)
-    yield from _doubts_about_R(parameters, problem)
+    if history and "tails" not in exhausted_remedies(model):
+        yield from _doubts_about_spikes(model, problem, chain)
+    yield from _doubts_about_R(model, problem)
 
 
-def exhausted_remedies(parameters: Parameters) -> set[str]:
+def exhausted_remedies(model: Model) -> set[str]:
     """Name what is no use advising, since the model has it already or can take no more."""
-    most = min(USUAL_ORDER, WIDEST_HISTORY // len(parameters.Q))
+    most = min(USUAL_ORDER, WIDEST_HISTORY // len(model.Q))
     found = {
-        "order": parameters.order >= most
-        or parameters.decoder is not None
-        or bool(parameters.locality),
-        "tails": parameters.tails is not None,
+        "order": model.order >= most,
+        "tails": not model.observation.tails.is_gaussian,
         # A column's own model has tried a transform.
-        "logarithm": bool(parameters.columns),
+        "logarithm": bool(model.observation.measures),
     }
-    return {name for name, used in found.items() if used}
+    return (
+        {name for name, used in found.items() if used}
+        | model.transition.refuses
+        | model.observation.refuses
+    )
 
 
 # An R this far below Q is nil for all purposes.
 NIL_SHARE = 1e-3
 
 
-def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
-    if parameters.forms.R.kind == "fixed":
+def _doubts_about_R(model: Model, problem: Problem) -> Iterator[str]:
+    if model.forms.R.kind == "fixed":
         return
-    variances, steps = parameters.R.diagonal(), parameters.Q.diagonal()
-    if problem.series.drift is not None and parameters.sees_state:
-        steps = steps + problem.series.drift.diff(dim=0).square().median(0).values
+    variances, steps = model.R.diagonal(), model.Q.diagonal()
+    if problem.series.drift is not None:
+        moves = problem.series.drift.diff(dim=0).square().median(0).values
+        steps = steps + model.observation.in_state(moves)
     beside = steps if problem.config.direct else steps.min()
     nil = (variances < (NIL_SHARE * beside).clamp_min(10 * FLOOR)).tolist()
-    names = column_names(problem.config, parameters.encoder)[1]
+    names = column_names(problem.config, model.encoder)[1]
     if lowest := [repr(name) for name, low in zip(names, nil, strict=True) if low]:
         yield (
             f"R is at its floor, next to zero, for {listed(lowest)}: the data show no noise "
@@ -149,17 +139,17 @@ def _doubts_about_R(parameters: Parameters, problem: Problem) -> Iterator[str]:
         )
 
 
-def _doubts_about_spikes(parameters: Parameters, problem: Problem, chain: Chain) -> Iterator[str]:
+def _doubts_about_spikes(model: Model, problem: Problem, chain: Chain) -> Iterator[str]:
     series = problem.series
     path = chain.reference_path
     remedy = 'observation_tails="student" (--tails student).'
-    space = parameters.bind(series, chain.memory, leave_out=True)
-    if parameters.var is not None and any(_spikes(space, series, path)):
+    space = model.bind(series, chain.memory, leave_out=True)
+    if model.transition.lead and any(_spikes(space, series, path)):
         # The chain followed the whole correction, which the finish may have weakened or dropped.
         path = (
             GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
         )
-    if not any(column.volatility.is_on for column in parameters.columns):
+    if not any(own.is_on for own in model.noise.volatilities):
         if any(_spikes(space, series, path)):
             yield (
                 "Some values lie too far out for Gaussian noise, which inflates Q and R. "
@@ -181,9 +171,9 @@ FAR, VERY_FAR = 4.0, 8.0
 
 def _spikes(space: StateSpace, series: Series, path: Tensor) -> tuple[bool, bool]:
     """Return whether many values are far out, and whether any is very far."""
-    squares = squared_residuals(space, series, path)
+    squares = space.squared_residuals(series, path)
     # A spike that the path has followed shows as a far jump, and straight away another.
-    jumps: Tensor = one_step_errors(space, path).square() / space.Q.diagonal()
+    jumps: Tensor = space.one_step_errors(path).square() / space.Q.diagonal()
     jumps = jumps / (1.0 if series.pace is None else series.pace.square())
     jumps = jumps * ~series.unpaired.unsqueeze(1)
     jumps = jumps[1:].minimum(jumps[:-1])
@@ -211,12 +201,12 @@ REPEATED_ERRORS = 0.25
 
 
 def account_of(
-    parameters: Parameters, problem: Problem, chain: Chain, iterations: int, doubts: list[str]
+    model: Model, problem: Problem, chain: Chain, iterations: int, doubts: list[str]
 ) -> Account:
     series = problem.series
-    first = max(int(series.observed.any(1).int().argmax()) - parameters.order, 0)
-    inputs, after, mapped = _mapped(parameters, problem, chain, first, ACCOUNT_STEPS)
-    wide = parameters.locality is not None or parameters.shares
+    first = max(int(series.observed.any(1).int().argmax()) - model.order, 0)
+    inputs, after, mapped = _mapped(model, problem, chain, first, ACCOUNT_STEPS)
+    wide = model.transition.is_wide
     if len(after) <= 2 * inputs.shape[1] or wide:
         left = after - inputs[:, : after.shape[1]]
     else:
@@ -230,23 +220,24 @@ def account_of(
         doubts = [
             *doubts,
             f"One step's error foretells the next, by a correlation of {repeated:.2f}: the model "
-            f"misses some memory or a season. {more_lags(exhausted_remedies(parameters))}",
+            f"misses some memory or a season. {more_lags(exhausted_remedies(model))}",
         ]
-    more = [] if wide else _extremes(series, first + ACCOUNT_STEPS, parameters.order)
+    more = [] if wide else _extremes(series, first + ACCOUNT_STEPS, model.order)
     shown = [
         (inputs, after, mapped),
-        *(_mapped(parameters, problem, chain, at, EXTREME_STEPS) for at in more),
+        *(_mapped(model, problem, chain, at, EXTREME_STEPS) for at in more),
     ]
     parts = torch.cat([torch.stack([x[:, : after.shape[1]] for x in part]) for part in shown], 1)
-    catalog = parameters.untransformed(parts)[..., :ACCOUNT_COLUMNS].tolist()
+    catalog = model.observation.restored(parts)[..., :ACCOUNT_COLUMNS].tolist()
     account = Account(
         iterations=iterations,
         doubts=doubts,
-        nonlinearity=float(share) * bool(parameters.strength),
+        nonlinearity=float(share) * bool(model.strength),
         catalog=catalog,
     )
-    if parameters.shares:
-        account["columns"] = _of_columns(parameters, problem.series, chain)
+    if figures := model.transition.column_figures(model.Q):
+        figures = _of_columns(problem.series, chain) | figures
+        account["columns"] = {name: part.tolist() for name, part in figures.items()}
     return account
 
 
@@ -255,28 +246,26 @@ ACCOUNT_LAGS = 4
 
 
 def _mapped(
-    parameters: Parameters, problem: Problem, chain: Chain, first: int, count: int
+    model: Model, problem: Problem, chain: Chain, first: int, count: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return what some observed steps start from, their states, and m."""
-    steps = slice(first, first + parameters.order + count)
-    head, path = problem.series.stretch(steps, parameters.order), chain.reference_path[steps]
-    weakened = parameters.var is not None and parameters.strength < 1 and not parameters.shares
+    steps = slice(first, first + model.order + count)
+    head, path = problem.series.stretch(steps, model.order), chain.reference_path[steps]
+    weakened = model.transition.lead and model.strength < 1 and not model.transition.is_wide
     if problem.bare is not None and weakened:
         # The chain shared the values between the drift and the whole correction, which is gone.
         generator = problem.generator(Stream.FINISH, 3)
-        head = conditioned(
-            parameters, problem.bare.stretch(steps, parameters.order), generator, True
-        )
+        head = conditioned(model, problem.bare.stretch(steps, model.order), generator, True)
         path = (
             GaussNewton(1, reroutes=False)
-            .sweep(parameters.bind(head, 1), head, path, generator)
+            .sweep(model.bind(head, 1), head, path, generator)
             .paths[0]
         )
     rows = head.scored
-    mapped = parameters.bind(head, 1).along(path[None], head.starts)[0][0]
-    before = [path.roll(lag, 0) for lag in range(1, min(parameters.order, ACCOUNT_LAGS) + 1)]
-    if parameters.var is not None:
-        before.insert(0, linear_part(parameters).bind(head, 1).along(path[None], head.starts)[0][0])
+    mapped = model.bind(head, 1).along(path[None], head.starts)[0][0]
+    before = [path.roll(lag, 0) for lag in range(1, min(model.order, ACCOUNT_LAGS) + 1)]
+    if model.transition.lead:
+        before.insert(0, model.linear_part().bind(head, 1).along(path[None], head.starts)[0][0])
     inputs, after, mapped = (
         precise(x[rows]).cpu() for x in (torch.cat([*before, head.covariates], 1), path, mapped)
     )
@@ -296,13 +285,10 @@ def _extremes(series: Series, first: int, order: int) -> list[int]:
     return (len(series) - (count - chosen) * EXTREME_STEPS - order).tolist()
 
 
-def _of_columns(parameters: Parameters, series: Series, chain: Chain) -> dict[str, list[float]]:
+def _of_columns(series: Series, chain: Chain) -> dict[str, Tensor]:
     errors = series.without_lead_in(chain.reference_path - chain.following)
     unknown_level = 1 / (1 + series.observed.sum(0))
-    figures = {
+    return {
         "doubt": (errors.square().mean(0) + unknown_level).sqrt(),
         "missing": 1 - series.without_lead_in(series.observed).float().mean(0),
     }
-    if isinstance(var := parameters.var, FactorVAR):
-        figures["shared"] = var.loadings.square().sum(1) / parameters.Q.diagonal()
-    return {name: part.tolist() for name, part in figures.items()}

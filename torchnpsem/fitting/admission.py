@@ -14,9 +14,9 @@ from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.errors import InputError, listed, warn
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.ssm.dynamics import Estimator
+from torchnpsem.ssm.dynamics import FEWEST_STEPS, Estimator
 from torchnpsem.ssm.noise import Forms, is_diagonal
-from torchnpsem.ssm.statespace import Locality
+from torchnpsem.ssm.statespace import GLOBAL, Locality
 
 FIELD_ADVICE = (
     "If the columns are sites on a line or a ring, use dynamics=ConvDynamics() (--dynamics conv)."
@@ -151,10 +151,6 @@ def _looks_transposed(values: Tensor) -> bool:
     return bool(across > persistence(values).clamp_min(0) + TRANSPOSED_LEAD)
 
 
-# With fewer steps even a linear model has about as many unknowns as values.
-FEWEST_STEPS = 10
-
-
 def check_enough(data: Data, lags: int, many: bool = False) -> None:
     """Of `many` columns, one may be empty, and there may be more of them than steps."""
     y = data.y
@@ -235,11 +231,6 @@ def check_lags_are_possible(config: Config, dynamics: Estimator, smoother: Smoot
 
 
 def check_columns_are_possible(config: Config) -> None:
-    if config.H is not None and (config.drifts or config.volatile):
-        raise InputError(
-            "drift and volatility belong to columns that show the state directly. Leave them out, "
-            "or H."
-        )
     if config.has_columns and config.catalog == "truth":
         raise InputError(
             'catalog="truth" takes the state as given, with no baseline or warp. Use drift=False, '
@@ -262,7 +253,6 @@ def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smo
     given = {
         "H": config.H is not None,
         "order and seasons": not config.first_order,
-        "drift and volatility": config.drifts or config.volatile,
         "Student tails": config.student,
         "catalog": config.catalog != "smoothed",
         "a field's dynamics or smoother": (dynamics.ends_meet, smoother.locality) != (None, None),
@@ -278,13 +268,14 @@ def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smo
 FIELD_MEMBERS, FIELD_RADIUS = 24, 6
 
 
-def field_of(
-    config: Config, dynamics: Estimator, smoother: Smoother, sites: int
-) -> Locality | None:
-    """Return how a field is filtered, or None if the state is not one. Check that it can be."""
+def field_of(config: Config, dynamics: Estimator, smoother: Smoother, sites: int) -> Locality:
+    """Return how a field is filtered, which is false if the state is not one.
+
+    Check that it can be.
+    """
     locality, ring = smoother.locality, dynamics.ends_meet
     if locality is None and ring is None:
-        return None
+        return GLOBAL
     full = any(isinstance(option, str) and option == "full" for option in (config.Q, config.R))
     if config.H is not None or config.student or config.local_Q or not config.first_order or full:
         raise InputError(
@@ -303,5 +294,5 @@ def field_of(
             f"{sites / 2:g}, or EnKS() without a radius."
         )
     if ring is None:
-        return locality if dynamics.own_code else None
+        return locality if locality and dynamics.own_code else GLOBAL
     return locality or Locality(min(FIELD_RADIUS, sites / 2), ring, FIELD_MEMBERS)

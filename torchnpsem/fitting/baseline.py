@@ -21,32 +21,32 @@ from torchnpsem.fitting.column_start import (
     fit_columns,
     kept_of,
     with_calendar,
-    with_count_noise,
     with_cycles,
 )
-from torchnpsem.fitting.linear import shortened
-from torchnpsem.fitting.m_step import Recipe, Sampled, update_R
 from torchnpsem.fitting.peaks import Sample
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.survey import Survey, on_its_clock
-from torchnpsem.fitting.uncertainty import DRAWS
-from torchnpsem.fitting.var import PathMoments, refitted_weights, stabilised
-from torchnpsem.inference.chain import linear_mode, linear_part
-from torchnpsem.inference.conditioning import Conditioning
-from torchnpsem.inference.phases import unplaced
+from torchnpsem.model.lags import PathMoments, refitted_weights, stabilised, var_of, with_lags
+from torchnpsem.model.linear import shortened
+from torchnpsem.model.model import Model
+from torchnpsem.model.phases import Unplaced
+from torchnpsem.model.sampled import Recipe, Sampled
+from torchnpsem.model.uncertainty import DRAWS
 from torchnpsem.runtime import repeats
-from torchnpsem.sampling import balanced_normal, host_generator
+from torchnpsem.sampling import balanced_normal
 from torchnpsem.smoothers.gauss_newton import GaussNewton
+from torchnpsem.ssm.baseline import Baseline
 from torchnpsem.ssm.column import Column, Lags
 from torchnpsem.ssm.noise import FLOOR, CovarianceForm
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.sensor import Sensor
+from torchnpsem.ssm.tails import GAUSSIAN
 from torchnpsem.ssm.terms import Terms
-from torchnpsem.ssm.var import VAR, laid_out
+from torchnpsem.ssm.var import VAR
 
 
 @dataclass(frozen=True)
-class Baseline:
+class ColumnFits:
     terms: Terms
     weights: np.ndarray  # (F, d)
     roots: np.ndarray  # (d, F, F): square roots of each column's posterior covariance
@@ -57,7 +57,7 @@ class Baseline:
 TREND_SIGMAS = 6.0
 
 
-def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
+def fit_baseline(sample: Sample, terms: Terms, order: int) -> ColumnFits:
     """Of the trend that `terms` allows, each column keeps only what is beyond doubt."""
     design, groups = sample.design(terms), np.array(terms.groups())
     count, size = design.shape[1], sample.values.shape[1]
@@ -94,7 +94,7 @@ def fit_baseline(sample: Sample, terms: Terms, order: int) -> Baseline:
         Lags([*model.lags[::-1]], [], model.Q, model.R, *rest)
         for model, rest in zip(models, rests.T, strict=True)
     ]
-    return Baseline(terms, weights[kept], roots[:, kept], lags)
+    return ColumnFits(terms, weights[kept], roots[:, kept], lags)
 
 
 def _regress(
@@ -117,56 +117,57 @@ def _regress(
 GROWTH_ITERATIONS, GROWTH_PATHS = 16, 2
 
 
-def grow(
-    parameters: Parameters, problem: Problem, least: int | None, generator: torch.Generator
-) -> Parameters:
-    """`parameters` are linear, and the problem is laid out. The order may be cut to `least`."""
-    series, recipe = problem.series, Recipe((update_R, partial(_grown, least=least)))
+def grow(model: Model, problem: Problem, least: int | None, generator: torch.Generator) -> Model:
+    """`model` is linear, and the problem is laid out. The order may be cut to `least`."""
+    series, recipe = problem.series, Recipe(("observation",), rules=(partial(_grown, least=least),))
     problem = replace(problem, smoother=GaussNewton(GROWTH_PATHS), truth=None)
-    chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(parameters.Q)), None)
-    grown = replace(parameters, tails=None)
-    reports = problem.trials[f"linear, up to {parameters.order} lags"] = []
+    chain = Chain(0, 1, series.values.new_zeros(1, len(series), len(model.Q)), None)
+    grown = model.but(tails=GAUSSIAN)
+    reports = problem.trials[f"linear, up to {model.order} lags"] = []
     for _ in range(repeats(GROWTH_ITERATIONS)):
         grown, chain, report = em_step(grown, chain, problem, generator, recipe)
         reports.append(report)
-    assert grown.var is not None
-    return replace(grown, var=stabilised(grown.var), tails=parameters.tails)
+    return grown.but(var=stabilised(var_of(grown)), tails=model.observation.tails)
 
 
 # Cutting the order early saves most of the time.
 PRUNING_ITERATION = 4
 
 
-def _grown(parameters: Parameters, sampled: Sampled, least: int | None) -> Parameters:
-    """Do as `update_lags`, but decide the covariates' place and the order too, and set Q."""
-    var, series, paths = parameters.var, sampled.series, sampled.sweep.paths
-    assert var is not None
-    if sampled.iteration == 1 and var.terms.knots:
-        var = _with_covariates_where_they_serve(var, series, paths, parameters.forms.Q)
-    moments = PathMoments.of(var, series, paths)
-    var = refitted_weights(var, moments, parameters.forms.Q, 5 if sampled.iteration == 1 else 2)
+def _grown(model: Model, sampled: Sampled, problem: Problem, least: int | None) -> Model:
+    """Do as the lags' M-step, but decide the covariates' place and the order too, and set Q."""
+    var, baseline, series, paths = (
+        var_of(model),
+        model.trend.baseline,
+        sampled.series,
+        sampled.sweep.paths,
+    )
+    if sampled.iteration == 1 and baseline.terms.knots:
+        baseline = _with_covariates_where_they_serve(var, baseline, series, paths, model.forms.Q)
+    moments = PathMoments.of(var, baseline, series, paths)
+    var = refitted_weights(var, moments, model.forms.Q, 5 if sampled.iteration == 1 else 2)
     if least and sampled.iteration == PRUNING_ITERATION:
         var = _pruned(var, moments.regression, least)
-    variances = parameters.encoder.states.restore_covariance(var.Q).diagonal()
+    variances = model.encoder.states.restore_covariance(var.Q).diagonal()
     sampled.scalars.update(rmse_one_step=variances.mean().sqrt(), order=var.order)
-    return replace(parameters, var=var.but(R=parameters.R), Q=var.Q)
+    return model.but(var=var.but(R=model.R), Q=var.Q, baseline=baseline)
 
 
 def _with_covariates_where_they_serve(
-    var: VAR, series: Series, paths: Tensor, form: CovarianceForm
-) -> VAR:
+    var: VAR, baseline: Baseline, series: Series, paths: Tensor, form: CovarianceForm
+) -> Baseline:
     """Covariates may set the state's level, or only push it; then they leave the baseline."""
-    baseline, errors = var.baseline.clone(), var.baseline_errors.clone()
-    baseline[var.terms.driven], errors[:, var.terms.driven] = 0, 0
-    options = [var, var.but(baseline=baseline, baseline_errors=errors)]
+    weights, errors, terms = baseline.weights.clone(), baseline.errors.clone(), baseline.terms
+    weights[terms.driven], errors[:, terms.driven] = 0, 0
+    options = [baseline, baseline.but(weights=weights, errors=errors)]
     left = [
-        refitted_weights(option, PathMoments.of(option, series, paths), form, 5)
+        refitted_weights(var, PathMoments.of(var, option, series, paths), form, 5)
         .Q.diagonal()
         .log()
         .sum()
         for option in options
     ]
-    return options[int(left[1] < left[0] + 2 * len(var.terms.knots) / len(series))]
+    return options[int(left[1] < left[0] + 2 * len(terms.knots) / len(series))]
 
 
 def _pruned(var: VAR, regression: Regression, least: int) -> VAR:
@@ -180,13 +181,13 @@ def _pruned(var: VAR, regression: Regression, least: int) -> VAR:
 @dataclass(frozen=True)
 class Groundwork:
     found: Survey  # with every sequence placed in time, and the seasons that were kept
-    baseline: Baseline
+    baseline: ColumnFits
     columns: tuple[Column, ...] = ()
     log_likelihoods: np.ndarray | None = None  # (T,): of the columns' models, NaN if not sampled
 
 
 def groundwork(
-    first: Parameters,
+    first: Model,
     problem: Problem,
     cleaned: Series,
     found: Survey,
@@ -196,9 +197,19 @@ def groundwork(
     config, encoder = problem.config, first.encoder
     if None in found.origins:
         rough = fit_baseline(found.sample, found.terms, order)
-        var = first_var(rough, found, order, first, problem.generator(Stream.START, 2))
-        pieces, cyclic = unplaced(var, cleaned, found.origins), bool(found.terms.frequencies)
-        found = found.with_origins([p.best_origin() if p and cyclic else 0.0 for p in pieces])
+        _, placing = first_var(rough, found, order, first, problem.generator(Stream.START, 2))
+        cyclic, pieces = (
+            bool(found.terms.frequencies),
+            zip(found.origins, cleaned.sequences(), strict=True),
+        )
+        found = found.with_origins(
+            [
+                Unplaced(placing, cleaned.stretch(steps), Sensor()).best_origin()
+                if cyclic and origin is None
+                else 0.0
+                for origin, steps in pieces
+            ]
+        )
     sample, offer = found.sample, Offer(found.terms, found.periods, [], order)
     if config.drifts:
         offer = replace(offer, terms=replace(offer.terms, degree=0))
@@ -211,13 +222,13 @@ def groundwork(
         baseline = fit_baseline(sample, offer.terms, order)
         if problem.series.measured is None:
             return Groundwork(found, baseline)
-        if not first.sees_state:
+        if not config.direct:
             return Groundwork(found, baseline, columns_beside_m(first, problem))
         offer = replace(offer, terms=baseline.terms)
     offer, fitted = kept_of(offer, fit_columns(first, problem, sample, offer, together))
     columns, weights, roots, terms = zip(*fitted, strict=True)
-    lags = [column.lags for column in columns if column.lags is not None]
-    baseline = Baseline(offer.terms, np.stack(weights, 1), np.stack(roots), lags)
+    lags = [column.lags for column in columns]
+    baseline = ColumnFits(offer.terms, np.stack(weights, 1), np.stack(roots), lags)
     scores = np.full(len(problem.series), np.nan)
     scores[sample.steps] = sum(terms)
     return Groundwork(replace(found, periods=offer.periods), baseline, columns, scores)
@@ -228,37 +239,36 @@ FEWEST_NONLINEAR_LAGS = 4
 
 
 def linear_model(
-    first: Parameters, problem: Problem, cleaned: Series, ground: Groundwork, order: int
-) -> Parameters:
-    generator, like = problem.generator(Stream.START, 2), first.linear.Q
+    first: Model, problem: Problem, cleaned: Series, ground: Groundwork, order: int
+) -> Model:
+    generator, like = problem.generator(Stream.START, 2), first.transition.linear.Q
     least = 1 if first.dynamics.is_linear else min(FEWEST_NONLINEAR_LAGS, order)
     free, (lags, *others) = problem.config.order == AUTO, ground.baseline.models
     # A column by itself has its lags already. Others grow theirs together.
     lone = not others and len(lags.direct) == 1 and len(lags.slopes) <= order
     order = max(len(lags.slopes), least) if lone and free else order
-    var = first_var(ground.baseline, ground.found, order, first, generator)
+    var, baseline = first_var(ground.baseline, ground.found, order, first, generator)
     if problem.config.drifts:  # A constant that drives x would be a second level.
         var.ridges[:, order * len(like)] = SWITCHED_OFF
     if problem.config.H is not None:
-        var = var.but(R=first.linear.R.to(like))
-    first = with_count_noise(replace(first, R=var.R, columns=ground.columns))
-    linear = linear_part(replace(first, var=var.but(R=first.R), H_function=None))
-    series = shortened(laid_out(cleaned, var.terms, order, var.origins), len(like), order)
-    if linear.conditions:
-        series = Conditioning.of(linear, series, rng=host_generator(generator)).series
+        var = var.but(R=first.transition.linear.R.to(like))
+    first = first.with_columns(ground.columns).but(R=var.R).with_count_noise()
+    first = with_lags(first, var.but(R=first.R), baseline)
+    linear = first.linear_part().but(H=Sensor())
+    series = shortened(linear.laid_out(cleaned, baseline.origins), len(like), order)
+    series = linear.condition(series, generator=generator).series
     if lone:
-        path = linear_mode(linear, series, generator)[None]
-        moments = PathMoments.of(var, series, path)
+        moments = PathMoments.of(var, baseline, series, linear.linear_path(series, generator)[None])
         ridges = refitted_weights(var, moments, first.forms.Q, 8).ridges
-        return replace(first, var=var.but(ridges=ridges, R=first.R), Q=var.Q)
+        return first.but(var=var.but(ridges=ridges, R=first.R), Q=var.Q)
     grown = grow(linear, replace(problem, series=series), least if free else None, generator)
-    return replace(first, var=grown.var, Q=grown.Q, R=grown.R)
+    return grown.but(dynamics=first.dynamics, local=first.noise.local, H=first.observation.H)
 
 
 def first_var(
-    baseline: Baseline, found: Survey, order: int, first: Parameters, generator: torch.Generator
-) -> VAR:
-    size, terms, like = len(baseline.models), baseline.terms, first.linear.Q
+    baseline: ColumnFits, found: Survey, order: int, first: Model, generator: torch.Generator
+) -> tuple[VAR, Baseline]:
+    size, terms, like = len(baseline.models), baseline.terms, first.transition.linear.Q
     weights = np.zeros((size, order * size + terms.direct.stop))
     for column, model in enumerate(baseline.models):
         for age, lag in enumerate(model.slopes[::-1][:order], 1):
@@ -266,30 +276,32 @@ def first_var(
         weights[column, order * size :][: len(model.direct)] = model.direct
     noise = balanced_normal((DRAWS, size, baseline.roots.shape[2]), generator)
     parts = {
-        "baseline": baseline.weights,
-        "baseline_errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
-        "weights": weights,
-        "ridges": np.full_like(weights, WEAK_RIDGE),
+        "weights": baseline.weights,
+        "errors": np.einsum("dfg,kdg->kfd", baseline.roots, noise),
         "persistence": np.array([model.persistence for model in baseline.models]),
         "spread": np.array([model.spread for model in baseline.models]),
     }
     Q, R = (
         torch.tensor([getattr(m, name) for m in baseline.models]).to(like).diag() for name in "QR"
     )
-    origins = [origin or 0.0 for origin in found.origins]
-    return (
+    origins, linear_R = [origin or 0.0 for origin in found.origins], first.transition.linear.R
+    var = (
         VAR()
         .to(like)
         .but(
-            terms,
             order=order,
-            seasons=found.periods,
-            origins=origins,
-            end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
             strength=0.0,
             varies=False,
+            weights=torch.from_numpy(weights),
+            ridges=torch.from_numpy(np.full_like(weights, WEAK_RIDGE)),
             Q=first.forms.Q.estimate(Q),
-            R=first.forms.R.estimate(R) if R.shape == first.linear.R.shape else first.linear.R,
-            **{name: torch.from_numpy(part) for name, part in parts.items()},
+            R=first.forms.R.estimate(R) if R.shape == linear_R.shape else linear_R,
         )
+    )
+    return var, Baseline().to(like).but(
+        terms=terms,
+        seasons=found.periods,
+        origins=origins,
+        end=origins[-1] + float(np.bincount(found.whole.sequences)[-1]),
+        **{name: torch.from_numpy(part) for name, part in parts.items()},
     )

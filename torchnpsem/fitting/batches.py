@@ -14,33 +14,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpsem.config import Config
 from torchnpsem.data.batches import Batch, BatchReader, blamed_on
 from torchnpsem.data.encoding import Data
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError, warn
-from torchnpsem.fitting.decoder import update_decoder
 from torchnpsem.fitting.loop import Feed
-from torchnpsem.fitting.m_step import (
-    Recipe,
-    Sampled,
-    update_field_Q,
-    update_map,
-    update_Q,
-    update_R,
-)
 from torchnpsem.fitting.problem import Chain, Problem, Report, Stream
 from torchnpsem.fitting.run import Ranks, Run
 from torchnpsem.fitting.select import START_ITERATIONS, Candidate
 from torchnpsem.fitting.step import em_step, recipe_for
-from torchnpsem.fitting.var import update_factors, update_lags
-from torchnpsem.inference.chain import mixing_time
-from torchnpsem.inference.conditioning import conditioned
-from torchnpsem.inference.phases import placed_in_time
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.io.containers import as_array
+from torchnpsem.model.conditioning import conditioned
+from torchnpsem.model.model import Model
+from torchnpsem.model.phases import placed_in_time
+from torchnpsem.model.sampled import Recipe
 from torchnpsem.runtime import repeats
 from torchnpsem.sampling import make_generator, uniform
-from torchnpsem.ssm.parameters import Parameters
 
 # A long sequence is kept or dropped in pieces, each long beside the history that leads it in.
 PIECE_STEPS, PIECE_ORDERS = 500, 8
@@ -74,7 +65,7 @@ class Reservoir:
             kept = self.ranks > self.ranks.sort(descending=True).values[max(left, 0)]
         rows = kept.nonzero()[:, 0]
         return Reservoir(
-            Series.join([newer.series, self.series.map(lambda part: part[rows])]),
+            Series.join([newer.series, self.series.rows(rows)]),
             torch.cat([newer.paths, self.paths[:, rows]], 1),
             torch.cat([newer.ranks, self.ranks[rows]]),
         )
@@ -84,25 +75,11 @@ class Reservoir:
 NOISE_INERTIA = 300
 
 
-def _recipe_for(run: Run) -> Recipe:
-    """The noise comes first, while the batch is still new to m.
-
-    The rest learns from the reservoir.
-    """
-    usual, remembered = recipe_for(run.parameters, run.problem.config), run.problem
-
-    def learn(parameters: Parameters, sampled: Sampled) -> Parameters:
-        sweep = replace(sampled.sweep, paths=run.state.pool)
-        sampled = replace(sampled, sweep=sweep, series=remembered.series, problem=remembered)
-        for update in usual.updates:
-            if update in (update_decoder, update_factors, update_lags, update_map):
-                parameters = update(parameters, sampled)
-        sampled.scalars["steps"] = len(remembered.series)
-        return parameters
-
-    noise = [update for update in (update_R, update_Q, update_field_Q) if update in usual.updates]
+def _recipe_for(model: Model, config: Config) -> Recipe:
+    """The noise comes first, while the batch is still new to m. That learns from the reservoir."""
+    usual = model.transition.recipe(config)
     accelerated = usual.accelerated and usual.noise_first
-    return Recipe((*noise, learn), noise_first=True, accelerated=accelerated, inertia=NOISE_INERTIA)
+    return Recipe(model.transition.batch_order, None, True, accelerated, NOISE_INERTIA)
 
 
 # The start chooses the units, the order and the seasons from so many steps.
@@ -139,7 +116,7 @@ class Batches(Feed):
         size = self.reader.loader.batch_size
         return {"epochs": self.epochs, "batch_size": size, "ranks": self.ranks.size}
 
-    def begin(self, blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+    def begin(self, blank: Model, problem: Problem) -> tuple[Model, Chain]:
         """Iterate on the first batches too: EM's slow part needs iterations more than data."""
         problem = replace(problem, unseen=True)
         begun = Candidate.of("first batches", super().begin(blank, problem), problem)
@@ -181,38 +158,41 @@ class Batches(Feed):
         return reader.epoch >= self.epochs or (enough and run.iterations is not None)
 
     def step(self, run: Run) -> Report:
-        parameters, iteration, began = run.parameters, run.state.iteration + 1, time.perf_counter()
+        model, iteration, began = run.parameters, run.state.iteration + 1, time.perf_counter()
         series, paths, following = self._pooled(run, self._smoothed(run, iteration))
         generator = run.problem.generator(Stream.ITERATION, iteration)
         # Weights under an optimiser remember by themselves, and gain most from new rows.
-        trained = parameters.dynamics.optimizers()
+        trained = model.dynamics.optimizers()
         log_weight = RECENCY * (iteration if trained else math.log(iteration))
-        newer = Reservoir.of(series, paths, parameters.order, log_weight, generator)
+        newer = Reservoir.of(series, paths, model.order, log_weight, generator)
         self.steps_seen += len(series)
-        room = min(repeats(RESERVOIR_STEPS), RESERVOIR_VALUES // len(parameters.Q))
+        room = min(repeats(RESERVOIR_STEPS), RESERVOIR_VALUES // len(model.Q))
         room = min(room, max(int(REMEMBERED_SHARE * self.steps_seen), START_STEPS))
         self._hold(run, self.reservoir.after(newer, room), iteration)
 
-        problem = replace(run.problem, series=replace(series, weights=None))
+        reservoir = run.problem.series, run.state.pool
+        problem = replace(run.problem, series=replace(series, weights=None), reservoir=reservoir)
         chain = Chain(iteration - 1, run.state.memory, following[None], series.weights)
         seconds = {"batch": time.perf_counter() - began}
-        run.parameters, _, report = em_step(parameters, chain, problem, generator, _recipe_for(run))
+        run.parameters, _, report = em_step(
+            model, chain, problem, generator, _recipe_for(model, problem.config)
+        )
         return replace(report, seconds=seconds | report.seconds, epoch=self.reader.epoch + 1)
 
     def _smoothed(self, run: Run, iteration: int) -> tuple[Series, Tensor, Tensor] | None:
         """Return this rank's batch, paths through it, and the one that a sweep goes on from."""
-        parameters, problem, reader = run.parameters, run.problem, self.reader
+        model, problem, reader = run.parameters, run.problem, self.reader
         if (batch := reader.take()) is None:
             reader.taken += 1  # in step with the ranks that have more
             return None
         with blamed_on(f"batch {reader.taken} of the loader"):
             data = self.read(batch)
-        series = parameters.encoder.encode(data, parameters.Q)
-        series = placed_in_time(parameters, series, parameters.encoder.origins(data.y))
+        series = model.encoder.encode(data, model.Q)
+        series = placed_in_time(model, series, model.encoder.origins(data.y))
         stream = Stream.BATCH, iteration, self.ranks.rank
-        generator = make_generator(parameters.Q.device, problem.seed, *stream)
-        series = conditioned(parameters, series, generator, drawn=True)
-        sweep, weights = burnt_in(parameters, problem.smoother, series, generator, leave_out=True)
+        generator = make_generator(model.Q.device, problem.seed, *stream)
+        series = conditioned(model, series, generator, drawn=True)
+        sweep, weights = burnt_in(model, problem.smoother, series, generator, leave_out=True)
         return replace(series, weights=weights), self._kept_paths(run, sweep.paths), sweep.following
 
     def _pooled(
@@ -229,18 +209,16 @@ class Batches(Feed):
         return Series.join(list(series)), torch.cat(paths, 1), torch.cat(following)
 
     def _kept_paths(self, run: Run, paths: Tensor) -> Tensor:
-        if run.parameters.locality is not None:
-            return paths.mean(0, keepdim=True)
+        paths = run.parameters.transition.taught_paths(paths)
         return paths[: 1 if run.parameters.dynamics.expensive else RESERVOIR_PATHS]
 
     def _hold(self, run: Run, reservoir: Reservoir, iteration: int) -> None:
         self.reservoir, series, reader = reservoir, reservoir.series, self.reader
         run.problem = replace(run.problem, series=replace(series, weights=None), unseen=True)
-        parameters = run.parameters
-        plain = parameters.var is None and parameters.locality is None
+        model = run.parameters
         memory = run.state.memory
-        if plain and iteration > run.state.iteration:
-            memory = mixing_time(parameters, series.head(START_STEPS))
+        if iteration > run.state.iteration:
+            memory = model.transition.mixing_time(model, series.head(START_STEPS))
         run.state = Chain(iteration, memory, reservoir.paths, series.weights)
         run.kept["batches"] = {
             "series": series.present(),

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchnpsem.fitting.column_lags import LAG_MARGIN, SPLIT_MARGIN, LagFit, few_lags, without_white
-from torchnpsem.fitting.components import (
+from torchnpsem.model.structural import (
     MACKAY_PRIOR,
     POWER_MARGIN,
     SEASON_MARGIN,
@@ -18,11 +18,12 @@ from torchnpsem.fitting.components import (
     is_of_season,
     pruned,
     with_components_learned,
+    with_dispersion_learned,
     with_noise_learned,
-    with_volatility_learned,
 )
-from torchnpsem.inference.column_passes import ColumnPass
+from torchnpsem.model.volatility import with_volatility_learned
 from torchnpsem.runtime import repeats
+from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.column import Column, Lags, Steps
 from torchnpsem.ssm.measure import BoxCox
 from torchnpsem.ssm.noise import FLOOR
@@ -94,7 +95,6 @@ class Learner:
             theirs = ColumnPass.forward(other, self.steps).log_likelihoods.sum()
             options.append((theirs - LAG_MARGIN * (len(options) - 1), other))
         best = max(options, key=lambda option: option[0])[1]
-        assert column.lags is not None
         lags = without_white(column.lags) if best is column and self.lone else None
         return best if lags is None else replace(column, lags=lags)
 
@@ -109,7 +109,9 @@ class Learner:
         """Update all but the components."""
         found, free_R = evidence.found, self.free_R and not column.measure.counts
         column = with_noise_learned(column, evidence, self.Q is None, free_R)
-        column = with_dispersion_learned(self._with_lags(column, found), found)
+        column = replace(
+            self._with_lags(column, found), measure=with_dispersion_learned(column.measure, found)
+        )
         return column if self.waves is None else with_volatility_learned(column, found, self.waves)
 
     def _handed_over(self, found: ColumnPass) -> Column:
@@ -173,7 +175,6 @@ class Learner:
     def _with_lags(
         self, column: Column, found: ColumnPass, taken: np.ndarray | None = None
     ) -> Column:
-        assert column.lags is not None
         if (found.seen & (self.steps.places >= self.order)).sum() <= self.order:
             return column
         fit = LagFit.of(found, self.order, self.direct, self.rng, taken)
@@ -188,7 +189,6 @@ class Learner:
 def _figures(found: ColumnPass) -> dict[str, float]:
     """In the user's units."""
     lags, spread = found.column.lags, found.column.measure.transform.spread
-    assert lags is not None
     loss = np.log(spread) - found.log_likelihoods.sum() / max(found.seen.sum(), 1)
     sizes = {"Q": lags.Q * spread**2, "R": lags.R * spread**2, "states": len(found.column.states)}
     return {"loss": float(loss), **sizes}
@@ -205,22 +205,11 @@ def _without(column: Column, taken: np.ndarray) -> Column:
 
 def scaled(column: Column, factor: float) -> Column:
     lags = column.lags
-    assert lags is not None
     return replace(
         column,
         lags=replace(lags, Q=lags.Q * factor, R=lags.R * factor, spread=lags.spread * factor**0.5),
         states=tuple(state.scaled(factor) for state in column.states),
     )
-
-
-def with_dispersion_learned(column: Column, found: ColumnPass) -> Column:
-    """Move a negative binomial's dispersion to where each count is likeliest, given the others."""
-    measure = column.measure
-    if measure.family != "negative_binomial":
-        return column
-    options = map(measure.dispersed, (0.5, 0.8, 1.0, 1.25, 2.0))
-    best = max(options, key=lambda option: found.left_out(option.likelihood)[2].sum())
-    return replace(column, measure=best)
 
 
 Member = tuple[Learner, Column]
@@ -365,8 +354,7 @@ def _like(subsample: list[Member], learner: Learner, offered: Column) -> Column:
         )
         for alike in zip(*(model.states for model in models), strict=True)
     )
-    assert lags is not None
-    ranked: list[Lags] = sorted((m.lags for m in models if m.lags), key=lambda own: own.Q + own.R)
+    ranked: list[Lags] = sorted((m.lags for m in models), key=lambda own: own.Q + own.R)
     usual = ranked[len(ranked) // 2]
     lags = replace(usual, direct=[], Q=learner.Q or usual.Q, R=learner.R or usual.R)
     return replace(offered, states=states, lags=lags)

@@ -15,9 +15,9 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from torchnpsem.dynamics.evidence import Regression, lag_groups
-from torchnpsem.inference.column_passes import ColumnPass
 from torchnpsem.runtime import repeats
 from torchnpsem.smoothers.banded import Equations, GaussianPath
+from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.column import Lags
 from torchnpsem.ssm.dynamics import spectral_radius
 from torchnpsem.ssm.noise import FLOOR
@@ -208,7 +208,6 @@ def few_lags(found: ColumnPass, taken: Array, reversion: float | None) -> Lags:
     """
     lags = found.column.lags
     values = found.reading.pseudo - found.baseline(found.means * np.r_[~taken, 0])
-    assert lags is not None
     fitter = NoisyAutoregression(found.seen, found.steps.places, None, 1, found.reading.slack)
     values = np.nan_to_num(values)
     # What is white counts as the measurement's noise.

@@ -15,29 +15,29 @@ from torchnpsem.data.options import by_column
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.account import ACCOUNT_COLUMNS
 from torchnpsem.fitting.column_fit import Learner, fit_together
-from torchnpsem.fitting.components import (
+from torchnpsem.fitting.peaks import Sample
+from torchnpsem.fitting.problem import Problem, Stream
+from torchnpsem.model.conditioning import steps_of
+from torchnpsem.model.model import Model
+from torchnpsem.model.structural import (
     FIRST_BREAK_SHARE,
     LEAST_DEGREES,
     Evidence,
     levels,
     only_slow,
-    profile_terms,
     weights,
 )
-from torchnpsem.fitting.peaks import Sample
-from torchnpsem.fitting.problem import Chain, History, Problem, Stream
-from torchnpsem.inference.column_passes import ColumnPass
-from torchnpsem.inference.conditioning import steps_of
+from torchnpsem.model.volatility import profile_terms
 from torchnpsem.runtime import host
 from torchnpsem.sampling import host_generator
+from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.column import HIDDEN, Column, Steps, Volatility
 from torchnpsem.ssm.measure import BoxCox, End, Measure, inferred
 from torchnpsem.ssm.noise import CovarianceForm
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.terms import Terms
 
 
-def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, bool]]:
+def first_measures(blank: Model, problem: Problem) -> list[tuple[Measure, bool]]:
     """Return each column's measure, and whether it may be transformed."""
     config, series, scale = problem.config, problem.series, blank.encoder.observations
     assert series.measured is not None
@@ -45,7 +45,7 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
     # The user's own map, H and noise levels are in the user's units, which must then stay.
     held_R = blank.forms.R.kind == "fixed" or blank.forms.R.held is not None
     held = held_R or blank.forms.Q.kind == "fixed" or blank.forms.Q.held is not None
-    free = blank.sees_state and blank.dynamics.standardized and not held
+    free = problem.config.direct and blank.dynamics.standardized and not held
     for j, (family, bounds) in enumerate(by_column(config, blank.encoder.names, len(scale))):
         values = table[seen[:, j], j]
         transform = BoxCox(float(scale.shift[j]), float(scale.spread[j]))
@@ -63,7 +63,7 @@ def first_measures(blank: Parameters, problem: Problem) -> list[tuple[Measure, b
                     f"The noise of a {family} column follows from its expected value. Leave out R "
                     "and observation_tails."
                 )
-            measure = _counted(transform, family, values, free or blank.decoder is not None)
+            measure = _counted(transform, family, values, free or config.decoder is not None)
         positive = len(values) > 0 and values.min() >= 0 and np.ptp(values) > 0
         found.append((measure, family == AUTO and free and bool(positive)))
     return found
@@ -87,30 +87,15 @@ def _counted(transform: BoxCox, family: str, values: np.ndarray, linked: bool) -
     )
 
 
-def with_count_noise(parameters: Parameters) -> Parameters:
-    """A count's R is its variance at the column's usual value."""
-    R = parameters.R.clone()
-    for j, column in enumerate(parameters.columns):
-        if (measure := column.measure).counts:
-            usual = (
-                measure.transform.centre
-                if measure.transform.power == 1
-                else measure.transform.anchor
-            )
-            R[j, j] = max(measure.count_variance(usual) / measure.transform.spread**2, 1e-6)
-    return replace(parameters, R=R)
-
-
-def with_measures(
-    parameters: Parameters, chain: Chain, problem: Problem, history: History
-) -> Parameters:
+def with_measures(model: Model, problem: Problem) -> Model:
     """Where the paper's model is kept, a measurement's band is still rounded and in its range."""
-    if parameters.columns:
-        return with_count_noise(parameters)
-    if problem.series.measured is None or not parameters.sees_state:
-        return parameters
-    columns = tuple(Column(measure) for measure, _ in first_measures(parameters, problem))
-    return replace(parameters, columns=columns)
+    if (
+        not model.observation.measures
+        and problem.series.measured is not None
+        and problem.config.direct
+    ):
+        return model.but(measures=tuple(measure for measure, _ in first_measures(model, problem)))
+    return model.with_count_noise()
 
 
 class Fitted(NamedTuple):
@@ -132,7 +117,7 @@ class Offer:
 
 
 def fit_columns(
-    blank: Parameters, problem: Problem, sample: Sample, offer: Offer, together: bool = False
+    blank: Model, problem: Problem, sample: Sample, offer: Offer, together: bool = False
 ) -> list[Fitted]:
     """Fit on the steps of `sample`, if `together` under one prior. The problem is not laid out."""
     config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
@@ -140,17 +125,20 @@ def fit_columns(
     longest = sample.longest
     measures = first_measures(blank, problem)
     rng = host_generator(problem.generator(Stream.START, 5))
-    columns = tuple(Column(measure) for measure, _ in measures)
-    whole = steps_of(replace(blank, columns=columns, var=None), problem.series)
+    columns = tuple(Column(measure=measure) for measure, _ in measures)
+    whole = steps_of(blank.with_columns(columns), problem.series)
     drifts, volatile, lone = config.drifts, config.volatile, len(columns) == 1
     states = levels(longest) if drifts else []
     states += weights(terms, offer.periods, offer.cycles, longest, drifts)
     states = states if lone else only_slow(states)
     members, breaks = [], FIRST_BREAK_SHARE * drifts
     for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
-        Q = _held(blank.forms.Q, j) if blank.sees_state else None
+        Q = _held(blank.forms.Q, j) if problem.config.direct else None
         R = _held(blank.forms.R, j)
-        volatility = Volatility(of_Q=volatile and Q is None, of_R=0.5 * (volatile and R is None))
+        volatility = Volatility(
+            of_Q=volatile and Q is None and blank.forms.Q.kind != "fixed",
+            of_R=0.5 * (volatile and R is None),
+        )
         own = (replace(state, fast=state.fast and volatile) for state in states)
         column = replace(column, states=tuple(own), volatility=volatility, break_share=breaks)
         learner = Learner(
@@ -233,7 +221,7 @@ def _folded(found: ColumnPass, together: bool = False) -> Fitted:
     return Fitted(column, weights, root, found.log_likelihoods)
 
 
-def wanted(blank: Parameters, problem: Problem) -> bool:
+def wanted(blank: Model, problem: Problem) -> bool:
     """Whether something is asked for that the paper's model lacks, or values pile up on a point."""
     config, series = problem.config, problem.series
     if series.measured is None:
@@ -255,14 +243,14 @@ STEPS_PER_LAG, STEPS_PER_GIVEN_LAG = 20, 4
 STAND_IN_ORDER = 8
 
 
-def columns_beside_m(blank: Parameters, problem: Problem) -> tuple[Column, ...]:
+def columns_beside_m(blank: Model, problem: Problem) -> tuple[Column, ...]:
     """Fit the columns' models where they have no terms: at first order, or through an H."""
     series = problem.series
     steps, sequences = np.arange(len(series)), series.starts.cumsum(0).cpu().numpy() - 1
     values = host(series.gappy)
     whole = Sample(values, None, steps.astype(float), sequences, np.ones((len(steps), 1)), steps)
     sample = whole.shortened(MOST_SURVEYED_STEPS, SURVEYED_STRETCHES)
-    exact = blank.dynamics.is_linear and blank.sees_state and values.shape[1] == 1
+    exact = blank.dynamics.is_linear and problem.config.direct and values.shape[1] == 1
     longest = sample.longest
     order = 1 if exact else max(min(STAND_IN_ORDER, longest // STEPS_PER_LAG), 1)
     columns = [

@@ -5,6 +5,7 @@ A user's module learns from that model's paths, unless it explains the values be
 
 import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,34 +19,33 @@ from torchnpsem.dynamics.base import LinearDynamics
 from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.column_start import first_measures, with_count_noise
-from torchnpsem.fitting.decoder import (
-    Examples,
-    has_free_scale,
-    with_decoder_learned,
-    with_output_in_units,
-)
-from torchnpsem.fitting.linear import improved
+from torchnpsem.fitting.column_start import first_measures
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.start import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE, start
-from torchnpsem.inference.chain import SCORED_STEPS, about_the_mode
+from torchnpsem.model.decoded import DECODER_STEPS, Decoded, has_free_scale
+from torchnpsem.model.decoder_updates import Examples, with_output_in_units
+from torchnpsem.model.linear import improved
+from torchnpsem.model.model import Model
+from torchnpsem.model.observation import Observation
 from torchnpsem.runtime import apply_linear, cholesky, eye, host, precise, repeats
 from torchnpsem.sampling import make_generator, normal
+from torchnpsem.smoothers.chain import SCORED_STEPS
 from torchnpsem.smoothers.linear import linear_posterior, smooth_linearly
-from torchnpsem.ssm.column import Column
-from torchnpsem.ssm.decoder import LinearDecoder, as_pseudo_observations, missed_along, moved
+from torchnpsem.ssm.decoder import LinearDecoder, Measured
 from torchnpsem.ssm.noise import CovarianceForm
-from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.transition import LinearModel, Transition
+from torchnpsem.ssm.transition import BoundMap, LinearModel
 
 # A module learns from its paths in so many rounds of so many steps, with R found anew between.
 DISTILLING_ROUNDS, DISTILLING_STEPS = 3, 60
 
 
-def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters, Series]:
+def with_first_decoder(blank: Model, problem: Problem) -> tuple[Model, Series]:
     """Return parameters that have a decoder and its noise, and their pseudo-observations."""
-    module, series, generator = blank.decoder, problem.series, problem.generator(Stream.START, 7)
-    assert module is not None
+    module, series, generator = (
+        _decoded(blank).decoder,
+        problem.series,
+        problem.generator(Stream.START, 7),
+    )
     first = _with_columns(blank, problem)
     if isinstance(module, LinearDecoder):
         found, pseudos, _ = _linear_decoder(first, series, generator)
@@ -56,10 +56,10 @@ def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters,
         return given[0], given[1]
     weights = copy.deepcopy(module.state_dict())
     teacher, pseudos, paths = _linear_decoder(first, series, generator)
-    copying, pairs = replace(teacher, decoder=module), Examples.of(series, paths, generator)
-    with_output_in_units(module, copying.emission)
+    copying, pairs = teacher.but(decoder=module), Examples.of(series, paths, generator)
+    with_output_in_units(module, _decoded(copying).emission)
     for _ in range(DISTILLING_ROUNDS):
-        copying = with_decoder_learned(copying, pairs, DISTILLING_STEPS)
+        copying = _with_decoder_learned(copying, pairs, DISTILLING_STEPS)
     distilled = _grown(copying, series, pseudos.pivots, generator, learns=False)
     ours, learned = _log_likelihood(*distilled[:2]), copy.deepcopy(module.state_dict())
     module.load_state_dict(weights)
@@ -73,36 +73,32 @@ def with_first_decoder(blank: Parameters, problem: Problem) -> tuple[Parameters,
 LEAST_Q_DIRECTION = 0.1
 
 
-def begin_behind_decoder(
-    first: Parameters, problem: Problem, pseudos: Series
-) -> tuple[Parameters, Chain]:
+def begin_behind_decoder(first: Model, problem: Problem, pseudos: Series) -> tuple[Model, Chain]:
     """Begin m as the paper's model does, on pseudo-observations, whose noise is known."""
-    plain = replace(first, decoder=None, R=first.smoothed_R, forms=first.smoothed_forms)
+    plain = first.but(observation=Observation(*first.observation.shown_noise, first.encoder))
     config = replace(problem.config, rebalance=False)
     begun, chain = start(plain, replace(problem, series=pseudos, config=config))
     if has_free_scale(first):
         # States to spare leave the likeliest Q singular, and particles could then hardly move.
         variances, axes = torch.linalg.eigh(precise(begun.Q))
         raised = axes * variances.clamp_min(LEAST_Q_DIRECTION * variances.mean()) @ axes.T
-        begun = replace(begun, Q=first.forms.Q.estimate(raised).to(begun.Q))
-    return replace(begun, decoder=first.decoder, R=first.R, forms=first.forms), chain
+        begun = begun.but(Q=first.forms.Q.estimate(raised).to(begun.Q))
+    return begun.but(observation=first.observation), chain
 
 
 # A known m shows the state's scale in its free runs. Without a Q they get a little noise.
 FREE_RUNS, FREE_RUN_STEPS, FREE_RUN_NOISE = 256, 300, 0.1
 
 
-def free_runs(parameters: Parameters, series: Series) -> Tensor:
+def free_runs(model: Model, series: Series) -> Tensor:
     """Return where runs (n, d) of a known m end, in the user's units: the state's scale."""
-    size = len(parameters.encoder.states)
-    encoder = copy.deepcopy(parameters.encoder)
+    size = len(model.encoder.states)
+    encoder = copy.deepcopy(model.encoder)
     like = series.values
     encoder.states.set(torch.zeros(size), torch.ones(size))
-    generator, fixed = make_generator(like.device, 0), parameters.forms.Q.kind == "fixed"
-    Q = parameters.encoder.states.restore_covariance(parameters.forms.Q.template).to(like)
-    step = Transition(
-        parameters.dynamics, series.raw_covariates, encoder, False, spans=series.spans
-    )
+    generator, fixed = make_generator(like.device, 0), model.forms.Q.kind == "fixed"
+    Q = model.encoder.states.restore_covariance(model.forms.Q.template).to(like)
+    step = BoundMap(model.dynamics, series.raw_covariates, encoder, False, spans=series.spans)
     runs, paired = normal((1, FREE_RUNS, size), like, generator), (~series.starts).nonzero()
     for number in range(FREE_RUN_STEPS):
         shocks = normal(tuple(runs.shape), like, generator) @ cholesky(Q).T
@@ -113,29 +109,32 @@ def free_runs(parameters: Parameters, series: Series) -> Tensor:
     return precise(runs[0])
 
 
-def _with_columns(blank: Parameters, problem: Problem) -> Parameters:
+def _with_columns(blank: Model, problem: Problem) -> Model:
     series, size = problem.series, len(blank.encoder.states)
     assert series.measured is not None
     usual, like = series.measured.nanmedian(0).values.nan_to_num(0.0).tolist(), series.values
     measures = (measure for measure, _ in first_measures(blank, problem))
-    columns = tuple(
-        Column(own if own.counts else replace(own, transform=replace(own.transform, anchor=value)))
+    anchored = tuple(
+        own if own.counts else replace(own, transform=replace(own.transform, anchor=value))
         for own, value in zip(measures, usual, strict=True)
     )
     identity = eye(like, size)
     R = blank.forms.R.estimate(eye(like) / 2)
     linear = _neutral(identity, series, blank.forms.Q)
-    return with_count_noise(replace(blank, columns=columns, Q=linear.Q, R=R, linear=linear))
+    return blank.but(measures=anchored, Q=linear.Q, R=R, linear=linear).with_count_noise()
 
 
-def _check_suits(first: Parameters, problem: Problem) -> None:
-    config, found = problem.config, first.emission.decode(first.Q.new_zeros(2, len(first.Q)))
+def _check_suits(first: Model, problem: Problem) -> None:
+    config, found = (
+        problem.config,
+        _decoded(first).emission.decode(first.Q.new_zeros(2, len(first.Q))),
+    )
     if isinstance(found, Distribution):
         held = first.forms.R.kind != "diagonal" or first.forms.R.held is not None
         if held or config.has_columns or problem.series.beyond is not None:
             raise InputError(
                 f"The decoder returns a {type(found).__name__}, which is the whole likelihood. "
-                "Leave out R, observation, bounds and limits, or return a tensor."
+                "Leave out R, observation, drift, volatility, bounds and limits, or return a tensor."
             )
     elif not found.isfinite().all():
         raise InputError("The decoder returns NaN or infinite values at a state of zeros. Mend it.")
@@ -146,34 +145,36 @@ SPARE_STATES = 2
 
 
 def _linear_decoder(
-    first: Parameters, series: Series, generator: torch.Generator
-) -> tuple[Parameters, Series, Tensor]:
+    first: Model, series: Series, generator: torch.Generator
+) -> tuple[Model, Series, Tensor]:
     """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
     size = len(first.Q)
     path = _components(first, series, size)
-    if any(own.counts for own in first.emission.measures) and size + SPARE_STATES <= len(first.R):
+    if any(own.counts for own in _decoded(first).emission.measures) and size + SPARE_STATES <= len(
+        first.R
+    ):
         # A component of counts may only be the bend of their link, and crowd out a faint state.
         wider = _free(first, series, _components(first, series, size + SPARE_STATES), generator)
         path = _best_seen(wider[1], size)
     found, pseudos, paths = _free(first, series, path, generator)
-    found = replace(found, dynamics=first.dynamics, forms=first.forms)
+    found = found.but(dynamics=first.dynamics, Q_form=first.forms.Q)
     if has_free_scale(first):
         return found, pseudos, paths
     paths = _in_units_of_m(first, series, paths, generator)
     found = _distilled(found, series, paths, generator)
-    return found, as_pseudo_observations(found.emission, series, paths.mean(0)), paths
+    return found, _decoded(found).sensor.about(series, paths.mean(0)), paths
 
 
 def _free(
-    first: Parameters, series: Series, path: Tensor, generator: torch.Generator
-) -> tuple[Parameters, Series, Tensor]:
+    first: Model, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Model, Series, Tensor]:
     """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
     decoder, identity = LinearDecoder().to(first.Q), eye(first.Q, path.shape[1])
-    decoder.lines = [list(column.measure.transform.line()) for column in first.columns]
-    forms = first.forms._replace(Q=CovarianceForm("full", precise(identity), diagonal=False))
-    linear = _neutral(identity, series, forms.Q)
-    found = replace(
-        first, dynamics=LinearDynamics(), decoder=decoder, forms=forms, linear=linear, Q=linear.Q
+    decoder.lines = [list(own.transform.line()) for own in first.observation.measures]
+    form = CovarianceForm("full", precise(identity), diagonal=False)
+    linear = _neutral(identity, series, form)
+    found = first.but(
+        dynamics=LinearDynamics(), decoder=decoder, Q_form=form, linear=linear, Q=linear.Q
     )
     found = _distilled(found, series, path[None], generator)
     return _grown(found, series, path, generator, learns=True)
@@ -192,32 +193,34 @@ def _best_seen(pseudos: Series, size: int) -> Tensor:
     return (axes * len(axes) ** 0.5).to(pseudos.values)
 
 
-def _distilled(
-    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
-) -> Parameters:
+def _distilled(first: Model, series: Series, paths: Tensor, generator: torch.Generator) -> Model:
     """Fit the linear decoder afresh, from least squares on the modelled scale."""
-    assert isinstance(first.decoder, LinearDecoder)
     values = _modelled(first, series)
     values = values.where(~values.isnan(), values.nanmean(0).nan_to_num(0.0))
-    decoder, pairs = first.decoder.shallow_copy(), Examples.of(series, paths, generator)
+    decoder, pairs = (
+        cast(LinearDecoder, _decoded(first).decoder).shallow_copy(),
+        Examples.of(series, paths, generator),
+    )
     decoder.coefficients = least_squares(paths[0], values).to(paths)
-    first = replace(first, decoder=decoder)
+    first = first.but(decoder=decoder)
     for _ in range(DISTILLING_ROUNDS):
-        first = with_decoder_learned(first, pairs)
+        first = _with_decoder_learned(first, pairs)
     return first
 
 
-def _modelled(first: Parameters, series: Series) -> Tensor:
+def _modelled(first: Model, series: Series) -> Tensor:
     assert series.measured is not None
-    pairs = zip(first.emission.measures, precise(series.measured).T, strict=True)
-    return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1)
+    pairs = zip(_decoded(first).emission.measures, precise(series.measured).T, strict=True)
+    return torch.stack([measure.stand_ins(own) for measure, own in pairs], 1) - precise(
+        Measured.of(series).drift
+    )
 
 
 # The first components are those that so many earlier steps foretell.
 COMPONENT_LAGS = 5
 
 
-def _components(first: Parameters, series: Series, size: int) -> Tensor:
+def _components(first: Model, series: Series, size: int) -> Tensor:
     """Return the components (T, d) that the past foretells best, so noise alone makes none."""
     values = _modelled(first, series)
     centre, spread = centre_and_spread(values)
@@ -242,30 +245,35 @@ DECODER_ROUNDS = 12
 
 
 def _grown(
-    found: Parameters, series: Series, path: Tensor | None, generator: torch.Generator, learns: bool
-) -> tuple[Parameters, Series, Tensor]:
+    found: Model, series: Series, path: Tensor | None, generator: torch.Generator, learns: bool
+) -> tuple[Model, Series, Tensor]:
     """Fit linear dynamics by EM under Laplace's approximation; if it `learns`, the decoder too."""
-    linear, forms = found.linear_start(), found.smoothed_forms
+    linear, forms = (
+        found.linear_start(),
+        found.shown_forms._replace(R=CovarianceForm("fixed", precise(eye(found.Q)), True)),
+    )
     if path is None:
-        path = about_the_mode(found.emission, linear, series).pivots
+        path = found.observation.about_the_mode(found, series).pivots
     assert path is not None
     for _ in range(repeats(DECODER_ROUNDS if learns else DISTILLING_ROUNDS)):
-        pseudos = as_pseudo_observations(found.emission, series, path)
+        pseudos = _decoded(found).sensor.about(series, path)
         linear = improved(linear, pseudos.head(SCORED_STEPS).in_float64(), forms)
         mean, paths = smooth_linearly(linear, pseudos, CATALOG_SAMPLES, generator)
-        path = moved(found.emission, pseudos, mean)
+        path = _decoded(found).sensor.towards(pseudos, mean)
         if learns:
-            found = with_decoder_learned(found, Examples.of(series, paths, generator))
-    found = replace(found, linear=linear.to(found.Q))
-    return found, as_pseudo_observations(found.emission, series, path), paths
+            found = _with_decoder_learned(found, Examples.of(series, paths, generator))
+    found = found.but(linear=linear.to(found.Q))
+    return found, _decoded(found).sensor.about(series, path), paths
 
 
-def _log_likelihood(found: Parameters, pseudos: Series) -> float:
+def _log_likelihood(found: Model, pseudos: Series) -> float:
     head = pseudos.head(SCORED_STEPS)
     assert head.pivots is not None
     total = linear_posterior(found.linear_start(), head.in_float64()).log_likelihood()
     return float(
-        (total + missed_along(found.emission, head, head.pivots).sum()).nan_to_num(-torch.inf)
+        (total + found.observation.sensor.missed(head.pivots.unsqueeze(1), head).sum()).nan_to_num(
+            -torch.inf
+        )
     )
 
 
@@ -274,7 +282,7 @@ TURN_TRIALS, TURNED_STEPS = 150, 400
 
 
 def _in_units_of_m(
-    first: Parameters, series: Series, paths: Tensor, generator: torch.Generator
+    first: Model, series: Series, paths: Tensor, generator: torch.Generator
 ) -> Tensor:
     """Scale the paths to a given Q; or to the free runs of a known m, and turn them to obey it."""
     size, paired = paths.shape[2], (~series.starts).nonzero()[:, 0]
@@ -308,3 +316,11 @@ def _in_units_of_m(
 def _nearest_turn(matrix: np.ndarray) -> np.ndarray:
     left, _, right = np.linalg.svd(matrix)
     return left @ right
+
+
+def _decoded(model: Model) -> Decoded:
+    return cast(Decoded, model.observation)
+
+
+def _with_decoder_learned(model: Model, pairs: Examples, steps: int = DECODER_STEPS) -> Model:
+    return model.but(observation=_decoded(model).learned_from(pairs, has_free_scale(model), steps))

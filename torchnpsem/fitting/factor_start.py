@@ -1,6 +1,7 @@
 """The start for many columns. Each learns its own model; then they meet through a few factors."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,20 +13,18 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.neural import estimator_with_lags
 from torchnpsem.fitting.baseline import first_var, groundwork
 from torchnpsem.fitting.column_lags import SPLIT_MARGIN
-from torchnpsem.fitting.column_start import with_count_noise
-from torchnpsem.fitting.m_step import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
-from torchnpsem.fitting.step import FACTOR_GROWTH, em_step
+from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.survey import Survey, survey
 from torchnpsem.fitting.var_start import FEW_LAGS, most_order
-from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part
-from torchnpsem.inference.conditioning import Conditioning
-from torchnpsem.inference.phases import state_guess
+from torchnpsem.model.factors import Factored, with_factors
+from torchnpsem.model.model import Model
+from torchnpsem.model.noise import Shocks
+from torchnpsem.model.phases import state_guess
 from torchnpsem.runtime import eye, host, precise, repeats
 from torchnpsem.sampling import borrowed_global_generator
-from torchnpsem.smoothers.linear import interpolated, without_far_values
+from torchnpsem.smoothers.linear import interpolated
 from torchnpsem.ssm.factors import FactorVAR
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.transition import LinearModel
 from torchnpsem.ssm.var import VAR
 
@@ -38,12 +37,12 @@ SHARED_GROWTH = 9
 SPLIT_ITERATION, SPLIT_GRID = 5, 32
 
 
-def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+def begin_shared(blank: Model, problem: Problem) -> tuple[Model, Chain]:
     config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
     identity = eye(series.values)
     persistence = pad(identity, (0, series.covariates.shape[1] + 1))
-    first = replace(blank, linear=LinearModel(persistence, identity, identity))
-    cleaned = without_far_values(series) if config.student else series
+    first = blank.but(linear=LinearModel(persistence, identity, identity))
+    cleaned = blank.observation.tails.without_far_values(series)
     found = _surveyed(first, problem, cleaned, generator)
     if config.order == AUTO:
         longest = found.whole.longest
@@ -52,30 +51,27 @@ def begin_shared(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain
         order = most_order(config, found.whole.values, found, False)
     own = min(order, OWN_ORDER)
     ground = groundwork(first, problem, cleaned, found, own, together=True)
-    var = _unshared(first_var(ground.baseline, ground.found, own, first, generator), order)
-    first = with_count_noise(replace(first, var=var, R=var.R, columns=ground.columns))
-    linear, problem = linear_part(first), problem.laid_out(var)
-    if linear.conditions:
-        conditioning = Conditioning.of(linear, problem.series)
-        problem = replace(problem, series=conditioning.series)
-    series = problem.series
-    linear = _with_factors(linear, series, config.rank, generator)
-    path = linear_mode(linear, series, generator)
-    weights, _ = draw_weights(linear.bind(series, 1), series, path, generator)
+    var, baseline = first_var(ground.baseline, ground.found, own, first, generator)
+    first = with_factors(first, _unshared(var, order), baseline).with_columns(ground.columns)
+    linear = first.but(R=var.R).with_count_noise().linear_part()
+    given = linear.condition(problem.laid_out(linear).series)
+    series, problem = given.series, problem.laid_out(linear)
+    linear = _with_first_factors(linear, series, config.rank, generator)
+    path = linear.linear_path(series, generator)
+    weights, _ = linear.bind(series, 1).draw_weights(series, path, generator)
     chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
-    recipe = FACTOR_GROWTH
+    recipe = linear.transition.recipe(config)
     rounds = repeats(SHARED_GROWTH)
     for number in problem.counted(range(rounds), "factors", rounds):
-        if linear.conditions:
-            problem = replace(problem, series=replace(conditioning, parameters=linear).series)
+        problem = replace(problem, series=replace(given, model=linear).series)
         if number == SPLIT_ITERATION:
             linear = _with_white_as_R(linear, series)
-            recipe = replace(recipe, updates=recipe.updates[1:])
+            recipe = replace(recipe, order=recipe.order[1:])
         linear, chain, report = em_step(linear, chain, problem, generator, recipe)
         reports.append(report)
     problem.trials["shared factors"] = reports
-    parameters = _with_correction(linear, blank, problem, chain, generator)
-    return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
+    model = _with_correction(linear, blank, problem, chain, generator)
+    return model, replace(chain, iteration=0, pool=chain.pool[-1:])
 
 
 def leading_axes(rows: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -93,7 +89,7 @@ FEWEST_SHARED_CYCLES = 6
 
 
 def _surveyed(
-    first: Parameters, problem: Problem, cleaned: Series, generator: torch.Generator
+    first: Model, problem: Problem, cleaned: Series, generator: torch.Generator
 ) -> Survey:
     """Seek the seasons in the leading components of the changes, where no trend can hide them."""
     path, seen = interpolated(cleaned), cleaned.observed
@@ -138,15 +134,14 @@ MOST_FACTORS, STEPS_PER_FACTOR = 32, 8
 FIRST_R_SHARE = 0.1
 
 
-def _with_factors(
-    linear: Parameters, series: Series, rank: int | None, generator: torch.Generator
-) -> Parameters:
+def _with_first_factors(
+    linear: Model, series: Series, rank: int | None, generator: torch.Generator
+) -> Model:
     """Begin the factors as principal components: of the path, and of its shocks."""
-    var, like, rows = linear.var, linear.Q, series.scored
-    assert isinstance(var, FactorVAR) and series.terms is not None
+    var, like, rows = _var_of(linear), linear.Q, series.scored
     if rank is None:
         rank = min(MOST_FACTORS, len(like) - 1, int(rows.sum()) // STEPS_PER_FACTOR)
-    path = linear_mode(linear, series, generator)
+    path = linear.linear_path(series, generator)
     # What a column alone takes for the noise of its measurement, it may share with others.
     sharp = series.values.where(series.observed, path)
     if series.slack is not None and series.noise_factor is not None:
@@ -163,7 +158,9 @@ def _with_factors(
     total = like.diagonal() + (linear.R - R).diagonal().clamp_min(0)
     loadings = shares.to(like) * total.sqrt().unsqueeze(1)
     Q = loadings @ loadings.T + (total * (1 - common)).diag()
-    axes, variances = leading_axes((path - series.terms @ var.baseline)[rows], rank, generator)
+    axes, variances = leading_axes(
+        (path - linear.trend.baseline.along(series))[rows], rank, generator
+    )
     width = rank * var.windows.shape[1]
     var = var.but(
         axes=(axes / (variances + 1e-6).sqrt()).to(like),
@@ -173,16 +170,15 @@ def _with_factors(
         blur=like.new_zeros(rank, rank),
         Q=Q,
     )
-    return with_count_noise(replace(linear, var=var, Q=Q, R=R))
+    return linear.but(var=var, Q=Q, R=R).with_count_noise()
 
 
-def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
+def _with_white_as_R(linear: Model, series: Series) -> Model:
     """Many lags can mimic one under more noise, and EM hardly moves from the one to the other.
 
     So fit one lag and white noise to what is each column's own, by Whittle's likelihood.
     """
-    var, old = linear.var, precise(linear.R.diagonal())
-    assert isinstance(var, FactorVAR)
+    var, old = _var_of(linear), precise(linear.R.diagonal())
     angles = (torch.arange(SPLIT_GRID).to(old) + 0.5) * torch.pi / SPLIT_GRID
     turns = torch.arange(var.order, 0, -1).to(old).outer(angles)
     lags, own = precise(var.lags), var.noise(var.Q).own.unsqueeze(1)
@@ -205,7 +201,7 @@ def _with_white_as_R(linear: Parameters, series: Series) -> Parameters:
     less = (own - (sizes.gather(1, best.unsqueeze(1)) - white.unsqueeze(1))) * fits
     Q = var.Q - less[:, 0].diag().to(R)
     var = var.but(weights=torch.cat([lags, var.weights[:, var.order :]], 1), Q=Q)
-    return with_count_noise(replace(linear, var=var, Q=Q, R=R))
+    return linear.but(var=var, Q=Q, R=R).with_count_noise()
 
 
 # In log squared error: a smaller gain of the shared network is lost again in the gaps.
@@ -213,29 +209,32 @@ LEAST_SHARED_GAIN = 0.05
 
 
 def _with_correction(
-    linear: Parameters,
-    blank: Parameters,
+    linear: Model,
+    blank: Model,
     problem: Problem,
     chain: Chain,
     generator: torch.Generator,
-) -> Parameters:
+) -> Model:
     """Fit one map to all the columns. Ours is kept only if it helps on its left-out folds."""
-    var, series, paths = linear.var, problem.series, chain.pool[-1:]
-    assert isinstance(var, FactorVAR)
+    var, series, paths = _var_of(linear), problem.series, chain.pool[-1:]
     dynamics = estimator_with_lags(problem.config, blank.dynamics)
     inputs = var.order if dynamics.users_module is not None else min(var.order, FEW_LAGS)
     var = var.but(own_network=dynamics is not blank.dynamics, inputs=inputs)
-    plain = replace(linear, dynamics=dynamics, var=var)
+    plain = linear.but(dynamics=dynamics, var=var)
     plain = plain.restarted(var.Q.new_zeros(1, inputs + 1), generator)
     if dynamics.history == "none":
         return plain
     catalog = problem.catalog(paths, generator, 0, var.order)
-    bent = replace(plain, var=var.but(strength=1.0)).refitted(catalog, series)
+    bent = plain.but(var=var.but(strength=1.0)).refitted(catalog, series)
     noise, rows = var.noise(linear.Q), series.observed & ~series.unpaired.unsqueeze(1)
 
-    def left(option: Parameters) -> Tensor:
+    def left(option: Model) -> Tensor:
         shocks = Shocks.under(option, series, paths, ~series.unpaired).scaled[0]
         return (noise.alone(precise(shocks)).square() * precise(rows)).sum(0).clamp_min(1e-30)
 
     helps = (left(bent) / left(plain)).log().mean() < -LEAST_SHARED_GAIN
-    return bent if helps or dynamics.users_module is not None else replace(bent, var=var)
+    return bent if helps or dynamics.users_module is not None else bent.but(var=var)
+
+
+def _var_of(model: Model) -> FactorVAR:
+    return cast(Factored, model.transition).var

@@ -8,7 +8,6 @@ better, the local regression learns from it once, and is then held.
 
 import math
 from dataclasses import replace
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -19,15 +18,16 @@ from torchnpsem.dynamics.anchored import MOST_TERMS
 from torchnpsem.dynamics.base import CloudDynamics, runge_kutta
 from torchnpsem.dynamics.evidence import Regression
 from torchnpsem.dynamics.local_fits import factor_selection, term_count
-from torchnpsem.fitting.m_step import Sampled
+from torchnpsem.fitting.problem import Problem
 from torchnpsem.fitting.run import GLANCED_STEPS
 from torchnpsem.fitting.scoring import gains, score
+from torchnpsem.model.model import Model
+from torchnpsem.model.sampled import Sampled
 from torchnpsem.runtime import precise, repeats, with_covariates
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.gauss_newton import Stretch, newton_steps
 from torchnpsem.ssm.dynamics import Catalog, Estimator
-from torchnpsem.ssm.parameters import Parameters
 
 # RK4 steps in one step of the series. Fewer are unstable where a field is stiff.
 FLOW_STEPS = 3
@@ -47,11 +47,6 @@ class Flow(CloudDynamics):
         moves = successors - inputs[:, : successors.shape[1]]
         terms = precise(self._terms(inputs + pad(moves / 2, (0, inputs.shape[1] - moves.shape[1]))))
         self.weights = Regression(terms.T @ terms, precise(moves).T @ terms).weights().to(inputs)
-
-    def but(self, weights: Tensor) -> Self:
-        changed = self.shallow_copy()
-        changed.weights = weights.to(self.weights).view_as(self.weights)
-        return changed
 
     def predict(self, cloud: Tensor, covariates: Tensor, times: Tensor | None) -> Tensor:
         return self._moved(with_covariates(cloud, covariates), self.weights).view_as(cloud)
@@ -97,40 +92,40 @@ class Flow(CloudDynamics):
 FLOW_ITERATIONS, QUIET_SHARE = (32, 64), 0.15
 
 
-def try_flow(parameters: Parameters, sampled: Sampled) -> Parameters:
+def try_flow(model: Model, sampled: Sampled, problem: Problem) -> Model:
     if sampled.iteration in FLOW_ITERATIONS:
-        parameters = _after_a_trial(parameters, sampled)
-    if parameters.dynamics.notes.get("held"):
+        model = _after_a_trial(
+            model, sampled, replace(problem, series=replace(sampled.series, weights=None))
+        )
+    if model.dynamics.notes.get("held"):
         sampled.scalars["from_flow"] = 1.0
-    return parameters
+    return model
 
 
-def _after_a_trial(parameters: Parameters, sampled: Sampled) -> Parameters:
-    problem, paths, generator = sampled.problem, sampled.sweep.paths, sampled.generator
+def _after_a_trial(model: Model, sampled: Sampled, problem: Problem) -> Model:
+    paths, generator = sampled.sweep.paths, sampled.generator
     width = paths.shape[2] + problem.series.covariates.shape[1]
     degree = 3 if term_count(width, 3) <= MOST_TERMS else 2
-    possible = term_count(width, degree) <= MOST_TERMS and parameters.local_noise is None
+    possible = term_count(width, degree) <= MOST_TERMS and not model.noise.local.varies
     # The flow of one component is monotone, and no simpler than its map.
     possible = possible and paths.shape[2] > 1
     if not possible:
-        return parameters
-    if (parameters.Q.diagonal() / parameters.R.diagonal()).log().mean().exp() > QUIET_SHARE:
-        return parameters
+        return model
+    if (model.Q.diagonal() / model.R.diagonal()).log().mean().exp() > QUIET_SHARE:
+        return model
     catalog = problem.catalog(paths, generator, 0, sampled.memory)
     pairs = catalog.pairs(GLANCED_STEPS)
-    rival = replace(parameters, dynamics=Flow(pairs.inputs, pairs.successors, degree))
+    rival = model.but(dynamics=Flow(pairs.inputs, pairs.successors, degree))
     head = sampled.series.stretch(slice(len(problem.head(2 * GLANCED_STEPS).series)))
     rival, ridges = _most_likely(rival, head, paths.mean(0)[: len(head)], generator)
-    learner = _distilled(parameters.dynamics, rival, catalog, problem.series)
-    ours, theirs = (
-        score(option, problem, paths[0], sampled.memory) for option in (learner, parameters)
-    )
+    learner = _distilled(model.dynamics, rival, catalog, problem.series)
+    ours, theirs = (score(option, problem, paths[0], sampled.memory) for option in (learner, model))
     # The flow has seen those steps, and gains about one by that for each weight (Akaike).
-    seen = 0.0 if parameters.dynamics.notes.get("held") else float((ridges < 1e6).sum())
-    return learner if gains(ours, theirs).sum() > seen else parameters
+    seen = 0.0 if model.dynamics.notes.get("held") else float((ridges < 1e6).sum())
+    return learner if gains(ours, theirs).sum() > seen else model
 
 
-def _distilled(local: Estimator, flow: Parameters, catalog: Catalog, series: Series) -> Parameters:
+def _distilled(local: Estimator, flow: Model, catalog: Catalog, series: Series) -> Model:
     """Return the flow's parameters, with `local` fitted afresh to its map, and held there."""
 
     def example(states: Tensor, successors: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,7 +134,7 @@ def _distilled(local: Estimator, flow: Parameters, catalog: Catalog, series: Ser
         states = states + noise * flow.R.diagonal().sqrt() / 2
         return states, flow.dynamics.predict(states, catalog.covariates[times], None)
 
-    learner = replace(flow, dynamics=local).restarted(local.get_buffer("linear"), catalog.generator)
+    learner = flow.but(dynamics=local).restarted(local.get_buffer("linear"), catalog.generator)
     for _ in range(2):  # Each refit moves k and the degree only so far.
         learner = learner.refitted(replace(catalog, view=example), series)
     learner.dynamics.notes["held"] = True
@@ -151,40 +146,38 @@ FLOW_ROUNDS = 16
 
 
 def _most_likely(
-    parameters: Parameters, series: Series, path: Tensor, generator: torch.Generator
-) -> tuple[Parameters, Tensor]:
+    model: Model, series: Series, path: Tensor, generator: torch.Generator
+) -> tuple[Model, Tensor]:
     """Return the fitted flow and its ridges. The steps begin as EM's, and end as Newton's."""
-    ridges = torch.ones_like(precise(parameters.dynamics.get_buffer("weights"))).flatten()
-    damping, kept, best = 1.0, (parameters, ridges, path), -math.inf
+    ridges = torch.ones_like(precise(model.dynamics.get_buffer("weights"))).flatten()
+    damping, kept, best = 1.0, (model, ridges, path), -math.inf
     for number in range(repeats(FLOW_ROUNDS)):
-        stretch = Stretch(parameters.bind(series, 1), series, path, slice(0, len(path)))
+        stretch = Stretch(model.bind(series, 1), series, path, slice(0, len(path)))
         path, _ = newton_steps(stretch, path, 3)
         gaussian, _ = stretch.gaussian(path)
         found = float(gaussian.log_likelihood())
         # Q and the ridges move too, so a small loss is no overshoot.
         if not found > best - 5:
-            (parameters, ridges, path), damping, best = kept, 8 * damping, -math.inf
+            (model, ridges, path), damping, best = kept, 8 * damping, -math.inf
             continue
-        kept, damping, best = (parameters, ridges, path), damping / 2, found
-        parameters, better = _newton_step(
-            parameters, stretch, gaussian, path, ridges, damping, generator
-        )
+        kept, damping, best = (model, ridges, path), damping / 2, found
+        model, better = _newton_step(model, stretch, gaussian, path, ridges, damping, generator)
         # No weight is dropped until the others have moved.
         ridges = better if 3 * number > FLOW_ROUNDS else ridges
     return kept[:2]
 
 
 def _newton_step(
-    parameters: Parameters,
+    model: Model,
     stretch: Stretch,
     gaussian: GaussianPath,
     path: Tensor,
     ridges: Tensor,
     damping: float,
     generator: torch.Generator,
-) -> tuple[Parameters, Tensor]:
+) -> tuple[Model, Tensor]:
     """From the `gaussian` about the mode `path`, return the next weights and Q, and new ridges."""
-    flow, (steps, size) = parameters.dynamics, path.shape
+    flow, (steps, size) = model.dynamics, path.shape
     assert isinstance(flow, Flow)
     shocks = gaussian.equations[0]  # the whitened x_t - m(x_{t-1})
     active = shocks.active.unsqueeze(1)
@@ -221,5 +214,5 @@ def _newton_step(
     shown = (probes * left(probes)).mean(0).sum(0)
     squares = shocks.misses(gaussian.mean).square().sum(0)
     factors = (squares / shown).nan_to_num(1.0).clamp(0.5, 2).sqrt().to(path)
-    Q = parameters.forms.Q.estimate(parameters.Q * factors.outer(factors))
-    return replace(parameters, dynamics=flow.but(weights), Q=Q), ridges
+    Q = model.forms.Q.estimate(model.Q * factors.outer(factors))
+    return model.but(dynamics=flow.but(weights=weights.view_as(flow.weights)), Q=Q), ridges

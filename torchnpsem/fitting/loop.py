@@ -17,6 +17,7 @@ from torchnpsem.dynamics.ensembles import edits_followed
 from torchnpsem.errors import warn
 from torchnpsem.fitting.account import account_of, doubts_about
 from torchnpsem.fitting.column_start import with_measures
+from torchnpsem.fitting.finish import finished, with_uncertainty
 from torchnpsem.fitting.problem import (
     MOST_ITERATIONS,
     Chain,
@@ -31,9 +32,8 @@ from torchnpsem.fitting.scoring import VALIDATE_EVERY, Validation
 from torchnpsem.fitting.select import begin
 from torchnpsem.fitting.start import begin_warm
 from torchnpsem.fitting.step import em_step, recipe_for
-from torchnpsem.fitting.uncertainty import with_uncertainty
+from torchnpsem.model.model import Model
 from torchnpsem.ssm.noise import Forms
-from torchnpsem.ssm.parameters import Parameters
 
 
 class DeferredInterrupts:
@@ -74,7 +74,7 @@ class Feed:
     ranks = Ranks()
     identity = ""  # what tells these data from others that begin alike
 
-    def begin(self, blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+    def begin(self, blank: Model, problem: Problem) -> tuple[Model, Chain]:
         return begin(blank, problem)
 
     def start(self, run: Run) -> None:
@@ -93,8 +93,8 @@ class Feed:
         return run.history.settled or run.state.iteration >= MOST_ITERATIONS
 
     def step(self, run: Run) -> Report:
-        parameters, _, stepped = run.problem.taken.pop(id(run.state), (None,) * 3)
-        if parameters is not run.parameters:
+        model, _, stepped = run.problem.taken.pop(id(run.state), (None,) * 3)
+        if model is not run.parameters:
             generator = run.problem.generator(Stream.ITERATION, run.state.iteration + 1)
             stepped = em_step(run.parameters, run.state, run.problem, generator)
         run.parameters, run.state, report = stepped
@@ -109,9 +109,9 @@ class Holder(Protocol):
 
     account: Any
 
-    def adopt(self, parameters: Parameters) -> None: ...
+    def adopt(self, model: Model) -> None: ...
 
-    def estimates(self, forms: Forms) -> Parameters: ...
+    def estimates(self, forms: Forms) -> Model: ...
 
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -136,7 +136,7 @@ class Controls:
 
 
 def fit(
-    first: Parameters,
+    first: Model,
     problem: Problem,
     feed: Feed,
     controls: Controls,
@@ -176,29 +176,27 @@ def fit(
     return run.history
 
 
-def _begun(
-    first: Parameters, problem: Problem, feed: Feed, controls: Controls, holder: Holder
-) -> Run:
+def _begun(first: Model, problem: Problem, feed: Feed, controls: Controls, holder: Holder) -> Run:
     earlier = holder.account["iterations"] if controls.warm_start and holder.account else 0
-    parameters, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
-    parameters = _adopted(holder, parameters, feed.ranks)
-    problem, history = problem.laid_out(parameters.var), History(seed=problem.seed)
+    model, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
+    model = _adopted(holder, model, feed.ranks)
+    problem, history = problem.laid_out(model), History(seed=problem.seed)
     run = Run(
-        holder, problem, controls.iterations, parameters, chain, history, kept={"earlier": earlier}
+        holder, problem, controls.iterations, model, chain, history, kept={"earlier": earlier}
     )
     feed.start(run)
     return run
 
 
-def _adopted(holder: Holder, parameters: Parameters, ranks: Ranks) -> Parameters:
+def _adopted(holder: Holder, model: Model, ranks: Ranks) -> Model:
     """Ranks take the same steps, but a GPU need not round alike twice. So rank 0 decides."""
-    holder.adopt(parameters)
+    holder.adopt(model)
     if ranks.size == 1:
-        return parameters
+        return model
     state = ranks.from_first(lambda: {key: x.cpu() for key, x in holder.state_dict().items()})
     if ranks.rank:
         holder.load_state_dict(state)
-    return holder.estimates(parameters.forms)
+    return holder.estimates(model.forms)
 
 
 def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
@@ -215,20 +213,17 @@ def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
     return report
 
 
-def _finished(run: Run, controls: Controls) -> Parameters:
-    parameters, problem = run.parameters, run.problem
-    steps = recipe_for(parameters, problem.config).finish
-    if controls.keep_best and "best" in run.kept:
+def _finished(run: Run, controls: Controls) -> Model:
+    model, problem = run.parameters, run.problem
+    best = controls.keep_best and "best" in run.kept
+    if best:
         run.model.load_state_dict(run.kept["best"])
-        parameters, steps = run.model.estimates(parameters.forms), ()
-    elif controls.warm_start and not run.history:
-        steps = ()
-    last = run.state.following[-parameters.order :].flatten().clone()
-    parameters = replace(parameters, last_state=last)
-    problem = problem.conditioned(parameters, run.state)
-    for finish in (*steps, with_measures, with_uncertainty):
-        parameters = finish(parameters, run.state, problem, run.history)
-    return parameters
+        model = run.model.estimates(model.forms)
+    model = model.but(last_state=run.state.following[-model.order :].flatten().clone())
+    problem = problem.conditioned(model, run.state)
+    if not best and (run.history or not controls.warm_start):
+        model = finished(model, run.state, problem, run.history)
+    return with_uncertainty(with_measures(model, problem), run.state, problem)
 
 
 def _goes_on(run: Run, feed: Feed, controls: Controls, stopped: bool) -> bool:

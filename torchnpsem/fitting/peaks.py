@@ -12,8 +12,8 @@ from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import median_filter
 
 from torchnpsem.dynamics.evidence import Regression
-from torchnpsem.fitting.linear import spread_stretches
-from torchnpsem.inference.phases import Whitener
+from torchnpsem.model.linear import spread_stretches
+from torchnpsem.model.phases import Whitener
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.terms import Terms
 

@@ -16,16 +16,12 @@ from torch import Tensor
 from torchnpsem.config import Config
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
-from torchnpsem.fitting.admission import FEWEST_STEPS
-from torchnpsem.inference.chain import default_smoother
-from torchnpsem.inference.conditioning import Conditioning
+from torchnpsem.model.model import Model
+from torchnpsem.model.sampled import catalog_of
 from torchnpsem.runtime import host
 from torchnpsem.sampling import make_generator
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.ssm.decoder import as_pseudo_observations
 from torchnpsem.ssm.dynamics import Catalog
-from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import VAR, laid_out
 
 
 @dataclass(frozen=True)
@@ -163,10 +159,6 @@ class Stream(IntEnum):
     BATCH = 7
 
 
-# The pseudo-observations are taken about the mean of so many recent paths.
-PIVOT_PATHS = 8
-
-
 @dataclass(frozen=True)
 class Problem:
     config: Config
@@ -181,36 +173,35 @@ class Problem:
     # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
+    reservoir: tuple[Series, Tensor] | None = None  # see `Sampled`
     bare: Series | None = None  # where `series` is conditioned: what it was before
     # Wraps a long stage of the start, given its name and its length, to show the time left.
     counted: Callable[[Iterable[Any], str, int], Iterable[Any]] = lambda items, name, count: items
 
-    def laid_out(self, var: VAR | None) -> "Problem":
-        """Return the problem as a model with lags sees it: with lead-ins, and its smoother."""
-        if var is None:
-            return self
+    def laid_out(self, model: Model) -> "Problem":
+        """Return the problem as a model sees it: with its lead-ins and terms, and its smoother."""
         # A model that was begun on a head has placed only the sequences in that.
-        known = [origin or 0.0 for origin in self.origins[len(var.origins) :]]
-        series = laid_out(self.series, var.terms, var.order, [*var.origins, *known])
+        placed = model.trend.baseline.origins
+        series = model.laid_out(
+            self.series, [*placed, *(at or 0.0 for at in self.origins[len(placed) :])]
+        )
+        if series is self.series:
+            return self
         truth = self.truth
         if truth is not None:
             truth = truth[(~series.unpaired).cumsum(0).sub(1).clamp_min(0)]
-        smoother = default_smoother(var) if "smoother" in self.config.left_out else self.smoother
+        smoother = (
+            model.transition.smoother() if "smoother" in self.config.left_out else self.smoother
+        )
         return replace(self, series=series, truth=truth, smoother=smoother)
 
-    def conditioned(self, parameters: Parameters, chain: "Chain") -> "Problem":
+    def conditioned(self, model: Model, chain: "Chain") -> "Problem":
         """Return the problem as m sees it, under the drift that goes with the chain's paths."""
-        if parameters.decoder is not None:
-            pivots = chain.pool[-PIVOT_PATHS:].mean(0)
-            return replace(
-                self, series=as_pseudo_observations(parameters.emission, self.series, pivots)
-            )
-        if not parameters.conditions or self.series.drift is not None:
-            return self
-        conditioning = Conditioning.of(parameters, self.series, chain.following, leave_out=True)
-        if chain.drift is not None:
-            conditioning = replace(conditioning, drift=host(chain.drift))
-        return replace(self, series=conditioning.series, bare=self.series)
+        given = model.condition(self.series, chain.following, leave_out=True)
+        if given.passes and chain.drift is not None:
+            given = replace(given, drift=[*host(chain.drift).T])
+        series = model.observation.linearise(given.series, chain.pool)
+        return replace(self, series=series, bare=self.series if given.passes else self.bare)
 
     def head(self, steps: int) -> "Problem":
         """Return its beginning, with so many observed steps and each column's first value."""
@@ -229,16 +220,6 @@ class Problem:
     def longest_gap(self) -> int:
         return self.series.longest_gap()
 
-    @cached_property
-    def _continuing(self) -> Tensor:
-        return ~self.series.starts
-
-    def trusted(self, parameters: Parameters) -> Tensor:
-        """Return the steps (T,) that m and Q learn from."""
-        if parameters.var is None:
-            return self._continuing
-        return trusted_steps(self.series, parameters.order if parameters.strength else 0)
-
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
         return make_generator(self.series.values.device, self.seed, stream, iteration)
 
@@ -252,10 +233,9 @@ class Problem:
         final: bool = False,
     ) -> Catalog:
         """Make a catalog of `paths`, from the pairs whose two steps are `known` (T,)."""
-        starts, paired = self.series.starts, ~self.series.unpaired
-        usable = paired if known is None else paired & known & known.roll(1)
-        given = paths, self.series.covariates, usable, starts, generator, iteration, final, memory
-        return Catalog(*given, spans=self.series.spans, unseen=self.unseen)
+        catalog = catalog_of(self.series, paths, generator, iteration, memory)
+        usable = catalog.usable if known is None else catalog.usable & known & known.roll(1)
+        return replace(catalog, usable=usable, final=final, unseen=self.unseen)
 
 
 @dataclass(frozen=True)
@@ -283,21 +263,3 @@ class Chain:
     def following(self) -> Tensor:
         """The path that the next sweep begins on."""
         return self.reference_path if self.mode is None else self.mode
-
-
-# Enough lags to unfold a low-dimensional attractor, shared among the columns.
-RECENT_LAGS = 8
-
-
-def trusted_steps(series: Series, order: int) -> Tensor:
-    """Return the steps (T,) to learn from: those observed after observed ones, if they are enough.
-
-    In a gap a sample is Gaussian, so it strays from the routes that a nonlinear map can take.
-    """
-    seen, times = series.observed.any(1), torch.arange(len(series), device=series.starts.device)
-    run, usable = times - (times * ~seen).cummax(0).values, seen & ~series.unpaired
-    for reach in (min(order, RECENT_LAGS), 1) if order else ():
-        chosen = usable & (run > reach)
-        if chosen.sum() >= max(int(usable.sum()) // 3, FEWEST_STEPS):
-            return chosen
-    return usable

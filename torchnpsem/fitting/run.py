@@ -15,12 +15,11 @@ from torch import Tensor, distributed
 
 from torchnpsem.errors import RankError
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
-from torchnpsem.inference.chain import filtered, one_step_errors
-from torchnpsem.inference.conditioning import Conditioning, in_units
+from torchnpsem.fitting.scoring import left_out_terms
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import precise
 from torchnpsem.smoothers.gauss_newton import GaussNewton, sample_size
-from torchnpsem.ssm.decoder import missed_along
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.decoder import Measured
 
 T = TypeVar("T")
 
@@ -100,7 +99,7 @@ class Run:
     model: Any  # whatever holds the parameters for the user; the fit never looks inside
     problem: Problem
     iterations: int | None  # how many were asked for
-    parameters: Parameters
+    parameters: Model
     state: Chain
     history: History
     known_noise: dict[str, float] = field(default_factory=dict)
@@ -116,40 +115,23 @@ class Run:
 
     def paths(self) -> Tensor:
         """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
-        series = self.problem.series
-        if self.state.drift is not None:
-            series = replace(series, drift=self.state.drift)
-        return series.without_lead_in(in_units(self.parameters, series, self.state.pool), 1)
+        paths = self.parameters.observation.states(self.state.pool, self.state.drift)
+        return self.problem.series.without_lead_in(paths, 1)
 
     def log_likelihood(self) -> float:
         """Estimate the log-likelihood per observed value, each left out of the dynamics' fit."""
-        parameters, problem, state = self.parameters, self.problem, self.state
+        model, state, head = self.parameters, self.state, self.problem.series.head(WATCHED_STEPS)
         # The same random numbers every time make the curve smooth.
-        generator, series, credit = problem.generator(Stream.MONITOR), problem.series, None
-        if parameters.conditions and series.drift is None:
-            head, path = series.head(WATCHED_STEPS), state.following[:WATCHED_STEPS]
-            conditioning = Conditioning.of(parameters, head, path, leave_out=True)
-            series, credit = conditioning.series, conditioning.credit()
-        seen = series.observed
-        if parameters.decoder is not None and series.measured is not None:
-            seen = ~series.measured.isnan() & seen.any(1, keepdim=True)
-            early = replace(problem, series=series.head(WATCHED_STEPS))
-            series = early.conditioned(parameters, state.head(WATCHED_STEPS)).series
-            credit = missed_along(parameters.emission, series, state.following[:WATCHED_STEPS])
-        space = parameters.bind(series, state.memory, leave_out=True)
-        particles = GLANCE_PARTICLES * parameters.needs_particles
-        extent = WATCHED_STEPS, WATCHED_WARM_UP
-        found = filtered(space, series, state.following, particles, generator, *extent)
-        terms = precise(found.log_likelihood)
-        terms = terms if credit is None else terms + credit[: len(terms)].to(terms)
-        total = terms.nansum()
+        how = GLANCE_PARTICLES * model.needs_particles, self.problem.generator(Stream.MONITOR)
+        terms = left_out_terms(model, head, state.following, state.memory, *how, WATCHED_WARM_UP)
+        seen = head.observed if head.measured is None else ~Measured.of(head).values.isnan()
         counts = precise(~terms.isnan()) @ precise(seen[: len(terms)])
-        units = counts @ parameters.encoder.observations.spread.log()
-        return float((total - units) / counts.sum().clamp_min(1))
+        units = counts @ model.encoder.observations.spread.log()
+        return float((terms.nansum() - units) / counts.sum().clamp_min(1))
 
     def gaussian_sample_size(self) -> float | None:
         """Under `GaussNewton`, return the share that its draws are worth, were they weighed."""
-        if not isinstance(self.problem.smoother, GaussNewton) or self.parameters.shares:
+        if not isinstance(self.problem.smoother, GaussNewton) or self.parameters.transition.is_wide:
             return None
         series = self.problem.conditioned(self.parameters, self.state).series
         head = replace(series, weights=self.state.weights).head(WATCHED_STEPS)
@@ -165,16 +147,16 @@ class Run:
 
         `known_noise` comes first. Otherwise the true states show R, and under a known m Q too.
         """
-        parameters, series, truth = self.parameters, self.problem.series, self.problem.truth
+        model, series, truth = self.parameters, self.problem.series, self.problem.truth
         levels = {}
-        if truth is not None and parameters.decoder is None:
-            space = parameters.bind(series, 1)
+        if truth is not None and not model.observation.modules:
+            space = model.bind(series, 1)
             residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
-            levels["R"] = precise(residuals) * parameters.encoder.observations.spread
-            if not parameters.dynamics.learns and not truth.isnan().any():
+            levels["R"] = precise(residuals) * model.encoder.observations.spread
+            if not model.dynamics.learns and not truth.isnan().any():
                 pace = 1.0 if series.pace is None else series.pace
-                errors = (one_step_errors(space, truth) / pace)[~series.unpaired]
-                levels["Q"] = precise(errors) * parameters.encoder.states.spread
+                errors = (space.one_step_errors(truth) / pace)[~series.unpaired]
+                levels["Q"] = precise(errors) * model.encoder.states.spread
         found = {name: float(errors.square().nanmean()) for name, errors in levels.items()}
         return found | self.known_noise
 

@@ -7,49 +7,59 @@ that left it out. `Validation` scores a fit, as it goes, on data of the user's c
 from dataclasses import dataclass, replace
 from itertools import repeat
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
 from torchnpsem.fitting.problem import Problem, Stream
-from torchnpsem.inference.chain import SCORED_STEPS, as_smoothed, filtered
-from torchnpsem.inference.conditioning import Conditioning, settled
-from torchnpsem.inference.filtering import filter_for
-from torchnpsem.inference.measurement import aligned_to
-from torchnpsem.inference.phases import placed_in_time
-from torchnpsem.inference.smoothing import prepare, sample_posterior
-from torchnpsem.runtime import host, precise
+from torchnpsem.inference.smoothing import sample_posterior
+from torchnpsem.model.conditioning import settled
+from torchnpsem.model.model import Model
+from torchnpsem.model.phases import placed_in_time
+from torchnpsem.runtime import precise
 from torchnpsem.smoothers.banded import GaussianPath
 from torchnpsem.smoothers.base import Smoother
-from torchnpsem.smoothers.enks import Foreseen
-from torchnpsem.smoothers.filter_step import Filtered, in_order
+from torchnpsem.smoothers.chain import SCORED_STEPS
+from torchnpsem.smoothers.localised import Foreseen
 from torchnpsem.ssm.noise import CovarianceForm
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.rows import Filtered
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.tails import GAUSSIAN
 
 # The Gaussian filter's steps, times the square of the history: a fraction of a second.
 MOST_SCORED_WORK = 20_000_000
 
 
-def score(parameters: Parameters, problem: Problem, guess: Tensor, memory: int) -> Tensor:
+def score(model: Model, problem: Problem, guess: Tensor, memory: int) -> Tensor:
     """Return log p(y_t | earlier y) at the first steps, each by the fold of m that left it out.
 
     `problem` is laid out for the model, and `guess` is a path on it. Unscored steps are NaN.
     """
-    series, width = problem.series, parameters.order * len(parameters.Q)
+    series, width = problem.bare or problem.series, model.order * len(model.Q)
     empty = int(series.observed.any(1).byte().argmax())
-    steps = empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2)
-    bare, credit = problem.bare or series, torch.zeros(steps)
-    if parameters.conditions and bare.drift is None:
-        head = bare.head(steps)
-        conditioning = Conditioning.of(parameters, head, guess[:steps], leave_out=True)
-        series, credit = conditioning.series, conditioning.credit()
-    space = parameters.bind(series, memory, leave_out=True)
-    generator = problem.generator(Stream.SCORE)
-    terms = filtered(space, series, guess, 0, generator, steps).log_likelihood
-    terms = precise(terms) + credit[: len(terms)].to(precise(terms))
-    return series.head(len(terms)).without_lead_in(terms)
+    head = series.head(empty + min(SCORED_STEPS, MOST_SCORED_WORK // width**2))
+    terms = left_out_terms(model, head, guess, memory, 0, problem.generator(Stream.SCORE))
+    return head.head(len(terms)).without_lead_in(terms)
+
+
+def left_out_terms(
+    model: Model,
+    series: Series,
+    guess: Tensor,
+    memory: int,
+    particles: int,
+    generator: torch.Generator,
+    warm_up: int = 0,
+) -> Tensor:
+    given = model.condition(series, guess[: len(series)], leave_out=True)
+    space = model.bind(given.series, memory, leave_out=True)
+    found = model.transition.glance(
+        space, given.series, guess, particles, generator, len(series), warm_up
+    )
+    terms = precise(found.log_likelihood)
+    return terms + given.credit()[: len(terms)].to(terms)
 
 
 # One step counts for no more, or a single spike would favour a model that is too wide elsewhere.
@@ -73,13 +83,8 @@ def lead_per_value(ours: Tensor, theirs: Tensor, series: Series) -> float:
     return float(gains(ours, theirs).mean()) * len(series) / max(int(series.observed.sum()), 1)
 
 
-def under_linear_start(space: StateSpace, parameters: Parameters, series: Series) -> StateSpace:
-    linear = parameters.linear
-
-    def step(cloud: Tensor, times: Tensor) -> Tensor:
-        return linear.predict(cloud, series.covariates[times])
-
-    return replace(space, transition=step, Q=linear.Q, R=linear.R, noise_scale=None)
+def under_linear_start(model: Model, series: Series) -> StateSpace:
+    return model.linear_part().but(tails=GAUSSIAN).bind(replace(series, pace=None, spans=None), 1)
 
 
 def lead_over_kalman(found: Filtered | Foreseen, linear: GaussianPath, series: Series) -> float:
@@ -100,40 +105,32 @@ class Validation:
     R_form: CovarianceForm
     origins: list[float | None]
 
-    def score(
-        self, parameters: Parameters, smoother: Smoother, generator: torch.Generator
-    ) -> float:
+    def score(self, model: Model, smoother: Smoother, generator: torch.Generator) -> float:
         """Return the RMSE of the smoothed state, or without a truth of the next observation."""
-        series = placed_in_time(parameters, self.series, self.origins)
-        forms, encoder = parameters.forms._replace(R=self.R_form), parameters.encoder
-        parameters = replace(parameters, forms=forms)
-        conditioning = settled(parameters, series, generator)
-        if parameters.decoder is not None and self.truth is None:
-            runner = filter_for(parameters, VALIDATION_PARTICLES, generator.initial_seed())
-            expected = in_order(runner, parameters.bind(series, 1), series).expected
-            errors = (precise(series.values) - expected) * encoder.observations.spread
-            return float(errors[series.observed.to(errors.device)].square().mean().sqrt())
-        series = as_smoothed(parameters, series) if conditioning is None else conditioning.series
-        space, path = prepare(parameters, series, generator)
-        if self.truth is not None:
-            sweeps = (VALIDATION_BURN_IN, VALIDATION_SWEEPS) if space.lagged is None else (1, 2)
-            mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
-            if series.drift is not None and parameters.sees_state:
-                mean = mean + precise(series.without_lead_in(series.drift))
-            if parameters.decoder is not None:
-                mean = aligned_to(self.series.without_lead_in(self.truth), mean)
-            errors = parameters.untransformed(mean) - encoder.states.restore(
-                self.series.without_lead_in(self.truth)
-            )
-            return float(errors.square().nanmean().sqrt())
-        particles = VALIDATION_PARTICLES * parameters.needs_particles
-        expected = precise(filtered(space, series, path, particles, generator).expected)
-        head = series.head(len(expected))
-        errors = (precise(head.values) - expected) * precise(head.observed)
-        errors = errors * encoder.observations.spread
-        if conditioning is not None:
-            errors = torch.from_numpy(conditioning.errors(host(expected)))
-        return float((errors.square().sum() / max(int(head.observed.sum()), 1)).sqrt())
+        model = model.but(R_form=self.R_form)
+        given = settled(model, placed_in_time(model, self.series, self.origins), generator)
+        series = model.observation.about_the_mode(model, given.series)
+        space, path = model.prepare(series, generator)
+        if self.truth is None:
+            particles = VALIDATION_PARTICLES * model.needs_particles
+            expected = model.transition.glance(space, series, path, particles, generator).expected
+            squares = given.errors(expected) ** 2
+            return float(np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1)))
+        sweeps = (1, 2) if model.transition.lead else (VALIDATION_BURN_IN, VALIDATION_SWEEPS)
+        mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
+        drift = None if series.drift is None else precise(series.without_lead_in(series.drift))
+        return float(state_error(model, mean, drift, self.series.without_lead_in(self.truth)))
+
+
+def state_error(
+    model: Model, path: Tensor, drift: Tensor | None, truth: Tensor, series: Series | None = None
+) -> Tensor:
+    """Return the RMSE of a path of x in the user's units; of a `series`, on the user's rows."""
+    observation = model.observation
+    misses = observation.states(
+        observation.comparable(truth, path), drift
+    ) - model.encoder.states.restore(truth)
+    return (misses if series is None else series.without_lead_in(misses)).square().nanmean().sqrt()
 
 
 def standard_truth(truth: Tensor | None, series: Series, encoder: Encoder) -> Tensor | None:

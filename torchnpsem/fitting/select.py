@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnpsem.config import AUTO
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.fitting.admission import may_share, must_share
-from torchnpsem.fitting.column_start import columns_beside_m, wanted, with_count_noise
+from torchnpsem.fitting.column_start import columns_beside_m, wanted
 from torchnpsem.fitting.decoder_start import begin_behind_decoder, with_first_decoder
 from torchnpsem.fitting.factor_start import begin_shared
 from torchnpsem.fitting.finish import DECISIVE_LEAD, pooled_map
@@ -30,57 +30,54 @@ from torchnpsem.fitting.start import (
 from torchnpsem.fitting.step import em_step, recipe_for
 from torchnpsem.fitting.survey import needs_lags
 from torchnpsem.fitting.var_start import LagStart, is_curved
-from torchnpsem.inference.chain import linear_part, starting_path
-from torchnpsem.inference.conditioning import Conditioning
+from torchnpsem.model.conditioning import Conditioning
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import repeats
 from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.ssm.parameters import Parameters
 
-Begun = tuple[Parameters, Chain]
+Begun = tuple[Model, Chain]
 
 
 @dataclass(frozen=True)
 class Candidate:
     name: str
-    parameters: Parameters
+    parameters: Model
     chain: Chain
     problem: Problem  # laid out for it, and cut to the steps of its trial
 
     @staticmethod
     def of(name: str, begun: Begun, problem: Problem) -> "Candidate":
         """`problem` may be a head of the one that it was begun on."""
-        parameters, chain = begun
-        problem = problem.laid_out(parameters.var)
-        return Candidate(name, parameters, chain.head(len(problem.series)), problem)
+        model, chain = begun
+        problem = problem.laid_out(model)
+        return Candidate(name, model, chain.head(len(problem.series)), problem)
 
     @property
-    def parts(self) -> tuple[Parameters, Chain, Problem]:
+    def parts(self) -> tuple[Model, Chain, Problem]:
         return self.parameters, self.chain, self.problem
 
     def run(self, iterations: int | None = None, kept: bool = False) -> "Candidate":
         """Take so many iterations, or as many as its recipe does. If `kept`, as the fit would."""
-        parameters, chain, problem = self.parts
-        for _ in range(
-            repeats(iterations or recipe_for(parameters, problem.config).iterations or 0)
-        ):
+        model, chain, problem = self.parts
+        for _ in range(repeats(iterations or recipe_for(model, problem.config).iterations or 0)):
             generator = problem.generator(
                 Stream.ITERATION if kept else Stream.PILOT, chain.iteration + 1
             )
-            stepped = em_step(parameters, chain, problem, generator)
+            stepped = em_step(model, chain, problem, generator)
             if kept:
-                problem.taken[id(chain)] = parameters, chain, stepped
-            parameters, chain, report = stepped
+                problem.taken[id(chain)] = model, chain, stepped
+            model, chain, report = stepped
             problem.trials.setdefault(self.name, []).append(report)
-        return replace(self, parameters=parameters, chain=chain)
+        return replace(self, parameters=model, chain=chain)
 
     def score(self, problem: Problem | None = None) -> Tensor:
         """Score it on its own problem, or on one that goes on from there."""
-        parameters, guess = self.parameters, self.chain.following
-        problem = self.problem if problem is None else problem.laid_out(parameters.var)
+        model, guess = self.parameters, self.chain.following
+        problem = self.problem if problem is None else problem.laid_out(model)
         if len(problem.series) > len(guess):
-            guess = starting_path(parameters, problem.series, problem.generator(Stream.SCORE))
-        return score(parameters, problem, guess, self.chain.memory)
+            guess = model.linear_path(problem.series, problem.generator(Stream.SCORE))
+        return score(model, problem, guess, self.chain.memory)
 
 
 # The observed steps that the first-order model is tried on, and those that candidates meet on.
@@ -91,21 +88,18 @@ PILOT_ITERATIONS = 8
 COLUMN_PENALTY = 5.0
 
 
-def begin(blank: Parameters, problem: Problem) -> Begun:
+def begin(blank: Model, problem: Problem) -> Begun:
     """Return the first parameters and chain, of the paper's model wherever that will do."""
     config = problem.config
-    if blank.locality is not None:
+    if blank.transition.locality:
         return begin_field(blank, problem)
-    if blank.decoder is not None:
-        return _begin_decoded(blank, problem)
     if must_share(config, blank.dynamics, problem.smoother, problem.series.values.shape):
         return begin_shared(blank, problem)
-    if config.first_order and problem.series.measured is not None:
-        return _begin_with_columns(blank, problem)
-    if needs_distillation(blank, problem):
-        return _begin_by_distillation(blank, problem)
     if config.first_order:
-        return start(blank, problem)
+        plain = problem.series.measured is None or (
+            config.decoder is not None and not (config.drifts or config.volatile)
+        )
+        return (_begin_at_order_1 if plain else _begin_with_columns)(blank, problem)
     lagged, head = LagStart(blank, problem), problem.head(TRIAL_STEPS)
     asked = config.order not in (1, AUTO) or config.seasons not in ((), AUTO)
     if asked or config.H is not None or wanted(blank, problem):
@@ -136,16 +130,16 @@ def begin(blank: Parameters, problem: Problem) -> Begun:
     return begun if same else start(blank, problem)
 
 
-def _for_a_pilot(blank: Parameters, problem: Problem) -> tuple[Parameters, Problem]:
+def _for_a_pilot(blank: Model, problem: Problem) -> tuple[Model, Problem]:
     """Local regression can be begun and dropped again at little cost, and leaves no trace."""
     dynamics, config = blank.dynamics, replace(problem.config, catalog="smoothed")
     own = not (dynamics.own_code or dynamics.expensive) and dynamics.history in ("few", "none")
     trial = replace(problem.head(PILOT_STEPS), config=config, smoother=CPFBS())
-    return blank if own else replace(blank, dynamics=AnchoredLLR()), trial
+    return blank if own else blank.but(dynamics=AnchoredLLR()), trial
 
 
 def _shared_if_linear(
-    blank: Parameters, problem: Problem, pilot: Candidate | None = None
+    blank: Model, problem: Problem, pilot: Candidate | None = None
 ) -> Begun | None:
     """A few columns do as well with factors, and much sooner, unless their map is curved."""
     series = problem.series
@@ -162,36 +156,37 @@ def _shared_if_linear(
     return None if begun[0].strength else begun
 
 
-def _begin_with_columns(blank: Parameters, problem: Problem) -> Begun:
+def _begin_with_columns(blank: Model, problem: Problem) -> Begun:
     columns = columns_beside_m(blank, problem)
     rng = host_generator(problem.generator(Stream.START, 6))
-    conditioning = Conditioning.of(replace(blank, columns=columns), problem.series, rng=rng)
-    plain = replace(problem, series=conditioning.as_points(rng))
-    parameters, chain = (_begin_by_distillation if needs_distillation(blank, plain) else start)(
-        blank, plain
-    )
-    parameters = with_count_noise(replace(parameters, columns=columns))
-    return parameters, replace(chain, drift=conditioning.series.drift)
+    given = Conditioning.of(blank.with_columns(columns), problem.series, None, rng, False)
+    model, chain = _begin_at_order_1(blank, replace(problem, series=given.as_points(rng)))
+    # The start may have learned more of the measures.
+    measures = model.observation.measures or given.model.observation.measures
+    model = model.with_columns(columns).but(measures=measures).with_count_noise()
+    return model, replace(chain, drift=given.series.drift)
 
 
-def _begin_decoded(blank: Parameters, problem: Problem) -> Begun:
+def _begin_at_order_1(blank: Model, problem: Problem) -> Begun:
+    if problem.config.decoder is not None:
+        return _begin_decoded(blank, problem)
+    return (_begin_by_distillation if needs_distillation(blank, problem) else start)(blank, problem)
+
+
+def _begin_decoded(blank: Model, problem: Problem) -> Begun:
     first, pseudos = with_first_decoder(blank, problem)
     # A module that is the whole of m begins at random, and the state has no units to hold it.
     whole = first.dynamics.learns and first.dynamics.users_module is not None
     if not (whole and first.dynamics.history == "own"):
         return begin_behind_decoder(first, problem, pseudos)
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
-    begun = begin_behind_decoder(
-        replace(first, dynamics=AnchoredLLR()), trial, with_intervals(pseudos)
-    )
+    begun = begin_behind_decoder(first.but(dynamics=AnchoredLLR()), trial, with_intervals(pseudos))
     return _distilled_from(first, problem, begun, trial)
 
 
-def _begin_by_distillation(blank: Parameters, problem: Problem) -> Begun:
+def _begin_by_distillation(blank: Model, problem: Problem) -> Begun:
     trial = replace(problem, smoother=CPFBS(), series=with_intervals(problem.series))
-    return _distilled_from(
-        blank, problem, start(replace(blank, dynamics=AnchoredLLR()), trial), trial
-    )
+    return _distilled_from(blank, problem, start(blank.but(dynamics=AnchoredLLR()), trial), trial)
 
 
 # A start that iterates: on a loader's first batches, or for a large module's teacher
@@ -199,12 +194,12 @@ def _begin_by_distillation(blank: Parameters, problem: Problem) -> Begun:
 START_ITERATIONS = 70
 
 
-def _distilled_from(blank: Parameters, problem: Problem, begun: Begun, trial: Problem) -> Begun:
+def _distilled_from(blank: Model, problem: Problem, begun: Begun, trial: Problem) -> Begun:
     teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
     chain, history = teacher.chain, History(problem.trials["teacher"])
-    parameters = pooled_map(teacher.parameters, chain, trial, history)
-    parameters = distilled(blank, problem, parameters, chain, trial)
-    return parameters, replace(chain, iteration=0, pool=chain.pool[-1:])
+    model = pooled_map(teacher.parameters, chain, trial, history)
+    model = distilled(blank, problem, model, chain, trial)
+    return model, replace(chain, iteration=0, pool=chain.pool[-1:])
 
 
 def _if_it_beats(pilot: Candidate, lagged: LagStart, head: Problem) -> Begun | None:
@@ -216,18 +211,17 @@ def _if_it_beats(pilot: Candidate, lagged: LagStart, head: Problem) -> Begun | N
     # A user's module would keep what a trial taught it, so the usual networks stand in.
     usual = lagged.on(lagged.problem, stand_in=True)
     theirs, many = pilot.score(head), usual.begun()
-    rival, var = Candidate.of("many lags", many, head), many[0].var
+    rival, baseline = Candidate.of("many lags", many, head), many[0].trend.baseline
     ours = rival.score()
     if not beats(ours, theirs):
         # Networks that have only seen the noisy values may do worse than none.
-        linear = replace(rival, parameters=linear_part(rival.parameters)).score()
+        linear = replace(rival, parameters=rival.parameters.linear_part()).score()
         ours = linear if beats(linear, ours) else ours
     if lead_per_value(theirs, ours, head.series) > DECISIVE_LEAD:
         return None
-    assert var is not None
     # A weight gains about one on the steps that it was fitted to (Akaike). Lags have ridges.
     steps = int(head.series.observed[: len(ours)].any(1).sum())
-    close = not beats(ours, theirs, var.baseline.numel() / steps)
+    close = not beats(ours, theirs, baseline.weights.numel() / steps)
     if close and _may_oscillate_quietly(pilot, theirs, head):
         early = head.head(3 * steps // 4)
         ours = Candidate.of("many lags", usual.on(early).begun(), early).run().score(head)
@@ -238,22 +232,22 @@ def _if_it_beats(pilot: Candidate, lagged: LagStart, head: Problem) -> Begun | N
 
 
 def _may_oscillate_quietly(pilot: Candidate, scored: Tensor, head: Problem) -> bool:
-    parameters = pilot.parameters
-    shares = parameters.Q.diagonal() / parameters.R.diagonal()
-    if len(shares) < 2 or shares.log().mean() > 0 or not parameters.can_be_weakened:
+    model = pilot.parameters
+    shares = model.Q.diagonal() / model.R.diagonal()
+    if len(shares) < 2 or shares.log().mean() > 0 or not model.transition.can_be_weakened():
         return False
-    return beats(scored, replace(pilot, parameters=parameters.weakened(0.0)).score(head))
+    return beats(scored, replace(pilot, parameters=model.weakened(0.0)).score(head))
 
 
 def _refined(many: Begun, lagged: LagStart, head: Problem) -> Begun:
     """The columns' models were fitted beside linear lags. A curved m may do with less."""
     rival, steady = Candidate.of("many lags", many, head), lagged.steady()
     if (
-        not (many[0].conditions and many[0].strength and many[0].sees_state)
+        not (many[0].trend.drifts and many[0].strength and head.config.direct)
         or lagged.blank.dynamics.own_code
     ):
         return _few_or_many(many, lagged, head)
-    ours, linear = rival.score(), replace(rival, parameters=linear_part(many[0])).score()
+    ours, linear = rival.score(), replace(rival, parameters=many[0].linear_part()).score()
     if not beats(ours, linear):
         return _few_or_many(many, lagged, head)
     if head.config.order == AUTO and not lagged.found.terms.frequencies:
@@ -287,7 +281,7 @@ def _few_or_many(many: Begun, lagged: LagStart, head: Problem) -> Begun:
         return many
     begun = lagged.begun(few_lags=True)
     few = Candidate.of("few lags", begun, head).run()
-    ours, linear = few.score(), replace(few, parameters=linear_part(begun[0])).score()
+    ours, linear = few.score(), replace(few, parameters=begun[0].linear_part()).score()
     if not beats(ours, linear) or beats(rival.run().score(), ours, allowance=FEW_LAGS_CREDIT):
         return many
     if len(head.series) < len(lagged.problem.series):

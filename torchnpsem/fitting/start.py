@@ -14,77 +14,65 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchnpsem.data.series import ROUNDING, Series
-from torchnpsem.dynamics.base import ResidualDynamics
 from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.linear import fit_linear
-from torchnpsem.fitting.m_step import Shocks
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import beats, lead_over_kalman, score, under_linear_start
-from torchnpsem.inference.chain import (
-    SCORED_STEPS,
-    draw_weights,
-    filtered,
-    mixing_time,
-    one_step_errors,
-    refined,
-    starting_path,
-)
-from torchnpsem.inference.conditioning import conditioned
-from torchnpsem.inference.phases import places_in_time
-from torchnpsem.inference.smoothing import SPIKE_ROUNDS, burnt_in
+from torchnpsem.inference.smoothing import burnt_in
+from torchnpsem.model.conditioning import conditioned
+from torchnpsem.model.linear import fit_linear
+from torchnpsem.model.model import Model
+from torchnpsem.model.noise import Shocks
+from torchnpsem.model.phases import places_in_time
+from torchnpsem.model.uncertainty import CERTAIN
 from torchnpsem.runtime import eye, precise
 from torchnpsem.sampling import normal
+from torchnpsem.smoothers.chain import SCORED_STEPS, refined
 from torchnpsem.smoothers.linear import (
     interpolated,
     linear_posterior,
-    linearised,
     mixing_time_of,
     smooth_linearly,
-    without_far_values,
     without_spikes,
 )
 from torchnpsem.ssm.dynamics import Catalog
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
+from torchnpsem.ssm.tails import GAUSSIAN
 from torchnpsem.ssm.transition import LinearModel
 
 # As many paths as a sweep gives.
 CATALOG_SAMPLES = 4
 
 
-def start(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+def start(blank: Model, problem: Problem) -> tuple[Model, Chain]:
     """Return the first parameters and chain. Of `blank`, only what precedes a fit is read."""
     config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
     linear, cleaned = fit_linear_start(blank, problem, config.start_iterations)
     placed = linear.to(series.values)
-    first = replace(blank, linear=placed, Q=placed.Q, R=placed.R)
+    first = blank.but(linear=placed, Q=placed.Q, R=placed.R)
     mean, samples = smooth_linearly(linear, cleaned, CATALOG_SAMPLES, generator)
-    if first.local_noise is not None:
-        local_noise = first.local_noise.shallow_copy()
-        local_noise.reset(mean, series.covariates, generator)
-        first = replace(first, local_noise=local_noise)
+    first = first.but(noise=first.noise.begun(mean, series.covariates, generator))
     observed = _observed_catalog(problem, linear, cleaned, generator)
     fixed = observed if config.catalog == "observations" else true_catalog(problem, generator)
 
     begun = None
     if config.rebalance and not first.dynamics.is_linear:
-        if first.H_function is None and _seen_in_pieces(cleaned):
+        if first.observation.sensor.is_linear and _seen_in_pieces(cleaned):
             begun = _begin_by_interpolation(first, problem, cleaned, fixed, generator)
         else:
             begun = _begin_evenly(first, problem, cleaned, mean, observed, fixed)
-    parameters, path = begun or (first, samples[0])
-    memory = mixing_time(parameters, series)
+    model, path = begun or (first, samples[0])
+    memory = model.transition.mixing_time(model, series)
     if begun is None:
         paths = samples if config.start_iterations is None else mean[None]
         catalog = fixed or problem.catalog(paths, generator, 0, memory)
-        parameters = _begin(first, problem, catalog, placed.coefficients)
-    space = parameters.bind(series, memory, leave_out=True)
-    if parameters.hides_state and not parameters.dynamics.standardized:
+        model = _begin(first, problem, catalog, placed.coefficients)
+    space = model.bind(series, memory, leave_out=True)
+    if model.observation.hides_state and not model.dynamics.standardized:
         path = refined(space, series, path, generator)
-    weights, _ = draw_weights(space, series, path, generator)
-    return parameters, Chain(0, memory, path.unsqueeze(0), weights)
+    weights, _ = space.draw_weights(series, path, generator)
+    return model, Chain(0, memory, path.unsqueeze(0), weights)
 
 
 # Spikes stand out even under a rough model.
@@ -92,25 +80,24 @@ SPIKE_EM_STEPS = 5
 
 
 def fit_linear_start(
-    blank: Parameters, problem: Problem, em_steps: int | None
+    blank: Model, problem: Problem, em_steps: int | None
 ) -> tuple[LinearModel, Series]:
     """Return the linear model, and the series as it saw it: H made linear, and spikes hidden."""
-    size, series, student = len(blank.encoder.states), problem.series, problem.config.student
-    series = without_far_values(series) if student else series
-    series = linearised(series, blank.standard_H(), size)
+    size, tails = len(blank.encoder.states), blank.observation.tails
+    series = blank.observation.sensor.tangent(tails.without_far_values(problem.series), size)
     check_finite(series.values.isfinite().all())
-    for _ in range(SPIKE_ROUNDS if student else 0):
+    for _ in range(tails.spike_rounds):
         rough = fit_linear(series, blank.forms, size, SPIKE_EM_STEPS)
         series = without_spikes(rough, series)
     return fit_linear(series, blank.forms, size, em_steps), series
 
 
-def _begin(first: Parameters, problem: Problem, catalog: Catalog, linear: Tensor) -> Parameters:
-    parameters = first.restarted(linear, catalog.generator)
+def _begin(first: Model, problem: Problem, catalog: Catalog, linear: Tensor) -> Model:
+    model = first.restarted(linear, catalog.generator)
     # The linear start is already the best linear map; a refit on samples would only add noise.
-    if parameters.dynamics.is_linear and problem.config.catalog == "smoothed":
-        return parameters
-    return parameters.refitted(catalog, problem.series)
+    if model.dynamics.is_linear and problem.config.catalog == "smoothed":
+        return model
+    return model.refitted(catalog, problem.series)
 
 
 def _regression(catalog: Catalog) -> Tensor:
@@ -123,23 +110,23 @@ CLEAR_GAIN = 10.0
 
 
 def _begin_evenly(
-    first: Parameters,
+    first: Model,
     problem: Problem,
     seen: Series,
     guess: Tensor,
     observed: Catalog,
     fixed: Catalog | None,
-) -> tuple[Parameters, Tensor] | None:
+) -> tuple[Model, Tensor] | None:
     """Start from the observations with the noise split evenly, if that is clearly better.
 
     Where the dynamics are far from linear, the linear model may put all the noise in Q or all in
     R, and EM is very slow to leave either corner.
     """
-    parameters = _begin(first, problem, fixed or observed, _regression(observed))
-    parameters = _with_noise_split_evenly(parameters, problem, seen, observed)
-    if not _gain_over_linear(parameters, problem, seen, guess) > CLEAR_GAIN:
+    model = _begin(first, problem, fixed or observed, _regression(observed))
+    model = _with_noise_split_evenly(model, problem, seen, observed)
+    if not _gain_over_linear(model, problem, seen, guess) > CLEAR_GAIN:
         return None
-    return parameters, starting_path(parameters, seen, observed.generator)
+    return model, model.linear_path(seen, observed.generator)
 
 
 def _seen_in_pieces(seen: Series) -> bool:
@@ -166,25 +153,25 @@ PERSISTENCE, NEUTRAL_NOISE = 0.9, 0.1
 
 
 def _begin_by_interpolation(
-    first: Parameters,
+    first: Model,
     problem: Problem,
     seen: Series,
     fixed: Catalog | None,
     generator: torch.Generator,
-) -> tuple[Parameters, Tensor]:
+) -> tuple[Model, Tensor]:
     """Start from each component's own interpolation.
 
     The linear model may take a component that is seldom seen for pure noise. With no observed
     catalog to contradict it, EM would never learn otherwise.
     """
     Q, R = (NEUTRAL_NOISE * eye(m) for m in (first.Q, first.R))
-    coefficients = PERSISTENCE * torch.eye(*first.linear.coefficients.shape).to(Q)
-    parameters = replace(first, Q=first.forms.Q.estimate(Q), R=first.forms.R.estimate(R))
+    coefficients = PERSISTENCE * torch.eye(*first.transition.linear.coefficients.shape).to(Q)
+    model = first.but(Q=first.forms.Q.estimate(Q), R=first.forms.R.estimate(R))
     neutral = LinearModel(precise(coefficients), precise(Q), precise(R), diagonal_R=True)
     mean, samples = smooth_linearly(neutral, seen, 1, generator)
     memory = mixing_time_of(neutral, seen.head(SCORED_STEPS))
     catalog = problem.catalog(mean[None], generator, 0, memory)
-    return _begin(parameters, problem, fixed or catalog, _regression(catalog)), samples[0]
+    return _begin(model, problem, fixed or catalog, _regression(catalog)), samples[0]
 
 
 def _observed_catalog(
@@ -211,42 +198,38 @@ def true_catalog(problem: Problem, generator: torch.Generator) -> Catalog | None
 
 
 def _with_noise_split_evenly(
-    parameters: Parameters, problem: Problem, seen: Series, catalog: Catalog
-) -> Parameters:
+    model: Model, problem: Problem, seen: Series, catalog: Catalog
+) -> Model:
     """A one-step error between noisy values holds Q once and R about twice."""
-    space = parameters.bind(problem.series, catalog.memory, leave_out=True)
-    errors = one_step_errors(space, catalog.paths[0])[catalog.usable]
+    space = model.bind(problem.series, catalog.memory, leave_out=True)
+    errors = space.one_step_errors(catalog.paths[0])[catalog.usable]
     check_finite(errors.isfinite().all())
     variances: Tensor = errors.square().mean(0) / 3
     observed = variances if seen.H is None else (seen.H.square() @ variances).mean(0)
-    forms = parameters.forms
-    return replace(
-        parameters, Q=forms.Q.estimate(variances.diag()), R=forms.R.estimate(observed.diag())
-    )
+    forms = model.forms
+    return model.but(Q=forms.Q.estimate(variances.diag()), R=forms.R.estimate(observed.diag()))
 
 
-def _gain_over_linear(
-    parameters: Parameters, problem: Problem, seen: Series, guess: Tensor
-) -> float:
+def _gain_over_linear(model: Model, problem: Problem, seen: Series, guess: Tensor) -> float:
     series = problem.series.without(~seen.observed)
-    space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
-    found = filtered(space, series, guess, 32, problem.generator(Stream.START, 1))
-    if parameters.H_function is not None:
+    space = replace(model.bind(series, 1, leave_out=True), tails=GAUSSIAN)
+    found = model.transition.glance(space, series, guess, 32, problem.generator(Stream.START, 1))
+    if not space.sensor.is_linear:
         # Kalman's filter would see only H's tangent, and miss an R that has collapsed there.
-        rival = under_linear_start(space, parameters, series)
-        theirs = filtered(rival, series, guess, 32, problem.generator(Stream.START, 1))
+        rival = under_linear_start(model, series)
+        theirs = model.transition.glance(
+            rival, series, guess, 32, problem.generator(Stream.START, 1)
+        )
         return float((found.log_likelihood - theirs.log_likelihood).nansum())
     head = seen.head(len(found.mean))
-    return lead_over_kalman(
-        found, linear_posterior(parameters.linear_start(), head.in_float64()), head
-    )
+    return lead_over_kalman(found, linear_posterior(model.linear_start(), head.in_float64()), head)
 
 
 # The first m is poor, and a filter that trusts it too much is lost.
 FIRST_FIELD_Q = 0.15
 
 
-def begin_field(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+def begin_field(blank: Model, problem: Problem) -> tuple[Model, Chain]:
     series, generator = problem.series, problem.generator(Stream.START)
     path, forms = interpolated(series), blank.forms
     sites, identity = path.shape[1], eye(path)
@@ -255,38 +238,31 @@ def begin_field(blank: Parameters, problem: Problem) -> tuple[Parameters, Chain]
     level = bends.mean().nan_to_num(1.0).clamp(1e-6, 1)
     Q, R = forms.Q.estimate(FIRST_FIELD_Q * level * identity), forms.R.estimate(level * identity)
     persistence = pad(identity, (0, series.covariates.shape[1] + 1))
-    parameters = replace(blank, Q=Q, R=R, linear=LinearModel(persistence, Q, R))
-    parameters = parameters.restarted(persistence, generator)
-    if parameters.dynamics.learns:
+    model = blank.but(Q=Q, R=R, linear=LinearModel(persistence, Q, R))
+    model = model.restarted(persistence, generator)
+    if model.dynamics.learns:
         catalog = true_catalog(problem, generator) or problem.catalog(path[None], generator, 0, 1)
-        parameters = parameters.refitted(catalog, series)
-    return parameters, Chain(0, 1, path.view(1, -1, sites), None)
+        model = model.refitted(catalog, series)
+    return model, Chain(0, 1, path.view(1, -1, sites), None)
 
 
-def begin_warm(present: Parameters, problem: Problem) -> tuple[Parameters, Chain]:
+def begin_warm(present: Model, problem: Problem) -> tuple[Model, Chain]:
     """The order, the seasons and the units stay as they are."""
-    parameters, series = replace(present, uncertainty=None), problem.series
-    if (var := parameters.var) is not None:
-        origins, _ = places_in_time(parameters, series, list(problem.origins))
-        end = origins[-1] + len(series) - int(series.starts.nonzero()[-1])
-        parameters = replace(parameters, var=var.but(origins=origins, end=end))
-    problem, generator = problem.laid_out(parameters.var), problem.generator(Stream.START)
-    shown = conditioned(parameters, problem.series, generator, drawn=True)
-    sweep, weights = burnt_in(parameters, problem.smoother, shown, generator)
-    memory = parameters.order
-    if var is None and parameters.locality is None:
-        memory = mixing_time(parameters, series if parameters.decoder is None else shown)
-    parameters.dynamics.go_on()
-    own = parameters.dynamics
-    if var is None and isinstance(own, ResidualDynamics) and own.strength < 1:
-        # The last fit cut the correction back. These data may support more of it.
-        whole = own.weakened(1.0, parameters.linear.coefficients)
-        catalog = problem.catalog(sweep.paths, generator, 0, memory)
-        parameters = replace(parameters, dynamics=whole).refitted(catalog, series)
-    return parameters, Chain(0, memory, sweep.paths[:1], weights, sweep.mode, shown.drift)
+    model, series = present.but(uncertainty=CERTAIN), problem.series
+    origins, _ = places_in_time(model, series, list(problem.origins))
+    end = origins[-1] + len(series) - int(series.starts.nonzero()[-1])
+    model = model.but(baseline=model.trend.baseline.but(origins=origins, end=end))
+    problem, generator = problem.laid_out(model), problem.generator(Stream.START)
+    shown = conditioned(model, problem.series, generator, drawn=True)
+    sweep, weights = burnt_in(model, problem.smoother, shown, generator)
+    memory = model.transition.mixing_time(model, shown)
+    model.dynamics.go_on()
+    catalog = problem.catalog(sweep.paths, generator, 0, memory)
+    model = model.but(transition=model.transition.reopened(model, catalog, series))
+    return model, Chain(0, memory, sweep.paths[:1], weights, sweep.mode, shown.drift)
 
 
-def needs_distillation(blank: Parameters, problem: Problem) -> bool:
+def needs_distillation(blank: Model, problem: Problem) -> bool:
     config = problem.config
     plain = config.first_order and config.catalog == "smoothed" and config.start_iterations is None
     values = int(problem.series.observed.sum())
@@ -313,23 +289,27 @@ DISTILLED_ERROR, DISTILLING_ROUNDS = 0.05, 3
 
 
 def distilled(
-    blank: Parameters, problem: Problem, teacher: Parameters, chain: Chain, trial: Problem
-) -> Parameters:
+    blank: Model, problem: Problem, teacher: Model, chain: Chain, trial: Problem
+) -> Model:
     """Put the blank's dynamics in the place of a teacher, which was fitted on `trial`."""
-    generator, series, linear = problem.generator(Stream.START, 5), problem.series, teacher.linear
+    generator, series, linear = (
+        problem.generator(Stream.START, 5),
+        problem.series,
+        teacher.transition.linear,
+    )
     uneven, reach = trial.series is not series, teacher.R.diag().sqrt() / 2
-    if teacher.decoder is not None:
+    if problem.config.decoder is not None:
         problem, trial = (part.conditioned(teacher, chain) for part in (problem, trial))
-        blank, reach = replace(blank, forms=blank.smoothed_forms), chain.pool.var(0).mean(0).sqrt()
+        blank, reach = blank.but(R_form=blank.shown_forms.R), chain.pool.var(0).mean(0).sqrt()
     if uneven:
         linear = fit_linear_start(blank, problem, None)[0].to(series.values)
-    parameters = replace(teacher, dynamics=blank.dynamics, linear=linear)
-    parameters = parameters.restarted(linear.coefficients, generator)
+    model = teacher.but(dynamics=blank.dynamics, linear=linear)
+    model = model.restarted(linear.coefficients, generator)
     # A module that has been trained before may already know as much.
-    ours = score(parameters, problem, chain.following, chain.memory)
+    ours = score(model, problem, chain.following, chain.memory)
     theirs = score(teacher, trial, chain.following, chain.memory)
     if not beats(theirs, ours):
-        return parameters
+        return model
     times = (~series.unpaired).nonzero()[:, 0]
     draws = torch.randint(2**30, (2, DISTILLED_ROWS), generator=generator, device=times.device)
     times = times[draws[0] % len(times)]
@@ -345,9 +325,9 @@ def distilled(
     questions = examples.head(SCORED_STEPS)
     for number in range(DISTILLING_ROUNDS):
         catalog = replace(problem, series=examples).catalog(paths, generator, number, 1)
-        parameters = parameters.refitted(replace(catalog, exact=True), examples)
-        shocks = Shocks.under(parameters, questions, paths[:, :SCORED_STEPS], ~questions.starts)
+        model = model.refitted(replace(catalog, exact=True), examples)
+        shocks = Shocks.under(model, questions, paths[:, :SCORED_STEPS], ~questions.starts)
         misses = shocks.scaled[0, ~questions.starts].square().mean(0)
         if (misses / teacher.Q.diag()).mean() < DISTILLED_ERROR:
             break
-    return parameters
+    return model

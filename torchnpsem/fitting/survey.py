@@ -23,12 +23,12 @@ from torchnpsem.fitting.column_start import MOST_SURVEYED_STEPS, SURVEYED_STRETC
 from torchnpsem.fitting.peaks import STEPS_IN_A_DAY, Sample, asked_for, find_seasons, lagged
 from torchnpsem.fitting.problem import Problem, Stream
 from torchnpsem.fitting.scoring import lead_over_kalman, under_linear_start
-from torchnpsem.inference.chain import filtered
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import host
-from torchnpsem.smoothers.filter_step import Filtered
 from torchnpsem.smoothers.linear import linear_posterior
 from torchnpsem.ssm.noise import FLOOR
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.rows import Filtered
+from torchnpsem.ssm.tails import GAUSSIAN
 from torchnpsem.ssm.terms import LAG_EDGES, Terms
 
 
@@ -146,7 +146,7 @@ NEARLY_LINEAR = 0.05
 
 
 def needs_lags(
-    parameters: Parameters,
+    model: Model,
     head: Problem,
     found: Survey,
     order: int,
@@ -154,18 +154,18 @@ def needs_lags(
 ) -> bool:
     """`columns_gain` fits the columns' own models, which have only linear lags, and tries them."""
     sample, terms = found.whole.rows(np.arange(len(head.series))), found.terms
-    series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(parameters.Q.device))
-    space = replace(parameters.bind(series, 1, leave_out=True), tails=None)
-    linear = linear_posterior(parameters.linear_start(), series.in_float64())
+    series = head.series.without(torch.from_numpy(np.isnan(sample.values)).to(model.Q.device))
+    space = replace(model.bind(series, 1, leave_out=True), tails=GAUSSIAN)
+    linear = linear_posterior(model.linear_start(), series.in_float64())
     guess, generator = linear.mean.to(series.values), head.generator(Stream.PILOT)
-    result = filtered(space, series, guess, 0, generator, len(series))
+    result = model.transition.glance(space, series, guess, 0, generator, len(series))
     lead, values = lead_over_kalman(result, linear, series), int(series.observed.sum())
     if terms.frequencies and lead < NEARLY_LINEAR * values:
         return True  # The peaks have already held their own against a linear model.
     better = result
     if lead <= 0:
-        better = filtered(
-            under_linear_start(space, parameters, series), series, guess, 0, generator, len(series)
+        better = model.transition.glance(
+            under_linear_start(model, series), series, guess, 0, generator, len(series)
         )
     last, covariates = host(better.mean), host(series.covariates)
     errors = sample.values - host(better.expected)
@@ -182,7 +182,7 @@ def needs_lags(
     columns = zip(host(result.surprise).T, sample.values.T, strict=True)
     # At the floor of the variances, what varies is only rounding.
     varies = head.config.volatile and bool(
-        (parameters.Q.diagonal() + parameters.R.diagonal()).min() > 10 * FLOOR
+        (model.Q.diagonal() + model.R.diagonal()).min() > 10 * FLOOR
     )
     volatile = sum(_gain_of_volatility(*pair) for pair in columns) if varies else 0.0
     if max(np.sum(gains, 0).max(), shared, volatile) > max(LEAST_LAG_GAIN, allowed):
@@ -191,7 +191,7 @@ def needs_lags(
         return False
     if lead < NEARLY_LINEAR * values:
         return columns_gain()
-    return any(m.low.piled or m.high.piled for m, _ in first_measures(parameters, head))
+    return any(m.low.piled or m.high.piled for m, _ in first_measures(model, head))
 
 
 # In standard deviations. A few wild errors must not decide the test.

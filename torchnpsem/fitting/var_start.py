@@ -18,30 +18,31 @@ from torchnpsem.dynamics.neural import estimator_with_lags
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
-from torchnpsem.fitting.m_step import Shocks, with_Q_from
 from torchnpsem.fitting.peaks import (
     CLOSE_SHARE,
     LONGEST_RECALLED_PERIOD,
     USUAL_ORDER,
     WIDEST_HISTORY,
 )
-from torchnpsem.fitting.problem import RECENT_LAGS, Chain, Problem, Stream, trusted_steps
+from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.run import GLANCED_STEPS
 from torchnpsem.fitting.start import SPIKE_EM_STEPS, fit_linear_start, true_catalog
 from torchnpsem.fitting.survey import FEWEST_TESTED_ROWS, Survey, survey
-from torchnpsem.inference.chain import draw_weights, linear_mode, linear_part, nonlinear_mode
-from torchnpsem.inference.conditioning import Conditioning
-from torchnpsem.inference.phases import state_guess
+from torchnpsem.model.lags import RECENT_LAGS, trusted_steps, var_of
+from torchnpsem.model.model import Model
+from torchnpsem.model.noise import Shocks
+from torchnpsem.model.phases import state_guess
 from torchnpsem.runtime import eye, host
 from torchnpsem.sampling import host_generator
-from torchnpsem.smoothers.gauss_newton import GaussNewton, is_far_from_linear, sample_size
+from torchnpsem.smoothers.chain import nonlinear_mode
+from torchnpsem.smoothers.gauss_newton import GaussNewton, sample_size
 from torchnpsem.smoothers.linear import smooth_linearly
+from torchnpsem.ssm.baseline import Baseline
 from torchnpsem.ssm.dynamics import over_histories
 from torchnpsem.ssm.noise import forms_for, noise_variances
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.ssm.transition import LinearModel
-from torchnpsem.ssm.var import VAR, laid_out
+from torchnpsem.ssm.var import VAR
 
 # However many the columns, the networks see so many lags of each.
 FEWEST_RECENT_LAGS = 3
@@ -51,7 +52,7 @@ WHITENING_FLOOR = 0.01
 FEW_LAGS, FEW_INPUTS, FEW_COVARIATES, FEW_FLOOR = 4, 4, 2, 10.0
 
 
-def with_inputs(var: VAR, series: Series, path: Tensor, kind: str) -> VAR:
+def with_inputs(var: VAR, baseline: Baseline, series: Series, path: Tensor, kind: str) -> VAR:
     """Set the projections for a kind of `Dynamics.history`, scaled on a typical `path`."""
     order, size, like = var.order, len(var.weights), var.weights
     if kind in ("none", "own"):
@@ -67,9 +68,9 @@ def with_inputs(var: VAR, series: Series, path: Tensor, kind: str) -> VAR:
     windows = {n for n in (order // 2, order) if n > recent and kind == "many"}
     means = [blocks[:, order - n : order].mean(1) for n in sorted(windows)]
     pool = torch.cat([whole[:, (order - recent) * size :], *means], 1)
-    picks = _picks(var, series, kind)
+    picks = _picks(baseline, series, kind)
     plain = var.but(pool=pool, centre=like.new_zeros(pool.shape[1]), picks=picks)
-    rows = over_histories(path, plain.projection) + plain.forcing(series).shifts
+    rows = over_histories(path, plain.projection) + plain.forcing(baseline, series).shifts
     rows = rows[series.scored].cpu().double()
     spreads, axes = torch.linalg.eigh(torch.cov(rows.T, correction=0))
     # Whitened only in part: the faintest directions are mostly noise.
@@ -86,17 +87,17 @@ def with_inputs(var: VAR, series: Series, path: Tensor, kind: str) -> VAR:
 SEEN_PHASES = 2
 
 
-def _picks(var: VAR, series: Series, kind: str) -> Tensor:
+def _picks(baseline: Baseline, series: Series, kind: str) -> Tensor:
     """The covariates now and of late, the strongest phases, and the baseline's swing."""
     assert series.terms is not None
-    terms, every = var.terms, eye(var.baseline, len(var.baseline))
+    terms, every = baseline.terms, eye(baseline.weights, len(baseline.weights))
     lags = every[:, 1 : terms.direct.stop].unflatten(1, (len(terms.knots), terms.lags))
     if kind == "few":
         return lags[:, :FEW_COVARIATES, 0]
     spans = [slice(a, b) for a, b in ((3, 7), (7, 10), (10, 13)) if a < terms.lags]
     picks = [lags[..., :3].flatten(1), *(lags[..., span].mean(2) for span in spans)]
     picks.append(every[:, terms.waves][:, : 2 * SEEN_PHASES])
-    swing = var.baseline.clone()
+    swing = baseline.weights.clone()
     swing[0], swing[terms.trend] = 0, 0
     spread = (series.terms @ swing).std(0)
     return torch.cat([*picks, (swing / spread.clamp_min(1e-6))[:, spread > 1e-3]], 1)
@@ -105,7 +106,7 @@ def _picks(var: VAR, series: Series, kind: str) -> Tensor:
 class LagStart:
     """Making one surveys the series, which is cheap. `begun` does the rest."""
 
-    def __init__(self, blank: Parameters, problem: Problem) -> None:
+    def __init__(self, blank: Model, problem: Problem) -> None:
         config, self.blank, self.problem = problem.config, blank, problem
         hard = config.student or config.H is not None
         self.rough, self.cleaned = fit_linear_start(blank, problem, SPIKE_EM_STEPS if hard else 0)
@@ -122,9 +123,9 @@ class LagStart:
         return bare and self.problem.series.measured is None
 
     @property
-    def _first(self) -> Parameters:
+    def _first(self) -> Model:
         forms = forms_for(self.problem.config, self.blank.encoder, self.cleaned.known_R, True)
-        return replace(self.blank, linear=self.rough.to(self.blank.Q), forms=forms)
+        return self.blank.but(linear=self.rough.to(self.blank.Q), Q_form=forms.Q, R_form=forms.R)
 
     @cached_property
     def groundwork(self) -> Groundwork:
@@ -135,7 +136,7 @@ class LagStart:
         blank, config = self.blank, problem.config
         if stand_in and blank.dynamics.own_code:
             config = replace(config, left_out=(*config.left_out, "dynamics"))
-            blank, problem = replace(blank, dynamics=AnchoredLLR()), replace(problem, config=config)
+            blank, problem = blank.but(dynamics=AnchoredLLR()), replace(problem, config=config)
         return self if problem is self.problem else LagStart(blank, problem)
 
     def steady(self) -> "LagStart | None":
@@ -147,7 +148,7 @@ class LagStart:
         vars(other).pop("groundwork", None)
         return None if (plain.drifts, plain.volatile) == (config.drifts, config.volatile) else other
 
-    def begun(self, few_lags: bool = False) -> tuple[Parameters, Chain]:
+    def begun(self, few_lags: bool = False) -> tuple[Model, Chain]:
         blank, problem, cleaned = self.blank, self.problem, self.cleaned
         first = self._first
         order = min(self.order, FEW_LAGS) if few_lags else self.order
@@ -163,24 +164,24 @@ CURVED_SHARE, NOISY_SHARE = 0.7, 0.15
 LEAST_NOISE = 1e-3
 
 
-def is_curved(parameters: Parameters, chain: Chain, problem: Problem, noisy: bool = False) -> bool:
+def is_curved(model: Model, chain: Chain, problem: Problem, noisy: bool = False) -> bool:
     """Whether the networks take much off the linear model's Q; if `noisy`, under a large R too."""
-    var, R = parameters.var, parameters.R.diagonal()
-    if var is None or problem.config.H is not None:
+    R = model.R.diagonal()
+    if problem.config.H is not None:
         return False
-    if noisy and (var.terms.knots or len(R) >= FEW_INPUTS):
+    if noisy and (model.trend.baseline.terms.knots or len(R) >= FEW_INPUTS):
         return False
-    steps = replace(problem.series, pace=None), chain.pool, problem.trusted(parameters)
+    steps = replace(problem.series, pace=None), chain.pool, model.transition.trusted(problem.series)
     Q, linear = (
-        with_Q_from(option, Shocks.under(option, *steps)).Q.diagonal()
-        for option in (parameters, linear_part(parameters))
+        option.with_Q_from(Shocks.under(option, *steps)).Q.diagonal()
+        for option in (model, model.linear_part())
     )
     loud = not noisy or ((NOISY_SHARE * Q).clamp_min(LEAST_NOISE) < R).all()
     return bool(loud and (CURVED_SHARE * linear > Q).all())
 
 
 def _stand_ins(
-    blank: Parameters, rough: LinearModel, cleaned: Series, problem: Problem
+    blank: Model, rough: LinearModel, cleaned: Series, problem: Problem
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return values (T, d) that stand for the state, and their noise variances if known."""
     if problem.config.H is not None:
@@ -227,21 +228,17 @@ LEAST_SAMPLE_SIZE = 0.5
 
 
 def _with_correction(
-    linear: Parameters, blank: Parameters, problem: Problem, cleaned: Series
-) -> tuple[Parameters, Chain]:
+    linear: Model, blank: Model, problem: Problem, cleaned: Series
+) -> tuple[Model, Chain]:
     """Begin the dynamics on the linear model's residual; or in its place, if they are all of m."""
-    assert linear.var is not None
     config, generator = problem.config, problem.generator(Stream.START, 3)
-    dynamics = estimator_with_lags(config, blank.dynamics)
-    problem, var = problem.laid_out(linear.var), linear.var
-    series, seen = problem.series, laid_out(cleaned, var.terms, var.order, var.origins)
-    conditioning, rng = None, None
-    if linear.conditions:
-        rng = host_generator(generator)
-        conditioning = Conditioning.of(linear, series, rng=rng)
-        series = conditioning.series
+    dynamics, baseline = estimator_with_lags(config, blank.dynamics), linear.trend.baseline
+    problem, var = problem.laid_out(linear), var_of(linear)
+    given = linear.condition(problem.series, generator=generator)
+    series, seen = given.series, linear.laid_out(cleaned, baseline.origins)
+    if given.passes:
         problem, seen = replace(problem, series=series), series.without(~seen.observed)
-    path = linear_mode(linear, seen, generator)
+    path = linear.linear_path(seen, generator)
     own_network = dynamics is not blank.dynamics
     # Where hardly any two steps in a row are seen, no value can judge what a correction does.
     steps = seen.observed.any(1)
@@ -249,51 +246,49 @@ def _with_correction(
         "dynamics" in config.left_out and (steps[1:] & steps[:-1]).sum() < CLOSE_SHARE * steps.sum()
     )
     corrects = dynamics.history != "none" and not coarse
-    if linear.conditions and corrects:
+    if given.passes and corrects:
         # Much of what the lags take for volatility may be the correction's to explain.
         series, seen = replace(series, pace=None), replace(seen, pace=None)
         problem = replace(problem, series=series)
-    volatile = any(column.volatility.of_Q for column in linear.columns)
-    varies = own_network and not (volatile or (conditioning and conditioning.is_vague))
-    var = with_inputs(var, series, path, dynamics.history).but(
+    volatile = any(own.of_Q for own in linear.noise.volatilities)
+    varies = own_network and not (volatile or given.is_vague)
+    var = with_inputs(var, baseline, series, path, dynamics.history).but(
         strength=float(corrects),
         own_network=own_network,
         varies=corrects and varies and ("Q" in config.left_out or config.local_Q),
     )
-    parameters = replace(linear, dynamics=dynamics, var=var)
-    if parameters.local_noise is not None:
-        local_noise = parameters.local_noise.shallow_copy()
-        local_noise.reset(path, series.covariates, generator)
-        parameters = replace(parameters, local_noise=local_noise)
-    forcing, start_weights = var.forcing(series), linear.linear.coefficients
+    model = linear.but(
+        dynamics=dynamics, var=var, noise=linear.noise.begun(path, series.covariates, generator)
+    )
+    forcing, start_weights = var.forcing(baseline, series), linear.transition.linear.coefficients
     if var.pool.numel():
         start_weights = path.new_zeros(
             path.shape[1], forcing.shifts.shape[1] + forcing.known.shape[1] + 1
         )
-    parameters = parameters.restarted(start_weights, generator)
+    model = model.restarted(start_weights, generator)
     if dynamics.learns and corrects:
         points = (
-            seen
-            if not (conditioning and rng)
-            else replace(seen, values=conditioning.as_points(rng).values)
+            replace(seen, values=given.as_points(host_generator(generator)).values)
+            if given.passes
+            else seen
         )
-        parameters = _first_refit(parameters, problem, points, path, generator)
-    space = parameters.bind(series, var.order, leave_out=True)
+        model = _first_refit(model, problem, points, path, generator)
+    space = model.bind(series, var.order, leave_out=True)
     if var.strength:
-        path = linear_mode(parameters, seen, generator)
+        path = model.linear_path(seen, generator)
     sweep = nonlinear_mode(space, series.without(~seen.observed), path, generator)
     check_finite(sweep.finite)
-    weights, _ = draw_weights(space, series, sweep.paths[0], generator)
+    weights, _ = space.draw_weights(series, sweep.paths[0], generator)
     gaussian = isinstance(problem.smoother, GaussNewton)
     # Networks that explain little are mostly dropped in the end, and particles cost ten times more.
-    bends = var.strength and (not own_network or is_far_from_linear(space))
+    bends = var.strength and (not own_network or space.is_far_from_linear)
     if "smoother" in config.left_out and bends and var.order <= PARTICLE_ORDER:
         head = replace(series, weights=weights).head(GLANCED_STEPS)
         share = sample_size(space, head, sweep.following[: len(head)], generator)
         gaussian = share > LEAST_SAMPLE_SIZE
-        parameters = replace(parameters, var=var.but(needs_particles=not gaussian))
+        model = model.but(var=var.but(needs_particles=not gaussian))
     mode = sweep.mode if gaussian else None
-    return parameters, Chain(0, var.order, sweep.paths, weights, mode, series.drift)
+    return model, Chain(0, var.order, sweep.paths, weights, mode, series.drift)
 
 
 # R may take at most this share of the error of predicting an observation.
@@ -301,23 +296,23 @@ RESET_SHARE = 0.5
 
 
 def _first_refit(
-    parameters: Parameters, problem: Problem, seen: Series, path: Tensor, generator: torch.Generator
-) -> Parameters:
+    model: Model, problem: Problem, seen: Series, path: Tensor, generator: torch.Generator
+) -> Model:
     """Learn from the observations themselves: the linear model takes nonlinearity for noise."""
     direct = problem.config.H is None
     paths = (seen.values.where(seen.observed, path) if direct else path).unsqueeze(0)
     truth = true_catalog(problem, generator)
     paths = paths if truth is None else truth.paths
-    usable = trusted_steps(seen, parameters.order)
-    catalog = replace(problem.catalog(paths, generator, 0, parameters.order), usable=usable)
-    parameters = parameters.refitted(catalog, problem.series)
-    shocks = Shocks.under(parameters, problem.series, paths, usable)
+    usable = trusted_steps(seen, model.order)
+    catalog = replace(problem.catalog(paths, generator, 0, model.order), usable=usable)
+    model = model.refitted(catalog, problem.series)
+    shocks = Shocks.under(model, problem.series, paths, usable)
     check_finite(shocks.scaled.sum().isfinite())
-    parameters = with_Q_from(parameters, shocks)
+    model = model.with_Q_from(shocks)
     if not direct:
-        return parameters
+        return model
     # R cannot exceed the error of predicting an observation.
     scales = (shocks.errors / shocks.scaled)[0].nanmedian(0).values.nan_to_num(1.0)
-    usual, variances = parameters.Q.diagonal() * scales.square(), parameters.R.diagonal()
+    usual, variances = model.Q.diagonal() * scales.square(), model.R.diagonal()
     factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
-    return replace(parameters, R=parameters.forms.R.estimate(parameters.R * factors.outer(factors)))
+    return model.but(R=model.forms.R.estimate(model.R * factors.outer(factors)))

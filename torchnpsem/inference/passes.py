@@ -16,13 +16,13 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
-from torchnpsem.inference.law import PathSummary
 from torchnpsem.kernels import give_up, kernel_module
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import repeats, side_by_side
 from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.fused import Kernel, kernel_for, steps_of
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.smoothers.fused import Kernel, kernel_for, kernel_steps
+from torchnpsem.ssm.law import MOST_KEPT_VALUES, PathSummary
 from torchnpsem.ssm.statespace import StateSpace
 
 KERNEL = "cpu_passes"
@@ -47,13 +47,16 @@ LONG_SERIES_PASSES = 4
 
 
 def smooth_by_passes(
-    parameters: Parameters, series: Series, sweeps: int | None, generator: torch.Generator
+    model: Model, series: Series, sweeps: int | None, generator: torch.Generator
 ) -> PathSummary | None:
     """Return None where the chain must serve. `sweeps` buys the particles and paths of so many."""
-    if parameters.tails is not None or series.values.device.type != "cpu":
+    if (
+        model.trend.drifts
+        or not model.observation.tails.is_gaussian
+        or series.values.device.type != "cpu"
+    ):
         return None
-    drawn = parameters.draws(series, 1)
-    draws = 0 if parameters.uncertainty is None else len(parameters.uncertainty)
+    drawn, draws = model.draws(series, 1), len(model.uncertainty)
     space = next(drawn)
     if isinstance(kernel_for(space, series, 1), str):
         return None
@@ -108,10 +111,6 @@ def _until_agreed(
     return []
 
 
-# 160 MB of samples in float64.
-MOST_KEPT_VALUES = 20_000_000
-
-
 def _run(
     spaces: Iterator[StateSpace],
     series: Series,
@@ -130,7 +129,8 @@ def _run(
     samples = series.values.new_empty(paths, *shape).tensor_split(count)
     seeds = host_generator(generator).integers(2**31, size=count).tolist()
     bound = [
-        (kernel_for(space, series, 1), steps_of(space, series)) for space in islice(spaces, count)
+        (kernel_for(space, series, 1), kernel_steps(space, series))
+        for space in islice(spaces, count)
     ]
     failed = Event()
 

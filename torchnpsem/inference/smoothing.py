@@ -13,50 +13,38 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
-from torchnpsem.inference.chain import (
-    draw_weights,
-    linear_mode,
-    mixing_doubts,
-    mixing_time,
-    nonlinear_mode,
-    refined,
-    run_sweep,
-    spanning_gaps,
-    starting_path,
-)
-from torchnpsem.inference.law import PathSummary
 from torchnpsem.inference.passes import (
     EXPENSIVE_THRIFT,
     FEWEST_SWEEPS,
     LONG_SERIES,
     LONG_SERIES_THRIFT,
-    MOST_KEPT_VALUES,
 )
+from torchnpsem.model.conditioning import Conditioning, settled
+from torchnpsem.model.model import Model
+from torchnpsem.model.uncertainty import DRAWS
 from torchnpsem.runtime import precise, repeats, threads_for
 from torchnpsem.smoothers.base import Smoother, Sweep
-from torchnpsem.smoothers.enks import run_ensemble
+from torchnpsem.smoothers.chain import (
+    mixing_doubts,
+    run_sweep,
+    spanning_gaps,
+)
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.smoothers.linear import interpolated, linearised, without_far_values, without_spikes
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.ssm.law import MOST_KEPT_VALUES, PathSummary
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 # With this many independent paths, sampling adds a sixth of a percent to the error of the mean.
 ENOUGH_PATHS = 320
 # A GPU sweeps so many steps in the time of a few, so a short series gets several chains at once.
 SIDE_BY_SIDE_STEPS, MOST_CHAINS = 12_000, 16
-# With lags
 # A sweep gives exact moments under one draw of the fit; these samples only shape the band.
 NEWTON_PATHS = 32
-# One sweep for each draw. A nonlinear sweep costs ten times as much, so it takes half the draws.
-NEWTON_SWEEPS = 16
-# Latent weights need a chain, though a short one: a spike is found within a few sweeps.
-NEWTON_BURN_IN = 4
 # Each sweep is a whole ensemble, and their mean is better than one alone.
 FIELD_SWEEPS = 3
 
 
-def smooth(
-    parameters: Parameters,
+def smooth_by_chain(
+    model: Model,
     smoother: Smoother,
     series: Series,
     sweeps: int | None,
@@ -67,25 +55,24 @@ def smooth(
 
     With lags, a `mode` that is at hand spares the search for one.
     """
-    expensive = parameters.dynamics.expensive
+    expensive = model.dynamics.expensive
     stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
     long, chains = len(series) > LONG_SERIES, 1
-    with threads_for(len(series), expensive or bool(parameters.locality)):
-        if mode is None or parameters.var is None:
-            space, path = prepare(parameters, series, generator)
+    with threads_for(len(series), model.transition.is_costly):
+        if mode is None or not model.transition.lead:
+            space, path = model.prepare(series, generator)
         else:
-            space, path = parameters.bind(series, parameters.order), mode
+            space, path = model.bind(series, model.order), mode
         if isinstance(smoother, GaussNewton):
             smoother = GaussNewton(
                 2 if long else NEWTON_PATHS,
                 smoother.reroutes,
                 exact=True,
             )
-            burn_in = 0 if space.tails is None else NEWTON_BURN_IN
-            cheap = space.is_linear and not long
-            if space.shares and not burn_in:
-                sweeps = sweeps or 1
-            sweeps = sweeps or (NEWTON_SWEEPS if cheap or burn_in else NEWTON_SWEEPS // 2)
+            # A sweep under a nonlinear m costs ten times as much, so it takes half the draws.
+            burn_in, usual = space.tails.burn_in, model.transition.newton_sweeps
+            usual = DRAWS if burn_in else usual if space.is_linear and not long else -(-usual // 2)
+            sweeps = sweeps or usual
         elif smoother.locality is not None:
             burn_in, sweeps = 0, sweeps or FIELD_SWEEPS
         else:
@@ -93,10 +80,10 @@ def smooth(
                 chains = min(max(SIDE_BY_SIDE_STEPS // len(series), 1), MOST_CHAINS)
                 series, path = Series.join([series] * chains), path.repeat(chains, 1)
             thrift = LONG_SERIES_THRIFT if long else EXPENSIVE_THRIFT if expensive else 1
-            thrift *= 1 if space.lagged is None and space.emission is None else LONG_SERIES_THRIFT
+            thrift *= LONG_SERIES_THRIFT if space.is_slow else 1
             sweeps = sweeps or max(smoother.default_sweeps // thrift, FEWEST_SWEEPS)
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
-        spaces = parameters.draws(series, space.memory, -burn_in)
+        spaces = model.draws(series, space.memory, -burn_in)
         enough = ENOUGH_PATHS / chains if stop_early else None
         summary = sample_posterior(
             smoother, spaces, series, path, burn_in, sweeps, generator, enough
@@ -122,49 +109,18 @@ def _pooled(summary: PathSummary, chains: int) -> PathSummary:
     )
 
 
-# A round hides only the worst of adjacent spikes, and runs of more than three are rare.
-SPIKE_ROUNDS = 3
-
-
-def prepare(
-    parameters: Parameters, series: Series, generator: torch.Generator
-) -> tuple[StateSpace, Tensor]:
-    """Bind the parameters to new data, and find a path for a chain or a filter to start on."""
-    if parameters.locality is not None:
-        space = parameters.bind(series, 1)
-        guess = interpolated(series)
-        return space, run_ensemble(space, series, guess, parameters.locality, 0, generator)[1].mean
-    if parameters.shares:
-        seen = series if parameters.tails is None else without_far_values(series)
-        return parameters.bind(series, parameters.order), linear_mode(parameters, seen, generator)
-    linear = parameters.linear_start()
-    seen = linearised(series, parameters.standard_H(), len(linear.Q))
-    for _ in range(0 if parameters.tails is None else SPIKE_ROUNDS):
-        seen = without_spikes(linear, seen)
-    if parameters.var is not None:
-        space = parameters.bind(series, parameters.order)
-        path = linear_mode(parameters, seen, generator)
-        if not space.is_linear:
-            cleaned = series.without(~seen.observed)
-            path = nonlinear_mode(space, cleaned, path, generator).following
-        return space, path
-    path = starting_path(parameters, seen, generator)
-    space = parameters.bind(series, mixing_time(parameters, series))
-    return space, refined(space, series, path, generator) if parameters.hides_state else path
-
-
 def sweeps_on(
-    parameters: Parameters,
+    model: Model,
     smoother: Smoother,
     series: Series,
     generator: torch.Generator,
     leave_out: bool = False,
 ) -> Iterator[tuple[Sweep, Tensor | None]]:
     """Run a new chain under the estimates. Yield each sweep, and the weights it was drawn under."""
-    space, path = prepare(parameters, series, generator)
-    space, gap = parameters.bind(series, space.memory, leave_out), series.longest_gap()
+    space, path = model.prepare(series, generator)
+    space, gap = model.bind(series, space.memory, leave_out), series.longest_gap()
     for number in count():
-        weighed = replace(series, weights=draw_weights(space, series, path, generator)[0])
+        weighed = replace(series, weights=space.draw_weights(series, path, generator)[0])
         sweep = run_sweep(smoother, spanning_gaps(space, gap, number), weighed, path, generator)
         check_finite(sweep.finite)
         yield sweep, weighed.weights
@@ -172,18 +128,16 @@ def sweeps_on(
 
 
 def burnt_in(
-    parameters: Parameters,
+    model: Model,
     smoother: Smoother,
     series: Series,
     generator: torch.Generator,
     leave_out: bool = False,
 ) -> tuple[Sweep, Tensor | None]:
     """Return the first of `sweeps_on` that has forgotten where the chain began."""
-    skipped = smoother.burn_in // (EXPENSIVE_THRIFT if parameters.dynamics.expensive else 1)
-    skipped = max(skipped, 0 if parameters.tails is None else NEWTON_BURN_IN)
-    return next(
-        islice(sweeps_on(parameters, smoother, series, generator, leave_out), skipped, None)
-    )
+    skipped = smoother.burn_in // (EXPENSIVE_THRIFT if model.dynamics.expensive else 1)
+    skipped = max(skipped, model.observation.tails.burn_in)
+    return next(islice(sweeps_on(model, smoother, series, generator, leave_out), skipped, None))
 
 
 # A batch must outlast the chain's correlation, and a few are needed to see their scatter.
@@ -246,14 +200,14 @@ def sample_posterior(
     finite, kept, moments, done = path.sum().isfinite(), [], Moments(path), 0
     room = max(repeats(MOST_KEPT_VALUES) // path.numel(), 4)
     space = next(spaces)
-    weights, _ = draw_weights(space, series, path, generator)
+    weights, _ = space.draw_weights(series, path, generator)
     longest_gap = series.longest_gap()
     for done in range(1 - burn_in, sweeps + 1):
         spanning = spanning_gaps(space, longest_gap, done + burn_in)
         sweep = run_sweep(smoother, spanning, replace(series, weights=weights), path, generator)
         changed, path = (sweep.paths[0] != path).any(1), sweep.following
         space = next(spaces) if done < sweeps else space
-        weights, probability = draw_weights(space, series, sweep.paths[0], generator)
+        weights, probability = space.draw_weights(series, sweep.paths[0], generator)
         finite = finite & sweep.finite
         if done <= 0:
             moments = Moments(path) if done == 0 else moments
@@ -267,14 +221,32 @@ def sample_posterior(
         if enough and done % BATCH_SWEEPS == 0 and moments.end_batch() >= enough:
             break
     check_finite(finite)
-    probability = (
-        None if space.tails is None else (outlying / done).where(series.observed, torch.nan)
-    )
     crop = series.without_lead_in
     return PathSummary(
         crop(moments.mean()),
         crop(moments.variance()),
         crop(torch.cat(kept), 1),
-        None if probability is None else crop(probability),
+        None if weights is None else crop((outlying / done).where(series.observed, torch.nan)),
         float(replaced) / done,
+    )
+
+
+def summarised(
+    summary: PathSummary, given: Conditioning, generator: torch.Generator
+) -> PathSummary:
+    """Put the trend back on a summary of x, and add what it says of a measurement."""
+    model = given.model
+    with threads_for(len(given.bare)):
+        summary, drift = model.trend.decomposed(summary, given, generator)
+    return model.observation.summarised(model, summary, drift, given.series, generator)
+
+
+def smooth(
+    model: Model, smoother: Smoother, series: Series, sweeps: int | None, generator: torch.Generator
+) -> PathSummary:
+    with threads_for(len(series)):
+        given = settled(model, series, generator)
+        shown = model.observation.about_the_mode(model, given.series)
+    return summarised(
+        smooth_by_chain(model, smoother, shown, sweeps, generator, given.path), given, generator
     )

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchnpsem.data.encoding import column_names
 from torchnpsem.fitting.run import Run
-from torchnpsem.inference.chain import linear_part, one_step_errors
+from torchnpsem.model.model import Model
 from torchnpsem.monitoring.bands import draw_band
 from torchnpsem.monitoring.figures import (
     as_text,
@@ -28,7 +28,6 @@ from torchnpsem.monitoring.figures import (
     field_figure,
 )
 from torchnpsem.runtime import host
-from torchnpsem.ssm.parameters import Parameters
 
 MOST_COMPONENTS = 3
 SCATTERED_STEPS, SERIES_STEPS = 1000, 150
@@ -91,7 +90,7 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
     """`kept` holds the panels from one call to the next."""
     series, state, parameters = run.problem.series, run.state, run.parameters
     every_name = column_names(run.problem.config, parameters.encoder)[0]
-    names, lead = every_name[:MOST_COMPONENTS], parameters.order * (parameters.var is not None)
+    names, lead = every_name[:MOST_COMPONENTS], parameters.transition.lead
     # Begin where the data do, not in a leading gap.
     first = max(min(int(series.observed.any(1).byte().argmax()), len(series) - SERIES_STEPS), lead)
     steps = slice(first, first + SCATTERED_STEPS)
@@ -99,21 +98,21 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
     def shown(states: Tensor) -> np.ndarray:
         return host(parameters.encoder.states.restore(states))
 
-    def mapped(model: Parameters) -> np.ndarray:
+    def mapped(model: Model) -> np.ndarray:
         path = state.reference_path[first - lead : steps.stop]
-        errors = one_step_errors(model.bind(series, 1, leave_out=True), path, first - lead)
+        errors = model.bind(series, 1, leave_out=True).one_step_errors(path, first - lead)
         return shown((path - errors)[lead:])
 
     known = {}
     if run.problem.config.direct:
         known["observed"] = shown(series.gappy[steps])
-    if run.problem.truth is not None and parameters.decoder is None:
+    if run.problem.truth is not None and not parameters.observation.modules:
         known["truth"] = shown(run.problem.truth[steps])
     # Paths from the first half of the fit would widen the band with its early errors.
     paths = shown(state.pool[-max(state.iteration // 2, 1) :, steps])
     mean, spread, paired = paths.mean(0), paths.std(0), ~series.unpaired[steps][1:].cpu().numpy()
     # With lags the last value says little, so the linear prediction takes its place.
-    before = mapped(linear_part(parameters))[1:] if lead else paths[-1, :-1]
+    before = mapped(parameters.linear_part())[1:] if lead else paths[-1, :-1]
     before, catalog, learned = (
         part[paired].T for part in (before, paths[-1, 1:], mapped(parameters)[1:])
     )
@@ -143,11 +142,11 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
         "state/series": partial(kept[1].drawn, band),
     }
     mode = shown(state.following[steps])
-    if parameters.shares:
+    if parameters.transition.column_figures(parameters.Q):
         found["state/columns"] = partial(
             columns_figure, mode, abs(paths[-1] - mode), known["observed"], every_name
         )
-    elif parameters.locality is not None:
+    elif parameters.transition.locality:
         found["state/field"] = partial(
             field_figure, mode, spread, known["observed"], known.get("truth"), first
         )

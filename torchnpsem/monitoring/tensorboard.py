@@ -34,13 +34,13 @@ OPTIMIZER_SETTINGS = ("weight_decay", "momentum")
 def hyperparameters(run: Run) -> dict[str, Any]:
     """What was left to the data is shown as it came out, and what has no effect is left out."""
     parameters, settings = run.parameters, run.model.settings
-    dynamics, var = parameters.dynamics, parameters.var
+    dynamics = parameters.dynamics
     unused, own = ["learning_rate"], settings["dynamics"]["settings"]
     if dynamics.users_module is not None:
         unused += ["hidden", "folds", "lag"] if run.problem.unseen else ["hidden"]
     if isinstance(dynamics, ODEDynamics) and not dynamics.has_grid:
         unused.append("steps")
-    if var is not None and not var.strength and dynamics.history != "own":
+    if parameters.transition.lead and not parameters.strength and dynamics.history != "own":
         settings["dynamics"], own = "LinearDynamics", {}
     for name in unused:
         own.pop(name, None)
@@ -55,7 +55,7 @@ def hyperparameters(run: Run) -> dict[str, Any]:
         del settings["covariate_lags"]
     if "Q" in run.problem.config.left_out:
         settings["Q"] = parameters.forms.Q.kind
-    seasons = ", ".join(f"{period:.4g}" for period in var.seasons) if var else ""
+    seasons = ", ".join(f"{period:.4g}" for period in parameters.trend.baseline.seasons)
     return settings | {"order": parameters.order, "seasons": seasons or "none"} | run.options
 
 
@@ -63,11 +63,9 @@ def named_weights(run: Run) -> dict[str, Any]:
     """Return those that are trained. A user's go by the names that they have in their module."""
     dynamics = run.parameters.dynamics
     module = dynamics.given if dynamics.users_module is None else dynamics.users_module
-    decoder = run.parameters.decoder
-    named = [
-        *module.named_parameters(),
-        *(() if decoder is None else decoder.named_parameters("decoder")),
-    ]
+    named = [*module.named_parameters()]
+    for prefix, part in run.parameters.observation.modules.items():
+        named += part.named_parameters(prefix)
     return {name: part for name, part in named if part.requires_grad}
 
 
@@ -213,8 +211,7 @@ class TensorBoardLogger(Callback):
         return self.pictures_every > 0 and iteration % self.pictures_every == 0
 
     def _write_scalars(self, report: Report) -> None:
-        var = self.run.parameters.var
-        periods = [] if var is None else var.seasons
+        periods = self.run.parameters.trend.baseline.seasons
         scalars = {
             "rmse/one_step": report.rmse_one_step,
             "rmse/state": report.rmse_state,

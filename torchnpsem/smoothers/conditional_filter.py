@@ -18,7 +18,6 @@ from torch import Tensor
 from torchnpsem.data.series import Series
 from torchnpsem.runtime import cholesky, invert_lower, precise
 from torchnpsem.sampling import categorical, normal, pick, uniform
-from torchnpsem.ssm.decoder import missed
 from torchnpsem.ssm.dynamics import advanced
 from torchnpsem.ssm.noise import whiten, whiten_diagonal, whitened_equation
 from torchnpsem.ssm.statespace import StateSpace
@@ -44,9 +43,9 @@ class Proposal(ABC):
 
 
 def make_proposal(kind: str, model: StateSpace, window: Series, noise: Tensor) -> Proposal:
-    if model.emission is not None and not model.emission.is_gaussian(window.beyond):
-        return (Decoded if kind == "bootstrap" else Corrected)(model, window, noise)
-    if kind == "bootstrap" or model.H_function is not None or model.tails is not None:
+    if not model.sensor.is_exact(window):
+        return (CorrectedBootstrap if kind == "bootstrap" else Corrected)(model, window, noise)
+    if kind == "bootstrap" or not model.sensor.is_linear:
         return Bootstrap(model, window, noise)
     if model.diagonal_Q and model.diagonal_R and window.H is None:
         return AdaptedDiagonal(model, window, noise)
@@ -70,12 +69,10 @@ class Bootstrap(Proposal):
         return pick(means, ancestors) + noise
 
     def weigh(self, step: int, history: Tensor) -> Tensor:
-        window, tails, cloud = self.window, self.model.tails, history[..., -len(self.model.Q) :]
+        window, cloud = self.window, history[..., -len(self.model.Q) :]
         fitted = self.model.observe(cloud, None if window.H is None else window.H[step])
         squares = torch.bmm(window.values[step, :, None] - fitted, self.whitener[step]).square()
-        if tails is None:
-            return -0.5 * squares.sum(-1)
-        return (tails.log_ratio_to_peak(squares) * window.observed[step, :, None]).sum(-1)
+        return -0.5 * squares.sum(-1)
 
 
 class AdaptedDiagonal(Proposal):
@@ -164,17 +161,13 @@ class Corrected(Adapted):
         return _missed(self.model, self.window, step, history)
 
 
-class Decoded(Bootstrap):
+class CorrectedBootstrap(Bootstrap):
     def weigh(self, step: int, history: Tensor) -> Tensor:
         return super().weigh(step, history) + _missed(self.model, self.window, step, history)
 
 
 def _missed(model: StateSpace, window: Series, step: int, cloud: Tensor) -> Tensor:
-    assert model.emission is not None and window.H is not None and window.measured is not None
-    beyond = None if window.beyond is None else window.beyond[step]
-    given = window.values[step], window.H[step], window.measured[step], beyond
-    logs = missed(model.emission, cloud, *given)
-    return (logs - logs.amax(1, keepdim=True)).to(cloud) * window.observed[step, :, :1]
+    return relative(model.sensor.missed(cloud, window.rows(step)), cloud)
 
 
 def _condition(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
@@ -204,7 +197,7 @@ class FilterStep:
 
 
 class ConditionalFilter:
-    """A filter over the steps `times` (L, B). Given a reference path it is the conditional one."""
+    """A filter over the steps `times` (L, B). Its first particle stays on a reference path."""
 
     def __init__(
         self,
@@ -238,11 +231,15 @@ class ConditionalFilter:
         self.uniforms = even.to(uniforms).where(in_gap, uniforms)
         self.independent = uniforms
 
-    def run(self, history: Tensor, reference_path: Tensor | None = None) -> Iterator[FilterStep]:
-        """Advance histories (B, N, order d), keeping the first on `reference_path` (L, B, d)."""
+    def run(
+        self, history: Tensor, reference_path: Tensor, remembers: bool = False
+    ) -> Iterator[FilterStep]:
+        """Advance histories (B, N, order d), keeping the first on `reference_path` (L, B, d).
+
+        If it `remembers`, each particle takes its ancestors along.
+        """
         log_weights = None if self.proposal.looks_ahead else history.new_zeros(history.shape[:2])
-        remembers = self.model.lagged is not None
-        draws = self.independent if remembers and reference_path is not None else self.uniforms
+        draws = self.independent if remembers else self.uniforms
         steps = zip(self.times, self.starts, draws, strict=True)
         for step, (times, starts, uniforms) in enumerate(steps):
             # Resample: choose each particle's ancestor.
@@ -257,10 +254,9 @@ class ConditionalFilter:
             # Propagate.
             cloud = self.proposal.draw(step, means, scales, ancestors)
             # Replace one particle by the conditioning path.
-            if reference_path is not None:
-                cloud[:, 0] = reference_path[step]
-                if remembers:
-                    ancestors[:, 0] = 0
+            cloud[:, 0] = reference_path[step]
+            if remembers:
+                ancestors[:, 0] = 0
             history = advanced(pick(history, ancestors), cloud) if remembers else cloud
             # Weigh.
             log_weights = self.proposal.weigh(step, history)

@@ -4,6 +4,8 @@ Each column's own banded smoother is the preconditioner. Draws come from solving
 data. Paths are (S, d, T) here, in float64, so that a column's steps lie together.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,7 +16,7 @@ from torchnpsem.runtime import chunks, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.ssm.dynamics import histories
-from torchnpsem.ssm.factors import SharedTransition
+from torchnpsem.ssm.factors import FactorMap
 from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -28,8 +30,7 @@ class ConjugatePath:
     """The law of the change to `path` (T, d) under m's tangent there."""
 
     def __init__(self, model: StateSpace, series: Series, path: Tensor) -> None:
-        lagged = model.lagged
-        assert isinstance(lagged, SharedTransition)
+        lagged = cast(FactorMap, model.transition)
         var, past = lagged.var, histories(path, model.order)
         times = torch.arange(len(path), device=path.device)
         runs = chunks(len(path), 16 * past.shape[1], path.device)
@@ -159,8 +160,8 @@ def columns_mode(model: StateSpace, series: Series, path: Tensor) -> tuple[Conju
 def _costs(model: StateSpace, series: Series, paths: Tensor) -> Tensor:
     """Return each column's own share (S, d) of what paths cost."""
     means, scales = model.along(paths, series.starts)
-    assert isinstance(model.lagged, SharedTransition) and scales is not None
-    noise = model.lagged.var.noise(model.Q)
+    assert scales is not None
+    noise = cast(FactorMap, model.transition).var.noise(model.Q)
     shocks = noise.alone(precise((paths - means) / scales * ~series.starts.unsqueeze(1)))
     misses = model.residuals(series, paths).square() / noise_variances(series, model.R)
     return (shocks.square() / noise.own + precise(misses)).sum(1).nan_to_num(torch.inf)

@@ -28,6 +28,8 @@ from torchnpsem.smoothers.conditional_filter import ConditionalFilter, FilterSte
 from torchnpsem.smoothers.fused import fused_sweep
 from torchnpsem.smoothers.guided import sweep_with_lags
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.tails import GAUSSIAN
+from torchnpsem.ssm.var import LaggedMap
 
 
 class CPFBS(Smoother):
@@ -64,10 +66,10 @@ class CPFBS(Smoother):
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
         # Given the latent weights in `series`, the noise is Gaussian.
-        model = replace(model, tails=None)
+        model = replace(model, tails=GAUSSIAN)
         length = self.block_length or block_length_for(model.memory, model.gap)
         sizes = Sizes(self.particles, self.trajectories, self.proposal, length)
-        if model.lagged is not None:
+        if isinstance(model.transition, LaggedMap):
             return sweep_with_lags(sizes, model, series, reference_path, generator)
         return fused_sweep(reference_sweep, sizes, model, series, reference_path, generator)
 

@@ -4,58 +4,24 @@ A step predicts and then takes in a row. B sequences or windows advance together
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.runtime import chunks, precise
+from torchnpsem.sampling import uniform
 from torchnpsem.ssm.dynamics import ending_at
 from torchnpsem.ssm.noise import noise_matrices, noise_variances
+from torchnpsem.ssm.rows import Belief, Filtered, Row
 from torchnpsem.ssm.statespace import StateSpace
 
 
-class Belief(NamedTuple):
-    """What is known of the history: equally likely particles, or one Gaussian."""
-
-    histories: Tensor  # (B, N, order d)
-    covariance: Tensor | None  # (B, order d, order d), of a Gaussian
-
-
-class Row(NamedTuple):
-    """What one step shows."""
-
-    times: Tensor  # (B,): its place in the series that the model is bound to
-    starts: Tensor  # (B, 1, 1), bool
-    values: Tensor  # (B, p), zero where missing
-    observed: Tensor  # (B, p), ones and zeros
-    H: Tensor  # (B, p, d); unused where H is a function
-    R: Tensor  # (B, p, p); of many columns only the variances, (B, p)
-    # Under a decoder: the values as given, and what a pseudo-observation misses of a cloud's
-    # log-likelihood.
-    measured: Tensor | None = None
-    beyond: Tensor | None = None
-    correction: Callable[[Tensor], Tensor] | None = None
-
-
-class Filtered(NamedTuple):
-    """Of one step, with B first; or of a series, with T first."""
-
-    log_likelihood: Tensor  # (B,): log p(y_t | earlier y)
-    expected: Tensor  # (B, p): the mean of y_t given the earlier y
-    surprise: Tensor  # (B, p): y_t less that, in standard deviations
-    mean: Tensor  # (B, d): of x_t, given y_t too
-    variance: Tensor
-    measured_mean: Tensor  # (B, p): of a new measurement
-    measured_variance: Tensor
-    particles: Tensor  # (B, N, d); N is zero for a Gaussian
-    log_weights: Tensor  # (B, N), normalised
-
-
 class Filter(ABC):
+    full_R = True  # whether its rows hold R whole, and not only the variances
+
     @abstractmethod
     def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
         """Return a belief at histories (B, order d).
@@ -69,39 +35,35 @@ class Filter(ABC):
     ) -> tuple[Belief, Filtered]:
         """Predict, then take in the row. Any random numbers depend on the step's `number` alone."""
 
+    def cloud(
+        self, belief: Belief, space: StateSpace, count: int, generator: torch.Generator
+    ) -> Tensor:
+        """Draw equally likely histories (B, count, order d) from a belief."""
+        order = uniform((count,), space.Q, generator).argsort()
+        held = belief.histories
+        return held[:, order.to(held.device) * held.shape[1] // count]
+
 
 def untracked(space: StateSpace) -> AbstractContextManager[object]:
     """A step is mostly the overhead of its operations, which inference mode cuts by a third."""
     return nullcontext() if space.own_code else torch.inference_mode()
 
 
-def rows_of(space: StateSpace, series: Series, times: Tensor) -> Iterator[Row]:
+def rows_of(space: StateSpace, series: Series, times: Tensor, full_R: bool = True) -> Iterator[Row]:
     """Yield the rows at `times` (L, B). A time outside the series is an empty sequence."""
-    window, (width, size) = series.at(times), (len(space.R), len(space.Q))
-    H = precise(torch.eye(width, size).to(space.Q) if window.H is None else window.H)
-    if space.shares:
-        R = precise(noise_variances(window, space.R)).expand(*times.shape, -1)
-    elif window.weights is not None:
-        R = precise(noise_variances(window, space.R)).diag_embed()
-    else:
+    return rows_in(space, series.at(times), times.clamp(0, len(series) - 1), full_R)
+
+
+def rows_in(space: StateSpace, window: Series, times: Tensor, full_R: bool) -> Iterator[Row]:
+    """Do so for steps that are gathered already."""
+    H = precise(torch.eye(len(space.R), len(space.Q)).to(space.Q) if window.H is None else window.H)
+    if full_R and window.weights is None:
         R = noise_matrices(window, space.R).expand(*times.shape, -1, -1)
-    yield from map(
-        Row,
-        times.clamp(0, len(series) - 1),
-        window.starts[..., None, None],
-        precise(window.values),
-        precise(window.observed),
-        H.expand(*times.shape, -1, -1),
-        R,
-        *_as_given(space, window),
-    )
-
-
-def _as_given(space: StateSpace, window: Series) -> list[Tensor]:
-    if space.emission is None or window.measured is None or window.pivots is not None:
-        return []
-    measured = precise(window.measured).where(precise(window.observed) > 0, torch.nan)
-    return [measured] if window.beyond is None else [measured, window.beyond]
+    else:
+        R = precise(noise_variances(window, space.R)).expand(*times.shape, -1)
+        R = R.diag_embed() if full_R else R
+    parts = window.starts[..., None, None], precise(window.values), precise(window.observed)
+    return map(Row, times, *parts, H.expand(*times.shape, -1, -1), R, space.sensor.given(window))
 
 
 # Up to so many entries of all the steps' covariances, a round is mostly its operations' overhead.
@@ -121,7 +83,7 @@ def in_order(
         ahead = torch.arange(int(lengths[group][0]), device=firsts.device).unsqueeze(1)
         times = (firsts[group] + ahead).masked_fill(ahead >= lengths[group], -1)
         histories = space.Q.new_zeros(times.shape[1], space.order * len(space.Q))
-        parts.append(_run(runner, space, series, times, histories, keeps_particles))
+        parts.append(run_filter(runner, space, series, times, histories, keeps_particles)[1])
         places.append(times.T.flatten())
     rows = torch.cat(places).argsort()[-len(series) :]
     return Filtered(
@@ -151,7 +113,7 @@ def in_windows(
     length = warm_up * (1 if steps * width**2 <= MOST_IDLE_WORK else 3)
     firsts = torch.arange(0, steps, length, device=device)
     times = firsts + torch.arange(-warm_up, min(length, steps), device=device).unsqueeze(1)
-    found = _run(runner, space, series, times, ending_at(guess, times[0] - 1, space.order), False)
+    _, found = run_filter(runner, space, series, times, ending_at(guess, times[0] - 1, space.order))
     window = series.at(times)
     seen = window.observed.any(2).long()
     known = seen.cumsum(0) - seen + 2 * window.starts.cumsum(0)
@@ -162,26 +124,26 @@ def in_windows(
     return Filtered(*(part.flatten(0, 1)[:steps] for part in kept))
 
 
-def _run(
+def run_filter(
     runner: Filter,
     space: StateSpace,
     series: Series,
     times: Tensor,
     histories: Tensor,
-    keeps_particles: bool,
-) -> Filtered:
-    """Return the outcomes at `times` (L, B), column after column: (B L, ...)."""
+    keeps_particles: bool = False,
+) -> tuple[Belief, Filtered]:
+    """Return the last belief, and the outcomes at `times` (L, B) by column: (B L, ...)."""
     each = sum(part.numel() for part in runner.about(histories[:1]) if part is not None)
     # A guess is about as uncertain as a value. A sequence's start forgets it in any case.
     parts, error_variance = [], space.R.diagonal().mean().clamp_max(1.0)
     for run in chunks(len(histories), 16 * each, times.device):
         belief, outcomes = runner.about(histories[run], error_variance), []
         with untracked(space):
-            for number, row in enumerate(rows_of(space, series, times[:, run])):
+            for number, row in enumerate(rows_of(space, series, times[:, run], runner.full_R)):
                 belief, outcome = runner.step(belief, space, row, number)
                 outcomes.append(kept_of(outcome, keeps_particles))
         parts.append([torch.stack(part, 1).flatten(0, 1) for part in zip(*outcomes, strict=True)])
-    return Filtered(*map(torch.cat, zip(*parts, strict=True)))
+    return belief, Filtered(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def kept_of(outcome: Filtered, particles: bool) -> Filtered:

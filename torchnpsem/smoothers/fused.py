@@ -36,11 +36,12 @@ from torchnpsem.runtime import side_by_side
 from torchnpsem.sampling import make_generator, normal, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, block_runs, random_blocks
 from torchnpsem.ssm.noise import noise_variances
+from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import StateSpace
-from torchnpsem.ssm.transition import Transition
+from torchnpsem.ssm.transition import BoundMap
 
 
-def steps_of(model: StateSpace, series: Series) -> Steps:
+def kernel_steps(model: StateSpace, series: Series) -> Steps:
     precisions = series.observed / noise_variances(series, model.R)
     variances = model.Q.diagonal().unsqueeze(0)
     variances = variances if series.pace is None else variances * series.pace.square()
@@ -64,15 +65,14 @@ def map_of(model: StateSpace, series: Series) -> Map:
     """Raises `NotCompilable` where only the PyTorch sweep can serve this model."""
     transition = model.transition
     obstacles = {
-        HAS_LAGS: not isinstance(transition, Transition),
+        HAS_LAGS: type(transition) is not BoundMap,
         "Q or R is not diagonal": not (model.diagonal_Q and model.diagonal_R),
         "the model is not in float32": model.Q.dtype != torch.float32,
-        HAS_H: series.H is not None or model.H_function is not None,
+        HAS_H: series.H is not None or type(model.sensor) is not Sensor,
         "Q varies with the state": model.local_Q,
     }
     if any(obstacles.values()):
         raise NotCompilable(max(obstacles, key=obstacles.__getitem__))
-    assert isinstance(transition, Transition)
     tensors = transition.dynamics.kernel_tensors()
     m = _compiled(transition) if tensors is None else _built_in(transition, tensors)
     if transition.shift is None or not transition.dynamics.standardized:
@@ -80,7 +80,7 @@ def map_of(model: StateSpace, series: Series) -> Map:
     return m._replace(linear=m.linear + transition.shift)
 
 
-def _built_in(transition: Transition, tensors: dict[str, Tensor]) -> Map:
+def _built_in(transition: BoundMap, tensors: dict[str, Tensor]) -> Map:
     dynamics, covariates, linear = transition.dynamics, transition.covariates, tensors["linear"]
     strength, steps = float(getattr(dynamics, "strength", 0.0)), len(covariates)
     if not strength:
@@ -102,7 +102,7 @@ def _built_in(transition: Transition, tensors: dict[str, Tensor]) -> Map:
     return Map(kind, strength, covariates, linear, bounds, members, *parts)
 
 
-def _compiled(transition: Transition) -> Map:
+def _compiled(transition: BoundMap) -> Map:
     """Compile once for each call of the user's, or iteration: by the next, anything may differ."""
     if "map" not in transition.kept:
         try:
@@ -114,7 +114,7 @@ def _compiled(transition: Transition) -> Map:
     return transition.kept["map"]
 
 
-def _traced(transition: Transition) -> Map:
+def _traced(transition: BoundMap) -> Map:
     dynamics, scale, spans = transition.dynamics, transition.encoder.states, transition.spans
     covariates, size = transition.covariates, len(scale)
     steps, count, device = *covariates.shape, covariates.device
@@ -216,7 +216,6 @@ def kernel_for(model: StateSpace, series: Series, particles: int) -> Kernel | st
     if kernel.m.kind != PROGRAM:
         return kernel
     transition = model.transition
-    assert isinstance(transition, Transition)
     if "fault" not in transition.kept:
         transition.kept["fault"] = _fault_of(kernel, model, series)
     return transition.kept["fault"] or kernel
@@ -300,7 +299,7 @@ def kernel_sweep(
     generator: torch.Generator,
 ) -> Sweep:
     times = random_blocks(len(path), sizes.length, path.device, generator)
-    steps, out = steps_of(model, series), path.new_empty(2, sizes.trajectories, *path.shape)
+    steps, out = kernel_steps(model, series), path.new_empty(2, sizes.trajectories, *path.shape)
     runs = block_runs(times, path.shape[1], sizes.particles)
     draws = (draws_for(times[:, run], *sizes[:2], path, generator) for run in runs)
     # Blocks share nothing, and their numbers are drawn in order, so threads change no result.

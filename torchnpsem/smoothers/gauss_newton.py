@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import check_count
 from torchnpsem.runtime import (
@@ -29,7 +28,9 @@ from torchnpsem.smoothers.banded import Equations, GaussianPath
 from torchnpsem.smoothers.base import SHORTEST_BLOCK, Smoother, Sweep
 from torchnpsem.smoothers.conjugate import NEWTON_STEPS, ROUTE_STEPS, STEP_SHARES, columns_mode
 from torchnpsem.ssm.dynamics import advanced, histories
+from torchnpsem.ssm.factors import FactorMap
 from torchnpsem.ssm.noise import LOG_TWO_PI, whiten
+from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.transition import DIFFERENCE_STEP
 
@@ -41,7 +42,7 @@ class Stretch:
         self.model, self.size = model, path.shape[1]
         before = path[max(span.start - model.order, 0) : span.start]
         self.before = pad(before, (0, 0, model.order - len(before), 0))
-        self.series = series.map(lambda part: part[span])
+        self.series = series.rows(span)
         self.times = torch.arange(len(self.series), device=path.device) + span.start
         self.whitening = whiten(self.series, model.R, model.diagonal_R)
         self.whitener = invert_lower(cholesky(precise(model.Q)))
@@ -89,13 +90,16 @@ class Stretch:
         targets = -(whiteners * precise(errors)).sum(-1)
         normalizer = whiteners.diagonal(0, 1, 2).log().sum() - path.numel() * LOG_TWO_PI / 2
 
-        slopes = precise(self.model.slopes(self.histories(path.unsqueeze(0))[:, 0], self.times))
+        slopes = precise(
+            self.model.transition.slopes(self.histories(path.unsqueeze(0))[:, 0], self.times)
+        )
         rows = torch.cat([-slopes.nan_to_num(0.0), identity.expand(len(slopes), -1, -1)], 2)
-        var = self.model.lagged and self.model.lagged.var
-        constant = not (var and var.varies) and self.model.noise_scale is None
+        constant = not self.model.local_Q and self.model.noise_scale.is_one
         rows = _product(self.whitener.unsqueeze(0) if constant else whiteners, rows)
         lead_in = precise(self.series.unpaired)
-        persistence = precise(var.persistence) * ~starts if var else 0.0
+        persistence = (
+            precise(torch.as_tensor(self.model.transition.persistence)).to(starts.device) * ~starts
+        )
         leading = torch.cat([-whiteners * persistence, whiteners], 2)
         equations = [
             Equations(rows, targets, 1 - lead_in, normalizer),
@@ -119,9 +123,8 @@ class Stretch:
         return torch.stack(proposed, 1) / 2 - precise(self.costs(mode + moves.to(mode), scales))
 
     def _observations(self, path: Tensor) -> Equations:
-        matrix, H = self.whitening.matrix, self.series.H
-        if self.model.H_function is not None:
-            H = jacobians(self.model.H_function, path, DIFFERENCE_STEP)
+        matrix = self.whitening.matrix
+        H = self.model.sensor.slopes(path, self.series.H, DIFFERENCE_STEP)
         residuals = precise(self.model.residuals(self.series, path.unsqueeze(0))[0])
         targets = (matrix * residuals.unsqueeze(1)).sum(-1)
         rows = matrix if H is None else matrix @ precise(H)
@@ -215,14 +218,14 @@ class GaussNewton(Smoother):
     def sweep(
         self, model: StateSpace, series: Series, reference_path: Tensor, generator: torch.Generator
     ) -> Sweep:
-        if model.shares:
+        if isinstance(model.transition, FactorMap):
             return self._sweep_columns(model, series, reference_path, generator)
         # Stretches that overlap share their noise, so their samples meet where they are joined.
         noise = normal(
             (*reference_path.shape, -(-self.trajectories // 2)), series.values, generator
         )
         modes, deviations, variances = [], [], []
-        curved = (self.reroutes or self.exact) and is_far_from_linear(model)
+        curved = (self.reroutes or self.exact) and model.is_far_from_linear
         for span, kept in _spans(model, series):
             stretch = Stretch(model, series, reference_path, span)
             mode, gaussian = self._mode(stretch, reference_path[span], curved, generator)
@@ -272,25 +275,13 @@ def _better_route(stretch: Stretch, path: Tensor, other: Tensor) -> Tensor:
     return _cheapest(rivals, stretch.costs(rivals), _segments(stretch.series))
 
 
-# A correction that leaves more of the linear model's Q than this opens no second route.
-CURVED_SHARE = 0.7
-
-
-def is_far_from_linear(model: StateSpace) -> bool:
-    if model.shares:
-        return False
-    if model.is_linear or model.lagged is None or model.lagged.plain.dynamics.history == "own":
-        return not model.is_linear
-    return bool((model.Q.diagonal() < CURVED_SHARE * model.lagged.var.Q.diagonal()).any())
-
-
 # A gain per step below this no longer moves the path visibly.
 SETTLED_COST = 0.001
 
 
 def newton_steps(stretch: Stretch, path: Tensor, steps: int) -> tuple[Tensor, GaussianPath]:
     """Take Gauss-Newton steps, each as long as pays, segment by segment."""
-    if stretch.model.is_linear and stretch.model.H_function is None:
+    if stretch.model.is_linear and stretch.model.sensor.is_linear:
         gaussian, _ = stretch.gaussian(path)
         return path + gaussian.mean.to(path), gaussian
     segments, shares = _segments(stretch.series), path.new_tensor(STEP_SHARES)[:, None, None]
@@ -316,6 +307,11 @@ def sample_size(
     terms = stretch.log_weights(mode, normal((*mode.shape, SHORTEST_BLOCK), mode, generator))
     weights = terms.unfold(0, min(SHORTEST_BLOCK, len(terms)), SHORTEST_BLOCK).sum(2).softmax(1)
     return float((1 / weights.square().sum(1)).nan_to_num(1.0).mean()) / SHORTEST_BLOCK
+
+
+def has_banded_likelihood(model: StateSpace) -> bool:
+    plain = type(model.sensor) is Sensor and not isinstance(model.transition, FactorMap)
+    return plain and model.is_linear and model.tails.is_gaussian and not model.local_Q
 
 
 def linear_log_likelihood(model: StateSpace, series: Series) -> Tensor:

@@ -9,87 +9,13 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.runtime import cholesky, eye, invert_lower, precise
-from torchnpsem.smoothers.filter_step import Belief, Filter, Filtered, Row
+from torchnpsem.runtime import eye, precise
+from torchnpsem.sampling import normal
+from torchnpsem.smoothers.filter_step import Filter
+from torchnpsem.ssm.gaussian import Affine, applied, differences, inverse_of, probes, root_of
 from torchnpsem.ssm.noise import LOG_TWO_PI
+from torchnpsem.ssm.rows import Belief, Filtered, Row
 from torchnpsem.ssm.statespace import StateSpace
-
-# Central differences at this many standard deviations match a Gaussian's fourth moment.
-SPREAD = 3**0.5
-
-
-class Affine(NamedTuple):
-    """A map as matrix @ x + offset + N(0, noise), for each of B."""
-
-    matrix: Tensor  # (B, n, D)
-    offset: Tensor  # (B, 1, n)
-    noise: Tensor  # (B, n, n)
-
-    def __call__(self, cloud: Tensor) -> Tensor:
-        return torch.baddbmm(self.offset, cloud, self.matrix.mT)
-
-    def variances(self, covariance: Tensor) -> Tensor:
-        """Return the variances (B, n) that a covariance of x gives it, without its noise."""
-        return (self.matrix @ covariance * self.matrix).sum(2)
-
-
-def root_of(covariance: Tensor, floor: float = 1e-8) -> Tensor:
-    """Return a Cholesky factor. Differences over less than the floor are lost in float32."""
-    if covariance.shape[-1] == 1:
-        return (covariance + floor).sqrt()
-    raised = covariance.clone()
-    raised.diagonal(0, -2, -1).mul_(1 + 1e-10).add_(floor)
-    return cholesky(raised)
-
-
-def inverse_of(root: Tensor) -> Tensor:
-    return root.reciprocal() if root.shape[-1] == 1 else invert_lower(root)
-
-
-def applied(matrices: Tensor, cloud: Tensor) -> Tensor:
-    """Multiply a cloud (B, N, n) by matrices (B, N, m, n), or by a shared one (B, 1, m, n)."""
-    if matrices.shape[1] == 1:
-        return cloud @ matrices[:, 0].mT
-    return (matrices * cloud.unsqueeze(2)).sum(3)
-
-
-def probes(centre: Tensor, directions: Tensor) -> Tensor:
-    """Return the centre (B, 1, D), then a point to each side along directions (B, k, D)."""
-    moves = SPREAD * directions
-    return torch.cat([centre, centre + moves, centre - moves], 1)
-
-
-def differences(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From a map's values at `probes`, return its mean, its rises and the variance of its bends.
-
-    That is the central difference filter of Norgaard and others (2000).
-    """
-    middle, (above, below) = values[:, :1], values[:, 1:].tensor_split(2, 1)
-    bends = (above + below).sub_(middle, alpha=2) / (2 * SPREAD**2)
-    return middle + bends.sum(1, keepdim=True), (above - below) / (2 * SPREAD), 2 * bends.mT @ bends
-
-
-def sensor_over(
-    space: StateSpace, row: Row, mean: Tensor, covariance: Tensor, draws: Tensor | None
-) -> Affine:
-    """Return the observation equation, made affine over a state (B, 1, d) if H is a function.
-
-    Given standard normal `draws` (1, N, d), that is by regression, which misses none of H's bends.
-    """
-    function = space.H_function
-    if function is None:
-        return Affine(row.H, torch.zeros_like(row.values).unsqueeze(1), row.R)
-    root = root_of(covariance)
-    if draws is None:
-        centre, rises, bent = differences(precise(function(probes(mean, root.mT).to(space.Q))))
-    else:
-        values = precise(function((mean + draws @ root.mT).to(space.Q)))
-        centre = values.mean(1, keepdim=True)
-        rises = draws.mT @ (values - centre) / draws.shape[1]
-        left = values - centre - draws @ rises
-        bent = left.mT @ left / draws.shape[1]
-    matrix = rises.mT @ inverse_of(root)
-    return Affine(matrix, centre - mean @ matrix.mT, row.R + bent)
 
 
 class Prediction(NamedTuple):
@@ -105,11 +31,11 @@ class Prediction(NamedTuple):
 def predicted(
     space: StateSpace, row: Row, mean: Tensor, covariance: Tensor, draws: Tensor | None = None
 ) -> Prediction:
-    sensor = sensor_over(space, row, mean, covariance, draws)
+    sensor = space.sensor.over(row, mean, covariance, draws)
     expected, error_variance = sensor(mean)[:, 0], sensor.variances(covariance)
     misses, noise = row.values - expected, sensor.noise.diagonal(0, 1, 2)
     surprise = misses * (error_variance + noise).rsqrt()
-    if space.tails is None:
+    if space.tails.is_gaussian:
         return Prediction(sensor, sensor, expected, surprise, 0.0)
     matched, gains = space.tails.matched_noise(misses * row.observed, error_variance, noise)
     pseudo = sensor._replace(noise=matched.diag_embed())
@@ -149,6 +75,14 @@ def kalman_update(
 
 
 class GaussianFilter(Filter):
+    """Beside its own history it carries one for each of the lags' drawn `errors` (K, d, order d).
+
+    They share its gain, so they only widen the band: the mean and the likelihood stay as they are.
+    """
+
+    def __init__(self, errors: Tensor | tuple[()] = ()) -> None:
+        self.errors = precise(errors) if isinstance(errors, Tensor) else errors
+
     def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
         means = precise(histories).unsqueeze(1)
         return Belief(means, precise(error_variance * torch.ones_like(histories)).diag_embed())
@@ -156,33 +90,40 @@ class GaussianFilter(Filter):
     def step(
         self, belief: Belief, space: StateSpace, row: Row, number: int = 0
     ) -> tuple[Belief, Filtered]:
-        return updated(moved(belief, map_over(belief, space, row)), space, row)[:2]
+        size, histories = len(space.Q), belief.histories.expand(-1, 1 + len(self.errors), -1)
+        belief = belief._replace(histories=histories)
+        means, covariance = belief = moved(belief, map_over(belief, space, row))
+        assert covariance is not None
+        if len(self.errors):
+            anomalies = space.transition.anomalies(histories[:, 0], row.times)
+            means[:, 1:, -size:] += torch.einsum("kdw,bw->bkd", self.errors, anomalies)
+        row = space.sensor.linearised(row, means[:, :1, -size:], covariance[:, -size:, -size:])
+        belief, outcome, _ = updated(belief, space, row)
+        return belief, space.sensor.described(outcome, row, belief)
+
+    def cloud(
+        self, belief: Belief, space: StateSpace, count: int, generator: torch.Generator
+    ) -> Tensor:
+        means, covariance = belief
+        assert covariance is not None
+        shocks = mirrored((len(means), count, means.shape[2]), space.Q, generator)
+        return means[:, :1] + shocks @ root_of(covariance, 1e-12).mT
+
+
+def mirrored(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Draw standard normal noise (B, N, ...) in opposite pairs, so that its mean adds no error."""
+    half = precise(normal((shape[0], -(-shape[1] // 2), *shape[2:]), like, generator))
+    return torch.stack([half, -half], 2).flatten(1, 2)[:, : shape[1]]
 
 
 def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
     """Return m and Q, made affine over the belief. What the map bends counts as noise."""
-    centre, covariance, lagged = belief.histories, belief.covariance, space.lagged
+    centre, covariance = belief.histories[:, :1], belief.covariance
     assert covariance is not None
-    # A correction sees only a few projections of the history, so only those are probed.
-    lagged = None if lagged is None or lagged.plain.dynamics.history == "own" else lagged
-    if lagged is None:
-        whole = eye(centre).expand_as(covariance)
-        root = whole if space.is_linear else root_of(covariance)
-        directions, whitener = root.mT, inverse_of(root)
-    elif space.is_linear:
-        directions = whitener = centre[:, :0]
-    else:
-        projection = precise(lagged.projection).T
-        across = projection @ covariance
-        inverse = inverse_of(root_of(across @ projection.T))
-        directions, whitener = inverse @ across, inverse @ projection
+    directions, whitener, known = space.transition.probing(covariance, row.times)
     values, scales = space.predict(probes(centre, directions).to(space.Q), row.times, row.starts)
     mean, rises, bent = differences(precise(values))
-    if lagged is not None:
-        lags = precise(lagged.linear_slopes(row.times))
-        matrix = lags + (rises.mT - lags @ directions.mT) @ whitener
-    else:
-        matrix = rises.mT @ whitener
+    matrix = rises.mT @ whitener + known
     factors = 1.0 if scales is None else precise(scales[:, :1] * scales[:, :1].mT)
     noise = bent + precise(space.Q) * factors
     # Deep in a gap the bends of an unbounded map can outgrow the prior, which then takes over.
@@ -193,11 +134,11 @@ def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:
 
 
 def step_noise(space: StateSpace, scales: Tensor | None, row: Row) -> Tensor:
-    """Return Q, or at a start the prior's: (B, N, d, d) under factors (B, N, d), else N is one."""
+    """Return Q, or at a start the prior's: (B, N, d, d) where it is local, else N is one."""
     Q = precise(space.Q)
     prior = PRIOR_VARIANCE * eye(Q)
     if scales is not None:
-        scales = precise(scales)
+        scales = precise(scales if space.local_Q else scales[:, :1])
         Q = Q * scales.unsqueeze(2) * scales.unsqueeze(3)
     return prior.where(row.starts.to(Q.device).unsqueeze(3), Q)
 
@@ -221,18 +162,23 @@ def updated(belief: Belief, space: StateSpace, row: Row) -> tuple[Belief, Filter
     """Take in the row. Also returns the pseudo-observation that stood for it."""
     means, covariance, size = belief.histories, belief.covariance, len(space.Q)
     assert covariance is not None
-    ahead = predicted(space, row, means[..., -size:], covariance[:, -size:, -size:])
+    ahead = predicted(space, row, means[:, :1, -size:], covariance[:, -size:, -size:])
     means, covariances, terms = kalman_update(means, covariance.unsqueeze(1), ahead.pseudo, row)
     covariance, sensor = covariances[:, 0], ahead.sensor
-    mean, newest = means[..., -size:], covariance[:, -size:, -size:]
+    mean, newest = means[:, :1, -size:], covariance[:, -size:, -size:]
+    if means.shape[1] > 1:
+        apart = means[:, 1:, -size:] - mean
+        newest = torch.baddbmm(newest, apart.mT, apart, alpha=1 / apart.shape[1])
+    noise = row.R.diagonal(0, 1, 2)
     outcome = Filtered(
-        terms[:, 0] + ahead.tail_gain,
+        (terms[:, :1] + row.correction(mean))[:, 0] + ahead.tail_gain,
         ahead.expected,
         ahead.surprise,
         mean[:, 0],
         newest.diagonal(0, 1, 2).clamp_min(0),
         sensor(mean)[:, 0],
-        sensor.variances(newest) + sensor.noise.diagonal(0, 1, 2),
+        sensor.variances(newest) + (sensor.noise.diagonal(0, 1, 2) - noise),
+        noise,
         mean[:, :0],
         terms[:, :0],
     )

@@ -29,20 +29,19 @@ from torchnpsem.smoothers.conditional_filter import (
     relative,
     sample_sizes,
 )
-from torchnpsem.smoothers.filter_step import Row, rows_of
+from torchnpsem.smoothers.filter_step import rows_of
 from torchnpsem.smoothers.gaussian_filter import (
-    Affine,
     GaussianFilter,
-    applied,
-    inverse_of,
     map_over,
     moved,
-    root_of,
     step_noise,
     updated,
     whitener_of,
 )
 from torchnpsem.ssm.dynamics import advanced, ending_at
+from torchnpsem.ssm.gaussian import Affine, applied, inverse_of, root_of
+from torchnpsem.ssm.rows import Row
+from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import StateSpace
 
 
@@ -72,7 +71,7 @@ class Guided(Proposal):
         belief, maps, pseudos = GaussianFilter().about(history), [], []
         for number, row in enumerate(rows):
             maps.append(map_over(belief, model, row))
-            seen = model if number < len(noise) else replace(model, H_function=None)
+            seen = model if number < len(noise) else replace(model, sensor=Sensor())
             belief, _, pseudo = updated(moved(belief, maps[-1]), seen, row)
             pseudos.append(pseudo)
 
@@ -185,7 +184,7 @@ def _sweep_blocks(
         model, series, times[1 : 1 + free], sizes.particles, proposal, generator
     )
     first = first.unsqueeze(1).expand(-1, sizes.particles, -1)
-    forward = list(runner.run(first, held[:free]))
+    forward = list(runner.run(first, held[:free], remembers=True))
 
     chosen = list(held[free:].unsqueeze(2).expand(-1, -1, count, -1))  # each (B, S, d)
     uniforms = uniform((free, times.shape[1], count, 1), reference, generator)

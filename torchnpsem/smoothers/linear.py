@@ -3,8 +3,7 @@
 It also shows which values are spikes, and how soon a state forgets its past.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.runtime import (
     apply_linear,
@@ -91,15 +89,6 @@ def mixing_time_of(model: LinearModel, series: Series) -> int:
     return min(max(memory, 1), LONGEST_MIXING_TIME)
 
 
-# No Gaussian value lies this many robust standard deviations from the median.
-FAR_VALUE = 8.0
-
-
-def without_far_values(series: Series) -> Series:
-    """Hide values so far out that they would drag any Gaussian fit along."""
-    return series.without(series.values.abs() > FAR_VALUE)
-
-
 # A spike is this many robust standard deviations from what all the other values predict.
 SPIKE_DISTANCE = 4.0
 
@@ -118,36 +107,6 @@ def without_spikes(model: LinearModel, series: Series) -> Series:
     sizes = sizes / typical.nan_to_num(1.0).clamp_min(0.3)
     worst_nearby = torch.nn.functional.max_pool1d(sizes.amax(1)[None], 3, 1, 1).T
     return series.without((sizes > SPIKE_DISTANCE) & (sizes >= worst_nearby))
-
-
-# Assumed while a function H is inverted, so that a flat H cannot throw the state far.
-INVERSION_NOISE = 0.05
-
-
-def linearised(series: Series, observe: Callable[[Tensor], Tensor] | None, size: int) -> Series:
-    """Replace a function H by its tangent, at the state that best explains each row alone."""
-    if observe is None:
-        return series
-    states, observed = series.values.new_zeros(len(series), size), series.observed
-    prior = INVERSION_NOISE / PRIOR_VARIANCE
-
-    def misfit(states: Tensor) -> Tensor:
-        squares = ((series.values - observe(states)) * observed).square().sum(1, keepdim=True)
-        return (squares + prior * states.square().sum(1, keepdim=True)).nan_to_num(torch.inf)
-
-    for _ in range(10):
-        slopes = jacobians(observe, states, 0.1) * observed.unsqueeze(-1)
-        residuals = ((series.values - observe(states)) * observed).unsqueeze(-1)
-        curvature = slopes.mT @ slopes + prior * eye(states, size)
-        gradient = slopes.mT @ residuals - prior * states.unsqueeze(-1)
-        move = torch.linalg.solve_ex(curvature, gradient).result.squeeze(-1)
-        origin = states
-        for share in (1.0, 0.3, 0.1):
-            moved = origin + share * move
-            states = moved.where(misfit(moved) < misfit(states), states)
-    slopes = jacobians(observe, states, 0.3)
-    values = series.values - observe(states) + (slopes @ states.unsqueeze(-1)).squeeze(-1)
-    return replace(series, values=values * observed, H=slopes)
 
 
 # A long series is smoothed in pieces. They overlap by more than the longest memory.

@@ -4,7 +4,7 @@ It is a structural time series model (Harvey 1989): a level, seasons and gains t
 linear lags and a stochastic volatility.
 """
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -12,13 +12,11 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchnpsem.kernels.de_jong import WIDTHS, Habits, System
-from torchnpsem.ssm.measure import BoxCox, End, Measure
+from torchnpsem.ssm.measure import Measure
 
 # Of x at a sequence's first step, as for the whole model.
 FIRST_VARIANCE = 2.0
 HIDDEN = -1
-# The names that files know some fields by.
-STORED = {"transform": "warp"}
 
 
 @dataclass(frozen=True)
@@ -130,46 +128,34 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Column:
-    measure: Measure
-    lags: Lags | None = None  # None where only the measurement's band is shaped
+class Drift:
+    """The trend's share in a column's model: its components, and the lags beside them."""
+
+    lags: Lags = field(default_factory=lambda: Lags([], [], 0.0, 0.0))
     states: tuple[State, ...] = ()  # those that move come first
-    volatility: Volatility = Volatility()
     break_share: float = 0.0
     last: list[float] = field(default_factory=list)  # the components, where the fitted data end
-    centre: float = 0.0  # the fixed baseline, where no VAR has one
-    linear: "Column | None" = None  # as it was before it learned from a nonlinear m
+    centre: float = 0.0  # the fixed baseline, where the state's has none for it
 
     @property
     def drifts(self) -> bool:
         return any(state.name == "level" for state in self.states)
 
-    def for_linear_lags(self) -> "Column":
-        """Return the model that suits its linear lags, where no tangent of m is at hand."""
-        if self.linear is None:
-            return self
-        return replace(self.linear, lags=self.lags, measure=self.measure)
+
+@dataclass(frozen=True, kw_only=True)
+class Column(Drift):
+    """That, with the observation's share and the noise's."""
+
+    measure: Measure
+    volatility: Volatility = Volatility()
+
+    @property
+    def drift(self) -> Drift:
+        return Drift(self.lags, self.states, self.break_share, self.last, self.centre)
 
     def noise_factor(self, scale: Array) -> Array:
         """Return the factors on R under a volatility. A count has no noise but its own."""
         return (1 + (scale - 1) * self.volatility.of_R) * (not self.measure.counts)
-
-    def plain(self) -> dict[str, Any]:
-        return asdict(self, dict_factory=lambda pairs: {STORED.get(k, k): v for k, v in pairs})
-
-    @staticmethod
-    def of(plain: dict[str, Any]) -> "Column":
-        measure: Any = dict(plain["measure"])
-        transform = BoxCox(**measure.pop("warp"))
-        ends = {side: End(**measure[side]) for side in ("low", "high")}
-        parts: dict[str, Any] = {
-            "measure": Measure(transform, **(measure | ends)),
-            "lags": plain["lags"] and Lags(**plain["lags"]),
-            "states": tuple(State(**state) for state in plain["states"]),
-            "volatility": Volatility(**plain["volatility"]),
-            "linear": plain["linear"] and Column.of(plain["linear"]),
-        }
-        return Column(**(plain | parts))
 
     def habits(self, steps: Steps) -> Habits:
         own = self.volatility
@@ -178,7 +164,6 @@ class Column:
 
     def system(self, steps: Steps) -> System:
         lags, states, tangent = self.lags, self.states, steps.tangent
-        assert lags is not None
 
         def each(name: str, *more: float) -> Array:
             return np.array([*map(attrgetter(name), states), *more], float)

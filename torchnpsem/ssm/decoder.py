@@ -1,15 +1,10 @@
-"""A learned map from a few states to many columns, and the likelihood of their values.
-
-A series of pseudo-observations has d values with unit noise, and an H for each step. Every smoother
-can run on it, at a cost that no longer depends on the columns. Particles then weigh in what the
-pseudo-observation misses.
-"""
+"""A learned map from a few states to many columns, and the likelihood of their values."""
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,9 +17,8 @@ from torchnpsem.data.options import dtype_for
 from torchnpsem.data.series import Series
 from torchnpsem.errors import InputError
 from torchnpsem.modules import Note, Stored, evaluating
-from torchnpsem.runtime import chunks, eye, placed, precise
+from torchnpsem.runtime import placed, precise
 from torchnpsem.ssm.measure import Measure
-from torchnpsem.ssm.noise import LOG_TWO_PI
 
 # In standard deviations of a column: as good as no end at all.
 OPEN = 1e3
@@ -56,6 +50,33 @@ class LinearDecoder(Stored):
         lines = precise(self.coefficients).new_tensor(self.lines)
         scaled = precise(self.coefficients) * lines[:, :1]
         return torch.cat([scaled[:, :-1], scaled[:, -1:] + lines[:, 1:]], 1)
+
+
+class Measured(NamedTuple):
+    """Some steps (..., p) as the columns gave them, in the user's units and NaN where missing."""
+
+    values: Tensor
+    beyond: Tensor | None  # see `Series`
+    drift: Tensor  # added to the decoded signals
+    factors: Tensor  # on R
+
+    @staticmethod
+    def of(series: Series) -> "Measured":
+        assert series.measured is not None
+        values = series.measured.where(series.observed.any(-1, keepdim=True), torch.nan)
+        drift, factors = (
+            values.new_full((), usual).expand_as(values) if part is None else part
+            for part, usual in ((series.drift, 0.0), (series.noise_factor, 1.0))
+        )
+        return Measured(values, series.beyond, drift, factors)
+
+    def at(self, index: Any) -> "Measured":
+        beyond = None if self.beyond is None else self.beyond[index]
+        return Measured(self.values[index], beyond, self.drift[index], self.factors[index])
+
+    @property
+    def for_clouds(self) -> "Measured":
+        return self.at((slice(None), None))
 
 
 class Table(NamedTuple):
@@ -100,6 +121,10 @@ class Emission:
             name: torch.tensor([own == name for own in names], device=device) for name in set(names)
         }
 
+    @property
+    def counts(self) -> Tensor:
+        return ~self.families.get("gaussian", self.table.step < 0)
+
     @cached_property
     def has_intervals(self) -> bool:
         plain = (own for own in self.measures if not own.counts)
@@ -124,25 +149,24 @@ class Emission:
             0, states.shape[:-1]
         )
 
-    def log_probs(self, cloud: Tensor, values: Tensor, beyond: Tensor | None = None) -> Tensor:
+    def log_probs(self, cloud: Tensor, given: Measured) -> Tensor:
         """Return log p(y | x), (B, N), for a cloud (B, N, d) and its steps' values (B, p)."""
-        found, values = self.decode(cloud), precise(values).unsqueeze(1)
-        if isinstance(found, Distribution):
-            units = ~values.isnan() * self.encoder.observations.spread.log()
-            return self._of_distribution(found, values.expand(-1, cloud.shape[1], -1)) + units.sum(
-                2
-            )
-        return self.terms(found, values, None if beyond is None else beyond.unsqueeze(1)).sum(2)
+        found, given = self.decode(cloud), given.for_clouds
+        if isinstance(found, Tensor):
+            return self.terms(found, given).sum(2)
+        values = precise(given.values)
+        units = (~values.isnan() * self.encoder.observations.spread.log()).sum(2)
+        return self._of_distribution(found, values.expand(-1, cloud.shape[1], -1)) + units
 
-    def terms(
-        self, signals: Tensor, values: Tensor, beyond: Tensor | None, factors: Tensor | float = 1.0
-    ) -> Tensor:
+    def terms(self, signals: Tensor, given: Measured, factors: Tensor | float = 1.0) -> Tensor:
         """Return each value's log-likelihood. `factors` scale R, or a dispersion."""
+        values, signals = precise(given.values), signals + precise(given.drift)
         table, seen = self.table, ~values.isnan()
         values, parts = values.where(seen, table.usual), []
         for family, own in sorted(self.families.items()):
             if family == "gaussian":
-                terms = self._of_gaussian(signals, values, beyond, precise(self.R) * factors)
+                variances = precise(self.R) * factors * precise(given.factors).where(own, 1.0)
+                terms = self._of_gaussian(signals, values, given.beyond, variances)
             else:
                 line = torch.addcmul(table.shift * own, signals, table.slope * own)
                 sizes = 1 / (table.dispersion.where(own, 1.0) * factors)
@@ -151,7 +175,7 @@ class Emission:
             parts.append(terms * (seen & own))
         return sum(parts[1:], parts[0])
 
-    def moments(self, states: Tensor) -> tuple[Tensor, Tensor]:
+    def moments(self, states: Tensor, drift: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """Return a measurement's mean and variance (..., p) at a state, in the user's units."""
         found, table = self.decode(states), self.table
         if isinstance(found, Distribution):
@@ -159,7 +183,7 @@ class Emission:
                 precise(part).view(*states.shape[:-1], -1) for part in _moments(found)
             )
             return mean, variance
-        mean = line = torch.addcmul(table.shift, found, table.slope)
+        mean = line = torch.addcmul(table.shift, found + drift, table.slope)
         variance = (precise(self.R) * table.slope.square()).expand_as(mean)
         for family, own in self.families.items():
             if family != "gaussian":
@@ -249,115 +273,3 @@ def _moments(law: Distribution) -> tuple[Tensor, Tensor]:
     ordered = law.sample((MOMENT_DRAWS,)).sort(0).values
     quarter = MOMENT_DRAWS // 4
     return ordered[2 * quarter], ((ordered[3 * quarter] - ordered[quarter]) / 1.35).square()
-
-
-# In standard deviations of the state: the curvature is taken over about a particle's move.
-CURVATURE_STEP = 0.1
-# Likewise: where the log-likelihood hardly bends, a pseudo-observation's peak lies no farther than
-# this.
-FARTHEST_PEAK = 10.0
-# The precision of a direction that the values say nothing of.
-LEAST_PRECISION = 1e-6
-# Of a step towards the mode.
-TRIED_SHARES = (1.0, 0.4, 0.1, 0.02, 0.0)
-# In one call of `eigh`. cuSOLVER fails above about 32,000, and its workspace grows with them.
-MOST_MATRICES = 4096
-
-
-def expanded_at(
-    emission: Emission, points: Tensor, values: Tensor, beyond: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Expand the log-likelihood about states (B, d).
-
-    Return pseudo-observations (B, d) and their H (B, d, d).
-    """
-    size, points = points.shape[1], precise(points)
-    moves = CURVATURE_STEP * eye(points, size + 1)[:, 1:]
-    with torch.enable_grad():
-        cloud = (points.unsqueeze(1) + moves).requires_grad_()
-        total = emission.log_probs(cloud, values, beyond).sum() + 0 * cloud.sum()
-        slopes = torch.autograd.grad(total, cloud)[0].nan_to_num(0.0, 0.0, 0.0)
-    bends = (slopes[:, :1] - slopes[:, 1:]) / CURVATURE_STEP
-    parts = map(torch.linalg.eigh, ((bends + bends.mT) / 2).split(MOST_MATRICES))
-    precisions, axes = map(torch.cat, zip(*parts, strict=True))
-    gradients = (slopes[:, :1] @ axes)[:, 0]
-    if not emission.is_gaussian(beyond):
-        precisions = precisions.abs().maximum(gradients.abs() / FARTHEST_PEAK)
-    roots = precisions.clamp_min(LEAST_PRECISION).sqrt()
-    H = roots.unsqueeze(2) * axes.mT
-    return (H @ points.unsqueeze(2))[..., 0] + gradients / roots, H
-
-
-def missed(
-    emission: Emission,
-    cloud: Tensor,
-    pseudos: Tensor,
-    H: Tensor,
-    values: Tensor,
-    beyond: Tensor | None,
-) -> Tensor:
-    """Return the log-likelihood (B, N) of a cloud (B, N, d), less the pseudo-observations'."""
-    misses = precise(pseudos).unsqueeze(1) - precise(cloud) @ precise(H).mT
-    seen = precise(~values.isnan().all(1, keepdim=True))
-    theirs = -(misses.square() + LOG_TWO_PI).sum(2) / 2 * seen
-    return emission.log_probs(cloud, values, beyond).nan_to_num(-1e30, neginf=-1e30) - theirs
-
-
-def towards(
-    emission: Emission,
-    points: Tensor,
-    targets: Tensor,
-    pseudos: Tensor,
-    H: Tensor,
-    values: Tensor,
-    beyond: Tensor | None,
-) -> Tensor:
-    """Move states (B, d) as far as their pseudo-observations can be trusted.
-
-    Newton's step overshoots a rate.
-    """
-    if emission.is_gaussian(beyond):
-        return targets
-    moves = (targets - points).unsqueeze(1)
-    cloud = points.unsqueeze(1) + points.new_tensor(TRIED_SHARES).unsqueeze(1) * moves
-    errors = missed(emission, cloud, pseudos, H, values, beyond)
-    promised = -(precise(pseudos).unsqueeze(1) - precise(cloud) @ precise(H).mT).square().sum(2) / 2
-    trusted = errors[:, -1:] - errors <= 1 + (promised - promised[:, -1:]).abs() / 2
-    chosen = trusted.byte().argmax(1).to(cloud.device)
-    return cloud[torch.arange(len(cloud), device=cloud.device), chosen]
-
-
-def moved(emission: Emission, series: Series, targets: Tensor) -> Tensor:
-    """Do as `towards`, for the pivots of a series of pseudo-observations."""
-    assert series.pivots is not None and series.H is not None and series.measured is not None
-    given = series.pivots, targets, series.values, series.H, series.measured
-    found = []
-    for run in chunks(len(series), 4 * len(TRIED_SHARES) * len(emission.R), targets.device):
-        points, ends, pseudos, H, values = (part[run] for part in given)
-        beyond = None if series.beyond is None else series.beyond[run]
-        found.append(towards(emission, points, ends, pseudos, H, values, beyond))
-    return torch.cat(found)
-
-
-def as_pseudo_observations(emission: Emission, series: Series, path: Tensor) -> Series:
-    """Return the series of pseudo-observations about a path (T, d). `series` may be one already."""
-    assert series.measured is not None
-    (steps, size), beyond = path.shape, series.beyond
-    found = [
-        expanded_at(
-            emission, path[run], series.measured[run], None if beyond is None else beyond[run]
-        )
-        for run in chunks(steps, 8 * (size + 1) * len(emission.R), path.device)
-    ]
-    pseudos, H = (torch.cat(part).to(series.values) for part in zip(*found, strict=True))
-    seen = series.observed.any(1, keepdim=True).expand(-1, size)
-    return replace(series, values=pseudos * seen, observed=seen, H=H, pivots=path.to(pseudos))
-
-
-def missed_along(emission: Emission, series: Series, path: Tensor) -> Tensor:
-    """Return what the pseudo-observations miss (T,) of the log-likelihood, along a path."""
-    assert series.measured is not None and series.H is not None
-    found = missed(
-        emission, path.unsqueeze(1), series.values, series.H, series.measured, series.beyond
-    )
-    return found[:, 0] * precise(series.observed[:, 0])

@@ -19,6 +19,9 @@ from torchnpsem.kernels.tracer import trace
 from torchnpsem.modules import Stored, evaluating
 from torchnpsem.runtime import chunks
 
+# With fewer steps even a linear model has about as many unknowns as values.
+FEWEST_STEPS = 10
+
 
 def histories(paths: Tensor, order: int) -> Tensor:
     """Return a view (..., T, order d) of paths (..., T, d). What precedes step 0 is zero."""

@@ -18,13 +18,13 @@ from torchnpsem.modules import Note
 from torchnpsem.runtime import cholesky, chunks, eye, precise
 from torchnpsem.ssm.dynamics import Catalog, histories
 from torchnpsem.ssm.transition import slopes_of
-from torchnpsem.ssm.var import VAR, LaggedTransition
+from torchnpsem.ssm.var import VAR, LaggedMap
 
 # However well the others foretell a column, this share of its Q stays its own.
 LEAST_OWN_SHARE = 1e-3
 
 
-class FactorNoise(NamedTuple):
+class Loadings(NamedTuple):
     """Q as loadings (d, K) and own variances (d,), in float64."""
 
     loadings: Tensor
@@ -73,10 +73,10 @@ class FactorVAR(VAR):
         loadings, own = self.noise(self.Q)
         return int((torch.linalg.svdvals(loadings / own.sqrt().unsqueeze(1)) > 0.5).sum())
 
-    def noise(self, Q: Tensor) -> FactorNoise:
+    def noise(self, Q: Tensor) -> Loadings:
         loadings, total = precise(self.loadings), precise(Q.diagonal())
         own = total - loadings.square().sum(1)
-        return FactorNoise(loadings, own.maximum(LEAST_OWN_SHARE * total / 2))
+        return Loadings(loadings, own.maximum(LEAST_OWN_SHARE * total / 2))
 
     def features(self, past: Tensor) -> Tensor:
         """Turn histories (..., order, d) into the factors' recent means (..., M K)."""
@@ -93,9 +93,12 @@ class FactorVAR(VAR):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class SharedTransition(LaggedTransition):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FactorMap(LaggedMap):
     var: FactorVAR
+
+    def is_far_from_linear(self, Q: Tensor) -> bool:
+        return False
 
     def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, None]:
         past = cloud.unflatten(-1, (self.var.order, -1))
@@ -111,10 +114,10 @@ class SharedTransition(LaggedTransition):
         var, slopes = self.var, self.var.lags.expand(len(times), -1, -1)
         if not self.is_linear:
             rows = history.unflatten(1, (var.order, -1)).mT.flatten(0, 1)
-            exact = self.plain.dynamics.differentiable
+            exact = self.dynamics.differentiable
             bends = slopes_of(lambda cloud: self._own_correction(cloud, times), rows, exact)
             slopes = slopes + var.strength * bends.view_as(slopes).nan_to_num(0.0)
-        leading = torch.nn.functional.pad(var.persistence.unsqueeze(1), (var.order - 1, 0))
+        leading = torch.nn.functional.pad(self.persistence.unsqueeze(1), (var.order - 1, 0))
         return leading.where(self.lead_in[times, None, None], slopes)
 
     def examples(self, catalog: Catalog, series: Series, Q: Tensor) -> Catalog:
@@ -135,5 +138,5 @@ class SharedTransition(LaggedTransition):
     def _own_correction(self, rows: Tensor, times: Tensor) -> Tensor:
         """Map (B d, N, order) to (B d, N, 1). A step is left out by its place in the `examples`."""
         firsts = torch.arange(len(self.lags), device=times.device) * len(self.lead_in)
-        places = (times.unsqueeze(1) + firsts).flatten() if self.plain.leave_out else None
-        return self.plain.dynamics.predict(rows[..., -self.var.inputs :], rows[:, 0, :0], places)
+        places = (times.unsqueeze(1) + firsts).flatten() if self.leave_out else None
+        return self.dynamics.predict(rows[..., -self.var.inputs :], rows[:, 0, :0], places)

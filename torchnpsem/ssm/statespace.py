@@ -3,8 +3,9 @@
 It answers three questions: where a cloud goes next, with what noise, and what is seen of it.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,68 +13,116 @@ from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import InputError
+from torchnpsem.modules import Stored
 from torchnpsem.runtime import cholesky, chunks, eye
-from torchnpsem.ssm.decoder import Emission
 from torchnpsem.ssm.dynamics import histories
-from torchnpsem.ssm.factors import SharedTransition
-from torchnpsem.ssm.noise import StudentTails
-from torchnpsem.ssm.transition import slopes_of
-from torchnpsem.ssm.var import LaggedTransition
+from torchnpsem.ssm.noise import noise_variances
+from torchnpsem.ssm.sensor import Sensor
+from torchnpsem.ssm.tails import Tails
+from torchnpsem.ssm.transition import BoundMap
 
 
 class Locality(NamedTuple):
+    """How the sites of a field are filtered. It is false for any other state."""
+
     radius: float  # in sites: a value's weight falls off as a Gaussian of this width
     periodic: bool
     members: int  # of the ensemble that filters such a state
 
+    def __bool__(self) -> bool:
+        return self.members > 0
 
-# A cloud (B, N, order d) and the step (B,) that each block is about to enter, to (B, N, d).
-CloudMap = Callable[[Tensor, Tensor], Tensor]
+
+GLOBAL = Locality(math.inf, False, 0)
+
+
+class VaryingNoise(Stored):
+    """Maps a cloud (B, N, d) and its covariates (B, c) to factors on Q's deviations: here, one."""
+
+    varies = False
+
+    def reset(self, path: Tensor, covariates: Tensor, generator: torch.Generator) -> None:
+        """Begin a fit on a typical path."""
+
+    def refit(self, states: Tensor, covariates: Tensor, squares: Tensor) -> None:
+        """Learn from squared shocks (n, S, d), given in units of Q."""
+
+
+CONSTANT = VaryingNoise()
+
+
+class NoiseScale(NamedTuple):
+    """The factors on Q's deviations: those of the state, times the series' own pace."""
+
+    local: VaryingNoise
+    series: Series
+
+    @property
+    def is_one(self) -> bool:
+        return not self.local.varies and self.series.pace is None
+
+    def __call__(self, states: Tensor, times: Tensor) -> Tensor:
+        series = self.series
+        local = self.local(states, series.covariates[times]) if self.local.varies else 1.0
+        pace = 1.0 if series.pace is None else series.pace[times].unsqueeze(1)
+        return torch.as_tensor(local * pace).expand_as(states)
 
 
 @dataclass(frozen=True)
 class StateSpace:
-    transition: CloudMap  # m
+    transition: BoundMap  # m
+    noise_scale: NoiseScale
+    sensor: Sensor
+    tails: Tails
     Q: Tensor
     R: Tensor
     diagonal_Q: bool
     diagonal_R: bool
     memory: int  # the mixing time: steps after which the smoothed state has forgotten its past
-    noise_scale: CloudMap | None = None  # multiplies the standard deviations of Q
-    H_function: Callable[[Tensor], Tensor] | None = None
-    tails: StudentTails | None = None
-    built_in: bool = False  # whether none of the user's own code runs in a sweep
-    expensive: bool = False  # see `Dynamics.expensive`
+    locality: Locality  # in a field, where particles cannot serve
     gap: int = 0  # the length of a gap that this sweep should be able to redraw whole
-    lagged: LaggedTransition | None = None  # with lags or seasons, the same object as `transition`
-    locality: Locality | None = None  # in a field, where particles cannot serve
-    own_code: bool = True  # whether m or H is the user's, and so may need autograd
-    is_linear: bool = False  # whether m is
-    local_Q: bool = False  # whether `noise_scale` depends on the state, and not on time alone
-    # Under a decoder: the likelihood that the pseudo-observations stand for.
-    emission: Emission | None = None
 
     @property
     def order(self) -> int:
-        return 1 if self.lagged is None else self.lagged.var.order
+        return self.transition.order
 
     @property
-    def shares(self) -> bool:
-        return isinstance(self.lagged, SharedTransition)
+    def is_linear(self) -> bool:
+        """Whether m is."""
+        return self.transition.is_linear
+
+    @property
+    def is_far_from_linear(self) -> bool:
+        return self.transition.is_far_from_linear(self.Q)
+
+    @property
+    def expensive(self) -> bool:
+        return self.transition.dynamics.expensive
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a sweep of particles costs many times the paper's."""
+        return self.transition.is_slow or self.sensor.is_slow
+
+    @property
+    def own_code(self) -> bool:
+        """Whether m or H is the user's, and so may need autograd."""
+        return self.transition.dynamics.own_code or self.sensor.own_code
 
     @property
     def scales_noise(self) -> bool:
-        return self.noise_scale is not None or self.lagged is not None
+        return self.transition.has_scales or not self.noise_scale.is_one
+
+    @property
+    def local_Q(self) -> bool:
+        """Whether the factors on Q's deviations depend on the state, and not on time alone."""
+        return self.transition.varies or self.noise_scale.local.varies
 
     def moments(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the next state's mean, and the factors on Q's deviations if there are any."""
-        local = None if self.noise_scale is None else self.noise_scale(cloud, times)
-        if self.lagged is None:
-            return self.transition(cloud, times), local
-        means, scales = self.lagged.moments(cloud, times)
-        if local is not None:
-            scales = scales.where(self.lagged.lead_in[times, None, None], scales * local)
-        return means, scales
+        scale = self.noise_scale
+        scales = None if scale.is_one else scale(cloud[..., -len(self.Q) :], times)
+        return self.transition.moments(cloud, times, scales)
 
     def predict(self, cloud: Tensor, times: Tensor, starts: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return the next state's mean and noise scale; the prior's where `starts` (B, 1, 1)."""
@@ -93,14 +142,6 @@ class StateSpace:
         means = torch.cat([means for means, _ in found]).transpose(0, 1)
         return means, torch.cat(scales).transpose(0, 1) if scales else None
 
-    def slopes(self, history: Tensor, times: Tensor) -> Tensor:
-        """Return m's Jacobians (n, d, order d) at rows (n, order d); (1, d, order d) if linear."""
-        if self.lagged is not None:
-            return self.lagged.slopes(history, times)
-        if self.is_linear:
-            history, times = 0 * history[:1], times[:1]
-        return slopes_of(lambda cloud: self.transition(cloud, times), history, False)
-
     def noise_root(self, starts: Tensor) -> Tensor:
         """Return the Cholesky factor (..., d, d) of the noise that enters each step."""
         identity = eye(self.Q)
@@ -109,14 +150,30 @@ class StateSpace:
 
     def observe(self, cloud: Tensor, H: Tensor | None) -> Tensor:
         """Return H x for a cloud (B, N, d) and the matrices (B, p, d) of its steps."""
-        if self.H_function is not None:
-            return self.H_function(cloud)
-        return cloud if H is None else cloud @ H.mT
+        return self.sensor(cloud, H)
 
     def residuals(self, series: Series, paths: Tensor) -> Tensor:
         """Return y - H x, (S, T, p), with zeros where y is missing."""
         fitted = self.observe(paths.transpose(0, 1), series.H).transpose(0, 1)
         return (series.values - fitted) * series.observed
+
+    def squared_residuals(self, series: Series, path: Tensor) -> Tensor:
+        """Return (y - H x)^2 in units of the noise variance, before any latent weight, (T, p)."""
+        residuals = self.residuals(series, path.unsqueeze(0))[0]
+        return residuals.square() / noise_variances(replace(series, weights=None), self.R)
+
+    def draw_weights(
+        self, series: Series, path: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """Under heavy tails, draw the latent weights, and give each value's outlier probability."""
+        return self.tails.sample_weights(partial(self.squared_residuals, series, path), generator)
+
+    def one_step_errors(self, path: Tensor, first: int = 0) -> Tensor:
+        """Return x_t - m(x_{t-1}) from step `first` on. Rows without a predecessor mean nothing."""
+        times = torch.arange(first, first + len(path), device=path.device)
+        previous = histories(path, self.order).unsqueeze(1)
+        runs = chunks(len(path), 4096, path.device)
+        return path - torch.cat([self.transition(previous[run], times[run]) for run in runs])[:, 0]
 
 
 def check_finite(finite: object) -> None:

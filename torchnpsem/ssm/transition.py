@@ -1,4 +1,4 @@
-"""m, bound to the covariates of one series; and the linear Gaussian model.
+"""m at order 1, bound to the covariates of one series; and the linear Gaussian model.
 
 A smoother sees standardised states, whatever units the dynamics work in. The linear model is the
 start of every fit, and the source of a chain's first path.
@@ -6,7 +6,7 @@ start of every fit, and the source of a chain's first path.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.options import dtype_for
 from torchnpsem.runtime import apply_linear, eye, placed, precise, with_covariates
 from torchnpsem.ssm.dynamics import Estimator
+from torchnpsem.ssm.gaussian import inverse_of, root_of
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,62 @@ DIFFERENCE_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Transition:
+class BoundMap:
     """A smoother calls it. A kernel reads `dynamics.kernel_tensors()` and `covariates` instead."""
 
     dynamics: Estimator
     covariates: Tensor  # (T, c), in the units that the dynamics work in
     encoder: Encoder
-    leave_out: bool  # whether this is the series being fitted
+    leave_out: bool = False  # whether this is the series being fitted
+    is_linear: bool = False
     shift: Tensor | None = None  # (d, d + c + 1): a drawn error of the fit, added to m
     spans: Tensor | None = None  # see `Series`
     kept: dict[str, Any] = field(default_factory=dict)  # by the kernels: what they made of it
+
+    has_scales: ClassVar[bool] = False  # whether `moments` gives factors on Q's deviations
+    is_slow: ClassVar[bool] = False  # whether it makes a sweep many times slower
+
+    @property
+    def order(self) -> int:
+        return 1
+
+    @property
+    def varies(self) -> bool:
+        """Whether its factors on Q's deviations depend on the state."""
+        return False
+
+    @property
+    def persistence(self) -> Tensor | float:
+        """The slopes (d,) in the steps that lead a sequence in."""
+        return 0.0
+
+    def moments(
+        self, cloud: Tensor, times: Tensor, scales: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the next states' means, and the noise's `scales` (B, N, d) times its own."""
+        return self(cloud, times), scales
+
+    def slopes(self, history: Tensor, times: Tensor) -> Tensor:
+        """Return the Jacobians (n, d, order d) at rows (n, order d); (1, d, order d) if linear."""
+        if self.is_linear:
+            history, times = 0 * history[:1], times[:1]
+        return slopes_of(lambda cloud: self(cloud, times), history, False)
+
+    def probing(self, covariance: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Return the directions (B, k, D) in which m bends over a Gaussian history.
+
+        Its slopes are then its rises along them times the second result, plus the third.
+        """
+        root = eye(covariance[0]).expand_as(covariance) if self.is_linear else root_of(covariance)
+        return root.mT, inverse_of(root), 0.0
+
+    def is_far_from_linear(self, Q: Tensor) -> bool:
+        """Whether it may lead across a gap by more than one route."""
+        return not self.is_linear
+
+    def anomalies(self, history: Tensor, times: Tensor) -> Tensor:
+        """Return what the linear weights act on, of histories (B, order d) that lead to `times`."""
+        return history
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         """Map a standardised cloud (B, N, order d) to its means at the steps `times` (B,)."""

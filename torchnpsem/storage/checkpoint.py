@@ -20,8 +20,8 @@ from torchnpsem.fitting.loop import Feed
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.fitting.run import Ranks, Run
 from torchnpsem.io.files import PathLike
+from torchnpsem.model.model import Model
 from torchnpsem.smoothers.linear import LONGEST_MIXING_TIME
-from torchnpsem.ssm.parameters import Parameters
 from torchnpsem.storage.formats import (
     check_parameters,
     contents_checked,
@@ -118,7 +118,7 @@ class Checkpoint:
             self._check_labels(stored)
             parameters, chain, history = self._restored(stored, problem)
             check_parameters(parameters)
-            problem, kept = problem.laid_out(parameters.var), stored.get("kept", {})
+            problem, kept = problem.laid_out(parameters), stored.get("kept", {})
             run = Run(self.model, problem, None, parameters, chain, history, kept=kept)
             feed.restore(run)
             steps = len(run.problem.series)
@@ -140,27 +140,25 @@ class Checkpoint:
     def _probe(self, chain: Chain) -> Tensor | None:
         """Code is not stored, but what it makes of a few states tells whether it has changed."""
         parameters = self.model.estimates(self.model.forms())
-        if not parameters.dynamics.own_code and parameters.H_function is None:
+        if not parameters.dynamics.own_code and self.model.config.H_function is None:
             return None
-        head = self.problem.laid_out(parameters.var).series.stretch(
+        head = self.problem.laid_out(parameters).series.stretch(
             slice(min(parameters.order + PROBED_STEPS, chain.pool.shape[1]))
         )
         space, paths = parameters.bind(head, 1), chain.pool[-1:, : len(head)]
-        if parameters.decoder is not None:
+        if self.model.decoder is not None:
             return space.along(paths, head.starts)[0].cpu()
         return torch.cat(
             [space.along(paths, head.starts)[0], space.residuals(head, paths)], 2
         ).cpu()
 
-    def _restored(
-        self, stored: dict[str, Any], problem: Problem
-    ) -> tuple[Parameters, Chain, History]:
+    def _restored(self, stored: dict[str, Any], problem: Problem) -> tuple[Model, Chain, History]:
         model = self.model
         # Starting the dynamics builds the optimisers; loading then overwrites what it drew.
         state_dict = stored["model"]
         if "networks._extra_state" not in state_dict:
             linear = state_dict["linear_coefficients"]
-            if "layout._extra_state" in state_dict:
+            if "var._extra_state" in state_dict:
                 linear = state_dict.get("dynamics.linear", linear)
             model.dynamics.reset(linear.to(problem.series.values), problem.generator(Stream.START))
         try:

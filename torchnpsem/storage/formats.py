@@ -6,7 +6,6 @@ then brought up to the present one.
 
 import hashlib
 import io
-import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpsem.data.options import read_per_step
 from torchnpsem.errors import InputError
 from torchnpsem.io.files import PathLike, write_atomically
+from torchnpsem.model.model import Model
 from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.factors import FactorVAR
-from torchnpsem.ssm.parameters import Parameters
+from torchnpsem.storage.upgrade import upgraded_file
 
 # No setting, and no size in a note, comes near this.
 LARGEST_COUNT = 100_000
@@ -70,25 +69,26 @@ def check_sizes(value: Any, name: Any = "") -> None:
         raise ValueError(f"{name} is {value}")
 
 
-def check_parameters(parameters: Parameters) -> None:
-    encoder, var = parameters.encoder, parameters.var
+def check_parameters(parameters: Model) -> None:
+    encoder, var = parameters.encoder, getattr(parameters.transition, "var", None)
+    linear, baseline = parameters.transition.linear, parameters.trend.baseline
     size, width, features = len(encoder.states), len(encoder.observations), len(encoder.features)
     wanted = {
         "Q": (parameters.Q, (size, size)),
         "R": (parameters.R, (width, width)),
-        "the linear start": (parameters.linear.coefficients, (size, size + features + 1)),
-        "its Q": (parameters.linear.Q, (size, size)),
-        "its R": (parameters.linear.R, tuple(parameters.smoothed_R.shape)),
+        "the linear start": (linear.coefficients, (size, size + features + 1)),
+        "its Q": (linear.Q, (size, size)),
+        "its R": (linear.R, tuple(parameters.observation.shown_noise[0].shape)),
         "the state's spread": (encoder.states.spread.log(), (size,)),
         "the values' spread": (encoder.observations.spread.log(), (width,)),
         "the state's centre": (encoder.states.shift, (size,)),
     }
     if var is not None:
-        lags = var.order * (1 if parameters.shares else size)
-        wanted["the lags"] = (var.weights, (size, lags + var.terms.direct.stop))
-        wanted["the baseline"] = (var.baseline, (var.terms.days.stop, size))
-    if isinstance(parameters.decoder, LinearDecoder):
-        wanted["the decoder"] = (parameters.decoder.coefficients, (width, size + 1))
+        lags = var.order * (1 if isinstance(var, FactorVAR) else size)
+        wanted["the lags"] = (var.weights, (size, lags + baseline.terms.direct.stop))
+        wanted["the baseline"] = (baseline.weights, (baseline.terms.days.stop, size))
+    if isinstance(decoder := parameters.observation.modules.get("decoder"), LinearDecoder):
+        wanted["the decoder"] = (decoder.coefficients, (width, size + 1))
     if isinstance(var, FactorVAR):
         rank, windows = len(var.blur), var.windows.shape[-1]
         wanted["the loadings"] = (var.loadings, (size, rank))
@@ -110,44 +110,6 @@ def check_parameters(parameters: Parameters) -> None:
             .all()
         ):
             raise ValueError("the dynamics are not finite")
-
-
-ADDED_IN_2 = {"order": 1, "seasons": [], "fit_uncertainty": True, "left_out": []}
-ADDED_IN_3 = {"drift": False, "volatility": False, "observation": "gaussian", "bounds": None}
-
-
-def migrated(contents: dict[str, Any]) -> dict[str, Any]:
-    if contents["kind"] == "model":
-        return contents | {"settings": ADDED_IN_2 | ADDED_IN_3 | contents["settings"]}
-    # A checkpoint of format 1 has no VAR, so it goes on at order 1 as it stands.
-    return contents
-
-
-def as_model(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Return the contents of a model file for the model as it stands in a checkpoint."""
-    state, pool = checkpoint["model"], checkpoint["state"]["pool"]
-    order = (
-        json.loads(bytes(state["layout._extra_state"].tolist()))["order"]
-        if "layout._extra_state" in state
-        else 1
-    )
-    state = state | {"last_state": pool[-1, -order:].flatten()}
-    settings = checkpoint.get("configuration") or _configured(checkpoint)
-    return {"state": state, "settings": ADDED_IN_3 | settings}
-
-
-def _configured(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """An older checkpoint has only plain settings, with a digest in the place of a large array."""
-    settings = ADDED_IN_2 | checkpoint["settings"]
-    del settings["precision"]
-    for name in "QRH":
-        if isinstance(value := settings[name], str) and value.startswith("array"):
-            raise InputError(
-                f"This checkpoint does not hold its {name}. Resume its fit, and save the model."
-            )
-        if isinstance(value, list | float):
-            settings[name] = read_per_step(value, name)
-    return settings
 
 
 FORMAT_VERSION = 3
@@ -213,7 +175,7 @@ def _verified(path: PathLike, contents: dict[str, Any]) -> dict[str, Any]:
             f"{path} is damaged or was edited: its checksum does not match. Restore a copy, or "
             "remove it and fit again."
         )
-    return migrated(contents)
+    return upgraded_file(contents)
 
 
 def checksum(value: Any) -> str:

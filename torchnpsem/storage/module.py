@@ -1,4 +1,4 @@
-"""How `Parameters` lie in a module, so that `state_dict`, `to` and `deepcopy` work on them.
+"""How `Model` lie in a module, so that `state_dict`, `to` and `deepcopy` work on them.
 
 Beside them a file holds the constructor's arguments, as plain values.
 """
@@ -6,7 +6,7 @@ Beside them a file holds the constructor's arguments, as plain values.
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple
 from typing import Any, TypedDict
 from weakref import WeakSet
 
@@ -23,21 +23,37 @@ from torchnpsem.dynamics.local_noise import LocalNoise
 from torchnpsem.dynamics.neural import FoldNetworks, NeuralDynamics, estimator_with_lags
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.account import Account
+from torchnpsem.fitting.admission import FIELD_MEMBERS, FIELD_RADIUS
+from torchnpsem.model.decoded import Decoded
+from torchnpsem.model.direct import Direct
+from torchnpsem.model.factors import Factored
+from torchnpsem.model.field import Field
+from torchnpsem.model.lags import Lagged
+from torchnpsem.model.model import Model
+from torchnpsem.model.noise import FactorNoise, FieldNoise, ProcessNoise
+from torchnpsem.model.observation import Observation
+from torchnpsem.model.transition import Transition
+from torchnpsem.model.trend import Trend
+from torchnpsem.model.uncertainty import CERTAIN, Uncertainty
 from torchnpsem.modules import Note, Stored
 from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.smoothers.enks import EnKS
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.ssm.column import Column
+from torchnpsem.ssm.baseline import ZERO, Baseline
+from torchnpsem.ssm.column import Drift, Lags, State, Volatility
 from torchnpsem.ssm.decoder import LinearDecoder
 from torchnpsem.ssm.dynamics import Dynamics, Estimator, as_estimator
 from torchnpsem.ssm.factors import FactorVAR
-from torchnpsem.ssm.noise import Forms, StudentTails, forms_for
-from torchnpsem.ssm.parameters import Parameters, Uncertainty, VaryingNoise
-from torchnpsem.ssm.statespace import Locality
+from torchnpsem.ssm.measure import BoxCox, End, Measure
+from torchnpsem.ssm.noise import Forms, forms_for
+from torchnpsem.ssm.sensor import FunctionSensor
+from torchnpsem.ssm.statespace import CONSTANT, GLOBAL, Locality, VaryingNoise
+from torchnpsem.ssm.tails import GAUSSIAN, StudentTails, Tails
 from torchnpsem.ssm.transition import LinearModel
 from torchnpsem.ssm.var import VAR
 from torchnpsem.storage.formats import digest
+from torchnpsem.storage.upgrade import upgrade
 
 BUILT_IN = {
     kind.__name__: kind
@@ -81,7 +97,7 @@ def as_json(configured: dict[str, Any]) -> dict[str, Any]:
 
 def constructor_arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any]:
     """Rebuild the constructor's arguments, taking the user's own code from `supplied`."""
-    rebuilt = dict(stored)
+    arguments = dict(stored)
     for name, given in supplied.items():
         value = stored.get(name)
         if name == "decoder" and value != MODULE:
@@ -89,9 +105,9 @@ def constructor_arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> d
                 raise InputError("This model has no decoder of your own. Leave decoder= out.")
             continue
         if given is not None:
-            rebuilt[name] = given
+            arguments[name] = given
         elif isinstance(value, dict) and not value["own_code"]:
-            rebuilt[name] = BUILT_IN[value["kind"]](**value["settings"])
+            arguments[name] = BUILT_IN[value["kind"]](**value["settings"])
         elif isinstance(value, dict | str):
             kind = value["kind"] if isinstance(value, dict) else f"a {value}"
             raise InputError(
@@ -99,10 +115,10 @@ def constructor_arguments(stored: dict[str, Any], supplied: dict[str, Any]) -> d
                 f"In Python, build it as for the fit and pass it: NPSEM.load(path, {name}=...)."
             )
     # Some options, such as `rank`, refuse a Q or a smoother that is spelled out.
-    for name in {"Q", "smoother"}.intersection(rebuilt.pop("left_out")):
+    for name in {"Q", "smoother"}.intersection(arguments.pop("left_out")):
         if supplied.get(name) is None:
-            del rebuilt[name]
-    return rebuilt
+            del arguments[name]
+    return arguments
 
 
 def _describe(part: Dynamics | Smoother) -> dict[str, Any]:
@@ -121,6 +137,25 @@ class Source(TypedDict):
     reading: dict[str, Any]
 
 
+# The notes with an entry for each column. The linear ones are kept only where they differ.
+COLUMN_NOTES = {
+    "measures": Measure,
+    "drifts": Drift,
+    "linear_drifts": Drift,
+    "volatilities": Volatility,
+    "linear_volatilities": Volatility,
+}
+# The fields of those that are no plain values.
+INNER = {"transform": BoxCox, "low": End, "high": End, "lags": Lags, "states": State}
+
+
+def rebuilt(plain: Any, kind: type) -> Any:
+    """Undo `asdict`, for one value or for a list of them."""
+    if not isinstance(plain, dict):
+        return tuple(rebuilt(item, kind) for item in plain)
+    return kind(**{key: rebuilt(x, INNER[key]) if key in INNER else x for key, x in plain.items()})
+
+
 class ParameterModule(Stored):
     """The names here are the keys of stored files. Buffers are standardised."""
 
@@ -136,7 +171,6 @@ class ParameterModule(Stored):
     _fitted = Note[bool | None]("fitted")
     _tails = Note[list[float] | None]("tails")
     _locality = Note[list[Any] | None]("locality")
-    _columns = Note[list[dict[str, Any]] | None]("columns")
 
     def __init__(self, config: Config, dynamics: Dynamics) -> None:
         super().__init__(
@@ -148,9 +182,9 @@ class ParameterModule(Stored):
         self.decoder = LinearDecoder() if isinstance(config.decoder, str) else config.decoder
         self.encoder = Encoder(config.covariate_lags)
         self.local_noise: VaryingNoise | None = LocalNoise() if config.local_Q else None
-        # The VAR is stored as "layout". These exist only in a fit that has them, so the paper's
-        # model keeps its keys.
-        self.layout: VAR | None = None
+        # These exist only in a fit that has them, so the paper's model has no keys for them.
+        self.var: VAR | None = None
+        self.baseline: Baseline | None = None
         self.networks: Estimator | None = None
         self.uncertainty: Uncertainty | None = None
         self.register_load_state_dict_pre_hook(_make_stored_parts)
@@ -168,14 +202,10 @@ class ParameterModule(Stored):
     def own_decoder(self) -> nn.Module | None:
         return None if isinstance(self.decoder, LinearDecoder) else self.decoder
 
-    @property
-    def locality(self) -> Locality | None:
-        return Locality(*self._locality) if self._locality else None
-
     def forms(self, known_R: Tensor | None = None) -> Forms:
         if known_R is None and is_per_step(self.config.R, len(self.encoder.observations)):
             known_R = self.standard_R.unsqueeze(0)
-        return forms_for(self.config, self.encoder, known_R, self.layout is not None)
+        return forms_for(self.config, self.encoder, known_R, self.var is not None)
 
     @property
     def device(self) -> torch.device:
@@ -186,60 +216,87 @@ class ParameterModule(Stored):
         """The estimated degrees of freedom and share of spikes, under Student tails."""
         return StudentTails(*(self._tails or ())) if self.config.student else None
 
-    def estimates(self, forms: Forms) -> Parameters:
+    @property
+    def transition(self) -> Transition:
+        """Before a fit it has only its dynamics, and for a field the usual sites."""
+        ring = self.estimator.ends_meet
+        usual = GLOBAL if ring is None else Locality(FIELD_RADIUS, ring, FIELD_MEMBERS)
+        return self._transition(self.estimator, self.var, Locality(*self._locality or usual))
+
+    def _transition(self, dynamics: Estimator, var: VAR | None, locality: Locality) -> Transition:
+        parts = (
+            dynamics.fork(),
+            LinearModel(self.linear_coefficients, self.linear_Q, self.linear_R),
+            self.last_state,
+        )
+        if isinstance(var, FactorVAR):
+            return Factored(*parts, var=var)
+        if var is not None:
+            return Lagged(*parts, var=var)
+        return Field(*parts, sites=locality) if locality else Transition(*parts)
+
+    def estimates(self, forms: Forms) -> Model:
         """Return what the module holds now, as a value that a later fit leaves alone."""
-        return Parameters(
-            dynamics=self.estimator.fork(),
-            Q=self.standard_Q,
-            R=self.standard_R,
-            local_noise=self.local_noise,
-            tails=self.tails,
-            linear=LinearModel(self.linear_coefficients, self.linear_Q, self.linear_R),
-            last_state=self.last_state,
-            forms=forms,
-            encoder=self.encoder,
-            H_function=self.config.H_function,
-            var=self.layout,
-            uncertainty=self.uncertainty,
-            locality=self.locality,
-            columns=tuple(map(Column.of, self._columns or ())),
-            decoder=self.decoder,
+        model = self._assembled(self.transition, forms, self.encoder, self.tails or GAUSSIAN)
+        held = {
+            name: rebuilt(self.notes.get(name, ()), kind) for name, kind in COLUMN_NOTES.items()
+        }
+        for name in ("drifts", "volatilities"):
+            held[f"linear_{name}"] = held[f"linear_{name}"] or held[name]
+        return model.but(
+            baseline=self.baseline or ZERO, uncertainty=self.uncertainty or CERTAIN, **held
         )
 
-    def blank(self, forms: Forms, encoder: Encoder, locality: Locality | None) -> Parameters:
+    def blank(self, forms: Forms, encoder: Encoder, locality: Locality) -> Model:
         """Return what a fit afresh begins from: nothing of an earlier one."""
-        return replace(
-            self.estimates(forms),
-            dynamics=as_estimator(self.dynamics).fork(),
-            tails=StudentTails() if self.config.student else None,
-            encoder=encoder,
-            var=None,
-            uncertainty=None,
-            locality=locality,
-            columns=(),
+        transition = self._transition(as_estimator(self.dynamics), None, locality)
+        return self._assembled(
+            transition, forms, encoder, StudentTails() if self.config.student else GAUSSIAN
         )
 
-    def adopt(self, parameters: Parameters) -> None:
-        """Hold `parameters` from now on. `dynamics` stays the object that the user passed."""
-        self.layout, self.uncertainty = parameters.var, parameters.uncertainty
-        if self.layout is not None and self.layout.own_network:
-            self.networks = parameters.dynamics.fork()
+    def _assembled(
+        self, transition: Transition, forms: Forms, encoder: Encoder, tails: Tails
+    ) -> Model:
+        kinds: dict[type, type[ProcessNoise]] = {Field: FieldNoise, Factored: FactorNoise}
+        noise = kinds.get(type(transition), ProcessNoise)(
+            self.standard_Q, forms.Q, self.local_noise or CONSTANT
+        )
+        parts, function = (self.standard_R, forms.R, encoder, tails), self.config.H_function
+        observation = Direct(*parts) if self.config.direct else Observation(*parts)
+        if self.decoder is not None:
+            observation = Decoded(*parts, decoder=self.decoder)
+        elif function is not None:
+            observation = Observation(*parts, H=FunctionSensor(function, encoder, self.device))
+        return Model(transition, noise, Trend(), observation)
+
+    def adopt(self, model: Model) -> None:
+        """Hold `model` from now on. `dynamics` stays the object that the user passed."""
+        transition, noise, trend, observation, uncertainty = vars(model).values()
+        self.var, self.uncertainty = getattr(transition, "var", None), uncertainty or None
+        self.baseline = self.var and trend.baseline
+        if self.var is not None and self.var.own_network:
+            self.networks = model.dynamics.fork()
         else:
-            self.dynamics.become(parameters.dynamics.given)
-        self.encoder, self.local_noise = parameters.encoder, parameters.local_noise
-        self.decoder = parameters.decoder
-        self.standard_Q, self.standard_R = parameters.Q, parameters.R
-        linear, self.last_state = parameters.linear, parameters.last_state
-        self.linear_coefficients = linear.coefficients
-        self.linear_Q = linear.Q
-        self.linear_R = linear.R
-        self._fitted = True
-        if parameters.locality is not None:
-            self._locality = list(parameters.locality)
-        if parameters.columns:
-            self._columns = [column.plain() for column in parameters.columns]
-        if parameters.tails is not None:
-            self._tails = list(astuple(parameters.tails))
+            self.dynamics.become(model.dynamics.given)
+        self.encoder, self.decoder = model.encoder, observation.modules.get("decoder")
+        self.local_noise = noise.local if noise.local.varies else None
+        linear = transition.linear
+        self.standard_Q, self.standard_R, self.last_state = model.Q, model.R, transition.last_state
+        self.linear_coefficients, self.linear_Q, self.linear_R = (
+            linear.coefficients,
+            linear.Q,
+            linear.R,
+        )
+        self._fitted, held = True, vars(noise) | vars(trend) | vars(observation)
+        if transition.locality:
+            self._locality = list(transition.locality)
+        if self.config.student:
+            self._tails = list(astuple(observation.tails))
+        for name in COLUMN_NOTES:
+            self.notes.pop(name, None)
+            whole = name.removeprefix("linear_")
+            if held[name] and (name == whole or held[name] != held[whole]):
+                self.notes[name] = [*map(asdict, held[name])]
 
     def _claim_dynamics(self) -> None:
         """A fit changes the dynamics in place, so a model fitted with them earlier gets a copy."""
@@ -256,7 +313,7 @@ class ParameterModule(Stored):
         before = copy.deepcopy(self.state_dict()) if self.is_fitted else None
         if not warm:
             self.forget_notes()
-            self.layout = self.networks = self.uncertainty = None
+            self.var = self.baseline = self.networks = self.uncertainty = None
         try:
             yield
         except BaseException:
@@ -271,8 +328,12 @@ def _make_stored_parts(module: ParameterModule, state_dict: Any, prefix: str, *_
     """Give the module the optional parts that a state dict has, and no others."""
     if f"{prefix}standard_Q" not in state_dict:
         return
+    upgraded = upgrade(state_dict, prefix)
+    state_dict.clear()
+    state_dict.update(upgraded)
     makers = {
-        "layout": FactorVAR if f"{prefix}layout.loadings" in state_dict else VAR,
+        "var": FactorVAR if f"{prefix}var.loadings" in state_dict else VAR,
+        "baseline": Baseline,
         "networks": lambda: estimator_with_lags(module.config, as_estimator(module.dynamics)),
         "uncertainty": Uncertainty,
     }

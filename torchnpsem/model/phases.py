@@ -4,19 +4,17 @@ A time index says where a sequence lies. Without one, the shift that fits its va
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpsem.config import Observer
 from torchnpsem.data.series import Series
+from torchnpsem.model.model import Model
 from torchnpsem.runtime import host
-from torchnpsem.smoothers.linear import linearised
-from torchnpsem.ssm.parameters import Parameters
-from torchnpsem.ssm.var import VAR, laid_out
+from torchnpsem.ssm.baseline import Baseline
+from torchnpsem.ssm.sensor import Sensor
 
 
 class Whitener:
@@ -44,36 +42,23 @@ class Whitener:
         return ((taken - self.decay * np.roll(taken, 1, -1)) * self.gain).T
 
 
-def placed_in_time(parameters: Parameters, series: Series, origins: list[float | None]) -> Series:
+def placed_in_time(model: Model, series: Series, origins: list[float | None]) -> Series:
     """Lay out new data for a fitted model."""
-    var = parameters.var
-    if var is None:
-        return series
-    return laid_out(series, var.terms, var.order, *places_in_time(parameters, series, origins))
+    return model.laid_out(series, *places_in_time(model, series, origins))
 
 
 def places_in_time(
-    parameters: Parameters, series: Series, origins: list[float | None]
+    model: Model, series: Series, origins: list[float | None]
 ) -> tuple[list[float], Tensor]:
     """Return the step at which each sequence begins, and the turns of its phases."""
-    var = parameters.var
-    assert var is not None
-    turns = torch.zeros(len(origins), len(var.terms.frequencies)).double()
-    found = [origin or 0.0 for origin in origins]
-    if var.follows_time:
-        for number, piece in enumerate(unplaced(var, series, origins, parameters.standard_H())):
-            if piece is not None:
-                found[number] = piece.best_origin()
-                turns[number] = piece.turns(found[number])
+    baseline, found = model.trend.baseline, [origin or 0.0 for origin in origins]
+    turns = torch.zeros(len(origins), len(baseline.terms.frequencies)).double()
+    for number, steps in enumerate(series.sequences() if baseline.follows_time else ()):
+        if origins[number] is None:
+            piece = Unplaced(baseline, series.stretch(steps), model.observation.sensor)
+            found[number] = piece.best_origin()
+            turns[number] = piece.turns(found[number])
     return found, turns
-
-
-def unplaced(
-    var: VAR, series: Series, origins: list[float | None], observe: Observer | None = None
-) -> Iterator["Unplaced | None"]:
-    """Yield each sequence that has no origin, with what covariates explain taken off."""
-    for origin, steps in zip(origins, series.sequences(), strict=True):
-        yield Unplaced(var, series.stretch(steps), observe) if origin is None else None
 
 
 # A forecast's filter begins this long before the last value, to forget the path that it starts on.
@@ -82,9 +67,9 @@ SHORTEST_RUN_UP = 50
 RUN_UP_ORDERS = 4
 
 
-def run_up(var: VAR) -> int:
+def run_up(order: int) -> int:
     """Return the steps after which a filter has forgotten where it began."""
-    return RUN_UP_ORDERS * var.order + SHORTEST_RUN_UP
+    return RUN_UP_ORDERS * order + SHORTEST_RUN_UP
 
 
 # So many steps fix a phase well, and shifts are searched no farther from the data.
@@ -94,19 +79,19 @@ SHIFTS_TRIED = 6
 
 
 class Unplaced:
-    def __init__(self, var: VAR, series: Series, observe: Observer | None = None) -> None:
+    def __init__(self, fitted: Baseline, series: Series, sensor: Sensor) -> None:
         # Values cannot tell the date, and so nothing that depends on it.
-        self.var, self.terms = var, replace(var.terms, month_days=[], clock=None)
+        self.fitted, self.terms = fitted, replace(fitted.terms, month_days=[], clock=None)
         terms = self.terms
-        baseline = host(var.baseline[: self.terms.waves.stop])
+        baseline = host(fitted.weights[: self.terms.waves.stop])
         driven = terms.of_covariates(series.covariates[:, : len(terms.knots)], series.starts)
-        rest = state_guess(linearised(series, observe, baseline.shape[1]), baseline.shape[1])
+        rest = state_guess(sensor.tangent(series, baseline.shape[1]), baseline.shape[1])
         rest = rest - host(driven) @ baseline[: driven.shape[1]]
         # The newest values count, since a forecast goes on from them.
         self.rows = np.flatnonzero(~np.isnan(rest).all(1))[-MOST_PLACING_STEPS:]
         self.length = int(self.rows.max(initial=0)) + 1
         self.rest, self.weights = rest[self.rows], baseline[driven.shape[1] :]
-        persistence, spread = (host(p) for p in (var.persistence, var.spread))
+        persistence, spread = (host(p) for p in (fitted.persistence, fitted.spread))
         self.filters = [
             Whitener(~np.isnan(column), self.rows, np.zeros(len(column)), rho, sd)
             for column, rho, sd in zip(self.rest.T, persistence, spread, strict=True)
@@ -115,7 +100,7 @@ class Unplaced:
     def best_origin(self) -> float:
         """Prefer the start or the end of the data fitted on, unless a shift is clearly better."""
         first, last = map(round, self.terms.span)
-        natural = [self.var.origins[0], self.var.end, self.var.end - self.length]
+        natural = [self.fitted.origins[0], self.fitted.end, self.fitted.end - self.length]
         if not len(self.rows):
             return natural[0]
         reach = min(2 * (last - first) + self.length, FARTHEST_SHIFT)

@@ -5,7 +5,10 @@ likelihood, cut off at zero, with the weights that go with each split of the noi
 series the most likely R is often zero; the draws then reach as far as the data allow.
 """
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,21 +17,46 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.data.options import jacobians
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.neural import PackedPerceptrons
-from torchnpsem.fitting.problem import Chain, History, Problem, Stream, trusted_steps
-from torchnpsem.fitting.var import PathMoments
-from torchnpsem.inference.chain import EXPENSIVE_SCORED_STEPS, SCORED_STEPS
+from torchnpsem.modules import Stored
 from torchnpsem.runtime import eye, host, precise
 from torchnpsem.sampling import balanced_normal, host_generator
+from torchnpsem.smoothers.chain import EXPENSIVE_SCORED_STEPS
 from torchnpsem.ssm.dynamics import histories, spectral_radius
 from torchnpsem.ssm.noise import CovarianceForm, Forms
-from torchnpsem.ssm.parameters import Parameters, Uncertainty
+
+if TYPE_CHECKING:
+    from torchnpsem.model.model import Model
+
+
+class Uncertainty(Stored):
+    """K draws, standardised. Each sweep of a smoothing, and each part of a forecast, takes one."""
+
+    Q: Tensor  # (K, d, d)
+    R: Tensor  # (K, p, p)
+    weights: Tensor  # (K, d, W): added to the linear weights; empty where those are not estimated
+    baseline: Tensor  # (K, F, d): added to the baseline; empty where there is none
+    quantiles: Tensor  # (n, d + p): of the diagonals of Q and R, at (1 ... n) / (n + 1)
+
+    def __init__(self) -> None:
+        super().__init__("Q", "R", "weights", "baseline", "quantiles")
+
+    def __len__(self) -> int:
+        return len(self.Q)
+
+    def bounds(self, level: float) -> Tensor:
+        """Return the ends (2, d + p) of the variances' intervals."""
+        place = max(round((1 - level) / 2 * (len(self.quantiles) + 1) - 1, 9), 0.0)
+        rank, share, table = int(place), place % 1, self.quantiles
+        return table[[rank, -1 - rank]].lerp(table[[rank + 1, -2 - rank]], share)
+
+
+CERTAIN = Uncertainty()
 
 
 @dataclass(frozen=True)
-class Tangent:
+class Linearised:
     """A fitted model, made linear along a path."""
 
     lags: np.ndarray  # (d, order d): the mean slopes of m
@@ -36,6 +64,7 @@ class Tangent:
     Q: np.ndarray
     R: np.ndarray
     H: np.ndarray  # (p, d)
+    direct: bool  # whether that is the identity, so that each Q has an R to trade with
     steps: float  # that are observed
 
 
@@ -46,13 +75,11 @@ WIDEST_HIDDEN_SPREAD = 0.3
 class Curvature:
     """The Gaussian law of the free variances, with each column's own lags summed out.
 
-    `ridges` (d, W) are the prior precisions of the lags, or None to hold those fixed. `direct` says
-    that H is the identity, so that each Q has an R to trade with.
+    `ridges` (d, W) are the prior precisions of the lags, or None to hold those fixed.
     """
 
-    def __init__(
-        self, tangent: Tangent, forms: Forms, ridges: np.ndarray | None, direct: bool
-    ) -> None:
+    def __init__(self, tangent: Linearised, forms: Forms, ridges: np.ndarray | None) -> None:
+        direct = tangent.direct
         self.size, self.order = len(tangent.Q), tangent.lags.shape[1] // len(tangent.Q)
         self.variances = np.r_[tangent.Q.diagonal(), tangent.R.diagonal()]
         bases = [_free_variances(form) for form in forms]
@@ -136,7 +163,7 @@ def _truncated(
 WHITTLE_FREQUENCIES = 256
 
 
-def _information(tangent: Tangent, with_lags: bool) -> tuple[np.ndarray, np.ndarray]:
+def _information(tangent: Linearised, with_lags: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the information on Q's variances, R's, and each column's own lags, oldest first.
 
     Also returns each observed column's variance given all the past and the other columns.
@@ -174,55 +201,39 @@ def _information(tangent: Tangent, with_lags: bool) -> tuple[np.ndarray, np.ndar
 DRAWS = 16
 
 
-def with_uncertainty(
-    parameters: Parameters, chain: Chain, problem: Problem, history: History
-) -> Parameters:
-    forms, dynamics, var = parameters.forms, parameters.dynamics, parameters.var
-    learned = dynamics.learns and dynamics.history != "own"
-    known = not learned and all(form.kind == "fixed" for form in forms)
-    known = known or parameters.decoder is not None
-    if known or parameters.locality is not None or not problem.config.fit_uncertainty:
-        return parameters
-    generator, like = problem.generator(Stream.FINISH, 2), parameters.Q
-    series, path = replace(problem.series, weights=chain.weights), chain.reference_path
-    if parameters.shares:
-        return replace(parameters, uncertainty=_of_each_column(parameters, series))
-    tangent = _tangent(parameters, series, path)
-    ridges, errors, moments = _regression_errors(parameters, series, path, generator)
-    coupled = learned and problem.config.H is None
-    curvature = Curvature(tangent, forms, ridges if coupled else None, problem.config.H is None)
-    rng, size = host_generator(generator), len(like)
+def drawn_uncertainty(
+    model: Model, series: Series, path: Tensor, generator: torch.Generator
+) -> Uncertainty:
+    """Draw Q, R and any linear weights."""
+    learned, like = model.dynamics.learns and model.dynamics.history != "own", model.Q
+    if not learned and all(form.kind == "fixed" for form in model.forms):
+        return CERTAIN
+    tangent = _tangent(model, series, path)
+    ridges, errors, moments = _regression_errors(model, series, path, generator)
+    curvature = Curvature(tangent, model.forms, ridges if learned and tangent.direct else None)
+    rng = host_generator(generator)
     factors, moves = curvature.draw(rng, 2, DRAWS // 2)
-    moves = _within_noise(moves, moments, host(like.diagonal() + parameters.R.diagonal().max()))
+    moves = _within_noise(moves, moments, host(like.diagonal() + model.R.diagonal().max()))
     # Those moves suit the tangent. They would tear a nonlinear map from the paths that it fits.
-    errors[:, :, : moves.shape[2]] += (1 - parameters.strength) * moves
-    lags = host(parameters.linear.coefficients[:, :size] if var is None else var.lags)
-    drawn = Uncertainty().to(like)
-    roots = torch.from_numpy(np.sqrt(factors)).to(like).split([size, len(parameters.R)], 1)
+    errors[:, :, : moves.shape[2]] += (1 - model.strength) * moves
+    lags, drawn = host(model.transition.lags), Uncertainty().to(like)
+    roots = torch.from_numpy(np.sqrt(factors)).to(like).split([len(like), len(model.R)], 1)
     drawn.Q, drawn.R = (
         matrix * root.unsqueeze(1) * root.unsqueeze(2)
-        for matrix, root in zip((parameters.Q, parameters.R), roots, strict=True)
+        for matrix, root in zip((model.Q, model.R), roots, strict=True)
     )
-    if var is not None and var.own_network and forms.Q.kind != "fixed" and forms.Q.held is None:
-        kept = _share_beside_members(parameters, series, path).sqrt()
-        drawn.Q = drawn.Q * kept.outer(kept)
     if learned:
         drawn.weights = torch.from_numpy(np.array([_kept_stable(lags, e) for e in errors])).to(like)
-    if learned and var is not None:
-        # Those errors were drawn under the linear model's Q, which a correction may have cut.
-        shrink = (like.diagonal() / var.Q.diagonal()).clamp_max(1).sqrt()
-        drawn.baseline = var.baseline_errors * shrink
     many = np.quantile(curvature.draw(rng, 1, 2000)[0], np.arange(1, 200) / 200, axis=0)
-    variances = torch.cat([parameters.Q.diagonal(), parameters.R.diagonal()])
+    variances = torch.cat([model.Q.diagonal(), model.R.diagonal()])
     drawn.quantiles = torch.from_numpy(many).to(like) * variances
-    return replace(parameters, uncertainty=drawn)
+    return drawn
 
 
-def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
+def uncertainty_by_column(model: Model, series: Series) -> Uncertainty:
     """Give intervals by each column's own spectrum. Its weights' error is in Q already."""
-    assert parameters.var is not None
-    lags, drawn = precise(parameters.var.lags), Uncertainty().to(parameters.Q)
-    variances = precise(torch.stack([parameters.Q.diagonal(), parameters.R.diagonal()]))
+    lags, drawn = precise(model.transition.lags), Uncertainty().to(model.Q)
+    variances = precise(torch.stack([model.Q.diagonal(), model.R.diagonal()]))
     response = torch.fft.fft(pad(-lags.flip(1), (1, 0), value=1.0), 2 * WHITTLE_FREQUENCIES) + 1e-9
     share = 1 / (1 + (variances[1] / variances[0]).unsqueeze(1) * response.abs().square())
     # The slopes of the log spectrum in Q, in R and in the newest lag, which can stand in for R.
@@ -232,15 +243,15 @@ def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
     information = counts / 2 * slopes @ slopes.mT / slopes.shape[2] + 1e-6 * eye(lags, 3)
     spreads = torch.linalg.inv(information).diagonal(0, 1, 2)[:, :2].T.sqrt() * variances
     spreads = spreads.minimum(variances.sum(0))
-    if parameters.forms.R.kind == "fixed":
+    if model.forms.R.kind == "fixed":
         spreads[1] = 0
-    elif parameters.forms.R.held is not None:
-        spreads[1] *= parameters.forms.R.held.isnan().to(spreads)
+    elif model.forms.R.held is not None:
+        spreads[1] *= model.forms.R.held.isnan().to(spreads)
     normals = torch.special.ndtri(torch.arange(1, 200).to(lags) / 200)
     quantiles = (variances.flatten() + normals.outer(spreads.flatten())).clamp_min(0)
     drawn.Q, drawn.R, drawn.quantiles = (
-        parameters.Q[None],
-        parameters.R[None],
+        model.Q[None],
+        model.R[None],
         quantiles.to(drawn.Q),
     )
     return drawn
@@ -250,69 +261,63 @@ def _of_each_column(parameters: Parameters, series: Series) -> Uncertainty:
 LEAST_Q_SHARE = 0.25
 
 
-def _share_beside_members(parameters: Parameters, series: Series, path: Tensor) -> Tensor:
+def share_beside_members(model: Model, head: Series, path: Tensor, usable: Tensor) -> Tensor:
     """Return the share (d,) of Q that is not the networks' own error.
 
     Q is the error of single networks on their left-out folds. Their mean does better, and the
     draws bring their differences in again, so those would otherwise count twice too often.
     """
-    head = series.head(SCORED_STEPS)
     (alone, scales), (together, _) = (
-        parameters.bind(head, 1, leave_out).along(path[None, : len(head)], head.starts)
+        model.bind(head, 1, leave_out).along(path[None, : len(head)], head.starts)
         for leave_out in (True, False)
     )
     assert scales is not None
-    misses = ((alone - together) / scales)[0, trusted_steps(head, parameters.order)]
+    misses = ((alone - together) / scales)[0, usable]
     count = PackedPerceptrons.size
     apart = misses.square().mean(0).nan_to_num(0.0) * (count / (count - 1)) ** 2
-    return (1 - (2 - 1 / count) * apart / parameters.Q.diagonal()).clamp(LEAST_Q_SHARE, 1)
+    return (1 - (2 - 1 / count) * apart / model.Q.diagonal()).clamp(LEAST_Q_SHARE, 1)
 
 
 # Enough rows for the mean and the variance of m's slopes.
 TANGENT_ROWS = 1000
 
 
-def _tangent(parameters: Parameters, series: Series, path: Tensor) -> Tangent:
-    space, seen = parameters.bind(series, 1), series.observed
+def _tangent(model: Model, series: Series, path: Tensor) -> Linearised:
+    space, seen = model.bind(series, 1), series.observed
     times = (~series.unpaired).nonzero()[:, 0]
     most = EXPENSIVE_SCORED_STEPS if space.expensive else TANGENT_ROWS // max(len(space.Q) // 4, 1)
     times = times[:: 1 + len(times) // most]
     rows = histories(path, space.order)[times]
-    slopes = space.slopes(rows, times)
+    slopes = space.transition.slopes(rows, times)
     slopes, (_, scales) = slopes.nan_to_num(0.0, 0.0, 0.0), space.moments(rows.unsqueeze(1), times)
     # Where Q varies, the quiet steps say most about R.
     usual = torch.ones_like(path[0]) if scales is None else scales.log().mean((0, 1)).exp()
-    H = series.H if space.H_function is None else jacobians(space.H_function, path[times], 0.1)
+    H = space.sensor.slopes(path[times], series.H, 0.1)
     pairs = (seen[1:] & seen[:-1]).sum(0).maximum(seen.sum(0) // 4)
-    return Tangent(
+    return Linearised(
         host(slopes.mean(0)),
         host(slopes.var(0, correction=0)),
         host(space.Q * usual.outer(usual)),
         host(space.R),
         np.eye(len(space.R)) if H is None else host(H.mean(0)),
+        H is None,
         max(float(pairs.float().mean()), 2.0),
     )
 
 
 def _regression_errors(
-    parameters: Parameters, series: Series, path: Tensor, generator: torch.Generator
+    model: Model, series: Series, path: Tensor, generator: torch.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the weights' prior precisions (d, W), draws (K, d, W) of their errors, and the mean
     products (W, W) of their inputs."""
-    var, variances = parameters.var, host(parameters.Q.diagonal())
-    if var is None:
-        inputs = pad(torch.cat([path.roll(1, 0), series.covariates], 1), (0, 1), value=1.0)
-        inputs = precise(inputs[~series.starts & series.observed.any(1)])
-        gram = host(inputs.T @ inputs)
-        ridges = np.ones((len(variances), len(gram))) * variances[:, None]
-    else:
-        gram = host(PathMoments.of(var, series, path[None]).regression.gram)
-        ridges = host(var.ridges)
+    variances, (gram, ridges, prior) = (
+        host(model.Q.diagonal()),
+        model.transition.regression(model, series, path),
+    )
     errors = balanced_normal((DRAWS, *ridges.shape), generator)
     for column, variance in enumerate(variances):
         sizes, axes = np.linalg.eigh(gram + np.diag(ridges[column]))
         errors[:, column] = errors[:, column] * np.sqrt(variance / sizes.clip(1e-8)) @ axes.T
-    prior = variances if var is None else host(var.Q.diagonal())
     return ridges / prior[:, None], errors, gram / max(int(series.observed.any(1).sum()), 1)
 
 

@@ -155,7 +155,7 @@ class Law:
     signals: Tensor  # (S, T, p): samples of what is measured, before its noise
     root: Tensor  # (p, p): of the noise's correlation
     seed: int
-    of_state: bool  # whether the state is what is measured, with no H between
+    of_state: bool = False  # whether the state is what is measured, with no H between
     decoded: bool = False  # whether a decoder lies between
 
     def at(self, steps: slice) -> "Law":
@@ -163,12 +163,6 @@ class Law:
         return replace(
             self, columns=columns, signals=self.signals[:, steps], seed=self.seed + steps.start
         )
-
-    def shifted(self, shifts: Tensor) -> "Law":
-        """Move it by (T, p)."""
-        parts = zip(self.columns, shifts.unbind(1), strict=True)
-        columns = tuple(replace(law, mean=law.mean + shift.to(law.mean)) for law, shift in parts)
-        return replace(self, columns=columns, signals=self.signals + shifts.to(self.signals))
 
     def each(self, found: Callable[[ColumnLaw], Tensor]) -> Tensor:
         return torch.stack([*map(found, self.columns)], -1)
@@ -187,6 +181,10 @@ class Law:
             for law, own, normal in zip(self.columns, *parts, strict=True)
         ]
         return torch.stack(drawn, -1)
+
+
+# 160 MB of samples in float64.
+MOST_KEPT_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)

@@ -33,16 +33,16 @@ def blank_belief(width: int) -> ColumnBelief:
     return ColumnBelief(np.zeros(width), np.zeros((width, width)), np.zeros((2, len(WIDTHS))))
 
 
-def extremes(steps: Steps, causal: bool) -> tuple[Array, Array]:
+def extremes(values: Array, starts: Array, causal: bool) -> tuple[Array, Array]:
     """Return the least and the most value of each step's sequence, or of that so far."""
     if not causal:
-        firsts = np.flatnonzero(np.r_[True, steps.starts[1:]])
-        lengths = np.diff(firsts, append=len(steps.starts))
-        least, most = (end.reduceat(steps.values, firsts) for end in (np.fmin, np.fmax))
+        firsts = np.flatnonzero(np.r_[True, starts[1:]])
+        lengths = np.diff(firsts, append=len(starts))
+        least, most = (end.reduceat(values, firsts) for end in (np.fmin, np.fmax))
         return least.repeat(lengths), most.repeat(lengths)
-    sequences = pd.Series(steps.values).groupby(steps.starts.cumsum())
+    sequences = pd.Series(values).groupby(starts.cumsum())
     least, most = (
-        part.groupby(steps.starts.cumsum()).ffill().to_numpy()
+        part.groupby(starts.cumsum()).ffill().to_numpy()
         for part in (sequences.cummin(), sequences.cummax())
     )
     return least, most
@@ -75,7 +75,7 @@ class ColumnPass:
     ) -> "ColumnPass":
         """`seen` are the `extremes` that the range must hold, and `belief` is what came before."""
         measure, system = column.measure, column.system(steps)
-        ends = measure.range_with(*(extremes(steps, False) if seen is None else seen))
+        ends = measure.range_with(*(seen or extremes(steps.values, steps.starts, False)))
         bounds = measure.intervals(steps.values, ends, steps.beyond)
         reading = Reading(*np.zeros((4, len(steps.values))))
         belief = (
@@ -95,6 +95,26 @@ class ColumnPass:
         if not all(np.allclose(a, b) for a, b in zip(reading[2:], found.reading[2:], strict=True)):
             found = found.under(found.system, reading)
         return found.sharpened(rounds)
+
+    @staticmethod
+    def simulated(column: Column, steps: Steps, rng: np.random.Generator) -> "ColumnPass":
+        """Return a pass without values, under a volatility that follows its own drawn surprises."""
+        own, count = column.volatility, len(steps.starts)
+        raises = own.freedom / rng.chisquare(own.freedom, count)
+        squares = rng.standard_normal(count) ** 2 * raises
+        news = (squares * (own.freedom + 1) / (own.freedom + squares)).clip(max=MOST_NEWS)
+        expected, weights = np.ones(count), np.array(own.weights)
+        fades, (total, seen) = np.exp(-1 / np.array(WIDTHS)), np.zeros((2, len(WIDTHS)))
+        for t in range(count if own.runs else 0):
+            blend = weights[0] + weights[1:] @ ((total + USUAL_COUNT) / (seen + USUAL_COUNT))
+            expected[t] = max(blend, LEAST_VOLATILITY)
+            total, seen = fades * (total + news[t] * expected[t]), fades * (seen + 1)
+        found, scale = (
+            ColumnPass.forward(column, steps),
+            expected * own.along(steps.design) * raises,
+        )
+        nothing: Array = np.zeros(count)
+        return found.under(found.system, Reading(found.reading.pseudo, nothing, scale, nothing))
 
     def sharpened(self, rounds: int) -> "ColumnPass":
         """Revise the pseudo-observations, if any says much less than a point would."""
