@@ -29,6 +29,7 @@ from .errors import KernelWarning as KernelWarning
 from .errors import NotFittedError as NotFittedError
 from .errors import RankError as RankError
 from .errors import WriteError as WriteError
+from .fitting.iterations import Trial as Trial
 from .fitting.problem import History as History
 from .fitting.problem import Report as Report
 from .fitting.run import Callback as Callback

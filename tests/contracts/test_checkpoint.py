@@ -5,13 +5,23 @@ import signal
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 from stages.kinds import HASTY
 from tests.support import fitted, hasty, same_state, sinus_data
-from torchnpsem import LLR, NPSEM, EnKS, InputError, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem import (
+    LLR,
+    NPSEM,
+    Callback,
+    EnKS,
+    InputError,
+    LinearDynamics,
+    NeuralDynamics,
+    ODEDynamics,
+)
 from torchnpsem.runtime import effort
 from torchnpsem.systems import Sinus
 
@@ -63,7 +73,7 @@ def start_in_background(kind):
 
 
 def saved_iteration():
-    return torch.load("run.pt", weights_only=True)["state"]["iteration"]
+    return torch.load("run.pt", weights_only=True).get("state", {}).get("iteration")
 
 
 def test_a_killed_fit_resumes_bit_for_bit():
@@ -211,3 +221,56 @@ def test_a_model_is_not_taken_for_a_checkpoint():
     fit(y=sinus_data(50)[1], iterations=1)[0].save("model.pt")
     with pytest.raises(InputError, match="is a model, not a checkpoint"):
         fit(checkpoint="model.pt")
+
+
+def wavy(width, steps=120):
+    rng, t = np.random.default_rng(0), np.arange(steps)[:, None]
+    level = 0.1 * rng.standard_normal((steps, 1)).cumsum(0)
+    return np.exp(0.3 * rng.normal(np.sin(t * np.pi / 6 + np.arange(width)) + level, 0.3))
+
+
+STARTS = {
+    "seasonal": (NPSEM, 1),
+    "a VAR": (
+        lambda: NPSEM(LinearDynamics(), order=2, seasons=[12], observation_tails="student"),
+        2,
+    ),
+    "factors": (lambda: NPSEM(LinearDynamics(), order=2, seasons=[12], rank=1, drift=True), 3),
+    "decoder": (lambda: NPSEM(state_dim=1, decoder="linear", drift=True), 2),
+    "own decoder": (lambda: NPSEM(LinearDynamics(), state_dim=1, decoder=network()), 1),
+}
+
+
+class Stopper(Callback):
+    def __init__(self, at=None):
+        self.at, self.trials = at, []
+
+    def on_trial(self, trial):
+        self.trials.append(trial)
+        if len(self.trials) == self.at:
+            signal.raise_signal(signal.SIGINT)
+
+
+@pytest.mark.parametrize("kind", STARTS)
+def test_a_start_that_is_stopped_goes_on_to_the_same_result(kind):
+    make, width = STARTS[kind]
+    options = {"y": wavy(width), "iterations": 1, "progress": False}
+    whole, undisturbed, model = Stopper(), make(), make()
+    undisturbed.fit(**options, seed=3, callbacks=[whole])
+    count = len(whole.trials)
+    for at, seed in ((count // 3, 3), (count - 1, None)):
+        with pytest.raises(KeyboardInterrupt):
+            model.fit(**options, seed=seed, checkpoint="run.pt", callbacks=[Stopper(at)])
+    with pytest.raises(InputError, match="no model yet"):
+        NPSEM.load("run.pt")
+    last = Stopper()
+    model.fit(**options, checkpoint="run.pt", callbacks=[last])
+    assert same_state(model, undisturbed)
+    assert [own.scalars for own in last.trials] == [own.scalars for own in whole.trials]
+    assert sum(own.restored for own in last.trials) > count / (4 if "own" in kind else 1.5)
+
+
+def test_a_start_that_is_refused_leaves_no_checkpoint():
+    with pytest.raises(InputError, match="too short"):
+        NPSEM(order=50).fit(Y, checkpoint="run.pt", progress=False)
+    assert not Path("run.pt").exists()

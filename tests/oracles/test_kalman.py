@@ -58,7 +58,7 @@ def test_two_lags_under_noise_reach_the_likelihood_that_statsmodels_finds():
     y = lfilter([0.3], [1, -1.2, 0.5], rng.normal(size=500)) + 0.3 * rng.normal(size=500)
     y[rng.random(500) < 0.2] = np.nan
     theirs = SARIMAX(y, order=(2, 0, 0), measurement_error=True).fit(disp=False)
-    fitter = NoisyAutoregression(~np.isnan(y), np.arange(500), None, 1)
+    fitter = NoisyAutoregression(~np.isnan(y), np.arange(500))
     ours = fitter.fit(y, 2)
     assert_allclose([*ours.lags, ours.R, ours.Q], theirs.params, rtol=0.01)
     # Ours leaves out the constant of each value and of each step.

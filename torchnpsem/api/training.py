@@ -32,7 +32,7 @@ from torchnpsem.fitting.scoring import Validation, standard_truth
 from torchnpsem.io.files import PathLike
 from torchnpsem.io.options import NONE, frame_options
 from torchnpsem.model.model import Model
-from torchnpsem.monitoring.progress import assemble_callbacks, counted
+from torchnpsem.monitoring.progress import assemble_callbacks
 from torchnpsem.runtime import insulated, threads_for
 from torchnpsem.sampling import resolve_seed
 from torchnpsem.smoothers.chain import SCORED_STEPS
@@ -140,8 +140,6 @@ class Training(Intake):
             truth = given.truth(truth, self.config.direct, len(first.encoder.states))
             problem = self._problem(first, data, truth, seed)
             source = self.source if warm else given.source
-            if progress and not ranks.rank:
-                problem = replace(problem, counted=counted)
             if validation is not None:
                 validation = self._validation(validation, first, source, seed)
             controls = loop.Controls(iterations, validation, bool(keep_best), patience, warm)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchnpsem.dynamics.base import CloudDynamics, box_around, runge_kutta
-from torchnpsem.dynamics.training import JUDGE_EVERY, Figures, Judge, descend
+from torchnpsem.dynamics.training import JUDGE_EVERY, Judge, Metrics, descend
 from torchnpsem.errors import InputError, check_count
 from torchnpsem.modules import Note, StoredShapes
 from torchnpsem.runtime import chunks, repeats
@@ -39,7 +39,7 @@ class ConvDynamics(StoredShapes, CloudDynamics):
 
     needs_autograd = False
     history = "own"
-    trained = Note[Figures | None]()
+    trained = Note[Metrics | None]()
 
     lowest: Tensor  # (): a site is seen as no farther out than the data went
     highest: Tensor
@@ -53,7 +53,7 @@ class ConvDynamics(StoredShapes, CloudDynamics):
     def settings(self) -> dict[str, Any]:
         return {"reach": self.reach, "periodic": self.periodic}
 
-    def diagnostics(self) -> Figures:
+    def diagnostics(self) -> Metrics:
         return self.trained or {}
 
     def reset(self, linear: Tensor, generator: torch.Generator) -> None:

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 from torch.optim import Optimizer
 
-from torchnpsem.dynamics.training import Figures, descend, weights_of
+from torchnpsem.dynamics.training import Metrics, descend, weights_of
 from torchnpsem.modules import StoredShapes, evaluating
 
 # The member that serves each block: (B,), one for all, `EACH`, or for new data None.
@@ -89,7 +89,7 @@ class Ensemble(nn.Module):
     def hold(self, wanted: bool) -> None:
         """Make or drop the members for the folds, where they serve nothing but leaving out."""
 
-    def descend(self, loss_at: Callable[[Any, int], Tensor], steps: int) -> Figures:
+    def descend(self, loss_at: Callable[[Any, int], Tensor], steps: int) -> Metrics:
         """Train all the members on `loss_at(members, step)`."""
         assert self.optimizer is not None
         return descend(partial(loss_at, EACH), self.optimizer, steps)
@@ -196,7 +196,7 @@ class Copies(Ensemble):
 
     def descend(
         self, loss_at: Callable[[Any, int], Tensor], steps: int, reach: float = 1.0
-    ) -> Figures:
+    ) -> Metrics:
         """Each member in turn takes the place of the user's module."""
         assert self.optimizer is not None
         for fold in range(len(self.folds)):

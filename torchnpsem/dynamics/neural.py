@@ -35,8 +35,8 @@ from torchnpsem.dynamics.ensembles import (
 from torchnpsem.dynamics.training import (
     JUDGE_EVERY,
     MOST_JUDGED_ROWS,
-    Figures,
     Judge,
+    Metrics,
     OptimizerOption,
     Soap,
     check_learning_rate,
@@ -115,7 +115,7 @@ class NeuralDynamics(ResidualDynamics):
     """
 
     history = "flat"
-    trained = Note[Figures | None]()
+    trained = Note[Metrics | None]()
 
     def __init__(
         self,
@@ -160,7 +160,7 @@ class NeuralDynamics(ResidualDynamics):
         names = ("learning_rate", "steps", "hidden", "folds", "lag")
         return {name: getattr(self, name) for name in names + ("horizon",) * bool(self.horizon)}
 
-    def diagnostics(self) -> Figures:
+    def diagnostics(self) -> Metrics:
         return self.trained or {}
 
     @property
@@ -304,7 +304,7 @@ class FoldNetworks(CrossFitted):
 
     history = "many"
     run = Note[int]()  # the folds take runs of so many steps in turn
-    trained = Note[Figures | None]()
+    trained = Note[Metrics | None]()
     unit: Tensor  # (d,): the size of what the linear model leaves
     level: Tensor  # (d,): the log of the typical standard deviation, in that unit
 
@@ -318,7 +318,7 @@ class FoldNetworks(CrossFitted):
     def settings(self) -> dict[str, Any]:
         return {"hidden": self.hidden, "effort": self.effort, "pace": self.pace}
 
-    def diagnostics(self) -> Figures:
+    def diagnostics(self) -> Metrics:
         return self.trained or {}
 
     @property

@@ -71,7 +71,7 @@ class Soap:
 
 
 OptimizerOption = Optimizer | Callable[[Iterable[nn.Parameter]], Optimizer]
-Figures = dict[str, float]
+Metrics = dict[str, float]
 
 
 def make_optimizer(
@@ -123,7 +123,7 @@ def descend(
     steps: int,
     reach: float = 1.0,
     judge: Judge | None = None,
-) -> Figures:
+) -> Metrics:
     """Train on `loss_at(step)`, which may give a loss for each member.
 
     The moves are cut, from `reach` on, and not the learning rate, since that may be a scheduler's.

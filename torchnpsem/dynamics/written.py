@@ -16,7 +16,7 @@ from torchnpsem.dynamics.base import MOST_REFIT_ROWS
 from torchnpsem.dynamics.ensembles import BATCH_ROWS, Copies, Folds, drawn
 from torchnpsem.dynamics.training import (
     MOST_JUDGED_ROWS,
-    Figures,
+    Metrics,
     OptimizerOption,
     check_learning_rate,
     is_trainable,
@@ -48,7 +48,7 @@ class WrittenDynamics(Estimator):
     """A function or a module that is the whole of m. Subclasses say how it makes a step."""
 
     role: str  # the name of the argument, and of the attribute, that holds it
-    trained = Note[Figures | None]()
+    trained = Note[Metrics | None]()
     reach = Note[float | None]()  # the share of the optimiser's moves that is taken
     span = Note[int]()  # the steps that the folds divide
 
@@ -97,7 +97,7 @@ class WrittenDynamics(Estimator):
             any(map(is_lazy, parts)) or VALUES_PER_WEIGHT * sum(map(Tensor.numel, parts)) > values
         )
 
-    def diagnostics(self) -> Figures:
+    def diagnostics(self) -> Metrics:
         return self.trained or {} if self._trains else {}
 
     def optimizers(self) -> list[torch.optim.Optimizer]:

@@ -120,7 +120,7 @@ class Batches(Feed):
         """Iterate on the first batches too: EM's slow part needs iterations more than data."""
         problem = replace(problem, unseen=True)
         begun = Candidate.of("first batches", super().begin(blank, problem), problem)
-        if "teacher" not in problem.trials:
+        if all(trial.name != "teacher" for trial in problem.loop.trials):
             usual = recipe_for(begun.parameters, problem.config).iterations
             begun = begun.run(usual or START_ITERATIONS)
         begun.parameters.dynamics.go_on()

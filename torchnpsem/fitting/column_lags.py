@@ -54,19 +54,12 @@ class NoisyAutoregression:
     """Values (n,) with NaN where missing, in independent runs. `depth` numbers each run's steps."""
 
     def __init__(
-        self,
-        seen: np.ndarray,
-        depth: np.ndarray,
-        variances: np.ndarray | None,
-        spacing: int,
-        slack: np.ndarray | float = 0.0,
+        self, seen: Array, depth: Array, spacing: int = 1, slack: Array | float = 0.0
     ) -> None:
-        """`variances` stand in the place of R, and `slack` is added to either."""
-        self.slack = slack
-        self.seen, self.variances, self.spacing = seen, variances, spacing
-        self.depth = np.minimum(depth, 2)
+        """`slack` is added to R."""
+        self.seen, self.spacing, self.slack, self.depth = seen, spacing, slack, np.minimum(depth, 2)
 
-    def fit(self, values: np.ndarray, order: int, near: LowOrder | None = None) -> LowOrder:
+    def fit(self, values: np.ndarray, order: int) -> LowOrder:
         values, count = np.nan_to_num(values), max(self.seen.sum(), 1)
         level = np.log((np.diff(values[self.seen]) ** 2).sum() / count / 2 + FLOOR)
         first = second = (-5.0, 5.0)
@@ -83,17 +76,9 @@ class NoisyAutoregression:
                 bounds=bounds,
                 options={"ftol": 1e-7, "maxiter": repeats(60)},
             )
-            for start in (starts if near is None else [near.point])
+            for start in starts
         ]
         return LowOrder(min(fits, key=lambda fit: fit.fun).x)
-
-    def whitened(self, model: LowOrder, columns: Array) -> Array:
-        """Return rows whose products are those of `columns` (n, k) under the inverse covariance."""
-        law = self._posterior(model, columns[:, 0])
-        rows, roots = (part.rows[:, 0].numpy() for part in law.equations)
-        means = law.factor.solve(torch.from_numpy(roots**2 * columns)).numpy()
-        moved = sum(rows[:, [2 - lag]] * np.roll(means, lag, 0) for lag in range(3))
-        return np.r_[moved, (roots * (columns - means))[self.seen]]
 
     def log_likelihood(self, model: LowOrder, values: Array) -> float:
         return float(self._posterior(model, values).log_likelihood().nan_to_num(-1e12))
@@ -113,14 +98,12 @@ class NoisyAutoregression:
         moved = [LowOrder(model.point + 1e-7 * axis).equations - rows for axis in np.eye(3, 4)]
         weights = law.equations[1].rows.numpy().ravel() ** 2
         of_R = weights @ (weights * ((values - mean[2:]) ** 2 + inverse[2:, 0]) - 1) * model.R / 2
-        gradient = np.r_[(moved * of_rows).sum((1, 2)) / 1e-7, of_R * (self.variances is None)]
+        gradient = np.r_[(moved * of_rows).sum((1, 2)) / 1e-7, of_R]
         return float(law.log_likelihood().nan_to_num(-1e12)), np.nan_to_num(gradient)
 
     def _posterior(self, model: LowOrder, values: Array) -> GaussianPath:
         rows = model.equations.take(self.depth, 0)
-        roots = self.seen / np.sqrt(
-            self.slack + (model.R if self.variances is None else self.variances)
-        )
+        roots = self.seen / np.sqrt(self.slack + model.R)
         parts = [
             (rows[:, None], 0 * rows[:, :1], np.ones(len(rows)), np.log(rows[:, 2]).sum()),
             (
@@ -201,14 +184,14 @@ LAG_MARGIN, SPLIT_MARGIN = 2.0, 6.0
 WHITE_SHARE = 0.01
 
 
-def few_lags(found: ColumnPass, taken: Array, reversion: float | None) -> Lags:
+def few_lags(found: ColumnPass, taken: Array, reversion: float | None, spacing: int) -> Lags:
     """Fit up to two lags, Q and R by direct likelihood. The states that are `taken` count as x.
 
     Many lags can mimic a few under more noise, and EM hardly moves from the one to the other.
     """
     lags = found.column.lags
     values = found.reading.pseudo - found.baseline(found.means * np.r_[~taken, 0])
-    fitter = NoisyAutoregression(found.seen, found.steps.places, None, 1, found.reading.slack)
+    fitter = NoisyAutoregression(found.seen, found.steps.places, spacing, found.reading.slack)
     values = np.nan_to_num(values)
     # What is white counts as the measurement's noise.
     white = np.mean(values[found.seen] ** 2) - np.median(found.reading.slack[found.seen])

@@ -3,6 +3,7 @@
 The periods of the time index are offered untested, and dropped if no column uses them.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ from torchnpsem.config import AUTO
 from torchnpsem.data.clock import DAY, Clock
 from torchnpsem.data.options import by_column
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.account import ACCOUNT_COLUMNS
-from torchnpsem.fitting.column_fit import Learner, fit_together
+from torchnpsem.fitting.column_fit import Learner
+from torchnpsem.fitting.column_learning import Group, fit_together
 from torchnpsem.fitting.peaks import Sample
-from torchnpsem.fitting.problem import Problem, Stream
+from torchnpsem.fitting.problem import Problem
 from torchnpsem.model.conditioning import steps_of
 from torchnpsem.model.model import Model
 from torchnpsem.model.structural import (
@@ -29,7 +30,6 @@ from torchnpsem.model.structural import (
 )
 from torchnpsem.model.volatility import profile_terms
 from torchnpsem.runtime import host
-from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.column import HIDDEN, Column, Steps, Volatility
 from torchnpsem.ssm.measure import BoxCox, End, Measure, inferred
@@ -121,62 +121,90 @@ def fit_columns(
 ) -> list[Fitted]:
     """Fit on the steps of `sample`, if `together` under one prior. The problem is not laid out."""
     config, terms, design = problem.config, offer.terms, sample.design(offer.terms)
-    starts = np.diff(sample.sequences, prepend=-1) != 0
-    longest = sample.longest
-    measures = first_measures(blank, problem)
-    rng = host_generator(problem.generator(Stream.START, 5))
-    columns = tuple(Column(measure=measure) for measure, _ in measures)
-    whole = steps_of(blank.with_columns(columns), problem.series)
-    drifts, volatile, lone = config.drifts, config.volatile, len(columns) == 1
-    states = levels(longest) if drifts else []
-    states += weights(terms, offer.periods, offer.cycles, longest, drifts)
-    states = states if lone else only_slow(states)
-    members, breaks = [], FIRST_BREAK_SHARE * drifts
-    for j, (column, steps) in enumerate(zip(columns, whole, strict=True)):
-        Q = _held(blank.forms.Q, j) if problem.config.direct else None
-        R = _held(blank.forms.R, j)
-        volatility = Volatility(
-            of_Q=volatile and Q is None and blank.forms.Q.kind != "fixed",
-            of_R=0.5 * (volatile and R is None),
+    measures, drifts, volatile = first_measures(blank, problem), config.drifts, config.volatile
+    whole = steps_of(
+        blank.with_columns([Column(measure=own) for own, _ in measures]), problem.series
+    )
+    states = levels(sample.longest) if drifts else []
+    states += weights(terms, offer.periods, offer.cycles, sample.longest, drifts)
+    lone, learners, columns = len(measures) == 1, [], []
+    own = tuple(
+        replace(s, fast=s.fast and volatile) for s in (states if lone else only_slow(states))
+    )
+    for j, ((measure, transforms), steps) in enumerate(zip(measures, whole, strict=True)):
+        Q, R = _held(blank.forms.Q, j) if config.direct else None, _held(blank.forms.R, j)
+        free_Q = Q is None and blank.forms.Q.kind != "fixed"
+        volatility = Volatility(of_Q=volatile and free_Q, of_R=0.5 * (volatile and R is None))
+        columns.append(
+            Column(
+                states=own,
+                break_share=FIRST_BREAK_SHARE * drifts,
+                measure=measure,
+                volatility=volatility,
+            )
         )
-        own = (replace(state, fast=state.fast and volatile) for state in states)
-        column = replace(column, states=tuple(own), volatility=volatility, break_share=breaks)
         learner = Learner(
-            steps=_sampled(steps, sample.steps, starts, design),
+            steps=replace(steps.rows(sample.steps), starts=sample.starts, design=design),
             order=offer.order,
             prunes_order=config.order == AUTO and lone and not terms.knots,
             lone=lone,
             direct=terms.groups()[terms.direct],
             untested=offer.untested,
             waves=profile_terms(terms, offer.periods) if volatile else None,
-            transforms=measures[j][1],
+            transforms=transforms,
             Q=Q,
             R=R,
-            rng=rng,
-            curves=[],
         )
-        members.append((learner, column))
-        if j < ACCOUNT_COLUMNS:
-            problem.curves[f"column {j}" + ("" if drifts else ", steady")] = learner.curves
+        learners.append(learner)
+    return _fitted(learners, columns, problem, together, "column" if drifts else "steady column")
+
+
+def fit_stand_ins(
+    problem: Problem, sample: Sample, offer: Offer, together: bool = False
+) -> list[Fitted]:
+    """Fit a fixed baseline and two lags to stand-ins for the state. A VAR grows from those."""
+    terms, design, learners, columns = offer.terms, sample.design(offer.terms), [], []
+    states = weights(terms, offer.periods, (), sample.longest, drifts=False)
+    for j, values in enumerate(sample.values.T.copy()):
+        known = None if sample.variances is None else sample.variances[:, j].copy()
+        steps, spacing = (
+            Steps(sample.starts, design, values, np.zeros(len(values)), known_R=known),
+            sample.spacing(j),
+        )
+        learners.append(Learner(steps, min(offer.order, 2), spacing=spacing))
+        # A cycle of under two spacings looks just like a slower one.
+        unseen = terms.waves.start + np.flatnonzero(np.repeat(terms.frequencies, 2) * spacing > 0.5)
+        own = states if together else [state for state in states if state.term not in unseen]
+        columns.append(Column(states=tuple(own), measure=Measure(BoxCox(0.0, 1.0))))
+    fitted = _fitted(learners, columns, problem, together, "baseline")
+    return [
+        own._replace(column=replace(own.column, lags=replace(own.column.lags, direct=[])))
+        for own in fitted
+    ]
+
+
+def _fitted(
+    learners: list[Learner], offered: list[Column], problem: Problem, together: bool, name: str
+) -> list[Fitted]:
+    columns = tuple(map(Learner.begun, learners, offered))
     if together:
-        return [
-            _folded(found, together)
-            for found in problem.counted(fit_together(members), "columns", len(members))
-        ]
-    return [_folded(learner.fit(column)) for learner, column in members]
+        passes: Iterable[ColumnPass] = map(
+            Learner.forward, learners, fit_together(learners, columns, problem)
+        )
+    else:
+        passes = (
+            ColumnPass.settled(
+                Group(f"{name} {j}", [one], problem).fit((columns[j],))[0], one.steps
+            )
+            for j, one in enumerate(learners)
+        )
+    return [_folded(found, together) for found in passes]
 
 
 def _held(form: CovarianceForm, column: int) -> float | None:
     held = form.template.diagonal() if form.kind == "fixed" else form.held
     value = np.nan if held is None else host(held)[column]
     return None if np.isnan(value) else float(value)
-
-
-def _sampled(steps: Steps, rows: Array, starts: Array, design: Array) -> Steps:
-    beyond, known_R = (
-        None if part is None else part[rows] for part in (steps.beyond, steps.known_R)
-    )
-    return Steps(starts, design, steps.values[rows], np.zeros(len(rows)), beyond, known_R)
 
 
 def _folded(found: ColumnPass, together: bool = False) -> Fitted:
@@ -304,8 +332,8 @@ def with_cycles(offer: Offer, periods: tuple[float, ...], span: float) -> Offer:
     return replace(offer, terms=terms, cycles=cycles)
 
 
-def kept_of(offer: Offer, fitted: list[Fitted]) -> tuple[Offer, list[Fitted]]:
-    """Drop the waves and days that no column uses, and put the strongest first."""
+def used_of(offer: Offer, fitted: list[Fitted], every: bool = False) -> tuple[Offer, list[Fitted]]:
+    """Drop the terms that no column uses, and rank the waves by strength; or keep `every` wave."""
     terms, sizes = offer.terms, np.sum([found.weights**2 for found in fitted], 0)
     for found in fitted:
         for state in (state for state in found.column.states if state.term > 0):
@@ -315,10 +343,15 @@ def kept_of(offer: Offer, fitted: list[Fitted]) -> tuple[Offer, list[Fitted]]:
     first = terms.waves.start
     waves = [n for n in np.argsort(-strengths) if strengths[n] or first + 2 * n in followed]
     days = np.flatnonzero(sizes[terms.days])
-    rows = [*range(first), *(first + 2 * n + side for n in waves for side in (0, 1))]
+    waves = [*range(len(strengths))] if every else waves
+    degree = max(np.flatnonzero(sizes[terms.trend]) + 1, default=0)
+    rows = [
+        *range(terms.trend.start + degree),
+        *(first + 2 * n + side for n in waves for side in (0, 1)),
+    ]
     rows += (terms.days.start + days).tolist()
-    periods = dict.fromkeys(owners[n][0] for n in waves if strengths[n])
-    terms = _only(terms, waves, days.tolist())
+    periods = offer.periods if every else dict.fromkeys(owners[n][0] for n in waves if strengths[n])
+    terms = replace(_only(terms, waves, days.tolist()), degree=int(degree))
     places = {int(old): new for new, old in enumerate(rows)} | {HIDDEN: HIDDEN}
     return replace(offer, terms=terms, periods=[p for p in periods if p in offer.periods]), [
         found._replace(

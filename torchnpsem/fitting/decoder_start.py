@@ -5,7 +5,7 @@ A user's module learns from that model's paths, unless it explains the values be
 
 import copy
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.dynamics.training import is_trainable
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.column_start import first_measures
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.iterations import Figures
+from torchnpsem.fitting.problem import Chain, Problem, Stream, noise_levels
 from torchnpsem.fitting.start import CATALOG_SAMPLES, NEUTRAL_NOISE, PERSISTENCE, start
 from torchnpsem.model.decoded import DECODER_STEPS, Decoded, has_free_scale
 from torchnpsem.model.decoder_updates import Examples, with_output_in_units
@@ -32,7 +33,7 @@ from torchnpsem.sampling import make_generator, normal
 from torchnpsem.smoothers.chain import SCORED_STEPS
 from torchnpsem.smoothers.linear import linear_posterior, smooth_linearly
 from torchnpsem.ssm.decoder import LinearDecoder, Measured
-from torchnpsem.ssm.noise import CovarianceForm
+from torchnpsem.ssm.noise import CovarianceForm, Forms
 from torchnpsem.ssm.transition import BoundMap, LinearModel
 
 # A module learns from its paths in so many rounds of so many steps, with R found anew between.
@@ -48,19 +49,18 @@ def with_first_decoder(blank: Model, problem: Problem) -> tuple[Model, Series]:
     )
     first = _with_columns(blank, problem)
     if isinstance(module, LinearDecoder):
-        found, pseudos, _ = _linear_decoder(first, series, generator)
+        found, pseudos, _ = _linear_decoder(first, problem, generator)
         return found, pseudos
     _check_suits(first, problem)
-    given = _grown(first, series, None, generator, learns=False)
+    given = _grown(first, problem, None, learns=False)
     if not is_trainable(module):
         return given[0], given[1]
     weights = copy.deepcopy(module.state_dict())
-    teacher, pseudos, paths = _linear_decoder(first, series, generator)
+    teacher, pseudos, paths = _linear_decoder(first, problem, generator)
     copying, pairs = teacher.but(decoder=module), Examples.of(series, paths, generator)
     with_output_in_units(module, _decoded(copying).emission)
-    for _ in range(DISTILLING_ROUNDS):
-        copying = _with_decoder_learned(copying, pairs, DISTILLING_STEPS)
-    distilled = _grown(copying, series, pseudos.pivots, generator, learns=False)
+    copying = _taught(copying, problem, pairs, DISTILLING_STEPS)
+    distilled = _grown(copying, problem, pseudos.pivots, learns=False)
     ours, learned = _log_likelihood(*distilled[:2]), copy.deepcopy(module.state_dict())
     module.load_state_dict(weights)
     if _log_likelihood(*given[:2]) > ours:
@@ -134,7 +134,8 @@ def _check_suits(first: Model, problem: Problem) -> None:
         if held or config.has_columns or problem.series.beyond is not None:
             raise InputError(
                 f"The decoder returns a {type(found).__name__}, which is the whole likelihood. "
-                "Leave out R, observation, drift, volatility, bounds and limits, or return a tensor."
+                "Leave out R, observation, drift, volatility, bounds and limits, or "
+                "return a tensor."
             )
     elif not found.isfinite().all():
         raise InputError("The decoder returns NaN or infinite values at a state of zeros. Mend it.")
@@ -145,39 +146,39 @@ SPARE_STATES = 2
 
 
 def _linear_decoder(
-    first: Model, series: Series, generator: torch.Generator
+    first: Model, problem: Problem, generator: torch.Generator
 ) -> tuple[Model, Series, Tensor]:
     """Also returns paths. The state is free here, and is then turned to suit an m that is known."""
-    size = len(first.Q)
+    size, series = len(first.Q), problem.series
     path = _components(first, series, size)
     if any(own.counts for own in _decoded(first).emission.measures) and size + SPARE_STATES <= len(
         first.R
     ):
         # A component of counts may only be the bend of their link, and crowd out a faint state.
-        wider = _free(first, series, _components(first, series, size + SPARE_STATES), generator)
+        wider = _free(first, problem, _components(first, series, size + SPARE_STATES), generator)
         path = _best_seen(wider[1], size)
-    found, pseudos, paths = _free(first, series, path, generator)
+    found, pseudos, paths = _free(first, problem, path, generator)
     found = found.but(dynamics=first.dynamics, Q_form=first.forms.Q)
     if has_free_scale(first):
         return found, pseudos, paths
     paths = _in_units_of_m(first, series, paths, generator)
-    found = _distilled(found, series, paths, generator)
+    found = _distilled(found, problem, paths, generator)
     return found, _decoded(found).sensor.about(series, paths.mean(0)), paths
 
 
 def _free(
-    first: Model, series: Series, path: Tensor, generator: torch.Generator
+    first: Model, problem: Problem, path: Tensor, generator: torch.Generator
 ) -> tuple[Model, Series, Tensor]:
     """Fit a linear decoder and linear dynamics from a first path, with as many states as that."""
     decoder, identity = LinearDecoder().to(first.Q), eye(first.Q, path.shape[1])
     decoder.lines = [list(own.transform.line()) for own in first.observation.measures]
     form = CovarianceForm("full", precise(identity), diagonal=False)
-    linear = _neutral(identity, series, form)
+    linear = _neutral(identity, problem.series, form)
     found = first.but(
         dynamics=LinearDynamics(), decoder=decoder, Q_form=form, linear=linear, Q=linear.Q
     )
-    found = _distilled(found, series, path[None], generator)
-    return _grown(found, series, path, generator, learns=True)
+    found = _distilled(found, problem, path[None], generator)
+    return _grown(found, problem, path, learns=True)
 
 
 def _neutral(identity: Tensor, series: Series, form: CovarianceForm) -> LinearModel:
@@ -193,19 +194,26 @@ def _best_seen(pseudos: Series, size: int) -> Tensor:
     return (axes * len(axes) ** 0.5).to(pseudos.values)
 
 
-def _distilled(first: Model, series: Series, paths: Tensor, generator: torch.Generator) -> Model:
+def _distilled(first: Model, problem: Problem, paths: Tensor, generator: torch.Generator) -> Model:
     """Fit the linear decoder afresh, from least squares on the modelled scale."""
-    values = _modelled(first, series)
+    values = _modelled(first, problem.series)
     values = values.where(~values.isnan(), values.nanmean(0).nan_to_num(0.0))
-    decoder, pairs = (
-        cast(LinearDecoder, _decoded(first).decoder).shallow_copy(),
-        Examples.of(series, paths, generator),
+    decoder = cast(LinearDecoder, _decoded(first).decoder).but(
+        coefficients=least_squares(paths[0], values)
     )
-    decoder.coefficients = least_squares(paths[0], values).to(paths)
-    first = first.but(decoder=decoder)
-    for _ in range(DISTILLING_ROUNDS):
-        first = _with_decoder_learned(first, pairs)
-    return first
+    return _taught(
+        first.but(decoder=decoder), problem, Examples.of(problem.series, paths, generator)
+    )
+
+
+def _taught(first: Model, problem: Problem, pairs: Examples, steps: int = DECODER_STEPS) -> Model:
+    """Fit the decoder and its noise to states that are held."""
+
+    def step(model: Model, generator: torch.Generator) -> tuple[Model, Figures]:
+        model = _with_decoder_learned(model, pairs._replace(generator=generator), steps)
+        return model, noise_levels(model.encoder, model.Q[:0], model.R)
+
+    return problem.trial("decoder", first, step, DISTILLING_ROUNDS)
 
 
 def _modelled(first: Model, series: Series) -> Tensor:
@@ -245,25 +253,31 @@ DECODER_ROUNDS = 12
 
 
 def _grown(
-    found: Model, series: Series, path: Tensor | None, generator: torch.Generator, learns: bool
+    found: Model, problem: Problem, path: Tensor | None, learns: bool
 ) -> tuple[Model, Series, Tensor]:
     """Fit linear dynamics by EM under Laplace's approximation; if it `learns`, the decoder too."""
-    linear, forms = (
-        found.linear_start(),
-        found.shown_forms._replace(R=CovarianceForm("fixed", precise(eye(found.Q)), True)),
-    )
-    if path is None:
-        path = found.observation.about_the_mode(found, series).pivots
-    assert path is not None
-    for _ in range(repeats(DECODER_ROUNDS if learns else DISTILLING_ROUNDS)):
-        pseudos = _decoded(found).sensor.about(series, path)
-        linear = improved(linear, pseudos.head(SCORED_STEPS).in_float64(), forms)
+    series, unit = problem.series, CovarianceForm("fixed", precise(eye(found.Q)), diagonal=True)
+    path = found.observation.about_the_mode(found, series).pivots if path is None else path
+
+    def step(state: tuple[Any, ...], generator: torch.Generator) -> tuple[Any, Figures]:
+        model, linear, path, _ = state
+        pseudos = _decoded(model).sensor.about(series, path)
+        linear = improved(
+            linear, pseudos.head(SCORED_STEPS).in_float64(), Forms(model.forms.Q, unit)
+        )
         mean, paths = smooth_linearly(linear, pseudos, CATALOG_SAMPLES, generator)
-        path = _decoded(found).sensor.towards(pseudos, mean)
+        path = _decoded(model).sensor.towards(pseudos, mean)
         if learns:
-            found = _with_decoder_learned(found, Examples.of(series, paths, generator))
+            model = _with_decoder_learned(model, Examples.of(series, paths, generator))
+        return (model, linear, path, paths), noise_levels(model.encoder, linear.Q, model.R)
+
+    count, state = (
+        repeats(DECODER_ROUNDS if learns else DISTILLING_ROUNDS),
+        (found, found.linear_start(), path, path),
+    )
+    found, linear, pivots, paths = problem.trial("decoder", state, step, count)
     found = found.but(linear=linear.to(found.Q))
-    return found, _decoded(found).sensor.about(series, path), paths
+    return found, _decoded(found).sensor.about(series, cast(Tensor, pivots)), cast(Tensor, paths)
 
 
 def _log_likelihood(found: Model, pseudos: Series) -> float:

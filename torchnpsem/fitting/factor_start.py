@@ -1,7 +1,7 @@
 """The start for many columns. Each learns its own model; then they meet through a few factors."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 from torchnpsem.config import AUTO
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.neural import estimator_with_lags
-from torchnpsem.fitting.baseline import first_var, groundwork
 from torchnpsem.fitting.column_lags import SPLIT_MARGIN
+from torchnpsem.fitting.groundwork import first_var, groundwork
+from torchnpsem.fitting.iterations import Figures
 from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.step import em_step
 from torchnpsem.fitting.survey import Survey, survey
@@ -51,7 +52,7 @@ def begin_shared(blank: Model, problem: Problem) -> tuple[Model, Chain]:
         order = most_order(config, found.whole.values, found, False)
     own = min(order, OWN_ORDER)
     ground = groundwork(first, problem, cleaned, found, own, together=True)
-    var, baseline = first_var(ground.baseline, ground.found, own, first, generator)
+    var, baseline = first_var(ground, own, first, generator)
     first = with_factors(first, _unshared(var, order), baseline).with_columns(ground.columns)
     linear = first.but(R=var.R).with_count_noise().linear_part()
     given = linear.condition(problem.laid_out(linear).series)
@@ -59,17 +60,24 @@ def begin_shared(blank: Model, problem: Problem) -> tuple[Model, Chain]:
     linear = _with_first_factors(linear, series, config.rank, generator)
     path = linear.linear_path(series, generator)
     weights, _ = linear.bind(series, 1).draw_weights(series, path, generator)
-    chain, reports = Chain(0, order, path[None], weights, path, series.drift), []
-    recipe = linear.transition.recipe(config)
-    rounds = repeats(SHARED_GROWTH)
-    for number in problem.counted(range(rounds), "factors", rounds):
-        problem = replace(problem, series=replace(given, model=linear).series)
-        if number == SPLIT_ITERATION:
-            linear = _with_white_as_R(linear, series)
-            recipe = replace(recipe, order=recipe.order[1:])
-        linear, chain, report = em_step(linear, chain, problem, generator, recipe)
-        reports.append(report)
-    problem.trials["shared factors"] = reports
+    chain, recipe = (
+        Chain(0, order, path[None], weights, path, series.drift),
+        linear.transition.recipe(config),
+    )
+    problem, rounds = replace(problem, series=series), repeats(SHARED_GROWTH)
+
+    def step(state: tuple[Model, Chain], generator: torch.Generator) -> tuple[Any, Figures]:
+        (model, chain), own = state, recipe
+        # The columns whose shocks go together come to share a volatility.
+        now = replace(problem, series=replace(given, model=model).series)
+        if chain.iteration >= SPLIT_ITERATION:
+            own = replace(recipe, order=recipe.order[1:])
+            model = _with_white_as_R(model, series) if chain.iteration == SPLIT_ITERATION else model
+        *found, report = em_step(model, chain, now, generator, own)
+        return tuple(found), report.scalars()
+
+    linear, chain = problem.trial("shared factors", (linear, chain), step, rounds)
+    problem = replace(problem, series=replace(given, model=linear).series)
     model = _with_correction(linear, blank, problem, chain, generator)
     return model, replace(chain, iteration=0, pool=chain.pool[-1:])
 

@@ -129,9 +129,9 @@ def averaged_noise(model: Model, chain: Chain, problem: Problem, history: Histor
     )
 
 
-def pooled_map(model: Model, chain: Chain, problem: Problem, history: History) -> Model:
+def pooled_map(model: Model, chain: Chain, problem: Problem) -> Model:
     """Learn m once more, from the paths of the last iterations together."""
-    if not (history and model.dynamics.learns and problem.config.catalog == "smoothed"):
+    if not (model.dynamics.learns and problem.config.catalog == "smoothed"):
         return model
     paths, generator = chain.pool[-_settled_count(chain) :], problem.generator(Stream.FINISH)
     catalog = problem.catalog(paths, generator, chain.iteration, chain.memory, final=True)
@@ -146,7 +146,9 @@ def finished(model: Model, chain: Chain, problem: Problem, history: History) -> 
     if history:
         paths, generator = chain.pool[-_settled_count(chain) :], problem.generator(Stream.FINISH, 4)
         model = model.observation.finished(model, problem.series, paths, generator)
-    for step in (pooled_map, as_far_as_supported, trained_on_long_runs) if recipe.pools else ():
+    if history and recipe.pools:
+        model = pooled_map(model, chain, problem)
+    for step in (as_far_as_supported, trained_on_long_runs) if recipe.pools else ():
         model = step(model, *parts)
     return model
 

@@ -1,23 +1,22 @@
-"""The EM loop: begin or resume, iterate with the callbacks, finish.
+"""A fit from end to end: begin or resume, iterate with the callbacks, finish.
 
-It iterates over a `Feed`: here the same series each time, and in `batches.py` a loader. Ctrl-C and
-SIGTERM are held back until an iteration has ended and been saved.
+EM iterates over a `Feed`: here the same series each time, and in `batches.py` a loader.
 """
 
 import copy
-import signal
-import threading
+import json
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from types import FrameType
+from dataclasses import astuple, dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 from torchnpsem.dynamics.ensembles import edits_followed
-from torchnpsem.errors import warn
+from torchnpsem.errors import InputError, warn
 from torchnpsem.fitting.account import account_of, doubts_about
 from torchnpsem.fitting.column_start import with_measures
 from torchnpsem.fitting.finish import finished, with_uncertainty
+from torchnpsem.fitting.iterations import DeferredInterrupts, Journal, Loop
 from torchnpsem.fitting.problem import (
     MOST_ITERATIONS,
     Chain,
@@ -34,40 +33,6 @@ from torchnpsem.fitting.start import begin_warm
 from torchnpsem.fitting.step import em_step, recipe_for
 from torchnpsem.model.model import Model
 from torchnpsem.ssm.noise import Forms
-
-
-class DeferredInterrupts:
-    """The first signal is noted, and raised by `deliver`. A second one acts at once."""
-
-    def __init__(self, active: bool) -> None:
-        self.active = active and threading.current_thread() is threading.main_thread()
-        self.received: int | None = None
-        self.previous: dict[int, Any] = {}
-
-    def __enter__(self) -> "DeferredInterrupts":
-        for number in (signal.SIGINT, signal.SIGTERM) if self.active else ():
-            if signal.getsignal(number) is not None:
-                self.previous[number] = signal.signal(number, self._note)
-        return self
-
-    def __exit__(self, error_type: type | None, *_: object) -> None:
-        self._restore()
-        if error_type is None:
-            self.deliver()
-
-    def deliver(self) -> None:
-        if self.received == signal.SIGINT:
-            raise KeyboardInterrupt
-        if self.received is not None:
-            raise SystemExit(128 + self.received)
-
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        self.received = number
-        self._restore()
-
-    def _restore(self) -> None:
-        while self.previous:
-            signal.signal(*self.previous.popitem())
 
 
 class Feed:
@@ -118,12 +83,14 @@ class Holder(Protocol):
     def load_state_dict(self, state_dict: Any, /) -> Any: ...
 
 
-class Keeper(Protocol):
+class Keeper(Journal, Protocol):
     """Keeps a fit on disk."""
 
     def restore(self, problem: Problem, feed: Feed) -> Run | None: ...
 
     def write(self, run: Run, only_if_due: bool = False) -> None: ...
+
+    def discard_start(self) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -145,24 +112,22 @@ def fit(
     callbacks: Sequence[Callback],
 ) -> History:
     with ExitStack() as stack:
+        for callback in callbacks:
+            stack.callback(callback.close)
         with DeferredInterrupts(active=keeper is not None) as interrupts:
+            listeners = [callback.on_trial for callback in callbacks]
+            loop = Loop(listeners, keeper, interrupts, feed.ranks.size == 1)
+            problem = replace(problem, loop=loop)
             resumed = None if keeper is None else keeper.restore(problem, feed)
-            run = resumed or _begun(first, problem, feed, controls, holder)
+            run = resumed or _begun(first, problem, feed, controls, holder, keeper)
             run.iterations, run.options = controls.iterations, _options(controls) | feed.settings()
             _check_not_past_the_end(run)
             for callback in callbacks:
-                stack.callback(callback.close)
                 callback.on_start(run)
-            stopped = False
-            while _goes_on(run, feed, controls, stopped or bool(interrupts.received)):
-                if keeper is not None:
-                    keeper.write(run, only_if_due=True)
-                report = replace(_iterate(run, feed, controls), writer=run.writer)
-                with edits_followed(run.parameters.dynamics):
-                    answers = [callback.on_iteration(report) for callback in callbacks]
-                stopped = any(answers)
-            if keeper is not None:
-                keeper.write(run)
+            save = (lambda _: None) if keeper is None else partial(keeper.write, run)
+            step = partial(_iterate, run, feed, controls, callbacks)
+            loop.iterate(partial(_goes_on, run, feed, controls), save, step)
+            save(False)
         run.parameters = _adopted(holder, _finished(run, controls), feed.ranks)
         for callback in callbacks:
             callback.on_end(run.history)
@@ -176,13 +141,33 @@ def fit(
     return run.history
 
 
-def _begun(first: Model, problem: Problem, feed: Feed, controls: Controls, holder: Holder) -> Run:
+def _begun(
+    first: Model,
+    problem: Problem,
+    feed: Feed,
+    controls: Controls,
+    holder: Holder,
+    keeper: Keeper | None,
+) -> Run:
     earlier = holder.account["iterations"] if controls.warm_start and holder.account else 0
-    model, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
+    try:
+        model, chain = (begin_warm if controls.warm_start else feed.begin)(first, problem)
+    except InputError:
+        if keeper is not None:  # The options must change, and the file would then refuse them.
+            keeper.discard_start()
+        raise
+    problem.loop.stages.clear()
+    trials = json.dumps([astuple(trial)[:3] for trial in problem.loop.trials])
     model = _adopted(holder, model, feed.ranks)
     problem, history = problem.laid_out(model), History(seed=problem.seed)
     run = Run(
-        holder, problem, controls.iterations, model, chain, history, kept={"earlier": earlier}
+        holder,
+        problem,
+        controls.iterations,
+        model,
+        chain,
+        history,
+        kept={"earlier": earlier, "trials": trials},
     )
     feed.start(run)
     return run
@@ -199,7 +184,7 @@ def _adopted(holder: Holder, model: Model, ranks: Ranks) -> Model:
     return holder.estimates(model.forms)
 
 
-def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
+def _iterate(run: Run, feed: Feed, controls: Controls, callbacks: Sequence[Callback]) -> bool:
     report = feed.step(run)
     run.parameters = _adopted(run.model, run.parameters, feed.ranks)
     due = report.iteration in (1, run.iterations) or report.iteration % VALIDATE_EVERY == 0
@@ -210,7 +195,10 @@ def _iterate(run: Run, feed: Feed, controls: Controls) -> Report:
     run.history.reports.append(report)
     if controls.keep_best and ("best" not in run.kept or run.history.best is report):
         run.kept["best"] = copy.deepcopy(dict(run.model.state_dict()))
-    return report
+    report = replace(report, writer=run.writer)
+    with edits_followed(run.parameters.dynamics):
+        answers = [callback.on_iteration(report) for callback in callbacks]
+    return any(answers)
 
 
 def _finished(run: Run, controls: Controls) -> Model:

@@ -43,6 +43,10 @@ class Sample:
         return self.rows(np.r_[tuple(spans)])
 
     @property
+    def starts(self) -> np.ndarray:
+        return self.depth == 0
+
+    @property
     def depth(self) -> np.ndarray:
         """Each step's number in its run."""
         return np.arange(len(self)) - np.searchsorted(self.sequences, self.sequences)

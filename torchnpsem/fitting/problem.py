@@ -3,12 +3,13 @@
 The fit has settled once Q and R differ between two windows of reports by sampling noise alone.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchnpsem.config import Config
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
+from torchnpsem.fitting.iterations import Figures, Learned, Loop
 from torchnpsem.model.model import Model
 from torchnpsem.model.sampled import catalog_of
 from torchnpsem.runtime import host
@@ -157,6 +159,7 @@ class Stream(IntEnum):
     PILOT = 5
     SCORE = 6
     BATCH = 7
+    TRIAL = 8
 
 
 @dataclass(frozen=True)
@@ -167,16 +170,12 @@ class Problem:
     truth: Tensor | None  # (T, d), standardised, NaN where unknown
     seed: int
     origins: Sequence[float | None] = (None,)  # the step at which each sequence begins, if known
-    # The iterations that the start has run, by what they were for. All stretches share it.
-    trials: dict[str, list[Report]] = field(default_factory=dict)
-    curves: dict[str, list[dict[str, float]]] = field(default_factory=dict)  # of other passes
+    loop: Loop = field(default_factory=Loop)  # All stretches of a problem share it.
     # Steps of the fit that its pilot has already taken: from a chain's id, it and what followed.
     taken: dict[int, tuple[Any, ...]] = field(default_factory=dict)
     unseen: bool = False  # whether m has not learned from the series, as with a new batch
     reservoir: tuple[Series, Tensor] | None = None  # see `Sampled`
     bare: Series | None = None  # where `series` is conditioned: what it was before
-    # Wraps a long stage of the start, given its name and its length, to show the time left.
-    counted: Callable[[Iterable[Any], str, int], Iterable[Any]] = lambda items, name, count: items
 
     def laid_out(self, model: Model) -> "Problem":
         """Return the problem as a model sees it: with its lead-ins and terms, and its smoother."""
@@ -223,6 +222,19 @@ class Problem:
     def generator(self, stream: Stream, iteration: int = 0) -> torch.Generator:
         return make_generator(self.series.values.device, self.seed, stream, iteration)
 
+    def trial(
+        self,
+        name: str,
+        state: Learned,
+        step: Callable[[Learned, torch.Generator], tuple[Learned, Figures]],
+        count: int,
+        **options: Any,
+    ) -> Learned:
+        """Do as `Loop.trial`. Each step draws from a stream of its own, so any can be the first."""
+        return self.loop.trial(
+            name, state, lambda now, n: step(now, self.generator(Stream.TRIAL, n)), count, **options
+        )
+
     def catalog(
         self,
         paths: Tensor,
@@ -263,3 +275,13 @@ class Chain:
     def following(self) -> Tensor:
         """The path that the next sweep begins on."""
         return self.reference_path if self.mode is None else self.mode
+
+
+def noise_levels(encoder: Encoder, Q: Tensor, R: Tensor) -> Figures:
+    """Return the mean variances in the user's units."""
+    parts = {"Q": (Q, encoder.states), "R": (R, encoder.observations)}
+    return {
+        name: float(np.mean(host(x.diagonal()) * host(scale.spread) ** 2))
+        for name, (x, scale) in parts.items()
+        if len(x) == len(scale)
+    }

@@ -4,16 +4,19 @@ They meet only in `gather`. A rank that fails brings its error to the next meeti
 waiting. What they exchange goes through the CPU, whatever their own devices are.
 """
 
+import json
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import starmap
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, distributed
 
 from torchnpsem.errors import RankError
+from torchnpsem.fitting.iterations import Trial
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.fitting.scoring import left_out_terms
 from torchnpsem.model.model import Model
@@ -113,6 +116,11 @@ class Run:
         """The iterations of the fits that a warm start goes on from."""
         return self.kept.get("earlier", 0)
 
+    @property
+    def trials(self) -> list[Trial]:
+        """The iterations of its start."""
+        return [*starmap(Trial, json.loads(self.kept.get("trials", "[]")))]
+
     def paths(self) -> Tensor:
         """Return the reference paths of the last iterations, (P, T, d), in the user's units."""
         paths = self.parameters.observation.states(self.state.pool, self.state.drift)
@@ -163,6 +171,13 @@ class Run:
 
 class Callback:
     """Override what you need. A plain function of the report serves as `on_iteration`."""
+
+    def on_trial(self, trial: Trial) -> None:
+        """Called after each iteration of the start, which precedes `on_start`.
+
+        Args:
+            trial: what it was of, and its figures.
+        """
 
     def on_start(self, run: Run) -> None:
         """Called before the first iteration, and again on a resume.

@@ -18,7 +18,8 @@ from torchnpsem.fitting.column_start import columns_beside_m, wanted
 from torchnpsem.fitting.decoder_start import begin_behind_decoder, with_first_decoder
 from torchnpsem.fitting.factor_start import begin_shared
 from torchnpsem.fitting.finish import DECISIVE_LEAD, pooled_map
-from torchnpsem.fitting.problem import Chain, History, Problem, Stream
+from torchnpsem.fitting.iterations import Figures
+from torchnpsem.fitting.problem import Chain, Problem, Stream
 from torchnpsem.fitting.scoring import beats, gains, lead_per_value, score
 from torchnpsem.fitting.start import (
     begin_field,
@@ -59,16 +60,16 @@ class Candidate:
 
     def run(self, iterations: int | None = None, kept: bool = False) -> "Candidate":
         """Take so many iterations, or as many as its recipe does. If `kept`, as the fit would."""
-        model, chain, problem = self.parts
-        for _ in range(repeats(iterations or recipe_for(model, problem.config).iterations or 0)):
-            generator = problem.generator(
-                Stream.ITERATION if kept else Stream.PILOT, chain.iteration + 1
-            )
-            stepped = em_step(model, chain, problem, generator)
+        problem, stream = self.problem, Stream.ITERATION if kept else Stream.PILOT
+
+        def step(state: Begun, number: int) -> tuple[Begun, Figures]:
+            stepped = em_step(*state, problem, problem.generator(stream, state[1].iteration + 1))
             if kept:
-                problem.taken[id(chain)] = model, chain, stepped
-            model, chain, report = stepped
-            problem.trials.setdefault(self.name, []).append(report)
+                problem.taken[id(state[1])] = *state, stepped
+            return stepped[:2], stepped[2].scalars()
+
+        count = repeats(iterations or recipe_for(self.parameters, problem.config).iterations or 0)
+        model, chain = problem.loop.trial(self.name, (self.parameters, self.chain), step, count)
         return replace(self, parameters=model, chain=chain)
 
     def score(self, problem: Problem | None = None) -> Tensor:
@@ -196,8 +197,8 @@ START_ITERATIONS = 70
 
 def _distilled_from(blank: Model, problem: Problem, begun: Begun, trial: Problem) -> Begun:
     teacher = Candidate.of("teacher", begun, trial).run(START_ITERATIONS)
-    chain, history = teacher.chain, History(problem.trials["teacher"])
-    model = pooled_map(teacher.parameters, chain, trial, history)
+    chain = teacher.chain
+    model = pooled_map(teacher.parameters, chain, trial)
     model = distilled(blank, problem, model, chain, trial)
     return model, replace(chain, iteration=0, pool=chain.pool[-1:])
 

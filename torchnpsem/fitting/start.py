@@ -8,6 +8,8 @@ end, so copying them cannot overfit either.
 """
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +19,8 @@ from torchnpsem.data.series import ROUNDING, Series
 from torchnpsem.dynamics.evidence import least_squares
 from torchnpsem.dynamics.written import WrittenDynamics
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.iterations import Figures
+from torchnpsem.fitting.problem import Chain, Problem, Stream, noise_levels
 from torchnpsem.fitting.scoring import beats, lead_over_kalman, score, under_linear_start
 from torchnpsem.inference.smoothing import burnt_in
 from torchnpsem.model.conditioning import conditioned
@@ -86,10 +89,19 @@ def fit_linear_start(
     size, tails = len(blank.encoder.states), blank.observation.tails
     series = blank.observation.sensor.tangent(tails.without_far_values(problem.series), size)
     check_finite(series.values.isfinite().all())
-    for _ in range(tails.spike_rounds):
-        rough = fit_linear(series, blank.forms, size, SPIKE_EM_STEPS)
-        series = without_spikes(rough, series)
-    return fit_linear(series, blank.forms, size, em_steps), series
+
+    def step(
+        state: tuple[Any, Tensor], generator: torch.Generator, last: bool
+    ) -> tuple[Any, Figures]:
+        seen = series.without(~state[1])
+        linear = fit_linear(seen, blank.forms, size, em_steps if last else SPIKE_EM_STEPS)
+        seen = seen if last else without_spikes(linear, seen)
+        return (linear, seen.observed), noise_levels(blank.encoder, linear.Q, linear.R)
+
+    state = blank.transition.linear, series.observed
+    state = problem.trial("linear start", state, partial(step, last=False), tails.spike_rounds)
+    linear, observed = problem.trial("linear start", state, partial(step, last=True), 1)
+    return linear, series.without(~observed)
 
 
 def _begin(first: Model, problem: Problem, catalog: Catalog, linear: Tensor) -> Model:
@@ -323,11 +335,18 @@ def distilled(
     examples = replace(examples, starts=torch.arange(len(examples), device=times.device) % 2 == 0)
     paths = torch.stack([states, answers], 1).flatten(0, 1).unsqueeze(0)
     questions = examples.head(SCORED_STEPS)
-    for number in range(DISTILLING_ROUNDS):
-        catalog = replace(problem, series=examples).catalog(paths, generator, number, 1)
-        model = model.refitted(replace(catalog, exact=True), examples)
+
+    def step(state: tuple[Model, int], generator: torch.Generator) -> tuple[Any, Figures]:
+        catalog = replace(problem, series=examples).catalog(paths, generator, state[1], 1)
+        model = state[0].refitted(replace(catalog, exact=True), examples)
         shocks = Shocks.under(model, questions, paths[:, :SCORED_STEPS], ~questions.starts)
         misses = shocks.scaled[0, ~questions.starts].square().mean(0)
-        if (misses / teacher.Q.diag()).mean() < DISTILLED_ERROR:
-            break
-    return model
+        return (model, state[1] + 1), {"error": float((misses / teacher.Q.diag()).mean())}
+
+    return problem.trial(
+        "distillation",
+        (model, 0),
+        step,
+        DISTILLING_ROUNDS,
+        ends=lambda row: row["error"] < DISTILLED_ERROR,
+    )[0]

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchnpsem.config import Config
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.fitting.flow import try_flow
+from torchnpsem.fitting.iterations import Figures
 from torchnpsem.fitting.problem import Chain, Problem, Report
 from torchnpsem.fitting.scoring import state_error
 from torchnpsem.model.model import Model
@@ -154,3 +155,20 @@ def _on_host(*tensors: Tensor) -> list[np.ndarray]:
     flat = host(torch.cat([part.flatten().to(device) for part in tensors]))
     parts = np.split(flat, np.cumsum([part.numel() for part in tensors[:-1]]))
     return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def trial_of(
+    name: str,
+    model: Model,
+    chain: Chain,
+    problem: Problem,
+    count: int,
+    recipe: Recipe | None = None,
+) -> tuple[Model, Chain]:
+    """Take iterations in the start."""
+
+    def step(state: tuple[Model, Chain], generator: torch.Generator) -> tuple[Any, Figures]:
+        *found, report = em_step(*state, problem, generator, recipe)
+        return tuple(found), report.scalars()
+
+    return problem.trial(name, (model, chain), step, count)

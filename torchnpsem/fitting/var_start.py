@@ -5,7 +5,7 @@ The correction sees a few projections of the history, and a few of the terms.
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -16,15 +16,16 @@ from torchnpsem.data.series import Series
 from torchnpsem.dynamics.anchored import AnchoredLLR
 from torchnpsem.dynamics.neural import estimator_with_lags
 from torchnpsem.errors import InputError
-from torchnpsem.fitting.baseline import Groundwork, groundwork, linear_model
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
+from torchnpsem.fitting.groundwork import Groundwork, groundwork, linear_model
+from torchnpsem.fitting.iterations import Figures
 from torchnpsem.fitting.peaks import (
     CLOSE_SHARE,
     LONGEST_RECALLED_PERIOD,
     USUAL_ORDER,
     WIDEST_HISTORY,
 )
-from torchnpsem.fitting.problem import Chain, Problem, Stream
+from torchnpsem.fitting.problem import Chain, Problem, Stream, noise_levels
 from torchnpsem.fitting.run import GLANCED_STEPS
 from torchnpsem.fitting.start import SPIKE_EM_STEPS, fit_linear_start, true_catalog
 from torchnpsem.fitting.survey import FEWEST_TESTED_ROWS, Survey, survey
@@ -272,7 +273,9 @@ def _with_correction(
             if given.passes
             else seen
         )
-        model = _first_refit(model, problem, points, path, generator)
+        model = problem.trial(
+            "first correction", model, partial(_first_refit, problem, points, path), 1
+        )
     space = model.bind(series, var.order, leave_out=True)
     if var.strength:
         path = model.linear_path(seen, generator)
@@ -296,8 +299,8 @@ RESET_SHARE = 0.5
 
 
 def _first_refit(
-    model: Model, problem: Problem, seen: Series, path: Tensor, generator: torch.Generator
-) -> Model:
+    problem: Problem, seen: Series, path: Tensor, model: Model, generator: torch.Generator
+) -> tuple[Model, Figures]:
     """Learn from the observations themselves: the linear model takes nonlinearity for noise."""
     direct = problem.config.H is None
     paths = (seen.values.where(seen.observed, path) if direct else path).unsqueeze(0)
@@ -309,10 +312,9 @@ def _first_refit(
     shocks = Shocks.under(model, problem.series, paths, usable)
     check_finite(shocks.scaled.sum().isfinite())
     model = model.with_Q_from(shocks)
-    if not direct:
-        return model
-    # R cannot exceed the error of predicting an observation.
-    scales = (shocks.errors / shocks.scaled)[0].nanmedian(0).values.nan_to_num(1.0)
-    usual, variances = model.Q.diagonal() * scales.square(), model.R.diagonal()
-    factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
-    return model.but(R=model.forms.R.estimate(model.R * factors.outer(factors)))
+    if direct:  # R cannot exceed the error of predicting an observation.
+        scales = (shocks.errors / shocks.scaled)[0].nanmedian(0).values.nan_to_num(1.0)
+        usual, variances = model.Q.diagonal() * scales.square(), model.R.diagonal()
+        factors = (usual * RESET_SHARE / variances).clamp_max(1).sqrt()
+        model = model.but(R=model.forms.R.estimate(model.R * factors.outer(factors)))
+    return model, noise_levels(model.encoder, model.Q, model.R)

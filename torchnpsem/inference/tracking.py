@@ -54,7 +54,8 @@ def tracked(
     for sequence in series.sequences():
         belief, tracks = tracker.begun()
         for time in range(sequence.start, sequence.stop):
-            row = series.rows(slice(time, time + 1)), [own.at(time) for own in steps]
+            now = slice(time, time + 1)
+            row = series.rows(now), [own.rows(now) for own in steps]
             belief, tracks, outcome = tracker.step(belief, tracks, space, time, *row)
             outcomes.append(kept_of(outcome, keeps_particles))
     return Filtered(*map(torch.cat, zip(*outcomes, strict=True)))
@@ -134,7 +135,9 @@ def _corrected(found: Filtered, given: Conditioning, alone: list[ColumnPass]) ->
         return found
     observation, known_R = given.model.observation, given.bare.known_R
     table = np.stack([*map(partial(_differences, observation), given.passes, alone)], -1)
-    ahead, mean, variance, stretch, miss, factors, terms = torch.from_numpy(table).to(found.mean)
+    ahead, mean, variance, stretch, miss, factors, terms, made_up = torch.from_numpy(table).to(
+        found.mean
+    )
     surprise = found.surprise * stretch + miss
     for column, whole in enumerate(given.passes):
         if (freedom := whole.column.volatility.freedom) < STUDENT_DEGREES[-1]:
@@ -142,7 +145,9 @@ def _corrected(found: Filtered, given: Conditioning, alone: list[ColumnPass]) ->
             normal = -np.sign(errors) * ndtri(stdtr(freedom, -abs(errors)).clip(1e-300))
             surprise[:, column] = torch.from_numpy(normal)
     centre = found.mean + observation.in_state(mean)
-    wider = (found.variance + observation.in_state(variance)).clamp_min(found.variance / 4)
+    times = torch.arange(len(centre), device=given.bare.starts.device)
+    more = observation.in_state(variance) + observation.mistaken(made_up, centre, given.bare, times)
+    wider = (found.variance + more).clamp_min(found.variance / 4)
     offsets = (found.particles - found.mean.unsqueeze(1)).to(wider)
     offsets = offsets * (wider / found.variance).sqrt().nan_to_num(1.0, 1.0).unsqueeze(1)
     return Filtered(
@@ -167,4 +172,8 @@ def _differences(observation: Observation, whole: ColumnPass, alone: ColumnPass)
     miss = (theirs.ahead + ours.baseline - ours.ahead) / foreseen
     factors, terms = whole.column.noise_factor(ours.expected), observation.credit(whole, alone)
     differences = ours.ahead - theirs.ahead, mean - known_mean, variance - known_variance
-    return np.stack([*differences, stretch, miss, factors, terms])
+    # Of x at the last step. Wherever the drift is not the state's, a pass is of one step.
+    made_up = np.full_like(
+        terms, max(whole.last_variance - alone.last_variance, 0.0) * bool(whole.column.states)
+    )
+    return np.stack([*differences, stretch, miss, factors, terms, made_up])

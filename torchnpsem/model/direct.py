@@ -26,6 +26,10 @@ class Direct(Observation):
     def in_state(self, share: Tensor) -> Tensor:
         return share
 
+    def mistaken(self, variances: Tensor, states: Tensor, series: Series, times: Tensor) -> float:
+        """The state is their sum."""
+        return 0.0
+
     def pooled(self, volatilities: Tensor, worth: Tensor, Q: Tensor) -> Tensor:
         """Columns whose shocks go together share a volatility, which a gap then takes."""
         if len(Q) < 2:  # A start has none yet.

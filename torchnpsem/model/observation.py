@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 
 # The tails move slowly, and estimating them reads from the device.
 TAILS_EVERY = 5
+# Enough steps for the usual slopes of the signals.
+MOST_SLOPES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,20 @@ class Observation:
         """Return what a share (..., p) of the signals adds to the state."""
         return 0.0
 
+    def mistaken(
+        self, variances: Tensor, states: Tensor, series: Series, times: Tensor
+    ) -> Tensor | float:
+        """Return what x (n, d) gains in variance, as it makes up for a drift's error."""
+        if not variances.any():
+            return 0.0
+        few = slice(None, None, 1 + len(states) // MOST_SLOPES)
+        H = slopes_of(
+            lambda cloud: self.signals(cloud, series, times[few]).to(cloud),
+            states[few].to(self.R),
+            False,
+        )
+        return variances @ precise(_undone(H.nan_to_num(0.0))).square().mean(0).T
+
     def pooled(self, volatilities: Tensor, worth: Tensor, Q: Tensor) -> Tensor:
         """Turn the columns' volatilities (T, p), each of some `worth`, into the state's."""
         return (worth * volatilities).sum(1, keepdim=True) / worth.sum(1, keepdim=True)
@@ -217,10 +233,7 @@ class Observation:
 
         H = slopes_of(signals, states, False).nan_to_num(0.0).unflatten(0, (len(rows), -1))
         slopes = space.transition.slopes(rows, times).unflatten(2, (-1, size)).transpose(1, 2)
-        gram = H[:, :-1].mT @ H[:, :-1]
-        ridge = (1e-3 * gram.diagonal(0, 2, 3).mean(2) + 1e-9)[..., None, None] * eye(rows, size)
-        back = torch.linalg.solve_ex(gram + ridge, H[:, :-1].mT).result
-        own = (H[:, -1:] @ slopes * back.mT).sum(3)
+        own = (H[:, -1:] @ slopes * _undone(H[:, :-1]).mT).sum(3)
         scaled = H[:, -1] if scales is None else H[:, -1] * scales
         along = signals(states.unsqueeze(1)).view(len(rows), len(ages), -1)
         return torch.cat([own, along, (scaled @ space.Q * scaled).sum(2).unsqueeze(1)], 1)
@@ -356,6 +369,13 @@ class Observation:
             laws.append(ColumnLaw(measure, *moments, (low, high), bool(volatilities), *student))
         deviations = self.R.diagonal().sqrt()
         return Law(tuple(laws), signals, cholesky(self.R / deviations.outer(deviations)), seed)
+
+
+def _undone(H: Tensor) -> Tensor:
+    """Return (..., d, p): the least move of the state that makes a move of the signals."""
+    gram = H.mT @ H
+    ridge = 1e-3 * gram.diagonal(0, -2, -1).mean(-1)[..., None, None] + 1e-9
+    return torch.linalg.solve_ex(gram + ridge * eye(H, H.shape[-1]), H.mT).result
 
 
 def _figures(found: ColumnPass) -> dict[str, float]:

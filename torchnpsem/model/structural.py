@@ -6,6 +6,7 @@ rule a variance grows by the ratio of its disturbances' r^2 to their N, the smoo
 
 import math
 from collections import defaultdict
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -129,6 +130,16 @@ class Evidence:
         volatile = system.noise * system.noise_follows * found.reading.scale
         self.sums["swelling R"][:2] = [volatile @ part for part in own]
 
+    @staticmethod
+    def pooled(each: list["Evidence"]) -> "Evidence":
+        """Return the mean of several columns', under the usual prior."""
+        mean = copy(each[0])
+        mean.prior, mean.sums = MACKAY_PRIOR, defaultdict(lambda: np.zeros(3))
+        for own in each:
+            for name, sums in own.sums.items():
+                mean.sums[name] += sums / len(each)
+        return mean
+
     def ratio(self, name: str) -> float:
         r, N, _ = self.sums[name].clip(0)
         return min(max((r + self.prior) / (N + self.prior), 0.05), 20.0)
@@ -200,13 +211,19 @@ LEAST_DEGREES = 0.1
 SEASON_MARGIN, POWER_MARGIN = 4.0, 4.0
 
 
+# Six sigmas. A false trend does great harm in a forecast, and a random walk mimics one by several.
+TREND_MARGIN = 16.0
+
+
 def pruned(column: Column, evidence: Evidence) -> Column:
-    """Drop what explains nothing, and the month days that chance would give."""
+    """Drop what explains nothing, and the month days and trends that chance would give."""
     states = column.states
 
     def stays(state: State) -> bool:
-        if state.name.startswith("day"):
-            return evidence.gain(_first_name(state)) > SEASON_MARGIN
+        if state.name.startswith(("day", "trend")):
+            return evidence.gain(_first_name(state)) > (
+                TREND_MARGIN if state.name == "trend" else SEASON_MARGIN
+            )
         freedom = max(evidence.degrees(state.name), evidence.degrees(_first_name(state)))
         return freedom > LEAST_DEGREES or state.name in ("level", "constant")
 

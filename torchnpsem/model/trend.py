@@ -103,8 +103,19 @@ class Trend:
                 torch.from_numpy(np.stack(part, -1)).to(like) for part in zip(*found, strict=True)
             )
             drift = DriftLaw(parts[0].sum(0), variance, directions)
-            shares, errors, moved = map(given.model.observation.in_state, parts)
-            means, variances, rest = means + shares, variances + errors, rest + moved
+            observation = given.model.observation
+            shares, errors, moved = map(observation.in_state, parts)
+            wider = rest + observation.mistaken(
+                parts[2], like, series, rows.to(series.starts.device)
+            )
+            stretch = (wider / rest).sqrt().nan_to_num(1.0, 1.0).to(summary.samples)
+            samples = (
+                like.to(stretch).lerp(summary.samples, stretch)
+                if wider.ne(rest).any()
+                else summary.samples
+            )
+            summary = replace(summary, variance=wider, samples=samples)
+            means, variances, rest = means + shares, variances + errors, wider + moved
         # A wave that only the volatility follows has no share.
         components = {
             key: (mean, variance)

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from torchnpsem.errors import InputError, optional_count
 from torchnpsem.fitting.account import structure_in_words
+from torchnpsem.fitting.iterations import Trial
 from torchnpsem.fitting.problem import History, Report
 from torchnpsem.fitting.run import Callback, Run
 
@@ -17,14 +18,17 @@ def _interval() -> float:
     return 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
 
 
-def counted(items: Iterable[Any], name: str, count: int) -> Iterable[Any]:
-    return tqdm(items, f"npSEM, {name}", count, mininterval=_interval())
-
-
 class ProgressBar(Callback):
     bar: tqdm | None = None
 
+    def on_trial(self, trial: Trial) -> None:
+        if self.bar is None:  # Most starts end before it would show.
+            self.bar = tqdm(mininterval=_interval(), delay=1, leave=False)
+        self.bar.set_description(f"npSEM, start: {trial.name}", refresh=False)
+        self.bar.update()
+
     def on_start(self, run: Run) -> None:
+        self.close()
         self.run = run
         self.bar = tqdm(
             desc="npSEM",

@@ -22,6 +22,7 @@ from torchnpsem.data.encoding import column_names
 from torchnpsem.dynamics.ode import ODEDynamics
 from torchnpsem.errors import InputError, WriteError, warn
 from torchnpsem.fitting.account import structure_in_words
+from torchnpsem.fitting.iterations import Trial
 from torchnpsem.fitting.problem import History, Report
 from torchnpsem.fitting.run import Callback, Run
 from torchnpsem.io.files import PathLike
@@ -129,11 +130,19 @@ class TensorBoardLogger(Callback):
         self.failure: OSError | None = None
         self.said, self.next_pictures = False, 0.0
         self.panels: list[Panels] = []
+        self.painter = ThreadPoolExecutor(1)
+
+    def on_trial(self, trial: Trial) -> None:
+        self._open(0)
+        self._write_values(
+            trial.iteration, {f"start/{trial.name}/{name}": x for name, x in trial.scalars.items()}
+        )
 
     def on_start(self, run: Run) -> None:
         self.run, self.last_snapshot, resumed = run, -1, run.state.iteration
-        self.painter = ThreadPoolExecutor(1)
-        self.writer = run.writer = self.given if self.borrowed else self._opened()
+        begun = self.writer is not None
+        self._open(run.earlier + resumed)
+        run.writer = self.writer
         self._write(0, custom_scalars(LAYOUT))
         settings = dict(flattened(self.settings or hyperparameters(run)))
         settings["seed"] = run.problem.seed
@@ -144,12 +153,11 @@ class TensorBoardLogger(Callback):
         self.tags = {"Q": _tag_names(state_names), "R": _tag_names(observed_names)}
         self.true_levels = run.true_noise_levels()
         self._write_structure()
-        trials = {name: [r.scalars() for r in rows] for name, rows in run.problem.trials.items()}
-        for trial, rows in (trials | run.problem.curves).items():
-            for step, row in enumerate(rows, 1):
-                self._write_values(step, {f"start/{trial}/{n}": v for n, v in row.items()})
         # A killed fit may have lost its last events, and the directory may be a new one.
         logged = _last_logged_step(self.log_dir) - run.earlier if resumed else 0
+        for trial in () if begun else run.trials:
+            if trial.iteration > min(logged, resumed):
+                self.on_trial(trial)
         for report in run.history[max(logged, 0) :]:
             self._write_scalars(report)
 
@@ -186,8 +194,11 @@ class TensorBoardLogger(Callback):
                 "space, or choose another log_dir."
             )
 
-    def _opened(self) -> SummaryWriter | None:
-        done = self.run.earlier + self.run.state.iteration
+    def _open(self, done: int) -> None:
+        if self.writer is None and self.failure is None:
+            self.writer = self.given if self.borrowed else self._opened(done)
+
+    def _opened(self, done: int) -> SummaryWriter | None:
         try:
             if not done:
                 # TensorBoard would go on showing their tags. Others' events are left alone.

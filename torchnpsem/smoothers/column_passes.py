@@ -181,6 +181,13 @@ class ColumnPass:
         """Of the signal, the components' share and x together."""
         return self.cumulants_N[2].clip(0)
 
+    @property
+    def last_variance(self) -> float:
+        """Of x at the last step."""
+        system, steps = self.system, len(self.seen)
+        head = system.loadings.shape[1] + (system.turn + steps - 1) % system.lags.shape[1]
+        return float(self.belief.covariance[head, head])
+
     def baseline(self, states: Array) -> Array:
         return np.einsum("tb,tb->t", states[:, :-1], self.system.loadings)
 

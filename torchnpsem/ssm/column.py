@@ -115,10 +115,10 @@ class Steps:
     tangent: Tangent | None = None
     done: int = 0  # the steps of the first sequence that came before these
 
-    def at(self, time: int) -> "Steps":
+    def rows(self, rows: slice | Array) -> "Steps":
         parts = self.starts, self.design, self.values, self.offset, self.beyond, self.known_R
-        rows: list[Any] = [None if part is None else part[time : time + 1] for part in parts]
-        return Steps(*rows)
+        taken: list[Any] = [None if part is None else part[rows] for part in parts]
+        return Steps(*taken)
 
     @property
     def places(self) -> Array:

@@ -3,19 +3,24 @@
 A checkpoint is refused if the data, the settings or the user's code are no longer the same.
 """
 
+import copy
 import json
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnpsem.config import AUTO
 from torchnpsem.data.clock import Clock, zone_of
 from torchnpsem.data.encoding import Data
 from torchnpsem.errors import CheckpointMismatch, check_count
+from torchnpsem.fitting.iterations import Stage
 from torchnpsem.fitting.loop import Feed
 from torchnpsem.fitting.problem import Chain, History, Problem, Report, Stream
 from torchnpsem.fitting.run import Ranks, Run
@@ -24,11 +29,13 @@ from torchnpsem.model.model import Model
 from torchnpsem.smoothers.linear import LONGEST_MIXING_TIME
 from torchnpsem.storage.formats import (
     check_parameters,
+    checksum,
     contents_checked,
     digest,
     read_file,
     write_file,
 )
+from torchnpsem.storage.journal import LearnsInPlace, packed, unpacked
 from torchnpsem.storage.module import ParameterModule
 
 # A kill should lose little work, but writing must not slow the fit noticeably.
@@ -57,6 +64,10 @@ class Checkpoint:
             lambda: read_file(path, "checkpoint") if resume and self.path.exists() else None
         )
         self.first_rates: list[float] | None = None
+        # Of the start: each trial as stored, and the user's modules before any was trained.
+        self.journal: dict[int, dict[str, Any]] = {}
+        self.untrained: list[dict[str, Tensor]] = []
+        self.in_start = False
 
     @property
     def shuffled(self) -> bool:
@@ -112,7 +123,15 @@ class Checkpoint:
         stored, self.stored, self.problem = self.stored, None, problem
         if problem.config.catalog == "truth":
             self.labels["true states"] = digest(problem.truth)
-        if stored is None:
+        modules = [
+            x for x in (self.model.estimator.users_module, self.model.own_decoder) if x is not None
+        ]
+        if stored is not None and "journal" in stored:
+            with contents_checked(self.path):
+                self._check_labels(stored)
+                self._restore_start(stored, modules)
+        if stored is None or "journal" in stored:
+            self.untrained = [copy.deepcopy(dict(module.state_dict())) for module in modules]
             return None
         with contents_checked(self.path):
             self._check_labels(stored)
@@ -136,6 +155,42 @@ class Checkpoint:
             ):
                 raise self._mismatch("other settings (another function for m or H)")
         return run
+
+    def _restore_start(self, stored: dict[str, Any], modules: list[nn.Module]) -> None:
+        self.journal, self.in_start = stored["journal"], True
+        try:
+            for module, state in zip(modules, stored["untrained"], strict=True):
+                module.load_state_dict(state)
+        except (RuntimeError, ValueError) as error:
+            raise self._mismatch("other settings (another module or optimiser)") from error
+
+    def recall(self, number: int, stage: Stage[Any]) -> None:
+        """Move a trial on to where it stood, unless it now begins from another state."""
+        with suppress(LearnsInPlace), contents_checked(self.path):
+            entry = self.journal.pop(number, None)
+            if entry and entry["first"] == checksum([stage.name, packed(stage.first)]):
+                stage.state = unpacked(entry["state"], stage.first, self.model.device)
+                stage.rows, self.journal[number] = json.loads(entry["rows"]), entry
+
+    def write_start(self, stages: list[Stage[Any]], only_if_due: bool = False) -> None:
+        if self.ranks.rank or (only_if_due and time.monotonic() < self.due):
+            return
+        for number, stage in enumerate(stages):
+            rows = json.dumps(stage.rows)
+            if stage.rows and self.journal.get(number, {}).get("rows") != rows:
+                with suppress(LearnsInPlace):
+                    first = checksum([stage.name, packed(stage.first)])
+                    self.journal[number] = {
+                        "first": first,
+                        "state": packed(stage.state),
+                        "rows": rows,
+                    }
+        self.in_start = True
+        self._write(lambda: {"journal": self.journal, "untrained": self.untrained})
+
+    def discard_start(self) -> None:
+        if self.in_start and not self.ranks.rank:
+            self.path.unlink(missing_ok=True)
 
     def _probe(self, chain: Chain) -> Tensor | None:
         """Code is not stored, but what it makes of a few states tells whether it has changed."""
@@ -185,19 +240,30 @@ class Checkpoint:
         return model.estimates(forms), Chain(**state), History(reports, problem.seed)
 
     def write(self, run: Run, only_if_due: bool = False) -> None:
-        model, began, chain, history = self.model, time.monotonic(), run.state, run.history
-        if self.ranks.rank or (only_if_due and began < self.due):
-            return
+        """The first one that holds a model is always due."""
+        if not (
+            self.ranks.rank or (only_if_due and not self.in_start and time.monotonic() < self.due)
+        ):
+            self.journal, self.in_start = {}, False
+            self._write(partial(self._contents, run))
+
+    def _write(self, contents: Callable[[], dict[str, Any]]) -> None:
+        began, fit = (
+            time.monotonic(),
+            {"data": self.data, "labels": self.labels, "settings": self.settings},
+        )
+        fit |= {"configuration": self.configuration, "seed": self.problem.seed}
+        write_file(self.path, "checkpoint", fit | contents())
+        cost = time.monotonic() - began
+        self.due = began + max(SECONDS_BETWEEN_WRITES, cost / LARGEST_SHARE_OF_TIME)
+
+    def _contents(self, run: Run) -> dict[str, Any]:
+        model, chain, history = self.model, run.state, run.history
         self.first_rates = self.first_rates or _rates(model)
         plain = [field.name for field in fields(Report) if field.name not in ("Q", "R", "writer")]
-        contents = {
-            "data": self.data,
-            "labels": self.labels,
-            "settings": self.settings,
-            "configuration": self.configuration,
+        return {
             "first_rates": self.first_rates,
             "kept": run.kept,
-            "seed": history.seed,
             "probe": self._probe(chain),
             "model": dict(model.state_dict()),
             "optimizers": [optimizer.state_dict() for optimizer in model.estimator.optimizers()],
@@ -206,9 +272,6 @@ class Checkpoint:
             "R": history.R,
             "reports": json.dumps([{name: getattr(r, name) for name in plain} for r in history]),
         }
-        write_file(self.path, "checkpoint", contents)
-        cost = time.monotonic() - began
-        self.due = began + max(SECONDS_BETWEEN_WRITES, cost / LARGEST_SHARE_OF_TIME)
 
     def _mismatch(self, difference: str) -> CheckpointMismatch:
         return CheckpointMismatch(

@@ -69,7 +69,7 @@ def upgraded_file(contents: dict[str, Any]) -> dict[str, Any]:
             "settings": ADDED_IN_2 | ADDED_IN_3 | contents["settings"],
             "state": upgrade(contents["state"]),
         }
-    if contents["kind"] != "checkpoint":
+    if "journal" in contents or contents["kind"] != "checkpoint":
         return contents
     reservoir = contents.get("kept", {}).get("batches", {}).get("series", {})
     if "H" in reservoir and "pivots" not in reservoir:
@@ -79,6 +79,10 @@ def upgraded_file(contents: dict[str, Any]) -> dict[str, Any]:
 
 def as_model(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """Return the contents of a model file for the model as it stands in a checkpoint."""
+    if "journal" in checkpoint:
+        raise InputError(
+            "This checkpoint is of a fit that had no model yet. Resume that fit first."
+        )
     state, pool = checkpoint["model"], checkpoint["state"]["pool"]
     order = unpacked_notes(state["var._extra_state"])["order"] if "var._extra_state" in state else 1
     state = state | {"last_state": pool[-1, -order:].flatten()}
