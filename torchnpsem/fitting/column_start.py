@@ -129,7 +129,8 @@ def fit_columns(
     states += weights(terms, offer.periods, offer.cycles, sample.longest, drifts)
     lone, learners, columns = len(measures) == 1, [], []
     own = tuple(
-        replace(s, fast=s.fast and volatile) for s in (states if lone else only_slow(states))
+        replace(s, fast=s.fast and volatile)
+        for s in (states if lone else only_slow(states, config.direct))
     )
     for j, ((measure, transforms), steps) in enumerate(zip(measures, whole, strict=True)):
         Q, R = _held(blank.forms.Q, j) if config.direct else None, _held(blank.forms.R, j)

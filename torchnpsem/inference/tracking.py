@@ -116,7 +116,9 @@ class Tracker:
             rows = slice(int(tracks.done >= space.order))
             history = belief.histories.mean(1).to(space.Q)[rows].clone()
             at = history, times[rows], offsets[None][rows], ~np.isnan(last)[None][rows]
-            found = tangents_at(self.model, space, self.columns, *at)
+            found = tangents_at(
+                self.model, space, self.columns, *at, self.model.observation.tangents
+            )
             tangents = [own._replace(steps=0 * own.steps) for own in found]
         whole, alone = [], []
         for j, column in enumerate(self.columns):

@@ -7,7 +7,7 @@ Each column's Kalman smoother finds those, with its linear lags or m's tangent f
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -30,6 +30,10 @@ from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 if TYPE_CHECKING:
     from torchnpsem.model.model import Model
+
+
+# See `Observation.tangents`.
+Tangents = Callable[[StateSpace, Tensor, Tensor], Tensor]
 
 
 def steps_of(model: Model, series: Series) -> list[Steps]:
@@ -58,6 +62,7 @@ def tangents_at(
     times: Tensor,
     offsets: Array,
     seen: Array,
+    tangents_of: Tangents,
 ) -> list[Tangent]:
     """Linearise each column's signal in its own past, at histories (n, order d).
 
@@ -66,7 +71,7 @@ def tangents_at(
     """
     order, each = space.order, 64 * max(len(space.Q), len(columns)) * rows.shape[1]
     found = [
-        model.observation.tangents(space, rows[run], times[run])
+        tangents_of(space, rows[run], times[run])
         for run in (chunks(len(rows), each, rows.device) if len(rows) else ())
     ]
     table = host(torch.cat(found)) if found else np.zeros((0, 2 * order + 2, len(columns)))
@@ -83,7 +88,12 @@ def tangents_at(
 
 
 def _along(
-    model: Model, series: Series, columns: list[Column], path: Tensor, leave_out: bool
+    model: Model,
+    series: Series,
+    columns: list[Column],
+    path: Tensor,
+    leave_out: bool,
+    how: Tangents,
 ) -> list[Steps]:
     """Return the columns' steps, with m's tangent at `path`."""
     space, times = model.bind(series, 1, leave_out), (~series.unpaired).nonzero()[:, 0]
@@ -93,7 +103,7 @@ def _along(
     )
     offsets = np.stack([own.offset for own in steps], 1)[window]
     rows, seen = histories(path, space.order)[times], series.observed[times - 1].cpu().numpy()
-    tangents = tangents_at(model, space, columns, rows, times, offsets, seen)
+    tangents = tangents_at(model, space, columns, rows, times, offsets, seen, how)
     return [replace(own, tangent=tangent) for own, tangent in zip(steps, tangents, strict=True)]
 
 
@@ -122,7 +132,14 @@ class Conditioning:
     ) -> Conditioning:
         if path is not None and model.follows_tangent:
             columns = model.columns()
-            steps = _along(model, series, columns, path, leave_out)
+            steps = _along(
+                model,
+                series,
+                columns,
+                path,
+                leave_out,
+                partial(model.observation.tangents_along, path=path),
+            )
         else:
             columns, steps = model.columns(linear=True), steps_of(model, series)
         passes = [*map(ColumnPass.settled, columns, steps)]
@@ -197,6 +214,14 @@ class Conditioning:
     def is_vague(self) -> bool:
         """Whether values lie beyond a limit or are counts, and so hide how far the state moved."""
         return any(p.column.measure.counts or np.isinf(p.bounds).any() for p in self.passes)
+
+    def with_x_open(self) -> Conditioning:
+        """Return it with passes that hold no signal, and so show all of the drift's error."""
+        model, columns = self.model, [found.column for found in self.passes]
+        if self.path is None:
+            return self
+        steps = _along(model, self.bare, columns, self.path, False, model.observation.tangents)
+        return replace(self, passes=[*map(ColumnPass.settled, columns, steps)])
 
     def alone(self) -> list[ColumnPass]:
         """Return the passes of the lags alone over the conditioned series."""

@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.model.conditioning import Conditioning
 from torchnpsem.model.observation import Observation
 from torchnpsem.model.trend import DriftLaw, Trend
 from torchnpsem.runtime import host, precise
@@ -55,6 +56,15 @@ class Direct(Observation):
         own = slopes.unflatten(2, (-1, size)).diagonal(0, 1, 3)
         variances = space.Q.diagonal() * (torch.ones_like(means) if scales is None else scales) ** 2
         return torch.cat([own, rows.unflatten(1, (-1, size)), means, variances], 1)
+
+    def tangents_along(
+        self, space: StateSpace, rows: Tensor, times: Tensor, path: Tensor
+    ) -> Tensor:
+        """x is left open, and makes up for the drift, so the state stays where it was."""
+        return self.tangents(space, rows, times)
+
+    def opened(self, given: Conditioning) -> Conditioning:
+        return given
 
     def modelled(self, states: Tensor) -> Tensor:
         if not self._transforms:

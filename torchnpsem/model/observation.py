@@ -16,10 +16,11 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchnpsem.data.encoding import Encoder
 from torchnpsem.data.series import Series
-from torchnpsem.model.conditioning import measured_values
+from torchnpsem.model.conditioning import Conditioning, measured_values
 from torchnpsem.model.sampled import Sampled, stretched
 from torchnpsem.model.structural import with_dispersion_learned
 from torchnpsem.model.trend import DriftLaw, Trend
@@ -31,7 +32,14 @@ from torchnpsem.smoothers.column_passes import ColumnPass, extremes
 from torchnpsem.ssm.column import Column, Volatility
 from torchnpsem.ssm.law import ColumnLaw, Law, PathSummary
 from torchnpsem.ssm.measure import BoxCox, Measure
-from torchnpsem.ssm.noise import CovarianceForm, R_from, noise_variances, residual_scatter, whiten
+from torchnpsem.ssm.noise import (
+    FLOOR,
+    CovarianceForm,
+    R_from,
+    noise_variances,
+    residual_scatter,
+    whiten,
+)
 from torchnpsem.ssm.rows import Filtered
 from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import StateSpace
@@ -237,6 +245,27 @@ class Observation:
         scaled = H[:, -1] if scales is None else H[:, -1] * scales
         along = signals(states.unsqueeze(1)).view(len(rows), len(ages), -1)
         return torch.cat([own, along, (scaled @ space.Q * scaled).sum(2).unsqueeze(1)], 1)
+
+    def tangents_along(
+        self, space: StateSpace, rows: Tensor, times: Tensor, path: Tensor
+    ) -> Tensor:
+        """Do so on a whole path (T, d). The signals are held there, as in a step of Gibbs's.
+
+        A column's filter does not know how far the others and m pin the state. With that left open
+        its drift would stray from step to step, and pass for noise.
+        """
+        steps = (
+            (times.unsqueeze(1) + torch.arange(-space.order, 1, device=times.device))
+            .clamp_min(0)
+            .flatten()
+        )
+        signals = self.signals(path[steps].unsqueeze(1), space.noise_scale.series, steps).to(rows)
+        table = pad(signals.view(len(rows), space.order + 1, -1), (0, 0, space.order, 0))
+        return pad(table, (0, 0, 0, 1), value=FLOOR)
+
+    def opened(self, given: Conditioning) -> Conditioning:
+        """Undo that hold, for the drift's band."""
+        return given.with_x_open()
 
     def modelled(self, states: Tensor) -> Tensor:
         """Turn states (..., d) in the user's units into standardised ones on the modelled scale."""

@@ -83,9 +83,13 @@ def weights(
 MOST_SHARED_DRIFT = 2.0
 
 
-def only_slow(states: list[State]) -> list[State]:
-    """Beside other columns, quick drift would take from each what it could learn from them."""
-    return [replace(s, most=MOST_SHARED_DRIFT * s.noise) for s in states if s.keep == 1]
+def only_slow(states: list[State], capped: bool) -> list[State]:
+    """Beside other columns, quick drift would take from each what it could learn from them.
+
+    It is `capped` where the column has a component of the state to itself, to hold the rest.
+    """
+    slow = [state for state in states if state.keep == 1]
+    return [replace(s, most=MOST_SHARED_DRIFT * s.noise) for s in slow] if capped else slow
 
 
 def kind_of(state: State) -> str:

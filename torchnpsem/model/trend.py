@@ -97,13 +97,15 @@ class Trend:
                     variances[place] += precise(terms * own @ error) ** 2 / len(baseline.errors)
         left = like - means.sum(0)
         if any(found.column.states for found in given.passes):
-            rng, pairs = host_generator(generator), zip(given.passes, given.alone(), strict=True)
+            observation, rng = given.model.observation, host_generator(generator)
+            pairs = zip((opened := observation.opened(given)).passes, opened.alone(), strict=True)
             found = [_drift_errors(*pair, members, rows.numpy(), rng) for pair in pairs]
             *parts, directions, variance = (
                 torch.from_numpy(np.stack(part, -1)).to(like) for part in zip(*found, strict=True)
             )
-            drift = DriftLaw(parts[0].sum(0), variance, directions)
-            observation = given.model.observation
+            drift = DriftLaw(
+                torch.from_numpy(np.stack(given.drift, 1))[rows].to(like), variance, directions
+            )
             shares, errors, moved = map(observation.in_state, parts)
             wider = rest + observation.mistaken(
                 parts[2], like, series, rows.to(series.starts.device)
