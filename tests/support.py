@@ -183,4 +183,4 @@ def daily(steps=600, seed=0):
 @effort(1)
 def daily_model():
     """Shared between tests: copy it before changing it."""
-    return fitted(daily(1000)[1], iterations=None)
+    return fitted(daily(1000)[1], iterations=None, seed=4)

@@ -214,7 +214,7 @@ def test_the_command_ranks_the_columns_and_tensorboard_bins_them(capsys):
     assert run_command("fit", "wide.csv", "--columns", "all", *flags) == 0
     out, bars = capsys.readouterr()
     rows = out[out.index("most doubtful of 24") :].splitlines()
-    assert rows[3].startswith("<b>$7") and "npSEM, columns" in bars and "24/24" in bars
+    assert rows[3].startswith("<b>$7") and "npSEM found" in bars
     page = Path("out/report.html").read_text()
     assert "The most doubtful columns" in page and "<b>$7" not in page
     tags = EventAccumulator("logs").Reload().Tags()

@@ -25,12 +25,14 @@ class Trial:
         name: what is being learned, such as "column 0" or "first order".
         iteration: from 1, among those of that name.
         scalars: its figures by name, with variances in the user's units.
+        left: how many more of this run there may be.
         restored: whether it comes from a checkpoint, and was not run again.
     """
 
     name: str
     iteration: int
     scalars: dict[str, float]
+    left: int = 0
     restored: bool = False
 
 
@@ -125,7 +127,7 @@ class Loop:
         if self.journal is not None:
             self.journal.recall(number, stage)
         for row in stage.rows:
-            self._tell(name, row, restored=True)
+            self._tell(name, row, 0, restored=True)
 
         def goes_on(stopped: bool) -> bool:
             if stopped and self.alone:
@@ -136,7 +138,7 @@ class Loop:
         def advance() -> bool:
             stage.state, row = step(stage.state, number * MOST_TRIAL_STEPS + len(stage.rows))
             stage.rows.append(row)
-            self._tell(name, row)
+            self._tell(name, row, count - len(stage.rows))
             return False
 
         self.iterate(goes_on, self._save, advance)
@@ -149,9 +151,9 @@ class Loop:
         if self.journal is not None:
             self.journal.write_start(self.stages, only_if_due)
 
-    def _tell(self, name: str, row: Figures, restored: bool = False) -> None:
+    def _tell(self, name: str, row: Figures, left: int, restored: bool = False) -> None:
         self.trials.append(
-            Trial(name, 1 + sum(own.name == name for own in self.trials), row, restored)
+            Trial(name, 1 + sum(own.name == name for own in self.trials), row, left, restored)
         )
         for listener in self.listeners:
             listener(self.trials[-1])

@@ -22,9 +22,12 @@ class ProgressBar(Callback):
     bar: tqdm | None = None
 
     def on_trial(self, trial: Trial) -> None:
-        if self.bar is None:  # Most starts end before it would show.
-            self.bar = tqdm(mininterval=_interval(), delay=1, leave=False)
-        self.bar.set_description(f"npSEM, start: {trial.name}", refresh=False)
+        if self.bar is None or self.bar.desc != f"npSEM, {trial.name}":
+            self.close()  # Most trials end before their bar would show.
+            self.bar = tqdm(
+                desc=f"npSEM, {trial.name}", mininterval=_interval(), delay=1, leave=False
+            )
+        self.bar.total = self.bar.n + 1 + trial.left
         self.bar.update()
 
     def on_start(self, run: Run) -> None:
