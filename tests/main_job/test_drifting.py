@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 from scipy.signal import lfilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from tests.support import covered, fitted, rmse, sinus_data
+from tests.support import covered, fitted, rmse, sinus_data, statsmodels_smoother
 from torchnpsem import NPSEM, AnchoredLLR, FunctionDynamics, InputError, LinearDynamics
 from torchnpsem.fitting.column_lags import without_white
 from torchnpsem.ssm.column import Lags
@@ -186,3 +187,50 @@ def test_lags_with_a_unit_root_keep_their_noise():
     fading = 0.8 ** np.arange(32)[::-1]  # as a walk seen through noise
     slopes = (1 - 1e-14) * fading / fading.sum()
     assert without_white(Lags(slopes.tolist(), [], 1.0, 0.1)) is None
+
+
+@pytest.fixture(scope="module")
+def turning():
+    """Two states that turn, seen by sensors that each wander by themselves."""
+    rng, A, states = (
+        np.random.default_rng(0),
+        np.array([[0.9, -0.3], [0.3, 0.9]]),
+        np.zeros((400, 2)),
+    )
+    for t in range(1, 400):
+        states[t] = A @ states[t - 1] + 0.3 * rng.standard_normal(2)
+    H, drift = np.array([[1, 0.5], [0, 1], [1, -1]]), 0.08 * rng.standard_normal((400, 3)).cumsum(0)
+    signals = states @ H.T + drift - drift.mean(0)
+    return A, H, states, signals, rng.normal(signals, 0.3)
+
+
+def test_under_H_a_drift_is_told_from_the_state_nearly_as_well_as_by_an_exact_smoother(turning):
+    A, H, states, _, y = turning
+    model = fitted(y, iterations=20, dynamics=LinearDynamics(), H=H, drift=True)
+    parts = block_diag(A, np.eye(3)), np.diag([0.09] * 2 + [0.0064] * 3), 0.09 * np.eye(3)
+    exact = statsmodels_smoother(
+        y, *parts, np.c_[H, np.eye(3)], np.zeros((400, 5)), (np.zeros(5), np.eye(5))
+    )
+    posterior = model.smooth(y, seed=0, sweeps=20)
+    assert rmse(posterior.mean, states) < 1.3 * rmse(exact.smoothed_state[:2].T, states)
+    assert covered(posterior, states).mean() > 0.85
+    assert_allclose(model.R.diagonal(), 0.09, rtol=0.4)
+
+
+@pytest.mark.parametrize("part", ["drift", "volatility"])
+def test_behind_a_decoder_it_raises_the_likelihood_and_every_call_runs(turning, part):
+    _, H, states, _, y = turning
+    if part == "volatility":
+        swell = np.where(np.arange(400) // 50 % 2, 1.0, 0.1)[:, None]
+        y = np.random.default_rng(1).normal(states @ H.T, swell)
+    options = {"dynamics": LinearDynamics(), "state_dim": 2, "decoder": "linear", "iterations": 8}
+    plain = fitted(y, **options).log_likelihood(y[:120], seed=0)
+    model = fitted(y, **options | {"dynamics": LinearDynamics(), part: True})
+    assert model.log_likelihood(y[:120], seed=0) > plain + 10
+    assert rmse(model.smooth(y, seed=0, sweeps=5).observation_mean, y) < 0.8
+    assert model.forecast(y, 3, seed=0).observation_std.isfinite().all()
+    assert model.simulate(5, seed=0).observations.isfinite().all()
+    stream = model.stream(seed=0)
+    assert_allclose(
+        [stream.update(row).mean for row in y[:8]], model.filter(y[:8], seed=0).mean, atol=1e-4
+    )

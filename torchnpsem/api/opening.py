@@ -140,7 +140,7 @@ class Opening(Training):
             for part in data.y.values.split(data.y.lengths)
         ]
         learned = (
-            self.estimator.learns and self.dynamics.standardized and not self.transition.locality
+            self.estimator.learns and self.dynamics.standardized and not self.smoother.locality
         )
         if not (learned and any(steps)):
             return data, *self._on(data), None

@@ -144,7 +144,7 @@ def _doubts_about_spikes(model: Model, problem: Problem, chain: Chain) -> Iterat
     path = chain.reference_path
     remedy = 'observation_tails="student" (--tails student).'
     space = model.bind(series, chain.memory, leave_out=True)
-    if model.transition.lead and any(_spikes(space, series, path)):
+    if not model.needs_particles and any(_spikes(space, series, path)):
         # The chain followed the whole correction, which the finish may have weakened or dropped.
         path = (
             GaussNewton(1).sweep(space, series, path, problem.generator(Stream.FINISH, 1)).paths[0]
@@ -251,7 +251,7 @@ def _mapped(
     """Return what some observed steps start from, their states, and m."""
     steps = slice(first, first + model.order + count)
     head, path = problem.series.stretch(steps, model.order), chain.reference_path[steps]
-    weakened = model.transition.lead and model.strength < 1 and not model.transition.is_wide
+    weakened = model.strength < 1 and model.transition.can_be_weakened()
     if problem.bare is not None and weakened:
         # The chain shared the values between the drift and the whole correction, which is gone.
         generator = problem.generator(Stream.FINISH, 3)
@@ -263,9 +263,8 @@ def _mapped(
         )
     rows = head.scored
     mapped = model.bind(head, 1).along(path[None], head.starts)[0][0]
-    before = [path.roll(lag, 0) for lag in range(1, min(model.order, ACCOUNT_LAGS) + 1)]
-    if model.transition.lead:
-        before.insert(0, model.linear_part().bind(head, 1).along(path[None], head.starts)[0][0])
+    lags = range(1, min(model.transition.lead, ACCOUNT_LAGS) + 1)
+    before = [model.transition.predictor(model, head, path), *(path.roll(lag, 0) for lag in lags)]
     inputs, after, mapped = (
         precise(x[rows]).cpu() for x in (torch.cat([*before, head.covariates], 1), path, mapped)
     )

@@ -127,15 +127,17 @@ def find_seasons(sample: Sample, calendar: list[float]) -> Cycles:
     peaks, heights = search.peaks()
     if not len(peaks):
         return Cycles([], [])
-    strongest = int(search.sizes(peaks).argmax())
+    sizes = search.sizes(peaks)
+    strongest = int(sizes.argmax())
     kept = _needed(sample, search, peaks)
     anchored = kept & _anchored(sample, search, peaks, kept, calendar)
     parent, family = _calendar_family(peaks, kept, span, calendar)
     family &= family.sum() >= FEWEST_FAMILY_PEAKS
     kept = anchored | family
-    # A cycle does not drift if one of its harmonics holds.
-    if any(_is_harmonic(peak, 1 / peaks[strongest], span) for peak in peaks[kept]):
-        kept[strongest] = True
+    # A cycle does not drift if its harmonics hold. Beside the strongest, chance can give it a few.
+    for place, held in enumerate(kept & (sizes < sizes[:, None])):
+        count = sum(_is_harmonic(peak, 1 / peaks[place], span) for peak in peaks[held])
+        kept[place] |= count >= (1 if place == strongest else FAMILY_HARMONICS)
     drifting = () if kept[strongest] else (float(1 / peaks[strongest]),)
     if not kept.any():
         return Cycles([], [], drifting)

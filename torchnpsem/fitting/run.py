@@ -157,7 +157,7 @@ class Run:
         """
         model, series, truth = self.parameters, self.problem.series, self.problem.truth
         levels = {}
-        if truth is not None and not model.observation.modules:
+        if (truth := model.observation.on_own_axes(truth)) is not None:
             space = model.bind(series, 1)
             residuals = space.residuals(series, truth[None])[0].where(series.observed, torch.nan)
             levels["R"] = precise(residuals) * model.encoder.observations.spread

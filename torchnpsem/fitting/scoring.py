@@ -116,7 +116,7 @@ class Validation:
             expected = model.transition.glance(space, series, path, particles, generator).expected
             squares = given.errors(expected) ** 2
             return float(np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1)))
-        sweeps = (1, 2) if model.transition.lead else (VALIDATION_BURN_IN, VALIDATION_SWEEPS)
+        sweeps = (1, 2) if space.transition.is_slow else (VALIDATION_BURN_IN, VALIDATION_SWEEPS)
         mean = sample_posterior(smoother, repeat(space), series, path, *sweeps, generator).mean
         drift = None if series.drift is None else precise(series.without_lead_in(series.drift))
         return float(state_error(model, mean, drift, self.series.without_lead_in(self.truth)))

@@ -53,16 +53,16 @@ def smooth_by_chain(
 ) -> PathSummary:
     """Sample the hidden state: for `sweeps` sweeps, or else until its mean is steady.
 
-    With lags, a `mode` that is at hand spares the search for one.
+    A `mode` that is at hand spares the search for one.
     """
     expensive = model.dynamics.expensive
     stop_early = sweeps is None and not isinstance(smoother, GaussNewton)
     long, chains = len(series) > LONG_SERIES, 1
     with threads_for(len(series), model.transition.is_costly):
-        if mode is None or not model.transition.lead:
+        if mode is None:
             space, path = model.prepare(series, generator)
         else:
-            space, path = model.bind(series, model.order), mode
+            space, path = model.bind(series, model.transition.mixing_time(model, series)), mode
         if isinstance(smoother, GaussNewton):
             smoother = GaussNewton(
                 2 if long else NEWTON_PATHS,

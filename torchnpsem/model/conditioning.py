@@ -264,7 +264,7 @@ def settled(
     smoother = CPFBS() if particles else GaussNewton(1, reroutes=False)
     rounds = PARTICLE_TANGENT_ROUNDS if particles else TANGENT_ROUNDS
     for number in range(rounds):
-        if number or particles or not model.transition.lead:
+        if number or particles:
             path = run_sweep(
                 smoother, model.bind(shown, space.memory), shown, path, generator
             ).following

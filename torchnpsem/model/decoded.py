@@ -214,6 +214,9 @@ class Decoded(Observation):
     def signals(self, cloud: Tensor, series: Series, times: Tensor) -> Tensor:
         return cast(Tensor, self.emission.decode(cloud))
 
+    def on_own_axes(self, truth: Tensor | None) -> None:
+        return None
+
     def comparable(self, truth: Tensor, path: Tensor) -> Tensor:
         """A learned state has no axes of its own, so map it to the truth by least squares."""
         known = ~truth.isnan().any(1)

@@ -163,6 +163,10 @@ class Lagged(Transition):
     def linear_noise(self) -> tuple[Tensor, Tensor]:
         return self.var.Q, self.var.R
 
+    def predictor(self, model: Model, series: Series, path: Tensor) -> Tensor:
+        """The last value says little, so the linear prediction takes its place."""
+        return self.linear_part(model).bind(series, 1).along(path[None], series.starts)[0][0]
+
     def laid_out(
         self, series: Series, baseline: Baseline, origins: list[float], turns: Tensor | None = None
     ) -> Series:

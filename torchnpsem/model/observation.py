@@ -278,6 +278,10 @@ class Observation:
         """Turn paths of x (..., T, d) under a drift into states in the user's units."""
         return self.restored(paths if drift is None else paths + self.in_state(drift))
 
+    def on_own_axes(self, truth: Tensor | None) -> Tensor | None:
+        """Return the true states, if a path can be held against them as it is."""
+        return truth
+
     def comparable(self, truth: Tensor, path: Tensor) -> Tensor:
         """Return a path on the axes of the true states."""
         return path

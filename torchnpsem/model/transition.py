@@ -110,6 +110,10 @@ class Transition:
     def in_words(self) -> list[str]:
         return []
 
+    def predictor(self, model: Model, series: Series, path: Tensor) -> Tensor:
+        """Return what a picture draws each state of a path (T, d) against: the one before."""
+        return path.roll(1, 0)
+
     def column_figures(self, Q: Tensor) -> dict[str, Tensor]:
         """Return any figures (d,) by which a summary should list the columns."""
         return {}

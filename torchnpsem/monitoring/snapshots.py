@@ -106,8 +106,8 @@ def pictures_of(run: Run, kept: list[Panels]) -> dict[str, Picture]:
     known = {}
     if run.problem.config.direct:
         known["observed"] = shown(series.gappy[steps])
-    if run.problem.truth is not None and not parameters.observation.modules:
-        known["truth"] = shown(run.problem.truth[steps])
+    if (truth := parameters.observation.on_own_axes(run.problem.truth)) is not None:
+        known["truth"] = shown(truth[steps])
     # Paths from the first half of the fit would widen the band with its early errors.
     paths = shown(state.pool[-max(state.iteration // 2, 1) :, steps])
     mean, spread, paired = paths.mean(0), paths.std(0), ~series.unpaired[steps][1:].cpu().numpy()

@@ -41,7 +41,7 @@ def hyperparameters(run: Run) -> dict[str, Any]:
         unused += ["hidden", "folds", "lag"] if run.problem.unseen else ["hidden"]
     if isinstance(dynamics, ODEDynamics) and not dynamics.has_grid:
         unused.append("steps")
-    if parameters.transition.lead and not parameters.strength and dynamics.history != "own":
+    if not parameters.strength and dynamics.history != "own":
         settings["dynamics"], own = "LinearDynamics", {}
     for name in unused:
         own.pop(name, None)

@@ -8,13 +8,14 @@ shows in many of them, or again and again at one step.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import KernelWarning, warn
@@ -37,7 +38,7 @@ from torchnpsem.sampling import make_generator, normal, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, block_runs, random_blocks
 from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.sensor import Sensor
-from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.statespace import CONSTANT, StateSpace
 from torchnpsem.ssm.transition import BoundMap
 
 
@@ -256,6 +257,32 @@ def _fault_of(kernel: Kernel, model: StateSpace, series: Series) -> str:
     return "" if agrees.all() else fault
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CompiledMap(BoundMap):
+    kernel: Kernel
+
+    def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
+        count, backend = cloud.shape[1], self.kernel.backend
+        means = backend.evaluate(
+            self.kernel.m, pad(cloud, (0, 0, 0, -count % backend.WIDTH)), times
+        )[:, :count]
+        # Far out, float32 may overflow where the user's own float64 does not.
+        return means if means.sum().isfinite() else super().__call__(cloud, times)
+
+
+def with_compiled_field(model: StateSpace, path: Tensor) -> StateSpace:
+    """Where only PyTorch can sweep, a field's many small operations can still run compiled."""
+    transition = model.transition
+    if transition.dynamics.time_step is None or not path.is_cpu:
+        return model
+    plain = replace(model, sensor=Sensor(), noise_scale=model.noise_scale._replace(local=CONSTANT))
+    plain = replace(plain, diagonal_Q=True, diagonal_R=True)
+    kernel = kernel_for(plain, replace(model.noise_scale.series, values=path, H=None), 1)
+    if isinstance(kernel, str):
+        return model
+    return replace(model, transition=CompiledMap(**vars(transition), kernel=kernel))
+
+
 def fused_sweep(
     reference: Sweeper,
     sizes: Sizes,
@@ -267,7 +294,7 @@ def fused_sweep(
     """Sweep by a kernel where one applies, and otherwise by `reference`."""
     kernel, given = kernel_for(model, series, sizes.particles), (sizes, model, series, path)
     if isinstance(kernel, str):
-        return reference(*given, generator)
+        return reference(sizes, with_compiled_field(model, path), series, path, generator)
     m, ours = kernel.m, partial(kernel_sweep, kernel)
     # Triton compiles anew for each of these, with whatever release the machine has.
     variant = () if path.is_cpu else (m.kind, m.linear.shape, sizes.particles, sizes.proposal)
