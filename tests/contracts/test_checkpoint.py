@@ -146,7 +146,7 @@ def test_a_fit_resumes_bit_for_bit_from_a_late_iteration(kind):
 def test_a_saved_model_gives_the_same_results(kind):
     model, _ = fit(kind, iterations=2)
     model.save("model.pt")
-    assert torch.load("model.pt", weights_only=True)["format_version"] == 3
+    assert torch.load("model.pt", weights_only=True)["format_version"] == 4
     own = {"dynamics": KINDS[kind]().dynamics} if model.settings["dynamics"]["own_code"] else {}
     if own:
         with pytest.raises(InputError, match=r"NPSEM.load\(path, dynamics="):

@@ -112,7 +112,7 @@ def check_parameters(parameters: Model) -> None:
             raise ValueError("the dynamics are not finite")
 
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # We pack nothing, and weights hardly shrink if someone else does.
 MOST_PACKING = 50
 
