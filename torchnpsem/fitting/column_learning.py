@@ -56,13 +56,12 @@ class Group:
 
     def fit(self, columns: Columns) -> Columns:
         learners, first = self.learners, self.learners[0]
-        columns, _ = self._but(order=min(FIRST_ORDER, first.order)).passes(
-            columns, repeats(FIRST_PASSES)
-        )
         rng = host_generator(self.problem.generator(Stream.START, 5))
-        columns = tuple(
-            one.handed_over(own, rng) for one, own in zip(learners, columns, strict=True)
-        )
+        if self.shared:  # They have only slow components, which the lags cannot take.
+            columns, _ = self.passes(columns, repeats(FIRST_PASSES))
+        else:
+            early = self._but(order=min(FIRST_ORDER, first.order))
+            columns = (first.handed_over(early.passes(columns, repeats(FIRST_PASSES))[0][0], rng),)
         columns = (
             self._in_best_power(columns) if any(one.transforms for one in learners) else columns
         )
