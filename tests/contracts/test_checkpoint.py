@@ -17,6 +17,7 @@ from torchnpsem import (
     NPSEM,
     Callback,
     EnKS,
+    FunctionDynamics,
     InputError,
     LinearDynamics,
     NeuralDynamics,
@@ -274,3 +275,10 @@ def test_a_start_that_is_refused_leaves_no_checkpoint():
     with pytest.raises(InputError, match="too short"):
         NPSEM(order=50).fit(Y, checkpoint="run.pt", progress=False)
     assert not Path("run.pt").exists()
+
+
+def test_a_start_that_fails_at_once_keeps_the_checkpoint_that_it_was_to_replace():
+    fit(iterations=2, checkpoint="run.pt")
+    with pytest.raises(InputError, match="NaN or infinite"):
+        NPSEM(FunctionDynamics(torch.log)).fit(Y, checkpoint="run.pt", resume=False, progress=False)
+    assert saved_iteration() == 2

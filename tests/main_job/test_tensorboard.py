@@ -12,7 +12,7 @@ from tensorboard.plugins.hparams import metadata
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.support import CHROMIUM, fitted, hasty, linear_data, needs_chromium, same_state
-from torchnpsem import NPSEM, NeuralDynamics, TrueNoise
+from torchnpsem import NPSEM, Callback, LinearDynamics, NeuralDynamics, TrueNoise
 
 STATES, VALUES = linear_data(150, missing=0.1)
 Y = pd.DataFrame(VALUES, columns=["hs", "m/s $^$"])
@@ -186,3 +186,24 @@ def test_the_real_server_shows_curves_and_images_in_a_browser():
                 expect(card.locator("paper-slider")).to_have_attribute("aria-valuemax", "2")
         finally:
             server.kill()
+
+
+@hasty
+def test_the_start_is_on_disk_while_it_runs_and_once_after_a_resume():
+    class Watcher(Callback):
+        def on_trial(self, trial):
+            if (trial.name, trial.iteration) == ("column 0", 3):
+                writer.flush()
+                self.seen = events().Scalars("start/column 0/log_likelihood")
+
+    writer, watcher = SummaryWriter("logs"), Watcher()
+    options = {"y": Y["hs"], "checkpoint": "run.pt", "seed": 0, "progress": False}
+    model = NPSEM(LinearDynamics(), order=2, drift=True)
+    model.fit(**options, iterations=1, log_dir=writer, callbacks=[watcher])
+    writer.close()
+    assert [event.step for event in watcher.seen] == [1, 2]
+    whole = [event.value for event in events().Scalars("start/column 0/R")]
+    shutil.rmtree("logs")
+    model.fit(**options, iterations=2, log_dir="logs")
+    assert [event.value for event in events().Scalars("start/column 0/R")] == whole
+    assert len(set(whole)) > 2

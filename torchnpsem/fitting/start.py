@@ -51,14 +51,14 @@ CATALOG_SAMPLES = 4
 def start(blank: Model, problem: Problem) -> tuple[Model, Chain]:
     """Return the first parameters and chain. Of `blank`, only what precedes a fit is read."""
     config, series, generator = problem.config, problem.series, problem.generator(Stream.START)
+    fixed = true_catalog(problem, generator)
     linear, cleaned = fit_linear_start(blank, problem, config.start_iterations)
     placed = linear.to(series.values)
     first = blank.but(linear=placed, Q=placed.Q, R=placed.R)
     mean, samples = smooth_linearly(linear, cleaned, CATALOG_SAMPLES, generator)
     first = first.but(noise=first.noise.begun(mean, series.covariates, generator))
     observed = _observed_catalog(problem, linear, cleaned, generator)
-    fixed = observed if config.catalog == "observations" else true_catalog(problem, generator)
-
+    fixed = observed if config.catalog == "observations" else fixed
     begun = None
     if config.rebalance and not first.dynamics.is_linear:
         if first.observation.sensor.is_linear and _seen_in_pieces(cleaned):

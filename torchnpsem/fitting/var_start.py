@@ -18,7 +18,7 @@ from torchnpsem.dynamics.neural import estimator_with_lags
 from torchnpsem.errors import InputError
 from torchnpsem.fitting.column_start import STEPS_PER_GIVEN_LAG, STEPS_PER_LAG
 from torchnpsem.fitting.groundwork import Groundwork, groundwork, linear_model
-from torchnpsem.fitting.iterations import Figures
+from torchnpsem.fitting.iterations import Figures, Loop
 from torchnpsem.fitting.peaks import (
     CLOSE_SHARE,
     LONGEST_RECALLED_PERIOD,
@@ -110,7 +110,9 @@ class LagStart:
     def __init__(self, blank: Model, problem: Problem) -> None:
         config, self.blank, self.problem = problem.config, blank, problem
         hard = config.student or config.H is not None
-        self.rough, self.cleaned = fit_linear_start(blank, problem, SPIKE_EM_STEPS if hard else 0)
+        # No monitor sees it, so that input which the survey refuses leaves their files alone.
+        unseen = replace(problem, loop=Loop())
+        self.rough, self.cleaned = fit_linear_start(blank, unseen, SPIKE_EM_STEPS if hard else 0)
         values, variances = _stand_ins(blank, self.rough, self.cleaned, problem)
         self.found = survey(problem, values, variances, blank.encoder)
         sampled = not ("smoother" in config.left_out or isinstance(problem.smoother, GaussNewton))

@@ -63,11 +63,13 @@ class Checkpoint:
         self.stored = ranks.from_first(
             lambda: read_file(path, "checkpoint") if resume and self.path.exists() else None
         )
+        if self.stored is None and self.path.exists():  # A start may yet refuse its input.
+            self.due = time.monotonic() + SECONDS_BETWEEN_WRITES
         self.first_rates: list[float] | None = None
         # Of the start: each trial as stored, and the user's modules before any was trained.
         self.journal: dict[int, dict[str, Any]] = {}
         self.untrained: list[dict[str, Tensor]] = []
-        self.in_start = False
+        self.in_start = self.has_model = False
 
     @property
     def shuffled(self) -> bool:
@@ -157,7 +159,11 @@ class Checkpoint:
         return run
 
     def _restore_start(self, stored: dict[str, Any], modules: list[nn.Module]) -> None:
-        self.journal, self.in_start = stored["journal"], True
+        # Nothing in it would show that a function H has changed.
+        self.journal, self.in_start = (
+            {} if self.model.config.H_function else stored["journal"],
+            True,
+        )
         try:
             for module, state in zip(modules, stored["untrained"], strict=True):
                 module.load_state_dict(state)
@@ -242,9 +248,9 @@ class Checkpoint:
     def write(self, run: Run, only_if_due: bool = False) -> None:
         """The first one that holds a model is always due."""
         if not (
-            self.ranks.rank or (only_if_due and not self.in_start and time.monotonic() < self.due)
+            self.ranks.rank or (only_if_due and self.has_model and time.monotonic() < self.due)
         ):
-            self.journal, self.in_start = {}, False
+            self.journal, self.in_start, self.has_model = {}, False, True
             self._write(partial(self._contents, run))
 
     def _write(self, contents: Callable[[], dict[str, Any]]) -> None:
