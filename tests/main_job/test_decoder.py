@@ -311,3 +311,14 @@ def test_what_does_not_suit_is_refused_by_name(options, message):
 def test_an_H_that_could_learn_points_to_the_decoder():
     with pytest.warns(FitWarning, match="pass it as decoder="):
         fitted(Y[:40], dynamics=LinearDynamics(), H=nn.Linear(2, 10), state_dim=2, iterations=1)
+
+
+@pytest.mark.long
+def test_under_student_tails_spikes_move_neither_the_state_nor_R():
+    rng = np.random.default_rng(0)
+    signals = np.sin(np.arange(200)[:, None] / 5) * rng.uniform(1, 2, 5)
+    y = rng.normal(signals, 0.3) + 8 * rng.choice([-1, 0, 1], signals.shape, p=[0.02, 0.96, 0.02])
+    model = NPSEM(LinearDynamics(), state_dim=1, decoder="linear", observation_tails="student")
+    model.fit(y, iterations=10, seed=0, progress=False)
+    assert rmse(model.smooth(y, seed=0, sweeps=10).observation_mean, signals) < 0.15
+    assert 0.05 < model.R.diagonal().mean() < 0.12

@@ -140,8 +140,9 @@ def _doubts_about_R(model: Model, problem: Problem) -> Iterator[str]:
 
 
 def _doubts_about_spikes(model: Model, problem: Problem, chain: Chain) -> Iterator[str]:
-    series = problem.series
-    path = chain.reference_path
+    series, path = problem.series, chain.reference_path
+    if series.pivots is not None:  # Pseudo-observations of whole rows show no single value.
+        return
     remedy = 'observation_tails="student" (--tails student).'
     space = model.bind(series, chain.memory, leave_out=True)
     if not model.needs_particles and any(_spikes(space, series, path)):

@@ -253,7 +253,6 @@ def check_decoder_is_possible(config: Config, dynamics: Estimator, smoother: Smo
     given = {
         "H": config.H is not None,
         "order and seasons": not config.first_order,
-        "Student tails": config.student,
         "catalog": config.catalog != "smoothed",
         "a field's dynamics or smoother": (dynamics.ends_meet, smoother.locality) != (None, None),
     }

@@ -131,10 +131,10 @@ def _check_suits(first: Model, problem: Problem) -> None:
     )
     if isinstance(found, Distribution):
         held = first.forms.R.kind != "diagonal" or first.forms.R.held is not None
-        if held or config.has_columns or problem.series.beyond is not None:
+        if held or config.has_columns or config.student or problem.series.beyond is not None:
             raise InputError(
                 f"The decoder returns a {type(found).__name__}, which is the whole likelihood. "
-                "Leave out R, observation, drift, volatility, bounds and limits, or "
+                "Leave out R, observation, tails, drift, volatility, bounds and limits, or "
                 "return a tensor."
             )
     elif not found.isfinite().all():

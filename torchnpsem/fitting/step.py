@@ -103,7 +103,7 @@ MOST_POOLED_PATHS, MOST_POOLED_STEPS = 40, 400_000
 def _advanced(chain: Chain, model: Model, sampled: Sampled) -> Chain:
     """Make the first path the conditioning one, and draw the latent weights that go with it."""
     series, path = sampled.series, sampled.sweep.paths[0]
-    space = replace(sampled.space, R=model.R, tails=model.observation.tails)
+    space = replace(sampled.space, R=model.R, tails=model.observation.shown_tails)
     weights, _ = space.draw_weights(series, path, sampled.generator)
     due = sampled.settles and sampled.iteration in RESIZING_ITERATIONS
     memory = model.transition.mixing_time(model, series) if due else chain.memory

@@ -8,7 +8,7 @@ A smoother sees each row as one pseudo-observation of the state. See `ssm/laplac
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -35,6 +35,7 @@ from torchnpsem.ssm.law import MOST_KEPT_VALUES, DrawnLaw, Law, PathSummary
 from torchnpsem.ssm.measure import Measure
 from torchnpsem.ssm.noise import LOG_TWO_PI, CovarianceForm
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.tails import GAUSSIAN, Tails
 
 if TYPE_CHECKING:
     from torchnpsem.model.model import Model
@@ -61,11 +62,13 @@ def has_free_scale(model: Model) -> bool:
 class Decoded(Observation):
     decoder: nn.Module  # a `LinearDecoder`, or the user's
 
-    phase, refuses = "decoder", frozenset({"order", "tails"})
+    phase, refuses = "decoder", frozenset({"order"})
 
     @cached_property
     def sensor(self) -> DecoderSensor:
-        return DecoderSensor(Emission(self.decoder, self.encoder, self.measures, self.R.diagonal()))
+        return DecoderSensor(
+            Emission(self.decoder, self.encoder, self.measures, self.R.diagonal(), self.tails)
+        )
 
     @property
     def emission(self) -> Emission:
@@ -75,6 +78,11 @@ class Decoded(Observation):
     def shown_noise(self) -> tuple[Tensor, CovarianceForm]:
         identity = eye(self.R, len(self.encoder.states))
         return identity, CovarianceForm("fixed", precise(identity), diagonal=True)
+
+    @property
+    def shown_tails(self) -> Tails:
+        """Its own are in the likelihood that the pseudo-observations stand for."""
+        return GAUSSIAN
 
     @property
     def is_linear_gaussian(self) -> bool:
@@ -144,7 +152,14 @@ class Decoded(Observation):
         sampled.scalars["decoder/state_spread"] = (
             states[:, 0].square().mean().nan_to_num(0.0).sqrt()
         )
-        return learned
+        return replace(
+            learned, tails=self.tails.learned(partial(learned._squares, states[:, 0], given))
+        )
+
+    def _squares(self, states: Tensor, given: Measured) -> Tensor:
+        signals = cast(Tensor, self.emission.decode(states)) + precise(given.drift)
+        misses = self.encoder.observations.standardize(given.values) - signals
+        return (misses.square() / precise(self.R.diagonal() * given.factors))[~misses.isnan()]
 
     def learned_from(self, pairs: Examples, free_scale: bool, steps: int = DECODER_STEPS) -> Self:
         """A module takes so many `steps`. A linear decoder takes one of Newton's."""

@@ -145,7 +145,7 @@ class Model:
             self.transition.bind(self, series, leave_out),
             NoiseScale(self.noise.local, series),
             observation.sensor,
-            observation.tails,
+            observation.shown_tails,
             self.Q,
             R,
             self.noise.Q_form.diagonal,

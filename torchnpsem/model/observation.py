@@ -79,6 +79,10 @@ class Observation:
         return self.R, self.R_form
 
     @property
+    def shown_tails(self) -> Tails:
+        return self.tails
+
+    @property
     def is_linear_gaussian(self) -> bool:
         """Of the pseudo-observations, where the columns have such."""
         return self.tails.is_gaussian and self.H.is_linear

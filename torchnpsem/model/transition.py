@@ -265,7 +265,7 @@ class Transition:
     def _cleaned(self, model: Model, series: Series) -> Series:
         """Return the series as the linear start can take it: H made linear, and spikes hidden."""
         seen = model.observation.sensor.tangent(series, len(model.Q))
-        for _ in range(model.observation.tails.spike_rounds):
+        for _ in range(model.observation.shown_tails.spike_rounds):
             seen = without_spikes(model.linear_start(), seen)
         return seen
 

@@ -19,6 +19,7 @@ from torchnpsem.errors import InputError
 from torchnpsem.modules import Note, Stored, evaluating
 from torchnpsem.runtime import placed, precise
 from torchnpsem.ssm.measure import Measure
+from torchnpsem.ssm.tails import GAUSSIAN, Tails
 
 # In standard deviations of a column: as good as no end at all.
 OPEN = 1e3
@@ -102,6 +103,7 @@ class Emission:
     encoder: Encoder
     measures: tuple[Measure, ...]
     R: Tensor  # (p,)
+    tails: Tails = GAUSSIAN  # of the values that are points
 
     @cached_property
     def table(self) -> Table:
@@ -133,7 +135,7 @@ class Emission:
     def is_gaussian(self, beyond: Tensor | None = None) -> bool:
         """Whether the likelihood is exactly a Gaussian in the state."""
         linear = type(self.decoder) in (LinearDecoder, nn.Linear)
-        points = beyond is None and not self.has_intervals
+        points = beyond is None and not self.has_intervals and self.tails.is_gaussian
         return linear and points and set(self.families) == {"gaussian"}
 
     def decode(self, states: Tensor) -> Tensor | Distribution:
@@ -196,7 +198,10 @@ class Emission:
     ) -> Tensor:
         table, scale = self.table, self.encoder.observations
         misses = scale.standardize(values) - signals
-        density = misses.square() * (-0.5 / variances) - (2 * math.pi * variances).log() / 2
+        density = (
+            self.tails.log_ratio_to_peak(misses.square() / variances)
+            - (2 * math.pi * variances).log() / 2
+        )
         if beyond is None and not self.has_intervals:
             return density
         sides = torch.zeros_like(values) if beyond is None else precise(beyond)
