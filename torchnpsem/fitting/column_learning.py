@@ -37,8 +37,6 @@ Columns = tuple[Column, ...]
 FIRST_PASSES, POWER_PASSES = 4, 3
 # Those before pruning and again after it, for one column. Several together need fewer.
 LATER_PASSES, SHARED_PASSES = 6, 2
-# A season that gains more needs no closer look.
-CLEAR_SEASON = 50.0
 # Few lags cannot take a season from the components before it has found it.
 FIRST_ORDER = 2
 
@@ -134,7 +132,7 @@ class Group:
             )
             theirs = total(others)
             # The lags may make up for a season that only mimicked them.
-            if SEASON_MARGIN < ours - theirs < CLEAR_SEASON:
+            if ours - theirs > SEASON_MARGIN:
                 others, theirs = self.passes(others, POWER_PASSES)
             if theirs > ours - SEASON_MARGIN:
                 columns, ours = others, theirs

@@ -78,7 +78,7 @@ def _filtered_cloud(
     first = max(end - repeats(max(6 * space.memory, SHORTEST_RUN_UP)), 0)
     times, runner = (
         torch.arange(first, end, device=path.device),
-        model.filter(None, generator.initial_seed()),
+        model.filter(None, generator.initial_seed(), bands=not model.transition.is_wide),
     )
     belief, _ = run_filter(
         runner, space, past, times.unsqueeze(1), ending_at(path, times[:1] - 1, model.order)

@@ -107,7 +107,10 @@ class GaussianFilter(Filter):
         means, covariance = belief
         assert covariance is not None
         shocks = mirrored((len(means), count, means.shape[2]), space.Q, generator)
-        return means[:, :1] + shocks @ root_of(covariance, 1e-12).mT
+        # In equal runs, about the history that goes with each draw of the fit.
+        own = means[:, 1:] if len(self.errors) else means
+        centres = own[:, torch.arange(count, device=own.device) * own.shape[1] // count]
+        return centres + shocks @ root_of(covariance, 1e-12).mT
 
 
 def mirrored(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
