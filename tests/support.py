@@ -143,7 +143,7 @@ def run_command(*arguments):
 
     Left to itself it takes a GPU, which draws other numbers than the tests' calls in Python.
     """
-    fits = arguments[0] in ("demo", "fit", "impute", "smooth", "forecast", "evaluate")
+    fits = arguments[0] in ("demo", "fit", "impute", "smooth", "forecast", "simulate", "evaluate")
     if (
         fits
         and "--device" not in arguments

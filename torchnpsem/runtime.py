@@ -100,8 +100,12 @@ def side_by_side(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Res
             return next(pending, None)
 
     def serve() -> None:
-        while taken := take():
-            found[taken[0]] = work(taken[1])
+        nonlocal pending
+        try:
+            while taken := take():
+                found[taken[0]] = work(taken[1])
+        finally:  # After an error or Ctrl-C the other threads take no more.
+            pending = enumerate(())
 
     with torch_threads(1), ThreadPoolExecutor(threads - 1) as pool:
         others = [pool.submit(serve) for _ in range(threads - 1)]

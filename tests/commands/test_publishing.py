@@ -181,3 +181,23 @@ def test_a_name_outside_the_code_page_is_printed():
     command = [sys.executable, "-m", "torchnpsem", "inspect", "f.csv"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
     assert "Δp" in printed.decode()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "nc"])
+def test_forecasts_from_several_origins_and_simulated_runs(suffix, gauge):
+    assert run_command("fit", "gauge.csv", "--columns", "level", *QUICK_FLAGS, "--out", "fit") == 0
+    given = "fit/model.pt", "--steps", 3, "--out", f"out.{suffix}"
+    origins = ",".join(map(str, HOURS[[120, 121]]))
+    assert run_command("forecast", given[0], "gauge.csv", *given[1:], "--origins", origins) == 0
+    table = READERS[suffix](f"out.{suffix}").reset_index().dropna(subset="level_mean")
+    table = table.assign(origin=pd.to_datetime(table["origin"])).sort_values(["origin", "time"])
+    assert [*table["origin"]] == [*HOURS[[120, 121]].repeat(3)]
+    assert [*table["time"]] == [*HOURS[[120, 121, 122, 121, 122, 123]]]
+    assert_allclose(table["level_mean"], LEVEL[table["time"]], atol=0.5)
+    assert run_command("forecast", given[0], "gauge.csv", *given[1:], "--origins", "soon") == 2
+
+    assert run_command("simulate", *given, "--runs", 4) == 0
+    table = READERS[suffix](f"out.{suffix}").reset_index()
+    assert table.groupby("series").size().to_dict() == {f"run {n}": 3 for n in range(1, 5)}
+    assert table["level"].nunique() == 12
+    assert_allclose(table[["level", "level_state"]], LEVEL.iloc[-1], atol=1)

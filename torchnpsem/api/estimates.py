@@ -1,7 +1,8 @@
 """What a fitted model holds, in the user's units: its smoother, its structure, m, Q and R.
 
-`NPSEM` is built up by job: this class, then `Intake`, `Training`, `Opening`, `Scoring`, `Inferring`
-and `Explaining`. Tensors that were passed as Q, R or H stay the user's, and are read at each call.
+`NPSEM` is built up by job: this class, then `Intake`, `Training`, `Opening`, `Scoring`,
+`Inferring`, `RunningAhead` and `Explaining`. Tensors that were passed as Q, R or H stay the user's,
+and are read at each call.
 """
 
 from collections.abc import Callable, Mapping

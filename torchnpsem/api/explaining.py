@@ -17,8 +17,8 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from torchnpsem.api.estimates import Estimates
-from torchnpsem.api.inferring import Inferring
 from torchnpsem.api.opening import Call
+from torchnpsem.api.running_ahead import RunningAhead
 from torchnpsem.data.encoding import column_names
 from torchnpsem.fitting.account import (
     ACCOUNT_COLUMNS,
@@ -211,7 +211,7 @@ class Diagnostics:
 SHOWN_PERIODS, MOST_SHOWN_POINTS = 6, 4000
 
 
-class Explaining(Inferring):
+class Explaining(RunningAhead):
     def diagnose(self, y: Any, covariates: Any = None, **options: Any) -> Diagnostics:
         """Check the `residuals` for correlation, size, bias and spikes.
 
@@ -277,6 +277,11 @@ class Explaining(Inferring):
     @insulated
     def summary(self) -> Summary:
         """Return what the fit found, and what speaks against trusting it."""
+        if not self.is_fitted and self._needs_no_fit():
+            accepted = self._accepted_size()
+            if size := self._stated_size() or accepted:
+                found = self._about_state(np.ones(size), 1, None).summary()
+                return found if accepted else replace(found, kernel="")
         self._check_fitted()
         return summary_of(self, None if self.uncertainty is None else self._noise_bounds(0.95))
 

@@ -3,11 +3,11 @@
 A result has the rows that were given, in their order and in their units.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from itertools import islice, repeat
-from typing import Any, NamedTuple
+from functools import cached_property
+from itertools import islice
+from typing import Any
 
 import pandas as pd
 import torch
@@ -18,7 +18,6 @@ from torchnpsem.api.units import SINE, Units
 from torchnpsem.data.encoding import Data, Encoder, is_per_step
 from torchnpsem.data.inputs import (
     Sequences,
-    is_sequence,
     read_covariates,
     read_sequences,
     without_held_values,
@@ -27,7 +26,6 @@ from torchnpsem.errors import InputError
 from torchnpsem.io.cells import SERIES
 from torchnpsem.io.containers import (
     aligned,
-    as_items,
     as_pandas,
     has_labels,
     paired_noise,
@@ -37,8 +35,8 @@ from torchnpsem.io.frames import (
     with_words_of,
 )
 from torchnpsem.io.options import NONE, ReadOptions
-from torchnpsem.io.table import Table, ahead_of
-from torchnpsem.io.time_grid import following_index, spelled_like
+from torchnpsem.io.table import Table
+from torchnpsem.io.time_grid import spelled_like
 from torchnpsem.storage.module import Source
 
 
@@ -112,15 +110,6 @@ class Known:
                 f"The model was fitted on a step of {fitted}, and knows no step of {step}. Leave "
                 "out --every, or fit again."
             )
-
-
-class Origin(NamedTuple):
-    """Where one forecast starts."""
-
-    sequence: int
-    length: int  # the steps of it that are the past
-    index: pd.Index  # of the steps ahead
-    covariates: Tensor | None  # theirs, as modelled
 
 
 @dataclass(frozen=True)
@@ -262,46 +251,6 @@ class Given:
 
     def _as_listed(self, parts: Sequence[Any]) -> Any:
         return list(parts) if self.y.listed else parts[0]
-
-    def origins(self, steps: int, future: Any) -> list[Origin]:
-        """Return one for each sequence of arrays; or for each site of each table, its last."""
-        future, origins, ends = as_items(future), [], [*self._last_sequences()]
-        if not (isinstance(future, list) and any(map(is_sequence, future))):
-            future = [future] * len(ends)
-        if len(future) != len(ends):
-            raise InputError(
-                f"There are {len(future)} arrays of future covariates for {len(ends)} sequence(s). "
-                "Give one each."
-            )
-        for (place, following), ahead in zip(ends, future, strict=True):
-            length, index, ahead = following(steps, ahead)
-            if ahead is None and self.covariates:
-                raise InputError(
-                    f"A forecast needs the covariates of the {steps} future steps too. Pass them "
-                    f"as future_covariates=, or give covariates {steps} rows more than y."
-                )
-            if self.tables:
-                ahead = aligned(ahead, [index], "future_covariates")
-            if read := self.read_covariates(None if ahead is None else [ahead], [steps]):
-                ahead = self.units.of_covariates.on(read).values
-            origins.append(Origin(place, length, index, ahead))
-        return origins
-
-    def _last_sequences(self) -> Iterator[tuple[int, Callable[..., tuple[int, pd.Index, Any]]]]:
-        first = 0
-        for table, labels in zip(self.tables, self.indexes or repeat(None), strict=False):
-            sites = table.labels or [""] * len(table.sequences)
-            for last in {site: place for place, site in enumerate(sites)}.values():
-                yield first + last, partial(ahead_of, table, last, labels)
-            first += len(sites)
-        for place in range(first, len(self.y.lengths)):
-            yield place, partial(self._ahead_of_array, place)
-
-    def _ahead_of_array(self, place: int, steps: int, future: Any) -> tuple[int, pd.Index, Any]:
-        length = self.y.lengths[place]
-        if self.covariates and (labels := self.covariates.indexes[place]) is not None:
-            future = aligned(future, [following_index(labels, length, steps)], "future_covariates")
-        return length, following_index(self.y.indexes[place], length, steps), future
 
     def forecasts(self, found: list[Posterior]) -> Any:
         """Those of a long table's sites become one, with the site first in its index."""

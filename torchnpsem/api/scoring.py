@@ -1,8 +1,9 @@
 """The likelihood of data under a model: as a number, and as a loss.
 
-The value is the sum of a filter's terms. The gradient comes from smoothed paths.
+The value is the sum of a filter's terms. See `inference/gradient.py` for the gradient.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,17 @@ from torchnpsem.data.options import read_per_step
 from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
-from torchnpsem.inference.gradient import has_a_gradient, smoothed_paths, training_density
+from torchnpsem.inference.gradient import (
+    by_filter,
+    by_paths,
+    has_a_gradient,
+    smoothed_paths,
+    training_density,
+)
 from torchnpsem.inference.smoothing import NEWTON_PATHS
 from torchnpsem.model.conditioning import Conditioning, settled
 from torchnpsem.model.model import Model
+from torchnpsem.model.uncertainty import CERTAIN
 from torchnpsem.runtime import (
     WORKING_COPIES,
     check_size,
@@ -71,8 +79,10 @@ class Scoring(Opening):
         particles = optional_count("particles", particles, 2)
         check_size("particles", particles or 0, device=self.device)
         model, given, data, generator = self._open(Call(y, covariates, H, R, times, seed, reading))
-        found = filtering.log_likelihood(*model._on(data), particles, generator)
-        return found + given.units.log_jacobian(data.y)
+        bound = model._on(data)
+        return filtering.log_likelihood(*bound, particles, generator) + _units_of(
+            *bound, given, data
+        )
 
     def log_prob(
         self,
@@ -92,7 +102,8 @@ class Scoring(Opening):
             y: as for `smooth`; a batch is (B, T, p).
             covariates: as for `smooth`.
             seed: makes the result repeatable.
-            sweeps: of the smoother. More give a less noisy gradient.
+            sweeps: take the gradient from so many sweeps of the smoother. None takes it from a
+                Gaussian filter, without noise, where that is as good as particles.
             H: as for `smooth`.
             R: as for `smooth`.
             times: as for `smooth`.
@@ -105,12 +116,11 @@ class Scoring(Opening):
         sweeps, wanted = optional_count("sweeps", sweeps), torch.is_grad_enabled()
         check_size("sweeps", sweeps or 0, WORKING_COPIES**2)
         with plain_settings(), torch.no_grad():
-            model, given, data, generator = self._open(
-                Call(y, covariates, H, R, times, seed, reading)
-            )
+            call = Call(y, covariates, H, R, times, seed, reading)
+            model, given, data, generator = self._open(call)
             bound = parameters, series = model._on(data)
-            value = filtering.log_likelihood(*bound, None, generator)
-            value += given.units.log_jacobian(data.y)
+            standard = filtering.log_likelihood(*bound, None, generator)
+            value = standard + _units_of(*bound, given, data)
             plain = model._for_user(torch.tensor(value, dtype=torch.float64))
             if not wanted:
                 return plain
@@ -123,15 +133,35 @@ class Scoring(Opening):
                 settling = settled(parameters, series, generator, drawn=True)
             with torch.enable_grad():
                 live = live[0], _conditioned_as(live[1], settling)
-            smoother = model.smoother
-            if isinstance(smoother, GaussNewton):
-                smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
-            sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
             with threads_for(len(series), parameters.dynamics.expensive):
-                series = parameters.observation.about_the_mode(parameters, settling.series)
-                paths = smoothed_paths(parameters, smoother, series, sweeps, generator)
+                series, whole = (
+                    parameters.observation.about_the_mode(parameters, settling.series),
+                    None,
+                )
+                # With a drift, the particles' likelihood is of other values than these.
+                if sweeps is None and not (parameters.needs_particles and parameters.trend.drifts):
+                    whole = by_filter(
+                        parameters, series, standard if parameters.needs_particles else -math.inf
+                    )
+                certain = parameters.but(uncertainty=CERTAIN)
+                if not whole and (
+                    found := model._passes(certain, series, sweeps or GRADIENT_SWEEPS, generator)
+                ):
+                    whole = by_paths(torch.cat([one.samples for one in found]))
+                if not whole:
+                    if not model.linear_Q.numel():
+                        parameters = self._open(call._replace(y=given), started=True)[0]._on(data)[
+                            0
+                        ]
+                    smoother = model.smoother
+                    if isinstance(smoother, GaussNewton):
+                        smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
+                    sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
+                    whole = by_paths(
+                        smoothed_paths(parameters, smoother, series, sweeps, generator)
+                    )
             with torch.enable_grad(), borrowed_global_generator(generator):
-                density = training_density(*live, paths)
+                density = training_density(*live, whole)
                 check_finite(density.isfinite())
                 # DistributedDataParallel waits for a gradient of every weight, used or not.
                 unused = sum(0 * part.flatten()[:1].sum().to(density) for part in weights)
@@ -189,3 +219,9 @@ def _conditioned_as(live: Series, given: Conditioning) -> Series:
         name: getattr(conditioned, name) for name in ("drift", "pace", "noise_factor", "slack")
     }
     return replace(live, values=conditioned.values + (moved - moved.detach()), **parts)
+
+
+def _units_of(model: Model, series: Series, given: Given, data: Data) -> float:
+    """Return what turns the log-likelihood of standardised values into that of the user's."""
+    spreads = precise(series.observed.sum(0)) @ model.encoder.observations.spread.log()
+    return given.units.log_jacobian(data.y) - float(spreads)

@@ -2,6 +2,8 @@
 
 import json
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import timedelta
 from numbers import Real
 from statistics import NormalDist
@@ -13,21 +15,25 @@ import torch
 from torch import Tensor
 
 from torchnpsem.api.estimates import Estimates
+from torchnpsem.api.given import Given, Known
+from torchnpsem.api.posterior import Posterior, posteriors
 from torchnpsem.api.units import Units
+from torchnpsem.config import AUTO
 from torchnpsem.data.clock import STRAYING
 from torchnpsem.data.encoding import FARTHEST_VALUE, per_step_R
 from torchnpsem.data.inputs import LARGEST_VALUE, Sequences
-from torchnpsem.data.options import check_values, read_per_step
-from torchnpsem.errors import InputError, warn
+from torchnpsem.data.options import by_column, check_values, read_per_step
+from torchnpsem.errors import InputError, check_count, warn
 from torchnpsem.inference.live import LiveFilter, LiveState
-from torchnpsem.inference.tracking import Tracks
 from torchnpsem.io.containers import as_array, is_labelled, paired_noise
 from torchnpsem.io.files import PathLike
 from torchnpsem.io.numbers import blank_codes, is_spelled_like_code
 from torchnpsem.kernels import de_jong
-from torchnpsem.runtime import host, insulated, precise
+from torchnpsem.runtime import WORKING_COPIES, check_size, host, insulated, plain_settings, precise
+from torchnpsem.sampling import make_generator, resolve_seed
 from torchnpsem.smoothers.particle_filter import ParticleFilter
-from torchnpsem.ssm.rows import Belief, Filtered
+from torchnpsem.ssm.law import ColumnLaw
+from torchnpsem.ssm.rows import Belief
 from torchnpsem.ssm.statespace import check_finite
 from torchnpsem.storage.formats import contents_checked, digest, read_file, write_file
 
@@ -45,8 +51,14 @@ class Update(NamedTuple):
     surprise: Tensor  # (p,): each value's error of prediction, in standard deviations; NaN in a gap
 
 
-# Steps are taken one by one, so more would take minutes and show only the model's climate.
+# More would fill the memory with paths, and show only the model's climate.
 LONGEST_FORECAST = 100_000
+
+
+def check_steps_ahead(steps: int, Q: Tensor) -> None:
+    if check_count("steps", steps) > LONGEST_FORECAST:
+        raise InputError(f"steps={steps} is above the limit of {LONGEST_FORECAST}. Use fewer.")
+    check_size("steps", steps, WORKING_COPIES**2 * len(Q), Q.device)
 
 
 class FilterStream:
@@ -64,14 +76,31 @@ class FilterStream:
         self.config, self.level = config, level
         self.reach = NormalDist().inv_cdf(0.5 + level / 2)
         self.encoder, self.model_digest = encoder, digest(model.standard_Q, model.standard_R)
+        self.names, self.driven, self.known = (
+            encoder.names,
+            encoder.covariate_count,
+            Known.of(encoder, model.source),
+        )
+        stated = (
+            by_column(config, self.names, len(encoder.observations)) if config.has_columns else []
+        )
+        self.checks_values = any(
+            family not in (AUTO, "gaussian") or any(end is not None for end in ends)
+            for family, ends in stated
+        )
         self.shift, self.spread = host(encoder.states.shift), host(encoder.states.spread)
-        self.centre, self.unit = host(encoder.observations.shift), host(encoder.observations.spread)
-        H = None
-        if isinstance(config.H, Tensor):
-            H = config.H
-            self.centre = host(config.H) @ self.shift
+        H = config.H if isinstance(config.H, Tensor) else None
         dt = model._told_step(len(self.shift), encoder.covariate_count, encoder.user_dtype)
+        self.excess = (
+            np.array([own.excess for own in fitted.noise.volatilities])
+            ** fitted.observation.tails.is_gaussian
+        )
         self.filter = LiveFilter(fitted, H, seed, dt)
+        self.centre, self.unit, self.dtype = (
+            self.filter.centre,
+            self.filter.unit,
+            encoder.dtype_name,
+        )
         self.state = self.filter.begun(fitted.trend.baseline.end, placed=False)
         if start is not None:
             if encoder.clock is None:
@@ -83,7 +112,6 @@ class FilterStream:
         """How many it has taken."""
         return self.state.steps
 
-    @insulated
     def update(self, y: Any, covariates: Any = None, *, time: Any = None, R: Any = None) -> Update:
         """Take the next step. If that raises, the stream stays as it was.
 
@@ -98,43 +126,87 @@ class FilterStream:
             The present mean, band and surprise.
         """
         encoder = self.encoder
-        encoder.check_covariates_given(covariates)
-        row = self._modelled(y, "y", self.units, encoder.names, len(self.unit))
-        if self.config.has_columns:
-            check_values(self.config, self._as_sequence(row[None]), self.steps)
-        values = (row - self.centre) / self.unit
-        known = np.zeros(0)
-        if covariates is not None:
-            known = self._modelled(
-                covariates,
-                "covariates",
-                self.units.of_covariates,
-                encoder.covariate_names,
-                encoder.covariate_count,
-            )
-            if np.isnan(known).any():
-                raise InputError("covariates have a missing value (NaN). Give the last known one.")
-            encoder.check_range(torch.from_numpy(known)[None])
-        given = torch.from_numpy(values.clip(-FARTHEST_VALUE, FARTHEST_VALUE))
-        noise, driving = None if R is None else self._noise(R, row), torch.from_numpy(known)
+        row = self._modelled(y, "y", self.units, self.names, len(self.unit))
+        if self.checks_values:
+            with plain_settings():
+                check_values(self.config, self._as_sequence(row[None]), self.steps)
+        values = ((row - self.centre) / self.unit).clip(-FARTHEST_VALUE, FARTHEST_VALUE)
+        driving = self._covariates(covariates) if covariates is not None or self.driven else row[:0]
+        noise = None if R is None else self._noise(R, row)
         state, first = (self.state, self.first) if time is None else self._before(time, driving)
-        state, found = self.filter.step(state, given, driving, noise)
-        flat = host(torch.cat([found.mean, found.variance, found.surprise], 1))[0]
-        size = len(self.shift)
-        check_finite(np.isfinite(flat[: 2 * size]).all())
+        state, found = self.filter.step(state, values, driving, noise)
+        mean, variance = found.mean[0], found.variance[0]
+        check_finite(math.isfinite((mean + variance).sum()))
         self.state, self.first = state, first
-        mean = self.shift + self.spread * flat[:size]
-        std = self.spread * np.sqrt(flat[size : 2 * size])
-        surprise = np.where(np.isnan(values), np.nan, flat[2 * size :])
-        parts = [mean, std, mean - self.reach * std, mean + self.reach * std, surprise]
-        if self.filter.tracker.columns and self.config.direct:
-            parts = [*self._in_range(found, state.tracks), surprise]
-        update = Update(*(torch.from_numpy(part.astype(encoder.dtype_name)) for part in parts))
+        if self.filter.columns and self.config.direct:
+            parts = self._in_range(mean, variance, state.tracks.seen)
+        else:
+            mean, std = self.shift + self.spread * mean, self.spread * np.sqrt(variance)
+            parts = mean, std, mean - self.reach * std, mean + self.reach * std
+        surprise = found.surprise[0] + 0 * values
+        update = Update(*(torch.from_numpy(part.astype(self.dtype)) for part in (*parts, surprise)))
         if not (self.units and encoder.names):
             return update
-        moments = self.units.moments(update.mean, update.std, encoder.names)
-        band = self.units.band(update[2:4], moments, self.level, encoder.names)
+        with plain_settings():
+            moments = self.units.moments(update.mean, update.std, encoder.names)
+            band = self.units.band(update[2:4], moments, self.level, encoder.names)
         return Update(*moments, *band, update.surprise)
+
+    @insulated
+    def forecast(
+        self, steps: int = 1, future_covariates: Any = None, *, seed: int | None = None
+    ) -> Posterior:
+        """Predict the state over the steps after the last update. The stream does not move.
+
+        Args:
+            steps: how far to look ahead.
+            future_covariates: (steps, c), if the fit had any.
+            seed: makes the result repeatable. None takes it from the stream's own.
+
+        Returns:
+            A `Posterior` of `steps` steps. They are numbered from the stream's first, unless it
+            was told a time.
+        """
+        check_steps_ahead(steps, self.filter.model.Q)
+        if not self.steps:
+            raise InputError("The stream has taken no step yet. Call update first.")
+        encoder, index = self.encoder, self._times_ahead(steps)
+        blank = np.full((steps, len(self.unit)), np.nan)
+        y = Sequences(
+            torch.from_numpy(blank), [steps], self.names, [index], encoder.user_dtype, False
+        )
+        given, driving = Given(y, None, self.units, self.known), blank[:, :0]
+        if future_covariates is None and self.driven:
+            raise InputError(
+                f"A forecast needs the covariates of the {steps} future steps too. Pass them "
+                "as future_covariates=."
+            )
+        if read := given.read_covariates(future_covariates, [steps]):
+            encoder.check_range(ahead := self.units.of_covariates.on(read).values)
+            driving = ahead.numpy()
+        key = (self.filter.seed, self.steps) if seed is None else (resolve_seed(seed),)
+        summary = self.filter.forecast(
+            self.state, driving, make_generator(self.filter.model.Q.device, *key)
+        )
+        shown = replace(y, values=y.values[:, :1].expand(-1, self.known.width or 0))
+        return replace(given, y=shown).forecasts(posteriors(self.config, encoder, summary, y))
+
+    def _times_ahead(self, steps: int) -> pd.Index:
+        clock, first = self.encoder.clock, (self.first or 0) + self.steps
+        if clock is None or self.first is None:
+            return pd.RangeIndex(round(first), round(first) + steps)
+        return clock.times(first + np.arange(steps), self.encoder.zone)
+
+    @insulated
+    def _covariates(self, given: Any) -> np.ndarray:
+        encoder = self.encoder
+        encoder.check_covariates_given(given)
+        units, names = self.units.of_covariates, encoder.covariate_names
+        known = self._modelled(given, "covariates", units, names, encoder.covariate_count)
+        if np.isnan(known).any():
+            raise InputError("covariates have a missing value (NaN). Give the last known one.")
+        encoder.check_range(torch.from_numpy(known)[None])
+        return known
 
     @insulated
     def skip_to(self, time: Any) -> None:
@@ -150,7 +222,7 @@ class FilterStream:
             )
         self.state, self.first = self._before(time, None)
 
-    def _before(self, time: Any, covariates: Tensor | None) -> tuple[LiveState, float]:
+    def _before(self, time: Any, covariates: np.ndarray | None) -> tuple[LiveState, float]:
         """Return the state at the step before `time`, and the place in time of the first step."""
         state, place = self.state, self._place_of(time)
         if not state.steps and (self.first is None or covariates is None):
@@ -164,9 +236,11 @@ class FilterStream:
             )
         last = covariates if state.covariates is None else state.covariates[-1]
         assert last is not None
-        nothing = torch.full((len(self.unit),), torch.nan, dtype=torch.float64)
+        nothing = np.nan * self.unit
         for step in range(1, skipped + 1):
-            between = last if covariates is None else last.lerp(covariates, step / (skipped + 1))
+            between = (
+                last if covariates is None else last + (covariates - last) * step / (skipped + 1)
+            )
             state = self.filter.step(state, nothing, between)[0]
         return state, first
 
@@ -190,6 +264,7 @@ class FilterStream:
             raise InputError(f"{time!r} is not a time. Give one such as '2024-01-31 18:00'.")
         return place
 
+    @insulated
     def _noise(self, R: Any, row: np.ndarray) -> Tensor:
         if self.config.decoder is not None:
             raise InputError("A decoder takes no R for each step. Leave R= out of the call.")
@@ -226,19 +301,17 @@ class FilterStream:
             row[[place for place in np.flatnonzero(far) if is_spelled_like_code(row[place])]] = (
                 np.nan
             )
-        return units.modelled(torch.from_numpy(row), names).numpy() if units else row
+        return insulated(units.modelled)(torch.from_numpy(row), names).numpy() if units else row
 
-    def _in_range(self, found: Filtered, tracks: Tracks) -> Any:
+    def _in_range(self, mean: Any, variance: Any, seen: np.ndarray) -> Any:
         """Return the state's mean, deviation and band (4, d), through the columns' transforms."""
-        model, shares, rows = self.filter.model, (0.5 - self.level / 2, 0.5 + self.level / 2), []
-        pairs = zip(model.observation.measures, tracks.seen.T, strict=True)
-        ends = torch.from_numpy(
-            np.array([[measure.range_with(*seen[:2]) for measure, seen in pairs]])
-        )
-        parts = found.mean, found.variance, found.noise, ends, found.particles[0, :0]
-        for law in model.observation.law(model, *parts, 0).columns:
-            rows.append(torch.cat([*law.state_moments(), *map(law.state_quantile, shares)]))
-        return host(torch.stack(rows, 1))
+        found, shares = np.empty((4, len(mean))), (0.5 - self.level / 2, 0.5 + self.level / 2)
+        variance = variance * self.excess
+        for own, measure in self.filter.model.observation.alike:
+            ends: Any = measure.range_with(seen[0, own], seen[1, own])
+            law = ColumnLaw(measure, mean[own], variance[own], variance[:0], ends, True)
+            found[:, own] = *law.state_moments(), *map(law.state_quantile, shares)
+        return found
 
     def save(self, path: PathLike) -> None:
         """Write where the stream stands. `model.stream(resume=path)` goes on from there.
@@ -246,6 +319,9 @@ class FilterStream:
         Args:
             path: the file, which is replaced whole or not at all.
         """
+        write_file(path, "stream", self._contents())
+
+    def _contents(self) -> dict[str, Any]:
         state = self.state
         arrays: list[Tensor | None] = [None, None]
         if state.tracks.done:
@@ -260,15 +336,16 @@ class FilterStream:
             "model": self.model_digest,
             "first": self.first,
             "place": [state.steps, float(state.origin)],
-            "arrays": [*arrays, state.covariates, state.record],
+            "arrays": [*arrays, *(x if x is None else torch.tensor(x) for x in state[4:])],
             "generator": json.dumps(
                 np.random.PCG64().state | {"state": {"state": self.filter.seed, "inc": 1}}
             ),
         }
-        if (tracks := state.tracks).done and tracks.whole:
-            beliefs = [[*map(torch.tensor, belief or ())] for belief in tracks.whole + tracks.alone]
-            contents["tracks"] = [tracks.done, *map(torch.tensor, tracks[1:3]), beliefs]
-        write_file(path, "stream", contents)
+        if (tracks := state.tracks).done and (columns := self.filter.columns):
+            beliefs = [[*map(torch.tensor, own)] for own in columns.apart(tracks)]
+            offsets = torch.zeros(self.filter.model.order, len(columns), dtype=torch.float64)
+            contents["tracks"] = [tracks.done, torch.tensor(tracks.seen), offsets, beliefs]
+        return contents
 
     def restore(self, path: PathLike) -> None:
         """Go on from a file.
@@ -280,19 +357,23 @@ class FilterStream:
         with contents_checked(path):
             if stored["model"] != self.model_digest:
                 raise InputError(f"{path} is a stream of another model. Load that model first.")
-            means, covariance, covariates, record = stored["arrays"]
+            means, covariance = stored["arrays"][:2]
+            covariates, record = (x if x is None else host(x) for x in stored["arrays"][2:])
             live, seed = self.filter, json.loads(stored["generator"])["state"]["state"]
             live = LiveFilter(live.model, live.H, seed, live.dt)
             if record is not None and not len(record):
                 record = live.begun(0.0, placed=False).record
             steps, origin = stored["place"]
-            belief, tracks = live.tracker.begun()
+            belief, tracks = live.begun(0.0, True)[2:4]
             if means is not None:
                 belief, tracks = (
                     self._belief(live, means, covariance),
                     tracks._replace(done=live.lead + steps),
                 )
-            tracks = _tracks(*stored["tracks"]) if "tracks" in stored else tracks
+            if "tracks" in stored:
+                done, seen, _, beliefs = stored["tracks"]
+                beliefs = [de_jong.ColumnBelief(*map(host, own)) for own in beliefs]
+                tracks = live.columns.together(done, host(seen), beliefs)
             self.filter, self.first = live, stored.get("first")
             self.state = LiveState(steps, origin, belief, tracks, covariates, record)
 
@@ -300,17 +381,12 @@ class FilterStream:
     def _belief(live: LiveFilter, means: Tensor, covariance: Tensor) -> Belief:
         """A file holds equally likely Gaussians (N, D) of one covariance, which may be zero."""
         device = precise(live.model.Q).device
-        if not isinstance(runner := live.tracker.runner, ParticleFilter):
+        if not isinstance(runner := live.runner, ParticleFilter):
             return Belief(means[None].to(device), covariance[None].to(device))
         count, rng = runner.particles, np.random.default_rng(live.seed)
         spread = rng.multivariate_normal(np.zeros(len(covariance)), covariance.numpy(), count)
         cloud = means[torch.arange(count) * len(means) // count] + torch.from_numpy(spread)
         return Belief(cloud[None].to(device), None)
-
-
-def _tracks(done: int, seen: Tensor, offsets: Tensor, beliefs: list[list[Tensor]]) -> Tracks:
-    both: list[Any] = [de_jong.ColumnBelief(*map(host, belief)) for belief in beliefs]
-    return Tracks(done, host(seen), host(offsets), both[: seen.shape[1]], both[seen.shape[1] :])
 
 
 def _row(given: Any, role: str, names: list[str] | None, width: int) -> np.ndarray:
@@ -331,3 +407,67 @@ def _row(given: Any, role: str, names: list[str] | None, width: int) -> np.ndarr
             f"{role} has an infinite value. Replace it with NaN to mark it as missing."
         )
     return row.astype(np.float64)
+
+
+class OpeningStream(FilterStream):
+    """That of a model that needs no fit, and so takes its units from the first values."""
+
+    def __init__(self, opener: Callable[[Any, Any], Estimates], *given: Any) -> None:
+        self.opener, self.given = opener, given
+        self.opening: list[Any] | None = None
+        self.waiting: list[tuple[Any, Any, Any]] = []  # the steps before any value
+
+    @property
+    def steps(self) -> int:
+        return self.state.steps if self.opening else len(self.waiting)
+
+    def update(self, y: Any, covariates: Any = None, *, time: Any = None, R: Any = None) -> Update:
+        if not self.opening:
+            opening: list[Any] = [_plain(part) for part in (y, covariates)]
+            values = np.array(opening[0][0])
+            if np.isnan(values).all():
+                self.waiting.append((y, covariates, time))
+                return Update(*torch.from_numpy(values).expand(5, -1))
+            self._open(opening)
+            for blank, driving, moment in self.waiting:
+                super().update(blank, driving, time=moment)
+        return super().update(y, covariates, time=time, R=R)
+
+    def forecast(self, steps: int = 1, future_covariates: Any = None, **options: Any) -> Posterior:
+        self._check_open()
+        return super().forecast(steps, future_covariates, **options)
+
+    def skip_to(self, time: Any) -> None:
+        self._check_open()
+        super().skip_to(time)
+
+    def _contents(self) -> dict[str, Any]:
+        self._check_open()
+        return super()._contents() | {"opening": self.opening}
+
+    def restore(self, path: PathLike) -> None:
+        if (opening := read_file(path, "stream").get("opening")) is None:
+            raise InputError(f"{path} is a stream of a fitted model. Load that model first.")
+        self._open(opening)
+        super().restore(path)
+
+    @insulated
+    def _open(self, opening: list[Any]) -> None:
+        parts = (
+            x and (pd.Series(x[0], x[1], x[2]) if x[1] else np.array(x[0], x[2])) for x in opening
+        )
+        super().__init__(self.opener(*parts), *self.given)
+        self.opening = opening
+
+    def _check_open(self) -> None:
+        if not self.opening:
+            raise InputError("The stream has seen no value yet. Call update first.")
+
+
+def _plain(row: Any) -> list[Any] | None:
+    """Return its values, names and type, as a file can hold them."""
+    if row is None:
+        return None
+    names = [*map(str, row.keys())] if isinstance(row, pd.Series | dict) else None
+    values = as_array(pd.Series(row).to_numpy() if names else row, "y").ravel()
+    return [values.tolist(), names, values.dtype.name]

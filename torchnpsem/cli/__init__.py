@@ -10,7 +10,7 @@ import typer
 
 from torchnpsem import __version__
 from torchnpsem.cli import flags
-from torchnpsem.cli.commands import demo, evaluate, fit, forecast, impute, inspect, smooth
+from torchnpsem.cli.commands import demo, evaluate, fit, forecast, impute, inspect, simulate, smooth
 from torchnpsem.environment import environment_kept
 from torchnpsem.errors import FitWarning, InputError
 
@@ -29,6 +29,7 @@ for command in (
     fit,
     smooth,
     forecast,
+    simulate,
     evaluate,
 ):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)

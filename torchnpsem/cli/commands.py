@@ -219,6 +219,9 @@ def forecast(
     steps: Annotated[int, Option(metavar="N", help="How many steps ahead.")],
     out: flags.OutFile = None,
     picture: Annotated[Path | None, Option(metavar="FILE.png", help="Draw it there too.")] = None,
+    origins: Annotated[
+        str | None, Option(metavar="T1,T2", help="Forecast from each time, given the rows before.")
+    ] = None,
     *,
     job: flags.Applying,
     reading: flags.Reading,
@@ -229,7 +232,27 @@ def forecast(
     """
     from torchnpsem.cli.jobs import forecast_file
 
-    forecast_file(job, reading, steps, out, picture, flags.COMMAND.get())
+    forecast_file(job, reading, steps, flags.names(origins), out, picture, flags.COMMAND.get())
+
+
+def simulate(
+    model: flags.Model,
+    steps: Annotated[int, Option(metavar="N", help="The length of each run.")],
+    runs: Annotated[int, Option(metavar="N", help="How many.")] = 1,
+    out: flags.OutFile = None,
+    covariates_file: flags.CovariatesFile = None,
+    seed: flags.Seed = None,
+    device: flags.Device = None,
+    no_kernels: flags.NoKernels = False,
+) -> None:
+    """Draw new series from a fitted model.
+
+    They go on from the end of the data that it was fitted on.
+    """
+    flags.use_kernels_unless(no_kernels)
+    from torchnpsem.cli.jobs import simulate_file
+
+    simulate_file(model, covariates_file, steps, runs, seed or 0, device, out, flags.COMMAND.get())
 
 
 @flags.with_groups

@@ -5,12 +5,15 @@ A saved model remembers how its file was read, so later files are read in the sa
 
 import hashlib
 import itertools
+import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchnpsem.api.given import Given, Known
 from torchnpsem.api.impute import filling_of
@@ -39,10 +42,10 @@ from torchnpsem.cli.results import (
 from torchnpsem.data.encoding import column_names
 from torchnpsem.errors import InputError, check_count, listed
 from torchnpsem.fitting.problem import History
-from torchnpsem.io.cells import Result, matches
+from torchnpsem.io.cells import Result, matches, told_apart
 from torchnpsem.io.files import write_together
 from torchnpsem.io.options import Notify, ReadOptions, as_names, check_limit
-from torchnpsem.io.reader import print_notice
+from torchnpsem.io.reader import print_notice, read_with
 from torchnpsem.io.writer import csv_contents, json_contents
 from torchnpsem.monitoring.bands import posterior_figure
 from torchnpsem.monitoring.figures import png_bytes
@@ -272,27 +275,85 @@ def forecast_file(
     job: Application,
     reading: ReadOptions,
     steps: int,
+    origins: Sequence[str],
     out: Path | None,
     picture: Path | None,
     command: str,
 ) -> None:
-    """Forecast from the end of each site's last sequence."""
+    """Forecast from each of the `origins`, or else from the end of each site's last sequence."""
     check_result(out, picture, job.inputs)
     check_limit(check_count("--steps", steps), LONGEST_FORECAST, "--steps", "Use fewer.")
     model, data, given = _opened(job, reading)
 
+    numbered = data.table.frame.index.dtype.kind in "iuf"
+    asked = [
+        float(x) if numbered and re.fullmatch(r"-?\d+(\.\d*)?", x) else x for x in origins
+    ] or None
+
     def forecast(call: int) -> list[Posterior]:
-        return _named_as(data, model.forecast(given, steps, seed=job.seed + call, R=data.known_R))
+        found = model.forecast(given, steps, origins=asked, seed=job.seed + call, R=data.known_R)
+        return _named_as(data, [*itertools.chain(*found)] if origins else found)
 
     found, sites = forecast(0), [*dict.fromkeys(data.table.labels or ())]
     print_notice(
         f"forecasting from {listed([str(x.past.index[-1]) for x in found if x.past is not None])}"
     )
+    sites = [site for site in sites for _ in origins or [""]]
     labels = np.array(sites, object).repeat(steps) if sites else None
-    result = Result(
-        pd.concat([part.to_frame() for part in found]), labels, described(data), command=command
-    )
+    frame = pd.concat([part.to_frame() for part in found])
+    firsts = frame.index[::steps].repeat(steps) if origins else None
+    result = Result(frame, labels, described(data), command=command, origins=firsts)
     pictures = (
         {picture: png_bytes(posterior_figure(named_by_site(found, sites)))} if picture else {}
     )
     deliver(out, with_samples(result, found, job.samples, forecast), pictures)
+
+
+def simulate_file(
+    path: Path,
+    covariates_file: Path | None,
+    steps: int,
+    runs: int,
+    seed: int,
+    device: str | None,
+    out: Path | None,
+    command: str,
+) -> None:
+    """Write each run's values, and its states beside them."""
+    check_result(out, None, [path, covariates_file])
+    model, index = (
+        NPSEM.load(path).to(choose_device(device)),
+        pd.RangeIndex(check_count("--steps", steps)),
+    )
+    encoder, known, covariates = model.encoder, Known.of(model.encoder, model.source), None
+    if bool(encoder.covariate_count) != (covariates_file is not None):
+        raise InputError(
+            f"The model takes {known.covariate_count} covariate(s). Give --covariates-file "
+            "if, and only if, it has any."
+        )
+    if covariates_file is not None:
+        options = replace(known.usual, by=None, where=None, how=None)
+        covariates = read_with(
+            covariates_file, known.covariate_names, None, None, options, print_notice
+        ).frame[:steps]
+        index = covariates.index
+    elif encoder.clock and model.baseline:
+        index = encoder.clock.times(model.baseline.end + np.arange(steps), encoder.zone)
+    states, values = model.simulate(steps, covariates, runs=check_count("--runs", runs), seed=seed)
+    hidden, seen = (
+        model.units.file_names(names) or names for names in column_names(model.config, encoder)
+    )
+    names = told_apart([*seen, *(f"{name}_state" for name in hidden)], range(len(seen)))
+    frame = pd.DataFrame(
+        torch.cat([values, states], 2).flatten(0, 1).cpu().numpy(),
+        index.take(np.tile(range(steps), runs)),
+        names,
+    )
+    deliver(
+        out,
+        Result(
+            frame,
+            np.array([f"run {n + 1}" for n in range(runs)], object).repeat(steps),
+            command=command,
+        ),
+    )

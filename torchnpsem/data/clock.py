@@ -3,14 +3,11 @@
 That gives new data their phase in each season, and a forecast its index.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 
-from torchnpsem.data.inputs import Sequences
 from torchnpsem.io.containers import stamps_of
 from torchnpsem.io.ticks import Ticks
 
@@ -61,6 +58,22 @@ class Clock(NamedTuple):
         steps = (_count(stamps, self.kind) - self.origin) / self.step
         even = np.abs(steps - steps[0] - np.arange(len(steps))).max() < STRAYING
         return float(steps[0]) if even else None
+
+    def times(self, positions: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
+        """Undo `position`. A month is at its start."""
+        counts = self.origin + positions * self.step
+        if self.kind == "seconds":
+            stamps = pd.DatetimeIndex(
+                (counts * 1e6).round().astype("int64").astype("datetime64[us]")
+            )
+            return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+        whole = counts.round().astype("int64")
+        days = (
+            np.busday_offset(np.datetime64("1970-01-01"), whole)
+            if self.kind != "months"
+            else (whole - 12 * 1970 - 1).astype("datetime64[M]")
+        )
+        return pd.DatetimeIndex(days.astype("datetime64[us]")).tz_localize(zone)
 
     def local_times(self, positions: np.ndarray, zone: str | None) -> pd.DatetimeIndex:
         """Return what a wall clock in `zone` shows at some steps. The kind is "seconds"."""
@@ -119,14 +132,7 @@ def _count(stamps: pd.DatetimeIndex, kind: str) -> np.ndarray:
     return (universal.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
-def following_steps(y: Sequences, index: pd.Index) -> Sequences:
-    """Return the unobserved steps that follow a single sequence."""
-    values = y.values.new_full((len(index), y.width), torch.nan)
-    return replace(y, values=values, lengths=[len(index)], indexes=[index])
-
-
-def recent_past(y: Sequences, steps: int) -> pd.DataFrame:
-    """Return the end of a single sequence, for the picture of a forecast of so many steps."""
-    index = pd.RangeIndex(len(y.values)) if y.indexes[0] is None else y.indexes[0]
-    rows = slice(-max(3 * steps, 30), None)
-    return pd.DataFrame(y.values[rows].numpy(), index[rows])
+def recent_past(values: np.ndarray, index: pd.Index | None, end: int, steps: int) -> pd.DataFrame:
+    """Return the rows before `end`, for the picture of a forecast of so many steps."""
+    rows = slice(max(end - max(3 * steps, 30), 0), end)
+    return pd.DataFrame(values[rows], (pd.RangeIndex(end) if index is None else index)[rows])

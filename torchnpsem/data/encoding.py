@@ -4,10 +4,11 @@ The `Encoder` learns the units at a fit, and is stored with the model. The bound
 user's units and standardised ones is always crossed in float64.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -112,26 +113,31 @@ class Data:
         starts[torch.tensor([0, *self.y.lengths[:-1]]).cumsum(0)] = True
         return starts
 
-    def sequence(self, position: int, length: int) -> "Data":
-        """Return its first `length` steps."""
-        first, index = sum(self.y.lengths[:position]), self.y.indexes[position]
-        data = self._rows(torch.arange(first, first + length))
-        data = replace(data, y=replace(data.y, indexes=[None if index is None else index[:length]]))
+    def continued(self, parts: Sequence[tuple[int, int, int, Tensor | None]]) -> "Data":
+        """Join sequences, each given by its position, how many steps of it, and how many in all.
+
+        The steps beyond are unobserved, under the covariates that come last in each tuple.
+        """
+        firsts, rows = np.cumsum([0, *self.y.lengths]), []
+        for position, own, whole, _ in parts:
+            rows.append(torch.arange(whole).clamp_max(own - 1) + firsts[position])
+        data, lengths = self._rows(torch.cat(rows)), [*map(len, rows)]
+        added = torch.cat([torch.arange(whole) >= own for _, own, whole, _ in parts])
+        data.y.values[added] = torch.nan
+        if data.covariates is not None and added.any():
+            data.covariates.values[added] = torch.cat(
+                [z[: whole - own] for _, own, whole, z in parts if z is not None]
+            )
+        y = replace(data.y, lengths=lengths, indexes=[None] * len(rows))
+        driving = data.covariates and replace(data.covariates, lengths=lengths)
         if self.times is None:
-            return data
+            return replace(data, y=y, covariates=driving)
         # The times of a forecast reach equally far past each sequence.
         ahead = (len(self.times.values) - len(self.y.values)) // len(self.y.lengths)
-        own = self.times.values[first + position * ahead :][: length + ahead]
-        return replace(data, times=self.times._replace(values=own))
-
-    def extended(self, steps: int, covariates: Tensor | None) -> "Data":
-        """Append unobserved steps, with their `covariates`, to a single sequence."""
-        length = len(self.y.values)
-        data = self._rows(torch.arange(length + steps).clamp_max(length - 1))
-        data.y.values[length:] = torch.nan
-        if data.covariates is not None and covariates is not None:
-            data.covariates.values[length:] = covariates
-        return data
+        times = [self.times.values[firsts[at] + at * ahead :][:whole] for at, _, whole, _ in parts]
+        return replace(
+            data, y=y, covariates=driving, times=self.times._replace(values=torch.cat(times))
+        )
 
     def with_run_ups(self, steps: list[int]) -> "Data":
         """Put so many unobserved steps before each sequence, under its first covariates."""

@@ -9,7 +9,7 @@ S paths, N particles, B blocks of L steps.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise, starmap
+from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,7 +133,25 @@ class Series:
         return replace(taken, starts=taken.starts | (times == 0), lead_in=lead_in)
 
     def stretches(self, spans: list[slice], order: int = 1) -> "Series":
-        return Series.join([self.stretch(span, order) for span in spans])
+        """Do so for several, which then lie end to end."""
+        ranges = [range(len(self))[span] for span in spans]
+        rows = np.concatenate([np.arange(own.start, own.stop) for own in ranges])
+        taken, ends = (
+            self.rows(torch.from_numpy(rows).to(self.starts.device)),
+            accumulate(map(len, ranges)),
+        )
+        return taken.restarted([*starmap(slice, pairwise([0, *ends]))], order)
+
+    def restarted(self, spans: list[slice], order: int) -> "Series":
+        """Let a sequence begin at each of the `spans` too, as `stretch` does."""
+        firsts = torch.tensor([span.start for span in spans], device=self.starts.device)
+        leading = [step for span in spans for step in range(span.start, span.stop)[:order]]
+        lead_in = (
+            None
+            if self.lead_in is None
+            else self.lead_in.index_fill(0, firsts.new_tensor(leading), True)
+        )
+        return replace(self, starts=self.starts.index_fill(0, firsts, True), lead_in=lead_in)
 
     def without(self, hidden: Tensor) -> "Series":
         observed = self.observed & ~hidden

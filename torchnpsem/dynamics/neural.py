@@ -150,6 +150,7 @@ class NeuralDynamics(ResidualDynamics):
         if module is not None:
             self.networks = nn.ModuleDict({"copies": Copies(module, folds)})
             self.ensemble.add_module(str(folds), module)
+        self.averages = module is None
 
     @property
     def ensemble(self) -> Ensemble:
@@ -302,7 +303,7 @@ PATIENCE, LEAST_LOSS_GAIN = 120, 0.001
 class FoldNetworks(CrossFitted):
     """`effort` and `pace` multiply the usual number of steps and the usual learning rate."""
 
-    history = "many"
+    history, scales_noise = "many", True
     run = Note[int]()  # the folds take runs of so many steps in turn
     trained = Note[Metrics | None]()
     unit: Tensor  # (d,): the size of what the linear model leaves
@@ -350,6 +351,20 @@ class FoldNetworks(CrossFitted):
         outputs = self.layers(rows.unflatten(0, cloud.shape[:2]), self.members(times))
         change, log_scale = outputs.chunk(2, -1)
         return self.unit * change, (_bounded(log_scale) - self.level).exp()
+
+    def kernel_program(
+        self, states: Value, covariates: Value, span: Value | None, fold: int | None
+    ) -> Value:
+        own = self if fold is None else self.member(fold)
+
+        def both(x: Tensor, z: Tensor) -> Tensor:
+            parts: Any = own.predict_with_scale(x[None], z, None)
+            return torch.cat(parts, 2)[0]
+
+        return trace(both, states, covariates)
+
+    def kernel_folds(self, times: Tensor) -> tuple[int, Tensor] | None:
+        return (self.layers.size, self.cut.of(times)) if self.only_fold is None else None
 
     def refit(self, catalog: Catalog) -> None:
         if catalog.final:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.inference.tracking import tracked
+from torchnpsem.inference.tracking import filtered
 from torchnpsem.model.model import Model
 from torchnpsem.model.phases import Unplaced, run_up
 from torchnpsem.runtime import precise, threads_for
@@ -31,22 +31,16 @@ def filter_sequences(
         model.laid_out(series, origins_found),
         model.filter(particles, seed, bands=True),
     )
-    with threads_for(0):
-        found = tracked(model, runner, series, keeps_particles=particles is not None)
+    with threads_for(len(series)):
+        found = filtered(model, runner, series, particles is not None)
     check_finite((found.mean + found.variance).isfinite().all())
     found = found._replace(surprise=found.surprise.where(precise(series.observed) > 0, torch.nan))
-    if series.known_R is None:
-        found = with_variance_from_R(
-            found, model.observation.variance_from_R(model), series.observed
-        )
+    if series.known_R is None and isinstance(
+        more := model.observation.variance_from_R(model), Tensor
+    ):
+        found = found._replace(variance=found.variance + more * series.observed.to(more.device))
     rows = series.without_lead_in(torch.arange(len(series)))[kept]
     return Filtered(*(part[rows.to(part.device)] for part in found))
-
-
-def with_variance_from_R(found: Filtered, variance: Tensor | float, observed: Tensor) -> Filtered:
-    if not isinstance(variance, Tensor):
-        return found
-    return found._replace(variance=found.variance + variance * observed.to(variance.device))
 
 
 # Without a time index the phase is estimated after so many steps, from those so far alone.
@@ -83,17 +77,16 @@ def _placed_as_it_goes(
 def log_likelihood(
     model: Model, series: Series, particles: int | None, generator: torch.Generator
 ) -> float:
-    """Return log p(y) in the user's units: the sum of the filter's terms."""
+    """Return log p(y) of the standardised values: the sum of the filter's terms."""
     series = _without_empty_ends(series)
-    space = model.bind(series, 1)
-    with threads_for(0, model.dynamics.expensive):
+    with threads_for(len(series), model.dynamics.expensive):
+        runner, space = model.filter(particles, generator.initial_seed()), model.bind(series, 1)
         if not (particles or model.trend.drifts) and has_banded_likelihood(space):
             total = linear_log_likelihood(space, series)  # the same sum, all at once
         else:
-            runner = model.filter(particles, generator.initial_seed())
-            total = tracked(model, runner, series).log_likelihood.sum()
+            total = filtered(model, runner, series).log_likelihood.sum()
     check_finite(~total.isnan())
-    return float(total - precise(series.observed.sum(0)) @ model.encoder.observations.spread.log())
+    return float(total)
 
 
 def _without_empty_ends(series: Series) -> Series:

@@ -1,150 +1,195 @@
 """The filter, kept from one step to the next. Nothing in it grows with the steps taken."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.inference.filtering import PLACING_STEPS, with_variance_from_R
-from torchnpsem.inference.tracking import Tracker, Tracks
+from torchnpsem.inference.columns import ColumnModels, Tracks
+from torchnpsem.inference.filtering import PLACING_STEPS
+from torchnpsem.inference.prediction import following, runs_ahead
+from torchnpsem.inference.tracking import Course, filled
 from torchnpsem.model.model import Model
 from torchnpsem.model.phases import Unplaced, run_up
-from torchnpsem.runtime import placed
+from torchnpsem.runtime import host, insulated, threads_for
+from torchnpsem.ssm.law import PathSummary
+from torchnpsem.ssm.noise import is_diagonal
 from torchnpsem.ssm.rows import Belief, Filtered
-from torchnpsem.ssm.statespace import StateSpace
 
 
-@dataclass(frozen=True)
-class LiveState:
+class LiveState(NamedTuple):
     steps: int  # taken so far
     origin: float  # the place in time of the first
     belief: Belief
     tracks: Tracks
-    covariates: Tensor | None = None  # (L, c): the newest, oldest first, in the user's units
+    covariates: Array | None = None  # (L, c): the newest, oldest first, in the user's units
     # While the phase is unknown: each step's standardised values, then its covariates.
-    record: Tensor | None = None
+    record: Array | None = None
 
 
-# Without covariates, so many steps are laid out at a time.
-STREAM_BLOCK = 64
+# Without covariates, up to so many steps are laid out at a time, and so many values.
+STREAM_BLOCK, STREAM_BLOCK_VALUES = 512, 20_000
 
 
 class LiveFilter:
-    """Values and covariates come as float64 on the CPU."""
+    """Values and covariates come as arrays of float64."""
 
     def __init__(self, model: Model, H: Tensor | None, seed: int, dt: float | None) -> None:
         """H (p, d) is in the user's units, and `dt` is for a field that reads the time."""
         self.model, self.H, self.seed, self.dt = model, H, seed, dt
-        self.tracker, self.lead = (
-            Tracker(model, model.filter(None, seed, bands=True)),
-            model.transition.lead,
+        self.columns, self.runner = ColumnModels(model), model.filter(None, seed, bands=True)
+        self.lead, encoder = model.transition.lead, model.encoder
+        self.kept = 1 + encoder.lags + (self.lead and self.lead + model.trend.baseline.terms.reach)
+        self.error_variance = host(torch.as_tensor(model.observation.variance_from_R(model)))
+        self.unit = host(encoder.observations.spread)
+        self.centre = (
+            host(encoder.observations.shift) if H is None else host(H) @ host(encoder.states.shift)
         )
-        self.kept = (
-            1 + model.encoder.lags + (self.lead and self.lead + model.trend.baseline.terms.reach)
-        )
-        self.error_variance = model.observation.variance_from_R(model)
-        self._block: tuple[float, StateSpace] | None = None
+        self._block: tuple[float, int, Course] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_block": None}
 
+    @insulated
     def begun(self, origin: float, placed: bool) -> LiveState:
-        encoder, open_phase = (
-            self.model.encoder,
-            self.model.trend.baseline.follows_time and not placed,
+        model, record = (
+            self.model,
+            np.empty((0, len(self.unit) + self.model.encoder.covariate_count)),
         )
-        record = torch.empty(0, len(encoder.observations) + encoder.covariate_count).double()
-        return LiveState(0, origin, *self.tracker.begun(), record=record if open_phase else None)
+        belief = self.runner.about(model.Q.new_zeros(1, model.order * len(model.Q)))
+        open_phase = model.trend.baseline.follows_time and not placed
+        return LiveState(
+            0, origin, belief, self.columns.begun(), record=record if open_phase else None
+        )
 
     def step(
-        self, state: LiveState, values: Tensor, covariates: Tensor, R: Tensor | None = None
+        self, state: LiveState, values: Array, covariates: Array, R: Tensor | None = None
     ) -> tuple[LiveState, Filtered]:
-        """`values` (p,) and R (p, p) are standardised. `state` stays as it is."""
+        """`values` (p,) and R (p, p) are standardised. `state` stays as it is.
+
+        The outcome is of arrays, which the next step may overwrite.
+        """
         if state.record is not None and state.steps in PLACING_STEPS:
             state = self._placed(state)
-        before = covariates.expand(self.kept, -1) if state.covariates is None else state.covariates
-        recent, position = torch.cat([before[1:], covariates[None]]), state.origin + state.steps
-        belief, tracks = state.belief, state.tracks
+        recent = covariates[None].repeat(self.kept, 0)
+        if state.covariates is not None:
+            recent[:-1] = state.covariates[1:]
+        belief, tracks, position = state.belief, state.tracks.copied(), state.origin + state.steps
         if tracks.done:
-            space, time = self._following(recent, position)
+            course, time = self._following(recent, position, tracks.done, R)
         else:
-            space, time = self._bound(recent[-1:], position), self.lead
+            course, time = self._course(recent[-1:], position, None, R), self.lead
             for number in range(self.lead):
-                belief, tracks, _ = self._taken(belief, tracks, space, number, torch.nan * values)
-        belief, tracks, outcome = self._taken(belief, tracks, space, time, values, R)
-        if R is None:
-            outcome = with_variance_from_R(outcome, self.error_variance, ~values.isnan())
+                belief, tracks = self._taken(course, belief, tracks, number, np.nan * values)
+        belief, tracks = self._taken(course, belief, tracks, time, values)
+        outcome, now = course.outcome(time), slice(time, time + 1)
+        if course.own:
+            outcome = course.own.corrected(outcome, course.series, now)
+        if R is None and self.error_variance.any():
+            outcome = outcome._replace(
+                variance=outcome.variance + self.error_variance * ~np.isnan(values)
+            )
         record = state.record if state.steps < PLACING_STEPS[-1] else None
         if record is not None:
-            record = torch.cat([record, torch.cat([values, covariates])[None]])
+            record = np.concatenate([record, np.concatenate([values, covariates])[None]])
         return LiveState(state.steps + 1, state.origin, belief, tracks, recent, record), outcome
 
-    def _taken(
-        self,
-        belief: Belief,
-        tracks: Tracks,
-        space: StateSpace,
-        time: int,
-        values: Tensor,
-        R: Tensor | None = None,
-    ) -> tuple[Belief, Tracks, Filtered]:
-        row = self._filled(space.noise_scale.series.rows(slice(time, time + 1)), values[None])
-        row = row if R is None else replace(row, known_R=R[None].to(space.Q))
-        return self.tracker.step(belief, tracks, space, time, row, self.tracker.steps_of(row))
-
-    def _filled(self, series: Series, values: Tensor) -> Series:
-        like, encoder, measured = self.model.Q, self.model.encoder, None
-        if encoder.measures:
-            measured = encoder.observations.restore(values)
-            if self.H is not None:
-                measured += self.H.to(measured) @ encoder.states.shift - encoder.observations.shift
-            # Whole numbers must come back from standardising as they were.
-            whole = (measured - measured.round()).abs() < 1e-9 * (1 + measured.abs())
-            measured = placed(
-                measured.round().where(whole, measured), like.device, series.raw_covariates.dtype
-            )
-        seen = (~values.isnan()).to(like.device)
-        return replace(
-            series, values=values.nan_to_num(0.0).to(like), observed=seen, measured=measured
+    def forecast(
+        self, state: LiveState, covariates: Array, generator: torch.Generator
+    ) -> PathSummary:
+        """Sample as many steps as there are `covariates` (n, c)."""
+        assert state.covariates is not None
+        series = self._laid_out(
+            np.r_[state.covariates, covariates], state.origin + state.steps - self.kept
         )
+        ahead = following(self.model, series, [self.lead + self.kept], [len(series)])
+        with threads_for(len(ahead), self.model.dynamics.expensive):
+            return runs_ahead(
+                self.columns, self.runner, [(state.belief, state.tracks)], ahead, generator
+            )
 
-    def _following(self, recent: Tensor, position: float) -> tuple[StateSpace, int]:
-        """Return the model bound to some steps, and the place of `position` among them."""
+    def _taken(
+        self, course: Course, belief: Belief, tracks: Tracks, time: int, values: Array
+    ) -> tuple[Belief, Tracks]:
+        course.values[time], seen = values, tracks.seen
+        if self.model.encoder.measures:
+            course.measured[time] = measured = self._measured(values)
+            seen = np.array([np.fmin(seen[0], measured), np.fmax(seen[1], measured), measured])
+        if course.own:
+            course.own.read(slice(time, time + 1), seen[2:], seen[:1], seen[1:2])
+        belief = course.step(belief, tracks, time, tracks.done, tracks.seen[2])
+        return belief, Tracks(tracks.done + 1, seen, *tracks[2:])
+
+    def _measured(self, values: Array) -> Array:
+        """Whole numbers must come back from standardising as they were."""
+        measured = self.centre + self.unit * values
+        whole = measured.round()
+        return np.where(abs(measured - whole) < 1e-9 * (1 + abs(whole)), whole, measured)
+
+    def _following(
+        self, recent: Array, position: float, done: int, R: Tensor | None
+    ) -> tuple[Course, int]:
+        """Return the filter on some steps, and the place of `position` among them."""
         first = self.lead + self.kept
-        if recent.shape[1]:
-            return self._bound(torch.cat([recent[:1], recent]), position - self.kept), first
-        if self._block is None or not 0 <= position - self._block[0] < STREAM_BLOCK:
-            empty = recent.new_zeros(self.kept + STREAM_BLOCK, 0)
-            self._block = position, self._bound(empty, position - self.kept)
-        return self._block[1], first + round(position - self._block[0])
+        if recent.shape[1] or R is not None:
+            return self._course(
+                np.r_[recent[:1], recent], position - self.kept, done - first, R
+            ), first
+        if self._block:
+            begun, before, course = self._block
+            if done >= before and position - begun == done - before < len(course.times) - first:
+                return course, first + done - before
+        steps = self.kept + min(STREAM_BLOCK, 1 + STREAM_BLOCK_VALUES // len(self.unit))
+        self._block = (
+            position,
+            done,
+            self._course(np.zeros((steps, 0)), position - self.kept, done - first, None),
+        )
+        return self._block[2], first
 
-    def _bound(self, covariates: Tensor, origin: float) -> StateSpace:
+    @insulated
+    def _course(
+        self, covariates: Array, origin: float, done: int | None, R: Tensor | None
+    ) -> Course:
+        series, model = self._laid_out(covariates, origin), self.model
+        if R is None:
+            return Course(self.columns, self.runner, series, done)
+        form = replace(model.forms.R, diagonal=is_diagonal(R))
+        series = replace(series, known_R=R.to(model.Q).expand(len(series), -1, -1))
+        return Course(ColumnModels(model.but(R_form=form)), self.runner, series, done)
+
+    def _laid_out(self, covariates: Array, origin: float) -> Series:
         series = self.model.laid_out(self._unobserved(covariates), [origin])
-        if self.dt is not None:
-            ends = self.dt * (origin + torch.arange(len(series)).to(series.raw_covariates))
-            series = replace(series, spans=torch.stack([ends - self.dt, 0 * ends + self.dt], 1))
-        return self.model.bind(series, 1)
+        if self.dt is None:
+            return series
+        ends = self.dt * (origin + torch.arange(len(series)).to(series.raw_covariates))
+        return replace(series, spans=torch.stack([ends - self.dt, 0 * ends + self.dt], 1))
 
-    def _unobserved(self, covariates: Tensor) -> Series:
+    def _unobserved(self, covariates: Array) -> Series:
         encoder, like, steps = self.model.encoder, self.model.Q, len(covariates)
-        series = encoder.unobserved(covariates, torch.arange(steps) == 0, like)
+        series = encoder.unobserved(torch.from_numpy(covariates), torch.arange(steps) == 0, like)
+        blank = np.full(series.values.shape, np.nan)
+        series = filled(series, blank, blank)
         if self.H is None:
             return series
         H, centres = encoder.standard_H(self.H.expand(steps, -1, -1))
         return replace(series, H=H.to(like), centres=centres.to(like))
 
+    @insulated
     def _placed(self, state: LiveState) -> LiveState:
         """Find the phase from the steps so far. If it has moved, take the last ones again."""
         model = self.model
         assert state.record is not None
-        values, covariates = state.record.tensor_split([len(model.R)], 1)
-        series = self._filled(self._unobserved(covariates), values)
+        values, covariates = np.split(state.record, [len(model.R)], 1)
+        series = filled(self._unobserved(covariates), values, values)
         origin = Unplaced(model.trend.baseline, series, model.observation.sensor).best_origin()
         if origin == state.origin:
             return state
-        again = LiveState(max(state.steps - run_up(model.order), 0), origin, *self.tracker.begun())
+        again = self.begun(origin, True)._replace(steps=max(state.steps - run_up(model.order), 0))
         for row in range(again.steps, state.steps):
             again, _ = self.step(again, values[row], covariates[row])
-        return replace(again, record=state.record)
+        return again._replace(record=state.record)

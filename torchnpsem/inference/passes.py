@@ -18,10 +18,11 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
 from torchnpsem.kernels import give_up, kernel_module
 from torchnpsem.model.model import Model
+from torchnpsem.progress import counting
 from torchnpsem.runtime import repeats, side_by_side
 from torchnpsem.sampling import host_generator
+from torchnpsem.smoothers.compiled_space import kernel_rows, motion_of
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.fused import Kernel, kernel_for, kernel_steps
 from torchnpsem.ssm.law import MOST_KEPT_VALUES, PathSummary
 from torchnpsem.ssm.statespace import StateSpace
 
@@ -46,20 +47,20 @@ KEPT_PATHS = 128
 LONG_SERIES_PASSES = 4
 
 
-def smooth_by_passes(
+def run_passes(
     model: Model, series: Series, sweeps: int | None, generator: torch.Generator
-) -> PathSummary | None:
-    """Return None where the chain must serve. `sweeps` buys the particles and paths of so many."""
+) -> list[CloudPass]:
+    """Return none where the chain must serve. `sweeps` buys the particles and paths of so many."""
     if (
         model.trend.drifts
         or not model.observation.tails.is_gaussian
         or series.values.device.type != "cpu"
     ):
-        return None
+        return []
     drawn, draws = model.draws(series, 1), len(model.uncertainty)
     space = next(drawn)
-    if isinstance(kernel_for(space, series, 1), str):
-        return None
+    if model.transition.lead or not space.sensor.is_plain or not motion_of(space):
+        return []
     if sweeps is None and len(series) > LONG_SERIES:
         sweeps, draws = CPFBS.default_sweeps // LONG_SERIES_THRIFT, LONG_SERIES_PASSES
     if sweeps is not None:
@@ -67,7 +68,7 @@ def smooth_by_passes(
         total = sweeps * usual.particles
         count = max(min(draws, sweeps), math.ceil(total / CLOUDS[-1]))
         particles, paths = max(total // count, FEWEST_PARTICLES), sweeps * usual.trajectories
-        return _pooled(_run(drawn, series, count, particles, paths, generator), series)
+        return _run(drawn, series, count, particles, paths, generator)
     for particles in CLOUDS:
         found = _until_agreed(space, series, particles, generator, settle=not draws)
         if found and draws:
@@ -75,8 +76,8 @@ def smooth_by_passes(
             count = min(draws, MOST_PARTICLES // half)
             found = _run(drawn, series, count, half, draws * KEPT_PATHS // 2, generator)
         if found:
-            return _pooled(found, series)
-    return None
+            return found
+    return []
 
 
 # With this many independent paths, sampling adds 0.4% to the error of the mean.
@@ -123,27 +124,26 @@ def _run(
     """Run `count` passes, of `planned` in all, that keep `paths` together; or none at all."""
     if (backend := kernel_module(KERNEL)) is None:
         return []
-    shape = len(series), series.values.shape[1]
+    bound = [(motion_of(space), kernel_rows(space, series)) for space in islice(spaces, count)]
+    shape = len(series), bound[0][1].H.shape[2]
     room = repeats(MOST_KEPT_VALUES) // math.prod(shape)
     paths = min(paths, max(room * count // (planned or count), 4))
     samples = series.values.new_empty(paths, *shape).tensor_split(count)
     seeds = host_generator(generator).integers(2**31, size=count).tolist()
-    bound = [
-        (kernel_for(space, series, 1), kernel_steps(space, series))
-        for space in islice(spaces, count)
-    ]
     failed = Event()
 
     def one(number: int) -> CloudPass | None:
-        kernel, steps = bound[number]
-        assert isinstance(kernel, Kernel)
-        moments = backend.run_pass(kernel.m, steps, particles, samples[number], seeds[number])
+        moving, rows = bound[number]
+        moments = moving and backend.run_pass(
+            *moving[:2], rows, particles, samples[number], seeds[number], counted
+        )
         if moments is None:
             failed.set()
         return moments and CloudPass(moments[0], moments[1], samples[number])
 
     try:
-        found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
+        with counting("smoother", count * len(series)) as counted:
+            found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
     except MemoryError:
         raise
     except Exception as error:  # A compiler can raise nearly anything.
@@ -156,9 +156,7 @@ def _scatter(means: Tensor) -> Tensor:
     return (means - means.mean(0)).square().sum(0) / max(len(means) - 1, 1)
 
 
-def _pooled(found: list[CloudPass], series: Series) -> PathSummary | None:
-    if not found:
-        return None
+def pooled(found: list[CloudPass], series: Series) -> PathSummary:
     means, variances = (torch.stack([part[at] for part in found]).double() for at in (0, 1))
     variance = variances.clamp_min(0).mean(0) + _scatter(means)
     crop, samples = series.without_lead_in, torch.cat([part.samples for part in found])

@@ -238,7 +238,7 @@ def summarised(
     model = given.model
     with threads_for(len(given.bare)):
         summary, drift = model.trend.decomposed(summary, given, generator)
-    return model.observation.summarised(model, summary, drift, given.series, generator)
+    return model.observation.summarised(model, summary, drift, given, generator)
 
 
 def smooth(

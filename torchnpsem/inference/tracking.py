@@ -1,181 +1,229 @@
 """Filtering with the columns' own models: each step is conditioned from the past alone.
 
-The filter of m then takes the drift as known. Each column's own filter says what that leaves out:
-it is the difference between its answer with the components, and its answer on the conditioned
-values.
+The filter of m then takes the drift as known, and the columns' filters say what that leaves out.
+Where they follow m's tangent, the two must take each step together.
 """
 
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray as Array
-from scipy.special import ndtri, stdtr
-from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.kernels import de_jong
-from torchnpsem.model.conditioning import Conditioning, steps_of, tangents_at
+from torchnpsem.inference.columns import ColumnFilters, ColumnModels, Tracks
+from torchnpsem.kernels import guarded, kernel_module
+from torchnpsem.kernels.program import NotCompilable
+from torchnpsem.kernels.space import Outcomes
+from torchnpsem.model.conditioning import measured_values
+from torchnpsem.model.direct import Direct
 from torchnpsem.model.model import Model
-from torchnpsem.model.observation import Observation
-from torchnpsem.runtime import precise
-from torchnpsem.smoothers.column_passes import ColumnPass, extremes
-from torchnpsem.smoothers.filter_step import Filter, in_order, kept_of, rows_in, untracked
-from torchnpsem.ssm.column import STUDENT_DEGREES, Steps
+from torchnpsem.progress import counting
+from torchnpsem.runtime import host, insulated, placed, plain_settings, precise
+from torchnpsem.smoothers.column_passes import extremes
+from torchnpsem.smoothers.compiled_filter import (
+    CompiledFilter,
+    as_belief,
+    as_filtered,
+    check_no_overflow,
+)
+from torchnpsem.smoothers.filter_runs import FilterRun, Keep, in_order
+from torchnpsem.smoothers.filter_step import Filter, rows_in, untracked
+from torchnpsem.ssm.measure import Measure
 from torchnpsem.ssm.rows import Belief, Filtered
-from torchnpsem.ssm.statespace import NoiseScale, StateSpace
+from torchnpsem.ssm.statespace import NoiseScale, check_finite
+from torchnpsem.ssm.transition import DIFFERENCE_STEP
 
 
-class Tracks(NamedTuple):
-    """What the columns' filters carry from step to step."""
+class Course:
+    """A filter on some steps, which it takes one at a time. See `ColumnFilters` for `done`."""
 
-    done: int
-    seen: Array  # (3, p): the least and the most value so far, and the last
-    offsets: Array  # (order, p): the fixed baseline along m's history
-    whole: list[de_jong.ColumnBelief | None]
-    alone: list[de_jong.ColumnBelief | None]
+    def __init__(
+        self,
+        columns: ColumnModels,
+        runner: Filter,
+        series: Series,
+        done: int | None = None,
+        particles: int = 0,
+        restarted: Series | None = None,
+    ) -> None:
+        """`restarted` is the series as m takes it, if that has more starts."""
+        model = self.model = columns.model
+        self.runner, self.series = runner, restarted or series
+        self.space, self.values = model.bind(self.series, 1), host(series.gappy)
+        self.measured = self.values.copy() if series.measured is None else measured_values(series)
+        self.own = ColumnFilters(columns, series, done) if columns else None
+        self.out = Outcomes.room(len(series), (len(model.R), len(model.Q), 0), particles)
+        self._fields = [*self.out.fields(), *self.out[1:3]]
+        self.times, self._run, self._tangents = np.arange(len(series)), None, None
+        if kernel := CompiledFilter.of(runner, self.space, self.series):
+            (motion, m, _), rows = kernel.moving, kernel.rows._replace(values=self.values)
+            if (
+                columns.follows_tangent
+                and isinstance(model.observation, Direct)
+                and (loops := kernel_module("cpu_gaussian"))
+            ):
+                self._tangents = guarded("cpu_gaussian", loops.Tangents(motion, m, DIFFERENCE_STEP))
+            if self.own:
+                shown = self.own.shown
+                rows = rows._replace(values=shown.values, factors=shown.factors, slack=shown.slack)
+                motion = motion._replace(paces=shown.paces)
+            self._run = kernel._replace(
+                moving=kernel.moving._replace(motion=motion), rows=rows
+            ).run()
+
+    def step(self, belief: Belief, tracks: Tracks, time: int, number: int, last: Array) -> Belief:
+        """Take the `number`th step of a sequence, and move `tracks` in place.
+
+        The columns' filters must have read it. `last` are the values before it.
+        """
+        if own := self.own:
+            if own.columns.follows_tangent and number >= self.model.order:
+                own.lay_tangents(own.bank, time, self._tangent(belief, time), last)
+            own.follow(tracks, time, time + 1)
+        out = self.out.at(slice(time, time + 1))
+        if self._run:
+            with suppress(NotCompilable):
+                arrays = [part if part is None else part.numpy()[0] for part in belief]
+                arrays = self._run(arrays, self.times[time : time + 1], number, out)
+                check_no_overflow(out.table)
+                return as_belief(arrays)
+        belief, outcome = self._in_torch(belief, time, number)
+        out.table[:] = host(torch.cat([outcome.log_likelihood[:, None], *outcome[1:8]], 1))
+        if len(out.particles):
+            out.particles[:], out.log_weights[:] = map(host, outcome[8:])
+        return belief
+
+    def outcome(self, time: int) -> Filtered:
+        """Return m's at a step that was taken, as arrays and without a cloud."""
+        fields: Any = [part[time : time + 1] for part in self._fields]
+        return Filtered(*fields)
+
+    def _tangent(self, belief: Belief, time: int) -> Array:
+        if self._tangents:
+            with suppress(NotCompilable):
+                return self._tangents(time, belief.histories.numpy()[0])
+        with plain_settings(), torch.no_grad():
+            history, times = belief.histories.mean(1).to(self.space.Q).clone(), self._at(time)
+            table = host(self.model.observation.tangents(self.space, history, times)[0])
+        check_finite(np.isfinite(table[-2:]).all())
+        return table
+
+    @insulated
+    def _in_torch(self, belief: Belief, time: int, number: int) -> tuple[Belief, Filtered]:
+        space, now = self.space, slice(time, time + 1)
+        row = filled(self.series.rows(now), self.values[now], self.measured[now])
+        with untracked(space):
+            if self.own and (row := self.own.conditioned(row, now)).pace is not None:
+                local, bound = space.noise_scale
+                scale = NoiseScale(local, replace(bound, pace=row.pace.expand(len(bound), -1)))
+                space = replace(space, noise_scale=scale)
+            (shown,) = rows_in(space, row.rows(None), self._at(time)[None], self.runner.full_R)
+            return self.runner.step(belief, space, shown, number)
+
+    def _at(self, time: int) -> torch.Tensor:
+        return torch.tensor([time], device=self.space.Q.device)
+
+
+def filled(series: Series, values: Array, measured: Array) -> Series:
+    """Give steps standardised values, with NaN where missing, and those in the user's units."""
+    given, exact = torch.from_numpy(values), series.raw_covariates
+    return replace(
+        series,
+        values=given.nan_to_num(0.0).to(series.values),
+        observed=(~given.isnan()).to(series.starts.device),
+        measured=placed(torch.from_numpy(measured), series.starts.device, exact.dtype),
+    )
+
+
+class Tracked(NamedTuple):
+    run: FilterRun  # of m
+    own: ColumnFilters | None
+    tracks: dict[int, Tracks]  # after the same steps as the run's beliefs
 
 
 def tracked(
+    columns: ColumnModels, runner: Filter, series: Series, spans: list[slice], keep: Keep
+) -> Tracked:
+    """Filter a series that is laid out, but not conditioned.
+
+    m's filter takes only the `spans`, each from the prior. The columns' take all before them too.
+    """
+    model, restarted, tracks = (
+        columns.model,
+        series.restarted(spans, columns.model.order),
+        columns.begun(),
+    )
+    values = (
+        np.full(series.values.shape, np.nan) if series.measured is None else measured_values(series)
+    )
+    least, most = extremes(values, series.starts.cpu().numpy(), True)
+    kept = {
+        t: tracks._replace(done=t + 1, seen=np.array([least[t], most[t], values[t]]))
+        for t in keep.beliefs
+    }
+
+    def remember(time: int) -> None:
+        kept[time] = tracks.copied()._replace(done=time + 1, seen=kept[time].seen)
+
+    if not columns:
+        return Tracked(
+            in_order(runner, model.bind(restarted, 1), restarted, spans, keep), None, kept
+        )
+    blank = runner.about(model.Q.new_zeros(1, model.order * len(model.Q)))
+    count = blank.histories.shape[1] * keep.particles
+    course = columns.follows_tangent and Course(columns, runner, series, None, count, restarted)
+    own = course.own if course else ColumnFilters(columns, series)
+    assert own is not None
+    own.read(
+        slice(None), values, least, most, None if series.beyond is None else host(series.beyond)
+    )
+    if not course:  # The columns' filters can then go first, over all steps.
+        for first, end in pairwise(sorted({0, *(time + 1 for time in kept), len(series)})):
+            own.follow(tracks, first, end)
+            if end - 1 in kept:
+                remember(end - 1)
+        shown = own.conditioned(restarted)
+        return Tracked(in_order(runner, model.bind(shown, 1), shown, spans, keep), own, kept)
+    beliefs, reached = {}, 0
+    with counting("filter", sum(span.stop - span.start for span in spans)) as counted:
+        for span in spans:
+            own.follow(tracks, reached, span.start)
+            belief, reached = blank, span.stop
+            for time in range(span.start, span.stop):
+                belief = course.step(belief, tracks, time, time - span.start, values[time - 1])
+                counted(1)
+                if time in kept:
+                    beliefs[time] = belief
+                    remember(time)
+    device = precise(model.Q).device
+    return Tracked(
+        FilterRun(Filtered(*(x.to(device) for x in as_filtered(course.out))), beliefs), own, kept
+    )
+
+
+def filtered(
     model: Model, runner: Filter, series: Series, keeps_particles: bool = False
 ) -> Filtered:
-    """Filter a series that is laid out, but not conditioned."""
-    tracker = Tracker(model, runner)
-    steps = tracker.steps_of(series)
-    if not tracker.follows_tangent:  # The columns' filters can then go first, over all steps.
-        pairs = zip(tracker.columns, steps, strict=True)
-        passes = [ColumnPass.forward(c, s, extremes(s.values, s.starts, True)) for c, s in pairs]
-        given = Conditioning(model, series, passes, [p.filtered.baseline for p in passes])
-        found = in_order(runner, model.bind(given.series, 1), given.series, keeps_particles)
-        return _corrected(found, given, given.alone())
-    space, outcomes = model.bind(series, 1), []
-    for sequence in series.sequences():
-        belief, tracks = tracker.begun()
-        for time in range(sequence.start, sequence.stop):
-            now = slice(time, time + 1)
-            row = series.rows(now), [own.rows(now) for own in steps]
-            belief, tracks, outcome = tracker.step(belief, tracks, space, time, *row)
-            outcomes.append(kept_of(outcome, keeps_particles))
-    return Filtered(*map(torch.cat, zip(*outcomes, strict=True)))
-
-
-class Tracker:
-    """The columns' filters and m's in step, so that each tangent is taken where m's filter is."""
-
-    def __init__(self, model: Model, runner: Filter) -> None:
-        self.model, self.runner, self.follows_tangent = model, runner, model.follows_tangent
-        self.columns = model.columns(linear=not self.follows_tangent)
-
-    def steps_of(self, series: Series) -> list[Steps]:
-        return steps_of(self.model, series) if self.columns else []
-
-    def begun(self) -> tuple[Belief, Tracks]:
-        width, order, like = len(self.columns), self.model.order, self.model.Q
-        seen, offsets = np.full((3, width), np.nan), np.zeros((order, width))
-        belief = self.runner.about(like.new_zeros(1, order * len(like)))
-        return belief, Tracks(0, seen, offsets, [None] * width, [None] * width)
-
-    def step(
-        self,
-        belief: Belief,
-        tracks: Tracks,
-        space: StateSpace,
-        time: int,
-        row: Series,
-        steps: list[Steps],
-    ) -> tuple[Belief, Tracks, Filtered]:
-        """Take in a `row` of one step, which is at `time` of what `space` is bound to."""
-        times, number = torch.tensor([time], device=space.Q.device), tracks.done
-        tracks, given, alone = self._columns_step(belief, tracks, space, times, row, steps)
-        with untracked(space):
-            if (pace := given.series.pace) is not row.pace and pace is not None:
-                local, bound = space.noise_scale
-                scale = NoiseScale(local, replace(bound, pace=pace.expand(len(bound), -1)))
-                space = replace(space, noise_scale=scale)
-            (shown,) = rows_in(space, given.series.rows(None), times[None], self.runner.full_R)
-            belief, outcome = self.runner.step(belief, space, shown, number)
-            return belief, tracks._replace(done=number + 1), _corrected(outcome, given, alone)
-
-    def _columns_step(
-        self,
-        belief: Belief,
-        tracks: Tracks,
-        space: StateSpace,
-        times: Tensor,
-        row: Series,
-        steps: list[Steps],
-    ) -> tuple[Tracks, Conditioning, list[ColumnPass]]:
-        if not steps:
-            return tracks, Conditioning(self.model, row), []
-        (least, most, last), values = tracks.seen, np.concatenate([own.values for own in steps])
-        offsets = np.r_[tracks.offsets, [[own.offset[0] for own in steps]]]
-        seen, tangents = np.array([np.fmin(least, values), np.fmax(most, values), values]), []
-        if self.follows_tangent:
-            rows = slice(int(tracks.done >= space.order))
-            history = belief.histories.mean(1).to(space.Q)[rows].clone()
-            at = history, times[rows], offsets[None][rows], ~np.isnan(last)[None][rows]
-            found = tangents_at(
-                self.model, space, self.columns, *at, self.model.observation.tangents
-            )
-            tangents = [own._replace(steps=0 * own.steps) for own in found]
-        whole, alone = [], []
-        for j, column in enumerate(self.columns):
-            own = replace(steps[j], done=tracks.done, tangent=tangents[j] if tangents else None)
-            whole.append(
-                ColumnPass.forward(column, own, (seen[:1, j], seen[1:2, j]), tracks.whole[j])
-            )
-            alone.append(whole[j].given(whole[j].filtered.baseline, tracks.alone[j]))
-        beliefs: Any = ([found.belief for found in part] for part in (whole, alone))
-        given = Conditioning(self.model, row, whole, [p.filtered.baseline for p in whole])
-        return Tracks(tracks.done, seen, offsets[1:], *beliefs), given, alone
-
-
-def _corrected(found: Filtered, given: Conditioning, alone: list[ColumnPass]) -> Filtered:
-    if not alone:
+    (found, _), own, _ = tracked(
+        ColumnModels(model), runner, series, series.sequences(), Keep(keeps_particles)
+    )
+    if found.particles.shape[
+        1
+    ]:  # The mean is of the particles' Gaussians, and their draws follow it.
+        drawn = found.log_weights.exp().unsqueeze(1) @ found.particles
+        found = found._replace(particles=found.particles + (found.mean.unsqueeze(1) - drawn))
+    if own is None:
         return found
-    observation, known_R = given.model.observation, given.bare.known_R
-    table = np.stack([*map(partial(_differences, observation), given.passes, alone)], -1)
-    ahead, mean, variance, stretch, miss, factors, terms, made_up = torch.from_numpy(table).to(
-        found.mean
-    )
-    surprise = found.surprise * stretch + miss
-    for column, whole in enumerate(given.passes):
-        if (freedom := whole.column.volatility.freedom) < STUDENT_DEGREES[-1]:
-            errors = surprise[:, column].cpu().numpy()
-            normal = -np.sign(errors) * ndtri(stdtr(freedom, -abs(errors)).clip(1e-300))
-            surprise[:, column] = torch.from_numpy(normal)
-    centre = found.mean + observation.in_state(mean)
-    times = torch.arange(len(centre), device=given.bare.starts.device)
-    more = observation.in_state(variance) + observation.mistaken(made_up, centre, given.bare, times)
-    wider = (found.variance + more).clamp_min(found.variance / 4)
-    offsets = (found.particles - found.mean.unsqueeze(1)).to(wider)
-    offsets = offsets * (wider / found.variance).sqrt().nan_to_num(1.0, 1.0).unsqueeze(1)
-    return Filtered(
-        found.log_likelihood + terms.sum(1),
-        found.expected + ahead,
-        surprise,
-        centre,
-        wider,
-        found.signal_mean + mean,
-        (found.signal_variance + variance).clamp_min(found.signal_variance / 4),
-        precise(observation.R if known_R is None else known_R).diagonal(0, -2, -1) * factors,
-        centre.unsqueeze(1) + offsets,
-        found.log_weights,
-    )
-
-
-def _differences(observation: Observation, whole: ColumnPass, alone: ColumnPass) -> Array:
-    ours, theirs = whole.filtered, alone.filtered
-    (mean, variance), (known_mean, known_variance) = whole.updated(), alone.updated()
-    foreseen = np.sqrt(ours.foreseen + whole.reading.slack)
-    stretch = np.sqrt(theirs.spread + theirs.noise) / foreseen
-    miss = (theirs.ahead + ours.baseline - ours.ahead) / foreseen
-    factors, terms = whole.column.noise_factor(ours.expected), observation.credit(whole, alone)
-    differences = ours.ahead - theirs.ahead, mean - known_mean, variance - known_variance
-    # Of x at the last step. Wherever the drift is not the state's, a pass is of one step.
-    made_up = np.full_like(
-        terms, max(whole.last_variance - alone.last_variance, 0.0) * bool(whole.column.states)
-    )
-    return np.stack([*differences, stretch, miss, factors, terms, made_up])
+    arrays: Any = [*map(host, found[:8]), *found[8:]]
+    values, bank = measured_values(series).T, own.bank
+    slopes = [*map(Measure.log_slopes, model.observation.measures, values, bank.low, bank.high)]
+    own.differences.own[:] += np.where(np.isnan(values), 0.0, slopes).T
+    whole = own.corrected(Filtered(*arrays), series, slice(None))
+    whole = Filtered(*(torch.as_tensor(part).to(found.mean) for part in whole))
+    stretch = (whole.variance / found.variance).sqrt().nan_to_num(1.0, 1.0).unsqueeze(1)
+    offsets = (found.particles - found.mean.unsqueeze(1)) * stretch
+    return whole._replace(particles=whole.mean.unsqueeze(1) + offsets)

@@ -170,6 +170,7 @@ class Result:
     samples: dict[str, np.ndarray] = field(default_factory=dict)  # by column: paths (S, T)
     written: dict[str, pd.Series] = field(default_factory=dict)  # cells as the input spelled them
     command: str = ""
+    origins: pd.Index | None = None  # each row's, where there are forecasts from several
 
     def flat(self) -> pd.DataFrame:
         """Return the time, the site, the values and the paths as columns."""
@@ -178,6 +179,7 @@ class Result:
             for name, draws in self.samples.items()
         ]
         first = {"time": self.frame.index} | ({} if self.labels is None else {SERIES: self.labels})
+        first |= {} if self.origins is None else {"origin": self.origins}
         table = pd.concat([pd.DataFrame(first), self.frame.reset_index(drop=True), *paths], axis=1)
         return table.set_axis(told_apart(list(table)), axis=1)
 

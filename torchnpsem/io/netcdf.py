@@ -179,6 +179,10 @@ def netcdf_contents(result: Result) -> bytes:
     if result.labels is not None:  # Each site gets a column, on the times of them all.
         sites, axes[SERIES] = pd.factorize(result.labels)
         places.append(sites)
+    if result.origins is not None:
+        forecasts, origins = result.origins.factorize(sort=True)
+        axes["origin"] = origins.tz_convert(None) if getattr(origins, "tz", None) else origins
+        places.append(forecasts)
     rows = np.full([*map(len, axes.values())], -1)
     rows[*places] = np.arange(len(steps))
     given = [*result.frame, *(f"{name}_samples" for name in result.samples)]

@@ -5,13 +5,16 @@ runs from then on.
 """
 
 import os
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 import torch
 
 from torchnpsem.environment import SWITCH
 from torchnpsem.errors import KernelWarning, warn
+from torchnpsem.kernels.program import NotCompilable
 
 _failed: set[str] = set()
 
@@ -59,3 +62,18 @@ def give_up(name: str, error: Exception) -> None:
 
 def family(name: str) -> str:
     return "triton" if name.endswith("cuda") else "numba"
+
+
+def guarded(name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel is compiled at its first call. If that fails, raise `NotCompilable`."""
+
+    def call(*given: Any) -> Any:
+        try:
+            return kernel(*given)
+        except MemoryError:
+            raise
+        except Exception as error:  # A compiler can raise nearly anything.
+            give_up(name, error)
+            raise NotCompilable(why_not(name)) from error
+
+    return call

@@ -16,7 +16,6 @@ from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.kernels.compiling import borrowing_kernel
 from torchnpsem.kernels.cpu_maps import aligned, apply_map, arrays, for_numba, inlined
 from torchnpsem.kernels.lanes import (
-    WIDTH,
     exp,
     if_less,
     larger,
@@ -27,7 +26,7 @@ from torchnpsem.kernels.lanes import (
     store,
     total_of,
 )
-from torchnpsem.kernels.program import Draws, Map, Steps
+from torchnpsem.kernels.program import WIDTH, Draws, Map, Steps
 
 
 @inlined
@@ -172,7 +171,7 @@ def sweep(
 def evaluate(m: Map, clouds: Tensor, times: Tensor) -> Tensor:
     """Return m of clouds (B, N, d), where N is a whole set of lanes."""
     given, (columns,) = for_numba(m), arrays(clouds.mT)
-    means = np.empty_like(columns)
+    means = np.empty((len(columns), len(m.linear), columns.shape[2]), np.float32)
     for t, cloud, into in zip(times.tolist(), columns, means, strict=True):
         apply_map(given, t, cloud, into, cloud.shape[1])
     return torch.from_numpy(means).mT

@@ -208,9 +208,11 @@ def _perceptrons(first: Array, second: Array, third: Array, member: int, work: A
             for row in range(layer.shape[1]):
                 x = load(work, (into, row, 0))
                 store(work, (into, row, 0), x / (1.0 + exp(0.0 - x)))
+        apply_layer(third[number], work[4], work[3], 0)
         for row in range(third.shape[1]):
-            share = _affine(third, number, row, work[4]) / len(members)
-            store(work, (2, row, 0), load(work, (2, row, 0)) + share)
+            store(
+                work, (2, row, 0), load(work, (2, row, 0)) + load(work, (3, row, 0)) / len(members)
+            )
 
 
 @borrowing_kernel
@@ -218,7 +220,7 @@ def apply_map(m: Any, t: int, cloud: Array, means: Array, padded: int) -> None:
     """Write m of a cloud, as it enters step t, to `means`."""
     kind, strength, covariates, linear, bounds, members, first, second, third = m[:9]
     code, constants, work, registers, loaded = m[9:]
-    size, width, member = len(cloud), linear.shape[2] - 1, members[t]
+    size, width, member = linear.shape[1], linear.shape[2] - 1, members[t]
     for lane in range(0, padded, WIDTH):
         own = lane % BATCH
         if kind == PROGRAM and own == 0:
@@ -252,7 +254,7 @@ def for_numba(m: Map) -> tuple[Any, ...]:
     """Return what `apply_map` takes. Part of it is scratch, so each thread needs its own."""
     program, tensors = m.program, arrays(m.covariates, m.linear[None], *m[4:9])
     code = tensors[5].argmax(2).astype(np.int32) if program is None else program.code.numpy()
-    rows = max(m.linear.shape[1], m.first.shape[1], m.second.shape[1]) + GROUP
+    rows = max(*m.linear.shape, m.first.shape[1], m.second.shape[1]) + GROUP
     work = aligned(5, rows, WIDTH)
     work[1] = 1  # the factor of a term of lower degree
     registers = aligned(program.registers if program else 1, STRIDE)

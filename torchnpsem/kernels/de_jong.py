@@ -102,6 +102,7 @@ class Innovations(NamedTuple):
     square: Array  # the squared surprise, in units of `foreseen`
     log_likelihood: Array
     baseline: Array  # the components' share of the signal, given this value too
+    hidden: Array  # the variance of x, likewise
 
 
 def ring(system: System, t: int, slopes: Array) -> int:
@@ -200,6 +201,21 @@ LEAST_VOLATILITY = 0.003
 MOST_NEWS = 25.0
 
 
+def blend(weights: Array, running: Array) -> float:
+    expected = weights[0]
+    for k in range(running.shape[1]):
+        expected += weights[k + 1] * (running[0, k] + USUAL_COUNT) / (running[1, k] + USUAL_COUNT)
+    return max(expected, LEAST_VOLATILITY)
+
+
+def remember(running: Array, fades: Array, news: float, count: float) -> None:
+    for k in range(len(fades)):
+        running[0, k], running[1, k] = (
+            fades[k] * (running[0, k] + news),
+            fades[k] * (running[1, k] + count),
+        )
+
+
 def forward(
     system: System,
     belief: ColumnBelief,
@@ -216,7 +232,7 @@ def forward(
     goes, less the `offset`. With empty ones it takes the reading as it is.
     """
     (steps, size), width, adapts = system.loadings.shape, len(belief.mean), len(low) > 0
-    rows = np.zeros((8, steps))
+    rows = np.zeros((9, steps))
     out = Innovations(
         np.empty((steps, width)),
         np.empty((steps, size + 1)),
@@ -228,6 +244,7 @@ def forward(
         rows[5],
         rows[6],
         rows[7],
+        rows[8],
     )
     state, P, running = belief.mean, belief.covariance, belief.running
     slopes, loading, work = np.zeros(width), np.zeros(width), np.zeros(width)
@@ -257,11 +274,7 @@ def forward(
         fast += system.noise[t] * system.noise_follows
 
         if adapts:
-            expected = habits.weights[0]
-            for k in range(len(fades)):
-                recent = (running[0, k] + USUAL_COUNT) / (running[1, k] + USUAL_COUNT)
-                expected += habits.weights[k + 1] * recent
-            expected = max(expected, LEAST_VOLATILITY) * habits.profile[t]
+            expected = blend(habits.weights, running) * habits.profile[t]
             out.expected[t], out.foreseen[t] = expected, calm + expected * fast
             pseudo, slack, raised, jump, news = math.nan, 0.0, habits.swell, 0.0, 0.0
             if not math.isnan(low[t]):
@@ -272,9 +285,7 @@ def forward(
                 )
                 tamed = (habits.freedom + 1) / (habits.freedom + square)
                 out.square[t], news = square, min(square * tamed, MOST_NEWS) * expected
-            for k in range(len(fades)):
-                running[0, k] = fades[k] * (running[0, k] + news / habits.profile[t])
-                running[1, k] = fades[k] * (running[1, k] + (0.0 if math.isnan(pseudo) else 1.0))
+            remember(running, fades, news / habits.profile[t], 0.0 if math.isnan(pseudo) else 1.0)
             reading.pseudo[t], reading.slack[t] = pseudo - offset[t], slack
             reading.scale[t], reading.jump[t] = expected * raised, jump
 
@@ -295,7 +306,7 @@ def forward(
             add_outer(P, gain, work)
             if not adapts:
                 out.log_likelihood[t] = -(error**2 / total + math.log(2 * math.pi * total)) / 2
-        out.baseline[t] = dot(loading[:size], state)
+        out.baseline[t], out.hidden[t] = dot(loading[:size], state), P[head, head]
     return out
 
 
@@ -383,6 +394,19 @@ def unrolled(system: System, states: Array) -> Array:
     return states
 
 
+def run_free(system: System, steps: Array, firsts: Array, states: Array) -> Array:
+    """Do so with x too. Just before each of the `steps`, the state is one of the `firsts`."""
+    size, state, slopes, stop = system.loadings.shape[1], 0 * firsts[0], 0 * firsts[0], 0
+    for t in range(len(states)):
+        if stop < len(steps) and steps[stop] == t:
+            state, stop = firsts[stop].copy(), stop + 1
+        head = advance(system, t, state, slopes)
+        for i in range(size + 1):
+            place = i if i < size else head
+            state[place] = states[t, i] = state[place] + states[t, i]
+    return states
+
+
 def faded(values: Array, starts: Array) -> Array:
     """Return (widths, T): each step's faded sums of the values before it in its sequence."""
     fades, sums = np.exp(-1 / np.array(WIDTHS)), np.zeros((len(WIDTHS), len(values)))
@@ -390,3 +414,14 @@ def faded(values: Array, starts: Array) -> Array:
         for t in range(1, len(values)):
             sums[k, t] = 0.0 if starts[t] else fades[k] * (sums[k, t - 1] + values[t - 1])
     return sums
+
+
+def expected_volatility(habits: Habits, news: Array, starts: Array) -> Array:
+    """Return that (T,) of a column whose tamed squared surprises are `news`, without a profile."""
+    fades, running, found = np.exp(-1 / np.array(WIDTHS)), np.zeros((2, len(WIDTHS))), 0 * news
+    for t in range(len(news)):
+        if starts[t]:
+            running[:] = 0.0
+        found[t] = blend(habits.weights, running)
+        remember(running, fades, news[t] * found[t], 1.0)
+    return found

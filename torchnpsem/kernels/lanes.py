@@ -21,7 +21,8 @@ from numba.extending import models, overload, register_model
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-WIDTH = 16
+from torchnpsem.kernels.program import WIDTH
+
 VECTOR, BITS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
 # Adding this rounds to a whole number, and leaves it in the lowest bits.
 ROUNDER = 1.5 * 2**23
@@ -253,3 +254,13 @@ def _across(build: Callable[..., Any]) -> Any:
 
 total_of = _across(lambda builder, a, b: builder.fadd(a, b))
 largest_of = _across(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+
+
+@intrinsic
+def logarithm(_: Any, x: Any) -> Any:
+    return LANES(x), lambda _, builder, __, given: log(Vector(builder, given[0])).value
+
+
+@intrinsic
+def square_root(_: Any, x: Any) -> Any:
+    return LANES(x), lambda _, builder, __, given: Vector(builder, given[0]).call("sqrt").value

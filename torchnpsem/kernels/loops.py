@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 from numpy import ndarray as Array
 
-from torchnpsem.kernels import de_jong, likelihoods
+from torchnpsem.kernels import bank, de_jong, likelihoods
 from torchnpsem.kernels.compiling import kernel
 from torchnpsem.kernels.de_jong import add_outer, add_scaled, dot, mix_rows, move, move_both_sides
 
@@ -86,7 +86,15 @@ def _use(plain: Any, loop: Any) -> None:
 
 for _plain, _loop in LOOPS.items():
     _use(_plain, _loop)
-for _step in (de_jong.ring, de_jong.load, de_jong.advance, de_jong.retreat, de_jong.forget):
+for _step in (
+    de_jong.ring,
+    de_jong.load,
+    de_jong.advance,
+    de_jong.retreat,
+    de_jong.forget,
+    de_jong.blend,
+    de_jong.remember,
+):
     register_jitable(error_model="numpy", _nrt=False)(_step)
 for _rule in (
     likelihoods.log_below,
@@ -95,13 +103,23 @@ for _rule in (
     likelihoods.counted,
 ):
     register_jitable(error_model="numpy")(_rule)
-for _answer in (likelihoods.pseudo_observation, de_jong.answer):
+for _answer in (likelihoods.pseudo_observation, de_jong.answer, bank.column_system):
     register_jitable(error_model="numpy")(_answer)
 forward, cumulants_r, cumulants_N, unrolled, faded = map(
     kernel(),
     (de_jong.forward, de_jong.cumulants_r, de_jong.cumulants_N, de_jong.unrolled, de_jong.faded),
 )
-pseudo_observations = kernel()(likelihoods.pseudo_observations)
+pseudo_observations, run_free, expected_volatility, follow, lay_tangents = map(
+    kernel(),
+    (
+        likelihoods.pseudo_observations,
+        de_jong.run_free,
+        de_jong.expected_volatility,
+        bank.follow,
+        bank.lay_tangents,
+    ),
+)
+overload(de_jong.forward, strict=False)(lambda *given: lambda *given: forward(*given))
 
 
 @kernel("void(f8[:, :, ::1], f8[::1], i8, f8[:, ::1])", fastmath=True)
@@ -133,11 +151,23 @@ def invert_in_band(root: Array, inverse: Array) -> None:
         inverse[i, 0] = scale * (scale - dot(below, row))
 
 
-@kernel(fastmath={"reassoc", "contract"})
-def coloured(root: Array, draws: Array) -> Array:
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def whitened(root: Array, right: Array) -> None:
+    """Solve with the factor, in place, for all k columns together."""
+    for i in range(len(root)):
+        row, scale = right[i], 1 / root[i, 0]
+        for k in range(len(row)):
+            row[k] *= scale
+        for j in range(1, min(root.shape[1], len(root) - i)):
+            add_scaled(right[i + j], -root[i, j], row)
+
+
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def coloured(root: Array, draws: Array) -> None:
     """Solve with the factor's transpose, in place. LAPACK would take the k draws one by one."""
     for i in range(len(root) - 1, -1, -1):
         for j in range(1, min(root.shape[1], len(root) - i)):
             add_scaled(draws[i], -root[i, j], draws[i + j])
-        draws[i] /= root[i, 0]
-    return draws
+        row, scale = draws[i], 1 / root[i, 0]
+        for k in range(len(row)):
+            row[k] *= scale

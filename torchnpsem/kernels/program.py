@@ -20,6 +20,9 @@ from torch import Tensor
 # A kernel computes so many outputs of a layer together, and may overrun to a whole such group.
 GROUP = 4
 
+# The lanes of the processor's vectors, to which a cloud is padded.
+WIDTH = 16
+
 
 class Op(IntEnum):
     """An instruction is (op, count, out, a, a's step, b, b's step, c, c's step).

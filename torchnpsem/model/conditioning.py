@@ -7,10 +7,10 @@ Each column's Kalman smoother finds those, with its linear lags or m's tangent f
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,13 +18,14 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.kernels.bank import UNSEEN_WORTH
 from torchnpsem.runtime import chunks, host
 from torchnpsem.sampling import host_generator
 from torchnpsem.smoothers.chain import run_sweep
 from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.smoothers.cpfbs import CPFBS
 from torchnpsem.smoothers.gauss_newton import GaussNewton
-from torchnpsem.ssm.column import Column, Steps, Tangent
+from torchnpsem.ssm.column import Column, State, Steps, Tangent
 from torchnpsem.ssm.dynamics import histories
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
@@ -107,8 +108,37 @@ def _along(
     return [replace(own, tangent=tangent) for own, tangent in zip(steps, tangents, strict=True)]
 
 
-# Beside its neighbours' values, the volatility that a column expects in its gap counts this much.
-UNSEEN_WORTH = 0.1
+# Draws of the drift's error give its shape in time, as far as they are cheap. Its size is exact.
+ERROR_DRAWS, MOST_ERROR_VALUES = 16, 2e7
+
+
+def error_draws(values: int) -> int:
+    return int(np.clip(MOST_ERROR_VALUES / values, 2, ERROR_DRAWS))
+
+
+class DriftRun(NamedTuple):
+    """One column's components at n steps."""
+
+    states: Sequence[State]
+    loadings: Array  # (n, B)
+    means: Array  # (n, B + 1)
+    variance: Array  # (n,): what their error adds to the state's
+    draws: Iterable[tuple[Array, Array]]  # of that error (n, B + 1), and of what x makes up of it
+
+    def errors(self, members: Array) -> tuple[Array, ...]:
+        """Return its share of each of the trend's components (K, n), and the variance of that; what
+        its error adds to x (n,); and what it adds to the state, as directions (D, n) and variance.
+        """
+        members = members[[max(state.term, 0) for state in self.states]].astype(float)
+        variance, directions = self.variance.clip(0), np.zeros((ERROR_DRAWS, len(self.means)))
+        squares, moved, count = np.zeros((members.shape[1], len(variance))), 0 * variance, 0
+        for count, (error, made_up) in enumerate(self.draws, 1):
+            shares = error[:, :-1] * self.loadings
+            squares, moved = squares + (shares @ members).T ** 2, moved + made_up**2
+            directions[count - 1] = shares.sum(1) - made_up
+        directions *= np.sqrt(variance / (np.square(directions).sum(0) + 1e-300))
+        shares = (self.means[:, :-1] * self.loadings @ members).T
+        return shares, squares / count, moved / count, directions, variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,12 +257,32 @@ class Conditioning:
         """Return the passes of the lags alone over the conditioned series."""
         return [*map(ColumnPass.given, self.passes, self.drift)]
 
+    @property
+    def ends(self) -> Tensor:
+        """Each column's range, (T, p, 2)."""
+        return self.model.observation.ranges(self.bare, False)
+
+    def drift_runs(self, rows: Array, rng: np.random.Generator) -> Iterator[DriftRun]:
+        """Where values are seen, x makes up for most of the drift's error."""
+        opened = self.model.observation.opened(self)
+        for whole, alone in zip(opened.passes, opened.alone(), strict=True):
+            errors = (whole.error(rng) for _ in range(error_draws(whole.filtered.gains.size)))
+            draws = ((x[rows], alone.explained(whole.baseline(x))[rows]) for x in errors)
+            variance = (whole.variance - alone.variance)[rows]
+            yield DriftRun(
+                whole.column.states, whole.system.loadings[rows], whole.means[rows], variance, draws
+            )
+
     def credit(self) -> Tensor:
         """Return (T,) what turns log-likelihoods of the conditioned values into those of the bare.
 
         It is exact where the lags or the tangent are: p(y) = p(y | drift) p(drift) / p(drift | y).
         """
-        terms = map(self.model.observation.credit, self.passes, self.alone())
+        credited = self.model.observation.credited
+        terms = (
+            credited(whole.log_likelihoods, whole.as_points) - alone.filtered.log_likelihood
+            for whole, alone in zip(self.passes, self.alone(), strict=True)
+        )
         return torch.from_numpy(sum(terms, np.zeros(len(self.bare))))
 
     def errors(self, expected: Tensor) -> Array:

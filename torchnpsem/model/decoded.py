@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
-import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor, nn
@@ -19,6 +18,7 @@ from torch.distributions import Distribution
 
 from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.dynamics.evidence import least_squares
+from torchnpsem.model.conditioning import Conditioning
 from torchnpsem.model.decoder_updates import Examples, descend_decoder, newton_decoder
 from torchnpsem.model.linear import fit_linear
 from torchnpsem.model.observation import Observation
@@ -27,13 +27,12 @@ from torchnpsem.model.trend import DriftLaw
 from torchnpsem.model.uncertainty import CERTAIN, Uncertainty
 from torchnpsem.runtime import apply_linear, chunks, eye, precise, repeats
 from torchnpsem.sampling import borrowed_global_generator, make_generator, normal
-from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.smoothers.linear import smooth_linearly
 from torchnpsem.ssm.decoder import Emission, LinearDecoder, Measured
 from torchnpsem.ssm.laplace import DecoderSensor
 from torchnpsem.ssm.law import MOST_KEPT_VALUES, DrawnLaw, Law, PathSummary
 from torchnpsem.ssm.measure import Measure
-from torchnpsem.ssm.noise import LOG_TWO_PI, CovarianceForm
+from torchnpsem.ssm.noise import CovarianceForm
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.tails import GAUSSIAN, Tails
 
@@ -92,14 +91,9 @@ class Decoded(Observation):
         """Its own are of whole rows, and come from the values as they were given."""
         return replace(series, values=values)
 
-    def credit(self, whole: ColumnPass, alone: ColumnPass) -> Array:
-        """Its likelihood is that of the values themselves, so only the drift's share is left."""
-        found = whole.filtered
-        total = found.spread + found.noise
-        terms = (
-            -((whole.reading.pseudo - found.ahead) ** 2 / total + np.log(total) + LOG_TWO_PI) / 2
-        )
-        return np.nan_to_num(terms) - alone.filtered.log_likelihood
+    def credited(self, own: Array, as_points: Array) -> Array:
+        """m's filter has the values' own likelihood already."""
+        return as_points
 
     def linearise(self, series: Series, paths: Tensor) -> Series:
         return self.sensor.about(series, paths[-PIVOT_PATHS:].mean(0))
@@ -242,7 +236,7 @@ class Decoded(Observation):
         model: Model,
         summary: PathSummary,
         drift: DriftLaw,
-        series: Series,
+        given: Conditioning,
         generator: torch.Generator,
     ) -> PathSummary:
         paths, emission = summary.samples, self.emission
@@ -250,7 +244,7 @@ class Decoded(Observation):
         kept = _thinned(paths, max(MOST_KEPT_VALUES // (paths.shape[1] * len(self.R)), 4))
         if self._gives_a_distribution:
             nothing = summary.mean.new_zeros(len(summary.mean), len(self.R))
-            plain = self.smoothed_law(model, series, nothing, nothing, kept, generator)
+            plain = self.smoothed_law(model, given, nothing, nothing, kept, generator)
             return replace(summary, samples=kept, law=self._drawn_law(plain, paths, kept))
         # The paths at hand give the spread. The mean is that of all, which are often many more.
         centred = paths + (summary.mean - precise(paths).mean(0)).to(paths)
@@ -266,7 +260,7 @@ class Decoded(Observation):
             signals + drift.samples(signals, generator),
         )
         return replace(
-            summary, samples=kept, law=self.smoothed_law(model, series, *parts, generator)
+            summary, samples=kept, law=self.smoothed_law(model, given, *parts, generator)
         )
 
     def simulated(

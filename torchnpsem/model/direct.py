@@ -13,7 +13,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.model.conditioning import Conditioning
 from torchnpsem.model.observation import Observation
 from torchnpsem.model.trend import DriftLaw, Trend
-from torchnpsem.runtime import host, precise
+from torchnpsem.runtime import eye, host, precise
 from torchnpsem.ssm.column import Column
 from torchnpsem.ssm.law import Law, PathSummary
 from torchnpsem.ssm.rows import Filtered
@@ -24,19 +24,18 @@ if TYPE_CHECKING:
 
 
 class Direct(Observation):
-    def in_state(self, share: Tensor) -> Tensor:
+    def in_state(self, share: Any) -> Any:
         return share
 
-    def mistaken(self, variances: Tensor, states: Tensor, series: Series, times: Tensor) -> float:
+    def mistaken(self, variances: Array, states: Array, series: Series, rows: Any) -> float:
         """The state is their sum."""
         return 0.0
 
-    def pooled(self, volatilities: Tensor, worth: Tensor, Q: Tensor) -> Tensor:
+    def ties(self, Q: Tensor) -> Tensor:
         """Columns whose shocks go together share a volatility, which a gap then takes."""
-        if len(Q) < 2:  # A start has none yet.
-            return volatilities
-        ties = (Q.square() / Q.diagonal().outer(Q.diagonal())).to(volatilities)
-        return (worth * volatilities) @ ties / (worth @ ties)
+        if not len(Q):  # A start has none yet.
+            return eye(Q, len(self.encoder.observations))
+        return Q.square() / Q.diagonal().outer(Q.diagonal())
 
     def known_terms(self, trend: Trend, series: Series) -> tuple[Array, Array]:
         if series.terms is None:
@@ -98,7 +97,7 @@ class Direct(Observation):
         model: Model,
         summary: PathSummary,
         drift: DriftLaw,
-        series: Series,
+        given: Conditioning,
         generator: torch.Generator,
     ) -> PathSummary:
         mean, variance, samples = (
@@ -112,7 +111,7 @@ class Direct(Observation):
             samples = (
                 mean.to(samples) + (samples - mean.to(samples)) * samples.new_tensor(excess).sqrt()
             )
-        law = self.smoothed_law(model, series, mean, variance, samples, generator)
+        law = self.smoothed_law(model, given, mean, variance, samples, generator)
         return replace(summary, mean=mean, variance=variance, samples=samples, law=law)
 
     def filtered_law(self, model: Model, found: Filtered, series: Series) -> Law:

@@ -164,10 +164,12 @@ class Model:
             dynamics=self.dynamics.member(draw), Q=found.Q[number], R=found.R[number], errors=errors
         )
 
-    def draws(self, series: Series, memory: int, first: int = 0) -> Iterator[StateSpace]:
+    def draws(
+        self, series: Series, memory: int, first: int = 0, step: int = 1
+    ) -> Iterator[StateSpace]:
         """Bind one draw after another. They share m, so it is compiled once for them all."""
         kept: dict[str, Any] = {}
-        for draw in count(first):
+        for draw in count(first, step):
             space = self.drawn(draw).bind(series, memory)
             yield replace(space, transition=replace(space.transition, kept=kept))
 

@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -26,12 +27,12 @@ from torchnpsem.model.structural import with_dispersion_learned
 from torchnpsem.model.trend import DriftLaw, Trend
 from torchnpsem.model.uncertainty import Uncertainty
 from torchnpsem.model.volatility import mean_volatility
-from torchnpsem.runtime import cholesky, eye, precise
+from torchnpsem.runtime import cholesky, chunks, eye, host, precise
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.column_passes import ColumnPass, extremes
 from torchnpsem.ssm.column import Column, Volatility
 from torchnpsem.ssm.law import ColumnLaw, Law, PathSummary
-from torchnpsem.ssm.measure import BoxCox, Measure
+from torchnpsem.ssm.measure import BoxCox, Measure, alike_measures
 from torchnpsem.ssm.noise import (
     FLOOR,
     CovarianceForm,
@@ -52,8 +53,6 @@ if TYPE_CHECKING:
 
 # The tails move slowly, and estimating them reads from the device.
 TAILS_EVERY = 5
-# Enough steps for the usual slopes of the signals.
-MOST_SLOPES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +95,12 @@ class Observation:
         """Take up those that each column's own filter has found."""
         return replace(series, values=values, slack=slack)
 
-    def credit(self, whole: ColumnPass, alone: ColumnPass) -> Array:
-        """Return what a filter of the conditioned series leaves out of a column's likelihood."""
-        return whole.log_likelihoods - alone.filtered.log_likelihood
+    def credited(self, own: Array, as_points: Array) -> Array:
+        """Choose the columns' log-likelihoods that go with m's filter of the conditioned series.
+
+        They are of the values themselves, or of their pseudo-observations.
+        """
+        return own
 
     def linearise(self, series: Series, paths: Tensor) -> Series:
         """Return a conditioned series as Gaussian pseudo-observations, about paths (S, T, d)."""
@@ -194,27 +196,42 @@ class Observation:
         found = self.H(cloud, None if series.H is None else series.H[times])
         return found if series.centres is None else found + series.centres[times].unsqueeze(1)
 
-    def in_state(self, share: Tensor) -> Tensor | float:
+    def in_state(self, share: Any) -> Any:
         """Return what a share (..., p) of the signals adds to the state."""
         return 0.0
 
-    def mistaken(
-        self, variances: Tensor, states: Tensor, series: Series, times: Tensor
-    ) -> Tensor | float:
-        """Return what x (n, d) gains in variance, as it makes up for a drift's error."""
+    def mistaken(self, variances: Array, states: Array, series: Series, rows: Any) -> Array | float:
+        """Return the variance that x (n, d) gains at some rows, making up for a drift's error."""
         if not variances.any():
             return 0.0
-        few = slice(None, None, 1 + len(states) // MOST_SLOPES)
-        H = slopes_of(
-            lambda cloud: self.signals(cloud, series, times[few]).to(cloud),
-            states[few].to(self.R),
-            False,
+        points, times = (
+            torch.from_numpy(states).to(self.R),
+            torch.arange(len(series))[rows].to(self.R.device),
         )
-        return variances @ precise(_undone(H.nan_to_num(0.0))).square().mean(0).T
+
+        def gain(run: slice) -> Array:
+            H = slopes_of(
+                lambda cloud: self.signals(cloud, series, times[run]).to(cloud), points[run], False
+            )
+            return (host(_undone(H.nan_to_num(0.0))) ** 2 * variances[run, None]).sum(2)
+
+        return np.concatenate(
+            [
+                *map(
+                    gain,
+                    chunks(len(states), 8 * variances[0].size * states.shape[1], self.R.device),
+                )
+            ]
+        )
+
+    def ties(self, Q: Tensor) -> Tensor:
+        """Return (p, d) how far each column's volatility counts towards each component's."""
+        return Q.new_ones(len(self.encoder.observations), 1)
 
     def pooled(self, volatilities: Tensor, worth: Tensor, Q: Tensor) -> Tensor:
         """Turn the columns' volatilities (T, p), each of some `worth`, into the state's."""
-        return (worth * volatilities).sum(1, keepdim=True) / worth.sum(1, keepdim=True)
+        ties = self.ties(Q).to(volatilities)
+        return (worth * volatilities) @ ties / (worth @ ties)
 
     def known_terms(self, trend: Trend, series: Series) -> tuple[Array, Array]:
         """Return the terms (T, F) that the columns' components weigh, and their fixed baseline."""
@@ -301,13 +318,14 @@ class Observation:
         model: Model,
         summary: PathSummary,
         drift: DriftLaw,
-        series: Series,
+        given: Conditioning,
         generator: torch.Generator,
     ) -> PathSummary:
         """Add the law of a measurement.
 
-        `summary` is of x, and covers the last steps of `series`.
+        `summary` is of x, and covers the last steps of the series.
         """
+        series = given.series
         times = series.without_lead_in(torch.arange(len(series), device=self.R.device))[
             -len(summary.mean) :
         ]
@@ -317,17 +335,19 @@ class Observation:
             mean = self.signals(summary.mean.unsqueeze(1).to(signals), series, times)[:, 0].to(mean)
         moments = mean + drift.mean, variance + drift.variance
         signals = signals + drift.samples(signals, generator)
-        return replace(summary, law=self.smoothed_law(model, series, *moments, signals, generator))
+        return replace(summary, law=self.smoothed_law(model, given, *moments, signals, generator))
 
     def smoothed_law(
         self,
         model: Model,
-        series: Series,
+        given: Conditioning,
         mean: Tensor,
         variance: Tensor,
         signals: Tensor,
         generator: torch.Generator,
     ) -> Law:
+        series = given.series
+
         def own(part: Tensor) -> Tensor:
             return series.without_lead_in(part)[-len(mean) :]
 
@@ -335,7 +355,7 @@ class Observation:
         noise = precise((R if series.known_R is None else own(series.known_R)).diagonal(0, -2, -1))
         if series.noise_factor is not None:
             noise = noise * precise(own(series.noise_factor))
-        noise, ends = (noise * self.tails.widening).expand_as(mean), own(self.ranges(series, False))
+        noise, ends = (noise * self.tails.widening).expand_as(mean), own(given.ends)
         return self.law(model, mean, variance, noise, ends, signals, generator.initial_seed())
 
     def filtered_law(self, model: Model, found: Filtered, series: Series) -> Law:
@@ -378,12 +398,21 @@ class Observation:
         """Return each column's range (T, p, 2): as far as a sequence, or its past, leaves it."""
         if not self.measures:
             return torch.tensor([-math.inf, math.inf]).expand(*series.values.shape, 2)
-        starts, pairs = (
-            series.starts.cpu().numpy(),
-            zip(self.measures, measured_values(series).T, strict=True),
-        )
-        ends = [measure.range_with(*extremes(values, starts, causal)) for measure, values in pairs]
-        return torch.from_numpy(np.array(ends)).permute(2, 0, 1)
+        seen = extremes(measured_values(series), series.starts.cpu().numpy(), causal)
+        return torch.from_numpy(self.range_with(*seen))
+
+    @cached_property
+    def alike(self) -> list[tuple[Array, Measure]]:
+        return alike_measures(self.measures)
+
+    def range_with(self, least: Array, most: Array) -> Array:
+        """Return the ranges (..., p, 2) that still hold once such values (..., p) were seen."""
+        ends = np.full((*least.shape, 2), (-math.inf, math.inf))
+        for own, measure in self.alike:
+            ends[..., own, 0], ends[..., own, 1] = measure.range_with(
+                least[..., own], most[..., own]
+            )
+        return ends
 
     def law(
         self,

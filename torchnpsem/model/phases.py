@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.model.model import Model
-from torchnpsem.runtime import host
+from torchnpsem.runtime import chunks, host
 from torchnpsem.ssm.baseline import Baseline
 from torchnpsem.ssm.sensor import Sensor
 
@@ -39,7 +39,8 @@ class Whitener:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         taken = values[self.rows].T
-        return ((taken - self.decay * np.roll(taken, 1, -1)) * self.gain).T
+        taken[..., 1:] -= self.decay[1:] * taken[..., :-1]
+        return (taken * self.gain).T
 
 
 def placed_in_time(model: Model, series: Series, origins: list[float | None]) -> Series:
@@ -97,6 +98,11 @@ class Unplaced:
             for column, rho, sd in zip(self.rest.T, persistence, spread, strict=True)
         ]
 
+        self.frequencies = np.array(terms.frequencies)
+        # A wave is the imaginary part of its amplitude times its phasor.
+        self.phasors = np.exp(2j * np.pi * np.outer(self.rows, self.frequencies))
+        self.amplitudes = self.weights[terms.degree :: 2] + 1j * self.weights[terms.degree + 1 :: 2]
+
     def best_origin(self) -> float:
         """Prefer the start or the end of the data fitted on, unless a shift is clearly better."""
         first, last = map(round, self.terms.span)
@@ -108,56 +114,67 @@ class Unplaced:
         scores = self._rough_scores(shifts)
         # Of shifts that fit alike, those inside the data come first.
         scores -= 1e-6 * np.abs(shifts - natural[1] + self.length) / len(shifts)
-        found = shifts[np.argsort(-scores)[:SHIFTS_TRIED]].tolist()
+        best = np.argpartition(-scores, min(SHIFTS_TRIED, len(scores) - 1))[:SHIFTS_TRIED]
+        found = shifts[best[np.argsort(-scores[best])]].tolist()
         if len(self.rows) < max(1 / np.array([1, *self.terms.frequencies[:1]])) * 4:
             found += np.linspace(first, last, SHIFTS_TRIED * 8).round().tolist()
-        costs = np.array([self._cost(origin) for origin in natural + found])
+        costs = self._costs(np.array(natural + found))
         costs[: len(natural)] -= np.array([2, 1, 0]) + max(math.log(len(shifts)), costs.min() / 200)
         return (natural + found)[int(costs.argmin())]
 
     def turns(self, origin: float) -> Tensor:
         """Return an angle for each wave: zero, unless no one shift suits them all."""
-        count, degree = len(self.terms.frequencies), self.terms.degree
-        columns, gradient = self._columns(origin), np.zeros(count, complex)
-        for whiten, rest, weights in zip(self.filters, self.rest.T, self.weights.T, strict=True):
-            design = whiten(columns[:, degree:])
-            target = whiten(rest - columns[:, :degree] @ weights[:degree])
-            fitted = weights[degree:].reshape(-1, 2) @ [1, 1j]
-            ridges = np.diag(np.repeat(2 / (abs(fitted) ** 2 + 1e-12), 2))
-            found = np.linalg.solve(design.T @ design + ridges, design.T @ target)
-            gradient += found.reshape(-1, 2) @ [1, 1j] * fitted.conj()
-        turns = torch.from_numpy(np.angle(gradient))
-        cost = self._cost(origin)
-        return turns * (self._cost(origin, turns) < cost - max(3 * count, cost / 20))
-
-    def _columns(self, origin: float, turns: Tensor | None = None) -> np.ndarray:
-        return self.terms.of_time(torch.from_numpy(origin + self.rows.astype(float)), turns).numpy()
-
-    def _cost(self, origin: float, turns: Tensor | None = None) -> float:
-        left = self.rest - self._columns(origin, turns) @ self.weights
-        return sum(
-            (f(column) ** 2).sum() / 2 for f, column in zip(self.filters, left.T, strict=True)
+        origins, gradient = np.array([origin]), np.zeros(len(self.frequencies), complex)
+        phasors, rests = (
+            self.phasors * self._turned(origins),
+            self.rest - self._trends(origins[:, None] + self.rows)[0],
         )
+        waves = np.stack([phasors.imag, phasors.real], 2).reshape(len(phasors), 2 * len(gradient))
+        for whiten, rest, fitted in zip(self.filters, rests.T, self.amplitudes.T, strict=True):
+            design, ridges = whiten(waves), np.diag(np.repeat(2 / (abs(fitted) ** 2 + 1e-12), 2))
+            found = np.linalg.solve(design.T @ design + ridges, design.T @ whiten(rest))
+            gradient += found.reshape(-1, 2) @ [1, 1j] * fitted.conj()
+        turns = np.angle(gradient)
+        cost, turned = self._costs(origins.repeat(2), np.stack([0 * turns, turns]))
+        return torch.from_numpy(turns * (turned < cost - max(3 * len(turns), cost / 20)))
+
+    def _turned(self, origins: np.ndarray, turns: np.ndarray | float = 0.0) -> np.ndarray:
+        return np.exp(1j * (2 * np.pi * np.outer(origins, self.frequencies) + turns))
+
+    def _trends(self, positions: np.ndarray) -> np.ndarray:
+        """Return the baseline (..., d) without its waves."""
+        if not (degree := self.terms.degree):
+            return np.zeros((len(positions), *[1] * (positions.ndim - 1), self.weights.shape[1]))
+        terms = replace(self.terms, frequencies=[]).of_time(torch.from_numpy(positions.ravel()))
+        return (terms.numpy() @ self.weights[:degree]).reshape(*positions.shape, -1)
+
+    def _costs(self, origins: np.ndarray, turns: np.ndarray | float = 0.0) -> np.ndarray:
+        turned, costs = self._turned(origins, turns), np.zeros(len(origins))
+        for run in chunks(len(origins), self.rest.size, torch.device("cpu")):
+            rests = (self.rest - self._trends(origins[run, None] + self.rows)).T
+            for whiten, rest, fitted in zip(self.filters, rests, self.amplitudes.T, strict=True):
+                costs[run] += (
+                    whiten(rest - (self.phasors @ (turned[run] * fitted).T).imag) ** 2
+                ).sum(0) / 2
+        return costs
 
     def _rough_scores(self, shifts: np.ndarray) -> np.ndarray:
         """Match each wave's phase, and the trend's level, as if they did not interfere."""
-        degree, scores = self.terms.degree, np.zeros(len(shifts))
-        waves = self._columns(0.0)[:, degree:]
-        gradient = np.zeros(len(self.terms.frequencies), complex)
-        levels = replace(self.terms, frequencies=[]).of_time(
-            torch.from_numpy(shifts + self.rows.mean())
-        )
-        for whiten, rest, weights in zip(self.filters, self.rest.T, self.weights.T, strict=True):
-            one, seen = whiten(np.ones(len(rest))), whiten(rest)
-            level = one @ seen / max(one @ one, 1e-12)
-            scores -= one @ one * (levels.numpy() @ weights[:degree] - level) ** 2 / 2
-            found = whiten(waves).T @ (seen - level * one * bool(degree))
-            gradient += (found.reshape(-1, 2) @ [1, -1j]) * (
-                weights[degree:].reshape(-1, 2) @ [1, 1j]
-            )
-        for frequency, peak in zip(self.terms.frequencies, gradient, strict=True):
-            scores += abs(peak) * np.cos(2 * np.pi * frequency * shifts + np.angle(peak))
-        return scores
+        scores, gradient = np.zeros(len(shifts)), np.zeros(len(self.frequencies), complex)
+        levels = self._trends(shifts + self.rows.mean()).T
+        for whiten, rest, fitted, own in zip(
+            self.filters, self.rest.T, self.amplitudes.T, levels, strict=True
+        ):
+            seen = whiten(rest)
+            if self.terms.degree:
+                one = whiten(np.ones(len(rest)))
+                level = one @ seen / max(one @ one, 1e-12)
+                scores, seen = scores - one @ one * (own - level) ** 2 / 2, seen - level * one
+            gradient += -1j * (seen @ whiten(self.phasors)) * fitted
+        # A shift is a coarse one and a fine one, so that few phasors are needed.
+        stride = math.isqrt(len(shifts)) + 1
+        waves = (self._turned(shifts[::stride]) * gradient) @ self._turned(np.arange(stride)).T
+        return scores + waves.real.ravel()[: len(shifts)]
 
 
 def state_guess(series: Series, size: int) -> np.ndarray:

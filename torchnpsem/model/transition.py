@@ -35,7 +35,8 @@ from torchnpsem.smoothers.chain import (
     refined,
 )
 from torchnpsem.smoothers.cpfbs import CPFBS
-from torchnpsem.smoothers.filter_step import Filter, in_windows
+from torchnpsem.smoothers.filter_runs import in_windows
+from torchnpsem.smoothers.filter_step import Filter
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.smoothers.gaussian_filter import GaussianFilter
 from torchnpsem.smoothers.linear import mixing_time_of, smooth_linearly, without_spikes
@@ -53,8 +54,8 @@ if TYPE_CHECKING:
 
 # From each iteration on, the gap between refits. One costs four sweeps, and m soon moves slowly.
 REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
-# The likelihood then varies by about one over some hundreds of steps; LLR cannot afford so many.
-FILTER_PARTICLES, EXPENSIVE_FILTER_PARTICLES = 500, 200
+# The error is then within 0.3% of an endless cloud's, or 1% with those that a costly m can afford.
+FILTER_PARTICLES, COSTLY_FILTER_PARTICLES = 384, 128
 # A hundred paths then lie beyond each bound of the 95% band, likewise.
 FORECAST_PATHS, EXPENSIVE_FORECAST_PATHS = 4000, 500
 # A polynomial that only just helps on the data fitted does harm at their edges.
@@ -182,7 +183,8 @@ class Transition:
         """
         if not (particles or model.needs_particles):
             return self._gaussian_filter(model.uncertainty if bands else CERTAIN)
-        usual = EXPENSIVE_FILTER_PARTICLES if self.dynamics.expensive else FILTER_PARTICLES
+        costly = self.dynamics.expensive or self.dynamics.averages
+        usual = COSTLY_FILTER_PARTICLES if costly else FILTER_PARTICLES
         return ParticleFilter(particles or usual, seed)
 
     def _gaussian_filter(self, uncertainty: Uncertainty) -> Filter:

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
-from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.data.clock import MONTH, Clock
@@ -21,7 +20,7 @@ from torchnpsem.model.conditioning import Conditioning
 from torchnpsem.model.sampled import Sampled
 from torchnpsem.model.structural import Evidence, kind_of, with_components_learned
 from torchnpsem.model.volatility import mean_volatility, rescaled
-from torchnpsem.runtime import precise
+from torchnpsem.runtime import host, precise
 from torchnpsem.sampling import host_generator, normal
 from torchnpsem.smoothers.column_passes import ColumnPass
 from torchnpsem.ssm.baseline import ZERO, Baseline
@@ -96,10 +95,9 @@ class Trend:
                 for error in baseline.errors:
                     variances[place] += precise(terms * own @ error) ** 2 / len(baseline.errors)
         left = like - means.sum(0)
-        if any(found.column.states for found in given.passes):
+        if any(own.states for own in self.drifts):
             observation, rng = given.model.observation, host_generator(generator)
-            pairs = zip((opened := observation.opened(given)).passes, opened.alone(), strict=True)
-            found = [_drift_errors(*pair, members, rows.numpy(), rng) for pair in pairs]
+            found = [run.errors(members) for run in given.drift_runs(rows.numpy(), rng)]
             *parts, directions, variance = (
                 torch.from_numpy(np.stack(part, -1)).to(like) for part in zip(*found, strict=True)
             )
@@ -107,9 +105,8 @@ class Trend:
                 torch.from_numpy(np.stack(given.drift, 1))[rows].to(like), variance, directions
             )
             shares, errors, moved = map(observation.in_state, parts)
-            wider = rest + observation.mistaken(
-                parts[2], like, series, rows.to(series.starts.device)
-            )
+            mistaken = observation.mistaken(host(parts[2]), host(like), series, rows)
+            wider = rest + torch.as_tensor(mistaken).to(rest)
             stretch = (wider / rest).sqrt().nan_to_num(1.0, 1.0).to(summary.samples)
             samples = (
                 like.to(stretch).lerp(summary.samples, stretch)
@@ -117,6 +114,7 @@ class Trend:
                 else summary.samples
             )
             summary = replace(summary, variance=wider, samples=samples)
+            left = left + observation.in_state(drift.mean - parts[0].sum(0))
             means, variances, rest = means + shares, variances + errors, wider + moved
         # A wave that only the volatility follows has no share.
         components = {
@@ -135,38 +133,3 @@ def drift_sizes(found: ColumnPass) -> dict[str, float]:
         for kind in ("level", "seasons", "gains")
         if found.column.drifts
     }
-
-
-# Draws of the drift's error give its shape in time, as far as they are cheap. Its size is exact.
-ERROR_DRAWS, MOST_ERROR_VALUES = 16, 2e7
-
-
-def _drift_errors(
-    whole: ColumnPass, alone: ColumnPass, members: Array, rows: Array, rng: np.random.Generator
-) -> tuple[Array, ...]:
-    """Return one column's share of each component (K, n), and its variance; the variance that the
-    drift's error adds to x (n,); and what it adds to the state, as directions (D, n) and variance.
-
-    Where values are seen, x makes up for most of that error.
-    """
-    members = members[[max(state.term, 0) for state in whole.column.states]].astype(float)
-    loadings = whole.system.loadings[rows]
-    count = int(np.clip(MOST_ERROR_VALUES / whole.filtered.gains.size, 2, ERROR_DRAWS))
-    error_variances, moved, draws = np.zeros((members.shape[1], len(rows))), np.zeros(len(rows)), []
-    for _ in range(count):
-        error = whole.error(rng)
-        drift = whole.baseline(error)
-        made_up = alone.explained(drift)[rows]
-        error_variances += (error[rows, :-1] * loadings @ members).T ** 2 / count
-        moved += made_up**2 / count
-        draws.append(drift[rows] - made_up)
-    variance = (whole.variance - alone.variance)[rows].clip(0)
-    directions = np.zeros((ERROR_DRAWS, len(rows)))
-    directions[:count] = draws * np.sqrt(variance / (np.square(draws).sum(0) + 1e-300))
-    return (
-        (whole.means[rows, :-1] * loadings @ members).T,
-        error_variances,
-        moved,
-        directions,
-        variance,
-    )

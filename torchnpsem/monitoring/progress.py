@@ -11,11 +11,7 @@ from torchnpsem.fitting.account import structure_in_words
 from torchnpsem.fitting.iterations import Trial
 from torchnpsem.fitting.problem import History, Report
 from torchnpsem.fitting.run import Callback, Run
-
-
-def _interval() -> float:
-    """In a log file every redraw stays, so redraw seldom there."""
-    return 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10.0
+from torchnpsem.progress import redraw_interval
 
 
 class ProgressBar(Callback):
@@ -25,7 +21,7 @@ class ProgressBar(Callback):
         if self.bar is None or self.bar.desc != f"npSEM, {trial.name}":
             self.close()  # Most trials end before their bar would show.
             self.bar = tqdm(
-                desc=f"npSEM, {trial.name}", mininterval=_interval(), delay=1, leave=False
+                desc=f"npSEM, {trial.name}", mininterval=redraw_interval(), delay=1, leave=False
             )
         self.bar.total = self.bar.n + 1 + trial.left
         self.bar.update()
@@ -37,7 +33,7 @@ class ProgressBar(Callback):
             desc="npSEM",
             total=min(filter(None, (run.iterations, run.expected)), default=None),
             initial=run.state.iteration,
-            mininterval=_interval(),
+            mininterval=redraw_interval(),
         )
 
     def on_iteration(self, report: Report) -> None:

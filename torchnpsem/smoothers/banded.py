@@ -47,6 +47,10 @@ def lapack_serves(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
+# LAPACK solves for one column at a time, which is the quicker way for fewer.
+FEWEST_TOGETHER = 4
+
+
 class LapackFactor(Factor):
     def __init__(self, band: Tensor) -> None:
         self.band, self.loops = band, kernel_module("loops")
@@ -55,12 +59,18 @@ class LapackFactor(Factor):
         self.succeeded = self.log_determinant.isfinite() & (not failed)
 
     def solve(self, right: Tensor) -> Tensor:
-        return torch.from_numpy(lapack.dpbtrs(self.root, right.numpy(), lower=1)[0])
+        if self.loops is None or right.shape[1] < FEWEST_TOGETHER:
+            return torch.from_numpy(lapack.dpbtrs(self.root, right.numpy(), lower=1)[0])
+        found = right.clone(memory_format=torch.contiguous_format)
+        self.loops.whitened(self.root.T, found.numpy())
+        self.loops.coloured(self.root.T, found.numpy())
+        return found
 
     def colour(self, noise: Tensor) -> Tensor:
         if self.loops is None:
             return torch.from_numpy(lapack.dtbtrs(self.root, noise.numpy(), "L", "T")[0])
-        return torch.from_numpy(self.loops.coloured(self.root.T, noise.numpy().copy()))
+        self.loops.coloured(self.root.T, draws := noise.numpy().copy())
+        return torch.from_numpy(draws)
 
     def inverse(self) -> Tensor:
         if self.loops is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnpsem.data.series import Series
 from torchnpsem.runtime import torch_threads
 from torchnpsem.smoothers.base import Smoother, Sweep, block_length_for
-from torchnpsem.smoothers.filter_step import in_windows
+from torchnpsem.smoothers.filter_runs import in_windows
 from torchnpsem.smoothers.fused import with_compiled_field
 from torchnpsem.smoothers.gauss_newton import GaussNewton, better_routes
 from torchnpsem.smoothers.gaussian_filter import GaussianFilter

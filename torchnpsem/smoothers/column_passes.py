@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray as Array
 
 from torchnpsem.kernels import de_jong, kernel_module, likelihoods
@@ -23,28 +22,27 @@ from torchnpsem.kernels.de_jong import (
     System,
 )
 from torchnpsem.ssm.column import Column, Steps
+from torchnpsem.ssm.noise import LOG_TWO_PI
 
 
-def _loop(plain: Any) -> Any:
+def loop_of(plain: Any) -> Any:
     return getattr(kernel_module("loops"), plain.__name__, plain)
 
 
-def blank_belief(width: int) -> ColumnBelief:
-    return ColumnBelief(np.zeros(width), np.zeros((width, width)), np.zeros((2, len(WIDTHS))))
+def blank_belief(width: int, *count: int) -> ColumnBelief:
+    shapes = (width,), (width, width), (2, len(WIDTHS))
+    return ColumnBelief(*(np.zeros((*count, *shape)) for shape in shapes))
 
 
 def extremes(values: Array, starts: Array, causal: bool) -> tuple[Array, Array]:
-    """Return the least and the most value of each step's sequence, or of that so far."""
-    if not causal:
-        firsts = np.flatnonzero(np.r_[True, starts[1:]])
-        lengths = np.diff(firsts, append=len(starts))
-        least, most = (end.reduceat(values, firsts) for end in (np.fmin, np.fmax))
-        return least.repeat(lengths), most.repeat(lengths)
-    sequences = pd.Series(values).groupby(starts.cumsum())
-    least, most = (
-        part.groupby(starts.cumsum()).ffill().to_numpy()
-        for part in (sequences.cummin(), sequences.cummax())
-    )
+    """Return the least and the most of values (T, ...) in each step's sequence, or so far."""
+    firsts = np.flatnonzero(np.r_[True, starts[1:]])
+    if causal:
+        parts = np.split(values, firsts[1:])
+        least, most = (np.concatenate([*map(end.accumulate, parts)]) for end in (np.fmin, np.fmax))
+        return least, most
+    lengths = np.diff(firsts, append=len(starts))
+    least, most = (end.reduceat(values, firsts).repeat(lengths, 0) for end in (np.fmin, np.fmax))
     return least, most
 
 
@@ -60,32 +58,23 @@ class ColumnPass:
     steps: Steps
     system: System
     bounds: tuple[Array, Array]  # each value's interval
-    ends: tuple[Array, Array]  # the range at each step, in the user's units
     reading: Reading
     filtered: Innovations
     causal: Innovations  # the first pass, which saw the past alone
     belief: ColumnBelief  # at the last step
 
     @staticmethod
-    def forward(
-        column: Column,
-        steps: Steps,
-        seen: tuple[Array, Array] | None = None,
-        belief: ColumnBelief | None = None,
-    ) -> "ColumnPass":
-        """`seen` are the `extremes` that the range must hold, and `belief` is what came before."""
+    def forward(column: Column, steps: Steps) -> "ColumnPass":
         measure, system = column.measure, column.system(steps)
-        ends = measure.range_with(*(seen or extremes(steps.values, steps.starts, False)))
+        ends = measure.range_with(*extremes(steps.values, steps.starts, False))
         bounds = measure.intervals(steps.values, ends, steps.beyond)
-        reading = Reading(*np.zeros((4, len(steps.values))))
-        belief = (
-            ColumnBelief(*map(np.copy, belief)) if belief else blank_belief(len(system.carried))
+        reading, belief = (
+            Reading(*np.zeros((4, len(steps.values)))),
+            blank_belief(len(system.carried)),
         )
-        habits, family = column.habits(steps), measure.likelihood
-        found = _loop(de_jong.forward)(
-            system, belief, reading, habits, family, *bounds, steps.offset
-        )
-        return ColumnPass(column, steps, system, bounds, ends, reading, found, found, belief)
+        rules = column.habits(steps), measure.likelihood
+        found = loop_of(de_jong.forward)(system, belief, reading, *rules, *bounds, steps.offset)
+        return ColumnPass(column, steps, system, bounds, reading, found, found, belief)
 
     @staticmethod
     def settled(column: Column, steps: Steps, rounds: int = EP_PASSES) -> "ColumnPass":
@@ -103,12 +92,7 @@ class ColumnPass:
         raises = own.freedom / rng.chisquare(own.freedom, count)
         squares = rng.standard_normal(count) ** 2 * raises
         news = (squares * (own.freedom + 1) / (own.freedom + squares)).clip(max=MOST_NEWS)
-        expected, weights = np.ones(count), np.array(own.weights)
-        fades, (total, seen) = np.exp(-1 / np.array(WIDTHS)), np.zeros((2, len(WIDTHS)))
-        for t in range(count if own.runs else 0):
-            blend = weights[0] + weights[1:] @ ((total + USUAL_COUNT) / (seen + USUAL_COUNT))
-            expected[t] = max(blend, LEAST_VOLATILITY)
-            total, seen = fades * (total + news[t] * expected[t]), fades * (seen + 1)
+        expected = loop_of(de_jong.expected_volatility)(column.habits(steps), news, steps.starts)
         found, scale = (
             ColumnPass.forward(column, steps),
             expected * own.along(steps.design) * raises,
@@ -123,17 +107,13 @@ class ColumnPass:
             found = found.under(found.system, found._propagated())
         return found
 
-    def under(
-        self, system: System, reading: Reading, belief: ColumnBelief | None = None
-    ) -> "ColumnPass":
-        belief = (
-            ColumnBelief(*map(np.copy, belief)) if belief else blank_belief(len(system.carried))
-        )
+    def under(self, system: System, reading: Reading) -> "ColumnPass":
+        belief = blank_belief(len(system.carried))
         rules, none = (self.column.habits(self.steps), self.column.measure.likelihood), np.zeros(0)
-        found = _loop(de_jong.forward)(system, belief, reading, *rules, none, none, none)
+        found = loop_of(de_jong.forward)(system, belief, reading, *rules, none, none, none)
         return replace(self, system=system, reading=reading, filtered=found, belief=belief)
 
-    def given(self, baseline: Array, belief: ColumnBelief | None = None) -> "ColumnPass":
+    def given(self, baseline: Array) -> "ColumnPass":
         """Return the pass of the lags alone, for which the components' share is known."""
         system, size = self.system, self.system.loadings.shape[1]
         alone = system._replace(
@@ -145,7 +125,7 @@ class ColumnPass:
             follows=system.follows[size:],
         )
         known = self.reading._replace(pseudo=self.reading.pseudo - baseline, jump=0 * baseline)
-        return self.under(alone, known, belief)
+        return self.under(alone, known)
 
     @cached_property
     def seen(self) -> Array:
@@ -157,14 +137,25 @@ class ColumnPass:
         slopes = self.column.measure.log_slopes(self.steps.values, *self.bounds)
         return np.where(self.seen, self.causal.log_likelihood + slopes, 0.0)
 
+    @property
+    def as_points(self) -> Array:
+        """Those of the pseudo-observations."""
+        total, miss = (
+            self.filtered.spread + self.filtered.noise,
+            self.reading.pseudo - self.filtered.ahead,
+        )
+        return np.nan_to_num(-(miss**2 / total + np.log(total) + LOG_TWO_PI) / 2)
+
     @cached_property
     def cumulants_r(self) -> tuple[Array, Array, Array]:
         forcing = self.system.forcing[:, None].copy()
-        return _loop(de_jong.cumulants_r)(self.system, self.filtered, self.reading.pseudo, forcing)
+        return loop_of(de_jong.cumulants_r)(
+            self.system, self.filtered, self.reading.pseudo, forcing
+        )
 
     @cached_property
     def cumulants_N(self) -> tuple[Array, Array, Array]:
-        return _loop(de_jong.cumulants_N)(self.system, self.filtered, self.seen)
+        return loop_of(de_jong.cumulants_N)(self.system, self.filtered, self.seen)
 
     @cached_property
     def means(self) -> Array:
@@ -172,7 +163,7 @@ class ColumnPass:
         return self._states(self.filtered.variances * self.cumulants_r[0], self.cumulants_r[2])
 
     def _states(self, kicks: Array, signal: Array) -> Array:
-        states = _loop(de_jong.unrolled)(self.system, kicks)
+        states = loop_of(de_jong.unrolled)(self.system, kicks)
         states[:, -1] = signal - self.baseline(states)
         return states
 
@@ -181,33 +172,19 @@ class ColumnPass:
         """Of the signal, the components' share and x together."""
         return self.cumulants_N[2].clip(0)
 
-    @property
-    def last_variance(self) -> float:
-        """Of x at the last step."""
-        system, steps = self.system, len(self.seen)
-        head = system.loadings.shape[1] + (system.turn + steps - 1) % system.lags.shape[1]
-        return float(self.belief.covariance[head, head])
-
     def baseline(self, states: Array) -> Array:
         return np.einsum("tb,tb->t", states[:, :-1], self.system.loadings)
-
-    def updated(self) -> tuple[Array, Array]:
-        """Return the signal's mean and variance, given the values up to each step."""
-        found = self.filtered
-        share = np.where(self.seen, found.spread / (found.spread + found.noise), 0.0)
-        error = np.nan_to_num(self.reading.pseudo - found.ahead)
-        return found.ahead + share * error, (1 - share) * found.spread
 
     def explained(self, values: Array) -> Array:
         """Return the signal's mean that other values would give, without forcing."""
         pseudos, nothing = np.where(self.seen, values, np.nan), np.zeros((len(values), 1))
-        return _loop(de_jong.cumulants_r)(self.system, self.filtered, pseudos, nothing)[2]
+        return loop_of(de_jong.cumulants_r)(self.system, self.filtered, pseudos, nothing)[2]
 
     def drawn_baseline(self, rng: np.random.Generator, first: list[float]) -> Array:
         """Draw the components' share of the signal, with no regard to the values."""
         kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
-        kicks[0, :-1] = first
-        return self.baseline(_loop(de_jong.unrolled)(self.system, kicks))
+        kicks[self.steps.starts, :-1] = first
+        return self.baseline(loop_of(de_jong.unrolled)(self.system, kicks))
 
     def error(self, rng: np.random.Generator) -> Array:
         """Draw the error of `means`, by the simulation smoother of Durbin and Koopman (2002).
@@ -217,7 +194,7 @@ class ColumnPass:
         kicks = rng.standard_normal(self.filtered.variances.shape) * self._deviations
         noise = rng.standard_normal(len(kicks)) * np.sqrt(self.filtered.noise)
         pseudos = np.where(self.seen, noise, np.nan)
-        r, _, signal = _loop(de_jong.cumulants_r)(self.system, self.filtered, pseudos, kicks)
+        r, _, signal = loop_of(de_jong.cumulants_r)(self.system, self.filtered, pseudos, kicks)
         return self._states(kicks + self.filtered.variances * r, signal)
 
     @cached_property
@@ -230,7 +207,7 @@ class ColumnPass:
         precision = self.cumulants_N[1][seen]
         variance = (1 / precision - reading.slack[seen]).clip(1e-6 / precision)
         mean = (reading.pseudo + self.steps.offset)[seen] - self.cumulants_r[1][seen] / precision
-        return _loop(likelihoods.pseudo_observations)(
+        return loop_of(likelihoods.pseudo_observations)(
             family, *(end[seen] for end in self.bounds), mean, variance
         )
 
@@ -254,7 +231,7 @@ class ColumnPass:
         news, way = tamed * first.expected / own.along(self.steps.design), -1 if backward else 1
         edges = np.roll(starts, -1)[::-1].copy() if backward else starts
         total, count = (
-            _loop(de_jong.faded)(part[::way].astype(float), edges)[:, ::way]
+            loop_of(de_jong.faded)(part[::way].astype(float), edges)[:, ::way]
             for part in (news, self.seen)
         )
         return total, count

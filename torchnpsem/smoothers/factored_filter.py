@@ -4,7 +4,7 @@ Within a step the factors are integrated out exactly. What that leaves of covari
 columns is then forgotten, which matters only after steps at which few of them were seen.
 """
 
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,12 +18,13 @@ from torchnpsem.ssm.gaussian import root_of
 from torchnpsem.ssm.noise import LOG_TWO_PI
 from torchnpsem.ssm.rows import Belief, Filtered, Row
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.transition import DIFFERENCE_STEP
 
 
 class FactoredFilter(Filter):
     """Its covariances are (B, d, order, order), and a row's R holds only the variances."""
 
-    full_R = False
+    full_R, kernel = False, "cpu_factors"
 
     def __init__(self, order: int) -> None:
         self.order = order
@@ -33,6 +34,9 @@ class FactoredFilter(Filter):
             1, (-1, self.order)
         )
         return Belief(precise(histories).unsqueeze(1), variances.diag_embed())
+
+    def kernel_settings(self, space: StateSpace) -> tuple[Any, ...]:
+        return (DIFFERENCE_STEP,)
 
     def step(
         self, belief: Belief, space: StateSpace, row: Row, number: int = 0
@@ -93,11 +97,9 @@ class FactoredFilter(Filter):
         )
         return Belief(past.mT.flatten(1).unsqueeze(1), new), outcome
 
-    def cloud(
-        self, belief: Belief, space: StateSpace, count: int, generator: torch.Generator
-    ) -> Tensor:
+    def cloud(self, belief: Belief, like: Tensor, count: int, generator: torch.Generator) -> Tensor:
         means, covariance = belief
         assert covariance is not None
-        shocks = mirrored((len(means), count, *covariance.shape[1:3]), space.Q, generator)
-        moves = torch.einsum("bdij,bndj->bnid", root_of(covariance, 1e-12), shocks)
-        return means + moves.flatten(2)
+        centres = means[:, 0].unflatten(1, (self.order, -1)).mT.unsqueeze(3)
+        drawn = mirrored(centres, root_of(covariance, 1e-12), count, like, generator)
+        return drawn.transpose(1, 2).flatten(1, 2).mT

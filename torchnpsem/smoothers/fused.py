@@ -21,21 +21,17 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import KernelWarning, warn
 from torchnpsem.kernels import give_up, kernel_module, why_not
 from torchnpsem.kernels.program import (
-    ANCHORED,
-    LINEAR,
-    PERCEPTRONS,
     PROGRAM,
     Draws,
     Map,
     NotCompilable,
-    Program,
     Steps,
     TooLarge,
-    Writer,
 )
 from torchnpsem.runtime import side_by_side
 from torchnpsem.sampling import make_generator, normal, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, block_runs, random_blocks
+from torchnpsem.smoothers.compiled_maps import check_is_faithful, core_map
 from torchnpsem.ssm.noise import noise_variances
 from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import CONSTANT, StateSpace
@@ -64,87 +60,14 @@ HAS_LAGS, HAS_H = "the model has memory or seasons", "the model has an H"
 
 def map_of(model: StateSpace, series: Series) -> Map:
     """Raises `NotCompilable` where only the PyTorch sweep can serve this model."""
-    transition = model.transition
     obstacles = {
-        HAS_LAGS: type(transition) is not BoundMap,
+        HAS_LAGS: type(model.transition) is not BoundMap,
         "Q or R is not diagonal": not (model.diagonal_Q and model.diagonal_R),
-        "the model is not in float32": model.Q.dtype != torch.float32,
-        HAS_H: series.H is not None or type(model.sensor) is not Sensor,
-        "Q varies with the state": model.local_Q,
+        HAS_H: series.H is not None or not model.sensor.is_plain,
     }
     if any(obstacles.values()):
         raise NotCompilable(max(obstacles, key=obstacles.__getitem__))
-    tensors = transition.dynamics.kernel_tensors()
-    m = _compiled(transition) if tensors is None else _built_in(transition, tensors)
-    if transition.shift is None or not transition.dynamics.standardized:
-        return m
-    return m._replace(linear=m.linear + transition.shift)
-
-
-def _built_in(transition: BoundMap, tensors: dict[str, Tensor]) -> Map:
-    dynamics, covariates, linear = transition.dynamics, transition.covariates, tensors["linear"]
-    strength, steps = float(getattr(dynamics, "strength", 0.0)), len(covariates)
-    if not strength:
-        members = linear.new_zeros(steps, dtype=torch.long)
-        unused = (linear[None],) * 3
-        return Map(LINEAR, 0.0, covariates, linear, linear, members, *unused)
-    if "gate" in tensors:
-        kind, coefficients = ANCHORED, tensors["coefficients"]
-        factors = tensors["factors"].unflatten(0, (-1, coefficients.shape[1] // len(linear)))
-        parts, usual = (tensors["gate"][None], factors, coefficients), len(coefficients) - 1
-    else:
-        kind, usual = PERCEPTRONS, -1
-        parts = (tensors["first"], tensors["second"], tensors["third"])
-    if (only := getattr(dynamics, "only_fold", None)) is not None or not transition.leave_out:
-        members = linear.new_full((steps,), usual if only is None else only, dtype=torch.long)
-    else:
-        members = torch.bucketize(torch.arange(steps, device=linear.device), tensors["fold_ends"])
-    bounds = torch.stack([tensors["lowest"], tensors["highest"]])
-    return Map(kind, strength, covariates, linear, bounds, members, *parts)
-
-
-def _compiled(transition: BoundMap) -> Map:
-    """Compile once for each call of the user's, or iteration: by the next, anything may differ."""
-    if "map" not in transition.kept:
-        try:
-            transition.kept["map"] = _traced(transition)
-        except NotCompilable as refusal:
-            transition.kept["map"] = str(refusal)
-    if isinstance(transition.kept["map"], str):
-        raise NotCompilable(transition.kept["map"])
-    return transition.kept["map"]
-
-
-def _traced(transition: BoundMap) -> Map:
-    dynamics, scale, spans = transition.dynamics, transition.encoder.states, transition.spans
-    covariates, size = transition.covariates, len(scale)
-    steps, count, device = *covariates.shape, covariates.device
-    examples = transition.in_own_units(covariates.new_zeros(1, size).float(), covariates[:1])
-    times = torch.arange(steps, device=device)
-    folds = dynamics.kernel_folds(times) if transition.leave_out else None
-    given = covariates.float() if spans is None else torch.cat([covariates, spans], 1).float()
-
-    def program_for(fold: int | None) -> Program:
-        writer = Writer(size + given.shape[1], size, device)
-        states, features = writer.inputs[:, :size], writer.inputs[:, size : size + count]
-        interval = None if spans is None else writer.inputs[0, size + count :]
-        if not dynamics.standardized:
-            states = states * scale.spread + scale.shift
-        means = dynamics.kernel_program(
-            states.like(examples[0]), features.like(examples[1]), interval, fold
-        )
-        return writer.finished(
-            means if dynamics.standardized else (means - scale.shift) * (1 / scale.spread)
-        )
-
-    first, *others = map(program_for, [None] if folds is None else range(folds[0]))
-    if any(not other.code.equal(first.code) for other in others):
-        raise NotCompilable("what it does depends on the values of its weights")
-    weights = torch.stack([program.weights for program in (first, *others)]).unsqueeze(1)
-    members = torch.zeros_like(times) if folds is None else folds[1]
-    linear = weights.new_zeros(size, size + given.shape[1] + 1)
-    program = first._replace(code=first.code.to(device))
-    return Map(PROGRAM, 1.0, given, linear, linear, members, weights, weights, weights, program)
+    return core_map(model)
 
 
 Sweeper = Callable[[Sizes, StateSpace, Series, Tensor, torch.Generator], Sweep]
@@ -210,16 +133,12 @@ def kernel_for(model: StateSpace, series: Series, particles: int) -> Kernel | st
     try:
         kernel = Kernel(name, backend, map_of(model, series))
         backend.check_serves(kernel.m, particles)
+        check_is_faithful(kernel.m, model, name, backend)
     except NotCompilable as refusal:
         if isinstance(refusal, TooLarge):
             _say_once(str(refusal))
         return str(refusal)
-    if kernel.m.kind != PROGRAM:
-        return kernel
-    transition = model.transition
-    if "fault" not in transition.kept:
-        transition.kept["fault"] = _fault_of(kernel, model, series)
-    return transition.kept["fault"] or kernel
+    return kernel
 
 
 @cache
@@ -229,32 +148,6 @@ def _say_once(reason: str) -> None:
         "CPFBS(particles=), or leave out inputs.",
         KernelWarning,
     )
-
-
-# A compiled map is tried on clouds at so many steps, scattered so far about the observations.
-PROBED_STEPS, PROBE_PARTICLES, PROBE_SCATTER = 8, 16, 0.3
-# It may miss the user's own by this share of Q's deviation, or by float32's rounding.
-TOLERATED_MISS, ROUNDING_MISS = 0.02, 1e-5
-
-
-def _fault_of(kernel: Kernel, model: StateSpace, series: Series) -> str:
-    """Try a compiled map against the user's own, on other rows than the one it was traced on."""
-    values = series.values
-    times = torch.arange(1, PROBED_STEPS + 1, device=values.device)
-    times = times * (len(values) - 1) // PROBED_STEPS
-    shape = PROBED_STEPS, PROBE_PARTICLES, values.shape[1]
-    scatter = PROBE_SCATTER * normal(shape, values, make_generator(values.device, 0))
-    clouds = values[times].unsqueeze(1) + scatter
-    theirs = model.transition(clouds, times)
-    try:
-        ours = kernel.backend.evaluate(kernel.m, clouds, times)
-    except Exception as error:  # A compiler can raise nearly anything.
-        give_up(kernel.name, error)
-        return why_not(kernel.name)
-    slack = TOLERATED_MISS * model.Q.diagonal().sqrt() + ROUNDING_MISS * (1 + theirs.abs())
-    agrees = ((ours - theirs).abs() <= slack) | ~(ours.isfinite() | theirs.isfinite())
-    fault = "its compiled form gives other values: it depends on its other rows, or needs float64"
-    return "" if agrees.all() else fault
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -30,7 +30,6 @@ from torchnpsem.smoothers.conjugate import NEWTON_STEPS, ROUTE_STEPS, STEP_SHARE
 from torchnpsem.ssm.dynamics import advanced, histories
 from torchnpsem.ssm.factors import FactorMap
 from torchnpsem.ssm.noise import LOG_TWO_PI, whiten
-from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import StateSpace
 from torchnpsem.ssm.transition import DIFFERENCE_STEP
 
@@ -310,7 +309,7 @@ def sample_size(
 
 
 def has_banded_likelihood(model: StateSpace) -> bool:
-    plain = type(model.sensor) is Sensor and not isinstance(model.transition, FactorMap)
+    plain = model.sensor.is_plain and not isinstance(model.transition, FactorMap)
     return plain and model.is_linear and model.tails.is_gaussian and not model.local_Q
 
 

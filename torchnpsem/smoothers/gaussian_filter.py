@@ -3,19 +3,22 @@
 A step makes m affine over the belief, moves the belief, and conditions it on the values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
 from torchnpsem.runtime import eye, precise
 from torchnpsem.sampling import normal
+from torchnpsem.smoothers.compiled_space import laid_flat
 from torchnpsem.smoothers.filter_step import Filter
 from torchnpsem.ssm.gaussian import Affine, applied, differences, inverse_of, probes, root_of
 from torchnpsem.ssm.noise import LOG_TWO_PI
 from torchnpsem.ssm.rows import Belief, Filtered, Row
 from torchnpsem.ssm.statespace import StateSpace
+from torchnpsem.ssm.var import LaggedMap
 
 
 class Prediction(NamedTuple):
@@ -80,6 +83,8 @@ class GaussianFilter(Filter):
     They share its gain, so they only widen the band: the mean and the likelihood stay as they are.
     """
 
+    kernel = "cpu_gaussian"
+
     def __init__(self, errors: Tensor | tuple[()] = ()) -> None:
         self.errors = precise(errors) if isinstance(errors, Tensor) else errors
 
@@ -101,22 +106,29 @@ class GaussianFilter(Filter):
         belief, outcome, _ = updated(belief, space, row)
         return belief, space.sensor.described(outcome, row, belief)
 
-    def cloud(
-        self, belief: Belief, space: StateSpace, count: int, generator: torch.Generator
-    ) -> Tensor:
+    def kernel_settings(self, space: StateSpace) -> tuple[Any, ...]:
+        if not isinstance(self.errors, Tensor):
+            return np.zeros((0, 0, 0)), np.zeros((1, 1))
+        return laid_flat(self.errors), laid_flat(cast(LaggedMap, space.transition).levels)
+
+    def cloud(self, belief: Belief, like: Tensor, count: int, generator: torch.Generator) -> Tensor:
         means, covariance = belief
         assert covariance is not None
-        shocks = mirrored((len(means), count, means.shape[2]), space.Q, generator)
         # In equal runs, about the history that goes with each draw of the fit.
-        own = means[:, 1:] if len(self.errors) else means
-        centres = own[:, torch.arange(count, device=own.device) * own.shape[1] // count]
-        return centres + shocks @ root_of(covariance, 1e-12).mT
+        own, pairs = means[:, 1:] if len(self.errors) else means, count // 2
+        centres = own[:, torch.arange(pairs, device=own.device) * own.shape[1] // pairs]
+        return mirrored(centres.mT, root_of(covariance, 1e-12), count, like, generator).mT
 
 
-def mirrored(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draw standard normal noise (B, N, ...) in opposite pairs, so that its mean adds no error."""
-    half = precise(normal((shape[0], -(-shape[1] // 2), *shape[2:]), like, generator))
-    return torch.stack([half, -half], 2).flatten(1, 2)[:, : shape[1]]
+def mirrored(
+    centres: Tensor, roots: Tensor, count: int, like: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Draw (..., D, N) about centres (..., D, 1 or N / 2), in opposite pairs."""
+    moves = roots.to(like) @ normal((*roots.shape[:-1], count // 2), like, generator)
+    pairs = moves.new_empty(*moves.shape, 2)
+    torch.add(centres.to(like), moves, out=pairs[..., 0])
+    torch.sub(centres.to(like), moves, out=pairs[..., 1])
+    return pairs.flatten(-2)
 
 
 def map_over(belief: Belief, space: StateSpace, row: Row) -> Affine:

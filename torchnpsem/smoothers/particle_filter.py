@@ -4,17 +4,16 @@ Where H is a matrix and the noise is Gaussian that Gaussian is exact, and the pr
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchnpsem.kernels.space import POOLED_PAIRS, Pool
 from torchnpsem.runtime import precise
 from torchnpsem.sampling import (
     categorical,
-    make_generator,
-    normal,
     pick,
-    uniform,
 )
 from torchnpsem.smoothers.filter_step import Filter
 from torchnpsem.smoothers.gaussian_filter import (
@@ -23,7 +22,6 @@ from torchnpsem.smoothers.gaussian_filter import (
     step_noise,
     whitener_of,
 )
-from torchnpsem.ssm.dynamics import advanced
 from torchnpsem.ssm.gaussian import applied, root_of
 from torchnpsem.ssm.rows import Belief, Filtered, Row
 from torchnpsem.ssm.statespace import StateSpace
@@ -31,8 +29,21 @@ from torchnpsem.ssm.tails import GAUSSIAN, Tails
 
 
 class ParticleFilter(Filter):
+    kernel = "cpu_particles"
+
     def __init__(self, particles: int, seed: int) -> None:
         self.particles, self.seed = particles, seed
+        self._pool: tuple[Pool, Tensor] | None = None
+
+    def pool(self, like: Tensor) -> tuple[Pool, Tensor]:
+        """Return the random numbers for a Q, and their shocks (1, n, d) on its device."""
+        if self._pool is None:
+            pool = Pool.of(self.seed, len(like), self.particles)
+            self._pool = pool, precise(torch.from_numpy(pool.shocks.T[None]).to(like.device))
+        return self._pool
+
+    def kernel_settings(self, space: StateSpace) -> tuple[Any, ...]:
+        return self.pool(space.Q)[0], self.particles
 
     def about(self, histories: Tensor, error_variance: Tensor | float = 0.0) -> Belief:
         return Belief(precise(histories).unsqueeze(1).expand(-1, self.particles, -1), None)
@@ -42,12 +53,11 @@ class ParticleFilter(Filter):
     ) -> tuple[Belief, Filtered]:
         count, like = self.particles, space.Q
         # All B share the draws, so that a sequence gets the same result alone or among others.
-        generator = make_generator(like.device, self.seed, number)
-        shocks = precise(normal((1, count, len(like)), like, generator))
-        offset, exact = uniform((1,), like, generator), space.sensor.is_linear
+        pool, pooled = self.pool(like)
+        offset, *firsts = pool.uniforms[number % len(pool.uniforms)].tolist()
         # A pseudo-observation that was fitted to the very draws that it proposes would bias their
         # weights.
-        probes = shocks if exact else precise(normal((1, count, len(like)), like, generator))
+        shocks, probes = (pooled.narrow(1, 2 * int(x * POOLED_PAIRS), count) for x in firsts)
 
         # Predict: a Gaussian about m of each particle.
         means, scales = space.predict(belief.histories.to(like), row.times, row.starts)
@@ -60,36 +70,55 @@ class ParticleFilter(Filter):
 
         # Draw from each, given the pseudo-observation, and weigh.
         means, noise, log_weights = kalman_update(means, noise, ahead.pseudo, row)
-        cloud = means + applied(root_of(noise, 1e-18), shocks)
-        fitted = ahead.sensor(cloud) if exact else precise(space.observe(cloud.to(like), None))
-        if not (exact and space.tails.is_gaussian):
+        roots = root_of(noise, 1e-18)
+        cloud, exact = (
+            means + applied(roots, shocks),
+            space.sensor.is_plain and space.tails.is_gaussian,
+        )
+        fitted = (
+            ahead.sensor(means if exact else cloud)
+            if space.sensor.is_linear
+            else precise(space.observe(cloud.to(like), None))
+        )
+        if not (space.sensor.is_linear and space.tails.is_gaussian):
             log_weights += _log_density(row, fitted, row.R, space.tails)
             log_weights -= _log_density(row, ahead.pseudo(cloud), ahead.pseudo.noise, GAUSSIAN)
         log_weights += row.correction(cloud)
         total = log_weights.logsumexp(1)
         log_weights = log_weights - total.unsqueeze(1)
+
+        # Each particle has its own spread, which counts too where few draws carry the weight.
         weights = log_weights.exp().unsqueeze(1)
-        mean, variance = _moments(torch.cat([cloud, fitted], 2), weights)
-        # However few particles carry the weight, each has its own spread.
-        within = (weights.square().mT * noise.diagonal(0, 2, 3)).sum(1)
-        size = len(like)
+        shares = (weights if exact else weights.square()).mT.sum_to_size(*noise.shape[:2], 1)
+        within = (shares.unsqueeze(3) * noise).sum(1)
+        (mean, variance), (signal, spread) = (
+            _moments(x, weights) for x in (means if exact else cloud, fitted)
+        )
         outcome = Filtered(
             total - math.log(count),
             ahead.expected,
             ahead.surprise,
-            mean[:, :size],
-            variance[:, :size] + within,
-            mean[:, size:],
-            variance[:, size:],
+            mean,
+            variance + within.diagonal(0, 1, 2),
+            signal,
+            spread + ahead.sensor.variances(within),
             row.R.diagonal(0, 1, 2),
             cloud,
             log_weights,
         )
 
         # Systematic resampling, which leaves a cloud of equal weights as it is.
-        places = precise(torch.arange(count, device=like.device) + offset) / count
+        places = (precise(torch.arange(count, device=like.device)) + (1 - offset)) / count
         ancestors = categorical(log_weights, places)
-        belief = Belief(pick(advanced(belief.histories, cloud), ancestors), None)
+        if exact:  # The weights did not depend on the draws, so each descendant gets its own.
+            roots = (
+                roots if roots.shape[1] == 1 else pick(roots.flatten(2), ancestors).view_as(roots)
+            )
+            cloud = pick(means, ancestors) + applied(roots, shocks)
+        else:
+            cloud = pick(cloud, ancestors)
+        older = belief.histories[..., len(like) :]
+        belief = Belief(torch.cat([pick(older, ancestors), cloud], 2), None)
         return belief, space.sensor.described(outcome, row, belief)
 
 

@@ -233,12 +233,16 @@ class Estimator(Dynamics):
 
     # Whether evaluating m outweighs all else, so that sweeps and particles should be spared.
     expensive = False
+    # Whether on new data m is the mean of several networks, which a filter must all evaluate.
+    averages = False
     # Whether a sweep must leave autograd usable, for m itself or for the refit on its paths.
     needs_autograd = True
     # Whether autograd gives the slopes of m. Otherwise differences do.
     differentiable = False
     # Whether m is the linear map in its `coefficients`, so that Kalman's filter is exact.
     is_linear = False
+    # Whether `predict_with_scale` gives factors. Its program then has them after the means.
+    scales_noise = False
     # What it is given with lags. "own": rows (n, order, d), for which it is the whole of m. Or,
     # as a correction to the linear model: the "flat" history, "many" or "few" projections, "none".
     history = "own"

@@ -17,7 +17,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.modules import Note
 from torchnpsem.runtime import cholesky, chunks, eye, precise
 from torchnpsem.ssm.dynamics import Catalog, histories
-from torchnpsem.ssm.transition import slopes_of
+from torchnpsem.ssm.transition import Core, slopes_of
 from torchnpsem.ssm.var import VAR, LaggedMap
 
 # However well the others foretell a column, this share of its Q stays its own.
@@ -99,6 +99,17 @@ class FactorMap(LaggedMap):
 
     def is_far_from_linear(self, Q: Tensor) -> bool:
         return False
+
+    @property
+    def core(self) -> Core:
+        """That of one column, on new data."""
+        nothing = self.forcing.offsets[:, :0]
+
+        def call(inputs: Tensor, times: Tensor) -> Tensor:
+            parts = self.dynamics.predict_with_scale(inputs, nothing[times], None)
+            return torch.cat([part for part in parts if part is not None], 2)
+
+        return Core((self.var.inputs or 0,), 1 + self.dynamics.scales_noise, nothing, call)
 
     def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, None]:
         past = cloud.unflatten(-1, (self.var.order, -1))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnpsem.kernels.space import SPREAD
 from torchnpsem.runtime import cholesky, invert_lower
 
 
@@ -41,10 +42,6 @@ def applied(matrices: Tensor, cloud: Tensor) -> Tensor:
     if matrices.shape[1] == 1:
         return cloud @ matrices[:, 0].mT
     return (matrices * cloud.unsqueeze(2)).sum(3)
-
-
-# Central differences at this many standard deviations match a Gaussian's fourth moment.
-SPREAD = 3**0.5
 
 
 def probes(centre: Tensor, directions: Tensor) -> Tensor:

@@ -6,14 +6,14 @@ Moments and quantiles pass through each column's transform, rounding, bounds or 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from scipy.special import betainc, ndtri, pdtr, stdtrit
 from torch import Tensor
 
-from torchnpsem.runtime import host
+from torchnpsem.runtime import chunks, host
 from torchnpsem.ssm.column import STUDENT_DEGREES
 from torchnpsem.ssm.measure import Measure
 
@@ -21,12 +21,19 @@ from torchnpsem.ssm.measure import Measure
 NODES = ndtri((np.arange(64) + 0.5) / 64)
 NODES /= NODES.std()
 # In deviations: a range that is farther than this changes no moment.
-FAR = 8.0
+EDGES = np.array([[-8.0], [8.0]])
+
+
+def _like(part: Any, values: Any) -> Any:
+    return torch.as_tensor(part).to(values) if isinstance(values, Tensor) else part
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnLaw:
-    """Of one measured column. Tensors are (T,), standardised and precise, but for the `ends`."""
+    """Of one measured column. Tensors are (T,), standardised and precise, but for the `ends`.
+
+    The law of a state may also be of arrays (k,), for one step of columns that are alike.
+    """
 
     measure: Measure
     mean: Tensor  # of what is measured, before its noise
@@ -50,7 +57,7 @@ class ColumnLaw:
         return self._moments(self.variance, self.states)
 
     def state_quantile(self, share: float) -> Tensor:
-        return self.states(self.mean + float(ndtri(share)) * self.variance.sqrt())
+        return self.states(self.mean + float(ndtri(share)) * self.variance**0.5)
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -86,7 +93,7 @@ class ColumnLaw:
         return torch.from_numpy(drawn).to(signals)
 
     def _inside(self, values: Tensor) -> Tensor:
-        return values.clamp(*(end.to(values) for end in self.ends))
+        return values.clip(*(_like(end, values) for end in self.ends))
 
     def _untransformed(self, modelled: Tensor) -> Tensor:
         return self._inside(self.measure.transform.back(modelled))
@@ -97,15 +104,19 @@ class ColumnLaw:
         return self._inside((values / step).round() / (1 / step) if step else values)
 
     def _moments(self, variance: Tensor, turn: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        transform, std, centre = self.measure.transform, variance.sqrt(), turn(self.mean)
-        edges = torch.stack([self.mean - FAR * std, self.mean + FAR * std])
-        if transform.power == 1 and torch.equal(turn(edges), transform.back(edges)):
-            return centre, std * transform.spread
-        first, second = torch.zeros_like(std), torch.zeros_like(std)
-        for node in NODES.tolist():
-            offsets = turn(self.mean + node * std) - centre
-            first, second = first + offsets / len(NODES), second + offsets.square() / len(NODES)
-        return centre + first, (second - first.square()).clamp_min(0).sqrt()
+        transform, std, centre = self.measure.transform, variance**0.5, turn(self.mean)
+        if transform.power == 1:
+            edges = self.mean + _like(EDGES, std) * std
+            if (turn(edges) == transform.back(edges)).all():
+                return centre, std * transform.spread
+        first, second = 0 * std, 0 * std
+        for run in chunks(len(NODES), 16 * len(std), torch.device("cpu")):
+            offsets = turn(self.mean + _like(NODES[run, None], std) * std) - centre
+            first, second = (
+                first + offsets.sum(0) / len(NODES),
+                second + (offsets**2).sum(0) / len(NODES),
+            )
+        return centre + first, (second - first**2).clip(0) ** 0.5
 
     def _count_quantile(self, share: float) -> Tensor:
         """Bisect the distribution of a count, which is a mixture over its rate."""

@@ -4,7 +4,9 @@ The transform is Box and Cox's. A value that is rounded or on a bound is an inte
 """
 
 import math
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +18,13 @@ from torchnpsem.config import FAMILIES, NEAR
 from torchnpsem.kernels.likelihoods import Family
 
 
-def _of(values: Any) -> Any:
+def array_library(values: Any) -> Any:
     return torch if isinstance(values, torch.Tensor) else np
+
+
+def _plain(number: Any) -> Any:
+    """NumPy's scalars do not mix with tensors."""
+    return number if np.ndim(number) else float(number)
 
 
 # A power holds this many times beyond the values seen, and goes on as a line from there.
@@ -52,11 +59,11 @@ class BoxCox:
         if self.power == 1:
             return values
         line = self._at_anchor[0] + (values - self.anchor) * self._at_anchor[1]
-        exp = _of(values).exp
+        exp = array_library(values).exp
         if self.knees is None:
             grown = exp(line.clip(max=60))
             return grown / (1 + grown) if self.power < 0 else grown
-        bent = line.clip(*(float(self._bent(knee)) for knee in self.knees))
+        bent = line.clip(*(_plain(self._bent(knee)) for knee in self.knees))
         inner = (bent * self.power + 1) ** (1 / self.power) if self.power else exp(bent)
         return inner - self.shift + (line - bent) / self._slope(inner - self.shift)
 
@@ -76,12 +83,14 @@ class BoxCox:
 
     @cached_property
     def _at_anchor(self) -> tuple[float, float]:
-        return float(self._bent(self.anchor)), float(self._slope(self.anchor))
+        return _plain(self._bent(self.anchor)), _plain(self._slope(self.anchor))
 
     def _bent(self, values: Any) -> Any:
         if self.power > 0:
             return ((values + self.shift) ** self.power - 1) / self.power
-        return _of(values).log(values / (1 - values) if self.power else values + self.shift)
+        return array_library(values).log(
+            values / (1 - values) if self.power else values + self.shift
+        )
 
     def _slope(self, values: Any) -> Any:
         if self.power < 0:
@@ -107,7 +116,7 @@ class End:
     def holds(self, values: Array, ends: Array) -> Array:
         """Return which values mean "there or beyond", where the range now has these `ends`."""
         if not self.piled or self.value is None:
-            return np.zeros(len(values), bool)
+            return np.zeros(values.shape, bool)
         return (ends == self.value) & (abs(values - self.value) <= NEAR * abs(self.value))
 
 
@@ -146,7 +155,7 @@ class Measure:
         """
         if self.counts:
             return values, values
-        sides = np.zeros(len(values)) if beyond is None else beyond
+        sides = 0 if beyond is None else beyond
         half = np.where(sides == 0, self.step / 2, 0.0)
         below = (sides < 0) | (self.low.holds(values, ends[0]))
         above = (sides > 0) | (self.high.holds(values, ends[1]))
@@ -174,6 +183,29 @@ class Measure:
 
     def count_variance(self, mean: Any) -> Any:
         return mean * (1 - mean if self.family == "bernoulli" else 1 + self.dispersion * mean)
+
+
+def alike_measures(measures: Sequence[Measure]) -> list[tuple[Array, Measure]]:
+    """Return columns whose measures differ only in numbers, and one measure with arrays of those.
+
+    That transforms and bounds their values (..., k) at once.
+    """
+
+    def joined(parts: Sequence[Any]) -> Any:
+        if isinstance(parts[0], Measure | BoxCox | End):
+            return replace(
+                parts[0],
+                **{f.name: joined([getattr(x, f.name) for x in parts]) for f in fields(parts[0])},
+            )
+        if isinstance(parts[0], tuple | list):
+            return tuple(map(joined, zip(*parts, strict=True)))
+        return parts[0] if len(set(parts)) == 1 else np.array(parts)
+
+    groups = defaultdict(list)
+    for j, own in enumerate(measures):
+        ends = ((end.value is None, end.piled, end.stated) for end in (own.low, own.high))
+        groups[own.family, own.transform.power, not own.transform.knees, *ends].append(j)
+    return [(np.array(own), joined([measures[j] for j in own])) for own in groups.values()]
 
 
 # A floor or a ceiling holds at least this share of the values, and so many.

@@ -1,7 +1,7 @@
 """What a filter carries, takes in and gives out at one step. B sequences advance together."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
@@ -11,6 +11,10 @@ class Belief(NamedTuple):
 
     histories: Tensor  # (B, N, order d)
     covariance: Tensor | None  # (B, order d, order d), of a Gaussian
+
+    def of_sequence(self, number: int) -> "Belief":
+        histories, covariance = (x if x is None else x[number, None].clone() for x in self)
+        return Belief(cast(Tensor, histories), covariance)
 
 
 class Row(NamedTuple):

@@ -27,6 +27,11 @@ class Sensor:
     own_code = False  # whether it may need autograd
     is_slow = False  # whether it makes a sweep many times slower
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the series' matrices are all there is to it."""
+        return type(self) is Sensor
+
     def __call__(self, cloud: Tensor, H: Tensor | None) -> Tensor:
         """Return H x for a cloud (B, N, d) and the matrices (B, p, d) of its steps."""
         return cloud if H is None else cloud @ H.mT

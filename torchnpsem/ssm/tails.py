@@ -36,6 +36,10 @@ class Tails:
         """The factor on R under which a Gaussian has the same 95% band."""
         return 1.0
 
+    def mixture(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the latent weights (G,), largest first, and their probabilities."""
+        return like.new_zeros(0), like.new_zeros(0)
+
     def without_far_values(self, series: Series) -> Series:
         """Hide the values that would drag any Gaussian fit along, if such are expected."""
         return series
@@ -110,6 +114,9 @@ class StudentTails(Tails):
     @property
     def widening(self) -> float:
         return float(stdtrit(self.degrees_of_freedom, 0.975) / ndtri(0.975)) ** 2
+
+    def mixture(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return _grid(like).exp(), self._prior(_grid(like))
 
     def without_far_values(self, series: Series) -> Series:
         return series.without(series.values.abs() > FAR_VALUE)

@@ -6,7 +6,8 @@ start of every fit, and the source of a chain's first path.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -42,6 +43,15 @@ class LinearModel:
 DIFFERENCE_STEP = 0.01
 
 
+class Core(NamedTuple):
+    """The part of a transition that is the dynamics' own, as a kernel must evaluate it."""
+
+    shape: tuple[int, ...]  # of one particle's inputs
+    outputs: int
+    covariates: Tensor  # (T, c)
+    call: Callable[[Tensor, Tensor], Tensor]  # from inputs (B, N, k) and their times (B,)
+
+
 @dataclass(frozen=True, eq=False)
 class BoundMap:
     """A smoother calls it. A kernel reads `dynamics.kernel_tensors()` and `covariates` instead."""
@@ -53,7 +63,7 @@ class BoundMap:
     is_linear: bool = False
     shift: Tensor | None = None  # (d, d + c + 1): a drawn error of the fit, added to m
     spans: Tensor | None = None  # see `Series`
-    kept: dict[str, Any] = field(default_factory=dict)  # by the kernels: what they made of it
+    kept: dict[Any, Any] = field(default_factory=dict)  # by the kernels: what they made of it
 
     has_scales: ClassVar[bool] = False  # whether `moments` gives factors on Q's deviations
     is_slow: ClassVar[bool] = False  # whether it makes a sweep many times slower
@@ -71,6 +81,12 @@ class BoundMap:
     def persistence(self) -> Tensor | float:
         """The slopes (d,) in the steps that lead a sequence in."""
         return 0.0
+
+    @property
+    def core(self) -> Core:
+        size = len(self.encoder.states)
+        shape = (size,) if self.order == 1 else (self.order, size)
+        return Core(shape, size, self.covariates, partial(BoundMap.__call__, self))
 
     def moments(
         self, cloud: Tensor, times: Tensor, scales: Tensor | None
@@ -133,7 +149,7 @@ class BoundMap:
 
 def slopes_of(function: Callable[[Tensor], Tensor], rows: Tensor, differentiable: bool) -> Tensor:
     """Return the Jacobians (n, d, D) of a map of clouds (n, N, D), at one row (n, D) each."""
-    if differentiable:
+    if differentiable and not torch.is_inference_mode_enabled():
         with torch.enable_grad():
             rows = rows.detach().requires_grad_()
             totals = function(rows.unsqueeze(1)).sum((0, 1))

@@ -19,7 +19,7 @@ from torchnpsem.runtime import precise
 from torchnpsem.ssm.baseline import Baseline
 from torchnpsem.ssm.dynamics import ending_at, over_histories
 from torchnpsem.ssm.gaussian import inverse_of, root_of
-from torchnpsem.ssm.transition import BoundMap, slopes_of
+from torchnpsem.ssm.transition import BoundMap, Core, slopes_of
 
 
 @dataclass(frozen=True)
@@ -123,13 +123,24 @@ class LaggedMap(BoundMap):
         return self.series.unpaired
 
     @property
-    def _corrects(self) -> bool:
+    def corrects(self) -> bool:
         """Whether the dynamics add to the VAR. Otherwise they are the whole of m."""
         return self.dynamics.history != "own"
 
     @cached_property
-    def _levels(self) -> Tensor:
+    def levels(self) -> Tensor:
         return self.baseline.along(self.series)
+
+    @property
+    def core(self) -> Core:
+        if not self.corrects:
+            return super().core
+
+        def call(inputs: Tensor, times: Tensor) -> Tensor:
+            return torch.cat([x for x in self._correction(inputs, times) if x is not None], 2)
+
+        outputs = len(self.lags) * (1 + self.dynamics.scales_noise)
+        return Core(self.projection.shape[1:], outputs, self.forcing.known, call)
 
     def __call__(self, cloud: Tensor, times: Tensor) -> Tensor:
         return self.moments(cloud, times, None)[0]
@@ -143,7 +154,7 @@ class LaggedMap(BoundMap):
 
     def _onward(self, cloud: Tensor, times: Tensor) -> tuple[Tensor, Tensor | None]:
         """Do as `moments`, as if there were no lead-in."""
-        if not self._corrects:
+        if not self.corrects:
             return super().__call__(cloud, times), None
         var, cloud = self.var, cloud.contiguous()
         means = cloud @ self.lags.T + self.forcing.offsets[times].unsqueeze(1)
@@ -158,7 +169,7 @@ class LaggedMap(BoundMap):
     def slopes(self, history: Tensor, times: Tensor) -> Tensor:
         if self.is_linear:
             return self.lags.unsqueeze(0)
-        if not self._corrects:
+        if not self.corrects:
             return slopes_of(lambda cloud: self._onward(cloud, times)[0], history, False)
         inputs = self.inputs(history.unsqueeze(1), times).squeeze(1)
         inner = slopes_of(
@@ -168,9 +179,9 @@ class LaggedMap(BoundMap):
 
     def probing(self, covariance: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
         """A correction sees only a few projections of the history, so only those are probed."""
-        if not self._corrects:
+        if not self.corrects:
             return super().probing(covariance, times)
-        lags = precise(self._leading.where(self.lead_in[times, None, None], self.lags))
+        lags = precise(self.leading_lags.where(self.lead_in[times, None, None], self.lags))
         if self.is_linear:
             return covariance[:, :0], covariance[:, :0], lags
         projection = precise(self.projection).T
@@ -180,16 +191,16 @@ class LaggedMap(BoundMap):
         return directions, whitener, lags - lags @ directions.mT @ whitener
 
     @cached_property
-    def _leading(self) -> Tensor:
+    def leading_lags(self) -> Tensor:
         return pad(self.persistence.diag(), (self.lags.shape[1] - len(self.lags), 0))
 
     def is_far_from_linear(self, Q: Tensor) -> bool:
-        if self.is_linear or not self._corrects:
+        if self.is_linear or not self.corrects:
             return not self.is_linear
         return bool((Q.diagonal() < CURVED_SHARE * self.var.Q.diagonal()).any())
 
     def anomalies(self, history: Tensor, times: Tensor) -> Tensor:
-        levels = precise(ending_at(self._levels, times - 1, self.order))
+        levels = precise(ending_at(self.levels, times - 1, self.order))
         return (history - levels) * precise(~self.lead_in[times, None])
 
     def view(self, history: Tensor, following: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
