@@ -115,7 +115,8 @@ class Device(TorchDispatchMode):
             return type(value)(map(self._wrapped, value))
         if self.like_mps and getattr(value, "dtype", None) == torch.float64:
             raise TypeError("MPS has no float64")
-        return Remote(value) if isinstance(value, torch.Tensor) else value
+        plain = isinstance(value, torch.Tensor) and not isinstance(value, Remote)
+        return Remote(value) if plain else value
 
 
 class Generator(torch.Generator):
@@ -163,6 +164,6 @@ def simulated(like_mps=False):
     with in_place, pytest.MonkeyPatch.context() as patch, Device(like_mps) as device:
         patch.setattr(torch, "Generator", Generator)
         # Inference mode hands a Python device operations that a real one never sees whole.
-        patch.setattr(torch, "inference_mode", torch.no_grad)
+        patch.setattr(torch, "inference_mode", lambda mode=True: torch.no_grad())
         patch.setattr(runtime, "WITHOUT_FLOAT64", {NAME} if like_mps else set())
         yield device

@@ -1,9 +1,11 @@
 """The kernels against PyTorch, on the same random numbers."""
 
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -11,11 +13,16 @@ from torch import nn
 
 from stages.bench import Bench, Checks, require
 from torchnpsem import CPFBS, NPSEM, AnchoredLLR, LinearDynamics, NeuralDynamics, ODEDynamics
+from torchnpsem.environment import SWITCH
+from torchnpsem.inference.simulation import stepped_ahead
 from torchnpsem.runtime import effort
-from torchnpsem.sampling import make_generator
+from torchnpsem.sampling import make_generator, normal
 from torchnpsem.smoothers.base import Sizes
 from torchnpsem.smoothers.cpfbs import reference_sweep
+from torchnpsem.smoothers.device_runs import filter_on_device, simulate_on_device
+from torchnpsem.smoothers.filter_runs import Keep, run_filter
 from torchnpsem.smoothers.fused import Sweeper, check_agreement, kernel_for, kernel_sweep
+from torchnpsem.smoothers.particle_filter import ParticleFilter
 
 # Beside its states, a map reads a covariate and its last change.
 MAPS = {
@@ -38,6 +45,7 @@ CASES = [
     ("anchored", 20, LARGE),
     ("network", 40, USUAL),
     ("own network", 1, USUAL),
+    *((f"{kind}, mixed", 3, sizes) for kind in ("anchored", "own field") for sizes in (USUAL, ODD)),
 ]
 
 
@@ -55,12 +63,19 @@ def in_mid_fit(visit: Callable, kind: str, size: int, steps: int, device: str) -
     rng, states = np.random.default_rng(0), np.zeros((steps, size))
     for t in range(1, steps):
         states[t] = np.sin(2 * np.roll(states[t - 1], 1)) + 0.4 * rng.standard_normal(size)
+    (kind, mixed, _), options = kind.partition(", mixed"), {"Q": 0.16, "R": 0.09}
+    if mixed:  # One more column than states, and noise that is correlated.
+        H = np.eye(size + 1, size) + 0.4 * rng.standard_normal((size + 1, size))
+        states, options = (
+            states @ H.T,
+            {"Q": 0.1 * np.eye(size) + 0.06, "R": 0.06 * np.eye(size + 1) + 0.03, "H": H},
+        )
     y = np.where(rng.random(states.shape) < 0.2, np.nan, rng.normal(states, 0.3))
     y[12:18], cut = np.nan, [2 * steps // 3]
     ys, zs = np.split(y, cut), np.split(np.sin(np.arange(steps)), cut)
     times = [np.arange(len(part)) ** 0.9 for part in ys] if kind == "own field" else None
     torch.manual_seed(0)
-    model = NPSEM(MAPS[kind](size), Visiting(), Q=0.16, R=0.09, rebalance=False).to(device)
+    model = NPSEM(MAPS[kind](size), Visiting(), **options, rebalance=False).to(device)
     try:
         with effort(0.1):
             model.fit(ys, zs, times=times, seed=0, progress=False)
@@ -112,6 +127,36 @@ def first_use_check(seeds: range, *given: Any) -> dict:
     return {"steps that differ, %": 100 * max(shares)}
 
 
+def runs_compared(
+    model: Any, series: Any, path: torch.Tensor, sequences: int = 40, length: int = 12
+) -> dict:
+    """A GPU's filter of many sequences, and its paths ahead, against PyTorch."""
+    runner, like = ParticleFilter(100, 0), model.Q
+    times = torch.arange(length, device=like.device)[:, None] + torch.linspace(
+        -1, len(series) - length + 1, sequences
+    ).long().to(like.device)
+    first, stop = runner.about(path[times[0]]), int(times[1, -1])
+    ours, beliefs = filter_on_device(runner, model, series, times, first, [stop])
+    with mock.patch.dict(os.environ, {SWITCH: "0"}):
+        theirs, others = run_filter(
+            runner, model, series, times, path[times[0]], Keep(beliefs=[stop])
+        )
+    inside = ((times >= 0) & (times < len(series))).T.flatten().to(ours.mean.device)
+    misses = [
+        (one - other)[inside].abs().median()
+        for one, other in zip(ours[:8], theirs[:8], strict=True)
+    ]
+    misses.append((beliefs[stop].histories - others[stop].histories).abs().median())
+    noise = normal((2, 4 * len(like), 70), like, make_generator(like.device, 0))
+    given = path[:2, :, None].expand(-1, -1, 70), noise, times[:4, 1:3].T
+    reference = partial(stepped_ahead, model)
+    misses.append(
+        (simulate_on_device(model, reference, *given) - reference(*given)).abs().max().to(misses[0])
+    )
+    require(max(misses) < 2e-3, f"They differ, by {[f'{miss:.1e}' for miss in misses]}")
+    return {"median miss": float(max(misses))}
+
+
 def checks(bench: Bench) -> Checks:
     def on(kind: str, size: int, visit: Callable) -> Callable[[], dict]:
         return partial(in_mid_fit, visit, kind, size, 100 if bench.small else 1000, bench.device)
@@ -120,6 +165,8 @@ def checks(bench: Bench) -> Checks:
     for kind, size, sizes in CASES[:: 3 if bench.small else 1]:
         name = f"{kind}, {size} states, {sizes.particles} particles, {sizes.proposal}"
         found[name] = on(kind, size, partial(compared, sizes))
+    for kind in () if bench.small else ("anchored", "network", "own field, mixed"):
+        found[f"{kind}: the filter and the simulation"] = on(kind, 3, runs_compared)
     for seeds in [range(5)] if bench.small else [range(n, n + 100) for n in (0, 100, 200)]:
         name = f"first-use check: seeds {seeds[0]} to {seeds[-1]}, and three planted faults"
         found[name] = on("anchored", 3, partial(first_use_check, seeds))

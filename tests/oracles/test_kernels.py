@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 import torch
 
-from stages.kernels import CASES, ODD, USUAL, compared, first_use_check, in_mid_fit, sweeper
+from stages.kernels import (
+    CASES,
+    ODD,
+    USUAL,
+    compared,
+    first_use_check,
+    in_mid_fit,
+    runs_compared,
+    sweeper,
+)
 from tests.backends import INTERPRETED, backend_of
 from tests.support import (
     REPOSITORY,
@@ -36,7 +45,7 @@ from torchnpsem import (
 from torchnpsem.kernels import cpu
 from torchnpsem.runtime import torch_threads
 from torchnpsem.sampling import make_generator
-from torchnpsem.smoothers import fused
+from torchnpsem.smoothers import device_runs, fused
 from torchnpsem.smoothers.cpfbs import reference_sweep
 from torchnpsem.smoothers.fused import check_agreement
 
@@ -66,7 +75,8 @@ def test_a_kernel_draws_the_paths_of_the_reference(kind, size, sizes, kernel_dev
         ("anchored", 3, USUAL),
         ("network", 3, ODD._replace(trajectories=2)),
         ("own network", 3, USUAL),
-        ("own field", 2, USUAL),
+        ("own field, mixed", 2, USUAL),
+        ("linear, mixed", 2, ODD._replace(trajectories=2)),
     ],
     ids=str,
 )
@@ -84,6 +94,14 @@ def test_so_does_triton_s_in_its_interpreter(kind, size, sizes):
     assert ours.finite
     for name in ("paths", "means", "noise_scales", "sample_size"):
         torch.testing.assert_close(getattr(ours, name), getattr(theirs, name), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["anchored", "own field, mixed"])
+def test_triton_s_filter_and_simulation_give_what_pytorch_does(kind, monkeypatch):
+    device = backend_of("triton")[1]
+    monkeypatch.setattr(device_runs, "DEVICES", [device])
+    sizes = {"sequences": 4, "length": 4} if INTERPRETED else {}
+    assert in_mid_fit(partial(runs_compared, **sizes), kind, 2, 70, device)["median miss"] < 1e-3
 
 
 def check_moments(model, ys, mean, std):
@@ -214,7 +232,7 @@ def compile_for_an_a100(particles, model, series, path):
     from triton.backends.compiler import GPUTarget
     from triton.runtime.jit import mangle_type
 
-    from torchnpsem.kernels import cuda
+    from torchnpsem.kernels import cuda, cuda_runs
 
     cuda.limits_of = lambda device: cuda.Limits(256, 163 * 1024)
     m, times = fused.map_of(model, series), torch.zeros(5, 3).long()
@@ -223,20 +241,35 @@ def compile_for_an_a100(particles, model, series, path):
         cuda.check_serves(m, 257)
     draws = fused.draws_for(times, particles, 4, path, torch.Generator())
     steps, out = fused.kernel_steps(model, series), path.expand(2, 4, -1, -1)
-    given, fixed = cuda.arguments(m, steps, path, draws, out), cuda.constants(m, particles, True)
-    options = {name: fixed.pop(name) for name in ("num_warps", "num_stages")}
-    types = dict(zip(cuda.kernel.arg_names, map(mangle_type, [*given, 0]), strict=False))
-    types = {name: "i32" if kind == "constexpr" else kind for name, kind in types.items()}
-    types |= dict.fromkeys(fixed, "constexpr")
-    source = triton.compiler.ASTSource(cuda.kernel, types, fixed)
-    built = triton.compile(source, target=GPUTarget("cuda", 80, 32), options=options)
-    assert ".target sm_80" in built.asm["ptx"]
-    assert "tf32" not in built.asm["ptx"]
-    assert built.metadata.shared <= cuda.shared_bytes(fixed["N"], max(fixed["D"], 16))
+    mixed, clouds = bool(len(steps.equations)), path.new_zeros(3, particles, 2)
+    jobs = [
+        (
+            cuda.kernel,
+            cuda.arguments(m, steps, path, draws, out),
+            cuda.constants(m, particles, ADAPTED=True, MIXED=mixed),
+        )
+    ]
+    if mixed:
+        pool, paces = (path[:, 0], times[0], path), path[:1]
+        filtering = cuda_runs.filter_arguments(m, steps, times.T, times.T, pool, clouds, clouds)
+        simulating = cuda_runs.simulation_arguments(m, times.T, model.Q, paces, clouds)
+        jobs.append((cuda_runs.filter_kernel, filtering, cuda.constants(m, particles)))
+        jobs.append((cuda_runs.simulation_kernel, simulating, cuda.constants(m, 64)))
+    for kernel, (_, given), fixed in jobs:
+        options = {name: fixed.pop(name) for name in ("num_warps", "num_stages")}
+        types = dict(zip(kernel.arg_names, map(mangle_type, [*given, 0]), strict=False))
+        types = {name: "i32" if kind == "constexpr" else kind for name, kind in types.items()}
+        types |= dict.fromkeys(fixed, "constexpr")
+        assert len(kernel.do_not_specialize) == len(given) + 1 == len(types) - len(fixed)
+        source = triton.compiler.ASTSource(kernel, types, fixed)
+        built = triton.compile(source, target=GPUTarget("cuda", 80, 32), options=options)
+        assert ".target sm_80" in built.asm["ptx"]
+        assert "tf32" not in built.asm["ptx"]
+        assert built.metadata.shared <= cuda.shared_bytes(fixed["N"], max(fixed["D"], 16))
 
 
 def in_triton_s_compiler():
-    for kind, particles in ("anchored", 16), ("network", 256), ("own field", 16):
+    for kind, particles in ("anchored", 16), ("network", 256), ("own field, mixed", 16):
         in_mid_fit(partial(compile_for_an_a100, particles), kind, 2, 70, "cpu")
 
 

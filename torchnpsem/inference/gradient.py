@@ -64,7 +64,7 @@ def by_filter(model: Model, series: Series, rival: float) -> Density | None:
     """Return None unless a kernel runs the Gaussian filter, and it matches the `rival`."""
     space, runner, width = model.bind(series, 1), GaussianFilter(), model.order * len(model.Q)
     small = len(series) * width**2 <= MOST_KEPT_VALUES and space.tails.is_gaussian
-    if not (kernel := small and CompiledFilter.of(runner, space, series)):
+    if not (kernel := small and CompiledFilter.of(runner, space, series, 1)):
         return None
     out, first = (
         Outcomes.room(len(series), kernel.sizes, traced=True),
@@ -72,21 +72,20 @@ def by_filter(model: Model, series: Series, rival: float) -> Density | None:
     )
     try:
         kernel.run()(first, np.arange(len(series)), 0, out)
-        r, N = map(torch.from_numpy, guarded(kernel.name, kernel.backend.cumulants)(out))
+        cumulants = guarded(kernel.name, kernel.backend.cumulants)(out)
     except NotCompilable:
         return None
+    parts = *cumulants, np.roll(out.histories[:, None], 1, 0), np.roll(out.covariances, 1, 0)
+    r, N, means, covariances = (torch.from_numpy(x).to(precise(model.Q)) for x in parts)
     if not (
         out.table[:, 0].sum() > rival - GAUSSIAN_SHORTFALL * len(series) and N.isfinite().all()
     ):
         return None
-    means, covariances = (
-        torch.from_numpy(x).roll(1, 0) for x in (out.histories[:, None], out.covariances)
-    )
     slopes = (r.unsqueeze(2) * r.unsqueeze(1) - N) / 2
 
     def density(model: Model, series: Series) -> Tensor:
         space = model.bind(series, 1)
-        (row,) = rows_of(space, series, torch.arange(len(series))[None])
+        (row,) = rows_of(space, series, torch.arange(len(series), device=model.Q.device)[None])
         (mean, covariance), outcome = runner.step(Belief(means, covariances), space, row)
         assert covariance is not None
         return outcome.log_likelihood.sum() + (r * mean[:, 0]).sum() + (slopes * covariance).sum()

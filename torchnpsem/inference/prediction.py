@@ -34,6 +34,8 @@ from torchnpsem.ssm.statespace import check_finite
 LONGEST_PAST = 24_000
 # m's filter begins so many steps before the last value. Its tangents must serve the columns longer.
 FORGETTING_STEPS, TANGENT_STEPS = 150, 1000
+# All paths begin on the filter's last cloud, so fewer origins than these share that many clouds.
+WIDENED_ORIGINS = 4
 
 
 def forecast(
@@ -45,10 +47,8 @@ def forecast(
     """
     rows = series.without_lead_in(torch.arange(len(series))).numpy()
     firsts, ends = rows[np.array(origins) - 1] + 1, rows[np.array(origins) + steps - 1] + 1
-    columns, runner = (
-        ColumnModels(model),
-        model.filter(None, generator.initial_seed(), not model.transition.is_wide),
-    )
+    columns = ColumnModels(model)
+    runner = model.filter(None, generator.initial_seed(), not model.transition.is_wide)
     past = run_up(model.order) + (TANGENT_STEPS if columns.follows_tangent else FORGETTING_STEPS)
     ahead = following(model, series, firsts.tolist(), ends.tolist())
     with threads_for(len(ahead), model.dynamics.expensive):
@@ -56,7 +56,9 @@ def forecast(
         firsts = np.r_[tuple(spans)].searchsorted(firsts - 1) + 1
         series = series.stretches(spans, model.order)
         lasts = (firsts - 1).tolist()
-        found = tracked(columns, runner, series, _spans(series, firsts, past), Keep(beliefs=lasts))
+        spans = _spans(series, firsts, past)
+        runner = runner.widened(max(WIDENED_ORIGINS // len(lasts), 1))
+        found = tracked(columns, runner, series, spans, Keep(beliefs=lasts))
         known = [(found.run.beliefs[last], found.tracks[last]) for last in lasts]
         return runs_ahead(columns, runner, known, ahead, generator)
 
@@ -89,8 +91,8 @@ def _spans(series: Series, origins: Array, past: int) -> list[slice]:
 MOST_REPEATED_STEPS = 20_000
 # Many forecasts in one call share so many values, but each keeps a share of the usual paths.
 SHARED_VALUES, LEAST_PATH_SHARE = 2_000_000, 0.25
-# With fewer, the quantiles of a band are too rough. Each draw of the fit needs a few too.
-FEWEST_PATHS, PATHS_PER_DRAW = 128, 32
+# With fewer, the quantiles of a band are too rough.
+FEWEST_PATHS = 128
 
 
 def runs_ahead(
@@ -120,10 +122,7 @@ def runs_ahead(
     count = min(
         shared, max(MOST_KEPT_VALUES // (values + belief.histories[:, 0].numel()), FEWEST_PATHS)
     )
-    draws = max(
-        min(len(model.uncertainty), MOST_REPEATED_STEPS // times.shape[1], count // PATHS_PER_DRAW),
-        1,
-    )
+    draws = max(min(len(model.uncertainty), MOST_REPEATED_STEPS // times.shape[1]), 1)
     count = draws * WIDTH * -(-count // (draws * WIDTH))
     spaces = (
         model.draws(given.series, 1, 0, len(model.uncertainty) // draws)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ from torchnpsem.runtime import cholesky, chunks, threads_for
 from torchnpsem.sampling import normal
 from torchnpsem.smoothers.compiled_filter import check_no_overflow
 from torchnpsem.smoothers.compiled_space import Moving, motion_of
+from torchnpsem.smoothers.device_runs import simulate_on_device
 from torchnpsem.ssm.statespace import StateSpace, check_finite
 
 
@@ -58,36 +60,43 @@ def propagate(
     If they are `mirrored`, neighbours get opposite noise, which then adds no error to a mean.
     """
     (blocks, count, width), size, parts = clouds.shape, len(space.Q), []
-    moving, histories = motion_of(space), clouds.mT
+    moving, histories = motion_of(space, blocks * max(count, WIDTH)), clouds.mT
     for run in chunks(times.shape[1], blocks * size * (count + WIDTH), times.device):
         shape = blocks, (run.stop - run.start) * size, -(-count // (1 + mirrored))
         noise = normal(shape, clouds, generator)
         noise = torch.stack([noise, -noise], 3).flatten(2)[..., :count] if mirrored else noise
-        paths = None
-        with suppress(NotCompilable):
-            paths = moving and _in_kernel(moving, histories, noise, times[:, run])
-        paths = _in_torch(space, histories, noise, times[:, run]) if paths is None else paths
+        paths = _advanced(space, moving, histories, noise, times[:, run])
         histories = paths[:, -width:]
         parts.append(paths[:, width:].unflatten(1, (-1, size)))
         counted(times[:, run].numel())
     return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
 
+def _advanced(space: StateSpace, moving: Moving | None, *given: Tensor) -> Tensor:
+    with suppress(NotCompilable):
+        return (
+            _in_kernel(moving, *given)
+            if moving
+            else simulate_on_device(space, partial(stepped_ahead, space), *given)
+        )
+    return stepped_ahead(space, *given)
+
+
 def _in_kernel(moving: Moving, histories: Tensor, noise: Tensor, times: Tensor) -> Tensor:
     """Return the histories (B, D, N), and then the states that the noise (B, L d, N) gives."""
     if (backend := kernel_module(moving.kernel)) is None:
         raise NotCompilable(why_not(moving.kernel))
-    paths, count = torch.cat([histories, noise], 1), noise.shape[2]
+    paths, count = torch.cat([histories, noise], 1).cpu(), noise.shape[2]
     if count % WIDTH:  # The padding must stay as finite as the rest.
         paths = paths[..., torch.arange(count + -count % WIDTH) % count].contiguous()
     guarded(moving.kernel, backend.simulate)(
-        moving.motion, moving.m, times.contiguous().numpy(), paths.numpy()
+        moving.motion, moving.m, times.cpu().contiguous().numpy(), paths.numpy()
     )
     check_no_overflow(paths[:, -histories.shape[1] :].numpy())
-    return paths[..., :count]
+    return paths[..., :count].to(noise.device)
 
 
-def _in_torch(space: StateSpace, histories: Tensor, noise: Tensor, times: Tensor) -> Tensor:
+def stepped_ahead(space: StateSpace, histories: Tensor, noise: Tensor, times: Tensor) -> Tensor:
     size, width = len(space.Q), histories.shape[1]
     shocks = noise.mT.unflatten(2, (-1, size)) @ cholesky(space.Q).T
     paths = torch.cat([histories.mT, shocks.flatten(2)], 2)

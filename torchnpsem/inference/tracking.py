@@ -22,10 +22,11 @@ from torchnpsem.model.conditioning import measured_values
 from torchnpsem.model.direct import Direct
 from torchnpsem.model.model import Model
 from torchnpsem.progress import counting
-from torchnpsem.runtime import host, insulated, placed, plain_settings, precise
+from torchnpsem.runtime import host, insulated, placed, plain_settings
 from torchnpsem.smoothers.column_passes import extremes
 from torchnpsem.smoothers.compiled_filter import (
     CompiledFilter,
+    as_arrays,
     as_belief,
     as_filtered,
     check_no_overflow,
@@ -59,7 +60,7 @@ class Course:
         self.out = Outcomes.room(len(series), (len(model.R), len(model.Q), 0), particles)
         self._fields = [*self.out.fields(), *self.out[1:3]]
         self.times, self._run, self._tangents = np.arange(len(series)), None, None
-        if kernel := CompiledFilter.of(runner, self.space, self.series):
+        if kernel := CompiledFilter.of(runner, self.space, self.series, particles):
             (motion, m, _), rows = kernel.moving, kernel.rows._replace(values=self.values)
             if (
                 columns.follows_tangent
@@ -87,10 +88,10 @@ class Course:
         out = self.out.at(slice(time, time + 1))
         if self._run:
             with suppress(NotCompilable):
-                arrays = [part if part is None else part.numpy()[0] for part in belief]
+                arrays = [part if part is None else part[0] for part in as_arrays(belief)]
                 arrays = self._run(arrays, self.times[time : time + 1], number, out)
                 check_no_overflow(out.table)
-                return as_belief(arrays)
+                return as_belief(arrays, belief.histories.device)
         belief, outcome = self._in_torch(belief, time, number)
         out.table[:] = host(torch.cat([outcome.log_likelihood[:, None], *outcome[1:8]], 1))
         if len(out.particles):
@@ -105,7 +106,7 @@ class Course:
     def _tangent(self, belief: Belief, time: int) -> Array:
         if self._tangents:
             with suppress(NotCompilable):
-                return self._tangents(time, belief.histories.numpy()[0])
+                return self._tangents(time, as_arrays(belief)[0][0])
         with plain_settings(), torch.no_grad():
             history, times = belief.histories.mean(1).to(self.space.Q).clone(), self._at(time)
             table = host(self.model.observation.tangents(self.space, history, times)[0])
@@ -199,10 +200,7 @@ def tracked(
                 if time in kept:
                     beliefs[time] = belief
                     remember(time)
-    device = precise(model.Q).device
-    return Tracked(
-        FilterRun(Filtered(*(x.to(device) for x in as_filtered(course.out))), beliefs), own, kept
-    )
+    return Tracked(FilterRun(as_filtered(course.out, blank.histories.device), beliefs), own, kept)
 
 
 def filtered(

@@ -29,7 +29,7 @@ def compiled(module: str, device: torch.device) -> ModuleType | None:
 
 
 def kernel_module(name: str) -> ModuleType | None:
-    if not kernels_allowed() or family(name) in _failed:
+    if not kernels_allowed() or _kin(name) in _failed:
         return None
     try:
         return import_module(f"{__name__}.{name}")
@@ -45,7 +45,8 @@ def why_not(name: str) -> str:
 
 def give_up(name: str, error: Exception) -> None:
     """Leave this kernel and its kin alone from now on, and say so once."""
-    _failed.add(kind := family(name))
+    _failed.add(_kin(name))
+    kind = family(name)
     if isinstance(error, ImportError):
         remedy = f"Install {kind}"
     elif isinstance(error, OSError):
@@ -61,7 +62,12 @@ def give_up(name: str, error: Exception) -> None:
 
 
 def family(name: str) -> str:
-    return "triton" if name.endswith("cuda") else "numba"
+    return "triton" if name.startswith("cuda") else "numba"
+
+
+def _kin(name: str) -> str:
+    """Triton builds each module by itself, so the sweep need not fail with another."""
+    return name if family(name) == "triton" else family(name)
 
 
 def guarded(name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:

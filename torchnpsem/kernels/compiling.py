@@ -21,7 +21,9 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Any], Any]
     """
 
     def decorate(function: Any) -> Any:
-        compiled = njit(nogil=True, error_model="numpy", **options)(function)
+        compiled = njit(**{"no_cfunc_wrapper": True} | options, nogil=True, error_model="numpy")(
+            function
+        )
         try:
             compiled._cache = _Cache(function)
         except (RuntimeError, OSError):
@@ -36,6 +38,12 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Any], Any]
 
 # Without arrays of its own a loop need not count references, which costs more than a short one.
 borrowing_kernel = kernel(_nrt=False)
+
+# Python must not call these. Unpacking all their arrays for it would be most of the compiling.
+inner_kernel = kernel(_nrt=False, no_cpython_wrapper=True)
+
+# Sums may be reordered, but NaN marks a missing value.
+vectorised = kernel(_nrt=False, no_cpython_wrapper=True, fastmath={"reassoc", "contract"})
 
 
 class _Cache(FunctionCache):

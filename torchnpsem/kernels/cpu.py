@@ -13,7 +13,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.kernels.compiling import borrowing_kernel
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel
 from torchnpsem.kernels.cpu_maps import aligned, apply_map, arrays, for_numba, inlined
 from torchnpsem.kernels.lanes import (
     exp,
@@ -51,14 +51,29 @@ def _pick(sums: Array, count: int, uniform: float) -> int:
     return min(int(total_of(below)), count - 1)
 
 
-@borrowing_kernel
+@inner_kernel
+def _miss(equations: Array, cloud: Array, misses: Array, scores: Array) -> None:
+    """Write what each particle misses of each value, and its log weight."""
+    for lane in range(0, len(scores), WIDTH):
+        score = splat(0, 0)
+        for i in range(len(equations)):
+            miss = splat(equations[i, 0], 0)
+            for j in range(len(cloud)):
+                miss = miss - equations[i, 1 + j] * load(cloud, (j, lane))
+            store(misses, (i, lane), miss)
+            score = score - 0.5 * miss * miss
+        store(scores, (lane,), score)
+
+
+@inner_kernel
 def _filter(
     m: Any, steps: Any, reference: Array, draws: Any, adapted: bool, block: int, work: Any
 ) -> float:
-    values, precisions, starts, variances = steps
+    values, precisions, starts, variances, equations, roots, _ = steps
     cuts, forward, noise, _ = draws
-    clouds, means, weights, ahead, padding, sums, ancestors = work
+    clouds, means, weights, ahead, padding, sums, ancestors, misses = work
     (length, _, count, size), last, padded = noise.shape, len(values) - 1, len(sums)
+    mixed = equations.shape[2] > 1
     one, weighed, check, totals = np.float32(1), False, 0.0, splat(0, 0)
     for j in range(size):
         clouds[0, j] = reference[min(max(cuts[block], 0), last), j]
@@ -80,6 +95,8 @@ def _filter(
                 score = score - miss * miss * (precision / (one + variance * precision) / 2)
                 totals = totals + if_less(real, 0, 0, 0.0 * mean)
             store(ahead, (lane,), score)
+        if mixed:
+            _miss(equations[t][: len(misses) * inside], means[step], misses, ahead)
         if seen if adapted else weighed:
             check += inside * _accumulate(ahead if adapted else weights[step], padding, sums)
             for n in range(count):
@@ -93,7 +110,14 @@ def _filter(
             variance = np.float32(PRIOR_VARIANCE) if start else Q[j]
             kept = one / (one + variance * precisions[t, j] * (inside and adapted))
             spread, pull = np.sqrt(variance * kept), (one - kept) * values[t, j]
-            for n in range(count):
+            for n in range(count if mixed else 0):
+                moved = means[step, j, ancestors[n]]
+                for i in range(len(misses) * inside):
+                    moved += equations[t, i, 1 + size + j] * misses[i, ancestors[n]]
+                for i in range(size):
+                    moved += roots[t, j, i] * noise[step, block, n, i]
+                clouds[step + 1, j, n] = moved
+            for n in range(0 if mixed else count):
                 moved = kept * means[step, j, ancestors[n]] + pull
                 clouds[step + 1, j, n] = moved + spread * noise[step, block, n, j]
             clouds[step + 1, j, 0] = reference[t, j]
@@ -103,24 +127,35 @@ def _filter(
                 miss = values[t, j] - load(clouds, (step + 1, j, lane))
                 score = score - miss * miss * (precisions[t, j] * inside / 2)
             store(weights, (step + 1, lane), score)
+        if mixed and not adapted:
+            _miss(equations[t][: len(misses) * inside], clouds[step + 1], misses, weights[step + 1])
     return check + total_of(totals)
 
 
-@borrowing_kernel
-def _simulate_backward(variances: Array, draws: Any, block: int, work: Any, out: Array) -> None:
+@inner_kernel
+def _simulate_backward(steps: Any, draws: Any, block: int, work: Any, out: Array) -> None:
     cuts, _, noise, backward = draws
-    clouds, means, weights, ahead, padding, sums, chosen = work
+    clouds, means, weights, ahead, padding, sums, chosen, _ = work
+    variances, mixed, whiteners = steps[3], steps[4].shape[2] > 1, steps[6]
     (length, _, count, size), paths = noise.shape, backward.shape[2]
     chosen[:] = 0
     for step in range(length - 1, -1, -1):
         time = cuts[block] + 1 + step
         Q = variances[min(max(time, 0), len(variances) - 1)]
+        whitener = whiteners[min(max(time, 0), len(whiteners) - 1)]
         for path in range(paths):
             own, previous = chosen[path], np.uint64(0)
             if step:
                 for lane in range(0, len(sums), WIDTH):
                     score = load(weights, (step, lane))
-                    for j in range(size):
+                    for i in range(size if mixed else 0):
+                        miss = splat(0, 0)
+                        for j in range(i + 1):
+                            miss = miss + whitener[i, j] * (
+                                clouds[step + 1, j, own] - load(means, (step, j, lane))
+                            )
+                        score = score - miss * miss
+                    for j in range(0 if mixed else size):
                         miss = clouds[step + 1, j, own] - load(means, (step, j, lane))
                         score = score - miss * miss * (np.float32(0.5) / Q[j])
                     store(ahead, (lane,), score)
@@ -146,7 +181,7 @@ def _sweep(
     check = 0.0
     for block in range(blocks):
         check += _filter(m, steps, reference, draws, adapted, block, work)
-        _simulate_backward(steps[3], draws, block, work, out)
+        _simulate_backward(steps, draws, block, work, out)
     return check
 
 
@@ -163,7 +198,16 @@ def sweep(
     ahead, padding, sums = aligned(3, padded)
     padding[count:] = -np.inf
     indices = np.zeros(max(count, out.shape[1]), np.uint64)
-    work = clouds, means, aligned(length + 1, padded), ahead, padding, sums, indices
+    work = (
+        clouds,
+        means,
+        aligned(length + 1, padded),
+        ahead,
+        padding,
+        sums,
+        indices,
+        aligned(steps.equations.shape[1], padded),
+    )
     given = for_numba(m), arrays(*steps), *arrays(reference), arrays(*draws), adapted
     return torch.tensor(_sweep(*given, blocks, work, out.numpy()))
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.kernels.compiling import borrowing_kernel
-from torchnpsem.kernels.cpu_gaussian import vectorised
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel, vectorised
 from torchnpsem.kernels.cpu_maps import aligned, apply_map, for_numba
 from torchnpsem.kernels.cpu_motion import add_noise, at, multiply, paces_at
 from torchnpsem.kernels.cpu_rows import matched, variance_of
@@ -25,7 +24,7 @@ def _lanes_work(motion: Factors, lanes: int) -> tuple[Array, ...]:
     return *(aligned(each, lanes) for each in rows), np.zeros(rank)
 
 
-@borrowing_kernel
+@inner_kernel
 def _predict(motion: Factors, m: Any, t: int, cloud: Array, work: Any) -> None:
     """Write the means of the linear part, the noise's scales, and m's corrections."""
     means, scales, corrections, features, inputs, found, zeros = work
@@ -154,7 +153,7 @@ def _take_in(rows: Rows, time: int, belief: Any, work: Any, out: Array) -> None:
         out[1 + 3 * size + j] = out[1 + 5 * size + j] = max(own[-1, -1], 0.0)
 
 
-@vectorised
+@borrowing_kernel
 def filter_steps(
     motion: Factors, m: Any, rows: Rows, times: Array, belief: Any, work: Any, out: Array
 ) -> None:

@@ -7,16 +7,13 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.kernels.compiling import kernel
+from torchnpsem.kernels.compiling import borrowing_kernel, vectorised
 from torchnpsem.kernels.cpu_maps import aligned, apply_map, for_numba
 from torchnpsem.kernels.cpu_motion import at, paces_at
 from torchnpsem.kernels.cpu_rows import describe, read, row_work
 from torchnpsem.kernels.loops import add_outer, add_scaled, dot, mix_rows
 from torchnpsem.kernels.program import WIDTH, Map
 from torchnpsem.kernels.space import SPREAD, Motion, Outcomes, Rows
-
-# Sums may be reordered, but NaN marks a missing value.
-vectorised = kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 
 
 class Work(NamedTuple):
@@ -157,7 +154,7 @@ def _update(means: Array, P: Array, row: Any, gain: Array, kept: Array) -> float
     return total
 
 
-@vectorised
+@borrowing_kernel
 def filter_steps(
     motion: Motion,
     m: Any,
@@ -215,7 +212,7 @@ def _step_back(slopes: Array, vector: Array, spare: Array) -> None:
         vector[j] = spare[j] + (vector[j - size] if j >= size else 0.0)
 
 
-@vectorised
+@borrowing_kernel
 def _cumulants(trace: Outcomes, r: Array, N: Array, spare: Array) -> None:
     (size, width), mixed, h = trace.slopes.shape[1:], spare[0], spare[1]
     for step in range(len(r) - 1, 0, -1):
@@ -268,7 +265,7 @@ class Run:
         return belief
 
 
-@vectorised
+@borrowing_kernel
 def _tangents(motion: Motion, m: Any, t: int, histories: Array, work: Work, table: Array) -> None:
     mean, (size, width) = work.vectors[2, : histories.shape[1]], work.slopes.shape
     mean[:] = 0.0

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numpy import ndarray as Array
 from torch import Tensor
 
-from torchnpsem.kernels.compiling import borrowing_kernel
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel
 from torchnpsem.kernels.lanes import (
     VECTOR,
     WIDTH,
@@ -111,7 +111,7 @@ def _elementwise(_: Any, code: Any, line: Any, registers: Any, lanes: Any) -> An
     return types.void(code, types.int64, registers, types.int64), emit
 
 
-@borrowing_kernel
+@inner_kernel
 def apply_layer(weights: Array, inputs: Array, outputs: Array, lane: int) -> None:
     """Apply weights (n, k + 1), bias last. Four outputs share their loads, and overrun n."""
     count, width = weights.shape[0], weights.shape[1] - 1
@@ -129,7 +129,7 @@ def apply_layer(weights: Array, inputs: Array, outputs: Array, lane: int) -> Non
         store(outputs, (a + 3, lane), four)
 
 
-@borrowing_kernel
+@inner_kernel
 def run_program(code: Array, weights: Array, registers: Array, lanes: int) -> None:
     """Run instructions on the first `lanes` particles of registers (R, STRIDE)."""
     for line in range(len(code)):
@@ -158,7 +158,7 @@ def _affine(rows: Array, member: int, row: int, inputs: Array) -> Any:
     return total
 
 
-@borrowing_kernel
+@inner_kernel
 def _anchored(gate: Array, factors: Array, coefficients: Array, member: int, work: Array) -> None:
     """Map the inputs work[0] and their clamped copy work[1] to corrections work[2]."""
     anchors, width, terms = gate.shape[1], gate.shape[2] // 2, factors.shape[1]
@@ -197,7 +197,7 @@ def _anchored(gate: Array, factors: Array, coefficients: Array, member: int, wor
         store(work, (2, output, 0), result)
 
 
-@borrowing_kernel
+@inner_kernel
 def _perceptrons(first: Array, second: Array, third: Array, member: int, work: Array) -> None:
     members = range(member, member + 1) if member >= 0 else range(len(first))
     for row in range(third.shape[1]):
@@ -265,7 +265,7 @@ def for_numba(m: Map) -> tuple[Any, ...]:
 def arrays(*tensors: Tensor) -> tuple[Array, ...]:
     # An empty array counts as contiguous in any order, which would be compiled for anew.
     return tuple(
-        x.detach().contiguous().numpy() if x.numel() else np.zeros((1, 1), np.float32)
+        x.detach().contiguous().numpy() if x.numel() else np.zeros([1] * x.ndim, np.float32)
         for x in tensors
     )
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchnpsem.kernels.compiling import borrowing_kernel
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel
 from torchnpsem.kernels.cpu_maps import aligned, apply_map, for_numba, inlined
 from torchnpsem.kernels.lanes import load, splat, store
 from torchnpsem.kernels.program import WIDTH, Map
@@ -22,7 +22,7 @@ def paces_at(motion: Any, t: int) -> Array:
     return motion.leading if at(motion.leads, t) else at(motion.paces, t)
 
 
-@borrowing_kernel
+@inner_kernel
 def multiply(matrix: Array, offsets: Array, cloud: Array, out: Array) -> None:
     """Write matrix @ cloud + offsets. Many of these matrices are mostly zeros."""
     for i in range(len(matrix)):
@@ -34,7 +34,7 @@ def multiply(matrix: Array, offsets: Array, cloud: Array, out: Array) -> None:
                 store(out, (i, lane), load(out, (i, lane)) + weight * load(cloud, (j, lane)))
 
 
-@borrowing_kernel
+@inner_kernel
 def predict(motion: Motion, m: Any, t: int, cloud: Array, work: Any) -> None:
     """Write the next states' means, and the factors on the deviations of their noise."""
     means, scales, inputs, found = work
@@ -58,7 +58,7 @@ def prediction_work(motion: Motion, lanes: int) -> tuple[Array, ...]:
     return tuple(aligned(rows, lanes) for rows in (size, size, len(motion.projection), 2 * size))
 
 
-@borrowing_kernel
+@inner_kernel
 def add_noise(root: Array, means: Array, scales: Array, states: Array) -> None:
     """Turn standard noise (d, N) into states, in place."""
     for j in range(len(root) - 1, -1, -1):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchnpsem.data.series import PRIOR_VARIANCE
-from torchnpsem.kernels.compiling import borrowing_kernel
-from torchnpsem.kernels.cpu_maps import aligned, for_numba
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel
+from torchnpsem.kernels.cpu_maps import aligned, for_numba, inlined
 from torchnpsem.kernels.cpu_motion import predict, prediction_work
 from torchnpsem.kernels.cpu_rows import describe, read, row_work, variance_of
 from torchnpsem.kernels.lanes import (
@@ -61,7 +61,7 @@ def particle_work(motion: Motion, rows: Rows, count: int) -> Work:
     return Work(prediction_work(motion, lanes), even, *(*parts, np.zeros(size), np.eye(size)))
 
 
-@borrowing_kernel
+@inner_kernel
 def _moments(cloud: Array, weights: Array, mean: Array, covariance: Array) -> None:
     """Taken about a particle, they do not cancel however narrow the cloud."""
     for i in range(len(mean)):
@@ -76,7 +76,7 @@ def _moments(cloud: Array, weights: Array, mean: Array, covariance: Array) -> No
             )
 
 
-@borrowing_kernel
+@inlined
 def foresee(motion: Motion, m: Any, rows: Rows, time: int, cloud: Array, work: Work) -> bool:
     """Predict each particle's Gaussian, and return whether that is a sequence's prior."""
     t = min(max(time, 0), len(rows.starts) - 1)
@@ -88,7 +88,7 @@ def foresee(motion: Motion, m: Any, rows: Rows, time: int, cloud: Array, work: W
     return start
 
 
-@borrowing_kernel
+@inner_kernel
 def factor(motion: Motion, start: bool, lane: int, work: Work) -> None:
     """Find the gains and the root for the particles from `lane` on."""
     (values, equations, variances, _), scales = work.row, work.prediction[1]
@@ -122,7 +122,7 @@ def factor(motion: Motion, start: bool, lane: int, work: Work) -> None:
                 store(root, (a, b, 0), load(root, (a, b, 0)) - moved)
 
 
-@borrowing_kernel
+@inner_kernel
 def _misses(value: float, h: Array, states: Array, out: Array, first: int, end: int) -> None:
     for lane in range(first, end, WIDTH):
         store(out, (lane,), value)
@@ -132,7 +132,7 @@ def _misses(value: float, h: Array, states: Array, out: Array, first: int, end: 
             store(out, (lane,), load(out, (lane,)) - weight * load(states, (a, lane)))
 
 
-@borrowing_kernel
+@inner_kernel
 def condition(work: Work, first: int, end: int) -> None:
     """Write the means of these particles' Gaussians given the values, and their log weights."""
     (values, equations, _, _), means, size = work.row, work.prediction[0], len(work.root)
@@ -156,7 +156,7 @@ def condition(work: Work, first: int, end: int) -> None:
                 store(states, (a, lane), load(states, (a, lane)) + gain * load(misses, (lane,)))
 
 
-@borrowing_kernel
+@inner_kernel
 def scatter(states: Array, root: Array, shocks: Array, offset: int, first: int, end: int) -> None:
     """Draw these states about where they are, by the `shocks` (d, n) from `offset` on."""
     for a in range(len(root)):
@@ -167,7 +167,7 @@ def scatter(states: Array, root: Array, shocks: Array, offset: int, first: int, 
                 store(states, (a, lane), load(states, (a, lane)) + move)
 
 
-@borrowing_kernel
+@inner_kernel
 def _weigh_tails(rows: Rows, t: int, work: Work) -> float:
     """Put the true likelihood in the place of the Gaussian that stood for it.
 
@@ -190,7 +190,7 @@ def _weigh_tails(rows: Rows, t: int, work: Work) -> float:
     return shared
 
 
-@borrowing_kernel
+@inner_kernel
 def normalise(work: Work) -> tuple[float, float]:
     """Turn log weights into weights. Return the largest, and the log of their mean weight."""
     scores, weights, highest, total = work.scores, work.weights, splat(-np.inf, 0), splat(0, 0)
@@ -207,7 +207,7 @@ def normalise(work: Work) -> tuple[float, float]:
     return top, top + math.log(mean)
 
 
-@borrowing_kernel
+@inner_kernel
 def draw_ancestors(work: Work, count: int, uniform: float) -> None:
     """Resample systematically. Under weights that are not finite, all descend from the first."""
     weights, sums, marks, ancestors = work.weights, work.spare, work.marks, work.ancestors
@@ -228,7 +228,7 @@ def draw_ancestors(work: Work, count: int, uniform: float) -> None:
     marks[:] = 0
 
 
-@borrowing_kernel
+@inner_kernel
 def gather(source: Array, ancestors: Array, out: Array) -> None:
     for j in range(len(source)):
         row, into = source[j], out[j]
@@ -236,7 +236,7 @@ def gather(source: Array, ancestors: Array, out: Array) -> None:
             into[n] = row[ancestors[n]]
 
 
-@borrowing_kernel
+@inner_kernel
 def _expect(motion: Motion, start: bool, work: Work) -> None:
     """Write the mean and the covariance of the next state."""
     (means, scales), mean, covariance = work.prediction[:2], work.mean, work.covariance
@@ -253,7 +253,7 @@ def _expect(motion: Motion, start: bool, work: Work) -> None:
             covariance[a, b] += entry * usual[a] * usual[b]
 
 
-@borrowing_kernel
+@inner_kernel
 def _add_spread(work: Work, drawn: bool, first: int, end: int) -> None:
     """Add the covariance of these particles' own Gaussians, by their weights.
 

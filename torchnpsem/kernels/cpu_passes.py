@@ -16,7 +16,7 @@ from numpy import ndarray as Array
 from scipy.special import chdtri
 from torch import Tensor
 
-from torchnpsem.kernels.compiling import borrowing_kernel
+from torchnpsem.kernels.compiling import borrowing_kernel, inner_kernel
 from torchnpsem.kernels.cpu_maps import aligned, for_numba
 from torchnpsem.kernels.cpu_motion import paces_at
 from torchnpsem.kernels.cpu_particles import (
@@ -73,7 +73,7 @@ def _forward(
     return True
 
 
-@borrowing_kernel
+@inner_kernel
 def _whiten(motion: Motion, whitener: Array, t: int, states: Array, out: Array) -> None:
     """Scale states so that a squared distance is minus the log density of a step's noise."""
     for a in range(len(whitener)):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchnpsem.kernels.compiling import borrowing_kernel
+from torchnpsem.kernels.compiling import inner_kernel
 from torchnpsem.kernels.cpu_maps import inlined
 from torchnpsem.kernels.cpu_motion import at
 from torchnpsem.kernels.likelihoods import LOG_ROOT_TWO_PI
@@ -29,7 +29,7 @@ def variance_of(rows: Rows, t: int, i: int) -> float:
     return R[i, min(i, R.shape[1] - 1)] * at(rows.factors, t)[i] + at(rows.slack, t)[i]
 
 
-@borrowing_kernel
+@inner_kernel
 def _signal(h: Array, mean: Array, covariance: Array) -> tuple[float, float]:
     """Return the mean and the variance of h . x, where x ends a history."""
     first, total, variance = len(mean) - len(h), 0.0, 0.0
@@ -41,7 +41,7 @@ def _signal(h: Array, mean: Array, covariance: Array) -> tuple[float, float]:
     return total, max(variance, 0.0)
 
 
-@borrowing_kernel
+@inner_kernel
 def matched(rows: Rows, square: float, spread: float, noise: float) -> tuple[float, float]:
     """Do as `Tails.matched_noise`, for one squared miss."""
     top, mass, precision = -math.inf, 0.0, 0.0
@@ -56,7 +56,7 @@ def matched(rows: Rows, square: float, spread: float, noise: float) -> tuple[flo
     return max(total - spread, noise / rows.weights[0]), gain
 
 
-@borrowing_kernel
+@inner_kernel
 def read(rows: Rows, time: int, mean: Array, covariance: Array, work: Any, out: Array) -> float:
     """Write what the prediction expects, and the equations of the values to `work`.
 
@@ -99,7 +99,7 @@ def read(rows: Rows, time: int, mean: Array, covariance: Array, work: Any, out: 
     return left
 
 
-@borrowing_kernel
+@inner_kernel
 def describe(rows: Rows, t: int, mean: Array, covariance: Array, out: Array) -> None:
     """Write the moments of the state that ends a history, and of its signals."""
     H = at(rows.H, t)

@@ -39,7 +39,7 @@ MOST_WEIGHTS = 50_000
 
 
 @triton.jit
-def _times(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
+def times_transposed(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
     """Return x @ matrix[:rows, :columns].T"""
     row, column = tl.arange(0, ROWS)[None, :], tl.arange(0, x.shape[1])[:, None]
     tile = tl.load(matrix + row * stride + column, (row < rows) & (column < columns), 0.0)
@@ -55,7 +55,7 @@ def _times(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
 def _affine(x, matrix, rows, columns, stride, ROWS: tl.constexpr):
     row = tl.arange(0, ROWS)[None, :]
     bias = tl.load(matrix + row * stride + columns, row < rows, 0.0)
-    return _times(x, matrix, rows, columns, stride, ROWS) + bias
+    return times_transposed(x, matrix, rows, columns, stride, ROWS) + bias
 
 
 @triton.jit
@@ -69,7 +69,7 @@ def _anchored(x, held, gate, factors, coefficients, size, width, anchors, terms,
             products *= _affine(held, chosen, terms - term, width, width + 1, SLICE)
         for anchor in range(0, anchors, SLICE):
             rows, left = gate + anchor * stride, anchors - anchor
-            logits = _times(x * x, rows, left, width, stride, SLICE)
+            logits = times_transposed(x * x, rows, left, width, stride, SLICE)
             logits += _affine(x, rows + width, left, width, stride, SLICE)
             # The logits lie between the floor and zero, so they need no shift.
             weights = tl.exp(tl.maximum(logits, FLOOR))
@@ -77,7 +77,7 @@ def _anchored(x, held, gate, factors, coefficients, size, width, anchors, terms,
             total += tl.where(term == 0, tl.sum(weights, 1), 0.0)
             for output in range(size):
                 own = coefficients + (output * terms + term) * anchors + anchor
-                blended = _times(weights, own, terms - term, left, anchors, SLICE)
+                blended = times_transposed(weights, own, terms - term, left, anchors, SLICE)
                 result += tl.where(column == output, tl.sum(blended * products, 1)[:, None], 0.0)
     return result / total[:, None]
 
@@ -97,16 +97,62 @@ def _perceptrons(held, first, second, third, member, members, size, width, hidde
             for below in range(0, hidden, SLICE):
                 own = first + (number * hidden + below) * (width + 1)
                 x = _affine(held, own, hidden - below, width, width + 1, SLICE)
-                upper += _times(
+                upper += times_transposed(
                     x * tl.sigmoid(x), rows + below, left, hidden - below, stride, SLICE
                 )
             upper *= tl.sigmoid(upper)
-            result += _times(upper, last + unit, size, left, stride, held.shape[1])
+            result += times_transposed(upper, last + unit, size, left, stride, held.shape[1])
     return result / (end - begin).to(tl.float32)
 
 
 @triton.jit
-def _resampled(shares, uniforms, count):
+def mapped(
+    cloud, t, loaded, real, covariates, linear, bounds, members, first, second, third, code,
+    scratch, strength, size, width, anchors, terms, degree, folds, constants, lines, stored,
+    ANCHORS: tl.constexpr, LAYERS: tl.constexpr, PROGRAM: tl.constexpr,
+):  # fmt: skip
+    """Return m of a cloud (N, D) as it enters step t, and the member whose constants are loaded."""
+    j = tl.arange(0, cloud.shape[1])[None, :]
+    x = cloud + tl.load(covariates + t * (width - size) + j - size, (j >= size) & (j < width), 0.0)
+    means = _affine(x, linear, size, width, width + 1, cloud.shape[1])
+    if PROGRAM:
+        member = tl.load(members + t)
+        begin, loaded = tl.where(member == loaded, constants, 0), member
+        means += run_program(
+            x, code, begin, lines, first + member * stored, scratch, size, width, cloud.shape[0]
+        )
+        means = tl.where(real, means, 0.0)  # The map need not be finite on the padding.
+    if ANCHORS or LAYERS:
+        held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
+        held = tl.minimum(held, tl.load(bounds + width + j, j < width, 0.0))
+        member = tl.load(members + t)
+        if ANCHORS:
+            own = third + member * size * terms * anchors
+            means += strength * _anchored(
+                x, held, first, second, own, size, width, anchors, terms, degree
+            )
+        else:
+            means += strength * _perceptrons(
+                held, first, second, third, member, folds, size, width, anchors
+            )
+    return means, loaded
+
+
+@triton.jit
+def weighed_by(cloud, equations, count, size):
+    """Return the cloud moved by the gains on what it misses of some values, and its log weights."""
+    j = tl.arange(0, cloud.shape[1])[None, :]
+    moved, weights = cloud, tl.zeros((cloud.shape[0],), tl.float32)
+    for value in range(count):
+        row = equations + value * (2 * size + 1)
+        misses = tl.load(row) - tl.sum(cloud * tl.load(row + 1 + j, j < size, 0.0), 1)
+        moved += misses[:, None] * tl.load(row + 1 + size + j, j < size, 0.0)
+        weights -= 0.5 * misses * misses
+    return moved, weights
+
+
+@triton.jit
+def resampled(shares, uniforms, count):
     """Draw an ancestor for each particle, by bisection of the shares (N,) that they have."""
     sums = tl.cumsum(shares, 0)
     targets, below = uniforms * tl.max(sums), tl.zeros(shares.shape, tl.int32)
@@ -128,14 +174,15 @@ def _picked(log_weights, uniforms, count):
 
 
 # Left to itself, Triton compiles anew whenever a number is 1 or a multiple of 16.
-@triton.jit(do_not_specialize=range(40))
+@triton.jit(do_not_specialize=range(44))
 def kernel(
     covariates, linear, bounds, members, first, second, third, values, precisions, starts,
-    variances, reference, cuts, forward, noise, backward, out, kept_clouds, kept_weights, checks,
-    code, registers, strength, steps, length, blocks, count, paths, size, width, anchors, terms,
-    degree, folds, varying, constants, lines, stored, held_registers, first_block,
+    variances, equations, roots, whiteners, reference, cuts, forward, noise, backward, out,
+    kept_clouds, kept_weights, checks, code, registers, strength, size, width, anchors, terms,
+    degree, folds, constants, lines, stored, held_registers, steps, length, blocks, count, paths,
+    varying, columns, first_block,
     ANCHORS: tl.constexpr, LAYERS: tl.constexpr, PROGRAM: tl.constexpr, ADAPTED: tl.constexpr,
-    N: tl.constexpr, D: tl.constexpr,
+    MIXED: tl.constexpr, N: tl.constexpr, D: tl.constexpr,
 ):  # fmt: skip
     block = first_block + tl.program_id(0).to(tl.int64)
     n, j = tl.arange(0, N), tl.arange(0, D)[None, :]
@@ -149,32 +196,12 @@ def kernel(
         t = tl.minimum(tl.maximum(cut + 1 + step, 0), steps - 1)
         inside, row = t == cut + 1 + step, step * blocks + block
         start = (tl.load(starts + t) != 0) | (t != cut + 1 + step)
-        x = cloud + tl.load(
-            covariates + t * (width - size) + j - size, (j >= size) & (j < width), 0.0
-        )
-        means = _affine(x, linear, size, width, width + 1, D)
-        if PROGRAM:
-            member = tl.load(members + t)
-            scratch = registers + (block - first_block) * held_registers * N
-            begin, loaded = tl.where(member == loaded, constants, 0), member
-            means += run_program(
-                x, code, begin, lines, first + member * stored, scratch, size, width, N
-            )
-            means = tl.where(real, means, 0.0)  # The map need not be finite on the padding.
-        if ANCHORS or LAYERS:
-            held = tl.maximum(x, tl.load(bounds + j, j < width, 0.0))
-            held = tl.minimum(held, tl.load(bounds + width + j, j < width, 0.0))
-            member = tl.load(members + t)
-            if ANCHORS:
-                own = third + member * size * terms * anchors
-                means += strength * _anchored(
-                    x, held, first, second, own, size, width, anchors, terms, degree
-                )
-            else:
-                means += strength * _perceptrons(
-                    held, first, second, third, member, folds, size, width, anchors
-                )
-        Q = tl.load(variances + t * varying + j, state, 1.0)
+        means, loaded = mapped(
+            cloud, t, loaded, real, covariates, linear, bounds, members, first, second, third, code,
+            registers + (block - first_block) * held_registers * N, strength, size, width, anchors,
+            terms, degree, folds, constants, lines, stored, ANCHORS, LAYERS, PROGRAM,
+        )  # fmt: skip
+        Q = tl.load(variances + (0 if MIXED else t * varying) + j, state, 1.0)
         means, variance = tl.where(start, 0.0, means), tl.where(start, PRIOR, Q)
         y = tl.load(values + t * size + j, state, 0.0)
         precision = tl.where(inside, tl.load(precisions + t * size + j, state, 0.0), 0.0)
@@ -182,15 +209,27 @@ def kernel(
         if ADAPTED:
             kept, weighed = 1 / (1 + variance * precision), seen
             weights = -0.5 * tl.sum((y - means) * (y - means) * precision * kept, 1)
+        if MIXED:
+            own, taken = equations + t * columns * (2 * size + 1), tl.where(inside, columns, 0)
+            moved, ahead = weighed_by(means, own, taken, size)
+            if ADAPTED:
+                weights = ahead
         shares = tl.where(n < count, tl.where(weighed, weights, 0.0), -float("inf"))
         shares = tl.exp(shares - tl.max(shares))
         sizes += tl.where(inside, tl.sum(shares) * tl.sum(shares) / tl.sum(shares * shares), 0.0)
         uniforms = tl.load(forward + row * count + n, n < count, 1.0)
-        ancestors = tl.where(weighed, _resampled(shares, uniforms, count), n)
-        cloud = kept * tl.gather(means, ancestors[:, None] + 0 * j, 0) + (1 - kept) * y
-        cloud += tl.sqrt(variance * kept) * tl.load(noise + row * count * size + cell, real, 0.0)
+        ancestors = tl.where(weighed, resampled(shares, uniforms, count), n)
+        shocks = tl.load(noise + row * count * size + cell, real, 0.0)
+        if MIXED:
+            cloud = tl.gather(moved, ancestors[:, None] + 0 * j, 0)
+            cloud += times_transposed(shocks, roots + t * size * size, size, size, size, D)
+        else:
+            cloud = kept * tl.gather(means, ancestors[:, None] + 0 * j, 0) + (1 - kept) * y
+            cloud += tl.sqrt(variance * kept) * shocks
         cloud = tl.where(n[:, None] == 0, tl.load(reference + t * size + j, state, 0.0), cloud)
         weights = -0.5 * tl.sum((y - cloud) * (y - cloud) * precision, 1)
+        if MIXED and not ADAPTED:
+            moved, weights = weighed_by(cloud, own, taken, size)
         weighed = seen
         check = check + tl.where(real, means, 0.0)
         tl.store(kept_clouds + 2 * row * count * size + cell, cloud, real)
@@ -210,9 +249,18 @@ def kernel(
                 earlier = n < tl.where(step > 0, count, 0)
                 scores += tl.load(kept_weights + (row - blocks) * count + n, earlier, 0.0)[None, :]
             for component in range(size):
-                misses = tl.load(states + chosen * size + component)[:, None]
-                misses -= tl.load(centres + n * size + component, n < count, 0.0)[None, :]
-                scores -= misses * misses * (0.5 / tl.load(variances + t * varying + component))
+                if MIXED:
+                    misses = tl.zeros((SLICE, N), tl.float32)
+                    whitener = whiteners + t * varying + component * size
+                    for other in range(component + 1):
+                        apart = tl.load(states + chosen * size + other)[:, None]
+                        apart -= tl.load(centres + n * size + other, n < count, 0.0)[None, :]
+                        misses += tl.load(whitener + other) * apart
+                    scores -= misses * misses
+                else:
+                    misses = tl.load(states + chosen * size + component)[:, None]
+                    misses -= tl.load(centres + n * size + component, n < count, 0.0)[None, :]
+                    scores -= misses * misses * (0.5 / tl.load(variances + t * varying + component))
             previous = _picked(scores, tl.load(backward + row * paths + s, s < paths, 1.0), count)
             place = out + (s[:, None].to(tl.int64) * steps + time) * size + j
             written = (s < paths)[:, None] & (j < tl.where((time >= 0) & (time < steps), size, 0))
@@ -242,7 +290,7 @@ def _side(count: int, least: int = 16) -> int:
     return max(1 << (count - 1).bit_length(), least)
 
 
-def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
+def constants(m: Map, particles: int, **switches: bool) -> dict[str, Any]:
     """Return what the kernel is compiled for."""
     N, width, threads = _side(particles), m.linear.shape[1] - 1, limits_of(m.linear.device).threads
     wanted = N * _side(width) // USUAL_NUMBERS
@@ -252,7 +300,7 @@ def constants(m: Map, particles: int, adapted: bool) -> dict[str, Any]:
         "ANCHORS": m.kind == ANCHORED,
         "LAYERS": m.kind == PERCEPTRONS,
         "PROGRAM": m.kind == PROGRAM,
-        "ADAPTED": adapted,
+        **switches,
         "N": N,
         "D": D,
         "num_warps": min(wanted, threads) // WARP,
@@ -275,39 +323,51 @@ def check_serves(m: Map, particles: int) -> None:
         raise NotCompilable(f"it has over {MOST_WEIGHTS} weights, which suits PyTorch better")
 
 
-def arguments(m: Map, steps: Steps, reference: Tensor, draws: Draws, out: Tensor) -> list[Any]:
-    """Return the kernel's, but for the first block and the constants."""
-    (length, blocks, count, size), paths, program = draws.noise.shape, out.shape[1], m.program
-    held = 0 if program is None else program.registers
+def map_numbers(m: Map) -> list[Any]:
+    """Return the numbers that `mapped` takes, and the registers that its program holds."""
+    sizes = len(m.linear), m.linear.shape[1] - 1, m.first.shape[1], m.second.shape[1], len(m.second)
+    constants, lines, held = (
+        (m.program.constants, len(m.program.code), m.program.registers) if m.program else (0, 0, 0)
+    )
+    return [m.strength, *sizes, len(m.third), constants, lines, m.first.shape[2], held]
+
+
+def map_scratch(m: Map, blocks: int, count: int) -> tuple[list[slice], Tensor, Tensor]:
+    """Return the runs of blocks whose registers fit in memory together, the code, and those."""
+    each = m.program.registers * _side(count) if m.program else 0
+    runs = chunks(blocks, each, m.linear.device)
+    return runs, m.program.code if m.program else m.linear, m.linear.new_empty(runs[0].stop, each)
+
+
+def laid_end_to_end(*tensors: Tensor) -> list[Tensor]:
+    """An empty tensor has no address, so one that is never read stands in for it."""
+    return [x.contiguous() if x.numel() else tensors[1] for x in tensors]
+
+
+def arguments(
+    m: Map, steps: Steps, reference: Tensor, draws: Draws, out: Tensor
+) -> tuple[list[slice], list[Any]]:
+    """Return the runs of blocks, and the kernel's arguments up to the first block."""
+    (length, blocks, count, size), paths = draws.noise.shape, out.shape[1]
+    runs, *program = map_scratch(m, blocks, count)
     scratch = (
         out.new_empty(2, *draws.noise.shape),
         torch.empty_like(draws.forward),
         out.new_empty(blocks),
-        out if program is None else program.code,
-        out.new_empty(_launches(m, draws)[0].stop, held, _side(count)),
     )
-    given = *m[2:9], *steps, reference, *draws, out, *scratch
-    tensors = [x.contiguous() if x.numel() else out for x in given]
-    sizes = (m.linear.shape[1] - 1, m.first.shape[1], m.second.shape[1], len(m.second))
-    lines = (0, 0) if program is None else (program.constants, len(program.code))
-    layout = len(m.third), size * (len(steps.variances) > 1), *lines, m.first.shape[2], held
-    numbers = m.strength, len(steps.values), length, blocks, count, paths, size
-    return [*tensors, *numbers, *sizes, *layout]
-
-
-def _launches(m: Map, draws: Draws) -> list[slice]:
-    """Return the runs of blocks whose registers fit in memory together."""
-    _, blocks, count, _ = draws.noise.shape
-    return chunks(blocks, m.program.registers * _side(count) if m.program else 0, m.linear.device)
+    tensors = laid_end_to_end(*m[2:9], *steps, reference, *draws, out, *scratch, *program)
+    varying = size * (len(steps.variances) > 1) + size * size * (len(steps.whiteners) > 1)
+    numbers = len(steps.values), length, blocks, count, paths, varying, steps.equations.shape[1]
+    return runs, [*tensors, *map_numbers(m), *numbers]
 
 
 def sweep(
     m: Map, steps: Steps, reference: Tensor, draws: Draws, adapted: bool, out: Tensor
 ) -> Tensor:
     """Do as `cpu.sweep`."""
-    given = arguments(m, steps, reference, draws, out)
-    fixed = constants(m, draws.noise.shape[2], adapted)
+    runs, given = arguments(m, steps, reference, draws, out)
+    fixed = constants(m, draws.noise.shape[2], ADAPTED=adapted, MIXED=bool(len(steps.equations)))
     with torch.cuda.device_of(out):
-        for run in _launches(m, draws):
+        for run in runs:
             kernel[(run.stop - run.start,)](*given, run.start, **fixed)
     return given[kernel.arg_names.index("checks")].sum()

@@ -23,6 +23,9 @@ GROUP = 4
 # The lanes of the processor's vectors, to which a cloud is padded.
 WIDTH = 16
 
+# The paths that one program of a GPU takes.
+PATH_TILE = 64
+
 
 class Op(IntEnum):
     """An instruction is (op, count, out, a, a's step, b, b's step, c, c's step).
@@ -238,12 +241,25 @@ class Map(NamedTuple):
     third: Tensor
     program: Program | None = None
 
+    def on_host(self) -> "Map":
+        program = self.program and self.program._replace(code=self.program.code.cpu())
+        parts: Any = (
+            *(part.cpu() if isinstance(part, Tensor) else part for part in self[:-1]),
+            program,
+        )
+        return Map(*parts)
+
 
 class Steps(NamedTuple):
     values: Tensor  # (T, d)
     precisions: Tensor  # (T, d): of the observation noise; zero where a value is missing
     starts: Tensor  # (T,), bool
     variances: Tensor  # (1, d): the diagonal of Q; or (T, d), over uneven times
+    # Under an H or full noise these take their place, and `precisions` only mark what is seen.
+    # For each value, made independent: its target, its row of H, and the gain on what it misses.
+    equations: Tensor  # (T, p, 2 d + 1); otherwise empty
+    roots: Tensor  # (T, d, d): of the noise that a draw adds
+    whiteners: Tensor  # (1 or T, d, d): lower, of twice Q
 
 
 class Draws(NamedTuple):

@@ -56,6 +56,8 @@ if TYPE_CHECKING:
 REFIT_GAPS = ((1, 1), (8, 2), (32, 4), (64, 8))
 # The error is then within 0.3% of an endless cloud's, or 1% with those that a costly m can afford.
 FILTER_PARTICLES, COSTLY_FILTER_PARTICLES = 384, 128
+# The most that a program of a GPU holds.
+DEVICE_PARTICLES = 256
 # A hundred paths then lie beyond each bound of the 95% band, likewise.
 FORECAST_PATHS, EXPENSIVE_FORECAST_PATHS = 4000, 500
 # A polynomial that only just helps on the data fitted does harm at their edges.
@@ -185,7 +187,9 @@ class Transition:
             return self._gaussian_filter(model.uncertainty if bands else CERTAIN)
         costly = self.dynamics.expensive or self.dynamics.averages
         usual = COSTLY_FILTER_PARTICLES if costly else FILTER_PARTICLES
-        return ParticleFilter(particles or usual, seed)
+        return ParticleFilter(
+            particles or (usual if model.Q.is_cpu else min(usual, DEVICE_PARTICLES)), seed
+        )
 
     def _gaussian_filter(self, uncertainty: Uncertainty) -> Filter:
         return GaussianFilter()

@@ -11,7 +11,6 @@ from torchnpsem.data.series import Series
 from torchnpsem.runtime import torch_threads
 from torchnpsem.smoothers.base import Smoother, Sweep, block_length_for
 from torchnpsem.smoothers.filter_runs import in_windows
-from torchnpsem.smoothers.fused import with_compiled_field
 from torchnpsem.smoothers.gauss_newton import GaussNewton, better_routes
 from torchnpsem.smoothers.gaussian_filter import GaussianFilter
 from torchnpsem.smoothers.particle_filter import ParticleFilter
@@ -69,7 +68,7 @@ def refined(space: StateSpace, series: Series, path: Tensor, generator: torch.Ge
     """Let the dynamics recover the part of the state that the linear model cannot see."""
     runner = ParticleFilter(REFINING_PARTICLES, generator.initial_seed())
     warm_up = max(4 * space.memory, REFINING_WARM_UP)
-    return in_windows(runner, with_compiled_field(space, path), series, path, warm_up).mean.to(path)
+    return in_windows(runner, space, series, path, warm_up).mean.to(path)
 
 
 # With less of the path replaced by a sweep, the usual number of sweeps gives too narrow a band.

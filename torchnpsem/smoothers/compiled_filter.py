@@ -26,9 +26,15 @@ class CompiledFilter(NamedTuple):
     sizes: tuple[int, int, int]  # p, d and D
 
     @staticmethod
-    def of(runner: Filter, space: StateSpace, series: Series) -> "CompiledFilter | None":
-        """Return None where only PyTorch can filter."""
-        if not runner.kernel or not space.sensor.is_plain or not (moving := motion_of(space)):
+    def of(
+        runner: Filter, space: StateSpace, series: Series, particles: float
+    ) -> "CompiledFilter | None":
+        """Return None where PyTorch must filter, or with so many `particles` at a step should."""
+        if (
+            not runner.kernel
+            or not space.sensor.is_plain
+            or not (moving := motion_of(space, particles))
+        ):
             return None
         # Only the filter of many columns knows their factors.
         suits = moving.kernel in ("cpu_motion", runner.kernel)
@@ -48,9 +54,13 @@ class CompiledFilter(NamedTuple):
         return guarded(self.name, self.backend.Run(*self.moving[:2], self.rows, *self.settings))
 
 
-def as_belief(arrays: Any) -> Belief:
+def as_arrays(belief: Belief) -> Any:
+    return [part if part is None else part.cpu().numpy() for part in belief]
+
+
+def as_belief(arrays: Any, device: torch.device) -> Belief:
     """Turn a kernel's into that of one sequence."""
-    parts: Any = [x if x is None else torch.from_numpy(x[None]) for x in arrays]
+    parts: Any = [x if x is None else torch.from_numpy(x[None]).to(device) for x in arrays]
     return Belief(*parts)
 
 
@@ -60,8 +70,8 @@ def check_no_overflow(table: np.ndarray) -> None:
         raise NotCompilable("it overflows")
 
 
-def as_filtered(out: Outcomes) -> Filtered:
+def as_filtered(out: Outcomes, device: torch.device) -> Filtered:
     parts, (_, count, size) = [*map(torch.from_numpy, out.fields())], out.particles.shape
     cloud = torch.from_numpy(out.particles).double().view(len(out.table), count, size)
     log_weights = torch.from_numpy(out.log_weights).double().view(cloud.shape[:2]).log_softmax(1)
-    return Filtered(*[*parts, cloud, log_weights])
+    return Filtered(*(part.to(device) for part in (*parts, cloud, log_weights)))

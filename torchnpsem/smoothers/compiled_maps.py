@@ -117,10 +117,10 @@ def check_is_faithful(m: Map, space: StateSpace, name: str, backend: ModuleType)
     """Try a compiled map against the user's own, on other rows than the one it was traced on."""
     transition = space.transition
     if m.kind == PROGRAM and transition.dynamics.own_code:
-        if "fault" not in transition.kept:
-            transition.kept["fault"] = _fault_of(m, space, name, backend)
-        if transition.kept["fault"]:
-            raise NotCompilable(transition.kept["fault"])
+        if ("fault", name) not in transition.kept:
+            transition.kept["fault", name] = _fault_of(m, space, name, backend)
+        if transition.kept["fault", name]:
+            raise NotCompilable(transition.kept["fault", name])
 
 
 def _fault_of(m: Map, space: StateSpace, name: str, backend: ModuleType) -> str:
@@ -133,7 +133,7 @@ def _fault_of(m: Map, space: StateSpace, name: str, backend: ModuleType) -> str:
     clouds += values[times][:, None, torch.arange(shape[2], device=values.device) % values.shape[1]]
     theirs = core.call(clouds, times)
     try:
-        ours = backend.evaluate(m, clouds, times)
+        ours = backend.evaluate(m, *(x.to(m.linear.device) for x in (clouds, times))).to(theirs)
     except Exception as error:  # A compiler can raise nearly anything.
         give_up(name, error)
         return why_not(name)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchnpsem.data.series import Series
 from torchnpsem.dynamics.base import LinearDynamics
-from torchnpsem.kernels import compiled
+from torchnpsem.kernels import kernel_module
 from torchnpsem.kernels.program import LINEAR, Map, NotCompilable
 from torchnpsem.kernels.space import Factors, Motion, Rows
 from torchnpsem.runtime import cholesky, eye, precise
@@ -28,26 +28,32 @@ class Moving(NamedTuple):
 
 def laid_flat(tensor: Tensor) -> np.ndarray:
     """numba would compile anew for any other type or order."""
-    return np.array(tensor.detach().numpy(), float, order="C")
+    return np.array(tensor.detach().cpu().numpy(), float, order="C")
 
 
-def motion_of(space: StateSpace) -> Moving | None:
-    """Return None where only PyTorch can move this model's state."""
+# A step in PyTorch takes a GPU a hundred launches. In their time the host moves so many particles.
+MOST_HOST_PARTICLES = 8192
+
+
+def motion_of(space: StateSpace, particles: float = 1) -> Moving | None:
+    """Return None where PyTorch must move this model's state, or so many at a step should."""
     transition, series, size = space.transition, space.noise_scale.series, len(space.Q)
-    if (backend := compiled("cpu", space.Q.device)) is None:
+    if not (space.Q.is_cpu or particles <= MOST_HOST_PARTICLES) or not (
+        backend := kernel_module("cpu")
+    ):
         return None
     lagged = transition if isinstance(transition, LaggedMap) else None
     corrects, width = bool(lagged and lagged.corrects), size * space.order
     bends = not (corrects and space.is_linear and not transition.varies)
     try:
-        m = core_map(space if bends else _without_m(space))
+        m = core_map(space if bends else _without_m(space)).on_host()
         check_is_faithful(m, space, "cpu", backend)
     except NotCompilable:
         return None
     offsets, leads = space.Q.new_zeros(1, size), np.zeros(1, int)
     paces = 1 + offsets if series.pace is None else series.pace.expand(-1, size)
     if lagged:
-        lead_in, leads = lagged.lead_in.unsqueeze(1), lagged.lead_in.numpy().astype(int)
+        lead_in, leads = lagged.lead_in.unsqueeze(1), lagged.lead_in.cpu().numpy().astype(int)
         offsets = lagged.forcing.offsets * (lead_in | corrects)
     noise = paces, lagged.lead_in_scale if lagged else paces[0], cholesky(precise(space.Q))
     strength = float(lagged.var.strength) if lagged and corrects else 1.0
@@ -67,7 +73,7 @@ def motion_of(space: StateSpace) -> Moving | None:
     if lagged and corrects:
         lags[0], projection, shifts = lagged.lags, lagged.projection, lagged.forcing.shifts
     elif m.kind == LINEAR and not lagged:  # Differences would round its slopes.
-        lags[0], bends = m.linear[:, :width], False
+        lags[0], bends = m.linear[:, :width].to(lags), False
         offsets = m.covariates @ m.linear[:, width:-1].T + m.linear[:, -1]
     flat = offsets, projection.T if bends else lags[0, :0], shifts, *noise
     parts = laid_flat(lags), leads, *map(laid_flat, flat), strength, bool(transition.varies)
@@ -90,5 +96,7 @@ def kernel_rows(space: StateSpace, series: Series) -> Rows:
     if factors is None or slack is None:
         factors, slack = R.new_ones(1, count), R.new_zeros(1, count)
     factors = factors if series.weights is None else factors / series.weights
-    parts = H, R, factors, slack, *space.tails.mixture(space.Q.double())
-    return Rows(laid_flat(series.gappy), series.starts.contiguous().numpy(), *map(laid_flat, parts))
+    parts = H, R, factors, slack, *space.tails.mixture(precise(space.Q))
+    return Rows(
+        laid_flat(series.gappy), series.starts.cpu().contiguous().numpy(), *map(laid_flat, parts)
+    )

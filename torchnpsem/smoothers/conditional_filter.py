@@ -118,7 +118,7 @@ class Adapted(Proposal):
         self.whitener, self.root = whitening.matrix, precise(model.noise_root(window.starts))
         self.model, self.window, self.noise = model, window, noise
         if not model.scales_noise:
-            terms = _condition(self.root, self.operator, self.whitener)
+            terms = conditioned_noise(self.root, self.operator, self.whitener)
             standardizer, gain, spread, _ = (term.to(noise) for term in terms)
             self.standardizer, self.gain = standardizer.mT, gain.mT
             self.noise = noise @ spread.mT
@@ -148,7 +148,7 @@ class Adapted(Proposal):
 
     def _per_particle(self, step: int, scales: Tensor) -> list[Tensor]:
         root = precise(scales).unsqueeze(-1) * self.root[step, :, None]
-        terms = _condition(root, self.operator[step, :, None], self.whitener[step, :, None])
+        terms = conditioned_noise(root, self.operator[step, :, None], self.whitener[step, :, None])
         return [term.to(scales) for term in terms]
 
 
@@ -170,7 +170,7 @@ def _missed(model: StateSpace, window: Series, step: int, cloud: Tensor) -> Tens
     return relative(model.sensor.missed(cloud, window.rows(step)), cloud)
 
 
-def _condition(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
+def conditioned_noise(root: Tensor, operator: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
     """Condition N(m, root root') on an observation, given W H and W.
 
     Returns S^(-1/2), the gain K, a square root of Q - K H Q, and log(|R| / |S|) / 2. Only

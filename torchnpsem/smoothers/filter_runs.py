@@ -1,5 +1,6 @@
 """Running a filter over a series: in order or in windows, in a kernel or in PyTorch."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -12,17 +13,20 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
-from torchnpsem.kernels.program import NotCompilable
+from torchnpsem.kernels.program import WIDTH, NotCompilable
 from torchnpsem.kernels.space import Outcomes
 from torchnpsem.progress import counting
 from torchnpsem.runtime import CPU_CHUNK_ELEMENTS, chunks, side_by_side
 from torchnpsem.smoothers.compiled_filter import (
     CompiledFilter,
+    as_arrays,
     as_belief,
     as_filtered,
     check_no_overflow,
 )
+from torchnpsem.smoothers.device_runs import filter_on_device
 from torchnpsem.smoothers.filter_step import Filter, rows_of, untracked
+from torchnpsem.smoothers.fused import with_compiled_field
 from torchnpsem.ssm.dynamics import ending_at
 from torchnpsem.ssm.rows import Belief, Filtered
 from torchnpsem.ssm.statespace import StateSpace
@@ -64,7 +68,7 @@ def in_order(
             ahead = torch.arange(int(lengths[group][0]), device=firsts.device).unsqueeze(1)
             times = (firsts[group] + ahead).masked_fill(ahead >= lengths[group], -1)
             histories = space.Q.new_zeros(times.shape[1], space.order * len(space.Q))
-            run = run_filter(runner, space, series, times, histories, keep, count)
+            run = run_filter(runner, space, series, times, histories, keep, count, True)
             parts.append(run.found)
             places.append(times.T.flatten())
             beliefs |= run.beliefs
@@ -115,15 +119,34 @@ def run_filter(
     histories: Tensor,
     keep: Keep = NO_MORE,
     count: Callable[[int], Any] = lambda steps: None,
+    may_leave: bool = False,
 ) -> FilterRun:
-    """Return the outcomes at `times` (L, B) by column, (B L, ...). `count` hears of the steps."""
+    """Return the outcomes at `times` (L, B) by column, (B L, ...). `count` hears of the steps.
+
+    If it `may_leave` the model's device, it does so where the host is quicker.
+    """
     # A guess is about as uncertain as a value. A sequence's start forgets it in any case.
     about = partial(runner.about, error_variance=space.R.diagonal().mean().clamp_max(1.0))
-    if kernel := CompiledFilter.of(runner, space, series):
+    blank = runner.about(histories[:1])
+    particles = len(histories) * max(blank.histories.shape[1], WIDTH) if may_leave else math.inf
+    if kernel := CompiledFilter.of(runner, space, series, particles):
         with suppress(NotCompilable):
             return _in_kernel(kernel, about(histories), times, keep, count)
-    each = sum(part.numel() for part in runner.about(histories[:1]) if part is not None)
-    parts, beliefs, stops = [], {}, _stops(times, keep)
+    stops = _stops(times, keep)
+    if may_leave and not keep.particles:
+        with suppress(NotCompilable):
+            return FilterRun(
+                *filter_on_device(
+                    runner,
+                    space,
+                    series,
+                    times,
+                    about(histories),
+                    [t for own in stops.values() for t, _ in own],
+                )
+            )
+    each = sum(part.numel() for part in blank if part is not None)
+    parts, beliefs, space = [], {}, with_compiled_field(space)
     for run in chunks(len(histories), 16 * each, times.device):
         belief, outcomes = about(histories[run]), []
         with untracked(space):
@@ -161,11 +184,11 @@ def _kept_of(outcome: Filtered, keep: Keep) -> Filtered:
 def _in_kernel(
     kernel: CompiledFilter, first: Belief, times: Tensor, keep: Keep, count: Callable[[int], Any]
 ) -> FilterRun:
-    columns, length = times.T.contiguous().numpy(), len(times)
+    columns, length = times.T.cpu().contiguous().numpy(), len(times)
     out = Outcomes.room(
         columns.size, kernel.sizes, particles=first.histories.shape[1] * keep.particles
     )
-    arrays: Any = [part if part is None else part.numpy() for part in first]
+    arrays, device = as_arrays(first), first.histories.device
     # Ctrl-C is heard between two calls of the kernel.
     longest, beliefs = (
         CPU_CHUNK_ELEMENTS // (8 * sum(x[0].size for x in arrays if x is not None)) + 1,
@@ -184,10 +207,11 @@ def _in_kernel(
                 belief = run(belief, steps[begin:end], begin, out.at(rows))
                 count(end - begin)
                 if wanted[column, end - 1]:
-                    beliefs[int(steps[end - 1])] = as_belief(belief)
+                    beliefs[int(steps[end - 1])] = as_belief(belief, device)
 
     side_by_side(
-        filter_columns, chunks(len(columns), length * CPU_CHUNK_ELEMENTS // longest, times.device)
+        filter_columns,
+        chunks(len(columns), length * CPU_CHUNK_ELEMENTS // longest, torch.device("cpu")),
     )
     check_no_overflow(out.table)
-    return FilterRun(as_filtered(out), beliefs)
+    return FilterRun(as_filtered(out, device), beliefs)

@@ -36,6 +36,10 @@ class Filter(ABC):
     ) -> tuple[Belief, Filtered]:
         """Predict, then take in the row. Any random numbers depend on the step's `number` alone."""
 
+    def widened(self, factor: int) -> "Filter":
+        """Return this with so many times the particles, if it has any."""
+        return self
+
     def kernel_settings(self, space: StateSpace) -> tuple[Any, ...]:
         """Return what the kernel's `Run` takes beside the model."""
         return ()

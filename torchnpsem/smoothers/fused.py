@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchnpsem.data.series import Series
+from torchnpsem.data.series import PRIOR_VARIANCE, Series
 from torchnpsem.errors import KernelWarning, warn
 from torchnpsem.kernels import give_up, kernel_module, why_not
 from torchnpsem.kernels.program import (
@@ -28,21 +28,56 @@ from torchnpsem.kernels.program import (
     Steps,
     TooLarge,
 )
-from torchnpsem.runtime import side_by_side
+from torchnpsem.runtime import cholesky, eye, invert_lower, precise, side_by_side
 from torchnpsem.sampling import make_generator, normal, uniform
 from torchnpsem.smoothers.base import Sizes, Sweep, block_runs, random_blocks
 from torchnpsem.smoothers.compiled_maps import check_is_faithful, core_map
-from torchnpsem.ssm.noise import noise_variances
+from torchnpsem.smoothers.conditional_filter import conditioned_noise
+from torchnpsem.ssm.noise import noise_variances, whiten, whitened_equation
 from torchnpsem.ssm.sensor import Sensor
 from torchnpsem.ssm.statespace import CONSTANT, StateSpace
 from torchnpsem.ssm.transition import BoundMap
 
 
-def kernel_steps(model: StateSpace, series: Series) -> Steps:
-    precisions = series.observed / noise_variances(series, model.R)
+def is_mixed(model: StateSpace, series: Series) -> bool:
+    return series.H is not None or not (model.diagonal_Q and model.diagonal_R)
+
+
+def kernel_steps(model: StateSpace, series: Series, adapted: bool = True) -> Steps:
+    if is_mixed(model, series):
+        return mixed_steps(model, series, adapted)[0]
+    precisions, nothing = series.observed / noise_variances(series, model.R), model.Q[:0, None]
     variances = model.Q.diagonal().unsqueeze(0)
     variances = variances if series.pace is None else variances * series.pace.square()
-    return Steps(series.values, precisions, series.starts, variances)
+    return Steps(series.values, precisions, series.starts, variances, nothing, nothing, nothing)
+
+
+def mixed_steps(model: StateSpace, series: Series, adapted: bool) -> tuple[Steps, Tensor]:
+    """Also returns the log density (T,) of values that miss by nothing."""
+    whitening, like = whiten(series, model.R, model.diagonal_R), model.Q
+    values, operator = whitened_equation(series, whitening)
+    root = precise(
+        like if series.pace is None else series.pace.unsqueeze(2) * like * series.pace.unsqueeze(1)
+    )
+    root = cholesky(root).reshape(-1, *like.shape)
+    whiteners, gains, peak = invert_lower(root) / 2**0.5, 0 * operator, whitening.log_normalizer
+    roots = (PRIOR_VARIANCE**0.5 * eye(root)).where(precise(series.starts)[:, None, None] > 0, root)
+    rows = torch.cat([values, operator], 2)
+    if adapted:
+        # Most steps are as the one before. Finding out would make a GPU wait.
+        own: Any = slice(None)
+        places = own
+        if like.is_cpu:
+            parts = torch.cat([roots, operator], 1).flatten(1)
+            own = pad((parts[1:] != parts[:-1]).any(1), (1, 0), value=True)
+            places = own.cumsum(0) - 1
+        terms = conditioned_noise(roots[own], operator[own], eye(values, values.shape[1]))
+        shrinker, _, spread, shrinkage = (term[places] for term in terms)
+        rows = shrinker @ rows
+        gains, roots, peak = rows[..., 1:] @ roots @ roots.mT, spread, peak + shrinkage
+    seen = series.observed.any(1, keepdim=True).to(like).expand(-1, len(like))
+    matrices = (part.to(like) for part in (torch.cat([rows, gains], 2), roots, whiteners))
+    return Steps(0 * seen, seen, series.starts, like.diagonal()[None], *matrices), peak
 
 
 def draws_for(
@@ -55,18 +90,12 @@ def draws_for(
     return Draws(times[0], forward, noise, uniform((*shape, trajectories), like, generator))
 
 
-HAS_LAGS, HAS_H = "the model has memory or seasons", "the model has an H"
-
-
 def map_of(model: StateSpace, series: Series) -> Map:
     """Raises `NotCompilable` where only the PyTorch sweep can serve this model."""
-    obstacles = {
-        HAS_LAGS: type(model.transition) is not BoundMap,
-        "Q or R is not diagonal": not (model.diagonal_Q and model.diagonal_R),
-        HAS_H: series.H is not None or not model.sensor.is_plain,
-    }
-    if any(obstacles.values()):
-        raise NotCompilable(max(obstacles, key=obstacles.__getitem__))
+    if type(model.transition) is not BoundMap:
+        raise NotCompilable("the model has memory or seasons")
+    if not (model.sensor.is_linear and model.sensor.is_exact(series)):
+        raise NotCompilable("the model has an H or a decoder that is not linear")
     return core_map(model)
 
 
@@ -93,7 +122,7 @@ def check_agreement(
     head = series.head(MOST_STEPS)
     given = (
         sizes._replace(length=BLOCK_LENGTH),
-        replace(model, Q=model.Q + added, R=model.R + added),
+        replace(model, Q=model.Q + added, R=model.R + ADDED_VARIANCE * eye(model.R)),
         replace(head, values=head.values.clamp(-FARTHEST, FARTHEST), known_R=None),
         path[:MOST_STEPS].clamp(-FARTHEST, FARTHEST),
     )
@@ -163,14 +192,13 @@ class CompiledMap(BoundMap):
         return means if means.sum().isfinite() else super().__call__(cloud, times)
 
 
-def with_compiled_field(model: StateSpace, path: Tensor) -> StateSpace:
+def with_compiled_field(model: StateSpace) -> StateSpace:
     """Where only PyTorch can sweep, a field's many small operations can still run compiled."""
     transition = model.transition
-    if transition.dynamics.time_step is None or not path.is_cpu:
+    if transition.dynamics.time_step is None or not model.Q.is_cpu:
         return model
     plain = replace(model, sensor=Sensor(), noise_scale=model.noise_scale._replace(local=CONSTANT))
-    plain = replace(plain, diagonal_Q=True, diagonal_R=True)
-    kernel = kernel_for(plain, replace(model.noise_scale.series, values=path, H=None), 1)
+    kernel = kernel_for(plain, model.noise_scale.series, 1)
     if isinstance(kernel, str):
         return model
     return replace(model, transition=CompiledMap(**vars(transition), kernel=kernel))
@@ -187,10 +215,14 @@ def fused_sweep(
     """Sweep by a kernel where one applies, and otherwise by `reference`."""
     kernel, given = kernel_for(model, series, sizes.particles), (sizes, model, series, path)
     if isinstance(kernel, str):
-        return reference(sizes, with_compiled_field(model, path), series, path, generator)
+        return reference(sizes, with_compiled_field(model), series, path, generator)
     m, ours = kernel.m, partial(kernel_sweep, kernel)
     # Triton compiles anew for each of these, with whatever release the machine has.
-    variant = () if path.is_cpu else (m.kind, m.linear.shape, sizes.particles, sizes.proposal)
+    variant = (
+        ()
+        if path.is_cpu
+        else (m.kind, m.linear.shape, sizes.particles, sizes.proposal, is_mixed(model, series))
+    )
     if (key := (kernel.name, path.device, *variant)) not in _checked:
         try:
             if path.is_cpu:  # The tests run numba's kernel as users do. It need only compile.
@@ -219,7 +251,10 @@ def kernel_sweep(
     generator: torch.Generator,
 ) -> Sweep:
     times = random_blocks(len(path), sizes.length, path.device, generator)
-    steps, out = kernel_steps(model, series), path.new_empty(2, sizes.trajectories, *path.shape)
+    steps, out = (
+        kernel_steps(model, series, sizes.proposal == "adapted"),
+        path.new_empty(2, sizes.trajectories, *path.shape),
+    )
     runs = block_runs(times, path.shape[1], sizes.particles)
     draws = (draws_for(times[:, run], *sizes[:2], path, generator) for run in runs)
     # Blocks share nothing, and their numbers are drawn in order, so threads change no result.

@@ -42,6 +42,9 @@ class ParticleFilter(Filter):
             self._pool = pool, precise(torch.from_numpy(pool.shocks.T[None]).to(like.device))
         return self._pool
 
+    def widened(self, factor: int) -> Filter:
+        return ParticleFilter(factor * self.particles, self.seed)
+
     def kernel_settings(self, space: StateSpace) -> tuple[Any, ...]:
         return self.pool(space.Q)[0], self.particles
 

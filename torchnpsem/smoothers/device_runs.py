@@ -1,0 +1,169 @@
+"""Handing a GPU's kernels the filter of many sequences, and many paths ahead.
+
+Each is first held to PyTorch on a few steps, on the same random numbers. They raise
+`NotCompilable` where PyTorch must serve.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpsem.data.series import Series
+from torchnpsem.kernels import guarded, kernel_module
+from torchnpsem.kernels.program import PATH_TILE, Map, NotCompilable
+from torchnpsem.kernels.space import POOLED_PAIRS
+from torchnpsem.runtime import cholesky, precise
+from torchnpsem.smoothers.compiled_maps import check_is_faithful
+from torchnpsem.smoothers.filter_step import Filter, rows_of
+from torchnpsem.smoothers.fused import map_of, mixed_steps
+from torchnpsem.smoothers.gaussian_filter import predicted, step_noise
+from torchnpsem.smoothers.particle_filter import ParticleFilter
+from torchnpsem.ssm.gaussian import root_of
+from torchnpsem.ssm.rows import Belief, Filtered
+from torchnpsem.ssm.sensor import Sensor
+from torchnpsem.ssm.statespace import StateSpace
+
+KERNEL, DEVICES = "cuda_runs", ("cuda",)
+# The first steps of so many sequences show a fault, before rounding has turned a resampling.
+CHECKED_STEPS, CHECKED_BLOCKS, CHECKED_MISS = 3, 16, 1e-2
+_checked: set[tuple[Any, ...]] = set()
+
+
+def _kernel(space: StateSpace, series: Series, particles: int) -> tuple[ModuleType, Map]:
+    if space.Q.device.type not in DEVICES or (backend := kernel_module(KERNEL)) is None:
+        raise NotCompilable("there is no kernel")
+    m = map_of(space, series)
+    backend.check_serves(m, particles)
+    check_is_faithful(m, space, KERNEL, backend)
+    return backend, m
+
+
+def _check(key: tuple[Any, ...], ours: Callable[[], Tensor], theirs: Callable[[], Tensor]) -> None:
+    """Triton compiles anew for each `key`, with whatever release the machine has."""
+
+    def compare(expected: Tensor) -> None:
+        # Of each step and each of its numbers, the median over the sequences.
+        misses = ((ours() - expected).abs() / (1 + expected.abs())).nan_to_num(1.0)
+        if misses.median(0).values.max() > CHECKED_MISS:
+            raise ArithmeticError("it differs from PyTorch")
+
+    if key not in _checked:
+        if not (expected := theirs()).isfinite().all():
+            raise NotCompilable("the check has nothing to go by")
+        guarded(KERNEL, compare)(expected)
+        _checked.add(key)
+
+
+def filter_on_device(
+    runner: Filter,
+    space: StateSpace,
+    series: Series,
+    times: Tensor,
+    first: Belief,
+    stops: list[int],
+) -> tuple[Filtered, dict[int, Belief]]:
+    """Return the outcomes at `times` (L, B) by column, and the beliefs after the `stops`."""
+    if not (
+        isinstance(runner, ParticleFilter) and space.sensor.is_plain and space.tails.is_gaussian
+    ):
+        raise NotCompilable("the kernel has particles and Gaussian noise alone")
+    (backend, m), like = _kernel(space, series, runner.particles), space.Q
+    (steps, peaks), (pool, shocks) = mixed_steps(space, series, True), runner.pool(like)
+    within = precise(steps.roots) @ precise(steps.roots).mT
+    steps = steps._replace(roots=root_of(within, 1e-18).to(like))
+    drawn = torch.from_numpy(pool.uniforms[np.arange(len(times)) % len(pool.uniforms)]).to(
+        like.device
+    )
+    draws = drawn[:, 0].to(like), 2 * (drawn[:, 1] * POOLED_PAIRS).long(), shocks[0].to(like)
+    slots = times.new_full((len(series) + 1,), -1)
+    slots[times.new_tensor(stops)] = torch.arange(len(stops), device=like.device)
+    kept = like.new_empty(len(stops), runner.particles, len(like))
+
+    def run(times: Tensor) -> Filtered:
+        own, clouds = (
+            slots[times.clamp(-1, len(series)).T],
+            first.histories[: times.shape[1]].to(like),
+        )
+        moments, totals = backend.filter_steps(m, steps, times.T, own, draws, clouds, kept)
+        rows, moments = times.T.flatten().clamp(0, len(series) - 1), precise(moments).flatten(0, 1)
+        return _outcomes(
+            space, series, times.T.flatten(), moments, within[rows], totals.flatten() + peaks[rows]
+        )
+
+    def in_torch(times: Tensor) -> list[Filtered]:
+        belief, found = Belief(first.histories[: times.shape[1]], None), []
+        for number, row in enumerate(rows_of(space, series, times)):
+            belief, outcome = runner.step(belief, space, row, number)
+            found.append(outcome)
+        return found
+
+    def table(found: Filtered) -> Tensor:
+        return torch.column_stack(found[:8])
+
+    few = times[:CHECKED_STEPS, :CHECKED_BLOCKS]
+    _check(
+        ("filter", like.device, m.kind, m.linear.shape, runner.particles),
+        lambda: table(run(few)).unflatten(0, (few.shape[1], -1)),
+        lambda: torch.stack([*map(table, in_torch(few))], 1),
+    )
+    found = run(times)
+    return found, {
+        stop: Belief(precise(cloud[None]), None) for stop, cloud in zip(stops, kept, strict=True)
+    }
+
+
+def _outcomes(
+    space: StateSpace, series: Series, times: Tensor, moments: Tensor, within: Tensor, terms: Tensor
+) -> Filtered:
+    """Complete the moments (n, 2, d + 1, d) of the particles' means by their own Gaussians."""
+    (row,), cloud = rows_of(space, series, times[None]), moments[:, 0, :1]
+    scale = space.noise_scale
+    scales = None if scale.is_one else scale(cloud.to(space.Q), row.times)
+    ahead = predicted(space, row, cloud, moments[:, 0, 1:] + step_noise(space, scales, row)[:, 0])
+    mean, covariance = moments[:, 1, :1], moments[:, 1, 1:] + within
+    return Filtered(
+        terms * row.observed.amax(1),
+        ahead.expected,
+        ahead.surprise,
+        mean[:, 0],
+        covariance.diagonal(0, 1, 2),
+        ahead.sensor(mean)[:, 0],
+        ahead.sensor.variances(covariance),
+        row.R.diagonal(0, 1, 2),
+        cloud[:, :0],
+        cloud[:, :0, 0],
+    )
+
+
+def simulate_on_device(
+    space: StateSpace,
+    in_torch: Callable[..., Tensor],
+    histories: Tensor,
+    noise: Tensor,
+    times: Tensor,
+) -> Tensor:
+    """Return what `in_torch` does for the last three."""
+    series, like = space.noise_scale.series, space.Q
+    backend, m = _kernel(replace(space, sensor=Sensor()), series, PATH_TILE)
+    paces = (
+        like.new_ones(1, len(like)) if series.pace is None else series.pace.expand(-1, len(like))
+    )
+
+    def run(histories: Tensor, noise: Tensor, times: Tensor) -> Tensor:
+        paths = torch.cat([histories, noise], 1).contiguous()
+        backend.simulate(m, times, cholesky(like), paces, paths)
+        return paths
+
+    few = (
+        histories[:2, :, :100],
+        noise[:2, : CHECKED_STEPS * len(like), :100],
+        times[:2, :CHECKED_STEPS],
+    )
+    ours, theirs = (lambda way=way: way(*few).mT.flatten(0, 1) for way in (run, in_torch))
+    _check(("simulation", like.device, m.kind, m.linear.shape), ours, theirs)
+    return run(histories, noise, times)
