@@ -95,6 +95,41 @@ def fitting(bench: Bench, name: str, steps: int, iterations: int | None) -> dict
     return timed(bench, {way: partial(fit, on) for way, on in devices(bench).items()}, states)
 
 
+def calls_on(model: NPSEM, y: np.ndarray) -> dict[str, Callable[[], object]]:
+    """`y` is (sequences, steps, columns)."""
+
+    def stream() -> None:
+        live = model.stream(seed=0)
+        for row in y[0]:
+            live.update(row)
+
+    steps = y.shape[1]
+    return {
+        "smooth": lambda: model.smooth(y[0], seed=0).mean.cpu(),
+        "filter": lambda: model.filter(y[0], seed=0).mean.cpu(),
+        "filter the batch": lambda: model.filter(y, seed=0)[-1].mean.cpu(),
+        "stream": stream,
+        "likelihood": lambda: model.log_likelihood(y[0], seed=0),
+        "log_prob": lambda: model.log_prob(y[0], seed=0).item(),
+        "simulate": lambda: model.simulate(steps, seed=0)[0].cpu(),
+        "simulate the batch": lambda: model.simulate(steps, runs=len(y), seed=0)[0].cpu(),
+        "forecast": lambda: model.forecast(y[0], 20, seed=0).mean.cpu(),
+        "50 origins": lambda: model.forecast(
+            y[0], 20, origins=np.linspace(steps // 10, steps, 50, dtype=int), seed=0
+        )[-1].mean.cpu(),
+    }
+
+
+def every_call(bench: Bench, name: str, count: int, steps: int) -> dict:
+    task = TASKS[name]._replace(shape=(count, steps, TASKS[name].shape[2]))
+    y, found = simulated(task, steps, 0)[1], {}
+    for way, on in devices(bench).items():
+        for call, run in calls_on(known(task, on, y), y).items():
+            run()
+            found[f"{call}: {way}, s"] = seconds_of(run, 1)
+    return found
+
+
 def checks(bench: Bench) -> Checks:
     batch, long, cloud = (16, 5000, 1000) if bench.small else (4096, 1_000_000, 100_000)
     return {
@@ -105,6 +140,9 @@ def checks(bench: Bench) -> Checks:
         f"smooth {long:,} steps of the sinus map": partial(smoothing, bench, "sinus", 1, long),
         f"filter 100 steps of Lorenz-63 by {cloud:,} particles": partial(
             filtering, bench, cloud, 100
+        ),
+        f"every call on 1,000 steps of Lorenz-63, with batches of {batch // 8:,}": partial(
+            every_call, bench, "Lorenz-63", batch // 8, 1000
         ),
         "fit and smooth 1,000 steps of Lorenz-63": partial(fitting, bench, "Lorenz-63", 1000, None),
         f"fit (30 iterations) and smooth {long // 10:,} steps of the sinus map": partial(

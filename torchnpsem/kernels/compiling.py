@@ -20,10 +20,10 @@ def kernel(signature: str | None = None, **options: Any) -> Callable[[Any], Any]
     With a `signature` the loop is compiled at once, and takes no other types.
     """
 
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
     def decorate(function: Any) -> Any:
-        compiled = njit(**{"no_cfunc_wrapper": True} | options, nogil=True, error_model="numpy")(
-            function
-        )
+        compiled = njit(**options)(function)
         try:
             compiled._cache = _Cache(function)
         except (RuntimeError, OSError):
