@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pandas as pd
 
 from study import workloads
+from study.calls import every_call
 from study.known_maps import known_maps
 from study.runner import Study, parse
 from study.timing import machine, yardstick
@@ -17,6 +18,7 @@ from torchnpsem.kernels import kernels_allowed
 
 WORKLOADS = (
     known_maps,
+    every_call,
     workloads.default_fit,
     workloads.compiling,
     workloads.neural_fit,

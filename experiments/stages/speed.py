@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from stages.bench import Bench, Checks, require, require_kernel
+from study.calls import calls_on
 from study.known_maps import TASKS, Task, simulated
 from study.scores import rmse
 from study.timing import seconds_of
@@ -95,38 +96,17 @@ def fitting(bench: Bench, name: str, steps: int, iterations: int | None) -> dict
     return timed(bench, {way: partial(fit, on) for way, on in devices(bench).items()}, states)
 
 
-def calls_on(model: NPSEM, y: np.ndarray) -> dict[str, Callable[[], object]]:
-    """`y` is (sequences, steps, columns)."""
-
-    def stream() -> None:
-        live = model.stream(seed=0)
-        for row in y[0]:
-            live.update(row)
-
-    steps = y.shape[1]
-    return {
-        "smooth": lambda: model.smooth(y[0], seed=0).mean.cpu(),
-        "filter": lambda: model.filter(y[0], seed=0).mean.cpu(),
-        "filter the batch": lambda: model.filter(y, seed=0)[-1].mean.cpu(),
-        "stream": stream,
-        "likelihood": lambda: model.log_likelihood(y[0], seed=0),
-        "log_prob": lambda: model.log_prob(y[0], seed=0).item(),
-        "simulate": lambda: model.simulate(steps, seed=0)[0].cpu(),
-        "simulate the batch": lambda: model.simulate(steps, runs=len(y), seed=0)[0].cpu(),
-        "forecast": lambda: model.forecast(y[0], 20, seed=0).mean.cpu(),
-        "50 origins": lambda: model.forecast(
-            y[0], 20, origins=np.linspace(steps // 10, steps, 50, dtype=int), seed=0
-        )[-1].mean.cpu(),
-    }
-
-
 def every_call(bench: Bench, name: str, count: int, steps: int) -> dict:
     task = TASKS[name]._replace(shape=(count, steps, TASKS[name].shape[2]))
     y, found = simulated(task, steps, 0)[1], {}
     for way, on in devices(bench).items():
-        for call, run in calls_on(known(task, on, y), y).items():
-            run()
-            found[f"{call}: {way}, s"] = seconds_of(run, 1)
+        model = known(task, on, y)
+        batches = {
+            "filter the batch": partial(model.filter, y, seed=0),
+            "simulate the batch": partial(model.simulate, steps, runs=count, seed=0),
+        }
+        for call, run in (calls_on(model, y[0]) | batches).items():
+            found[f"{call}: {way}, s"] = seconds_of(run, 2)
     return found
 
 

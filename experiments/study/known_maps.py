@@ -1,6 +1,5 @@
 """Smoothing under four maps that a user might bring, beside the peers that are installed."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -14,7 +13,7 @@ from torch import nn
 
 from study.runner import Study
 from study.scores import rmse
-from study.timing import best_in_turns
+from study.timing import best_in_turns, keep_to_one_core
 from torchnpsem import NPSEM, Dynamics, FunctionDynamics
 from torchnpsem.systems import Lorenz63, Sinus
 
@@ -133,8 +132,5 @@ def rows_of(study: Study, task: Task) -> pd.DataFrame:
 
 def known_maps(study: Study) -> pd.DataFrame:
     """Whole calls, once compiled. On a CPU all sides get one core."""
-    if study.device == "cpu" and not study.tiny:
-        torch.set_num_threads(1)
-        if hasattr(os, "sched_setaffinity"):
-            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    keep_to_one_core(study)
     return pd.concat({name: rows_of(study, task) for name, task in TASKS.items()})

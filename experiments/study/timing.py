@@ -1,5 +1,6 @@
 """Clocks for the benchmark, and the yardstick that makes machines comparable."""
 
+import os
 import platform
 import resource
 import sys
@@ -11,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from study.runner import Study
+
 
 def machine(device: str) -> str:
     name = torch.cuda.get_device_name(device) if device.startswith("cuda") else platform.machine()
@@ -18,6 +21,13 @@ def machine(device: str) -> str:
     versions = {part.name: part.version for part in distributions()}
     listed = ", ".join(f"{name} {versions[name]}" for name in shown if name in versions)
     return f"{device} ({name}), {torch.get_num_threads()} threads; {listed}"
+
+
+def keep_to_one_core(study: Study) -> None:
+    if study.device == "cpu" and not study.tiny:
+        torch.set_num_threads(1)
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 
 def seconds_of(function: Callable[[], object], repeats: int = 1) -> float:
