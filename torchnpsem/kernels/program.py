@@ -8,6 +8,7 @@ long as calling it, and can be done anew whenever it may have changed.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
@@ -121,12 +122,10 @@ def apply(op: Op, *operands: Any, into: Value | None = None) -> Value:
     arrays = [writer.value(part).places for part in operands]
     if into is None:
         into = writer.reserve(np.broadcast_shapes(*(part.shape for part in arrays)))
-    shape = into.places.shape
-    columns = [
-        (part if part.shape == shape else part + np.zeros(shape, int)).ravel().tolist()
-        for part in (into.places, *arrays)
-    ]
-    writer.code += _runs(op, list(zip(*columns, strict=True)))
+    rows = np.empty((*into.places.shape, 1 + len(arrays)), int)
+    for column, part in enumerate((into.places, *arrays)):
+        rows[..., column] = part
+    writer.code += _runs(op, rows.reshape(-1, rows.shape[-1]))
     return into
 
 
@@ -141,19 +140,17 @@ def reads(code: list[list[int]], value: Value) -> bool:
     return False
 
 
-def _runs(op: Op, rows: list[tuple[int, ...]]) -> list[list[int]]:
+def _runs(op: Op, rows: np.ndarray) -> list[list[int]]:
     """Join rows (out, a, ...) into one instruction for as long as their registers step evenly."""
-    code: list[list[int]] = []
-    first, count = 0, len(rows)
-    while first < count:
-        end, steps = first + 1, [0] * len(rows[0])
-        while end < count:
-            moves = [new - old for new, old in zip(rows[end], rows[end - 1], strict=True)]
-            if moves[0] != 1 or (end > first + 1 and moves != steps):
-                break
-            end, steps = end + 1, moves
-        operands = [x for pair in zip(rows[first][1:], steps[1:], strict=True) for x in pair]
-        code.append([op, end - first, rows[first][0], *operands, *[0] * (6 - len(operands))])
+    moves = rows[1:] - rows[:-1]
+    turns = [*((moves[1:] != moves[:-1]).any(1).nonzero()[0] + 1).tolist(), len(moves)]
+    code, first = [], 0
+    while first < len(rows):
+        end, steps, (out, *places) = first + 1, [0] * rows.shape[1], rows[first].tolist()
+        if first < len(moves) and moves[first, 0] == 1:
+            end, steps = turns[bisect_right(turns, first)] + 1, moves[first].tolist()
+        operands = [x for pair in zip(places, steps[1:], strict=True) for x in pair]
+        code.append([op, end - first, out, *operands, *[0] * (6 - len(operands))])
         first = end
     return code
 
