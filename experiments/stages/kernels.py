@@ -128,24 +128,26 @@ def first_use_check(seeds: range, *given: Any) -> dict:
 
 
 def runs_compared(
-    model: Any, series: Any, path: torch.Tensor, sequences: int = 40, length: int = 12
+    model: Any,
+    series: Any,
+    path: torch.Tensor,
+    particles: int = 100,
+    sequences: int = 40,
+    length: int = 12,
 ) -> dict:
     """A GPU's filter of many sequences, and its paths ahead, against PyTorch."""
-    runner, like = ParticleFilter(100, 0), model.Q
+    runner, like = ParticleFilter(particles, 0), model.Q
     times = torch.arange(length, device=like.device)[:, None] + torch.linspace(
         -1, len(series) - length + 1, sequences
     ).long().to(like.device)
     first, stop = runner.about(path[times[0]]), int(times[1, -1])
-    ours, beliefs = filter_on_device(runner, model, series, times, first, [stop])
+    ours, beliefs = filter_on_device(runner, model, series, times, first, [stop], True)
     with mock.patch.dict(os.environ, {SWITCH: "0"}):
         theirs, others = run_filter(
-            runner, model, series, times, path[times[0]], Keep(beliefs=[stop])
+            runner, model, series, times, path[times[0]], Keep(True, [stop])
         )
     inside = ((times >= 0) & (times < len(series))).T.flatten().to(ours.mean.device)
-    misses = [
-        (one - other)[inside].abs().median()
-        for one, other in zip(ours[:8], theirs[:8], strict=True)
-    ]
+    misses = [(one - other)[inside].abs().median() for one, other in zip(ours, theirs, strict=True)]
     misses.append((beliefs[stop].histories - others[stop].histories).abs().median())
     noise = normal((2, 4 * len(like), 70), like, make_generator(like.device, 0))
     given = path[:2, :, None].expand(-1, -1, 70), noise, times[:4, 1:3].T
@@ -167,6 +169,9 @@ def checks(bench: Bench) -> Checks:
         found[name] = on(kind, size, partial(compared, sizes))
     for kind in () if bench.small else ("anchored", "network", "own field, mixed"):
         found[f"{kind}: the filter and the simulation"] = on(kind, 3, runs_compared)
+        found[f"{kind}: a cloud of several tiles"] = on(
+            kind, 3, partial(runs_compared, particles=600, length=4)
+        )
     for seeds in [range(5)] if bench.small else [range(n, n + 100) for n in (0, 100, 200)]:
         name = f"first-use check: seeds {seeds[0]} to {seeds[-1]}, and three planted faults"
         found[name] = on("anchored", 3, partial(first_use_check, seeds))

@@ -96,11 +96,11 @@ def test_so_does_triton_s_in_its_interpreter(kind, size, sizes):
         torch.testing.assert_close(getattr(ours, name), getattr(theirs, name), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["anchored", "own field, mixed"])
-def test_triton_s_filter_and_simulation_give_what_pytorch_does(kind, monkeypatch):
+@pytest.mark.parametrize(("kind", "particles"), [("anchored", 300), ("own field, mixed", 100)])
+def test_triton_s_filter_and_simulation_give_what_pytorch_does(kind, particles, monkeypatch):
     device = backend_of("triton")[1]
     monkeypatch.setattr(device_runs, "DEVICES", [device])
-    sizes = {"sequences": 4, "length": 4} if INTERPRETED else {}
+    sizes = {"particles": particles, "sequences": 4 if INTERPRETED else 40, "length": 4}
     assert in_mid_fit(partial(runs_compared, **sizes), kind, 2, 70, device)["median miss"] < 1e-3
 
 
@@ -251,7 +251,10 @@ def compile_for_an_a100(particles, model, series, path):
     ]
     if mixed:
         pool, paces = (path[:, 0], times[0], path), path[:1]
-        filtering = cuda_runs.filter_arguments(m, steps, times.T, times.T, pool, clouds, clouds)
+        runs, given, _ = cuda_runs.filter_arguments(
+            m, steps, (times.T, times.T, *pool), clouds, clouds, True
+        )
+        filtering = runs, [*given, 0, 0]
         simulating = cuda_runs.simulation_arguments(m, times.T, model.Q, paces, clouds)
         jobs.append((cuda_runs.filter_kernel, filtering, cuda.constants(m, particles)))
         jobs.append((cuda_runs.simulation_kernel, simulating, cuda.constants(m, 64)))

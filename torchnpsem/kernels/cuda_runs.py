@@ -1,9 +1,11 @@
 """The particle filter and the simulation in Triton, at order 1, with the time loop inside.
 
-A program takes one sequence's cloud, or one tile of the paths from one origin.
+A program takes one tile of a sequence's cloud, or of the paths from one origin.
 """
 
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 import triton
@@ -22,9 +24,9 @@ from torchnpsem.kernels.cuda import (
     times_transposed,
     weighed_by,
 )
-from torchnpsem.kernels.program import PATH_TILE, Map, Steps
+from torchnpsem.kernels.program import PATH_TILE, Map, Steps, TooLarge
 
-__all__ = ["check_serves", "evaluate", "filter_steps", "simulate"]
+__all__ = ["check_serves", "evaluate", "filter_steps", "simulate", "tile_of"]
 
 
 @triton.jit
@@ -39,22 +41,23 @@ def _store_moments(cloud, weights, out, size):
         tl.store(out + (1 + i) * size + j, tl.sum(apart * own[:, None], 0), j < size)
 
 
-@triton.jit(do_not_specialize=range(38))
+@triton.jit(do_not_specialize=range(43))
 def filter_kernel(
     covariates, linear, bounds, members, first, second, third, starts, seen, equations, roots,
-    times, slots, uniforms, places, shocks, clouds, kept, moments, totals, code, registers,
-    strength, size, width, anchors, terms, degree, folds, constants, lines, stored, held_registers,
-    steps, length, count, columns, first_block,
+    times, slots, uniforms, places, shocks, clouds, kept, moments, totals, updated, log_weights,
+    code, registers, strength, size, width, anchors, terms, degree, folds, constants, lines, stored,
+    held_registers, steps, length, particles, columns, held, first_step, end_step, first_block,
     ANCHORS: tl.constexpr, LAYERS: tl.constexpr, PROGRAM: tl.constexpr,
     N: tl.constexpr, D: tl.constexpr,
 ):  # fmt: skip
-    block = first_block + tl.program_id(0).to(tl.int64)
-    n, j = tl.arange(0, N), tl.arange(0, D)[None, :]
-    real, cell = (n < count)[:, None] & (j < size), n[:, None] * size + j
-    cloud, loaded = tl.load(clouds + block * count * size + cell, real, 0.0), block * 0 - 1
+    block, tiles = first_block + tl.program_id(0).to(tl.int64), tl.cdiv(particles, N)
+    sequence, tile, n, j = block // tiles, block % tiles, tl.arange(0, N), tl.arange(0, D)[None, :]
+    count, own = tl.minimum(particles - tile * N, N).to(tl.int32), tile * N + n
+    real, cell = (n < count)[:, None] & (j < size), own[:, None] * size + j
+    cloud, loaded = tl.load(clouds + sequence * particles * size + cell, real, 0.0), block * 0 - 1
     even = tl.where(n < count, 1.0 / count, 0.0)
-    for step in range(length):
-        row = block * length + step
+    for step in range(first_step, end_step):
+        row = sequence * length + step
         time = tl.load(times + row)
         t = tl.minimum(tl.maximum(time, 0), steps - 1)
         means, loaded = mapped(
@@ -71,8 +74,11 @@ def filter_kernel(
         top = tl.max(weights)
         shares = tl.exp(weights - top)
         total = tl.sum(shares)
-        tl.store(totals + row, top + tl.log(total / count))
-        out = moments + 2 * row * (size + 1) * size
+        tl.store(totals + row * tiles + tile, top + tl.log(total))
+        at = (sequence * held + step % held) * particles
+        tl.store(updated + at * size + cell, moved, real)
+        tl.store(log_weights + at + own, weights, n < count)
+        out = moments + 2 * (row * tiles + tile) * (size + 1) * size
         _store_moments(means, even, out, size)
         _store_moments(moved, shares / total, out + (size + 1) * size, size)
         points = (n + 1 - tl.load(uniforms + step)) / count
@@ -81,56 +87,71 @@ def filter_kernel(
         cloud = tl.gather(moved, ancestors[:, None] + 0 * j, 0)
         cloud += times_transposed(noise, roots + t * size * size, size, size, size, D)
         slot = tl.load(slots + row)
-        tl.store(kept + slot * count * size + cell, cloud, real & (slot + 0 * cell >= 0))
+        tl.store(kept + slot * particles * size + cell, cloud, real & (slot + 0 * cell >= 0))
+
+
+class Written(NamedTuple):
+    """For B sequences of L steps, whose N particles lie in K tiles."""
+
+    # (B, L, K, 2, d + 1, d): of the particles' means, before and after the values
+    moments: Tensor
+    totals: Tensor  # (B, L, K): the log of their summed weight
+    updated: Tensor  # (B, L or 1, N, d): the means after the values, at each step or the last
+    log_weights: Tensor  # (B, L or 1, N)
+
+
+def tile_of(m: Map, particles: int) -> int:
+    """Return how many of them one program takes."""
+    for count in (256, 128, 64, 32):
+        with suppress(TooLarge):
+            check_serves(m, min(count, particles))
+            return min(count, particles)
+    raise TooLarge("the map has too many inputs for this GPU")
 
 
 def filter_arguments(
-    m: Map,
-    steps: Steps,
-    times: Tensor,
-    slots: Tensor,
-    draws: tuple[Tensor, ...],
-    clouds: Tensor,
-    kept: Tensor,
-) -> tuple[list[slice], list[Any]]:
-    (blocks, count, size), length = clouds.shape, times.shape[1]
-    runs, *program = map_scratch(m, blocks, count)
-    out = clouds.new_empty(blocks, length, 2, size + 1, size), clouds.new_empty(blocks, length)
+    m: Map, steps: Steps, given: tuple[Tensor, ...], clouds: Tensor, kept: Tensor, holds: bool
+) -> tuple[list[slice], list[Any], Written]:
+    """Return the runs of tiles, the kernel's arguments up to the steps, and what it will write."""
+    (blocks, count, size), length = clouds.shape, given[0].shape[1]
+    tile, held = tile_of(m, count), length if holds else 1
+    shape = blocks, length, triton.cdiv(count, tile)
+    runs, *program = map_scratch(m, blocks * shape[2], tile)
+    shapes = (*shape, 2, size + 1, size), shape, (blocks, held, count, size), (blocks, held, count)
+    out = Written(*map(clouds.new_empty, shapes))
     rows = steps.starts, steps.precisions, steps.equations, steps.roots
-    tensors = laid_end_to_end(*m[2:9], *rows, times, slots, *draws, clouds, kept, *out, *program)
-    return runs, [
-        *tensors,
-        *map_numbers(m),
-        len(steps.starts),
-        length,
-        count,
-        steps.equations.shape[1],
-    ]
+    tensors = laid_end_to_end(*m[2:9], *rows, *given, clouds, kept, *out, *program)
+    numbers = len(steps.starts), length, count, steps.equations.shape[1], held
+    return runs, [*tensors, *map_numbers(m), *numbers], out
 
 
 def filter_steps(
     m: Map,
     steps: Steps,
-    times: Tensor,
-    slots: Tensor,
-    draws: tuple[Tensor, ...],
+    given: tuple[Tensor, ...],
     clouds: Tensor,
     kept: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Move clouds (B, N, d) through `times` (B, L), and write to `kept` those that have `slots`.
+    holds: bool,
+    redraw: Callable[[int, Tensor, Tensor], None],
+) -> Written:
+    """Move clouds (B, N, d) through the steps, and write to `kept` those that have a slot.
 
-    `draws` are each round's uniform and its place in the shocks, and those (n, d). Returns the
-    moments (B, L, 2, d + 1, d) of the particles' means before and after the values, and the log of
-    their mean weight (B, L).
+    `given` are the times (B, L), their slots, each round's uniform and its place in the shocks,
+    and those (n, d). A cloud of several tiles returns after each step, for `redraw` to write it
+    anew from the step's updated means and weights.
     """
-    runs, given = filter_arguments(m, steps, times, slots, draws, clouds, kept)
+    runs, arguments, out = filter_arguments(m, steps, given, clouds, kept, holds)
+    _, length, tiles = out.totals.shape
+    fixed, stride = constants(m, tile_of(m, clouds.shape[1])), length if tiles == 1 else 1
     with torch.cuda.device_of(clouds):
-        for run in runs:
-            filter_kernel[(run.stop - run.start,)](
-                *given, run.start, **constants(m, clouds.shape[1])
-            )
-    moments = filter_kernel.arg_names.index("moments")
-    return given[moments], given[moments + 1]
+        for step in range(0, length, stride):
+            for run in runs:
+                filter_kernel[(run.stop - run.start,)](
+                    *arguments, step, step + stride, run.start, **fixed
+                )
+            if tiles > 1:
+                redraw(step, out.updated[:, step * holds], out.log_weights[:, step * holds])
+    return out
 
 
 @triton.jit(do_not_specialize=range(28))

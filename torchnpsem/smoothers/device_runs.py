@@ -4,6 +4,7 @@ Each is first held to PyTorch on a few steps, on the same random numbers. They r
 `NotCompilable` where PyTorch must serve.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from types import ModuleType
@@ -18,6 +19,7 @@ from torchnpsem.kernels import guarded, kernel_module
 from torchnpsem.kernels.program import PATH_TILE, Map, NotCompilable
 from torchnpsem.kernels.space import POOLED_PAIRS
 from torchnpsem.runtime import cholesky, precise
+from torchnpsem.sampling import categorical, pick
 from torchnpsem.smoothers.compiled_maps import check_is_faithful
 from torchnpsem.smoothers.filter_step import Filter, rows_of
 from torchnpsem.smoothers.fused import map_of, mixed_steps
@@ -34,11 +36,11 @@ CHECKED_STEPS, CHECKED_BLOCKS, CHECKED_MISS = 3, 16, 1e-2
 _checked: set[tuple[Any, ...]] = set()
 
 
-def _kernel(space: StateSpace, series: Series, particles: int) -> tuple[ModuleType, Map]:
+def _kernel(space: StateSpace, series: Series) -> tuple[ModuleType, Map]:
     if space.Q.device.type not in DEVICES or (backend := kernel_module(KERNEL)) is None:
         raise NotCompilable("there is no kernel")
     m = map_of(space, series)
-    backend.check_serves(m, particles)
+    backend.check_serves(m, 1)
     check_is_faithful(m, space, KERNEL, backend)
     return backend, m
 
@@ -66,33 +68,54 @@ def filter_on_device(
     times: Tensor,
     first: Belief,
     stops: list[int],
+    holds: bool = False,
 ) -> tuple[Filtered, dict[int, Belief]]:
-    """Return the outcomes at `times` (L, B) by column, and the beliefs after the `stops`."""
+    """Return the outcomes at `times` (L, B) by column, and the beliefs after the `stops`.
+
+    The outcomes have the particles if it `holds` them.
+    """
     if not (
         isinstance(runner, ParticleFilter) and space.sensor.is_plain and space.tails.is_gaussian
     ):
         raise NotCompilable("the kernel has particles and Gaussian noise alone")
-    (backend, m), like = _kernel(space, series, runner.particles), space.Q
+    (backend, m), like = _kernel(space, series), space.Q
     (steps, peaks), (pool, shocks) = mixed_steps(space, series, True), runner.pool(like)
     within = precise(steps.roots) @ precise(steps.roots).mT
     steps = steps._replace(roots=root_of(within, 1e-18).to(like))
-    drawn = torch.from_numpy(pool.uniforms[np.arange(len(times)) % len(pool.uniforms)]).to(
-        like.device
-    )
-    draws = drawn[:, 0].to(like), 2 * (drawn[:, 1] * POOLED_PAIRS).long(), shocks[0].to(like)
-    slots = times.new_full((len(series) + 1,), -1)
+    count, rounds = runner.particles, pool.uniforms[np.arange(len(times)) % len(pool.uniforms)]
+    offsets, places = rounds[:, 0], 2 * (rounds[:, 1] * POOLED_PAIRS).astype(int)
+    draws = like.new_tensor(offsets), times.new_tensor(places), shocks[0].to(like)
+    slots, tile = times.new_full((len(series) + 1,), -1), backend.tile_of(m, count)
     slots[times.new_tensor(stops)] = torch.arange(len(stops), device=like.device)
-    kept = like.new_empty(len(stops), runner.particles, len(like))
+    kept = like.new_empty(len(stops) + 1, count, len(like))
+    ranks = precise(torch.arange(count, device=like.device))
+    points, sizes = (ranks + 1) / count, (count - ranks[::tile]).clamp_max(tile)
 
     def run(times: Tensor) -> Filtered:
-        own, clouds = (
-            slots[times.clamp(-1, len(series)).T],
-            first.histories[: times.shape[1]].to(like),
+        own, rows = slots[times.clamp(-1, len(series)).T], times.T.clamp(0, len(series) - 1)
+        clouds = first.histories[: len(own)].to(like).clone(memory_format=torch.contiguous_format)
+        roots = steps.roots[rows].mT
+
+        def redraw(step: int, means: Tensor, log_weights: Tensor) -> None:
+            ancestors = categorical(precise(log_weights), points - offsets[step] / count)
+            noise = draws[2].narrow(0, int(places[step]), count) @ roots[:, step]
+            torch.add(pick(means, ancestors), noise, out=clouds)
+            if stops:
+                kept[own[:, step]] = clouds
+
+        out = backend.filter_steps(m, steps, (times.T, own, *draws), clouds, kept, holds, redraw)
+        totals, moments = (precise(part).flatten(0, 1) for part in (out.totals, out.moments))
+        moments = _joined(
+            moments, torch.stack([sizes.expand_as(totals) / count, totals.softmax(1)], 2)
         )
-        moments, totals = backend.filter_steps(m, steps, times.T, own, draws, clouds, kept)
-        rows, moments = times.T.flatten().clamp(0, len(series) - 1), precise(moments).flatten(0, 1)
-        return _outcomes(
-            space, series, times.T.flatten(), moments, within[rows], totals.flatten() + peaks[rows]
+        terms = totals.logsumexp(1) - math.log(count) + peaks[rows.flatten()]
+        found = _outcomes(space, series, times.T.flatten(), moments, within[rows.flatten()], terms)
+        if not holds:
+            return found
+        noise = draws[2].unfold(0, count, 1)[draws[1][: len(times)]].mT @ roots
+        return found._replace(
+            particles=precise(out.updated + noise).flatten(0, 1),
+            log_weights=precise(out.log_weights).flatten(0, 1).log_softmax(1),
         )
 
     def in_torch(times: Tensor) -> list[Filtered]:
@@ -107,14 +130,22 @@ def filter_on_device(
 
     few = times[:CHECKED_STEPS, :CHECKED_BLOCKS]
     _check(
-        ("filter", like.device, m.kind, m.linear.shape, runner.particles),
+        ("filter", like.device, m.kind, m.linear.shape, tile, count > tile),
         lambda: table(run(few)).unflatten(0, (few.shape[1], -1)),
         lambda: torch.stack([*map(table, in_torch(few))], 1),
     )
     found = run(times)
     return found, {
-        stop: Belief(precise(cloud[None]), None) for stop, cloud in zip(stops, kept, strict=True)
+        stop: Belief(precise(cloud[None]), None) for stop, cloud in zip(stops, kept, strict=False)
     }
+
+
+def _joined(moments: Tensor, shares: Tensor) -> Tensor:
+    """Return the moments of a mixture of tiles (n, K, 2, d + 1, d) in shares (n, K, 2)."""
+    means, shares = moments[..., :1, :], shares[..., None, None]
+    mean = (shares * means).sum(1, keepdim=True)
+    covariances = moments[..., 1:, :] + (means - mean).mT * (means - mean)
+    return torch.cat([mean[:, 0], (shares * covariances).sum(1)], 2)
 
 
 def _outcomes(
@@ -149,7 +180,8 @@ def simulate_on_device(
 ) -> Tensor:
     """Return what `in_torch` does for the last three."""
     series, like = space.noise_scale.series, space.Q
-    backend, m = _kernel(replace(space, sensor=Sensor()), series, PATH_TILE)
+    backend, m = _kernel(replace(space, sensor=Sensor()), series)
+    backend.check_serves(m, PATH_TILE)
     paces = (
         like.new_ones(1, len(like)) if series.pace is None else series.pace.expand(-1, len(like))
     )

@@ -133,17 +133,11 @@ def run_filter(
         with suppress(NotCompilable):
             return _in_kernel(kernel, about(histories), times, keep, count)
     stops = _stops(times, keep)
-    if may_leave and not keep.particles:
+    if may_leave:
         with suppress(NotCompilable):
+            given = about(histories), [time for own in stops.values() for time, _ in own]
             return FilterRun(
-                *filter_on_device(
-                    runner,
-                    space,
-                    series,
-                    times,
-                    about(histories),
-                    [t for own in stops.values() for t, _ in own],
-                )
+                *filter_on_device(runner, space, series, times, *given, keep.particles)
             )
     each = sum(part.numel() for part in blank if part is not None)
     parts, beliefs, space = [], {}, with_compiled_field(space)
