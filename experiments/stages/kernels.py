@@ -12,9 +12,12 @@ import torch
 from torch import nn
 
 from stages.bench import Bench, Checks, require
+from stages.kinds import build, data_for
+from study.timing import seconds_of
 from torchnpsem import CPFBS, NPSEM, AnchoredLLR, LinearDynamics, NeuralDynamics, ODEDynamics
 from torchnpsem.environment import SWITCH
 from torchnpsem.inference.simulation import stepped_ahead
+from torchnpsem.kernels import graphs
 from torchnpsem.runtime import effort
 from torchnpsem.sampling import make_generator, normal
 from torchnpsem.smoothers.base import Sizes
@@ -159,6 +162,20 @@ def runs_compared(
     return {"median miss": float(max(misses))}
 
 
+def graph_compared(kind: str, device: str) -> dict:
+    """A filter that has no kernel, with its steps replayed and with each one called."""
+    (_, y, z), model = data_for(kind, 300), build(kind, 300).to(device)
+    model.fit(y, z[:300], iterations=0, seed=0, progress=False)
+    run = partial(model.filter, y, z[:300], seed=0)
+    with mock.patch.object(graphs, "captured", wraps=graphs.captured) as captured:
+        ours, seconds = run().mean, seconds_of(run)
+    require(captured.called, "No graph was captured")
+    with mock.patch.object(graphs, "DEVICES", ()):
+        miss, plain = float((ours - run().mean).abs().median()), seconds_of(run)
+    require(miss < 1e-3, f"They differ, by {miss:.1e}")
+    return {"median miss": miss, "replayed, s": seconds, "called, s": plain}
+
+
 def checks(bench: Bench) -> Checks:
     def on(kind: str, size: int, visit: Callable) -> Callable[[], dict]:
         return partial(in_mid_fit, visit, kind, size, 100 if bench.small else 1000, bench.device)
@@ -172,6 +189,8 @@ def checks(bench: Bench) -> Checks:
         found[f"{kind}: a cloud of several tiles"] = on(
             kind, 3, partial(runs_compared, particles=600, length=4)
         )
+    for kind in () if bench.small else ("local Q, Student", "function H"):
+        found[f"{kind}: a CUDA graph"] = partial(graph_compared, kind, bench.device)
     for seeds in [range(5)] if bench.small else [range(n, n + 100) for n in (0, 100, 200)]:
         name = f"first-use check: seeds {seeds[0]} to {seeds[-1]}, and three planted faults"
         found[name] = on("anchored", 3, partial(first_use_check, seeds))

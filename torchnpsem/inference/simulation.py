@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.kernels import guarded, kernel_module, why_not
+from torchnpsem.kernels.graphs import replayed
 from torchnpsem.kernels.program import WIDTH, NotCompilable
 from torchnpsem.model.conditioning import Conditioning
 from torchnpsem.model.model import Model
@@ -100,8 +101,9 @@ def stepped_ahead(space: StateSpace, histories: Tensor, noise: Tensor, times: Te
     size, width = len(space.Q), histories.shape[1]
     shocks = noise.mT.unflatten(2, (-1, size)) @ cholesky(space.Q).T
     paths = torch.cat([histories.mT, shocks.flatten(2)], 2)
+    moments = replayed(space.moments, times.device, times.shape[1])
     for first, now in zip(range(0, noise.shape[1], size), times.T, strict=True):
-        means, scales = space.moments(paths[..., first : first + width].clone(), now)
+        means, scales = moments(paths[..., first : first + width].clone(), now)
         states = paths[..., first + width : first + width + size]
         states.copy_(means + (states if scales is None else states * scales))
     check_finite(paths.isfinite().all())

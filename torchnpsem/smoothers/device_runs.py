@@ -79,7 +79,7 @@ def filter_on_device(
     ):
         raise NotCompilable("the kernel has particles and Gaussian noise alone")
     (backend, m), like = _kernel(space, series), space.Q
-    (steps, peaks), (pool, shocks) = mixed_steps(space, series, True), runner.pool(like)
+    (steps, peaks), (pool, shocks, _) = mixed_steps(space, series, True), runner.pool(like)
     within = precise(steps.roots) @ precise(steps.roots).mT
     steps = steps._replace(roots=root_of(within, 1e-18).to(like))
     count, rounds = runner.particles, pool.uniforms[np.arange(len(times)) % len(pool.uniforms)]

@@ -39,7 +39,7 @@ class FactoredFilter(Filter):
         return (DIFFERENCE_STEP,)
 
     def step(
-        self, belief: Belief, space: StateSpace, row: Row, number: int = 0
+        self, belief: Belief, space: StateSpace, row: Row, number: int | Tensor = 0
     ) -> tuple[Belief, Filtered]:
         lagged, old = cast(FactorMap, space.transition), belief.covariance
         cloud = belief.histories.to(space.Q)

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchnpsem.data.series import Series
+from torchnpsem.kernels.graphs import replayed
 from torchnpsem.kernels.program import WIDTH, NotCompilable
 from torchnpsem.kernels.space import Outcomes
 from torchnpsem.progress import counting
-from torchnpsem.runtime import CPU_CHUNK_ELEMENTS, chunks, side_by_side
+from torchnpsem.runtime import CPU_CHUNK_ELEMENTS, chunks, precise, side_by_side
 from torchnpsem.smoothers.compiled_filter import (
     CompiledFilter,
     as_arrays,
@@ -143,9 +144,13 @@ def run_filter(
     parts, beliefs, space = [], {}, with_compiled_field(space)
     for run in chunks(len(histories), 16 * each, times.device):
         belief, outcomes = about(histories[run]), []
+        step = replayed(
+            lambda *given: runner.step(given[0], space, *given[1:]), times.device, len(times)
+        )
+        numbers = torch.arange(len(times), device=precise(space.Q).device).unsqueeze(1)
         with untracked(space):
             for number, row in enumerate(rows_of(space, series, times[:, run], runner.full_R)):
-                belief, outcome = runner.step(belief, space, row, number)
+                belief, outcome = step(belief, row, numbers[number])
                 outcomes.append(_kept_of(outcome, keep))
                 for time, column in stops.get(number, ()):
                     if run.start <= column < run.stop:

@@ -32,7 +32,7 @@ class Filter(ABC):
 
     @abstractmethod
     def step(
-        self, belief: Belief, space: StateSpace, row: Row, number: int
+        self, belief: Belief, space: StateSpace, row: Row, number: int | Tensor
     ) -> tuple[Belief, Filtered]:
         """Predict, then take in the row. Any random numbers depend on the step's `number` alone."""
 

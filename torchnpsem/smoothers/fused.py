@@ -13,6 +13,7 @@ from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -68,9 +69,9 @@ def mixed_steps(model: StateSpace, series: Series, adapted: bool) -> tuple[Steps
         own: Any = slice(None)
         places = own
         if like.is_cpu:
-            parts = torch.cat([roots, operator], 1).flatten(1)
-            own = pad((parts[1:] != parts[:-1]).any(1), (1, 0), value=True)
-            places = own.cumsum(0) - 1
+            parts = torch.cat([roots, operator], 1).flatten(1).numpy()
+            new = np.r_[True, (parts[1:] != parts[:-1]).any(1)]
+            own, places = new.nonzero()[0], new.cumsum() - 1
         terms = conditioned_noise(roots[own], operator[own], eye(values, values.shape[1]))
         shrinker, _, spread, shrinkage = (term[places] for term in terms)
         rows = shrinker @ rows

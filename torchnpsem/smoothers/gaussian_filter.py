@@ -93,7 +93,7 @@ class GaussianFilter(Filter):
         return Belief(means, precise(error_variance * torch.ones_like(histories)).diag_embed())
 
     def step(
-        self, belief: Belief, space: StateSpace, row: Row, number: int = 0
+        self, belief: Belief, space: StateSpace, row: Row, number: int | Tensor = 0
     ) -> tuple[Belief, Filtered]:
         size, histories = len(space.Q), belief.histories.expand(-1, 1 + len(self.errors), -1)
         belief = belief._replace(histories=histories)

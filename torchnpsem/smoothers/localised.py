@@ -165,10 +165,10 @@ class EnsembleFilter(Filter):
         return Belief(histories.unsqueeze(1) + error_variance**0.5 * noise, None)
 
     def step(
-        self, belief: Belief, space: StateSpace, row: Row, number: int
+        self, belief: Belief, space: StateSpace, row: Row, number: int | Tensor
     ) -> tuple[Belief, Filtered]:
         like, tiles = space.Q, Tiles(len(space.Q), self.locality, space.Q)
-        generator = make_generator(like.device, self.seed, number)
+        generator = make_generator(like.device, self.seed, int(number))
         noise = normal((1, *belief.histories.shape[1:]), like, generator)
         deviations = like.diagonal().sqrt().where(~row.starts, PRIOR_VARIANCE**0.5)
         means, _ = space.predict(belief.histories, row.times, row.starts)

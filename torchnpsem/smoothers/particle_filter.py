@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnpsem.kernels.space import POOLED_PAIRS, Pool
-from torchnpsem.runtime import precise
+from torchnpsem.runtime import placed, precise
 from torchnpsem.sampling import (
     categorical,
     pick,
@@ -33,13 +33,17 @@ class ParticleFilter(Filter):
 
     def __init__(self, particles: int, seed: int) -> None:
         self.particles, self.seed = particles, seed
-        self._pool: tuple[Pool, Tensor] | None = None
+        self._pool: tuple[Pool, Tensor, Tensor] | None = None
 
-    def pool(self, like: Tensor) -> tuple[Pool, Tensor]:
-        """Return the random numbers for a Q, and their shocks (1, n, d) on its device."""
+    def pool(self, like: Tensor) -> tuple[Pool, Tensor, Tensor]:
+        """Return the random numbers for a Q, and as tensors its shocks (1, n, d) and uniforms."""
         if self._pool is None:
             pool = Pool.of(self.seed, len(like), self.particles)
-            self._pool = pool, precise(torch.from_numpy(pool.shocks.T[None]).to(like.device))
+            shocks, uniforms = (
+                placed(torch.from_numpy(x), like.device, precise(like).dtype)
+                for x in (pool.shocks.T[None], pool.uniforms)
+            )
+            self._pool = pool, shocks, uniforms
         return self._pool
 
     def widened(self, factor: int) -> Filter:
@@ -52,15 +56,16 @@ class ParticleFilter(Filter):
         return Belief(precise(histories).unsqueeze(1).expand(-1, self.particles, -1), None)
 
     def step(
-        self, belief: Belief, space: StateSpace, row: Row, number: int
+        self, belief: Belief, space: StateSpace, row: Row, number: int | Tensor
     ) -> tuple[Belief, Filtered]:
         count, like = self.particles, space.Q
         # All B share the draws, so that a sequence gets the same result alone or among others.
-        pool, pooled = self.pool(like)
-        offset, *firsts = pool.uniforms[number % len(pool.uniforms)].tolist()
+        _, pooled, uniforms = self.pool(like)
+        ranks = torch.arange(count, device=pooled.device)
+        offset, *firsts = uniforms[number % len(uniforms)].flatten()
         # A pseudo-observation that was fitted to the very draws that it proposes would bias their
         # weights.
-        shocks, probes = (pooled.narrow(1, 2 * int(x * POOLED_PAIRS), count) for x in firsts)
+        shocks, probes = (pooled[:, 2 * (x * POOLED_PAIRS).long() + ranks] for x in firsts)
 
         # Predict: a Gaussian about m of each particle.
         means, scales = space.predict(belief.histories.to(like), row.times, row.starts)
@@ -111,7 +116,7 @@ class ParticleFilter(Filter):
         )
 
         # Systematic resampling, which leaves a cloud of equal weights as it is.
-        places = (precise(torch.arange(count, device=like.device)) + (1 - offset)) / count
+        places = (precise(ranks) + (1 - offset)) / count
         ancestors = categorical(log_weights, places)
         if exact:  # The weights did not depend on the draws, so each descendant gets its own.
             roots = (
