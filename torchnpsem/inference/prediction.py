@@ -23,7 +23,7 @@ from torchnpsem.model.model import Model
 from torchnpsem.model.phases import run_up
 from torchnpsem.progress import counting
 from torchnpsem.runtime import host, precise, repeats, threads_for
-from torchnpsem.smoothers.column_passes import loop_of
+from torchnpsem.smoothers.column_passes import entering, loop_of
 from torchnpsem.smoothers.filter_runs import Keep
 from torchnpsem.smoothers.filter_step import Filter
 from torchnpsem.ssm.law import MOST_KEPT_VALUES, PathSummary
@@ -203,11 +203,8 @@ class Outlook(Conditioning):
         variances, axes = np.linalg.eigh(covariances)
         roots = axes * np.sqrt(variances.clip(0))[..., None, :]
         for j, column in enumerate(self.filters.columns.padded):
-            system, scale = (
-                column_system(bank, j, 0, len(self.bare)),
-                self.filters.differences.scale[:, j, None],
-            )
-            deviations = np.sqrt(system.variances * (1 + (scale - 1) * system.follows).clip(0))
+            system = column_system(bank, j, 0, len(self.bare))
+            deviations = np.sqrt(entering(system, self.filters.differences.scale[:, j]))
             deviations[:, -1] = 0
             run, count = (
                 partial(loop_of(de_jong.run_free), system, firsts),

@@ -46,6 +46,11 @@ def extremes(values: Array, starts: Array, causal: bool) -> tuple[Array, Array]:
     return least, most
 
 
+def entering(system: System, scale: Array) -> Array:
+    """Return the disturbances' variances (T, B + 1) under a volatility (T,)."""
+    return system.variances * (1 + (scale[:, None] - 1) * system.follows).clip(0)
+
+
 # Expectation propagation: its passes, and the share of the way that each takes.
 EP_PASSES, EP_STEP = 3, 0.7
 
@@ -93,12 +98,18 @@ class ColumnPass:
         squares = rng.standard_normal(count) ** 2 * raises
         news = (squares * (own.freedom + 1) / (own.freedom + squares)).clip(max=MOST_NEWS)
         expected = loop_of(de_jong.expected_volatility)(column.habits(steps), news, steps.starts)
-        found, scale = (
-            ColumnPass.forward(column, steps),
-            expected * own.along(steps.design) * raises,
+        system, expected, nothing = (
+            column.system(steps),
+            expected * own.along(steps.design),
+            np.zeros(count),
         )
-        nothing: Array = np.zeros(count)
-        return found.under(found.system, Reading(found.reading.pseudo, nothing, scale, nothing))
+        reading = Reading(nothing + np.nan, nothing, expected * raises, nothing)
+        # With nothing to learn from, the filter need not run.
+        found = Innovations(*[nothing] * len(Innovations._fields))._replace(
+            variances=entering(system, reading.scale), expected=expected
+        )
+        bounds, belief = (reading.pseudo,) * 2, blank_belief(len(system.carried))
+        return ColumnPass(column, steps, system, bounds, reading, found, found, belief)
 
     def sharpened(self, rounds: int) -> "ColumnPass":
         """Revise the pseudo-observations, if any says much less than a point would."""

@@ -1,6 +1,5 @@
 """Running a filter over a series: in order or in windows, in a kernel or in PyTorch."""
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -69,7 +68,7 @@ def in_order(
             ahead = torch.arange(int(lengths[group][0]), device=firsts.device).unsqueeze(1)
             times = (firsts[group] + ahead).masked_fill(ahead >= lengths[group], -1)
             histories = space.Q.new_zeros(times.shape[1], space.order * len(space.Q))
-            run = run_filter(runner, space, series, times, histories, keep, count, True)
+            run = run_filter(runner, space, series, times, histories, keep, count)
             parts.append(run.found)
             places.append(times.T.flatten())
             beliefs |= run.beliefs
@@ -120,26 +119,19 @@ def run_filter(
     histories: Tensor,
     keep: Keep = NO_MORE,
     count: Callable[[int], Any] = lambda steps: None,
-    may_leave: bool = False,
 ) -> FilterRun:
-    """Return the outcomes at `times` (L, B) by column, (B L, ...). `count` hears of the steps.
-
-    If it `may_leave` the model's device, it does so where the host is quicker.
-    """
+    """Return the outcomes at `times` (L, B) by column, (B L, ...). `count` hears of the steps."""
     # A guess is about as uncertain as a value. A sequence's start forgets it in any case.
     about = partial(runner.about, error_variance=space.R.diagonal().mean().clamp_max(1.0))
     blank = runner.about(histories[:1])
-    particles = len(histories) * max(blank.histories.shape[1], WIDTH) if may_leave else math.inf
+    particles = len(histories) * max(blank.histories.shape[1], WIDTH)
     if kernel := CompiledFilter.of(runner, space, series, particles):
         with suppress(NotCompilable):
             return _in_kernel(kernel, about(histories), times, keep, count)
     stops = _stops(times, keep)
-    if may_leave:
-        with suppress(NotCompilable):
-            given = about(histories), [time for own in stops.values() for time, _ in own]
-            return FilterRun(
-                *filter_on_device(runner, space, series, times, *given, keep.particles)
-            )
+    with suppress(NotCompilable):
+        given = about(histories), [time for own in stops.values() for time, _ in own]
+        return FilterRun(*filter_on_device(runner, space, series, times, *given, keep.particles))
     each = sum(part.numel() for part in blank if part is not None)
     parts, beliefs, space = [], {}, with_compiled_field(space)
     for run in chunks(len(histories), 16 * each, times.device):
