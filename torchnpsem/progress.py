@@ -7,6 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from torchnpsem.runtime import check_still_wanted
+
 
 def redraw_interval() -> float:
     """In a log file every redraw stays, so redraw seldom there."""
@@ -22,4 +24,9 @@ def counting(name: str, steps: int) -> Iterator[Callable[[int], Any]]:
     """Yield a function that is told of the steps as they are done."""
     options: Any = {"unit": " steps", "delay": PATIENCE, "leave": False}
     with tqdm(desc=f"npSEM, {name}", total=steps, mininterval=redraw_interval(), **options) as bar:
-        yield lambda done: bar.update(min(done, steps - bar.n))
+
+        def counted(done: int) -> None:
+            check_still_wanted()
+            bar.update(min(done, steps - bar.n))
+
+        yield counted

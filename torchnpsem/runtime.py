@@ -2,19 +2,17 @@
 
 Sums are taken in float64, long series in chunks, and short ones on one thread. Settings that a
 training script leaves on, such as TF32 or autocast, are put aside for the length of a call.
-
-Every line still runs, but fewer times. It is no option: the results are poor.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
 from importlib import import_module
 from pathlib import Path
-from threading import Lock
+from threading import Event, Lock
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -33,7 +31,7 @@ def repeats(usual: int) -> int:
 
 @contextmanager
 def effort(share: float) -> Iterator[None]:
-    """Take this share of the usual repeats, in the whole process."""
+    """Take this share of the usual repeats, in the whole process. Poor results, but quick tests."""
     global _share
     before, _share = _share, share
     try:
@@ -88,6 +86,15 @@ def loop_threads() -> int:
     return _LENT.get() or torch.get_num_threads()
 
 
+_abandoned: ContextVar[Event] = ContextVar("abandoned")
+
+
+def check_still_wanted() -> None:
+    """Only the main thread hears Ctrl-C, so a long job of `side_by_side` asks now and then."""
+    if (abandoned := _abandoned.get(None)) and abandoned.is_set():
+        raise CancelledError
+
+
 def side_by_side(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Result]:
     """Map in order. Each thread takes the next job when it is free, so `jobs` may draw lazily."""
     threads, pending, lock = loop_threads(), enumerate(jobs), Lock()
@@ -107,9 +114,17 @@ def side_by_side(work: Callable[[Job], Result], jobs: Iterable[Job]) -> list[Res
         finally:  # After an error or Ctrl-C the other threads take no more.
             pending = enumerate(())
 
-    with torch_threads(1), ThreadPoolExecutor(threads - 1) as pool:
+    abandoned = Event()
+    with (
+        torch_threads(1),
+        ThreadPoolExecutor(threads - 1, "", _abandoned.set, (abandoned,)) as pool,
+    ):
         others = [pool.submit(serve) for _ in range(threads - 1)]
-        serve()
+        try:
+            serve()
+            wait(others)
+        finally:
+            abandoned.set()
     for other in others:
         other.result()
     return [found[number] for number in sorted(found)]

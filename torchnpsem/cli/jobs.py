@@ -29,7 +29,7 @@ from torchnpsem.cli.options import (
     FitOptions,
     choose_device,
 )
-from torchnpsem.cli.report import Report, facts_of
+from torchnpsem.cli.report import Report, facts_of, posterior_png
 from torchnpsem.cli.results import (
     check_outputs,
     check_result,
@@ -47,8 +47,6 @@ from torchnpsem.io.files import write_together
 from torchnpsem.io.options import Notify, ReadOptions, as_names, check_limit
 from torchnpsem.io.reader import print_notice, read_with
 from torchnpsem.io.writer import csv_contents, json_contents
-from torchnpsem.monitoring.bands import posterior_figure
-from torchnpsem.monitoring.figures import png_bytes
 
 CHECKPOINT, SUMMARY, REPORT = "checkpoint.pt", "summary.json", "report.html"
 OUTPUTS = ("model.pt", "smoothed.csv", "smoothed.png", REPORT, SUMMARY, CHECKPOINT)
@@ -155,7 +153,7 @@ def write_results(
         "model_sha256": hashlib.sha256(stored).hexdigest(),
         "settings": model.settings,
     }
-    picture = png_bytes(posterior_figure(posteriors, truth=truth))
+    picture = posterior_png(posteriors, truth)
     files = {
         "model.pt": stored,
         "smoothed.csv": csv_contents(table or Result(posteriors[0].to_frame())),
@@ -197,7 +195,7 @@ def impute_file(
     if wanted.report is not None:
         facts = facts_of(options, data, filling.filled)
         report = Report.of(path.name, facts, model, given)
-        picture = png_bytes(posterior_figure(filling.posteriors))
+        picture = posterior_png(filling.posteriors)
         pages[wanted.report] = report.page(filling.posteriors, picture)
     deliver(out, filled(data, filling, wanted.bands, wanted.keep_columns, options.command), pages)
 
@@ -303,9 +301,7 @@ def forecast_file(
     frame = pd.concat([part.to_frame() for part in found])
     firsts = frame.index[::steps].repeat(steps) if origins else None
     result = Result(frame, labels, described(data), command=command, origins=firsts)
-    pictures = (
-        {picture: png_bytes(posterior_figure(named_by_site(found, sites)))} if picture else {}
-    )
+    pictures = {picture: posterior_png(named_by_site(found, sites))} if picture else {}
     deliver(out, with_samples(result, found, job.samples, forecast), pictures)
 
 

@@ -5,6 +5,7 @@ import html
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,8 +17,6 @@ from torchnpsem.api.posterior import Posterior
 from torchnpsem.cli.options import Dataset, FitOptions
 from torchnpsem.environment import VERSION
 from torchnpsem.errors import FitWarning, listed
-from torchnpsem.monitoring.bands import chosen_figure, components_figure
-from torchnpsem.monitoring.figures import MOST_COMPONENTS, png_bytes
 from torchnpsem.runtime import repeats
 
 # The filter takes one step at a time, and so many show any flaw that matters.
@@ -64,6 +63,9 @@ class Report:
 
     def page(self, posteriors: Sequence[Posterior], series: bytes) -> bytes:
         """`series` is the picture of the posteriors."""
+        from torchnpsem.monitoring.bands import chosen_figure, components_figure
+        from torchnpsem.monitoring.figures import MOST_COMPONENTS, png_bytes
+
         summary, model, checks = self.summary, self.model, self.checks
         doubts = "".join(f"<li>{html.escape(doubt)}</li>" for doubt in summary.doubts)
         noise = summary.table.to_html(
@@ -176,6 +178,8 @@ def _diagnosed(model: NPSEM, given: Given, R: np.ndarray | None) -> tuple[Diagno
 
 def worst_columns(summary: Summary) -> list[int]:
     """Return the places of the most doubtful, where the fit has ranked them."""
+    from torchnpsem.monitoring.figures import MOST_COMPONENTS
+
     ranked = [] if summary.columns is None else summary.columns.index[:MOST_COMPONENTS]
     return [list(summary.noise.index).index(name) for name in ranked]
 
@@ -183,3 +187,11 @@ def worst_columns(summary: Summary) -> list[int]:
 def _picture(png: bytes, caption: str) -> str:
     source, text = base64.b64encode(png).decode(), html.escape(caption)
     return f"<p>{text}</p><img alt='{text}' src='data:image/png;base64,{source}'>"
+
+
+def posterior_png(posteriors: list[Posterior], truth: Any = None) -> bytes:
+    # A command that draws nothing is spared matplotlib's third of a second.
+    from torchnpsem.monitoring.bands import posterior_figure
+    from torchnpsem.monitoring.figures import png_bytes
+
+    return png_bytes(posterior_figure(posteriors, truth=truth))

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy  # It loads `signal` at first use, which spares every other command a quarter second.
 import torch
-from scipy.signal import lfilter
 
 from torchnpsem.config import Config
 from torchnpsem.data.clock import DAY, MONTH
@@ -209,7 +209,9 @@ def _gain_of_volatility(surprises: np.ndarray, values: np.ndarray) -> float:
         return 0.0
     squares, keep = squares / squares.mean(), np.exp(-1 / SCREENED_WIDTH)
     # An imperfect map errs for a few steps on end, so the last few do not count.
-    recent = 1 + 0.8 * lfilter([0.0] * SCREENED_DELAY + [1 - keep], [1, -keep], squares - 1)
+    recent = 1 + 0.8 * scipy.signal.lfilter(
+        [0.0] * SCREENED_DELAY + [1 - keep], [1, -keep], squares - 1
+    )
     return float((squares - squares / recent - np.log(recent)).sum() / 2)
 
 

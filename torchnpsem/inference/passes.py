@@ -142,7 +142,7 @@ def _run(
         return moments and CloudPass(moments[0], moments[1], samples[number])
 
     try:
-        with counting("smoother", count * len(series)) as counted:
+        with counting("smoother", 2 * count * len(series)) as counted:
             found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
     except MemoryError:
         raise

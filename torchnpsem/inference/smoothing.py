@@ -4,7 +4,7 @@ Each sweep takes another draw of the parameters, so the bands hold the uncertain
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count, islice
 
@@ -22,6 +22,7 @@ from torchnpsem.inference.passes import (
 from torchnpsem.model.conditioning import Conditioning, settled
 from torchnpsem.model.model import Model
 from torchnpsem.model.uncertainty import DRAWS
+from torchnpsem.progress import counting
 from torchnpsem.runtime import precise, repeats, threads_for
 from torchnpsem.smoothers.base import Smoother, Sweep
 from torchnpsem.smoothers.chain import (
@@ -85,9 +86,10 @@ def smooth_by_chain(
             burn_in = min(smoother.burn_in, max(sweeps // 3, 1))
         spaces = model.draws(series, space.memory, -burn_in)
         enough = ENOUGH_PATHS / chains if stop_early else None
-        summary = sample_posterior(
-            smoother, spaces, series, path, burn_in, sweeps, generator, enough
-        )
+        with counting("smoother", (burn_in + sweeps) * len(series)) as counted:
+            summary = sample_posterior(
+                smoother, spaces, series, path, burn_in, sweeps, generator, enough, counted
+            )
     for doubt in mixing_doubts(summary.replaced):
         warn(doubt)
     return summary if chains == 1 else _pooled(summary, chains)
@@ -194,6 +196,7 @@ def sample_posterior(
     sweeps: int,
     generator: torch.Generator,
     enough: float | None = None,
+    counted: Callable[[int], object] = lambda steps: None,
 ) -> PathSummary:
     """Run the chain, each sweep under the next of `spaces`, until it is worth `enough` paths."""
     outlying, replaced = torch.zeros_like(series.values), path.new_zeros(())
@@ -209,6 +212,7 @@ def sample_posterior(
         space = next(spaces) if done < sweeps else space
         weights, probability = space.draw_weights(series, sweep.paths[0], generator)
         finite = finite & sweep.finite
+        counted(len(series))
         if done <= 0:
             moments = Moments(path) if done == 0 else moments
             continue

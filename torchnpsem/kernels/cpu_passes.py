@@ -145,7 +145,10 @@ def _pass(
     out: Any,
     counted: Callable[[int], Any],
 ) -> bool:
-    """A sequence too long for `work` is filtered twice, the second time from kept clouds."""
+    """A sequence too long for `work` is filtered twice, the second time from kept clouds.
+
+    Each step is `counted` on the way forwards, and on the way back.
+    """
     clouds, length = work[0], len(work[1])
     for first, end in pairwise([0, *ends.tolist()]):
         windows, kept = [*pairwise([*range(first, end, length), end])], []
@@ -154,6 +157,7 @@ def _pass(
             kept.append(clouds[0].copy())
             if not _forward(given, draws, *window, work, own, reach):
                 return False
+            counted(window[1] - window[0])
         work[7][:] = np.arange(clouds.shape[2])
         for window, cloud in zip(windows[::-1], kept[::-1], strict=True):
             if window[1] < end:
