@@ -6,7 +6,8 @@ Where they follow m's tangent, the two must take each step together.
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,21 +61,22 @@ class Course:
         self.out = Outcomes.room(len(series), (len(model.R), len(model.Q), 0), particles)
         self._fields = [*self.out.fields(), *self.out[1:3]]
         self.times, self._run, self._tangents = np.arange(len(series)), None, None
-        if kernel := CompiledFilter.of(runner, self.space, self.series, particles):
-            (motion, m, _), rows = kernel.moving, kernel.rows._replace(values=self.values)
-            if (
-                columns.follows_tangent
-                and isinstance(model.observation, Direct)
-                and (loops := kernel_module("cpu_gaussian"))
-            ):
-                self._tangents = guarded("cpu_gaussian", loops.Tangents(motion, m, DIFFERENCE_STEP))
-            if self.own:
-                shown = self.own.shown
-                rows = rows._replace(values=shown.values, factors=shown.factors, slack=shown.slack)
-                motion = motion._replace(paces=shown.paces)
-            self._run = kernel._replace(
-                moving=kernel.moving._replace(motion=motion), rows=rows
-            ).run()
+        self._track = None
+        if not (kernel := CompiledFilter.of(runner, self.space, self.series, particles)):
+            return
+        (motion, m, _), rows = kernel.moving, kernel.rows._replace(values=self.values)
+        loops = columns.follows_tangent and isinstance(model.observation, Direct)
+        backend = kernel_module("cpu_gaussian") if loops else None
+        if tangents := backend and backend.Tangents(motion, m, DIFFERENCE_STEP):
+            self._tangents = guarded("cpu_gaussian", tangents)
+        if self.own:
+            shown = self.own.shown
+            rows = rows._replace(values=shown.values, factors=shown.factors, slack=shown.slack)
+            motion = motion._replace(paces=shown.paces)
+        run = kernel.backend.Run(motion, m, rows, *kernel.settings)
+        self._run = guarded(kernel.name, run)
+        if kernel.backend is backend and (together := kernel_module("cpu_tracking")):
+            self._track = guarded("cpu_tracking", partial(together.track, run, tangents))
 
     def step(self, belief: Belief, tracks: Tracks, time: int, number: int, last: Array) -> Belief:
         """Take the `number`th step of a sequence, and move `tracks` in place.
@@ -96,6 +98,24 @@ class Course:
         out.table[:] = host(torch.cat([outcome.log_likelihood[:, None], *outcome[1:8]], 1))
         if len(out.particles):
             out.particles[:], out.log_weights[:] = map(host, outcome[8:])
+        return belief
+
+    def steps(
+        self, belief: Belief, tracks: Tracks, span: slice, number: int, values: Array
+    ) -> Belief:
+        """Take several, in one call of a kernel where there is one. `values` are the series'."""
+        if (own := self.own) and self._track:
+            moved, times = tracks.copied(), self.times[span]
+            columns = own.bank, *moved.beliefs, own.shown, own.differences, values
+            arrays = tuple(part[0] for part in as_arrays(belief))
+            with suppress(NotCompilable):
+                arrays = self._track(columns, times, self.model.order - number, arrays, self.out)
+                check_no_overflow(self.out.table[span])
+                for old, new in zip(chain(*tracks.beliefs), chain(*moved.beliefs), strict=True):
+                    old[:] = new
+                return as_belief(arrays, belief.histories.device)
+        for step, time in enumerate(range(span.start, span.stop), number):
+            belief = self.step(belief, tracks, time, step, values[time - 1])
         return belief
 
     def outcome(self, time: int) -> Filtered:
@@ -138,6 +158,10 @@ def filled(series: Series, values: Array, measured: Array) -> Series:
         observed=(~given.isnan()).to(series.starts.device),
         measured=placed(torch.from_numpy(measured), series.starts.device, exact.dtype),
     )
+
+
+# Ctrl-C is heard after so many steps of a kernel.
+HEARD_STEPS = 256
 
 
 class Tracked(NamedTuple):
@@ -194,12 +218,14 @@ def tracked(
         for span in spans:
             own.follow(tracks, reached, span.start)
             belief, reached = blank, span.stop
-            for time in range(span.start, span.stop):
-                belief = course.step(belief, tracks, time, time - span.start, values[time - 1])
-                counted(1)
-                if time in kept:
-                    beliefs[time] = belief
-                    remember(time)
+            stops = {time + 1 for time in kept if span.start <= time < span.stop}
+            stops |= {*range(span.start, span.stop, HEARD_STEPS), span.stop}
+            for first, end in pairwise(sorted(stops)):
+                belief = course.steps(belief, tracks, slice(first, end), first - span.start, values)
+                counted(end - first)
+                if end - 1 in kept:
+                    beliefs[end - 1] = belief
+                    remember(end - 1)
     return Tracked(FilterRun(as_filtered(course.out, blank.histories.device), beliefs), own, kept)
 
 

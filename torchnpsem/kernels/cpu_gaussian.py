@@ -258,15 +258,19 @@ class Run:
         self.given, self.count = (motion, for_numba(m), rows), 1 + len(errors)
         self.parts = (errors, levels), gaussian_work(motion), row_work(rows)
 
+    def own(self, belief: Any) -> Any:
+        """Return a copy, with a mean for each draw of the lags."""
+        return belief[0].repeat(self.count // len(belief[0]), 0), belief[1].copy()
+
     def __call__(self, belief: Any, times: Array, number: int, out: Outcomes) -> Any:
         """Return the belief after the steps `times`."""
-        belief = belief[0].repeat(self.count // len(belief[0]), 0), belief[1].copy()
+        belief = self.own(belief)
         filter_steps(*self.given, times, belief, *self.parts, out)
         return belief
 
 
 @borrowing_kernel
-def _tangents(motion: Motion, m: Any, t: int, histories: Array, work: Work, table: Array) -> None:
+def tangents_at(motion: Motion, m: Any, t: int, histories: Array, work: Work, table: Array) -> None:
     mean, (size, width) = work.vectors[2, : histories.shape[1]], work.slopes.shape
     mean[:] = 0.0
     for n in range(len(histories)):
@@ -288,5 +292,5 @@ class Tangents:
         np.fill_diagonal(self.work.root, step / SPREAD)
 
     def __call__(self, t: int, histories: Array) -> Array:
-        _tangents(*self.given, t, histories, self.work, self.table)
+        tangents_at(*self.given, t, histories, self.work, self.table)
         return self.table
