@@ -35,7 +35,7 @@ from torchnpsem.kernels.space import POOLED_PAIRS, Motion, Outcomes, Pool, Rows
 
 
 class Work(NamedTuple):
-    """In float32, with N padded to whole sets of lanes, but for the last five."""
+    """In float32, with N padded to whole sets of lanes, but for the last six."""
 
     prediction: Any  # see `predict`
     even: Array  # (N,): equal weights, and zeros on the padding
@@ -50,6 +50,7 @@ class Work(NamedTuple):
     row: Any  # see `read`
     mean: Array  # (d,)
     covariance: Array
+    factored: Array  # (p + 1, d + 1): what the gains were found for
 
 
 def particle_work(motion: Motion, rows: Rows, count: int) -> Work:
@@ -58,7 +59,8 @@ def particle_work(motion: Motion, rows: Rows, count: int) -> Work:
     even[:count] = 1 / count
     clouds = aligned(size, lanes), aligned(size, size, WIDTH), aligned(values + 1, size + 2, WIDTH)
     parts: Any = *aligned(3, lanes), *clouds, *np.zeros((2, lanes + 2), np.uint32), row_work(rows)
-    return Work(prediction_work(motion, lanes), even, *(*parts, np.zeros(size), np.eye(size)))
+    parts += np.zeros(size), np.eye(size), np.full((values + 1, size + 1), np.nan)
+    return Work(prediction_work(motion, lanes), even, *parts)
 
 
 @inner_kernel
@@ -89,8 +91,26 @@ def foresee(motion: Motion, m: Any, rows: Rows, time: int, cloud: Array, work: W
 
 
 @inner_kernel
+def _is_factored(start: bool, work: Work) -> bool:
+    """Say whether the noise and the equations are as when this was last asked. Mostly they are."""
+    (values, equations, variances, _), size, same = work.row, len(work.root), True
+    for i in range(len(values) + 1):
+        for a in range(size + 1):
+            if i == len(values):
+                entry = work.prediction[1][a, 0] if a < size else 1.0 * start
+            elif math.isnan(values[i]):
+                entry = -1.0
+            else:
+                entry = equations[i, a] if a < size else variances[i]
+            same, work.factored[i, a] = same & (work.factored[i, a] == entry), entry
+    return same
+
+
+@inner_kernel
 def factor(motion: Motion, start: bool, lane: int, work: Work) -> None:
     """Find the gains and the root for the particles from `lane` on."""
+    if not motion.varies and _is_factored(start, work):
+        return
     (values, equations, variances, _), scales = work.row, work.prediction[1]
     root, gains, size = work.root, work.gains, len(work.root)
     for a in range(size):
