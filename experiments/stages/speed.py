@@ -96,17 +96,20 @@ def fitting(bench: Bench, name: str, steps: int, iterations: int | None) -> dict
     return timed(bench, {way: partial(fit, on) for way, on in devices(bench).items()}, states)
 
 
-def every_call(bench: Bench, name: str, count: int, steps: int) -> dict:
-    task = TASKS[name]._replace(shape=(count, steps, TASKS[name].shape[2]))
-    y, found = simulated(task, steps, 0)[1], {}
+CALLS = ("filter", "log_likelihood", "stream", "simulate", "forecast", "50 origins")
+
+
+def one_call(bench: Bench, call: str, count: int = 1) -> dict:
+    task = TASKS["Lorenz-63"]._replace(shape=(count, 1000, 3))
+    y, found = simulated(task, 1000, 0)[1], {}
     for way, on in devices(bench).items():
         model = known(task, on, y)
-        batches = {
-            "filter the batch": partial(model.filter, y, seed=0),
-            "simulate the batch": partial(model.simulate, steps, runs=count, seed=0),
-        }
-        for call, run in (calls_on(model, y[0]) | batches).items():
-            found[f"{call}: {way}, s"] = seconds_of(run, 2)
+        runs = calls_on(model, y[0] if count == 1 else y)
+        runs["runs"] = partial(model.simulate, 1000, runs=count, seed=0)
+        found[f"{way}, s"] = seconds_of(runs[call], 2)
+    if call == "filter":
+        for way, run in in_jax(bench, "filtered", task, 2 * JAX_PARTICLES, y).items():
+            found[f"{way}, s"] = seconds_of(run, 2)
     return found
 
 
@@ -121,9 +124,9 @@ def checks(bench: Bench) -> Checks:
         f"filter 100 steps of Lorenz-63 by {cloud:,} particles": partial(
             filtering, bench, cloud, 100
         ),
-        f"every call on 1,000 steps of Lorenz-63, with batches of {batch // 8:,}": partial(
-            every_call, bench, "Lorenz-63", batch // 8, 1000
-        ),
+        **{f"{call}, 1,000 steps of Lorenz-63": partial(one_call, bench, call) for call in CALLS},
+        f"filter {batch // 4:,} such series": partial(one_call, bench, "filter", batch // 4),
+        f"simulate {batch:,} such series": partial(one_call, bench, "runs", batch),
         "fit and smooth 1,000 steps of Lorenz-63": partial(fitting, bench, "Lorenz-63", 1000, None),
         f"fit (30 iterations) and smooth {long // 10:,} steps of the sinus map": partial(
             fitting, bench, "sinus", long // 10, 30

@@ -23,6 +23,8 @@ from stages.kernels import (
 from tests.backends import INTERPRETED, backend_of
 from tests.support import (
     REPOSITORY,
+    Q,
+    R,
     fitted,
     grid_smoother,
     hasty,
@@ -32,6 +34,7 @@ from tests.support import (
     run_command,
     sinus_data,
     statsmodels_smoother,
+    true_linear_dynamics,
 )
 from torchnpsem import (
     CPFBS,
@@ -45,7 +48,7 @@ from torchnpsem import (
 from torchnpsem.kernels import cpu
 from torchnpsem.runtime import torch_threads
 from torchnpsem.sampling import make_generator
-from torchnpsem.smoothers import device_runs, fused
+from torchnpsem.smoothers import device_runs, filter_runs, fused
 from torchnpsem.smoothers.cpfbs import reference_sweep
 from torchnpsem.smoothers.fused import check_agreement
 
@@ -102,6 +105,25 @@ def test_triton_s_filter_and_simulation_give_what_pytorch_does(kind, particles, 
     monkeypatch.setattr(device_runs, "DEVICES", [device])
     sizes = {"particles": particles, "sequences": 4 if INTERPRETED else 40, "length": 4}
     assert in_mid_fit(partial(runs_compared, **sizes), kind, 2, 70, device)["median miss"] < 1e-3
+
+
+def test_triton_s_filter_of_a_large_cloud_is_the_kalman_filter(monkeypatch):
+    device, y = backend_of("triton")[1], linear_data(12, missing=0.25)[1]
+    model = fitted(y, None, 0, dynamics=true_linear_dynamics(), Q=Q, R=R).to(device)
+    monkeypatch.setattr(device_runs, "DEVICES", [device])
+    monkeypatch.setattr(filter_runs.CompiledFilter, "of", lambda *given: None)
+    monkeypatch.setattr(filter_runs, "replayed", None)  # PyTorch must not stand in.
+    exact, found = (
+        statsmodels_smoother(y, prior=prior_of(model)),
+        model.filter(y, particles=700, seed=0),
+    )
+    assert rmse(found.mean.cpu(), exact.filtered_state.T) < 0.03
+    assert (
+        rmse(found.std.cpu().numpy() ** 2 / np.einsum("iit->ti", exact.filtered_state_cov), 1)
+        < 0.08
+    )
+    assert found.particles.shape == (12, 700, 2)
+    assert model.log_likelihood(y, particles=700, seed=0) == pytest.approx(exact.llf, abs=0.4)
 
 
 def check_moments(model, ys, mean, std):
