@@ -108,9 +108,7 @@ class Direct(Observation):
         if model.noise.volatilities:
             samples = samples + drift.samples(samples, generator)
             excess = [own.excess**self.tails.is_gaussian for own in model.noise.volatilities]
-            samples = (
-                mean.to(samples) + (samples - mean.to(samples)) * samples.new_tensor(excess).sqrt()
-            )
+            samples.lerp_(mean.to(samples), 1 - samples.new_tensor(excess).sqrt())
         law = self.smoothed_law(model, given, mean, variance, samples, generator)
         return replace(summary, mean=mean, variance=variance, samples=samples, law=law)
 
