@@ -143,12 +143,10 @@ def runs_compared(
     times = torch.arange(length, device=like.device)[:, None] + torch.linspace(
         -1, len(series) - length + 1, sequences
     ).long().to(like.device)
-    first, stop = runner.about(path[times[0]]), int(times[1, -1])
+    first, stop = path[times[0]], int(times[1, -1])
     ours, beliefs = filter_on_device(runner, model, series, times, first, [stop], True)
     with mock.patch.dict(os.environ, {SWITCH: "0"}):
-        theirs, others = run_filter(
-            runner, model, series, times, path[times[0]], Keep(True, [stop])
-        )
+        theirs, others = run_filter(runner, model, series, times, first, Keep(True, [stop]))
     inside = ((times >= 0) & (times < len(series))).T.flatten().to(ours.mean.device)
     misses = [(one - other)[inside].abs().median() for one, other in zip(ours, theirs, strict=True)]
     misses.append((beliefs[stop].histories - others[stop].histories).abs().median())

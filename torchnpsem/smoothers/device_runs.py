@@ -66,7 +66,7 @@ def filter_on_device(
     space: StateSpace,
     series: Series,
     times: Tensor,
-    first: Belief,
+    histories: Tensor,
     stops: list[int],
     holds: bool = False,
 ) -> tuple[Filtered, dict[int, Belief]]:
@@ -78,7 +78,7 @@ def filter_on_device(
         isinstance(runner, ParticleFilter) and space.sensor.is_plain and space.tails.is_gaussian
     ):
         raise NotCompilable("the kernel has particles and Gaussian noise alone")
-    (backend, m), like = _kernel(space, series), space.Q
+    (backend, m), like, first = _kernel(space, series), space.Q, runner.about(histories)
     (steps, peaks), (pool, shocks, _) = mixed_steps(space, series, True), runner.pool(like)
     within = precise(steps.roots) @ precise(steps.roots).mT
     steps = steps._replace(roots=root_of(within, 1e-18).to(like))

@@ -130,7 +130,7 @@ def run_filter(
             return _in_kernel(kernel, about(histories), times, keep, count)
     stops = _stops(times, keep)
     with suppress(NotCompilable):
-        given = about(histories), [time for own in stops.values() for time, _ in own]
+        given = histories, [time for own in stops.values() for time, _ in own]
         return FilterRun(*filter_on_device(runner, space, series, times, *given, keep.particles))
     each = sum(part.numel() for part in blank if part is not None)
     parts, beliefs, space = [], {}, with_compiled_field(space)
