@@ -277,7 +277,7 @@ class Explaining(RunningAhead):
     @insulated
     def summary(self) -> Summary:
         """Return what the fit found, and what speaks against trusting it."""
-        if not self.is_fitted and self._needs_no_fit():
+        if self._serves_unfitted():
             accepted = self._accepted_size()
             if size := self._stated_size() or accepted:
                 found = self._about_state(np.ones(size), 1, None).summary()

@@ -168,7 +168,7 @@ class Inferring(Scoring):
         Returns:
             A stream, with `update(y_t, z_t, time=, R=)`, `forecast(steps)` and `save(path)`.
         """
-        if unfitted := not self.is_fitted and self._needs_no_fit():
+        if unfitted := self._serves_unfitted():
             self._follow_given()
         else:
             self._check_fitted()

@@ -71,7 +71,7 @@ class Opening(Training):
         if not self.is_fitted:
             self.config = replace(self.config, **self._paired_noise(given))
         config, seed = self.config, resolve_seed(seed)
-        if not self.is_fitted and self._needs_no_fit():
+        if self._serves_unfitted():
             seen = self._around_first_values(given) if causal and config.decoder is None else given
             past = None if ahead else times
             plain = config.first_order and config.decoder is None and not config.has_columns
@@ -92,8 +92,9 @@ class Opening(Training):
             )
         return model, given, data, make_generator(self.device, seed, Stream.INFERENCE)
 
-    def _needs_no_fit(self) -> bool:
-        if not (self.config.fixed_noise or self._decoder_sets_R()):
+    def _serves_unfitted(self) -> bool:
+        """Whether it has had no fit, and has nothing to estimate."""
+        if self.is_fitted or not (self.config.fixed_noise or self._decoder_sets_R()):
             return False
         with frozen(self.dynamics), frozen(self.own_decoder or nn.Module()):
             return not (self.estimator.learns or isinstance(self.config.decoder, str))

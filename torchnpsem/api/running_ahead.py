@@ -113,7 +113,7 @@ class RunningAhead(Inferring):
         """
         count = optional_count("runs", runs) or 1
         start = None if initial_state is None else as_array(initial_state, "initial_state")
-        if not self.is_fitted and self._needs_no_fit():
+        if self._serves_unfitted():
             if start is None:
                 raise NotFittedError(
                     "Without a fit, a run must be told where it begins. Pass initial_state=."

@@ -19,6 +19,7 @@ from torchnpsem.data.series import Series
 from torchnpsem.errors import optional_count
 from torchnpsem.inference import filtering
 from torchnpsem.inference.gradient import (
+    Density,
     by_filter,
     by_paths,
     has_a_gradient,
@@ -38,6 +39,7 @@ from torchnpsem.runtime import (
     threads_for,
 )
 from torchnpsem.sampling import borrowed_global_generator
+from torchnpsem.smoothers.base import Smoother
 from torchnpsem.smoothers.gauss_newton import GaussNewton
 from torchnpsem.ssm.baseline import laid_out_as
 from torchnpsem.ssm.noise import forms_for
@@ -134,38 +136,37 @@ class Scoring(Opening):
             with torch.enable_grad():
                 live = live[0], _conditioned_as(live[1], settling)
             with threads_for(len(series), parameters.dynamics.expensive):
-                series, whole = (
-                    parameters.observation.about_the_mode(parameters, settling.series),
-                    None,
-                )
-                # With a drift, the particles' likelihood is of other values than these.
-                if sweeps is None and not (parameters.needs_particles and parameters.trend.drifts):
-                    whole = by_filter(
-                        parameters, series, standard if parameters.needs_particles else -math.inf
-                    )
-                certain = parameters.but(uncertainty=CERTAIN)
-                if not whole and (
-                    found := model._passes(certain, series, sweeps or GRADIENT_SWEEPS, generator)
-                ):
-                    whole = by_paths(torch.cat([one.samples for one in found]))
+                series = parameters.observation.about_the_mode(parameters, settling.series)
+                whole = model._quick_density(parameters, series, standard, sweeps, generator)
                 if not whole:
-                    if not model.linear_Q.numel():
-                        parameters = self._open(call._replace(y=given), started=True)[0]._on(data)[
-                            0
-                        ]
-                    smoother = model.smoother
-                    if isinstance(smoother, GaussNewton):
-                        smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
-                    sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
-                    whole = by_paths(
-                        smoothed_paths(parameters, smoother, series, sweeps, generator)
-                    )
+                    if not model.linear_Q.numel():  # The chain begins on the linear start's path.
+                        started = self._open(call._replace(y=given), started=True)[0]
+                        parameters = started._on(data)[0]
+                    whole = _by_chain(parameters, model.smoother, series, sweeps, generator)
             with torch.enable_grad(), borrowed_global_generator(generator):
                 density = training_density(*live, whole)
                 check_finite(density.isfinite())
                 # DistributedDataParallel waits for a gradient of every weight, used or not.
                 unused = sum(0 * part.flatten()[:1].sum().to(density) for part in weights)
                 return model._for_user(density - density.detach() + unused + value)
+
+    def _quick_density(
+        self,
+        model: Model,
+        series: Series,
+        likelihood: float,
+        sweeps: int | None,
+        generator: torch.Generator,
+    ) -> Density | None:
+        """Return that of a Gaussian filter or of passes; or None where the chain must serve."""
+        # With a drift, the particles' likelihood is of other values than these.
+        if sweeps is None and not (model.needs_particles and model.trend.drifts):
+            rival = likelihood if model.needs_particles else -math.inf
+            if density := by_filter(model, series, rival):
+                return density
+        certain = model.but(uncertainty=CERTAIN)
+        found = self._passes(certain, series, sweeps or GRADIENT_SWEEPS, generator)
+        return by_paths(torch.cat([one.samples for one in found])) if found else None
 
     def _attached(
         self,
@@ -219,6 +220,15 @@ def _conditioned_as(live: Series, given: Conditioning) -> Series:
         name: getattr(conditioned, name) for name in ("drift", "pace", "noise_factor", "slack")
     }
     return replace(live, values=conditioned.values + (moved - moved.detach()), **parts)
+
+
+def _by_chain(
+    model: Model, smoother: Smoother, series: Series, sweeps: int | None, generator: torch.Generator
+) -> Density:
+    if isinstance(smoother, GaussNewton):
+        smoother = GaussNewton(NEWTON_PATHS, smoother.reroutes)
+    sweeps = sweeps or (GRADIENT_SWEEPS if smoother.burn_in > 1 else 4)
+    return by_paths(smoothed_paths(model, smoother, series, sweeps, generator))
 
 
 def _units_of(model: Model, series: Series, given: Given, data: Data) -> float:

@@ -16,7 +16,8 @@ from torch import Tensor
 
 from torchnpsem.data.series import Series
 from torchnpsem.errors import warn
-from torchnpsem.kernels import give_up, kernel_module
+from torchnpsem.kernels import guarded, kernel_module
+from torchnpsem.kernels.program import NotCompilable
 from torchnpsem.model.model import Model
 from torchnpsem.progress import counting
 from torchnpsem.runtime import repeats, side_by_side
@@ -143,11 +144,9 @@ def _run(
 
     try:
         with counting("smoother", 2 * count * len(series)) as counted:
-            found = side_by_side(one, takewhile(lambda _: not failed.is_set(), range(count)))
-    except MemoryError:
-        raise
-    except Exception as error:  # A compiler can raise nearly anything.
-        give_up(KERNEL, error)
+            numbers = takewhile(lambda _: not failed.is_set(), range(count))
+            found = guarded(KERNEL, side_by_side)(one, numbers)
+    except NotCompilable:
         return []
     return [] if failed.is_set() else [part for part in found if part]
 
